@@ -1,0 +1,1 @@
+"""Schedules prebunks so that each arrives before its claim, and without bursts."""

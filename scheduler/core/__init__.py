@@ -1,0 +1,1 @@
+"""Events and ticks in, deliveries out: no I/O, clock, thread or global randomness. Internal."""

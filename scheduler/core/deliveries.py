@@ -1,0 +1,121 @@
+"""What the engine decides."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scheduler.core.arrays import Bools, Longs
+from scheduler.core.events import Content
+from scheduler.core.names import Names
+
+
+class Reason(IntEnum):
+    EXPOSED = 0
+    EARLY = 1
+    SCHEDULED = 2
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class Subject(NamedTuple):
+    """A claim as it stood when a prebunk for it went out."""
+
+    claim: str
+    #: The time of its first share. A claim that is forgotten and shared again has a new one.
+    born: int
+    content: Content | None
+
+
+class Delivery(NamedTuple):
+    """One prebunk for one user."""
+
+    id: str
+    user: str
+    claim: str
+    time: int
+    reason: Reason
+    #: If exposed: whose share did it.
+    followee: str | None
+    #: If scheduled: the chance that the claim ever exposes the user, and an early estimate of when.
+    risk: float | None
+    expected_exposure: int | None
+    content: Content | None
+
+
+#: `user` and `followee` are numbers in `Deliveries.names`; `subject` is a place in `Deliveries.subjects`.
+#: `followee` means something only if exposed, and the last two only if scheduled.
+ROW = np.dtype(
+    [
+        ("time", np.int64),
+        ("user", np.int32),
+        ("subject", np.int32),
+        ("reason", np.int8),
+        ("followee", np.int32),
+        ("risk", np.float32),
+        ("expected_exposure", np.int64),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Deliveries:
+    """Deliveries as an array of `ROW`s, in the order they were decided."""
+
+    names: Names
+    subjects: Sequence[Subject]
+    rows: NDArray[Any]
+
+    @classmethod
+    def none(cls, names: Names) -> "Deliveries":
+        return cls(names, (), np.zeros(0, ROW))
+
+    @classmethod
+    def join(cls, parts: Sequence["Deliveries"]) -> "Deliveries":
+        """One or more outputs of one engine, in order, as one."""
+        if len(parts) == 1:
+            return parts[0]
+        rows = np.concatenate([part.rows for part in parts])
+        shifts = np.cumsum([0, *(len(part.subjects) for part in parts[:-1])], dtype=np.int32)
+        rows["subject"] += np.repeat(shifts, [len(part) for part in parts])
+        return cls(parts[-1].names, [subject for part in parts for subject in part.subjects], rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
+        return replace(self, rows=self.rows[rows])
+
+    def __iter__(self) -> Iterator[Delivery]:
+        reasons = list(Reason)
+        for start in range(0, len(self), 16_384):
+            rows = self.rows[start : start + 16_384]
+            users = self.names.texts(rows["user"]).to_pylist()
+            followees = self.names.texts(rows["followee"]).to_pylist()
+            for row, user, followee in zip(rows.tolist(), users, followees, strict=True):
+                time, _, subject, code, _, risk, expected = row
+                claim, born, content = self.subjects[subject]
+                reason = reasons[code]
+                scheduled = reason is Reason.SCHEDULED
+                yield Delivery(
+                    delivery_id(user, claim, born),
+                    user,
+                    claim,
+                    time,
+                    reason,
+                    followee if reason is Reason.EXPOSED else None,
+                    round(risk, 4) if scheduled else None,
+                    expected if scheduled else None,
+                    content,
+                )
+
+
+def delivery_id(user: str, claim: str, born: int) -> str:
+    """The same for a user and a claim in every run, whichever policy delivers it and whenever."""
+    return blake2b(f"{born}:{len(user)}:{user}{claim}".encode(), digest_size=12).hexdigest()

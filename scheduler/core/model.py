@@ -1,0 +1,51 @@
+"""The propagation model: discrete SI in which a share's influence fades."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scheduler.core.arrays import Floats, Ints
+from scheduler.core.errors import InputError
+from scheduler.core.units import HOUR
+
+#: An edge that is certain has an infinite hazard. This one misses once in a million ticks instead.
+_NEARLY_CERTAIN = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Model:
+    """How claims spread where the graph does not say. Durations are in microseconds."""
+
+    #: The tick that `probability` is for. It is converted if the engine runs at another.
+    tick: int = HOUR
+    #: The chance that a fresh share crosses an edge within one tick.
+    probability: float = 0.005
+    #: A share's hazard halves in this time. Plain SI is `math.inf`.
+    half_life: float = 6.0 * HOUR
+
+    def __post_init__(self) -> None:
+        if self.tick <= 0 or not self.half_life > 0:
+            raise InputError("a model's tick and half-life must be longer than 0")
+        if not 0 <= self.probability <= 1:
+            raise InputError(f"a model's probability must be from 0 to 1, not {self.probability}")
+
+    def retention(self, tick: int) -> float:
+        """The part of a share's hazard that is left after one tick."""
+        return math.pow(0.5, tick / self.half_life)
+
+    def edge_hazards(self, tick: int, followers: Ints, followees: Ints) -> Floats:
+        """The hazard per `tick` of edges that have no probability of their own.
+
+        By edge, `followers` counts the followee's followers and `followees` the follower's followees.
+        The conversion between ticks keeps the chance that a share ever crosses the edge.
+        """
+        fading = -math.log(2) / self.half_life
+        ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
+        return hazards(np.full(len(followers), self.probability, np.float32)) * np.float32(ratio)
+
+
+def hazards(probability: Floats) -> Floats:
+    """-ln(1 - p): the form in which independent chances add up."""
+    result: Floats = -np.log1p(-np.minimum(probability, np.float32(_NEARLY_CERTAIN)))
+    return result

@@ -1,0 +1,53 @@
+"""The scheduling options and their defaults."""
+
+from dataclasses import dataclass, field
+
+from scheduler.core.errors import InputError
+from scheduler.core.model import Model
+from scheduler.core.units import DAY, MINUTE
+
+SOLVERS = ("glop", "closed-form")
+ESTIMATORS = ("hazard", "monte-carlo")
+MAX_HORIZON = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything but the graph and the events that decides a delivery. Durations are in microseconds."""
+
+    #: A key of `policies.POLICIES`.
+    policy: str = "equidistant"
+    tick: int = MINUTE
+    claim_ttl: int = 30 * DAY
+    beta: float = 0.9
+    horizon: int = 2
+    solver: str = "closed-form"
+    estimator: str = "hazard"
+    min_risk: float = 0.2
+    model: Model = field(default_factory=Model)
+    #: The part of a claim's exposures that may come before its deadline.
+    quantile: float = 0.1
+    #: GLOP solves this many LPs in a tick at most; the closed form solves the rest.
+    max_lps: int = 1_000
+    #: A share that would start one more active claim than this is refused.
+    max_claims: int = 100_000
+
+    def __post_init__(self) -> None:
+        for name, holds, rule in (
+            ("tick", self.tick > 0, "longer than 0"),
+            ("claim_ttl", self.claim_ttl > 0, "longer than 0"),
+            ("beta", 0 < self.beta <= 1, "above 0 and at most 1"),
+            ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
+            ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
+            ("estimator", self.estimator in ESTIMATORS, " or ".join(ESTIMATORS)),
+            ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
+            ("quantile", 0 < self.quantile < 1, "between 0 and 1"),
+            ("max_lps", self.max_lps >= 0, "0 or more"),
+            ("max_claims", self.max_claims >= 1, "1 or more"),
+        ):
+            if not holds:
+                raise InputError(f"{name.replace('_', '-')} must be {rule}, not {getattr(self, name)!r}")
+
+    def tick_of(self, time: int) -> int:
+        """The number of the first tick that closes at or after `time`."""
+        return -(-time // self.tick)

@@ -1,0 +1,1 @@
+"""Files and messages to and from core values: the only place that parses. Internal."""

@@ -1,0 +1,1 @@
+"""The running daemon: its loop, clocks, shards, checkpoints, HTTP and metrics. Internal."""

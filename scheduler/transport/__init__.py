@@ -1,0 +1,1 @@
+"""Moves messages: Kafka, and JSON Lines on pipes. Internal."""
