@@ -83,13 +83,13 @@ def _buffers(ids: Texts) -> tuple[Ints, Bytes]:
 
 
 @kernel
-def _hash(data: Bytes, start: int, stop: int) -> np.uint32:
+def _hash(data: Bytes, start: int, stop: int) -> np.int64:
     """64-bit FNV-1a, mixed by one round of xor-shift and multiply; the upper half."""
     value = np.uint64(0xCBF29CE484222325)
     for position in range(start, stop):
         value = (value ^ np.uint64(data[position])) * np.uint64(0x100000001B3)
     value = (value ^ (value >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    return np.uint32(value >> np.uint64(32))
+    return np.int64(value >> np.uint64(32))
 
 
 @kernel
@@ -103,7 +103,7 @@ def _hashes(offsets: Ints, data: Bytes) -> NDArray[np.uint32]:
 @kernel
 def _insert(index: Ints, offsets: Ints, data: Bytes, number: int) -> None:
     mask = len(index) - 1
-    cell = int(_hash(data, offsets[number], offsets[number + 1])) & mask
+    cell = _hash(data, offsets[number], offsets[number + 1]) & mask
     while index[cell] != UNKNOWN:
         cell = (cell + 1) & mask
     index[cell] = number
@@ -122,19 +122,24 @@ def _insert_all(index: Ints, offsets: Ints, data: Bytes, count: int) -> None:
 
 
 @kernel
+def _equal(left: Bytes, left_start: int, right: Bytes, right_start: int, length: int) -> bool:
+    same = 0
+    while same < length and left[left_start + same] == right[right_start + same]:
+        same += 1
+    return same == length
+
+
+@kernel
 def _find(index: Ints, offsets: Ints, data: Bytes, wanted_offsets: Ints, wanted: Bytes) -> Ints:
     mask = len(index) - 1
     result = np.empty(len(wanted_offsets) - 1, np.int32)
     for row in range(len(result)):
         start, length = wanted_offsets[row], wanted_offsets[row + 1] - wanted_offsets[row]
-        cell = int(_hash(wanted, start, start + length)) & mask
-        while (number := index[cell]) != UNKNOWN:
-            if offsets[number + 1] - offsets[number] == length:
-                same = 0
-                while same < length and data[offsets[number] + same] == wanted[start + same]:
-                    same += 1
-                if same == length:
-                    break
+        cell = _hash(wanted, start, start + length) & mask
+        while index[cell] != UNKNOWN:
+            first, stop = offsets[index[cell]], offsets[index[cell] + 1]
+            if stop - first == length and _equal(data, first, wanted, start, length):
+                break
             cell = (cell + 1) & mask
-        result[row] = number
+        result[row] = index[cell]
     return result
