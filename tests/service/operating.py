@@ -1,0 +1,98 @@
+"""What an operator does, for tests: start the command, feed it, and ask its routes."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+from typing import Any, TypeVar
+
+from prometheus_client.parser import text_string_to_metric_families
+
+T = TypeVar("T")
+COMMAND = (sys.executable, "-m", "scheduler.cli")
+
+
+def get(address: object, target: str, headers: Mapping[str, str] | None = None) -> tuple[int, str]:
+    with closing(HTTPConnection(str(address), timeout=60)) as connection:
+        connection.request("GET", target, headers=dict(headers or {}))
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+def eventually(look: Callable[[], T], what: str = "") -> T:
+    """The first true value of `look()`. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + 180
+    while not (seen := look()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what or look}")
+        time.sleep(0.05)
+    return seen
+
+
+class Process:
+    """A running `prebunk-scheduler run`, with its output and log in files."""
+
+    def __init__(self, process: subprocess.Popen[bytes], folder: Path) -> None:
+        self.process = process
+        self._folder = folder
+
+    @property
+    def log(self) -> str:
+        return (self._folder / "log").read_text()
+
+    @property
+    def deliveries(self) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in (self._folder / "output").read_text().split("\n")[:-1]]
+
+    @property
+    def address(self) -> str:
+        return self.until(lambda: re.search(r"Serving .* on http://([\w.:]+\d)", self.log))[1]
+
+    def until(self, look: Callable[[], T]) -> T:
+        def look_while_alive() -> T:
+            ended = self.process.poll() is not None
+            if not (seen := look()) and ended:
+                raise RuntimeError(f"the daemon ended with {self.process.returncode}:\n{self.log}")
+            return seen
+
+        return eventually(look_while_alive)
+
+    def until_ready(self) -> None:
+        self.until(lambda: get(self.address, "/readyz")[0] == 200)
+
+    def send(self, *messages: Mapping[str, Any] | str) -> None:
+        lines = (message if isinstance(message, str) else json.dumps(message) for message in messages)
+        self.process.stdin.write("".join(f"{line}\n" for line in lines).encode())
+        self.process.stdin.flush()
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the samples with this name and these labels."""
+        families = text_string_to_metric_families(get(self.address, "/metrics")[1])
+        samples = (sample for family in families for sample in family.samples if sample.name == name)
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+
+@contextmanager
+def daemon(folder: Path, *arguments: object, env: Mapping[str, str] | None = None) -> Iterator[Process]:
+    folder.mkdir(exist_ok=True)
+    with (
+        (folder / "output").open("wb") as output,
+        (folder / "log").open("wb") as log,
+        subprocess.Popen(
+            [*COMMAND, "run", *map(str, arguments)],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=log,
+            env={**os.environ, **(env or {})},
+        ) as process,
+    ):
+        try:
+            yield Process(process, folder)
+        finally:
+            process.kill()
