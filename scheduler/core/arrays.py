@@ -44,7 +44,7 @@ def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_S
     return longer
 
 
-def groups(keys: Ints) -> Iterator[tuple[int, Longs]]:
+def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:
     """Each distinct key in ascending order, with the positions where it stands, also ascending."""
     if not len(keys):
         return
@@ -53,3 +53,18 @@ def groups(keys: Ints) -> Iterator[tuple[int, Longs]]:
     starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
     for key, start, stop in zip(ordered[starts].tolist(), starts, [*starts[1:], len(keys)], strict=True):
         yield key, order[start:stop]
+
+
+@kernel
+def stable_order(keys: Ints, items: Ints, key_count: int) -> Ints:
+    """`items` in the order of `keys[item]`, by a counting sort."""
+    next_place = np.zeros(key_count + 1, np.int32)
+    for item in items:
+        next_place[keys[item] + 1] += 1
+    for key in range(key_count):
+        next_place[key + 1] += next_place[key]
+    result = np.empty_like(items)
+    for item in items:
+        result[next_place[keys[item]]] = item
+        next_place[keys[item]] += 1
+    return result

@@ -1,14 +1,15 @@
 """The follow graph as it was loaded: immutable, and shared by every engine in a process."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Floats, Ints, Texts, kernel, texts
+from scheduler.core.arrays import Floats, Ints, Texts, stable_order, texts
+from scheduler.core.model import Model, hazards
 from scheduler.core.names import Names
 
 
@@ -26,6 +27,7 @@ class Graph:
     followers: Ints
     #: By edge, the chance per tick that a claim crosses it. NaN, or no array, leaves it to the model.
     probability: Floats | None = None
+    _hazards: dict[tuple[Model, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_numbers(
@@ -37,7 +39,7 @@ class Graph:
         rank[order] = np.arange(len(ids), dtype=np.int32)
         follower, followee = rank[follower], rank[followee]
         edges = np.flatnonzero(follower != followee).astype(np.int32)
-        edges = _stable_order(followee, _stable_order(follower, edges, len(ids)), len(ids))
+        edges = stable_order(followee, stable_order(follower, edges, len(ids)), len(ids))
         follower, followee = follower[edges], followee[edges]
         first = np.ones(len(edges), np.bool_)
         first[1:] = (follower[1:] != follower[:-1]) | (followee[1:] != followee[:-1])
@@ -77,17 +79,15 @@ class Graph:
     def followee_counts(self) -> Ints:
         return np.bincount(self.followers, minlength=self.user_count).astype(np.int32)
 
-
-@kernel
-def _stable_order(keys: Ints, items: Ints, key_count: int) -> Ints:
-    """`items` in the order of `keys[item]`, by a counting sort."""
-    next_place = np.zeros(key_count + 1, np.int32)
-    for item in items:
-        next_place[keys[item] + 1] += 1
-    for key in range(key_count):
-        next_place[key + 1] += next_place[key]
-    result = np.empty_like(items)
-    for item in items:
-        result[next_place[keys[item]]] = item
-        next_place[keys[item]] += 1
-    return result
+    def hazards(self, model: Model, tick: int) -> Floats:
+        """Each edge's hazard per tick. The latest answer is kept, so that shards share one array."""
+        result = self._hazards.get((model, tick))
+        if result is None:
+            followers = self.follower_counts()
+            followees = self.followee_counts()[self.followers]
+            result = model.edge_hazards(tick, np.repeat(followers, followers), followees)
+            if self.probability is not None:
+                result = np.where(np.isnan(self.probability), result, hazards(self.probability))
+            self._hazards.clear()
+            self._hazards[model, tick] = result
+        return result

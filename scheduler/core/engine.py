@@ -1,0 +1,329 @@
+"""Events and ticks in, deliveries out.
+
+**The guarantee.** Under every policy, a guarded user gets a claim's prebunk no later than their exposure,
+and once only while the claim is remembered.
+
+It holds because of one invariant, which is true whenever a call returns: *every guarded follower of a
+claim's sharer is settled for that claim*. A user can come to follow a sharer in four ways: a share, a
+follow, being guarded, and a restart on another graph. Each of them ends in `Dispatcher.at_once`, which
+prebunks whoever is not settled yet. A slot is settled by a prebunk or by its own share, and stays so until
+the claim is forgotten. Estimates and policies can only settle a slot sooner, so they may be as wrong as
+they like.
+
+**Determinism.** Events act one by one, in order, on sets. Floating point enters only at a tick, from the
+set of shares that fell in it, and a policy sees one user's rows. So deliveries depend neither on how the
+events were batched nor on how the users are sharded.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scheduler.core import checkpoint
+from scheduler.core.arrays import Doubles, Longs, Texts, groups
+from scheduler.core.backlog import Backlog
+from scheduler.core.claims import Claim
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.dispatch import Alert, Dispatcher
+from scheduler.core.errors import InputError
+from scheduler.core.events import Batch, Change, Content, Follow, Guard, Share, Shares
+from scheduler.core.explain import Explanation, explain
+from scheduler.core.graph import Graph
+from scheduler.core.ledger import Journal, Ledger
+from scheduler.core.names import UNKNOWN
+from scheduler.core.network import NO_SLOT, Network, shard_of
+from scheduler.core.planner import Planner
+from scheduler.core.policies import POLICIES
+from scheduler.core.settings import Settings
+from scheduler.core.state import State
+from scheduler.core.units import NEVER
+from scheduler.core.work import Mapper
+
+__all__ = ["Counts", "Engine", "shard_of"]
+
+
+@dataclass
+class Counts:
+    """Running totals since the engine was made."""
+
+    #: Events dated at or before a tick that had closed.
+    late: int = 0
+    #: Shares by users who are not in the network, and shares of retracted claims.
+    unknown_users: int = 0
+    retracted: int = 0
+    #: Ticks that were closed one by one; idle ones are skipped.
+    ticks: int = 0
+    lps: Counter[str] = field(default_factory=Counter)
+
+
+class Engine:
+    """Schedules for the guarded users of one shard. It must be given every event. Not thread-safe."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        settings: Settings,
+        guarded: Texts | None = None,
+        *,
+        shard: tuple[int, int] = (0, 1),
+        catalogue: Mapping[str, Content] | None = None,
+        journal: bool = False,
+        mapper: Mapper = map,
+    ) -> None:
+        """`guarded=None` guards everyone. `journal` is needed for `checkpoint(full=False)`."""
+        if settings.policy not in POLICIES:
+            raise InputError(f"policy must be one of {', '.join(POLICIES)}, not {settings.policy!r}")
+        policy = POLICIES[settings.policy]
+        self.settings = settings
+        self._network = network = Network(graph, settings, guarded, shard)
+        self._ledger = ledger = Ledger(network, settings, catalogue or {})
+        if journal:
+            ledger.journal = Journal(graph.user_count)
+        self._planner = None
+        if policy.choose and settings.horizon > 1:
+            self._planner = Planner(network, ledger.loads, settings, policy.choose, policy.solves, mapper)
+        self._dispatcher = Dispatcher(ledger, self._planner)
+        self._hops = settings.horizon if policy.on_reach else 1
+        self._refused: list[Share] = []
+        #: The number of the tick that is being closed, or was last.
+        self._closing = NEVER
+        self.counts = Counts(lps=self._planner.lps if self._planner else Counter())
+
+    # In event time.
+
+    def run(self, batches: Iterable[Batch]) -> Iterator[Deliveries]:
+        """A whole stream: every event, and then the tick that the last one falls in."""
+        for batch in batches:
+            yield from self.feed(batch)
+        if self.clock != NEVER:
+            yield from self.advance(self.settings.tick_of(self.clock) * self.settings.tick)
+
+    def feed(self, batch: Batch) -> Iterator[Deliveries]:
+        """Apply events, closing the ticks that come before each."""
+        for run, times in self._runs(batch, None):
+            yield from self.advance(int(times[0]) - 1)
+            if deliveries := self._apply(run, times):
+                yield deliveries
+
+    def advance(self, until: int) -> Iterator[Deliveries]:
+        """Close every tick at or before `until`. Those with nothing to do cost nothing."""
+        while (at := self.next_tick) is not None and at <= until:
+            yield from filter(None, self.close(at))
+        ledger = self._ledger
+        ledger.closed = max(ledger.closed, until // self.settings.tick)
+        ledger.clock = max(ledger.clock, ledger.closed * self.settings.tick)
+
+    # Step by step, for a caller with a clock of its own.
+
+    def apply(self, batch: Batch, now: int | None = None) -> Deliveries:
+        """Apply events, at `now` if given and else at their own times, and close no tick."""
+        parts = [self._apply(run, times) for run, times in self._runs(batch, now)]
+        return Deliveries.join(parts) if parts else self._nothing()
+
+    @property
+    def next_tick(self) -> int | None:
+        """The next instant at which closing a tick can do anything."""
+        ledger, ticks = self._ledger, []
+        if ledger.claims.next_expiry is not None:
+            ticks.append(self.settings.tick_of(ledger.claims.next_expiry))
+        if ledger.touched:
+            ticks.append(NEVER)
+        if self._planner and (wake := self._planner.next_tick) is not None:
+            ticks.append(wake)
+        if not ticks:
+            return None
+        first_open = ledger.closed + 1 if ledger.closed != NEVER else self.settings.tick_of(ledger.clock)
+        return max(min(ticks), first_open) * self.settings.tick
+
+    def close(self, at: int) -> Iterator[Deliveries]:
+        """Close the one tick at `at`, passing over any before it. Must be run to its end.
+
+        It yields nothing-delivered between short slices of work, and the tick's deliveries last. Between
+        slices the caller may apply later events or take a checkpoint, in which the tick has not happened.
+        """
+        ledger, planner, tick = self._ledger, self._planner, at // self.settings.tick
+        if tick <= ledger.closed:
+            return
+        self._closing, ledger.clock = tick, max(ledger.clock, at)
+        for claim in ledger.claims.expired(at):
+            ledger.forget(claim)
+        touched, ledger.touched = ledger.touched, {}
+        deliveries = nothing = self._nothing()
+        if planner:
+            planner.note(touched)
+            for _ in planner.refresh(tick, ledger.rewired):
+                yield nothing
+            for chosen in planner.plan(tick):
+                if chosen is None:
+                    yield nothing
+                else:
+                    deliveries = self._dispatcher.scheduled(
+                        chosen, planner.pending.claims, at, self.settings.tick
+                    )
+        ledger.closed = tick
+        self.counts.ticks += 1
+        yield deliveries
+
+    def take_refused(self) -> list[Share]:
+        """The shares refused since the last call, because `max_claims` claims were active."""
+        refused, self._refused = self._refused, []
+        return refused
+
+    # Restarts.
+
+    def checkpoint(self, full: bool) -> State:
+        """All that must be remembered, or what was added since the last checkpoint."""
+        ledger = self._ledger
+        written = checkpoint.everything(ledger) if full else ledger.journal
+        if written is None:
+            raise RuntimeError("an engine without a journal can only take full checkpoints")
+        if ledger.journal:
+            ledger.journal = Journal(len(self._network.names))
+        return checkpoint.save(ledger, written)
+
+    def restore(self, states: Iterable[State]) -> Deliveries:
+        """Load checkpoints into a new engine. Returns what is owed because the graph or the guarded changed."""
+        ledger = self._ledger
+        journal, ledger.journal = ledger.journal, None
+        for state in states:
+            checkpoint.load(ledger, state)
+        ledger.journal = journal
+        alerts = []
+        for claim in ledger.claims:
+            sharers = claim.sharers.values()
+            slots = self._network.slot_of[sharers]
+            ledger.settle(claim, slots[slots != NO_SLOT])
+            if not ledger.claims.has_lapsed(claim, ledger.clock):
+                alerts.append(Alert(claim, sharers, np.zeros(len(sharers), np.int64)))
+        now = np.array([ledger.clock])
+        return Deliveries.join(
+            [self._dispatcher.at_once(alerts, hops, now, now) for hops in sorted({1, self._hops})]
+        )
+
+    # Looking in.
+
+    @property
+    def clock(self) -> int:
+        """The latest time reached; `NEVER` at first."""
+        return self._ledger.clock
+
+    @property
+    def closed(self) -> int:
+        """The number of the last closed tick; `NEVER` at first."""
+        return self._ledger.closed
+
+    @property
+    def active_claims(self) -> int:
+        return len(self._ledger.claims)
+
+    @property
+    def pending_pairs(self) -> int:
+        """As the last tick found them. A policy that schedules nothing does not track them."""
+        return self._planner.pending.pair_count if self._planner else 0
+
+    @property
+    def guarded_users(self) -> int:
+        return len(self._network.guarded_slots())
+
+    def loads(self) -> Doubles:
+        return self._ledger.loads.at(self._network.guarded_slots(), self.clock).load
+
+    def explain(self, user: str) -> Explanation | None:
+        """None unless this engine guards the user."""
+        return explain(self._ledger, self._planner, self.settings, user)
+
+    def backlog(self) -> Iterator[Backlog]:
+        """Every pair that was pending as the last tick closed. `slot_names` and `claim_names` decode it."""
+        if self._planner:
+            tick = max(self.closed, self._planner.refreshed)
+            yield from self._planner.backlogs(tick, np.ones(self._network.slot_count, np.bool_))
+
+    def slot_names(self) -> Texts:
+        return self._network.names.texts(self._network.user_of[: self._network.slot_count])
+
+    def claim_names(self) -> list[str | None]:
+        return (
+            [claim.name if claim else None for claim in self._planner.pending.claims] if self._planner else []
+        )
+
+    # Applying events.
+
+    def _nothing(self) -> Deliveries:
+        return Deliveries.none(self._network.names)
+
+    def _runs(self, batch: Batch, now: int | None) -> Iterator[tuple[Batch, Longs]]:
+        """Cut a batch into runs within which no tick closes and no claim can expire.
+
+        Each comes with the times at which its events take effect. Those never go back.
+        """
+        stamps = batch.times if isinstance(batch, Shares) else np.array([batch.time])
+        times = np.maximum.accumulate(
+            np.maximum(stamps if now is None else np.full_like(stamps, now), self.clock)
+        )
+        start, settings = 0, self.settings
+        while start < len(times):
+            first = int(times[start])
+            last = min(settings.tick_of(first) * settings.tick, first + settings.claim_ttl)
+            stop = int(np.searchsorted(times, last, "right"))
+            yield batch[start:stop] if isinstance(batch, Shares) else batch, times[start:stop]
+            start = stop
+
+    def _apply(self, run: Batch, times: Longs) -> Deliveries:
+        ledger, settings = self._ledger, self.settings
+        closed = max(ledger.closed, self._closing)
+        tick = max(settings.tick_of(int(times[0])), closed + 1)
+        ledger.clock = int(times[-1])
+        if isinstance(run, Shares):
+            stamps, alerts = run.times, self._record_shares(run, times, tick)
+        else:
+            stamps, alerts = np.array([run.time]), self._record_change(run, tick)
+        if closed != NEVER:
+            self.counts.late += int(np.count_nonzero(stamps <= closed * settings.tick))
+        return self._dispatcher.at_once(alerts, self._hops, stamps, times)
+
+    def _record_shares(self, shares: Shares, times: Longs, tick: int) -> list[Alert]:
+        ledger, alerts = self._ledger, []
+        users = self._network.names.find(shares.users)
+        strangers = int(np.count_nonzero(users == UNKNOWN))
+        self.counts.unknown_users += strangers
+        claims = shares.claims.dictionary_encode()  # In order of first appearance, as births must be.
+        for name, (_, rows) in zip(
+            claims.dictionary.to_pylist(), groups(claims.indices.to_numpy()), strict=True
+        ):
+            if name in ledger.retracted:
+                self.counts.retracted += len(rows)
+            elif claim := self._claim(name, int(shares.times[rows[0]]), int(times[rows[0]])):
+                ledger.renew(claim, int(times[rows[-1]]))
+                if strangers and (unknown := users[rows] == UNKNOWN).any():
+                    ledger.add_strangers(claim, shares.users.take(rows[unknown]).to_pylist(), tick)
+                    rows = rows[~unknown]
+                rows = rows[ledger.add_sharers(claim, users[rows], tick)]
+                alerts.append(Alert(claim, users[rows], rows))
+            else:
+                self._refused += shares[rows]
+        return alerts
+
+    def _claim(self, name: str, stamp: int, now: int) -> Claim | None:
+        """The claim that a share belongs to; None if there is no room for another."""
+        claims = self._ledger.claims
+        if claim := claims.get(name):
+            if not claims.has_lapsed(claim, now):
+                return claim
+            self._ledger.forget(claim)
+        return claims.start(name, stamp, now) if len(claims) < self.settings.max_claims else None
+
+    def _record_change(self, change: Change, tick: int) -> list[Alert]:
+        """A follow or a guard can put a user near old shares. Those are announced again."""
+        ledger = self._ledger
+        if not ledger.change(change, tick) or not isinstance(change, Follow | Guard):
+            return []
+        origin, hops = (
+            (change.followee, self._hops - 1) if isinstance(change, Follow) else (change.user, self._hops)
+        )
+        near, _ = self._dispatcher.reach.walk(
+            self._network.followees, np.array([ledger.user(origin)], np.int32), hops
+        )
+        shared = ledger.claims.shared_by(near, ledger.clock)
+        return [Alert(claim, sharers, np.zeros(len(sharers), np.int64)) for claim, sharers in shared]

@@ -1,0 +1,1 @@
+"""When, and whether, a pending claim will expose a user."""

@@ -1,0 +1,158 @@
+"""The paper's estimator: simulate the claim in the user's m-hop neighbourhood, many times.
+
+In discrete SI each edge takes a geometric number of ticks to cross, and a claim arrives by the shortest
+path. So one Dijkstra run back from the user's followees is one sample of how long *anyone* in the
+neighbourhood would take to expose them, and serves every claim. Only the first hop, out of the present
+sharers, depends on the claim: their hazard has already faded.
+
+Each user's samples are seeded by their id, so estimates do not depend on shards, batches or restarts.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel, texts
+from scheduler.core.backlog import LONGEST_WAIT, Backlog
+from scheduler.core.claims import Claim
+from scheduler.core.names import hashes
+from scheduler.core.network import Network
+from scheduler.core.reach import Reach
+from scheduler.core.settings import Settings
+
+SAMPLES = 100
+#: A pair is sampled only if `hazard`, which errs high, puts it at this part of `min_risk` or more.
+SCREEN = 0.25
+_CACHED_BYTES = 256 << 20
+
+
+class _Neighbourhood(NamedTuple):
+    #: Ascending, and without the user. The other fields go by place in this.
+    users: Ints
+    #: The edges among them, as CSR from followee to follower.
+    indptr: Ints
+    followers: Ints
+    hazards: Floats
+    #: (users, samples): ticks from this user's share to the exposure.
+    onward: Floats
+    #: (users, samples): the hazard that this user withstands before they share.
+    resistance: Floats
+
+    @property
+    def size(self) -> int:
+        return sum(array.nbytes for array in self)
+
+
+class MonteCarlo:
+    def __init__(self, network: Network, settings: Settings) -> None:
+        self._network = network
+        self._settings = settings
+        self._retention = settings.model.retention(settings.tick)
+        self._reach = Reach(network)
+        self._cache: OrderedDict[int, _Neighbourhood] = OrderedDict()
+        self._cached_bytes = 0
+        self._edits = network.edits
+
+    def refine(self, backlog: Backlog, claims: Sequence[Claim | None], tick: int, min_risk: float) -> Backlog:
+        """The same pairs with sampled estimates, less those whose risk is below `min_risk`."""
+        sharers: dict[int, tuple[Ints, Longs]] = {}
+        serial = np.zeros(len(claims), np.int64)
+        for number in np.unique(backlog.claim).tolist():
+            if claim := claims[number]:
+                users, ticks = claim.shared_in([shared for shared in claim.by_tick if shared <= tick])
+                sharers[number], serial[number] = (users, tick - ticks), claim.serial
+
+        slots = backlog.slot_of_pairs()
+        risk, wait = np.zeros_like(backlog.risk), np.full_like(backlog.wait, LONGEST_WAIT)
+        for pair, (slot, number) in enumerate(zip(slots.tolist(), backlog.claim.tolist(), strict=True)):
+            around = self._neighbourhood(int(self._network.user_of[slot]))
+            times = np.sort(_exposure_times(around, *sharers[number], self._retention))
+            if exposed := int(np.isfinite(times).sum()):
+                risk[pair] = exposed / SAMPLES
+                wait[pair] = min(times[math.ceil(self._settings.quantile * exposed) - 1], LONGEST_WAIT)
+        order = np.argsort(serial[backlog.claim], kind="stable")
+        order = order[risk[order] >= np.float32(min_risk)]
+        return Backlog.of(slots[order], backlog.claim[order], risk[order], wait[order])
+
+    def _neighbourhood(self, user: int) -> _Neighbourhood:
+        if self._edits != self._network.edits:
+            self._cache.clear()
+            self._edits, self._cached_bytes = self._network.edits, 0
+        if user not in self._cache:
+            self._cache[user] = self._sample(user)
+            self._cached_bytes += self._cache[user].size
+        self._cache.move_to_end(user)
+        while self._cached_bytes > _CACHED_BYTES and len(self._cache) > 1:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].size
+        return self._cache[user]
+
+    def _sample(self, user: int) -> _Neighbourhood:
+        from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
+
+        network = self._network
+        users = np.sort(
+            self._reach.walk(network.followees, np.array([user], np.int32), self._settings.horizon)[0][1:]
+        )
+        rows = network.followers.rows
+        lengths = rows.end[users] - rows.start[users]
+        edges = np.repeat(rows.start[users] - (np.cumsum(lengths) - lengths), lengths) + np.arange(
+            lengths.sum()
+        )
+        inside = np.isin(rows.target[edges], users) & (rows.weight[edges] > 0)
+        edges, followees = edges[inside], np.repeat(np.arange(len(users)), lengths)[inside]
+        indptr = np.searchsorted(followees, np.arange(len(users) + 1)).astype(np.int32)
+        followers, hazards = np.searchsorted(users, rows.target[edges]).astype(np.int32), rows.weight[edges]
+
+        random = np.random.default_rng(hashes(texts([network.names[user]])))
+        followed = np.searchsorted(users, network.followees[user])
+        onward = np.full((len(users), SAMPLES), np.inf, np.float32)
+        for sample in range(SAMPLES if len(users) else 0):
+            delays = _delays(random.standard_exponential(len(edges)) / hazards, self._retention)
+            forward = csr_array((delays, followers, indptr), shape=(len(users), len(users)))
+            onward[:, sample] = csgraph.dijkstra(forward.T, indices=followed, min_only=True)
+        resistance = random.standard_exponential((len(users), SAMPLES), np.float32)
+        return _Neighbourhood(users, indptr, followers, hazards, onward, resistance)
+
+
+@kernel
+def _delay(unfaded: float, retention: float) -> float:
+    """The whole ticks that a fading hazard needs for what a constant one does in `unfaded` ticks."""
+    spent = unfaded * (1 - retention)
+    if spent >= 1:
+        return math.inf
+    return max(1.0, np.ceil(math.log1p(-spent) / math.log(retention) if spent > 0 else unfaded))
+
+
+@kernel
+def _delays(unfaded: Doubles, retention: float) -> Doubles:
+    for edge in range(len(unfaded)):
+        unfaded[edge] = _delay(unfaded[edge], retention)
+    return unfaded
+
+
+@kernel
+def _exposure_times(around: _Neighbourhood, sharers: Ints, ages: Longs, retention: float) -> Doubles:
+    """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
+    pressure, place = np.zeros(len(around.users)), 0
+    for index, sharer in enumerate(sharers):
+        while place < len(around.users) and around.users[place] < sharer:
+            place += 1
+        if place < len(around.users) and around.users[place] == sharer:
+            kept = retention ** float(ages[index])
+            for edge in range(around.indptr[place], around.indptr[place + 1]):
+                pressure[around.followers[edge]] += kept * around.hazards[edge]
+
+    times = np.full(SAMPLES, math.inf)
+    for user in range(len(pressure)):
+        if pressure[user] > 0:
+            for sample in range(SAMPLES):
+                unfaded, onward = (
+                    around.resistance[user, sample] / pressure[user],
+                    around.onward[user, sample],
+                )
+                if unfaded + onward < times[sample]:
+                    times[sample] = min(times[sample], _delay(unfaded, retention) + onward)
+    return times

@@ -1,0 +1,11 @@
+"""The policies, by name. One that schedules is a file with a `choose` function, and a line here."""
+
+from scheduler.core.policies import equidistant
+from scheduler.core.policies.base import Policy
+
+POLICIES = {
+    # The paper's Algorithms 1, 2 and 3.
+    "early": Policy(on_reach=True),
+    "delayed": Policy(),
+    "equidistant": Policy(choose=equidistant.choose, solves=True),
+}
