@@ -1,6 +1,6 @@
 """The policies, by name. One that schedules is a file with a `choose` function, and a line here."""
 
-from scheduler.core.policies import equidistant
+from scheduler.core.policies import equidistant, leveled
 from scheduler.core.policies.base import Policy
 
 POLICIES = {
@@ -8,4 +8,5 @@ POLICIES = {
     "early": Policy(on_reach=True),
     "delayed": Policy(),
     "equidistant": Policy(choose=equidistant.choose, solves=True),
+    "leveled": Policy(choose=leveled.choose),
 }
