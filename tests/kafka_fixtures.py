@@ -1,0 +1,23 @@
+"""Fixtures for tests that need a real broker."""
+
+import uuid
+from collections.abc import Iterator
+
+import pytest
+
+from tests.broker import VARIABLE, Broker, NoBrokerError, any_broker
+
+
+@pytest.fixture(scope="session")
+def kafka() -> Iterator[Broker]:
+    """One broker for the whole run. Tests share it, so they name their topics and groups with `unique`."""
+    try:
+        with any_broker() as broker:
+            yield broker
+    except NoBrokerError as error:
+        pytest.skip(f"no Kafka: {VARIABLE} is not set, no Docker engine answers, and {error}")
+
+
+@pytest.fixture
+def unique() -> str:
+    return f"test-{uuid.uuid4().hex[:12]}"
