@@ -1,0 +1,123 @@
+"""The lowest peak load that a policy knowing the future could reach, exactly.
+
+Each exposure is a job, released when its claim comes in reach and due at the exposure. A prebunk can go
+out at the close of any tick, and at any of the user's releases and exposures. Those are all the instants
+at which a policy serves a job, and its other deliveries only add load, so no policy's peak is lower.
+
+Fix a level, and let x_1 <= ... <= x_J be the times of a user's deliveries. Two rules must hold:
+
+1. Load: x_k waits until the deliveries before it have leaked enough to leave room for one more.
+2. Matching: each job gets a delivery of its own between its release and its due time.
+
+Both only ever push a time later, and push harder when the other times are later. So applying them in
+turn, from the earliest times, climbs to the least solution, or shows that there is none. Bisection finds
+the lowest level that has one. Earliest-deadline-first is not exact here: an early delivery can leave load
+behind that blocks a job released just after it.
+
+The unknowns are the J times rather than a count for each tick, so idle ticks cost nothing.
+"""
+
+import math
+
+import numpy as np
+
+from replay.scoring import NOT_EVER, Truth
+from scheduler.core.arrays import Doubles, Longs, kernel
+from scheduler.core.settings import Settings
+
+#: A peak is that of a real schedule, and no schedule is lower by more than this.
+TOLERANCE = 1e-9
+
+
+def optimal_peaks(truth: Truth, settings: Settings) -> Doubles:
+    """For each user in `truth.guarded`."""
+    exposures = truth.exposed != NOT_EVER
+    users = np.searchsorted(truth.guarded, truth.users[exposures])
+    released = truth.in_reach(settings.horizon)
+    return lowest_peaks(len(truth.guarded), users, released, truth.exposed[exposures], settings)
+
+
+def lowest_peaks(user_count: int, users: Longs, released: Longs, due: Longs, settings: Settings) -> Doubles:
+    """By user, from a row for each job. Of the settings, only the tick and beta matter."""
+    counts = np.bincount(users, minlength=user_count)
+    peaks = counts.astype(np.float64)
+    if settings.beta < 1:
+        order = np.lexsort((released, users))
+        both = np.concatenate([released, due])
+        instants = both[np.lexsort((both, np.tile(users, 2)))]
+        bounds = np.concatenate([[0], np.cumsum(counts)])
+        log_decay = math.log(settings.beta) / settings.tick
+        _bisect(bounds, released[order], due[order], instants, settings.tick, log_decay, peaks)
+    return peaks
+
+
+@kernel
+def _bisect(
+    bounds: Longs, released: Longs, due: Longs, instants: Longs, tick: int, log_decay: float, peaks: Doubles
+) -> None:
+    """Lower each user's peak from their number of jobs. Jobs are sorted by user, then by release."""
+    for user in range(len(peaks)):
+        start, stop = bounds[user], bounds[user + 1]
+        # The least solution at one level is a lower bound at every level below, so each try starts there.
+        best = released[start:stop].copy()
+        low, attempt = 1.0, 0
+        while peaks[user] - low > 2 * TOLERANCE:
+            # Schedules are discrete, so the best so far is often optimal long before the interval is narrow.
+            attempt += 1
+            level = peaks[user] - TOLERANCE if attempt % 3 == 0 else (low + peaks[user]) / 2
+            times = best.copy()
+            peak, moved = math.inf, 1
+            while moved > 0:
+                peak = _keep_under(level, times, instants[2 * start : 2 * stop], tick, log_decay)
+                moved = _match(times, released[start:stop], due[start:stop]) if peak < math.inf else -1
+            if moved == 0:
+                best, peaks[user] = times, min(peak, level)
+            else:
+                low = level
+
+
+@kernel
+def _keep_under(level: float, times: Longs, instants: Longs, tick: int, log_decay: float) -> float:
+    """Apply the load rule to `times`. Returns their peak, or infinity if one passes the last due time."""
+    load = peak = 1.0
+    instant = 0
+    for k in range(1, len(times)):
+        wait = max(math.log((level - 1) / load) / log_decay, 0.0)
+        if wait > instants[-1] - times[k - 1]:
+            return math.inf
+        earliest = max(times[k], times[k - 1] + math.ceil(wait))
+        while instants[instant] < earliest:
+            instant += 1
+        times[k] = min(instants[instant], -(-earliest // tick) * tick)
+        load = load * math.exp(log_decay * (times[k] - times[k - 1])) + 1
+        peak = max(peak, load)
+    return peak
+
+
+@kernel
+def _match(times: Longs, released: Longs, due: Longs) -> int:
+    """Apply the matching rule to `times`. Returns how many moved, or -1 if a job can have no delivery.
+
+    From the latest release down, a job takes the last free delivery that is not after its due time. If
+    that is x_k, a run of deliveries from k on is taken by jobs which are released no earlier and due
+    before the run ends. In any solution they fill those places or earlier ones, so x_k must wait for
+    this release.
+    """
+    before = times.copy()
+    # Places count from 1. Following `free` from a place leads to the last free one at or before it, or 0.
+    free = np.empty(len(times) + 1, np.int64)
+    for place in range(len(free)):
+        free[place] = place
+    moved = 0
+    for job in range(len(times) - 1, -1, -1):
+        place = np.searchsorted(before, due[job] + 1)
+        while free[place] != place:
+            free[place] = free[free[place]]
+            place = free[place]
+        if place == 0:
+            return -1
+        free[place] = place - 1
+        if times[place - 1] < released[job]:
+            times[place - 1] = released[job]
+            moved += 1
+    return moved

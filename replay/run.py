@@ -1,0 +1,47 @@
+"""A recording through the engine, offline."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+from replay.recording import Recording
+from scheduler.core.arrays import Texts
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.engine import Engine
+from scheduler.core.events import Batch, Content, Shares
+from scheduler.core.settings import Settings
+
+#: On a smaller graph, handing work to a thread costs more than the work.
+_EDGES_FOR_THREADS = 500_000
+_MAX_THREADS = 4
+
+log = logging.getLogger(__name__)
+
+
+def replay(
+    recording: Recording,
+    settings: Settings,
+    guarded: Texts | None = None,
+    *,
+    catalogue: Mapping[str, Content] | None = None,
+    advance: Callable[[int], None] | None = None,
+) -> Iterator[Deliveries]:
+    """What a daemon on the event clock would deliver. `advance` is told each further count of events done."""
+
+    def batches() -> Iterator[Batch]:
+        for batch in recording.pieces(max(recording.event_count // 10, 1_000) if advance else 2**62):
+            yield batch
+            if advance:
+                advance(len(batch) if isinstance(batch, Shares) else 1)
+
+    threads = min(os.cpu_count() or 1, _MAX_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
+        engine = Engine(recording.graph, settings, guarded, catalogue=catalogue or {}, mapper=mapper)
+        yield from filter(len, engine.run(batches()))
+    if refused := engine.take_refused():
+        log.warning(
+            "%d shares were refused because %d claims were active, the first for the claim %r: see --max-claims",
+            *(len(refused), settings.max_claims, refused[0].claim),
+        )

@@ -1,0 +1,1 @@
+"""Where recordings come from: plain files, published sets of cascades, and simulation."""

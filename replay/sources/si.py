@@ -1,0 +1,123 @@
+"""Discrete SI: each tick, a claim crosses each edge out of a sharer with that edge's probability.
+
+The wait on an edge is geometric and independent of all else, so arrival times are shortest paths under
+those waits, and one run of Dijkstra's algorithm is one cascade. Waits are whole ticks, so its queue is
+a list per tick.
+"""
+
+import math
+
+import numpy as np
+
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, kernel, texts
+from scheduler.core.events import Shares
+from scheduler.core.graph import Graph
+from scheduler.core.model import hazards
+
+#: The arrival tick of a user whom the claim does not reach.
+UNREACHED = np.iinfo(np.int32).max
+
+
+class Simulator:
+    """Cascades on one graph. Users are numbered as in the graph, and time is counted in ticks."""
+
+    def __init__(
+        self, graph: Graph, probability: float | Floats | None = None, half_life: float = math.inf
+    ) -> None:
+        """`probability`, one for all or by edge, replaces the graph's own.
+
+        It holds in the tick after a share. From then on the hazard halves every `half_life` ticks.
+        """
+        chances = graph.probability if probability is None else probability
+        if chances is None or np.isnan(chances).any():
+            raise ValueError("every edge needs a probability")
+        self.graph = graph
+        self._hazards = hazards(np.broadcast_to(np.asarray(chances, np.float32), graph.edge_count))
+        self._fading = math.log(2) / half_life
+
+    def cascade(self, origin: int, ticks: int, rng: np.random.Generator, immune: Bools | None = None) -> Ints:
+        """By user, the tick from 0 to `ticks` in which they share, or `UNREACHED`.
+
+        `origin` shares in tick 0, and no other `immune` user ever does. Every edge takes one draw whatever
+        happens, so runs from equal generators differ only by who is immune.
+        """
+        graph = self.graph
+        arrival = np.full(graph.user_count, UNREACHED, np.int32)
+        if immune is not None:
+            arrival[immune] = -1
+        resistance = rng.standard_exponential(graph.edge_count, np.float32)
+        _spread(
+            graph.indptr, graph.followers, self._hazards, resistance, self._fading, origin, ticks, arrival
+        )
+        arrival[arrival < 0] = UNREACHED
+        return arrival
+
+    def shares(
+        self,
+        starts: Longs,
+        ticks: int,
+        rng: np.random.Generator,
+        *,
+        tick: int,
+        epoch: int = 0,
+        origination: Doubles | None = None,
+        immune: Bools | None = None,
+    ) -> Shares:
+        """One claim from each tick in `starts`, up to tick `ticks`, in recorded order.
+
+        Tick n is at `epoch + n * tick`. A claim's first sharer is drawn in proportion to `origination`
+        (by user), or evenly.
+        """
+        starts = np.sort(starts[starts <= ticks])
+        chances = None if origination is None else origination / origination.sum()
+        origins = rng.choice(self.graph.user_count, len(starts), p=chances)
+        users, claims, times = ([np.zeros(0, np.int64)] for _ in range(3))
+        for claim, (start, origin) in enumerate(zip(starts.tolist(), origins.tolist(), strict=True)):
+            arrival = self.cascade(origin, ticks - start, rng, immune)
+            sharers = np.flatnonzero(arrival != UNREACHED)
+            users.append(sharers)
+            claims.append(np.full(len(sharers), claim))
+            times.append(epoch + (start + arrival[sharers].astype(np.int64)) * tick)
+        names = texts(f"c{number}" for number in range(1, len(starts) + 1))
+        return Shares(
+            self.graph.ids.take(np.concatenate(users)),
+            names.take(np.concatenate(claims)),
+            np.concatenate(times),
+        ).in_recorded_order()
+
+
+@kernel
+def _spread(
+    indptr: Ints,
+    followers: Ints,
+    hazard: Floats,
+    resistance: Floats,
+    fading: float,
+    origin: int,
+    ticks: int,
+    arrival: Ints,
+) -> None:
+    """Lower `arrival` to the shortest paths. An edge is crossed once its summed hazard passes its resistance."""
+    # Each edge queues at most one entry. `latest[tick]` is the newest, and `before` links to the others.
+    latest = np.full(ticks + 1, -1, np.int32)
+    before = np.empty(len(followers) + 1, np.int32)
+    queued = np.empty(len(followers) + 1, np.int32)
+    arrival[origin], latest[0], before[0], queued[0] = 0, 0, -1, origin
+    entries = 1
+    lost = -math.expm1(-fading)
+    for now in range(ticks):
+        entry = latest[now]
+        while entry >= 0:
+            user, entry = queued[entry], before[entry]
+            if arrival[user] != now:
+                continue
+            for edge in range(indptr[user], indptr[user + 1]):
+                follower = followers[edge]
+                wait = np.float64(resistance[edge] / hazard[edge])
+                if fading:
+                    wait = -math.log1p(-wait * lost) / fading if wait * lost < 1 else math.inf
+                if wait < min(arrival[follower] - 1, ticks) - now:
+                    then = now + int(wait) + 1
+                    arrival[follower] = then
+                    queued[entries], before[entries], latest[then] = follower, latest[then], entries
+                    entries += 1
