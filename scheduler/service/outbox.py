@@ -1,0 +1,110 @@
+"""Deliveries that are decided and not yet sent.
+
+One share can expose a million users, which is too many for one transaction. What does not fit waits in a
+backlog that is part of the shard's state, so it is sent exactly once too, a slice to each transaction.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from scheduler.core.arrays import Bools
+from scheduler.core.deliveries import Deliveries, Reason
+
+#: Reading stops for a commit once this many deliveries are waiting.
+BATCH = 5_000
+#: Neither the fresh deliveries of a transaction nor its slice of the backlog are ever more than this.
+_MOST = 4 * BATCH
+#: A slice that is short enough not to keep fresh exposures waiting.
+_SLICE = 500
+#: More deliveries than this, caused by one user at once, are not urgent.
+_CROWD = 2_000
+#: No input is read while the backlog is longer than this.
+_FULL = 5_000_000
+
+
+class Outbox:
+    def __init__(self, *, in_order: bool) -> None:
+        """Unless `in_order`, exposures that are not part of a crowd overtake the backlog."""
+        self._in_order = in_order
+        self._fresh: list[Deliveries] = []
+        self._backlog: deque[Deliveries] = deque()
+        self.fresh = self.owed = 0
+        #: How many deliveries have joined the backlog since the last checkpoint.
+        self._unsaved = 0
+
+    def __len__(self) -> int:
+        return self.fresh + self.owed
+
+    @property
+    def has_room(self) -> bool:
+        return self.owed == 0 if self._in_order else self.owed < _FULL
+
+    def add(self, deliveries: Deliveries) -> None:
+        if len(deliveries):
+            self._fresh.append(deliveries)
+            self.fresh += len(deliveries)
+
+    def take(self) -> list[Deliveries]:
+        """The deliveries of one transaction. Whatever else was added joins the backlog."""
+        urgent = []
+        if self._fresh:
+            fresh = Deliveries.join(self._fresh)
+            self._fresh, self.fresh = [], 0
+            if self._in_order:
+                self._queue(fresh)
+            else:
+                first = _urgent(fresh)
+                urgent.append(fresh[first])
+                self._queue(fresh[~first])
+        # The backlog's share grows with the traffic, so that it drains however busy the input is.
+        count = _MOST if self._in_order else max(_SLICE, sum(map(len, urgent)) // 2)
+        return [part for part in (*urgent, *self._pop(count)) if len(part)]
+
+    def checkpoint(self, full: bool) -> list[Deliveries]:
+        """The backlog, or the end of it that is new since the last call. Call it right after `take`."""
+        wanted = self.owed if full else min(self._unsaved, self.owed)
+        self._unsaved = 0
+        parts = []
+        for part in reversed(self._backlog):
+            if wanted <= 0:
+                break
+            parts.append(part[-wanted:])
+            wanted -= len(part)
+        return parts[::-1]
+
+    def restore(self, queued: Iterable[Deliveries], owed: int) -> None:
+        """Take in one checkpoint."""
+        for part in queued:
+            self._queue(part)
+        self._pop(self.owed - owed)
+        self._unsaved = 0
+
+    def _queue(self, deliveries: Deliveries) -> None:
+        if len(deliveries):
+            self._backlog.append(deliveries)
+            self.owed += len(deliveries)
+            self._unsaved += len(deliveries)
+
+    def _pop(self, count: int) -> list[Deliveries]:
+        parts = []
+        while count > 0 and self._backlog:
+            part = self._backlog.popleft()
+            if len(part) > count:
+                self._backlog.appendleft(part[count:])
+                part = part[:count]
+            parts.append(part)
+            count -= len(part)
+            self.owed -= len(part)
+        return parts
+
+
+def _urgent(deliveries: Deliveries) -> Bools:
+    rows = deliveries.rows
+    urgent: Bools = rows["reason"] == Reason.EXPOSED
+    if len(rows) > _CROWD:
+        sharers = rows["followee"][urgent]
+        urgent[urgent.copy()] = np.bincount(sharers)[sharers] <= _CROWD
+        urgent[np.flatnonzero(urgent)[_MOST:]] = False
+    return urgent

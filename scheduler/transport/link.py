@@ -1,0 +1,66 @@
+"""The two ends of a shard's loop. Kafka and pipes each provide both."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from scheduler.core.deliveries import Deliveries
+from scheduler.formats.state import Checkpoint
+
+#: The most messages that one poll returns.
+POLL_SIZE = 1_000
+
+
+class Message(NamedTuple):
+    partition: int
+    offset: int
+    #: When it was written, in microseconds, by the writer's or the broker's clock.
+    written: int
+    value: bytes | None
+
+
+class DeadLetter(NamedTuple):
+    message: Message
+    cause: str
+
+
+class Source(Protocol):
+    """Numbered partitions, each in an order of its own. Any call may raise `KafkaError`."""
+
+    @property
+    def partitions(self) -> Sequence[int]: ...
+
+    @property
+    def finite(self) -> bool:
+        """Whether the input will say when it is over."""
+
+    @property
+    def exhausted(self) -> bool:
+        """It is over, and every message has been returned."""
+
+    def poll(self, wait: float) -> list[Message]:
+        """Blocks for at most `wait` seconds, and only while there is nothing to return."""
+
+    def hold(self, partitions: Collection[int]) -> None:
+        """Until the next call, spend no effort on these partitions."""
+
+    def positions(self) -> Mapping[int, int]:
+        """By partition, the offset that reading has got to."""
+
+    def ends(self) -> Mapping[int, int] | None:
+        """By partition, the offset after the last message, found out just now. None if it cannot be."""
+
+    def lag(self) -> int:
+        """About how many messages have not been returned yet. Does not block."""
+
+
+class Writer(Protocol):
+    def commit(
+        self,
+        deliveries: Sequence[Deliveries],
+        dead_letters: Sequence[DeadLetter],
+        checkpoint: Callable[[bool], Checkpoint],
+    ) -> None:
+        """Blocks until everything is out. If it raises, the outcome is unknown and the writer is spent.
+
+        A writer that keeps state calls `checkpoint` once: with True for a snapshot, else for a difference.
+        """

@@ -1,0 +1,106 @@
+"""JSON Lines in and out, as one partition. Nothing is remembered, and dead letters go to the log."""
+
+import codecs
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import BinaryIO
+
+from scheduler.core.deliveries import Deliveries
+from scheduler.formats.limits import MAX_MESSAGE_BYTES
+from scheduler.formats.messages import encode_deliveries
+from scheduler.formats.state import Checkpoint
+from scheduler.transport.link import POLL_SIZE, DeadLetter, Message
+
+log = logging.getLogger(__name__)
+
+
+class PipeSource:
+    """A thread does the reading, since a read cannot be given a timeout. Offsets count lines from 0."""
+
+    partitions = (0,)
+    finite = True
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self.exhausted = False
+        #: Messages, then None at the end of the input, or the error that ended it.
+        self._chunks: queue.Queue[list[Message] | Exception | None] = queue.Queue(maxsize=8)
+        self._finishing = False
+        self._position = self._end = 0
+        # A thread left waiting inside a buffered stream holds its lock, which makes Python abort on exit.
+        raw = getattr(stream, "raw", stream)
+        threading.Thread(target=self._read, args=(raw,), name="input", daemon=True).start()
+
+    def poll(self, wait: float) -> list[Message]:
+        try:
+            chunk = None if self.exhausted else self._chunks.get(timeout=wait)
+        except queue.Empty:
+            self.exhausted = self._finishing
+            return []
+        if isinstance(chunk, Exception):
+            raise chunk
+        if chunk is None:
+            self.exhausted = True
+            return []
+        self._position = chunk[-1].offset + 1
+        return chunk
+
+    def hold(self, partitions: Collection[int]) -> None:
+        """The only partition never runs ahead of another."""
+
+    def positions(self) -> Mapping[int, int]:
+        return {0: self._position}
+
+    def ends(self) -> Mapping[int, int]:
+        return {0: self._end}
+
+    def lag(self) -> int:
+        return self._end - self._position
+
+    def finish(self) -> None:
+        """Read no further. What has been read is still returned, and then the source is exhausted."""
+        self._finishing = True
+
+    def _read(self, stream: BinaryIO) -> None:
+        count, rest = 0, b""
+        try:
+            while not self._finishing:
+                data = stream.read(1 << 16)
+                *lines, rest = (rest + (data or b"\n")).split(b"\n")
+                # Keep just enough of an endless line for it to be refused as too long.
+                rest = rest[: MAX_MESSAGE_BYTES + 1]
+                self._hand_over(lines, count)
+                count += len(lines)
+                if not data:
+                    break
+        except Exception as error:
+            self._chunks.put(error)
+        self._chunks.put(None)
+
+    def _hand_over(self, lines: list[bytes], first: int) -> None:
+        if lines and first == 0:
+            lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
+        now = time.time_ns() // 1000
+        messages = [Message(0, offset, now, line) for offset, line in enumerate(lines, first) if line.strip()]
+        for start in range(0, len(messages), POLL_SIZE):
+            self._end = messages[-1].offset + 1
+            self._chunks.put(messages[start : start + POLL_SIZE])
+
+
+class PipeWriter:
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+
+    def commit(
+        self,
+        deliveries: Sequence[Deliveries],
+        dead_letters: Sequence[DeadLetter],
+        checkpoint: Callable[[bool], Checkpoint],
+    ) -> None:
+        for message, cause in dead_letters:
+            log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
+        for part in deliveries:
+            self._stream.write(b"".join(value + b"\n" for _, value in encode_deliveries(part)))
+        self._stream.flush()
