@@ -11,6 +11,7 @@ from scheduler.core.units import HOUR
 
 #: An edge that is certain has an infinite hazard. This one misses once in a million ticks instead.
 _NEARLY_CERTAIN = 1 - 1e-6
+_MAX_BOOST = 10_000
 
 
 @dataclass(frozen=True)
@@ -19,16 +20,26 @@ class Model:
 
     #: The tick that `probability` is for. It is converted if the engine runs at another.
     tick: int = HOUR
-    #: The chance that a fresh share crosses an edge within one tick.
+    #: The chance that a fresh share crosses an edge within one tick, if the sharer has one follower.
     probability: float = 0.005
     #: A share's hazard halves in this time. Plain SI is `math.inf`.
     half_life: float = 6.0 * HOUR
+    #: An edge's hazard is divided by this power of the followee's number of followers.
+    dilution: float = 0.0
+    #: The hazard of a claim's first share is this many times that of a later one.
+    origin_boost: float = 1.0
 
     def __post_init__(self) -> None:
         if self.tick <= 0 or not self.half_life > 0:
             raise InputError("a model's tick and half-life must be longer than 0")
         if not 0 <= self.probability <= 1:
             raise InputError(f"a model's probability must be from 0 to 1, not {self.probability}")
+        if not 0 <= self.dilution <= 2:
+            raise InputError(f"a model's dilution must be from 0 to 2, not {self.dilution}")
+        if not 0 < self.origin_boost <= _MAX_BOOST:
+            raise InputError(
+                f"a model's origin_boost must be above 0 and at most {_MAX_BOOST}, not {self.origin_boost}"
+            )
 
     def retention(self, tick: int) -> float:
         """The part of a share's hazard that is left after one tick."""
@@ -42,7 +53,14 @@ class Model:
         """
         fading = -math.log(2) / self.half_life
         ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
-        return hazards(np.full(len(followers), self.probability, np.float32)) * np.float32(ratio)
+        alone = hazards(np.array([self.probability], np.float32))[0] * np.float32(ratio)
+        # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
+        by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
+        by_count[followers] = 1
+        counts = np.flatnonzero(by_count)
+        by_count[counts] = [max(count, 1) ** -self.dilution for count in counts.tolist()]
+        result: Floats = (by_count * alone)[followers]
+        return result
 
 
 def hazards(probability: Floats) -> Floats:
