@@ -25,7 +25,7 @@ class Adjacency:
     """
 
     def __init__(self, indptr: Ints, target: Ints, weight: Floats = NO_WEIGHTS) -> None:
-        indptr, target = (np.require(array, np.int32, "CW") for array in (indptr, target))
+        indptr, target = (np.require(array, np.int32, ["C", "W"]) for array in (indptr, target))
         self.rows = Rows(indptr[:-1], indptr[1:], target, weight)
         self._weighted = weight is not NO_WEIGHTS
         self._used = len(target)

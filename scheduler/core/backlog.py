@@ -52,7 +52,7 @@ def _arrange(
         by_slot[slot[pair] - first] += 1
     total = 0
     for ticks in range(len(by_wait)):
-        total, by_wait[ticks] = total + by_wait[ticks], total
+        total, by_wait[ticks] = total + int(by_wait[ticks]), total
     slots, indptr, users = np.empty(span, np.int32), np.zeros(span + 1, np.int32), 0
     for offset in range(span):
         if by_slot[offset]:

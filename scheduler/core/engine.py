@@ -184,7 +184,7 @@ class Engine:
         return checkpoint.save(ledger, written)
 
     def restore(self, states: Iterable[State]) -> Deliveries:
-        """Load checkpoints into a new engine. Returns what is owed because the graph or the guarded changed."""
+        """Load checkpoints into a new engine. Returns what a changed graph or users file makes owed."""
         ledger = self._ledger
         journal, ledger.journal = ledger.journal, None
         for state in states:

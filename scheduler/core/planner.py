@@ -33,7 +33,7 @@ class Chosen(NamedTuple):
 
 
 class Planner:
-    """Looks only at users who are awake: news concerns them, or the rest that the policy gave them is over."""
+    """Looks only at users who are awake: news concerns them, or the rest their policy allowed is over."""
 
     def __init__(
         self, network: Network, loads: Loads, settings: Settings, choose: Choose, solves: bool, mapper: Mapper

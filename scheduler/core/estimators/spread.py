@@ -101,9 +101,8 @@ def _drain(sums: Floats, flags: Bytes) -> tuple[Ints, Floats]:
     values = np.empty((count, len(sums)), np.float32)
     for hop in range(len(sums)):
         for place in range(count):
-            cell = np.uint32(cells[place])
-            values[place, hop] = sums[hop, cell]
-            sums[hop, cell] = 0
+            values[place, hop] = sums[hop, np.uint32(cells[place])]
+            sums[hop, np.uint32(cells[place])] = 0
     return cells[:count], values
 
 

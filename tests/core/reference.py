@@ -1,0 +1,131 @@
+"""The paper's three algorithms on networkx: one user at a time, every tick, nothing cached.
+
+It shares no code with the engine but the event types, and is meant to be checked by reading.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import networkx as nx
+
+from scheduler.core.events import Follow, Guard, Retract, Share, Unfollow, Unguard
+
+LONGEST_WAIT = 1024
+
+
+@dataclass
+class Claim:
+    last_shared: int
+    sharers: dict = field(default_factory=dict)  # user -> the tick of their first share
+    prebunked: set = field(default_factory=set)
+
+
+class Reference:
+    def __init__(self, world):
+        self.settings, self.tick = world.settings, world.settings.tick
+        self.follows = world.follows.copy()
+        self.guard_by_default = world.guarded is None
+        self.opted = dict.fromkeys(world.guarded or [], True)
+        self.claims, self.retracted, self.last_delivery = {}, set(), {}
+        self.deliveries = []
+
+        now = self.tick_of(world.events[0].time)
+        for event in world.events:
+            while now < self.tick_of(event.time):
+                self.close(now)
+                now += 1
+            self.apply(event)
+        self.close(now)
+
+    def tick_of(self, time):
+        return -(-time // self.tick)
+
+    def guarded(self):
+        return [user for user in self.follows if self.opted.get(user, self.guard_by_default)]
+
+    def unprebunked(self, user):
+        return {n: c for n, c in self.claims.items() if user not in c.prebunked and user not in c.sharers}
+
+    def in_reach(self, user, claim, hops):
+        upstream = nx.single_source_shortest_path_length(self.follows, user, hops)
+        return any(other in claim.sharers for other in upstream)
+
+    def deliver(self, user, name, time, reason):
+        self.claims[name].prebunked.add(user)
+        self.last_delivery[user] = time
+        self.deliveries.append((time, user, name, reason))
+
+    def apply(self, event):
+        ttl = self.settings.claim_ttl
+        live = {name for name, claim in self.claims.items() if event.time - claim.last_shared <= ttl}
+        self.claims = {name: claim for name, claim in self.claims.items() if name in live}
+        match event:
+            case Share(user, name, time) if name not in self.retracted:
+                claim = self.claims.setdefault(name, Claim(time))
+                claim.last_shared = time
+                claim.sharers.setdefault(user, self.tick_of(time))
+            case Follow(user, followee, _, probability) if user != followee:
+                self.follows.add_edge(user, followee, p=probability)
+            case Unfollow(user, followee) if self.follows.has_edge(user, followee):
+                self.follows.remove_edge(user, followee)
+            case Guard(user) | Unguard(user):
+                self.opted[user] = isinstance(event, Guard)
+            case Retract(name):
+                self.retracted.add(name)
+                self.claims.pop(name, None)
+
+        for user in self.guarded():
+            for name, claim in self.unprebunked(user).items():
+                if any(followee in claim.sharers for followee in self.follows[user]):  # Algorithm 2
+                    self.deliver(user, name, event.time, "exposed")
+                elif self.settings.policy == "early" and self.in_reach(user, claim, self.settings.horizon):
+                    self.deliver(user, name, event.time, "early")  # Algorithm 1
+
+    def close(self, now):
+        time = now * self.tick
+        self.claims = {n: c for n, c in self.claims.items() if time - c.last_shared < self.settings.claim_ttl}
+        if self.settings.policy == "equidistant":
+            for user in self.guarded():
+                for name in self.equidistant(user, now):
+                    self.deliver(user, name, time, "scheduled")
+
+    def equidistant(self, user, now):
+        """Algorithm 3, in exact arithmetic and ticks from now."""
+        deadlines = {}
+        for name, claim in self.unprebunked(user).items():
+            if self.in_reach(user, claim, self.settings.horizon):
+                risk, wait = self.estimate(user, claim, now)
+                if risk >= self.settings.min_risk:
+                    deadlines[name] = wait - 1
+        if not deadlines:
+            return []
+        order = sorted(deadlines, key=deadlines.get)
+        t0 = max(Fraction(self.last_delivery.get(user, 0), self.tick) - now, Fraction(-LONGEST_WAIT))
+        d = [deadlines[name] for name in order]
+        u = min(
+            [(d[i] - t0) / (i + 1) for i in range(len(d))] + [Fraction(d[i], i) for i in range(1, len(d))]
+        )
+        first_is_due = t0 + u <= Fraction(1, 10**6)
+        return [name for i, name in enumerate(order) if d[i] == 0 or (i == 0 and first_is_due)]
+
+    def estimate(self, user, claim, now):
+        """The chance of ever being exposed, and the ticks within which a quantile of it falls."""
+        r = 0.5 ** (self.tick / self.settings.model.half_life)
+        paths, weights = Counter(self.follows.successors(user)), {}
+        for hops in range(1, self.settings.horizon):
+            longer = Counter()
+            for follower, weight in paths.items():
+                for _, followee, p in self.follows.out_edges(follower, data="p"):
+                    longer[followee] += weight * -math.log(1 - p)
+            paths = longer
+            weights[hops] = sum(paths[s] * r ** (now - tick) for s, tick in claim.sharers.items())
+
+        risk = 1.0 if r == 1 else -math.expm1(-sum(w / (1 - r) ** h for h, w in weights.items()))
+        exposures = 0.0
+        for n in range(1, LONGEST_WAIT):
+            exposures += sum(w * math.comb(n - 1, h - 1) * r ** (n - h) for h, w in weights.items() if h <= n)
+            if -math.expm1(-exposures) >= self.settings.quantile * risk:
+                return risk, n
+        return risk, LONGEST_WAIT

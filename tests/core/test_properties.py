@@ -1,0 +1,206 @@
+"""What holds for every policy, on random graphs and streams with live changes."""
+
+import random
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from scheduler.core import pending
+from scheduler.core.deliveries import Reason
+from scheduler.core.events import batched
+from scheduler.core.policies import POLICIES
+from tests.core.reference import Reference
+from tests.core.worlds import flat, random_world
+
+SEEDS = range(24)
+every_policy = pytest.mark.parametrize("policy", POLICIES)
+every_estimator = pytest.mark.parametrize(
+    ("estimator", "seeds"), [("hazard", SEEDS), ("monte-carlo", SEEDS[:2])], ids=["hazard", "monte-carlo"]
+)
+
+
+def brief(deliveries):
+    return sorted((d.time, d.user, d.claim, d.reason.label) for d in deliveries)
+
+
+def pieces(events, rng):
+    cuts = sorted(rng.sample(range(len(events)), rng.choice([3, len(events) // 2, len(events)])))
+    return [events[start:stop] for start, stop in zip([0, *cuts], [*cuts, len(events)], strict=True)]
+
+
+class Audit(Reference):
+    """Follows the events as `delayed` does, taking the engine's word for what was sent ahead of them."""
+
+    def __init__(self, world):
+        self.engine, self.faults = world.engine(), []
+        super().__init__(world.with_settings(policy="delayed"))
+
+    def apply(self, event):
+        before = len(self.deliveries)
+        super().apply(event)
+        owed = {(user, claim) for _, user, claim, _ in self.deliveries[before:]}
+        for delivery in flat(self.engine.feed(*batched([event]))):
+            if (delivery.user, delivery.claim) in owed and delivery.time == event.time:
+                owed.remove((delivery.user, delivery.claim))
+            else:
+                self.accept(delivery)
+        self.faults += [("late", *pair) for pair in owed]
+
+    def close(self, now):
+        super().close(now)
+        for delivery in flat(self.engine.advance(now * self.tick)):
+            self.accept(delivery)
+
+    def accept(self, delivery):
+        user, claim = delivery.user, delivery.claim
+        if user not in self.guarded() or claim not in self.unprebunked(user):
+            self.faults.append(("not owed", user, claim))
+        elif delivery.reason is Reason.EXPOSED or not self.in_reach(
+            user, self.claims[claim], self.settings.horizon
+        ):
+            self.faults.append(("wrong reason", user, claim))
+        else:
+            self.claims[claim].prebunked.add(user)
+
+
+@every_policy
+@every_estimator
+def test_no_prebunk_is_late_repeated_or_unowed(policy, estimator, seeds):
+    for seed in seeds:
+        assert Audit(random_world(seed, policy=policy, estimator=estimator)).faults == [], seed
+
+
+@pytest.mark.parametrize(("fault", "times"), [("late", 0), ("not owed", 2)])
+def test_the_audit_notices_a_lost_or_a_repeated_prebunk(monkeypatch, fault, times):
+    honest = flat
+    monkeypatch.setitem(globals(), "flat", lambda parts: honest(parts) * times)
+    assert {found for found, *_ in Audit(random_world(0, policy="delayed")).faults} == {fault}
+
+
+@pytest.mark.parametrize("policy", ["early", "delayed", "equidistant"])
+def test_the_engine_agrees_with_the_reference(policy):
+    reasons = Counter()
+    for seed in SEEDS:
+        world = random_world(seed, policy=policy)
+        deliveries = brief(world.deliveries())
+        assert deliveries == sorted(Reference(world).deliveries), seed
+        reasons.update(reason for *_, reason in deliveries)
+    assert reasons[{"early": "early", "delayed": "exposed", "equidistant": "scheduled"}[policy]] > 500
+
+
+@every_policy
+@every_estimator
+def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estimator, seeds):
+    for seed in seeds:
+        world = random_world(seed, policy=policy, estimator=estimator)
+        batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in batched(piece)]
+        assert flat(world.engine().run(batches)) == world.deliveries(), seed
+
+
+@every_policy
+@every_estimator
+def test_shards_together_deliver_what_one_engine_does(policy, estimator, seeds):
+    for seed in seeds:
+        world = random_world(seed, policy=policy, estimator=estimator)
+        together = [delivery for shard in range(3) for delivery in world.deliveries(shard=(shard, 3))]
+        assert Counter(together) == Counter(world.deliveries()), seed
+
+
+@every_policy
+@every_estimator
+def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds):
+    monkeypatch.setattr(pending, "_STEPS", 3)
+    for seed in seeds:
+        world, rng = random_world(seed, policy=policy, estimator=estimator), random.Random(seed)
+        options = {"journal": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
+        engine, log, deliveries = world.engine(**options), [], []
+        for piece in pieces(world.events, rng):
+            deliveries += flat(part for batch in batched(piece) for part in engine.feed(batch))
+            log = (
+                [engine.checkpoint(full=True)]
+                if rng.random() < 0.1
+                else [*log, engine.checkpoint(full=False)]
+            )
+            if rng.random() < 5 / (5 + len(log)):
+                engine = world.engine(**options)
+                assert len(engine.restore(log)) == 0, seed
+        deliveries += flat(engine.run([]))
+        assert Counter(deliveries) == Counter(world.deliveries(**options)), seed
+
+
+def test_all_policies_are_equal_at_horizon_1():
+    for seed in SEEDS:
+        first, *others = (random_world(seed, policy=policy, horizon=1).deliveries() for policy in POLICIES)
+        assert first
+        assert all(other == first for other in others), seed
+
+
+@pytest.mark.parametrize("max_lps", [1, 1000])
+def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
+    solved = 0
+    for seed in SEEDS:
+        world = random_world(seed)
+        engine = world.with_settings(solver="glop", max_lps=max_lps).engine()
+        assert flat(engine.run(batched(world.events))) == world.deliveries(), seed
+        assert engine.counts.lps["glop"] <= max_lps * engine.counts.ticks
+        solved += engine.counts.lps["glop"]
+    assert solved > 200
+
+
+@pytest.mark.parametrize("policy", [name for name, policy in POLICIES.items() if policy.choose])
+def test_letting_users_rest_changes_nothing(monkeypatch, policy):
+    worlds = [random_world(seed, policy=policy) for seed in SEEDS]
+    resting = [world.deliveries() for world in worlds]
+    choose = POLICIES[policy].choose
+
+    def restless(*arguments):
+        choice = choose(*arguments)
+        return choice._replace(rest=np.ones_like(choice.rest))
+
+    monkeypatch.setitem(POLICIES, policy, replace(POLICIES[policy], choose=restless))
+    assert [world.deliveries() for world in worlds] == resting
+
+
+@every_policy
+def test_threads_and_block_size_change_nothing(monkeypatch, policy):
+    worlds = [random_world(seed, policy=policy) for seed in SEEDS[:10]]
+    alone = [world.deliveries() for world in worlds]
+    view = pending.Pending.view
+    monkeypatch.setattr(
+        pending.Pending, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
+    )
+    with ThreadPoolExecutor(2) as pool:
+        assert [world.deliveries(mapper=pool.map) for world in worlds] == alone
+
+
+@every_policy
+def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
+    class Interleaved(Audit):
+        """Applies each event after one more slice of the tick before it, as the wall clock does."""
+
+        closing = iter(())
+
+        def close(self, now):
+            self.finish()
+            Reference.close(self, now)
+            self.closing = self.engine.close(now * self.tick)
+            self.finish(slices=1)
+
+        def apply(self, event):
+            self.engine.feed = lambda batch: [self.engine.apply(batch, event.time)]
+            super().apply(event)
+            self.finish(slices=1)
+
+        def finish(self, slices=10**6):
+            for _, deliveries in zip(range(slices), self.closing, strict=False):
+                for delivery in deliveries:
+                    self.accept(delivery)
+
+        def in_reach(self, *_):
+            return True  # An unfollow may overtake a tick that had already chosen.
+
+    for seed in SEEDS:
+        assert Interleaved(random_world(seed, policy=policy, claim_ttl=10**12)).faults == [], seed

@@ -1,0 +1,106 @@
+"""Small random graphs and streams, dense in the awkward cases: ties, repeats, expiry and live changes."""
+
+import math
+import random
+from dataclasses import dataclass, replace
+
+import networkx as nx
+import numpy as np
+
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import (
+    Content,
+    Follow,
+    Guard,
+    Prebunk,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+    batched,
+    recorded_order,
+)
+from scheduler.core.graph import Graph
+from scheduler.core.model import Model
+from scheduler.core.settings import Settings
+from scheduler.core.units import MINUTE
+
+TICK = MINUTE
+START = 29_000_000 * TICK
+
+
+@dataclass(frozen=True)
+class World:
+    #: An edge runs from follower to followee, and has a probability `p`.
+    follows: nx.DiGraph
+    guarded: list | None
+    events: list
+    settings: Settings
+
+    def with_settings(self, **changes):
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def engine(self, **options):
+        guarded = None if self.guarded is None else texts(self.guarded)
+        return Engine(graph_of(self.follows), self.settings, guarded, **options)
+
+    def deliveries(self, **options):
+        return flat(self.engine(**options).run(batched(self.events)))
+
+
+def flat(parts):
+    return [delivery for part in parts for delivery in part]
+
+
+def graph_of(follows):
+    edges = list(follows.edges(data="p"))
+    probability = np.array([math.nan if p is None else p for _, _, p in edges], np.float32)
+    return Graph.from_columns(texts(e[0] for e in edges), texts(e[1] for e in edges), probability, follows)
+
+
+def chain(*users, p=0.1):
+    """Each user follows the one before."""
+    follows = nx.DiGraph()
+    follows.add_edges_from(zip(users[1:], users, strict=False), p=p)
+    return follows
+
+
+def random_world(seed, **settings):
+    """Odd seeds have live changes."""
+    rng = random.Random(seed)
+    users = [f"u{number}" for number in range(rng.randint(8, 40))]
+    follows = nx.DiGraph()
+    follows.add_nodes_from(users)
+    for _ in range(rng.randint(len(users), 3 * len(users))):
+        follows.add_edge(*rng.sample(users, 2), p=rng.uniform(0.002, 0.1))
+    everyone = [*users, "new1", "new2", "new3"]
+    guarded = None if rng.random() < 0.5 else rng.sample(everyone, len(users) // 2)
+    claims = [f"c{number}" for number in range(rng.randint(2, 14))]
+
+    events, time = [], START
+    for _ in range(rng.randint(30, 120)):
+        time += rng.choice([0, 0, 1, TICK // 3, TICK // 2, -time % TICK, TICK, rng.choice([0, 9]) * TICK])
+        user, claim = rng.choice(everyone), rng.choice(claims)
+        if seed % 2 and rng.random() < 0.25:
+            changes = [
+                Follow(user, rng.choice(everyone), time, rng.uniform(0.002, 0.1)),
+                Unfollow(*rng.choice(list(follows.edges)), time),
+                Guard(user, time),
+                Unguard(user, time),
+                Retract(claim, time),
+                Prebunk(claim, Content(title=f"as of {time}"), time),
+            ]
+            events += rng.choices(changes, [6, 3, 3, 3, 1, 1])
+        else:
+            events.append(Share(user, claim, time))
+    drawn = Settings(
+        tick=TICK,
+        claim_ttl=rng.choice([TICK // 2, 6 * TICK, 20 * TICK, 10_000 * TICK, 10_000 * TICK]),
+        beta=rng.choice([0.5, 0.9, 1.0]),
+        horizon=rng.randint(2, 4),
+        min_risk=rng.choice([0.0, 0.05, 0.3]),
+        quantile=0.1,
+        model=Model(tick=TICK, half_life=rng.choice([math.inf, 5.0 * TICK, 40.0 * TICK])),
+    )
+    return World(follows, guarded, sorted(events, key=recorded_order), replace(drawn, **settings))
