@@ -1,5 +1,6 @@
 """A Prometheus histogram that takes an array at a time: one share can cause a million deliveries."""
 
+import threading
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,23 +12,25 @@ from scheduler.core.arrays import Doubles
 
 
 class BulkHistogram(Collector):
-    """One thread may observe while others collect."""
+    """Safe to share between threads."""
 
     def __init__(self, name: str, text: str, buckets: Sequence[float], registry: CollectorRegistry) -> None:
         self._name = name
         self._text = text
         self._bounds = np.array([*buckets, np.inf])
-        # Replaced as a pair, so that a scrape never sees the counts of one moment with the sum of another.
-        self._totals = np.zeros(len(self._bounds), np.int64), 0.0
+        self._counts = np.zeros(len(self._bounds), np.int64)
+        self._sum = 0.0
+        self._lock = threading.Lock()
         registry.register(self)
 
     def observe(self, values: Doubles) -> None:
-        counts, total = self._totals
-        added = np.bincount(np.searchsorted(self._bounds, values), minlength=len(counts))
-        self._totals = counts + added, total + float(values.sum())
+        added = np.bincount(np.searchsorted(self._bounds, values), minlength=len(self._bounds))
+        with self._lock:
+            self._counts += added
+            self._sum += float(values.sum())
 
     def collect(self) -> Iterator[HistogramMetricFamily]:
-        counts, total = self._totals
-        labels = map(floatToGoString, self._bounds)
-        buckets = list(zip(labels, counts.cumsum().tolist(), strict=True))
+        with self._lock:
+            counts, total = self._counts.cumsum().tolist(), self._sum
+        buckets = list(zip(map(floatToGoString, self._bounds), counts, strict=True))
         yield HistogramMetricFamily(self._name, self._text, buckets=buckets, sum_value=total)

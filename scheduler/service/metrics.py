@@ -21,14 +21,14 @@ from scheduler.service.histogram import BulkHistogram
 if TYPE_CHECKING:
     from scheduler.core.engine import Engine
 
-#: Why a message became a dead letter: it is no event, is dated too far ahead, or is one claim too many.
-Cause = Literal["unreadable", "future", "claim_limit"]
+#: Why a message became a dead letter: it is no event, or it would start one claim too many.
+Cause = Literal["unreadable", "claim_limit"]
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
 
 
 class Metrics:
-    """The metrics of one process, in a registry of their own. Only the loop's thread reports."""
+    """The metrics of one process, in a registry of their own. Safe to share between threads."""
 
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
@@ -42,6 +42,7 @@ class Metrics:
 
         self.events = counter("events", "Events applied.", "shard", "type")
         self.late = counter("late_events", "Events applied after their tick had closed.", "shard")
+        self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
@@ -127,7 +128,7 @@ class Metrics:
 
 
 class ShardMetrics:
-    """What happens to one shard, from `Metrics.shard_acquired` until `released`."""
+    """What happens to one shard, from `Metrics.shard_acquired` until `released`. For one thread."""
 
     def __init__(self, metrics: Metrics, index: int, engine: "Engine") -> None:
         self._metrics = metrics
@@ -139,6 +140,7 @@ class ShardMetrics:
         self._events[Shares] = metrics.events.labels(shard, "share")
         for cause in get_args(Cause):
             metrics.dead_letters.labels(shard, cause)
+        metrics.future.labels(shard)
         metrics.lost.labels(shard)
         metrics.owned.labels(shard).set(1)
         self.behind(lag=0, owed=0)
@@ -153,6 +155,9 @@ class ShardMetrics:
         self._metrics.dead_letters.labels(self._shard, cause).inc(count)
         # A share over the claim limit has been counted as applied: the engine is what refused it.
         self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
+
+    def dated_ahead(self, count: int = 1) -> None:
+        self._metrics.future.labels(self._shard).inc(count)
 
     def input_lost(self, count: int) -> None:
         self._metrics.lost.labels(self._shard).inc(count)
