@@ -58,7 +58,7 @@ def _save_claim(network: Network, claim: Claim, added: Additions) -> ClaimState:
         sharers = pa.concat_arrays([sharers, texts(added.strangers)])
         ticks = np.append(ticks, list(added.strangers.values()))
     settled = network.names.texts(network.user_of[np.concatenate([_NONE, *added.settled])])
-    return ClaimState(claim.name, claim.born, claim.last_shared, sharers, ticks, settled)
+    return ClaimState(claim.name, claim.born, claim.last_shared, sharers, ticks, settled, claim.origin)
 
 
 def load(ledger: Ledger, state: State) -> None:
@@ -82,7 +82,7 @@ def load(ledger: Ledger, state: State) -> None:
 
 def _load_claim(ledger: Ledger, stored: ClaimState) -> None:
     claim = ledger.claims.get(stored.name) or ledger.claims.start(
-        stored.name, stored.born, stored.last_shared
+        stored.name, stored.origin, stored.born, stored.last_shared
     )
     ledger.renew(claim, stored.last_shared)
     users = ledger.network.names.find(stored.sharers)

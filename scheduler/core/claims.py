@@ -18,6 +18,8 @@ class Claim:
     last_shared: int
     #: Lower is older. Ties between claims go to the older.
     serial: int
+    #: The id of the user who shared it first.
+    origin: str
     sharers: Members = field(default_factory=Members)
     #: The same users, by the number of the tick in which they first shared.
     by_tick: dict[int, "array[int]"] = field(default_factory=dict)
@@ -56,8 +58,8 @@ class Claims:
     def get(self, name: str) -> Claim | None:
         return self._active.get(name)
 
-    def start(self, name: str, born: int, now: int) -> Claim:
-        claim = self._active[name] = Claim(name, born, now, self._started)
+    def start(self, name: str, origin: str, born: int, now: int) -> Claim:
+        claim = self._active[name] = Claim(name, born, now, self._started, origin)
         self._started += 1
         if self.next_expiry is None or now + self._ttl < self.next_expiry:
             self.next_expiry = now + self._ttl

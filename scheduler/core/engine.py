@@ -17,45 +17,30 @@ events were batched nor on how the users are sharded.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from scheduler.core import checkpoint
-from scheduler.core.arrays import Doubles, Longs, Texts, groups
+from scheduler.core.arrays import Doubles, Texts
 from scheduler.core.backlog import Backlog
-from scheduler.core.claims import Claim
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.dispatch import Alert, Dispatcher
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Change, Content, Follow, Guard, Share, Shares
+from scheduler.core.events import Batch, Content, Share
 from scheduler.core.explain import Explanation, explain
 from scheduler.core.graph import Graph
+from scheduler.core.intake import Counts, Intake
 from scheduler.core.ledger import Journal, Ledger
-from scheduler.core.names import UNKNOWN
 from scheduler.core.network import NO_SLOT, Network, shard_of
 from scheduler.core.planner import Planner
 from scheduler.core.policies import POLICIES
+from scheduler.core.policies.base import Policy
 from scheduler.core.settings import Settings
 from scheduler.core.state import State
 from scheduler.core.units import NEVER
 from scheduler.core.work import Mapper
 
-__all__ = ["Counts", "Engine", "shard_of"]
-
-
-@dataclass
-class Counts:
-    """Running totals since the engine was made."""
-
-    #: Events dated at or before a tick that had closed.
-    late: int = 0
-    #: Shares by users who are not in the network, and shares of retracted claims.
-    unknown_users: int = 0
-    retracted: int = 0
-    #: Ticks that were closed one by one; idle ones are skipped.
-    ticks: int = 0
-    lps: Counter[str] = field(default_factory=Counter)
+__all__ = ["Engine", "shard_of"]
 
 
 class Engine:
@@ -71,11 +56,15 @@ class Engine:
         catalogue: Mapping[str, Content] | None = None,
         journal: bool = False,
         mapper: Mapper = map,
+        policy: Policy | None = None,
     ) -> None:
-        """`guarded=None` guards everyone. `journal` is needed for `checkpoint(full=False)`."""
+        """`guarded=None` guards everyone. `journal` is needed for `checkpoint(full=False)`.
+
+        `policy` stands in for the one that the settings name, in an experiment.
+        """
         if settings.policy not in POLICIES:
             raise InputError(f"policy must be one of {', '.join(POLICIES)}, not {settings.policy!r}")
-        policy = POLICIES[settings.policy]
+        policy = policy or POLICIES[settings.policy]
         self.settings = settings
         self._network = network = Network(graph, settings, guarded, shard)
         self._ledger = ledger = Ledger(network, settings, catalogue or {})
@@ -86,10 +75,8 @@ class Engine:
             self._planner = Planner(network, ledger.loads, settings, policy.choose, policy.solves, mapper)
         self._dispatcher = Dispatcher(ledger, self._planner)
         self._hops = settings.horizon if policy.on_reach else 1
-        self._refused: list[Share] = []
-        #: The number of the tick that is being closed, or was last.
-        self._closing = NEVER
         self.counts = Counts(lps=self._planner.lps if self._planner else Counter())
+        self._intake = Intake(ledger, self._dispatcher, settings, self._hops, self.counts)
 
     # In event time.
 
@@ -102,9 +89,9 @@ class Engine:
 
     def feed(self, batch: Batch) -> Iterator[Deliveries]:
         """Apply events, closing the ticks that come before each."""
-        for run, times in self._runs(batch, None):
+        for run, times in self._intake.runs(batch, None):
             yield from self.advance(int(times[0]) - 1)
-            if deliveries := self._apply(run, times):
+            if deliveries := self._intake.apply(run, times):
                 yield deliveries
 
     def advance(self, until: int) -> Iterator[Deliveries]:
@@ -119,7 +106,7 @@ class Engine:
 
     def apply(self, batch: Batch, now: int | None = None) -> Deliveries:
         """Apply events, at `now` if given and else at their own times, and close no tick."""
-        parts = [self._apply(run, times) for run, times in self._runs(batch, now)]
+        parts = [self._intake.apply(run, times) for run, times in self._intake.runs(batch, now)]
         return Deliveries.join(parts) if parts else self._nothing()
 
     @property
@@ -146,7 +133,7 @@ class Engine:
         ledger, planner, tick = self._ledger, self._planner, at // self.settings.tick
         if tick <= ledger.closed:
             return
-        self._closing, ledger.clock = tick, max(ledger.clock, at)
+        self._intake.closing, ledger.clock = tick, max(ledger.clock, at)
         for claim in ledger.claims.expired(at):
             ledger.forget(claim)
         touched, ledger.touched = ledger.touched, {}
@@ -168,7 +155,7 @@ class Engine:
 
     def take_refused(self) -> list[Share]:
         """The shares refused since the last call, because `max_claims` claims were active."""
-        refused, self._refused = self._refused, []
+        refused, self._intake.refused = self._intake.refused, []
         return refused
 
     # Restarts.
@@ -248,82 +235,5 @@ class Engine:
             [claim.name if claim else None for claim in self._planner.pending.claims] if self._planner else []
         )
 
-    # Applying events.
-
     def _nothing(self) -> Deliveries:
         return Deliveries.none(self._network.names)
-
-    def _runs(self, batch: Batch, now: int | None) -> Iterator[tuple[Batch, Longs]]:
-        """Cut a batch into runs within which no tick closes and no claim can expire.
-
-        Each comes with the times at which its events take effect. Those never go back.
-        """
-        stamps = batch.times if isinstance(batch, Shares) else np.array([batch.time])
-        times = np.maximum.accumulate(
-            np.maximum(stamps if now is None else np.full_like(stamps, now), self.clock)
-        )
-        start, settings = 0, self.settings
-        while start < len(times):
-            first = int(times[start])
-            last = min(settings.tick_of(first) * settings.tick, first + settings.claim_ttl)
-            stop = int(np.searchsorted(times, last, "right"))
-            yield batch[start:stop] if isinstance(batch, Shares) else batch, times[start:stop]
-            start = stop
-
-    def _apply(self, run: Batch, times: Longs) -> Deliveries:
-        ledger, settings = self._ledger, self.settings
-        closed = max(ledger.closed, self._closing)
-        tick = max(settings.tick_of(int(times[0])), closed + 1)
-        ledger.clock = int(times[-1])
-        if isinstance(run, Shares):
-            stamps, alerts = run.times, self._record_shares(run, times, tick)
-        else:
-            stamps, alerts = np.array([run.time]), self._record_change(run, tick)
-        if closed != NEVER:
-            self.counts.late += int(np.count_nonzero(stamps <= closed * settings.tick))
-        return self._dispatcher.at_once(alerts, self._hops, stamps, times)
-
-    def _record_shares(self, shares: Shares, times: Longs, tick: int) -> list[Alert]:
-        ledger, alerts = self._ledger, []
-        users = self._network.names.find(shares.users)
-        strangers = int(np.count_nonzero(users == UNKNOWN))
-        self.counts.unknown_users += strangers
-        claims = shares.claims.dictionary_encode()  # In order of first appearance, as births must be.
-        for name, (_, rows) in zip(
-            claims.dictionary.to_pylist(), groups(claims.indices.to_numpy()), strict=True
-        ):
-            if name in ledger.retracted:
-                self.counts.retracted += len(rows)
-            elif claim := self._claim(name, int(shares.times[rows[0]]), int(times[rows[0]])):
-                ledger.renew(claim, int(times[rows[-1]]))
-                if strangers and (unknown := users[rows] == UNKNOWN).any():
-                    ledger.add_strangers(claim, shares.users.take(rows[unknown]).to_pylist(), tick)
-                    rows = rows[~unknown]
-                rows = rows[ledger.add_sharers(claim, users[rows], tick)]
-                alerts.append(Alert(claim, users[rows], rows))
-            else:
-                self._refused += shares[rows]
-        return alerts
-
-    def _claim(self, name: str, stamp: int, now: int) -> Claim | None:
-        """The claim that a share belongs to; None if there is no room for another."""
-        claims = self._ledger.claims
-        if claim := claims.get(name):
-            if not claims.has_lapsed(claim, now):
-                return claim
-            self._ledger.forget(claim)
-        return claims.start(name, stamp, now) if len(claims) < self.settings.max_claims else None
-
-    def _record_change(self, change: Change, tick: int) -> list[Alert]:
-        """A follow or a guard can put a user near old shares. Those are announced again."""
-        ledger = self._ledger
-        if not ledger.change(change, tick) or not isinstance(change, Follow | Guard):
-            return []
-        origin, hops = (
-            (change.followee, self._hops - 1) if isinstance(change, Follow) else (change.user, self._hops)
-        )
-        near, _ = self._dispatcher.reach.walk(
-            self._network.followees, np.array([ledger.user(origin)], np.int32), hops
-        )
-        shared = ledger.claims.shared_by(near, ledger.clock)
-        return [Alert(claim, sharers, np.zeros(len(sharers), np.int64)) for claim, sharers in shared]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from scheduler.core.adjacency import Adjacency
-from scheduler.core.arrays import Ints, Texts, stable_order, texts, with_room
+from scheduler.core.arrays import Doubles, Ints, Texts, stable_order, texts, with_room
 from scheduler.core.graph import Graph
 from scheduler.core.model import hazards
 from scheduler.core.names import UNKNOWN, hashes
@@ -72,6 +72,13 @@ class Network:
 
     def guarded_slots(self) -> Ints:
         return np.flatnonzero(self.guarded[self.user_of[: self.slot_count]]).astype(np.int32)
+
+    def boosted(self, weights: Doubles, sharers: Ints, origin: str) -> Doubles:
+        """By sharer, with the model's boost for the origin. A graph's own probabilities override that."""
+        boost = self._settings.model.origin_boost
+        if boost == 1 or self.graph.probability is not None:
+            return weights
+        return np.where(sharers == self.names.number(origin), boost * weights, weights)
 
     def admit(self, name: str) -> int:
         """Number a user who is not in the network yet."""

@@ -148,7 +148,7 @@ class Pending:
             spreader = Spreader(len(self._curves.ever))
         for step, step_ticks in steps:
             users, shared = claim.shared_in(step_ticks)
-            weights = self._kept(step - shared).astype(np.float32)
+            weights = self._network.boosted(self._kept(step - shared), users, claim.origin).astype(np.float32)
             kept = self._curves.retention ** (step - entry.as_of)
             entry.column, entry.as_of = spreader.add(self._network, entry.column, kept, users, weights), step
         self._spare_spreaders.append(spreader)

@@ -25,6 +25,8 @@ class ClaimState:
     share_ticks: Longs
     #: Users who are owed nothing more for this claim: they were prebunked, or shared it.
     settled: Texts
+    #: The user who shared it first.
+    origin: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel, texts
+from scheduler.core.arrays import Doubles, Floats, Ints, kernel, texts
 from scheduler.core.backlog import LONGEST_WAIT, Backlog
 from scheduler.core.claims import Claim
 from scheduler.core.names import hashes
@@ -58,12 +58,14 @@ class MonteCarlo:
 
     def refine(self, backlog: Backlog, claims: Sequence[Claim | None], tick: int, min_risk: float) -> Backlog:
         """The same pairs with sampled estimates, less those whose risk is below `min_risk`."""
-        sharers: dict[int, tuple[Ints, Longs]] = {}
+        sharers: dict[int, tuple[Ints, Doubles]] = {}
         serial = np.zeros(len(claims), np.int64)
         for number in np.unique(backlog.claim).tolist():
             if claim := claims[number]:
                 users, ticks = claim.shared_in([shared for shared in claim.by_tick if shared <= tick])
-                sharers[number], serial[number] = (users, tick - ticks), claim.serial
+                kept = np.array([self._retention**age for age in (tick - ticks).tolist()])
+                sharers[number] = users, self._network.boosted(kept, users, claim.origin)
+                serial[number] = claim.serial
 
         slots = backlog.slot_of_pairs()
         risk, wait = np.zeros_like(backlog.risk), np.full_like(backlog.wait, LONGEST_WAIT)
@@ -134,16 +136,15 @@ def _delays(unfaded: Doubles, retention: float) -> Doubles:
 
 
 @kernel
-def _exposure_times(around: _Neighbourhood, sharers: Ints, ages: Longs, retention: float) -> Doubles:
+def _exposure_times(around: _Neighbourhood, sharers: Ints, weights: Doubles, retention: float) -> Doubles:
     """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
     pressure, place = np.zeros(len(around.users)), 0
     for index, sharer in enumerate(sharers):
         while place < len(around.users) and around.users[place] < sharer:
             place += 1
         if place < len(around.users) and around.users[place] == sharer:
-            kept = retention ** float(ages[index])
             for edge in range(around.indptr[place], around.indptr[place + 1]):
-                pressure[around.followers[edge]] += kept * around.hazards[edge]
+                pressure[around.followers[edge]] += weights[index] * around.hazards[edge]
 
     times = np.full(SAMPLES, math.inf)
     for user in range(len(pressure)):
