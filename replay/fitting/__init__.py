@@ -1,5 +1,6 @@
 """Learning the model from recorded cascades, and checking what it predicts."""
 
 from replay.fitting.calibration import Bin, calibration
+from replay.fitting.learn import Fit, fit
 
-__all__ = ["Bin", "calibration"]
+__all__ = ["Bin", "Fit", "calibration", "fit"]

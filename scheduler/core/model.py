@@ -11,7 +11,8 @@ from scheduler.core.units import HOUR
 
 #: An edge that is certain has an infinite hazard. This one misses once in a million ticks instead.
 _NEARLY_CERTAIN = 1 - 1e-6
-_MAX_BOOST = 10_000
+MAX_DILUTION = 2
+MAX_FACTOR = 10_000
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,19 @@ class Model:
     dilution: float = 0.0
     #: The hazard of a claim's first share is this many times that of a later one.
     origin_boost: float = 1.0
+    #: Multiplies every hazard. Real paths succeed and fail together, so independent ones overstate a risk.
+    calibration: float = 1.0
 
     def __post_init__(self) -> None:
         if self.tick <= 0 or not self.half_life > 0:
             raise InputError("a model's tick and half-life must be longer than 0")
         if not 0 <= self.probability <= 1:
             raise InputError(f"a model's probability must be from 0 to 1, not {self.probability}")
-        if not 0 <= self.dilution <= 2:
-            raise InputError(f"a model's dilution must be from 0 to 2, not {self.dilution}")
-        if not 0 < self.origin_boost <= _MAX_BOOST:
-            raise InputError(
-                f"a model's origin_boost must be above 0 and at most {_MAX_BOOST}, not {self.origin_boost}"
-            )
+        if not 0 <= self.dilution <= MAX_DILUTION:
+            raise InputError(f"a model's dilution must be from 0 to {MAX_DILUTION}, not {self.dilution}")
+        for name, factor in (("origin_boost", self.origin_boost), ("calibration", self.calibration)):
+            if not 0 < factor <= MAX_FACTOR:
+                raise InputError(f"a model's {name} must be above 0 and at most {MAX_FACTOR}, not {factor}")
 
     def retention(self, tick: int) -> float:
         """The part of a share's hazard that is left after one tick."""
@@ -53,7 +55,7 @@ class Model:
         """
         fading = -math.log(2) / self.half_life
         ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
-        alone = hazards(np.array([self.probability], np.float32))[0] * np.float32(ratio)
+        alone = hazards(np.array([self.probability], np.float32))[0] * np.float32(ratio * self.calibration)
         # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
         by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
         by_count[followers] = 1

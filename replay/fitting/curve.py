@@ -1,0 +1,92 @@
+"""The Chung-Lu graph on which simulated cascades grow like the recorded ones, as the paper tunes it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.fitting.origination import Origination
+from replay.scoring.history import History
+from replay.sources import chung_lu
+from replay.sources.si import UNREACHED, Simulator
+from scheduler.core.arrays import Doubles
+from scheduler.core.model import Model
+from scheduler.core.units import DAY
+
+_PERIODS = 8
+_GAMMAS = (2.1, 2.2, 2.35, 2.5, 2.75, 3.0, 3.5)
+_MEAN_DEGREES = (0.25, 128.0)
+_BISECTIONS = 9
+_CASCADES = 60
+#: The graph has the recording's users, or if that is fewer, room for ten mean cascades within these bounds.
+_USERS = (2_000, 10_000)
+
+
+class Curve(NamedTuple):
+    """How a claim grows."""
+
+    #: In ticks: a day, or less if cascades were not seen to last for eight.
+    period: int
+    #: The mean number of sharers by the end of each period.
+    sharers: Doubles
+
+    @classmethod
+    def of(cls, history: History, tick: int) -> "Curve":
+        """A claim counts towards the periods that ended before the recording did."""
+        ticks = -(-history.times // tick)
+        firsts = {life.claim: life for life in reversed(history.lives)}.values()
+        shared = [ticks[life.sharers.since] for life in firsts]
+        oldest = max(int(own.max() - own.min()) for own in shared)
+        period = max(1, min(DAY // tick, oldest // _PERIODS))
+        new, claims = np.zeros((2, _PERIODS))
+        for own in shared:
+            seen = np.arange(1, _PERIODS + 1) * period <= ticks[-1] - own.min()
+            new += seen * _by_period(own - own.min(), period)
+            claims += seen
+        return cls(period, np.cumsum(new[claims > 0] / claims[claims > 0]))
+
+
+class ChungLu(NamedTuple):
+    """A sampled graph with w_i = scale * i^(-1 / (gamma - 1)), and SI with one chance on every edge."""
+
+    users: int
+    scale: float
+    gamma: float
+    model: Model
+    #: What `Curve.sharers` came to on it.
+    sharers: Doubles
+
+
+def tune(curve: Curve, origination: Origination, model: Model, user_count: int) -> ChungLu:
+    """For each gamma, bisect on C until the curve is at the right height; then keep the best shape."""
+    users = min(user_count, int(np.clip(10 * curve.sharers[-1], *_USERS)))
+    # If the graph cannot hold the cascades, the same part of its users is to be reached.
+    goal = curve.sharers * (users / user_count if curve.sharers[-1] > users / 2 else 1)
+    weights = np.cumsum(origination.by_rank(users)) / origination.rate
+    ranks = np.searchsorted(weights, (np.arange(_CASCADES) + 0.5) / _CASCADES)
+
+    def simulated(mean_degree: float, gamma: float) -> ChungLu:
+        rng = np.random.default_rng(0)
+        scale = chung_lu.scale_for(users, mean_degree, gamma)
+        graph = chung_lu.sampled(chung_lu.power_law(users, scale, gamma), model.probability, rng)
+        simulator = Simulator(graph, half_life=model.half_life / model.tick)
+        new = np.zeros(_PERIODS)
+        for origin in np.argsort(-graph.follower_counts(), kind="stable")[ranks].tolist():
+            arrival = simulator.cascade(origin, _PERIODS * curve.period, rng)
+            new += _by_period(arrival[arrival != UNREACHED], curve.period)
+        return ChungLu(users, scale, gamma, model, np.cumsum(new / _CASCADES)[: len(goal)])
+
+    tries = []
+    for gamma in _GAMMAS:
+        low, high = _MEAN_DEGREES
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(low * high)
+            tries.append(simulated(middle, gamma))
+            low, high = (low, middle) if np.log(tries[-1].sharers / goal).sum() > 0 else (middle, high)
+    return min(tries, key=lambda tried: float((np.log(tried.sharers / goal) ** 2).sum()))
+
+
+def _by_period(ages: np.typing.NDArray[np.integer], period: int) -> Doubles:
+    """The first period holds the ages from 0 to `period`, both included."""
+    periods = np.maximum(ages - 1, 0) // period
+    return np.bincount(periods[periods < _PERIODS], minlength=_PERIODS).astype(np.float64)

@@ -1,0 +1,51 @@
+"""Everything that `fit` learns from one recording."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from replay.fitting.calibration import best_factor
+from replay.fitting.curve import ChungLu, Curve, tune
+from replay.fitting.origination import Origination
+from replay.fitting.transmission import Contacts, most_likely
+from replay.recording import Recording
+from replay.scoring.history import History
+from scheduler.core.model import Model
+from scheduler.core.settings import Settings
+
+#: Risks are calibrated on a random sample of this many users at most.
+_CALIBRATED_USERS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    #: The evidence: claims, and shares that came in a later tick than a followee's.
+    claims: int
+    transmissions: int
+    origination: Origination
+    curve: Curve
+    chung_lu: ChungLu
+
+
+def fit(recording: Recording, tick: int) -> Fit:
+    """The graph's own probabilities play no part. The result is the same in every run."""
+    history = History(recording, Settings.claim_ttl)
+    contacts = Contacts.of(history, tick)
+    origination, curve = Origination.of(history, tick), Curve.of(history, tick)
+    return Fit(
+        calibrated(most_likely(contacts, tick), recording),
+        len({life.claim for life in history.lives}),
+        contacts.transmissions,
+        origination,
+        curve,
+        tune(curve, origination, most_likely(contacts, tick, plain=True), len(history.names)),
+    )
+
+
+def calibrated(model: Model, recording: Recording) -> Model:
+    graph = replace(recording.graph, probability=None)
+    sample = np.random.default_rng(0).permutation(graph.user_count)[:_CALIBRATED_USERS]
+    settings = Settings(tick=model.tick, model=model)
+    factor = best_factor(replace(recording, graph=graph), settings, graph.ids.take(sample))
+    return replace(model, calibration=factor)

@@ -1,0 +1,126 @@
+"""The model under which the recorded shares are most likely.
+
+A *contact* is a share and one follower who had not shared the claim when the share's tick closed. In each
+later tick the contact has the hazard
+
+    h * origin_boost^(the share was the claim's first) * followers^-dilution * retention^(its age in ticks)
+
+and the follower shares with the chance 1 - exp(-the sum over their contacts). A follower who shares within
+the contact's own tick says nothing either way, since no scheduled prebunk could have come between the two.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.scoring.history import History, Life
+from replay.scoring.spans import END
+from scheduler.core.arrays import Bools, Doubles, Longs
+from scheduler.core.errors import InputError
+from scheduler.core.model import MAX_FACTOR, MAX_DILUTION, Model
+
+#: Beyond this many, the contacts of a random part of the followers stand for all.
+_MAX_CONTACTS = 400_000
+#: A half-life this many times the oldest contact's age cannot be told from plain SI.
+_UNSEEN = 100
+#: Contacts are watched for the time in which this part of the transmissions came, and a few ticks more.
+_WATCHED, _LEAST_WATCHED = 0.9, 3
+
+
+class Contacts(NamedTuple):
+    """A row for each contact. Ages count the ticks after the share's, from 0."""
+
+    log_followers: Doubles
+    from_origin: Bools
+    #: The follower did not share at the ages from `since` up to, and without, `until`.
+    since: Longs
+    until: Longs
+    #: If they then shared at age `until`, a number for that share, and else -1.
+    outcome: Longs
+
+    @classmethod
+    def of(cls, history: History, tick: int) -> "Contacts":
+        followers = np.diff(history.follows.indptr)
+        total = sum(int(followers[life.sharers.users].sum()) for life in history.lives)
+        watched = np.random.default_rng(0).random(len(followers)) * total <= _MAX_CONTACTS
+        links = history.follows.into(watched)
+        # By step; the step after the last is in the tick after the last.
+        ticks = -(-np.append(history.times, history.times[-1:] + tick) // tick)
+        shared_at = np.full(len(followers), END, np.int32)
+
+        def contacts(life: Life) -> "Contacts":
+            sharers = life.sharers
+            rows, reached = links.cross(sharers)
+            shared_at[sharers.users] = sharers.since
+            own = shared_at[reached.users]
+            shared_at[sharers.users] = END
+            shared = own < reached.until
+            # A contact ends with the follower's share, the follow, the claim's life or the recording.
+            last = np.minimum(ticks.take(np.minimum(own, reached.until), mode="clip"), life.ended // tick + 1)
+            first = ticks[sharers.since[rows]] + 1
+            since, until = ticks[reached.since] + 1 - first, last - first
+            kept = since <= until
+            return cls(
+                np.log(followers[sharers.users[rows[kept]]]),
+                sharers.since[rows[kept]] == sharers.since.min(),
+                since[kept],
+                until[kept],
+                np.where(shared, own, -1)[kept].astype(np.int64),
+            )
+
+        parts = [contacts(life) for life in history.lives]
+        if not any((part.outcome >= 0).any() for part in parts):
+            raise InputError(
+                "nothing to fit: no user shared a claim in a later tick than someone they follow. "
+                "Check the direction of the graph's edges, or try a shorter --tick"
+            )
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))._without_stragglers()
+
+    def _without_stragglers(self) -> "Contacts":
+        """Stop watching at one age. That biases no true half-life, and keeps a real tail from setting it."""
+        limit = int(np.quantile(self.until[self.outcome >= 0], _WATCHED)) + _LEAST_WATCHED
+        return self._replace(
+            since=np.minimum(self.since, limit),
+            until=np.minimum(self.until, limit),
+            outcome=np.where(self.until < limit, self.outcome, -1),
+        )
+
+    @property
+    def transmissions(self) -> int:
+        return len(np.unique(self.outcome[self.outcome >= 0]))
+
+
+def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
+    """`plain` gives every edge and every share the same chance, as the simulator does."""
+    from scipy.optimize import minimize  # Slow to import.
+
+    hits = np.flatnonzero(contacts.outcome >= 0)
+    shares = np.unique(contacts.outcome[hits], return_inverse=True)[1]
+    lags, spans = contacts.until[hits], contacts.until - contacts.since
+    count = contacts.transmissions
+
+    def surprise(point: Doubles) -> float:
+        log_hazard, log_fading, dilution, log_boost = point
+        fading = math.exp(log_fading)
+        logs = log_hazard - dilution * contacts.log_followers + log_boost * contacts.from_origin
+        withstood = np.exp(logs - fading * contacts.since) * np.expm1(-fading * spans) / math.expm1(-fading)
+        pressure = np.bincount(shares, np.exp(np.maximum(logs[hits] - fading * lags, -600)))
+        # A weak pull towards plain SI keeps a handful of cascades from giving extreme values.
+        prior = 2 * dilution**2 + log_boost**2 / 8
+        return float(withstood.sum() - np.log(-np.expm1(-pressure)).sum() + prior) / count
+
+    slowest = math.log(2) / (_UNSEEN * (1 + int(contacts.until.max())))
+    lifetime = 1 + float(lags.mean())
+    start = [math.log(count / (count + np.minimum(spans, lifetime).sum())), -math.log(lifetime), 0, 0]
+    bounds = [(-40, 2), (math.log(slowest), 2), (0, MAX_DILUTION), (-5, math.log(MAX_FACTOR) - 1e-6)]
+    found = minimize(surprise, start, method="L-BFGS-B", bounds=bounds[:2] + [(0, 0)] * 2 if plain else bounds)
+    log_hazard, log_fading, dilution, log_boost = found.x.tolist()
+    fading = math.exp(log_fading)
+    return Model(
+        tick=tick,
+        probability=-math.expm1(-math.exp(log_hazard)),
+        half_life=round(tick * math.log(2) / fading) if fading > 2 * slowest else math.inf,
+        dilution=dilution,
+        origin_boost=math.exp(log_boost),
+    )
