@@ -1,0 +1,78 @@
+"""What both commands share at the terminal: exit statuses, warnings and progress."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+import typer
+
+from scheduler.core.errors import InputError
+
+_BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
+
+
+class _Plain(logging.Handler):
+    """`warning: text`, on whatever standard error is at the time: a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{record.levelname.lower()}: {self.format(record)}", file=sys.stderr)
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run a command and exit: 0 if done, 2 with one line for what the user can mend, 1 otherwise."""
+    logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_Plain()])
+    # Typer's own tracebacks can show local variables, and so secrets.
+    app.pretty_exceptions_enable = False
+    try:
+        try:
+            app()
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would flush again on exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        print(f"error: {cause}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, _BAD_PATH) else 1)
+
+
+@contextmanager
+def progress(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Show work on standard error. Yields `advance(steps=1)`.
+
+    A terminal gets a bar that vanishes at the end. A log gets a line every few seconds, so quick work
+    leaves nothing in it.
+    """
+    if not sys.stderr.isatty():
+        yield _Lines(description, total).advance
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(description), total=total)
+        yield lambda steps=1: bar.advance(task, steps)
+
+
+class _Lines:
+    _SECONDS_APART = 5
+
+    def __init__(self, description: str, total: float | None) -> None:
+        self._description, self._total = description, total
+        self._done, self._shown = 0.0, monotonic()
+
+    def advance(self, steps: float = 1) -> None:
+        self._done += steps
+        if monotonic() - self._shown >= self._SECONDS_APART:
+            self._shown = monotonic()
+            done = f"{self._done / self._total:.0%}" if self._total else f"{self._done:,.0f}"
+            print(f"{self._description}: {done}", file=sys.stderr, flush=True)

@@ -1,0 +1,165 @@
+"""Finds a table's delimiter and header in its first lines."""
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from scheduler.formats.cells import BLANKS, SPACE, WHOLE_LINE, is_remark, split
+from scheduler.formats.limits import shown
+from scheduler.formats.reading import Reading
+from scheduler.formats.text import fault
+
+_DELIMITERS = ("\t", ",", ";", "|", SPACE)
+_Lines = Sequence[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a reader wants from a table."""
+
+    #: For each column, the headings it goes by, the best first, separated by spaces.
+    headings: Mapping[str, str]
+    required: Sequence[str]
+    #: Their order in a file that has no header. Empty if a header is needed.
+    order: Sequence[str] = ()
+    #: A column that takes the place of a required one, if exactly one is missing.
+    stand_in: str | None = None
+
+    @cached_property
+    def _known(self) -> dict[str, tuple[str, int]]:
+        return {
+            plain_heading(heading): (name, rank)
+            for name, headings in self.headings.items()
+            for rank, heading in enumerate([name, *headings.split()])
+        }
+
+    def find(self, cells: Sequence[str]) -> dict[str, int]:
+        """The place of each column that these cells name."""
+        known = [(self._known.get(plain_heading(cell)), place) for place, cell in enumerate(cells)]
+        ranked = sorted(((found[1], place, found[0]) for found, place in known if found), reverse=True)
+        places = {name: place for _, place, name in ranked}
+        missing = [name for name in self.required if name not in places]
+        spare = places.pop(self.stand_in or "", None)
+        if spare is not None and len(missing) == 1:
+            places[missing[0]] = spare
+        return places
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    #: The place of each wanted column that the table has.
+    places: Mapping[str, int]
+    width: int
+    #: The number of the line at which the rows begin.
+    first_line: int
+    header: Sequence[str] = ()
+
+    def heading(self, name: str) -> str | None:
+        return plain_heading(self.header[self.places[name]]) if self.header else None
+
+
+def plain_heading(text: str) -> str:
+    """`Follower ID`, `follower_id` and `Time (UTC)` without their case, spacing and aside."""
+    return re.sub(r"\((?:utc|gmt|unix|m?s)\)|[\s_.#-]", "", unicodedata.normalize("NFKC", text[:60]).lower())
+
+
+def find_layout(path: Path, head: _Lines, columns: Columns, reading: Reading) -> Layout:
+    """`head` is the file's first numbered lines. It has at least one that is not blank or a remark."""
+    lines = [(number, text) for number, text in head if text.strip(BLANKS) and not is_remark(text)]
+    delimiters: Sequence[str] = _DELIMITERS
+    if hint := re.fullmatch(r'"?sep=([\t,;| ])"?[\t,;]*', lines[0][1], re.IGNORECASE):
+        delimiters, lines = [hint[1]], lines[1:] or [(lines[0][0] + 1, "")]
+    if len(columns.order) == 1 and not _headed(lines[:3], _DELIMITERS[:-1], columns):
+        # In a list, a line is an id, whatever spaces or commas it has.
+        return Layout(WHOLE_LINE, {columns.order[0]: 0}, 1, lines[0][0])
+    layout = _headed(lines, delimiters, columns)
+    if layout is None:
+        return _with_remarked_header(_headless(path, lines, delimiters, columns, reading), head, columns)
+    _check_header(path, layout, lines, columns, reading)
+    return layout
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    return split(text, delimiter) or []
+
+
+def _headed(lines: _Lines, delimiters: Sequence[str], columns: Columns) -> Layout | None:
+    """The first line that names the most columns, unless it is a title that only mentions them."""
+    found = []
+    for delimiter in delimiters:
+        for position, (number, text) in enumerate(lines[:30]):
+            cells = _cells(text, delimiter)
+            places = columns.find(cells)
+            if all(name in places for name in columns.required):
+                fits = all(len(_cells(text, delimiter)) == len(cells) for _, text in lines[position:][1:2])
+                layout = Layout(delimiter, places, len(cells), number + 1, cells)
+                found.append(((delimiter != SPACE, len(places), fits or delimiter != SPACE, -number), layout))
+    best = max(found, key=lambda item: item[0])[1] if found else None
+    return replace(best, delimiter=WHOLE_LINE) if best and best.width == 1 else best
+
+
+def _check_header(path: Path, layout: Layout, lines: _Lines, columns: Columns, reading: Reading) -> None:
+    line = layout.first_line - 1
+    headings = [plain_heading(cell) for cell in layout.header]
+    for name, place in layout.places.items():
+        if headings.count(headings[place]) > 1:
+            raise fault(path, line, f"two columns are called {shown(layout.header[place])}; keep one {name}")
+    unused = [cell.lower() for place, cell in enumerate(layout.header) if place not in layout.places.values()]
+    for name in sorted(columns.headings.keys() - {*layout.places, columns.stand_in}):
+        for close in difflib.get_close_matches(name, unused, 1, cutoff=0.82):
+            reading.warn(f"{path}, line {line}: the column {shown(close)} is ignored; did you mean {name}?")
+    for number, text in lines:
+        if number < line and sum(map(bool, _cells(text, layout.delimiter))) >= layout.width:
+            reading.warn(f"{path}, line {number}: {shown(text)} stands above the header and is ignored")
+
+
+def _headless(
+    path: Path, lines: _Lines, delimiters: Sequence[str], columns: Columns, reading: Reading
+) -> Layout:
+    needed = len(columns.required)
+    # A space is the last resort: `a, b` has one too, but so has `a b 0,5` a comma.
+    delimiter = max(delimiters, key=lambda each: _fit([_cells(text, each) for _, text in lines], needed))
+    rows = [(number, cells) for number, text in lines if any(cells := _cells(text, delimiter))]
+    wanted = f"it needs the columns {', '.join(columns.required)}"
+    for position, (number, cells) in enumerate(rows[:5]):
+        places = columns.find(cells)
+        if len(places) >= (2 if position else 1) and (delimiter != SPACE or 2 * len(places) >= len(cells)):
+            missing = " or ".join(name for name in columns.required if name not in places)
+            raise fault(path, number, f"the header has no {missing} column; {wanted}")
+    full = [row for row in rows if sum(map(bool, row[1])) >= needed]
+    if not columns.order or not full:
+        raise fault(path, lines[0][0], f"{shown(lines[0][1])} is not a header; {wanted}")
+    # Words above columns of numbers are a title, or headings that we do not know.
+    numeric = [row for row in full if all(cell.isdigit() for cell in row[1][:needed])]
+    is_worded = len(numeric) >= max(3, len(full) - 2) and not any(map(str.isdigit, full[0][1]))
+    first = (numeric if is_worded and numeric == full[-len(numeric) :] else full)[0][0]
+    for number, text in lines:
+        if number < first and any(_cells(text, delimiter)):
+            reading.warn(f"{path}, line {number}: {shown(text)} is taken for a title and ignored")
+    width = max(len(cells) for number, cells in full if number >= first)
+    return Layout(delimiter, dict(zip(columns.order, range(width), strict=False)), width, first)
+
+
+def _fit(rows: list[list[str]], needed: int) -> tuple[int, int]:
+    """How many rows are wide enough, and how many of their leading cells are free of other delimiters."""
+    wide = [cells[:needed] for cells in rows if len(cells) >= needed]
+    marks = Counter(
+        bool(re.search(r"[\t,;|]$|\S [^,]* \d+$|[\t;]", cell)) for cells in wide for cell in cells
+    )
+    return len(wide), marks[False]
+
+
+def _with_remarked_header(layout: Layout, head: _Lines, columns: Columns) -> Layout:
+    """SNAP keeps its header in the last remark: `# FromNodeId ToNodeId`."""
+    above = [text for number, text in head if number < layout.first_line and text.strip()]
+    cells = re.split(r"[\s,;|]+", above[-1].strip("#%/ \t")) if above else []
+    places = columns.find(cells)
+    if len(cells) == layout.width and all(name in places for name in columns.required):
+        return replace(layout, places=places, header=cells)
+    return layout

@@ -1,0 +1,186 @@
+"""Messages to and from bytes. `decode_event` and `encode_deliveries` run once a record in the daemon."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from datetime import datetime
+from itertools import accumulate
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+
+from scheduler.core.arrays import Longs
+from scheduler.core.deliveries import Deliveries, Delivery, Reason, delivery_id
+from scheduler.core.errors import InputError
+from scheduler.core.events import Content, Event, Follow, Prebunk, Share, Unfollow
+from scheduler.core.units import SECOND
+from scheduler.formats import wire
+from scheduler.formats.fields import TYPES, Mark, parse_event
+from scheduler.formats.limits import END_OF_TIME, MAX_MESSAGE_BYTES, MAX_NESTING, shown
+from scheduler.formats.times import EPOCH, MICROSECOND, format_time, parse_time
+from scheduler.formats.wire import json_schemas
+
+__all__ = [
+    "Mark",
+    "decode_event",
+    "decode_object",
+    "encode_dead_letter",
+    "encode_deliveries",
+    "encode_delivery",
+    "encode_event",
+    "json_schemas",
+]
+
+#: Escaped as JSON this grows sixfold at most, which still fits one Kafka record.
+_DEAD_LETTER_BYTES = 64 * 1024
+_DELIVERIES_AT_ONCE = 4096
+_LABELS: tuple[Any, ...] = tuple(reason.label for reason in Reason)
+_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_BRACKET = re.compile(rb"[\[\]{}]")
+_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+
+class _UsualShare(msgspec.Struct, gc=False):
+    """The shares that need no second look. Whatever does not fit is left to `parse_event`."""
+
+    user: wire.IdText | _Int64
+    claim: wire.IdText | _Int64
+    time: Annotated[datetime, msgspec.Meta(tz=True)] | int | float
+    type: Literal["share"] = "share"
+
+
+_decode_usual = msgspec.json.Decoder(_UsualShare).decode
+_encode = msgspec.json.Encoder().encode
+
+
+def decode_event(raw: bytes | None) -> Event | Mark:
+    """The event in one message. Raises `InputError`, with the cause, whatever is wrong with the bytes."""
+    if raw is None:
+        raise InputError("the message has a null value")
+    return usual_share(raw) or parse_event(decode_object(raw))
+
+
+def usual_share(raw: bytes) -> Share | None:
+    """The fast path: what `parse_event` would give for a well-formed share, else None."""
+    if len(raw) > 3 * MAX_NESTING:  # With a share's own fields, a shorter message cannot nest too deep.
+        _check_limits(raw)
+    try:
+        if not raw.isascii():
+            raw.decode()  # msgspec does not look inside the fields that it skips.
+        share = _decode_usual(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    when = share.time
+    if isinstance(when, datetime):
+        time = (when - EPOCH) // MICROSECOND
+    else:
+        time = when * SECOND if isinstance(when, int) else END_OF_TIME
+        if time >= END_OF_TIME:
+            time = parse_time(when)
+    return Share(str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
+
+
+def decode_object(raw: bytes) -> dict[str, Any]:
+    """The JSON object in one message or line."""
+    _check_limits(raw)
+    if not raw.strip():
+        raise InputError("the message is empty")
+    try:
+        fields = msgspec.json.decode(raw.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise InputError(f"not UTF-8: {error.reason} at byte {error.start}") from None
+    except msgspec.DecodeError as error:
+        hint = "; JSON has no NaN or Infinity" if re.search(rb":\s*-?(NaN|Infinity)", raw) else ""
+        raise InputError(f"not JSON: {str(error).removeprefix('JSON is malformed: ')}{hint}") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"expected a JSON object, not {shown(fields)}")
+    return fields
+
+
+def _check_limits(raw: bytes) -> None:
+    if len(raw) > MAX_MESSAGE_BYTES:
+        raise InputError(f"the message is over the size limit of {MAX_MESSAGE_BYTES:,} bytes")
+    if raw.count(b"[") + raw.count(b"{") > MAX_NESTING:
+        steps = (1 if bracket in b"[{" else -1 for bracket in _BRACKET.findall(_STRING.sub(b"", raw)))
+        if any(depth > MAX_NESTING for depth in accumulate(steps)):
+            raise InputError(f"the message is over the nesting limit of {MAX_NESTING} levels")
+
+
+def encode_event(event: Event | Mark) -> bytes:
+    time = format_time(event.time)
+    if isinstance(event, Share):
+        return _encode({"user": event.user, "claim": event.claim, "time": time})
+    fields = msgspec.to_builtins(event) | {"time": time}
+    if isinstance(event, Follow | Unfollow):
+        fields["follower"] = fields.pop("user")
+    elif isinstance(event, Prebunk):
+        fields |= fields.pop("content")
+    return _encode(TYPES[type(event).__name__.lower()](**fields))
+
+
+def encode_delivery(delivery: Delivery) -> bytes:
+    expected = delivery.expected_exposure
+    return _encode(
+        wire.Delivery(
+            delivery.id,
+            delivery.user,
+            delivery.claim,
+            format_time(delivery.time),
+            _LABELS[delivery.reason],
+            delivery.followee,
+            delivery.risk,
+            None if expected is None else format_time(expected),
+            _content(delivery.content),
+        )
+    )
+
+
+def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
+    """The Kafka key and value of each delivery. The value is what `encode_delivery` gives."""
+    subjects = [(claim, born, _content(content)) for claim, born, content in deliveries.subjects]
+    exposed, scheduled, message = int(Reason.EXPOSED), int(Reason.SCHEDULED), wire.Delivery
+    for start in range(0, len(deliveries), _DELIVERIES_AT_ONCE):
+        rows = deliveries.rows[start : start + _DELIVERIES_AT_ONCE]
+        reasons = rows["reason"]
+        expected = _time_texts(rows["expected_exposure"][reasons == scheduled])
+        for user, followee, subject, time, reason, risk in zip(
+            deliveries.names.texts(rows["user"]).to_pylist(),
+            deliveries.names.texts(rows["followee"]).to_pylist(),
+            rows["subject"].tolist(),
+            _time_texts(rows["time"]),
+            reasons.tolist(),
+            rows["risk"].tolist(),
+            strict=True,
+        ):
+            claim, born, content = subjects[subject]
+            value = message(delivery_id(user, claim, born), user, claim, time, _LABELS[reason])
+            value.content = content
+            if reason == exposed:
+                value.followee = followee
+            elif reason == scheduled:
+                value.risk, value.expected_exposure = round(risk, 4), next(expected)
+            yield user.encode(), _encode(value)
+
+
+def _time_texts(times: Longs) -> Iterator[str]:
+    """Deliveries come in bursts of one time, so each distinct time is formatted once."""
+    if not len(times):
+        return iter(())
+    values = np.ascontiguousarray(times).tolist()
+    return map({time: format_time(time) for time in set(values)}.__getitem__, values)
+
+
+def _content(content: Content | None) -> wire.Content | None:
+    return content and wire.Content(content.title, content.text, content.link, content.language)
+
+
+def encode_dead_letter(raw: bytes | None, cause: str, topic: str, partition: int, offset: int) -> bytes:
+    letter = wire.DeadLetter(cause, topic, partition, offset, len(raw or b""))
+    if raw is not None:
+        start = raw[:_DEAD_LETTER_BYTES]
+        try:
+            letter.value = codecs.getincrementaldecoder("utf-8")().decode(start, final=start == raw)
+        except UnicodeDecodeError:
+            letter.value_base64 = start
+    return _encode(letter)

@@ -1,0 +1,28 @@
+"""What a file cannot say about itself."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+#: What an edge "a b" means: a follows b, b follows a (so claims flow from a to b), or both.
+Direction: TypeAlias = Literal["follows", "flows", "mutual"]
+DateOrder: TypeAlias = Literal["dmy", "mdy"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    #: For graphs whose columns are not named follower and followee. Without it: `follows`, and a warning.
+    edge_direction: Direction | None = None
+    #: The code page of files that are neither UTF-8 nor UTF-16.
+    encoding: str | None = None
+    #: For dates such as 01/02/2026.
+    date_order: DateOrder | None = None
+    #: The folder that keeps large graphs in binary form. Without it, nothing is kept.
+    cache: Path | None = None
+    #: Told of whatever was assumed or left out.
+    warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
+
+
+DEFAULT_READING = Reading()

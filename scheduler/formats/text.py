@@ -1,0 +1,205 @@
+"""The one place where a file's bytes become text: compression, encodings and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import MAX_LINE_BYTES, shown
+from scheduler.formats.reading import DEFAULT_READING, Reading
+
+BLOCK_BYTES = 4 * 1024 * 1024
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel 97 workbook",
+    b"PAR1\x15": "a Parquet file",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+}
+#: What Western European text in Windows-1252 does not have: a sign that is neither a letter nor common
+#: punctuation, three accents in a row, an accented capital inside a word, or a pair that is UTF-8.
+_NOT_WESTERN = re.compile(
+    rb"[^\x00-\x7f\x80\x85\x91-\x94\x96\x97\xa0\xab\xb0\xbb\xc0-\xff]"
+    rb"|[\xc0-\xff]{3}|[a-z][\xc0-\xde]|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}"
+    rb"|[A-Za-z][\x80\x91\x93\x96\x97][a-z]|(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{2}(?![A-Za-z])"
+)
+
+
+class Block(NamedTuple):
+    """Whole lines of valid UTF-8, each ended by a line feed."""
+
+    #: The number of the first line, from 1.
+    line: int
+    data: bytes
+
+    def lines(self) -> Iterator[tuple[int, bytes]]:
+        return enumerate(self.data.split(b"\n")[:-1], self.line)
+
+
+def fault(path: Path, line: int, cause: object) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}")
+
+
+def check_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding {shown(name)}; try one such as cp1252 or shift_jis") from None
+    return name
+
+
+def read_text(path: Path, reading: Reading = DEFAULT_READING) -> str:
+    """The whole of a file that is small enough to hold, with line feeds for line ends."""
+    return "".join(block.data.decode() for block in read_blocks(path, reading))
+
+
+def read_blocks(path: Path, reading: Reading = DEFAULT_READING) -> Iterator[Block]:
+    """A file of any size, in one pass, so that it may be a pipe."""
+    line, decoder = 1, None
+    with _opened(path) as stream:
+        head = stream.read(BLOCK_BYTES)
+        for magic, kind in _NOT_TEXT.items():
+            if head.startswith(magic):
+                raise fault(path, 1, f"this is {kind}; save or unpack it as CSV or other plain text")
+        chunks: Iterator[bytes] = chain([head], iter(partial(stream.read, BLOCK_BYTES), b""))
+        if marked := _marked_encoding(head):
+            decoder = _Decoder(path, marked)
+            chunks = decoder.transcode(chunks)
+        for data in _whole_lines(chunks):
+            if len(data) > MAX_LINE_BYTES:
+                raise fault(path, line, f"the line is longer than {MAX_LINE_BYTES:,} bytes")
+            if not marked and not data.isascii():
+                decoder = decoder or _Decoder.suited_to(path, Block(line, data), reading)
+                data = decoder.decode(Block(line, data))
+            if b"\0" in data:
+                raise fault(path, line + data.count(b"\n", 0, data.index(0)), "a NUL byte: this is not text")
+            if not data.isascii():  # Files that were joined have a byte-order mark at each seam.
+                data = re.sub(rb"(?m)^(?:\xef\xbb\xbf)+", b"", data) if codecs.BOM_UTF8 in data else data
+            yield Block(line, data)
+            line += data.count(b"\n")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[io.BufferedIOBase]:
+    """Compression is told by the first bytes, whatever the file is called."""
+    try:
+        with Path(path).open("rb") as raw:
+            magic = raw.peek(10)
+            unpack: Callable[[Any], Any] = nullcontext
+            if magic.startswith(b"\x1f\x8b"):
+                unpack = gzip.open
+            elif magic.startswith(b"BZh") and magic[4:10] == b"1AY&SY":
+                unpack = bz2.open
+            elif magic.startswith(b"\xfd7zXZ"):
+                unpack = lzma.open
+            with unpack(raw) as stream:
+                yield stream
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
+        raise InputError(f"{path}: {cause}") from None
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    """By its byte-order mark or, for UTF-16 without one, by where the zero bytes of ASCII stand."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
+    if max(even, odd) > max(4 * min(even, odd), len(head[:4096]) // 16):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for chunk in chunks:
+        data = rest + chunk
+        # A carriage return at the very end may have its line feed in the next chunk.
+        end = data.rfind(b"\n") + 1 or data.rstrip(b"\r").rfind(b"\r") + 1
+        if not end and len(data) > MAX_LINE_BYTES:
+            end = len(data)
+        data, rest = data[:end], data[end:]
+        if data:
+            yield _with_line_feeds(data)
+    if rest := rest.removesuffix(b"\x1a"):  # DOS's end-of-file mark
+        yield _with_line_feeds(rest + b"\n")
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    if b"\r" not in data:
+        return data
+    # CR CR LF is what a CSV writer leaves on Windows when its file was opened as text.
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+class _Decoder:
+    """From one encoding to UTF-8."""
+
+    def __init__(self, path: Path, encoding: str, guessed: bool = False) -> None:
+        self._path, self._encoding, self._guessed = path, encoding, guessed
+
+    @classmethod
+    def suited_to(cls, path: Path, block: Block, reading: Reading) -> "_Decoder":
+        """Decided by the first block that is not ASCII. Legacy text is hardly ever valid UTF-8."""
+        try:
+            block.data.decode()
+        except UnicodeDecodeError as error:
+            if reading.encoding:
+                return cls(path, check_encoding(reading.encoding))
+            if not _NOT_WESTERN.search(block.data):
+                line, text = _line_at(block, error.start)
+                reading.warn(
+                    f"{path}, line {line}: not UTF-8, so read as Windows-1252: "
+                    f"{shown(text.decode('cp1252'))}. If that is wrong, give --encoding"
+                )
+                return cls(path, "cp1252", guessed=True)
+        return cls(path, "utf-8")
+
+    def decode(self, block: Block) -> bytes:
+        if self._guessed and (odd := _NOT_WESTERN.search(block.data)):
+            raise self._refusal(*_line_at(block, odd.start()))
+        try:
+            text = block.data.decode(self._encoding)
+            return block.data if self._encoding == "utf-8" else text.encode()
+        except UnicodeError as error:
+            raise self._refusal(*_line_at(block, getattr(error, "start", 0))) from None
+
+    def transcode(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """For encodings in which a line end can only be found after decoding."""
+        decoder, line = codecs.getincrementaldecoder(self._encoding)(), 1
+        try:
+            for chunk in chunks:
+                data = decoder.decode(chunk).encode()
+                line += data.count(b"\n")
+                yield data
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            line += error.object[: error.start].count(b"\n")
+            raise fault(self._path, line, f"begins as {self._encoding}, but has {error.reason}") from None
+
+    def _refusal(self, line: int, text: bytes) -> InputError:
+        remedy = "save the file as UTF-8, or name its code page with --encoding, such as cp1252 or cp1251"
+        return fault(self._path, line, f"{shown(text)} is not {self._encoding.upper()}; {remedy}")
+
+
+def _line_at(block: Block, position: int) -> tuple[int, bytes]:
+    start = block.data.rfind(b"\n", 0, position) + 1
+    text = block.data[max(start, position - 30) : block.data.find(b"\n", position)]
+    return block.line + block.data.count(b"\n", 0, position), text

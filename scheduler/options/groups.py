@@ -1,0 +1,106 @@
+"""The options that the daemon and a replay share. Readers are imported when used: `--help` needs none."""
+
+import os
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationInfo, field_validator
+
+from scheduler.core.errors import InputError
+from scheduler.core.settings import Settings
+from scheduler.formats.limits import shown
+from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
+from scheduler.formats.text import check_encoding
+from scheduler.options.base import Duration, Options, option
+
+if TYPE_CHECKING:
+    from scheduler.core.arrays import Texts
+    from scheduler.core.events import Content
+
+_DEFAULT = Settings()
+
+
+class SchedulingOptions(Options):
+    panel = "Scheduling"
+
+    policy: str = option(_DEFAULT.policy, "early, delayed, equidistant or leveled.", metavar="NAME")
+    tick: Duration = option(_DEFAULT.tick, "How often scheduled prebunks are decided.")
+    claim_ttl: Duration = option(_DEFAULT.claim_ttl, "A claim unshared for this long is forgotten.")
+    beta: float = option(_DEFAULT.beta, "The part of a user's load that is left after one tick.")
+    horizon: int = option(_DEFAULT.horizon, "How many follow-hops upstream a share brings a claim in reach.")
+    solver: str | None = option(
+        None, "glop (the daemon's default) or closed-form (a replay's). Same deliveries.", metavar="NAME"
+    )
+    estimator: str = option(_DEFAULT.estimator, "hazard or monte-carlo.", metavar="NAME")
+    min_risk: float = option(_DEFAULT.min_risk, "A claim less likely than this to expose a user waits.")
+    max_lps: int = option(_DEFAULT.max_lps, "LPs that GLOP solves in a tick; the closed form does the rest.")
+    max_claims: int = option(_DEFAULT.max_claims, "Active claims at most; a share of one more is refused.")
+    users: Path | None = option(None, "Guarded ids, one a line. Without it, everyone is guarded.")
+    model: Path | None = option(None, "The propagation model, as `fit` writes it.")
+    catalogue_: Path | None = option(None, "Each claim's prebunk: CSV, JSON Lines or ClaimReview.")
+
+    @field_validator(*(field.name for field in fields(Settings) if field.name != "model"), check_fields=False)
+    @classmethod
+    def _fits_settings(cls, value: Any, info: ValidationInfo) -> Any:
+        """`Settings` has the rules. Asking it field by field lets an error say where the value was given."""
+        if value is None:
+            return None
+        if info.field_name in ("policy", "solver", "estimator"):
+            value = value.lower().replace("_", "-")
+        if info.field_name == "policy":
+            from scheduler.core.policies import POLICIES
+
+            if value not in POLICIES:
+                raise InputError(f"policy must be one of {', '.join(POLICIES)}, not {shown(value)}")
+        replace(_DEFAULT, **{str(info.field_name): value})
+        return value
+
+    def settings(self, default_solver: str = _DEFAULT.solver) -> Settings:
+        from scheduler.formats.models import read_model
+
+        values = self.model_dump(include={field.name for field in fields(Settings)})
+        values["solver"] = self.solver or default_solver
+        values["model"] = read_model(self.model) if self.model else _DEFAULT.model
+        return Settings(**values)
+
+    def guarded(self, reading: Reading = DEFAULT_READING) -> "Texts | None":
+        """None if everyone is."""
+        from scheduler.formats.users import read_users
+
+        return read_users(self.users, reading) if self.users else None
+
+    def catalogue(self, reading: Reading = DEFAULT_READING) -> "dict[str, Content]":
+        from scheduler.formats.catalogue import read_catalogue
+
+        return read_catalogue(self.catalogue_, reading) if self.catalogue_ else {}
+
+
+class ReadingOptions(Options):
+    panel = "Reading files"
+
+    edge_direction: Direction | None = option(
+        None,
+        "What an edge 'a b' means if no header says: follows (a follows b), flows (b follows a) or mutual.",
+    )
+    encoding: str | None = option(
+        None, "The code page of files that are not Unicode, such as cp1251.", metavar="NAME"
+    )
+    date_order: DateOrder | None = option(None, "Whether 01/02/2026 has the day (dmy) or month (mdy) first.")
+    graph_cache: str | None = option(
+        None,
+        "Where large graphs are kept in binary form, or 'off'. Default: ~/.cache/prebunk-scheduler.",
+        metavar="DIR",
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, encoding: str | None) -> str | None:
+        return encoding and check_encoding(encoding)
+
+    def reading(self) -> Reading:
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "prebunk-scheduler")
+        # Unlike Path.expanduser, this does not raise in a container whose user has no home.
+        cache = os.path.expanduser(self.graph_cache or usual)  # noqa: PTH111
+        is_off = cache == "off" or cache.startswith("~")
+        return Reading(self.edge_direction, self.encoding, self.date_order, None if is_off else Path(cache))

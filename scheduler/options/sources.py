@@ -1,0 +1,140 @@
+"""Where an option's value comes from. An error names that place."""
+
+import difflib
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import SecretStr, ValidationError
+
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import shown
+from scheduler.formats.reading import Reading
+from scheduler.formats.toml import read_toml
+from scheduler.options.base import Declared, Options
+
+CONFIG_VARIABLE = "PREBUNK_CONFIG"
+
+_Group = TypeVar("_Group", bound=Options)
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Given:
+    value: Any
+    where: str
+    #: What a relative path is relative to.
+    folder: Path = Path()
+
+
+class Sources:
+    """Flags by field name, variables, and a TOML file."""
+
+    def __init__(self, flags: Mapping[str, Any], variables: Mapping[str, str], config: Path | None) -> None:
+        self._flags, self._variables = flags, variables
+        self._file: dict[str, _Given] = {}
+        # One file may serve several commands, so a key is known if any command has it.
+        known = {item.key: item for group in Options.groups() for item in group.declared()}
+        _warn_of_misspelled(variables, [CONFIG_VARIABLE, *(item.variable for item in known.values())])
+        if config is None and variables.get(CONFIG_VARIABLE):
+            config = Path(variables[CONFIG_VARIABLE])
+        if config is not None:
+            encoding = flags.get("encoding") or variables.get("PREBUNK_ENCODING") or None
+            self._file = _read_config(config.expanduser(), Reading(encoding=encoding), known)
+
+    def load(self, group: type[_Group]) -> _Group:
+        declared = {item.name: item for item in group.declared()}
+        given = {name: found for name, item in declared.items() if (found := self._find(item))}
+        try:
+            return group(**{name: _prepared(declared[name], found) for name, found in given.items()})
+        except ValidationError as failure:
+            problems = (_problem(error, declared, given) for error in failure.errors())
+            raise InputError("; ".join(dict.fromkeys(problems))) from None
+
+    def _find(self, item: Declared) -> _Given | None:
+        if self._flags.get(item.name) not in (None, [], ()):
+            return _Given(self._flags[item.name], f"--{item.key}")
+        # Compose and Kubernetes templates leave an unused variable empty.
+        if self._variables.get(item.variable):
+            return _Given(self._variables[item.variable], item.variable)
+        return self._file.get(item.key)
+
+
+def _read_config(path: Path, reading: Reading, known: Mapping[str, Declared]) -> dict[str, _Given]:
+    document = read_toml(path, reading)
+    found: dict[str, _Given] = {}
+    entries = list(document.values.items())
+    for spelling, value in entries:
+        key = re.sub(r"[_ ]", "-", spelling.strip().lower())
+        where = f"{document.where(spelling)}: {key if key in known else shown(spelling)}"
+        if isinstance(value, dict) and not (key in known and known[key].holds(dict)):
+            entries += value.items()  # A table such as [kafka] only groups its keys for the eye.
+        elif key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            raise InputError(f"{where}: no such option" + (f"; did you mean {close[0]}?" if close else ""))
+        elif key in found:
+            raise InputError(f"{where}: given twice")
+        else:
+            found[key] = _Given(value, where, path.parent)
+    return found
+
+
+def _warn_of_misspelled(variables: Mapping[str, str], known: Sequence[str]) -> None:
+    """Only near misses: Kubernetes itself sets PREBUNK_PORT and more for a service named prebunk."""
+    names = [name.removeprefix("PREBUNK_") for name in known]
+    for variable in variables:
+        if variable.startswith("PREBUNK_") and variable not in known:
+            for close in difflib.get_close_matches(variable.removeprefix("PREBUNK_"), names, 1, cutoff=0.8):
+                _log.warning("%s is not an option and is ignored; did you mean PREBUNK_%s?", variable, close)
+
+
+def _prepared(item: Declared, given: _Given) -> Any:
+    """The value as a flag would give it, so that `tick = 60` in a file is not taken for microseconds."""
+    value = given.value
+    if item.holds(dict):
+        return value if isinstance(value, dict) else dict(_pair(part, given) for part in _listed(value))
+    if item.holds(list, tuple):
+        return _listed(value)
+    if isinstance(value, list) and item.key.endswith("servers"):
+        value = ",".join(map(str, value))
+    if isinstance(value, list | dict):
+        raise InputError(f"{given.where}: expected one value, not several")
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    if item.holds(SecretStr):
+        return text
+    text = text.strip()
+    if item.holds(Path):
+        return given.folder / Path(text).expanduser()
+    if item.holds(float) and re.fullmatch(r"0,\d+|\d+,\d\d?", text):
+        return text.replace(",", ".")
+    spellings = {choice.lower().replace("_", "-"): choice for choice in item.choices}
+    return spellings.get(text.lower().replace("_", "-"), text)
+
+
+def _listed(value: object) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [part.strip() for part in str(value).split(",")]
+
+
+def _pair(part: object, given: _Given) -> tuple[str, str]:
+    key, equals, value = str(part).partition("=")
+    if not equals:
+        raise InputError(f"{given.where}: expected KEY=VALUE")
+    return key.strip(), value.strip()
+
+
+def _problem(error: Any, declared: Mapping[str, Declared], given: Mapping[str, _Given]) -> str:
+    cause: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    item = declared.get(error["loc"][0]) if error["loc"] else None
+    if item is None:
+        return cause
+    if error["type"] == "missing":
+        flag = f"{item.flag}, " if item.flag else ""
+        return f"{item.key} is required: give {flag}{item.variable}, or {item.key} in the --config file"
+    if error["type"] != "value_error" and not item.holds(SecretStr, dict):
+        cause = f"{cause.partition(', unable to')[0]}, not {shown(error['input'])}"
+    return f"{given[item.name].where if item.name in given else item.key}: {cause}"
