@@ -1,0 +1,82 @@
+"""Whom to guard, when it cannot be everyone: filter the graph's users, rank them, take the top."""
+
+import math
+from collections.abc import Callable
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from replay.recording import Recording
+from scheduler.core.arrays import Doubles, Longs, Texts
+from scheduler.core.errors import InputError
+from scheduler.core.events import Shares
+from scheduler.core.graph import Graph
+from scheduler.core.names import UNKNOWN
+
+#: A centrality that needs every shortest path takes them from this many random users, if there are more.
+PIVOTS = 500
+
+
+class Ranking(StrEnum):
+    FOLLOWERS = "followers"
+    PAGERANK = "pagerank"
+    BETWEENNESS = "betweenness"
+    HARMONIC = "harmonic"
+    RANDOM = "random"
+
+
+def eligible(recording: Recording, min_followees: int = 0, min_shares: int = 0) -> Longs:
+    """The graph's users, by number, who follow this many people and shared this many different claims."""
+    passes = recording.graph.followee_counts() >= min_followees
+    if min_shares:
+        passes &= _claims_shared(recording) >= min_shares
+    return np.flatnonzero(passes)
+
+
+def part_of(total: int, fraction: float) -> int:
+    """Rounded up, so that a small fraction of a small graph is not nobody."""
+    if not 0 <= fraction <= 1:
+        raise InputError(f"fraction must be from 0 to 1, not {fraction}")
+    return math.ceil(round(total * fraction, 6))  # 100 * 0.07 is a hair above 7.
+
+
+def top(graph: Graph, among: Longs, count: int, by: Ranking = Ranking.FOLLOWERS, seed: int = 0) -> Texts:
+    """The first `count` of `among`, best first. Ties go to more followers, and then to the lower id."""
+    scores = _scores(graph, by, seed)
+    order = np.lexsort((among, -graph.follower_counts()[among], -scores[among]))
+    return graph.ids.take(among[order[:count]])
+
+
+def _claims_shared(recording: Recording) -> Longs:
+    graph = recording.graph
+    runs = [Shares.of([]), *(batch for batch in recording.events if isinstance(batch, Shares))]
+    users = graph.names.find(pa.concat_arrays([run.users for run in runs]))
+    claims = pa.concat_arrays([run.claims for run in runs]).dictionary_encode().indices.to_numpy()
+    pairs = np.unique((claims.astype(np.int64) * graph.user_count + users)[users != UNKNOWN])
+    return np.bincount(pairs % max(graph.user_count, 1), minlength=graph.user_count)
+
+
+def _scores(graph: Graph, by: Ranking, seed: int) -> Doubles:
+    rng = np.random.default_rng(seed)
+    if by is Ranking.FOLLOWERS:
+        return graph.follower_counts().astype(np.float64)
+    if by is Ranking.RANDOM:
+        return rng.random(graph.user_count)
+
+    import networkx as nx  # Slow to import, and the rankings above do without it.
+
+    # Edges point from follower to followee, against the flow of claims. networkx credits the head of an
+    # edge, so this way round the credit goes to those whom a claim can spread from.
+    follows = nx.DiGraph()
+    follows.add_nodes_from(range(graph.user_count))
+    follows.add_edges_from(zip(graph.followers.tolist(), graph.followees().tolist(), strict=True))
+    pivots = rng.permutation(graph.user_count)[:PIVOTS].tolist()
+    centralities: dict[Ranking, Callable[[], Any]] = {
+        Ranking.PAGERANK: lambda: nx.pagerank(follows, tol=1e-6 / max(len(follows), 1), max_iter=1_000),
+        Ranking.BETWEENNESS: lambda: nx.betweenness_centrality(follows, len(pivots), seed=seed),
+        Ranking.HARMONIC: lambda: nx.harmonic_centrality(follows, sources=pivots),
+    }
+    centrality = centralities[by]()
+    return np.array([centrality[user] for user in range(graph.user_count)], np.float64)
