@@ -1,0 +1,78 @@
+"""Gathers the sections and fills the template.
+
+Sections hold plain text and numbers, never markup. The template escapes all of it, inside the SVG too,
+so an id has no way into the page but as text.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from replay.compare import Comparison
+from replay.recording import Recording
+from replay.report import words
+from replay.report.distributions import lead_times, peak_loads
+from replay.report.overview import featured_policy, overview
+from replay.report.risk import reliability, trade
+from replay.report.timeline import timeline
+from scheduler.console import progress
+from scheduler.core.arrays import Texts
+from scheduler.core.settings import Settings
+
+#: The sections on risk run the engine several more times, so they guard no more users than this.
+SAMPLED_USERS = 20_000
+
+
+def write_report(
+    recording: Recording, settings: Settings, guarded: Texts | None, comparison: Comparison, path: Path
+) -> None:
+    """`comparison` must be of every policy, on the same recording, settings and guarded users."""
+    featured = featured_policy(comparison)
+    sample = _sample(recording.graph.ids if guarded is None else guarded)
+    some = guarded if sample is None else sample
+    makers: dict[str, Callable[[], object]] = {
+        "overview": lambda: overview(comparison, featured),
+        "timeline": lambda: timeline(recording, settings, guarded, comparison),
+        "peaks": lambda: peak_loads(comparison, featured),
+        "leads": lambda: lead_times(comparison),
+        "trade": lambda: trade(recording, settings, some, featured, comparison if sample is None else None),
+        "reliability": lambda: reliability(recording, settings, some),
+    }
+    sections = {}
+    with progress("Writing the report", len(makers)) as advance:
+        for name, make in makers.items():
+            sections[name] = make()
+            advance()
+
+    page = _template().render(
+        sections,
+        recording=recording,
+        settings=settings,
+        guarded=len(comparison.truth.guarded),
+        claims=len({life.claim for life in comparison.truth.lives}),
+        sampled=0 if sample is None else len(sample),
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(page, encoding="utf-8")
+
+
+def _sample(users: Texts) -> Texts | None:
+    if len(users) <= SAMPLED_USERS:
+        return None
+    return users.take(np.random.default_rng(0).choice(len(users), SAMPLED_USERS, replace=False))
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        counted=words.counted, duration=words.duration, percent=words.percent, visible=words.visible
+    )
+    return environment.get_template("page.html")

@@ -1,0 +1,121 @@
+"""The two sections on predicted risk: what `--min-risk` trades, and whether the predictions come true."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from replay.compare import Comparison
+from replay.fitting import calibration
+from replay.recording import Recording
+from replay.report.chart import Axis, Chart
+from replay.report.overview import BASELINE
+from replay.report.words import counted, percent
+from replay.run import replay
+from replay.scoring import Score, Truth, score
+from scheduler.core.arrays import Texts
+from scheduler.core.settings import Settings
+
+#: Each costs a replay.
+_THRESHOLDS = (0.05, 0.1, 0.5, 0.99)
+#: A bin with fewer predictions than this is drawn hollow.
+FEW_PAIRS = 100
+
+
+class Trade(NamedTuple):
+    policy: str
+    text: str
+    chart: Chart
+    #: By `min_risk`, ascending.
+    scores: dict[float, Score]
+
+
+class Reliability(NamedTuple):
+    text: str
+    chart: Chart
+    few: int
+
+
+def trade(
+    recording: Recording, settings: Settings, guarded: Texts | None, policy: str, known: Comparison | None
+) -> Trade | None:
+    """`known` saves two replays, if it is of the same users. None if there is nothing to warn of."""
+    truth = known.truth if known else Truth(recording, settings, guarded)
+
+    def scored(name: str, min_risk: float) -> Score:
+        if known and min_risk == settings.min_risk:
+            return known.scores[name]
+        return score(
+            truth, settings, replay(recording, replace(settings, policy=name, min_risk=min_risk), guarded)
+        )
+
+    baseline = scored(BASELINE, settings.min_risk)
+    if not baseline.exposures or settings.horizon == 1:
+        return None
+    scores = {min_risk: scored(policy, min_risk) for min_risk in sorted({*_THRESHOLDS, settings.min_risk})}
+    volumes = [result.deliveries / baseline.deliveries for result in scores.values()]
+    warned = [result.warned_share for result in scores.values()]
+
+    chart = Chart(
+        "Exposures warned ahead against prebunks sent, for each threshold. The table has the same numbers.",
+        Axis.up_to(
+            f"Prebunks sent, against {BASELINE}",
+            max(1, *volumes) * 1.05,
+            "{:g}\N{MULTIPLICATION SIGN}".format,
+        ),
+        Axis.of_shares("Exposures warned ahead", max(warned)),
+    )
+    chart.line(policy, volumes, warned)
+    chart.dot(BASELINE, 1, 0, f"{BASELINE}: one prebunk for each exposure, and no warning", BASELINE)
+    # The threshold in use goes first, so that it keeps its label.
+    for min_risk in sorted(scores, key=lambda value: value != settings.min_risk):
+        result = scores[min_risk]
+        tooltip = f"{percent(result.warned_share)} warned, {counted(result.deliveries, 'prebunk')}"
+        chart.dot(
+            policy, result.deliveries / baseline.deliveries, result.warned_share, tooltip, f"{min_risk:g}"
+        )
+
+    text = (
+        f"At a threshold of {min(scores):g}, {policy} warns of {percent(warned[0])} of exposures and sends "
+        f"{volumes[0]:.2f} times the prebunks that {BASELINE} does. At {max(scores):g} it warns of "
+        f"{percent(warned[-1])} and sends {volumes[-1]:.2f} times."
+    )
+    if max(volumes) - min(volumes) < 0.02 and max(warned) - min(warned) < 0.02:
+        text += " So on this recording the threshold makes little difference."
+    return Trade(policy, text, chart, scores)
+
+
+def reliability(recording: Recording, settings: Settings, guarded: Texts | None) -> Reliability | None:
+    """None if no claim was ever pending."""
+    bins = calibration(recording, settings, guarded)
+    if not bins:
+        return None
+    chart = Chart(
+        "Observed against predicted chance of exposure.",
+        Axis.of_shares("Predicted chance of exposure", 1),
+        Axis.of_shares("Exposed in the end", 1),
+    )
+    chart.line("ideal", [0, 1], [0, 1])
+    for group in bins:
+        tooltip = (
+            f"{counted(group.pairs, 'prediction')} of about {percent(group.predicted)}; "
+            f"{percent(group.observed)} came true"
+        )
+        chart.dot(
+            "model unneeded" if group.pairs < FEW_PAIRS else "model", group.predicted, group.observed, tooltip
+        )
+
+    pairs = sum(group.pairs for group in bins)
+    predicted = sum(group.pairs * group.predicted for group in bins) / pairs
+    observed = sum(group.pairs * group.observed for group in bins) / pairs
+    error = sum(group.pairs * abs(group.predicted - group.observed) for group in bins) / pairs
+    if pairs < FEW_PAIRS:
+        verdict = "That is too few to judge the model by."
+    elif error <= 0.25 * max(min(observed, 1 - observed), 0.04):
+        verdict = "The model fits this recording well."
+    else:
+        lean = "overstates" if predicted > observed else "understates"
+        verdict = f"On the whole the model {lean} the risk here."
+    text = (
+        f"Over {counted(pairs, 'prediction')}, the mean predicted chance was {predicted:.1%} "
+        f"and {observed:.1%} came true. {verdict}"
+    )
+    return Reliability(text, chart, FEW_PAIRS)

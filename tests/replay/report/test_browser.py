@@ -1,0 +1,68 @@
+"""The report as Chromium lays it out."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from scheduler.core.arrays import texts
+from scheduler.core.settings import Settings
+from tests.replay.report.pages import HOSTILE, SECTIONS, chain, report
+
+#: The report has no script, so a page around it measures it: in one frame for a phone, one for a desk.
+PROBE = """<!DOCTYPE html>
+<iframe width="360" src="report.html"></iframe><iframe width="1200" src="report.html"></iframe><pre></pre>
+<script>
+onload = () => document.querySelector("pre").textContent = JSON.stringify(
+  [...document.querySelectorAll("iframe")].map(({contentDocument: page}) => {
+    const all = selector => [...page.querySelectorAll(selector)];
+    const root = page.documentElement;
+    all("details").forEach(details => details.open = true);
+    return {
+      overflow: root.scrollWidth - root.clientWidth,
+      injected: all("script, img, [onmouseover]").length,
+      sections: all("section").map(section => section.id),
+      ids: all(".id").map(id => id.textContent),
+      tooltips: all("circle title").map(title => title.textContent),
+      plots: all(".chart > svg").map(svg => svg.getBoundingClientRect().width),
+      curves: all("#timeline .area").map(path => path.getBoundingClientRect().height),
+      clipped: all("svg text").filter(text => {
+        const box = text.getBoundingClientRect();
+        return box.left < 0 || box.right > root.clientWidth;
+      }).length,
+    };
+  }));
+</script>
+"""
+
+
+@pytest.mark.browser
+def test_chromium_shows_hostile_ids_as_text_and_fits_a_phone(tmp_path):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("Chromium is not on the PATH")
+    report(tmp_path, chain(HOSTILE[1], HOSTILE, name=HOSTILE[-1]), Settings(), texts([HOSTILE[1]]))
+    (tmp_path / "probe.html").write_text(PROBE)
+
+    flags = [
+        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *("--disable-background-networking", "--disable-component-update", "--allow-file-access-from-files"),
+        *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    command = [browser, *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    phone, desk = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom)[1]))
+
+    for seen in (phone, desk):
+        assert (seen["overflow"], seen["clipped"], seen["injected"]) == (0, 0, 0)
+        assert seen["sections"] == SECTIONS
+        assert set(seen["ids"]) == set(HOSTILE)
+        assert {f"Claim {claim}: 10 minutes ahead" for claim in HOSTILE} <= set(seen["tooltips"])
+        assert min(seen["plots"]) > 200
+        assert min(seen["curves"]) > 5
+    assert max(desk["plots"]) > 2 * max(phone["plots"])
