@@ -1,0 +1,1 @@
+"""The two experiments of Bayiz and Topcu's paper, on the real engine. docs/paper.md has the findings."""

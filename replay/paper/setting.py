@@ -1,0 +1,43 @@
+"""What both experiments run on. The paper leaves beta, C and gamma open, so these are ours."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from replay.sources.scenarios import BURST, Outbreak
+from scheduler.core.model import Model
+from scheduler.core.settings import Settings
+
+#: The scheduler is told the truth, as in the paper: plain SI, in which a share never fades.
+SETTINGS = Settings(model=Model(half_life=math.inf))
+
+#: At this C, cascades grow about as large as on the sampled graph.
+PRINTED = replace(BURST, name="printed", as_printed=True, scale=12)
+SAMPLED = replace(BURST, name="sampled")
+FAST = replace(BURST, name="fast", probability=0.05)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much to run. The tests run far less than these defaults."""
+
+    seed: int = 0
+    #: Each run has its own graph, claims and guarded users.
+    runs: int = 10
+
+    #: The first experiment. The paper guards one user a run. More only steady the mean.
+    load_outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED, FAST)
+    guarded: int = 20
+    horizons: tuple[int, ...] = (1, 2, 3, 4)
+    betas: tuple[float, ...] = (0.5, 0.7, 0.9)
+
+    #: The second. It has one run, since each of its claims is a sample already.
+    spread_outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED)
+    fractions: tuple[float, ...] = (0.0, 0.01, 0.05, 0.2)
+    efficacies: tuple[float, ...] = (1.0, 0.5)
+
+    def run_seeds(self) -> list[int]:
+        """Hashed, so that the plans of neighbouring seeds have no run in common."""
+        seeds: list[int] = np.random.SeedSequence(self.seed).generate_state(self.runs).tolist()
+        return seeds

@@ -1,0 +1,109 @@
+"""The second experiment: how far claims spread when the best-connected users are guarded.
+
+The loop is closed. Each tick's shares go into the engine, its prebunks come back, and a user on whom a
+prebunk works does not share that claim. Nothing else tells the simulation who is guarded.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.guarding import part_of
+from replay.paper.setting import SETTINGS, Plan
+from replay.sources.scenarios import Outbreak
+from replay.sources.si import UNREACHED
+from scheduler.core.arrays import Doubles, Ints, Longs, Texts, texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Shares
+from scheduler.core.graph import Graph
+from scheduler.core.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """Every draw, made beforehand, so that two runs differ only by their prebunks."""
+
+    graph: Graph
+    #: By claim: its first tick, and its first sharer.
+    starts: Longs
+    origins: Longs
+    #: (claims, edges): the ticks that the claim takes to cross.
+    delays: Ints
+    #: (claims, users): a prebunk works if the efficacy is above this.
+    stubbornness: Doubles
+
+    @classmethod
+    def draw(cls, outbreak: Outbreak, seed: int) -> "World":
+        rng = np.random.default_rng(seed)
+        graph, starts = outbreak.graph(rng), outbreak.starts(rng)
+        if graph.probability is None:
+            raise ValueError("every edge needs a probability")
+        return cls(
+            graph,
+            starts,
+            rng.integers(graph.user_count, size=len(starts)),
+            rng.geometric(graph.probability, (len(starts), graph.edge_count)).astype(np.int32),
+            rng.random((len(starts), graph.user_count)),
+        )
+
+
+class Spread(NamedTuple):
+    graph: str
+    fraction: float
+    efficacy: float
+    #: (claims, ticks + 1): the part of all users who have shared, by ticks since the claim began.
+    misinformed: Doubles
+    prebunks: int
+
+
+def measure(outbreak: Outbreak, plan: Plan) -> Iterator[Spread]:
+    world = World.draw(outbreak, plan.seed)
+    users = world.graph.user_count
+    for efficacy in plan.efficacies:
+        for fraction in plan.fractions:
+            # A Chung-Lu user's id is their rank by expected degree, which is what the paper chooses by.
+            guarded = texts(map(str, range(part_of(users, fraction))))
+            ages, prebunks = closed_loop(world, SETTINGS, guarded, efficacy, outbreak.ticks)
+            new = [np.bincount(row[row != UNREACHED], minlength=outbreak.ticks + 1) for row in ages]
+            yield Spread(outbreak.name, fraction, efficacy, np.cumsum(new, axis=1) / users, prebunks)
+
+
+def closed_loop(
+    world: World, settings: Settings, guarded: Texts, efficacy: float, ticks: int
+) -> tuple[Longs, int]:
+    """Follow each claim for `ticks` ticks.
+
+    Returns (claims, users), the claim's age at each user's share or `UNREACHED`; and the prebunks sent.
+    """
+    graph, starts = world.graph, world.starts[:, None]
+    engine = Engine(graph, settings, guarded)
+    names = texts(map(str, range(len(starts))))
+    ages = np.full(world.stubbornness.shape, UNREACHED, np.int64)
+    ages[np.arange(len(starts)), world.origins] = 0
+    immune = np.zeros(ages.shape, np.bool_)
+    prebunks = 0
+
+    for now in range(int(starts.min()), int(starts.max()) + ticks + 1):
+        due = (ages == now - starts) & (ages <= ticks)
+        ages[due & immune] = UNREACHED
+        claims, users = np.nonzero(due & ~immune)
+
+        time = now * settings.tick
+        shares = Shares(graph.ids.take(users), names.take(claims), np.full(len(users), time))
+        for deliveries in (*engine.feed(shares.in_recorded_order()), *engine.advance(time)):
+            subjects = np.array([int(subject.claim) for subject in deliveries.subjects], np.int64)
+            pairs = subjects[deliveries.rows["subject"]], deliveries.rows["user"]
+            immune[pairs] = world.stubbornness[pairs] < efficacy
+            prebunks += len(deliveries)
+
+        counts = graph.follower_counts()[users]
+        edges = np.repeat(graph.indptr[users] - (np.cumsum(counts) - counts), counts) + np.arange(
+            counts.sum()
+        )
+        claims = np.repeat(claims, counts)
+        np.minimum.at(
+            ages, (claims, graph.followers[edges]), now - world.starts[claims] + world.delays[claims, edges]
+        )
+    return np.where(ages <= ticks, ages, UNREACHED), prebunks
