@@ -1,5 +1,6 @@
 """Edge lists: delimited text in which a row is one user following another."""
 
+from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,8 @@ from scheduler.core.arrays import Floats, Ints, Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.graph import Graph
 from scheduler.formats.columns import DamagedIds, chance_column, id_column
-from scheduler.formats.layout import Columns, Layout, plain_heading
+from scheduler.formats.layout import Columns, Layout
+from scheduler.formats.limits import shown
 from scheduler.formats.reading import Direction, Reading
 from scheduler.formats.tables import Rows, Table
 from scheduler.formats.text import Block, fault
@@ -90,9 +92,9 @@ def _direction(path: Path, layout: Layout, reading: Reading) -> Direction:
         # The header says who follows whom. The flag is for files that do not.
         return "mutual" if reading.edge_direction == "mutual" else "follows"
     if reading.edge_direction is None:
-        ends = ("first column", "second")
+        ends = ["the first column", "the second"]
         if layout.header:
-            ends = tuple(plain_heading(layout.header[layout.places[name]]) for name in _COLUMNS.required)
+            ends = [shown(layout.header[layout.places[name]]) for name in _COLUMNS.required]
         reading.warn(
             f"{path}: no header says who follows whom, so it is read as: {ends[0]} follows {ends[1]}. "
             "Give --edge-direction follows, flows or mutual to settle it"
@@ -112,7 +114,7 @@ def _read(path: Path, table: Table, reading: Reading) -> _Edges:
             numbering.add(damaged.check(id_column(rows, name), rows.lines.__getitem__))
         if has_chances:
             chances.append(chance_column(rows, "probability"))
-        lines.append(rows.lines if isinstance(rows.lines, range) else memoryview(np.array(rows.lines)))
+        lines.append(rows.lines if isinstance(rows.lines, range) else array("q", rows.lines))
     ids, numbers = numbering.finish()
     follower, followee = (np.concatenate([np.zeros(0, np.int32), *numbers[end::2]]) for end in (0, 1))
     probability = np.concatenate(chances) if chances else None

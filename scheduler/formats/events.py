@@ -43,7 +43,7 @@ _LOOKALIKES = {(36_526, 55_153): "a spreadsheet's day numbers", (20_000_101, 20_
 
 
 def read_events(path: Path, reading: Reading = DEFAULT_READING) -> list[Batch]:
-    """JSON Lines, a JSON array or a table, in recorded order. A share that is repeated exactly counts once."""
+    """JSON Lines, a JSON array or a table, in recorded order. A repeated share counts once."""
     first, blocks = first_content(read_blocks(path, reading))
     recording = _Recording(path, reading)
     if first and is_json(first):

@@ -172,7 +172,7 @@ def _time_texts(times: Longs) -> Iterator[str]:
 
 
 def _content(content: Content | None) -> wire.Content | None:
-    return content and wire.Content(content.title, content.text, content.link, content.language)
+    return wire.Content(content.title, content.text, content.link, content.language) if content else None
 
 
 def encode_dead_letter(raw: bytes | None, cause: str, topic: str, partition: int, offset: int) -> bytes:

@@ -20,6 +20,13 @@ VERSION = 1
 
 _DURATIONS = ("tick", "half_life")
 _NAMES = [field.name for field in fields(Model)]
+#: What a file means by leaving a key out: plain SI. The defaults of `Model` may change; these may not.
+_WHEN_ABSENT: dict[str, Any] = {
+    "half_life": math.inf,
+    "dilution": 0.0,
+    "origin_boost": 1.0,
+    "calibration": 1.0,
+}
 
 
 def read_model(path: Path) -> Model:
@@ -29,7 +36,7 @@ def read_model(path: Path) -> Model:
     if type(version) is not int or not 1 <= version <= VERSION:
         cause = f"model version {shown(version)} is not known; this release reads up to {VERSION}"
         raise InputError(f"{document.where('version')}: {cause}. Upgrade, or run `fit` again")
-    model, given = Model(), set()
+    model, given = Model(**_WHEN_ABSENT), set()
     for key, value in document.values.items():
         name = key.lower().replace("-", "_")
         if key == "version" or (isinstance(value, dict) and name not in _NAMES):

@@ -4,7 +4,9 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
+
+from scheduler.core.errors import InputError
 
 #: What an edge "a b" means: a follows b, b follows a (so claims flow from a to b), or both.
 Direction: TypeAlias = Literal["follows", "flows", "mutual"]
@@ -23,6 +25,11 @@ class Reading:
     cache: Path | None = None
     #: Told of whatever was assumed or left out.
     warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, choices in (("edge_direction", get_args(Direction)), ("date_order", get_args(DateOrder))):
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
 
 
 DEFAULT_READING = Reading()

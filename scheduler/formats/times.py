@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import ROUND_HALF_UP, Decimal
+from numbers import Integral
 
 from scheduler.core.errors import InputError
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
@@ -66,8 +67,8 @@ def parse_time(value: str | float | datetime, date_order: DateOrder | None = Non
         time = _from_text(_plain(value), date_order) if len(value) <= 100 else None
     elif isinstance(value, float):
         time = _from_number(Decimal(str(value))) if math.isfinite(value) else None
-    elif isinstance(value, int) and not isinstance(value, bool):
-        time = _from_number(Decimal(value))
+    elif isinstance(value, Integral) and not isinstance(value, bool):
+        time = _from_number(Decimal(int(value)))
     if time is None:
         raise InputError(f"{shown(value)} is not a time; write it as 2026-01-31T12:00:00Z or Unix seconds")
     if not 0 <= time < END_OF_TIME:
@@ -192,5 +193,7 @@ def parse_duration(text: str) -> int:
 
 def format_duration(duration: int) -> str:
     """In the largest unit that is exact."""
+    if duration > SECOND and duration % SECOND:
+        return f"{Decimal(duration) / SECOND}s"
     unit = next(unit for unit in ("d", "h", "m", "s", "ms", "us") if duration % _UNITS[unit] == 0)
     return f"{duration // _UNITS[unit]}{unit}" if duration else "0s"

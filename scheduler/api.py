@@ -1,0 +1,217 @@
+"""The engine for a Python program: one event in, its deliveries out, in plain types."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import astuple, dataclass
+from datetime import datetime, timedelta
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
+
+from scheduler.core.arrays import Texts, texts
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.engine import Engine
+from scheduler.core.errors import InputError
+from scheduler.core.events import (
+    Content,
+    Event,
+    Follow,
+    Guard,
+    Prebunk,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+    batched,
+)
+from scheduler.core.graph import Graph
+from scheduler.core.settings import Settings
+from scheduler.formats.catalogue import read_catalogue
+from scheduler.formats.events import read_events
+from scheduler.formats.fields import parse_content, parse_id
+from scheduler.formats.graphs import from_networkx, read_graph
+from scheduler.formats.limits import shown
+from scheduler.formats.models import read_model
+from scheduler.formats.reading import DateOrder, Direction, Reading
+from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
+from scheduler.formats.users import read_users
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+__all__ = ["Content", "Delivery", "Scheduler"]
+
+#: Opaque text. The number 7 is the id "7".
+Id: TypeAlias = str | int
+#: A datetime, which is UTC if it has no zone; RFC 3339; or Unix seconds.
+Time: TypeAlias = datetime | str | float
+#: A timedelta, or text such as "60s".
+Duration: TypeAlias = timedelta | str
+File: TypeAlias = str | PathLike[str]
+Reason: TypeAlias = Literal["exposed", "early", "scheduled"]
+
+_DEFAULT = Settings()
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """Show `user` the prebunk for `claim`. Times are in UTC."""
+
+    #: The same in every run over the same input.
+    id: str
+    user: str
+    claim: str
+    time: datetime
+    reason: Reason
+    #: If exposed: whose share did it.
+    followee: str | None
+    #: If scheduled: the chance that the claim ever exposes the user, and an early estimate of when.
+    risk: float | None
+    expected_exposure: datetime | None
+    content: Content | None
+
+
+class Scheduler:
+    """Decides who gets which prebunk, and when. It has no clock: time moves with the calls. Not thread-safe.
+
+    `graph` is a networkx graph or a graph file. **An edge from a to b means that a follows b**, so claims
+    flow from b to a, unless `edge_direction` says otherwise. An undirected edge goes both ways.
+    `users` are the guarded ids, or a file of them; without it, everyone is guarded. The other arguments are
+    the command line's options of the same names, with the defaults of a replay.
+
+    Each method returns the deliveries of the ticks that close before its time, then those that it causes.
+    Bad input raises `InputError` and changes nothing.
+    """
+
+    def __init__(
+        self,
+        graph: "nx.Graph | File",
+        *,
+        users: Iterable[Id] | File | None = None,
+        policy: str = _DEFAULT.policy,
+        tick: Duration = _DEFAULT.tick * MICROSECOND,
+        claim_ttl: Duration = _DEFAULT.claim_ttl * MICROSECOND,
+        beta: float = _DEFAULT.beta,
+        horizon: int = _DEFAULT.horizon,
+        solver: str = _DEFAULT.solver,
+        estimator: str = _DEFAULT.estimator,
+        min_risk: float = _DEFAULT.min_risk,
+        max_claims: int = _DEFAULT.max_claims,
+        model: File | None = None,
+        catalogue: Mapping[str, Content] | File | None = None,
+        edge_direction: Direction | None = None,
+        encoding: str | None = None,
+        date_order: DateOrder | None = None,
+    ) -> None:
+        settings = Settings(
+            policy=policy,
+            tick=_duration(tick),
+            claim_ttl=_duration(claim_ttl),
+            beta=beta,
+            horizon=horizon,
+            solver=solver,
+            estimator=estimator,
+            min_risk=min_risk,
+            max_claims=max_claims,
+            model=_DEFAULT.model if model is None else read_model(Path(model)),
+        )
+        self._reading = reading = Reading(edge_direction, encoding, date_order)
+        self._engine = Engine(
+            _graph(graph, reading),
+            settings,
+            _guarded(users, reading),
+            catalogue=_catalogue(catalogue, reading),
+        )
+
+    def share(self, user: Id, claim: Id, time: Time) -> list[Delivery]:
+        """The user spreads the claim."""
+        return self._feed(Share(parse_id(user, "user"), parse_id(claim, "claim"), self._time(time)))
+
+    def follow(
+        self, follower: Id, followee: Id, time: Time, probability: float | None = None
+    ) -> list[Delivery]:
+        """Following someone who has shared an active claim is an exposure."""
+        if probability is not None and not 0 <= probability <= 1:
+            raise InputError(f"the probability must be from 0 to 1, not {shown(probability)}")
+        ends = parse_id(follower, "follower"), parse_id(followee, "followee")
+        return self._feed(Follow(*ends, self._time(time), probability))
+
+    def unfollow(self, follower: Id, followee: Id, time: Time) -> list[Delivery]:
+        ends = parse_id(follower, "follower"), parse_id(followee, "followee")
+        return self._feed(Unfollow(*ends, self._time(time)))
+
+    def guard(self, user: Id, time: Time) -> list[Delivery]:
+        """Schedule for this user from now on."""
+        return self._feed(Guard(parse_id(user, "user"), self._time(time)))
+
+    def unguard(self, user: Id, time: Time) -> list[Delivery]:
+        """Send this user nothing more."""
+        return self._feed(Unguard(parse_id(user, "user"), self._time(time)))
+
+    def retract(self, claim: Id, time: Time) -> list[Delivery]:
+        """Send nothing more for this claim, even if it is shared again."""
+        return self._feed(Retract(parse_id(claim, "claim"), self._time(time)))
+
+    def prebunk(self, claim: Id, content: Content, time: Time) -> list[Delivery]:
+        """Set the content that the claim's deliveries carry from now on."""
+        return self._feed(
+            Prebunk(parse_id(claim, "claim"), parse_content(*astuple(content)), self._time(time))
+        )
+
+    def advance(self, until: Time) -> list[Delivery]:
+        """Close every tick at or before `until`. Call it while no events come, or nothing is scheduled."""
+        return list(self._plain(self._engine.advance(self._time(until))))
+
+    def replay(self, events: File) -> Iterator[Delivery]:
+        """An events file, then the tick of its last event, as `prebunk-replay run` does it.
+
+        The work is done as the result is iterated. Exhaust it before the next call.
+        """
+        return self._plain(self._engine.run(read_events(Path(events), self._reading)))
+
+    def _time(self, time: Time) -> int:
+        return parse_time(time, self._reading.date_order)
+
+    def _feed(self, event: Event) -> list[Delivery]:
+        return list(self._plain(self._engine.feed(next(batched([event])))))
+
+    def _plain(self, outputs: Iterable[Deliveries]) -> Iterator[Delivery]:
+        for deliveries in outputs:
+            for id_, user, claim, time, reason, followee, risk, expected, content in deliveries:
+                label, exposure = (
+                    cast(Reason, reason.label),
+                    None if expected is None else to_datetime(expected),
+                )
+                yield Delivery(id_, user, claim, to_datetime(time), label, followee, risk, exposure, content)
+        # Not an exception, which would lose the deliveries of the ticks that closed on the way.
+        if refused := self._engine.take_refused():
+            _log.warning(
+                "%d shares were refused, the first of the claim %s: max_claims claims are active",
+                *(len(refused), shown(refused[0].claim)),
+            )
+
+
+def _duration(duration: Duration) -> int:
+    return duration // MICROSECOND if isinstance(duration, timedelta) else parse_duration(str(duration))
+
+
+def _graph(graph: "nx.Graph | File", reading: Reading) -> Graph:
+    if isinstance(graph, str | PathLike):
+        return read_graph(Path(graph), reading)
+    if not hasattr(graph, "is_directed"):
+        raise InputError(f"the graph must be a networkx graph or a file, not a {type(graph).__name__}")
+    return from_networkx(graph, reading.edge_direction or "follows")
+
+
+def _guarded(users: Iterable[Id] | File | None, reading: Reading) -> Texts | None:
+    if isinstance(users, str | PathLike):
+        return read_users(Path(users), reading)
+    return None if users is None else texts(parse_id(user, "user") for user in users).unique()
+
+
+def _catalogue(catalogue: Mapping[str, Content] | File | None, reading: Reading) -> dict[str, Content]:
+    if isinstance(catalogue, str | PathLike):
+        return read_catalogue(Path(catalogue), reading)
+    contents = (catalogue or {}).items()
+    return {parse_id(claim, "claim"): parse_content(*astuple(content)) for claim, content in contents}
