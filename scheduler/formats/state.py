@@ -103,6 +103,7 @@ class _Claim(msgspec.Struct):
     name: str
     born: int
     last_shared: int
+    origin: str
     #: How many rows of the checkpoint's `sharers` and `settled` are this claim's.
     sharers: int
     settled: int
@@ -172,7 +173,12 @@ def encode_checkpoint(checkpoint: Checkpoint) -> bytes:
         forgotten=list(state.forgotten),
         claims=[
             _Claim(
-                claim.name, int(claim.born), int(claim.last_shared), len(claim.sharers), len(claim.settled)
+                claim.name,
+                int(claim.born),
+                int(claim.last_shared),
+                claim.origin,
+                len(claim.sharers),
+                len(claim.settled),
             )
             for claim in claims
         ],
@@ -201,7 +207,7 @@ def decode_checkpoint(data: bytes) -> Checkpoint:
         shared = slice(shared.stop, shared.stop + claim.sharers)
         done = slice(done.stop, done.stop + claim.settled)
         rows = sharers[shared], share_ticks[shared], settled[done]
-        claims.append(ClaimState(claim.name, claim.born, claim.last_shared, *rows))
+        claims.append(ClaimState(claim.name, claim.born, claim.last_shared, *rows, claim.origin))
     state = State(
         clock=stored.clock,
         closed=stored.closed,

@@ -16,6 +16,8 @@ from scheduler.core.deliveries import Deliveries, Reason
 BATCH = 5_000
 #: Neither the fresh deliveries of a transaction nor its slice of the backlog are ever more than this.
 _MOST = 4 * BATCH
+#: Each so many characters of content count as one delivery more against that limit.
+_CHARACTERS = 1_000
 #: A slice that is short enough not to keep fresh exposures waiting.
 _SLICE = 500
 #: More deliveries than this, caused by one user at once, are not urgent.
@@ -60,6 +62,8 @@ class Outbox:
                 self._queue(fresh[~first])
         # The backlog's share grows with the traffic, so that it drains however busy the input is.
         count = _MOST if self._in_order else max(_SLICE, sum(map(len, urgent)) // 2)
+        if self._backlog:
+            count = min(count, _most(self._backlog[0]))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]
 
     def checkpoint(self, full: bool) -> list[Deliveries]:
@@ -106,5 +110,11 @@ def _urgent(deliveries: Deliveries) -> Bools:
     if len(rows) > _CROWD:
         sharers = rows["followee"][urgent]
         urgent[urgent.copy()] = np.bincount(sharers)[sharers] <= _CROWD
-        urgent[np.flatnonzero(urgent)[_MOST:]] = False
+        urgent[np.flatnonzero(urgent)[_most(deliveries) :]] = False
     return urgent
+
+
+def _most(deliveries: Deliveries) -> int:
+    contents = {subject.content for subject in deliveries.subjects if subject.content}
+    longest = max((len(f"{content.title}{content.text}{content.link}") for content in contents), default=0)
+    return _MOST // (1 + longest // _CHARACTERS)

@@ -123,19 +123,19 @@ def _complaints() -> Iterator[list[str]]:
     """Collect the client's errors instead of showing them: it logs why it cannot connect, on every try."""
     complaints: list[str] = []
 
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if isinstance(record.args, tuple):
-                complaints.extend(str(part) for part in record.args if isinstance(part, Exception))
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR and isinstance(record.args, tuple):
+            complaints.extend(str(part) for part in record.args if isinstance(part, Exception))
+        return record.levelno < logging.WARNING
 
-    logger, collector = logging.getLogger("kafka"), Collector(logging.ERROR)
-    level, propagate = logger.level, logger.propagate
-    logger.addHandler(collector)
-    logger.setLevel(logging.ERROR)
-    logger.propagate = False
+    loggers = [logging.getLogger(f"kafka.net.{name}") for name in ("manager", "connection", "transport")]
+    # The manager is the one that knows the cause, and the application may have silenced it.
+    loggers[0].setLevel(logging.ERROR)
+    for logger in loggers:
+        logger.addFilter(collect)
     try:
         yield complaints
     finally:
-        logger.removeHandler(collector)
-        logger.setLevel(level)
-        logger.propagate = propagate
+        loggers[0].setLevel(logging.NOTSET)
+        for logger in loggers:
+            logger.removeFilter(collect)

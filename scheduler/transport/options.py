@@ -1,0 +1,105 @@
+"""The options that say how to reach Kafka. The daemon, `check` and `publish` share them."""
+
+import json
+import ssl
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import SecretStr
+
+from scheduler.core.errors import InputError
+from scheduler.formats.reading import DEFAULT_READING
+from scheduler.formats.text import read_text
+from scheduler.options import Options, option
+from scheduler.transport.cluster import Cluster
+
+
+class ClusterOptions(Options):
+    panel = "Kafka"
+
+    bootstrap_servers: str | None = option(
+        None, "Brokers, with commas between. Without any, pipes are used.", metavar="HOST:PORT"
+    )
+    tls: bool = option(False, "Connect over TLS. Any of the TLS files implies it.")
+    tls_ca_file: Path | None = option(None, "PEM certificates to trust instead of the system's.")
+    tls_cert_file: Path | None = option(None, "This client's PEM certificate, if the brokers ask for one.")
+    tls_key_file: Path | None = option(None, "Its private key, if that is not in the same file.")
+    tls_key_password: SecretStr | None = option(None, "The password of an encrypted private key.")
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = option(
+        None, "How to log in to the brokers."
+    )
+    sasl_username: str | None = option(None, "Who to log in as.", metavar="NAME")
+    sasl_password: SecretStr | None = option(None, "The SASL password.")
+    sasl_password_file: Path | None = option(
+        None, "A file that holds the SASL password. PREBUNK_SASL_PASSWORD may hold it instead."
+    )
+    replication_factor: int | None = option(
+        None, "For topics that have to be created. Default: 3, or the number of brokers if lower.", ge=1
+    )
+    kafka_setting: dict[str, Any] = option(
+        {}, "Any other setting of kafka-python's clients, such as compression_type=zstd. May be repeated."
+    )
+
+    def cluster(self) -> Cluster | None:
+        """None if no broker is named."""
+        if not self.bootstrap_servers:
+            return None
+        tls, sasl = self._tls_settings(), self._sasl_settings()
+        protocol = ("SASL_SSL" if tls else "SASL_PLAINTEXT") if sasl else ("SSL" if tls else "PLAINTEXT")
+        passed = {
+            name.replace(".", "_").replace("-", "_"): value if "password" in name else _typed(value)
+            for name, value in self.kafka_setting.items()
+        }
+        settings = {"security_protocol": protocol, **tls, **sasl, **passed}
+        return Cluster(self.bootstrap_servers, settings, self.replication_factor)
+
+    def _tls_settings(self) -> dict[str, Any]:
+        if not (self.tls or self.tls_ca_file or self.tls_cert_file or self.tls_key_file):
+            return {}
+        if self.tls_key_file and not self.tls_cert_file:
+            raise InputError("--tls-key-file needs --tls-cert-file")
+        # With no password at all, OpenSSL would ask for one at the terminal.
+        password = self.tls_key_password.get_secret_value() if self.tls_key_password else ""
+        # The client reads these files only as it connects, and then blames the broker.
+        context, path = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), None
+        try:
+            if path := self.tls_ca_file:
+                context.load_verify_locations(path)
+            if path := self.tls_cert_file:
+                context.load_cert_chain(path, self.tls_key_file, password)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be used for TLS, or its key cannot: {error}") from None
+        return {
+            "ssl_cafile": self.tls_ca_file,
+            "ssl_certfile": self.tls_cert_file,
+            "ssl_keyfile": self.tls_key_file,
+            "ssl_password": password,
+        }
+
+    def _sasl_settings(self) -> dict[str, Any]:
+        given = (self.sasl_mechanism, self.sasl_username, self.sasl_password or self.sasl_password_file)
+        if not any(given):
+            return {}
+        if not all(given) or (self.sasl_password and self.sasl_password_file):
+            raise InputError(
+                "SASL needs --sasl-mechanism, --sasl-username, and one of "
+                "PREBUNK_SASL_PASSWORD and --sasl-password-file"
+            )
+        password = self.sasl_password.get_secret_value() if self.sasl_password else ""
+        if self.sasl_password_file:
+            password = read_text(self.sasl_password_file, DEFAULT_READING).rstrip("\r\n")
+        return {
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": password,
+        }
+
+
+def _typed(value: object) -> object:
+    """A flag's value is text, but the client wants numbers and switches as such."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return json.loads("null" if value.lower() == "none" else value.lower())
+    except ValueError:
+        return value

@@ -1,0 +1,127 @@
+"""The whole daemon between two pipes."""
+
+import codecs
+import io
+import json
+import os
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pytest
+
+from scheduler.core.events import Share
+from scheduler.core.settings import Settings
+from scheduler.core.units import DAY, SECOND
+from scheduler.formats.messages import encode_event
+from scheduler.service.clocks import now
+from scheduler.service.wiring import Wiring
+from tests.core.worlds import START, TICK, World, chain, random_world
+from tests.service.hosting import difference, hosted, pairs, replayed, through_pipe
+from tests.service.traffic import busy_world
+
+YEAR = 365 * DAY
+
+
+@contextmanager
+def live(world, clock):
+    """A daemon whose input stays open, a function that sends an event, and one that reads the output."""
+    reading, writing = os.pipe()
+    output = io.BytesIO()
+    with (
+        os.fdopen(reading, "rb") as source,
+        os.fdopen(writing, "wb", buffering=0) as feed,
+        hosted(world, Wiring(clock, SECOND // 10, input=source, output=output)) as host,
+    ):
+        yield (
+            host,
+            lambda event: feed.write(encode_event(event) + b"\n"),
+            lambda: output.getvalue().splitlines(),
+        )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_event_clock_delivers_what_a_replay_does(seed):
+    world = random_world(seed, policy=("equidistant", "early", "leveled")[seed % 3])
+    assert through_pipe(world)[1] == replayed(world)
+
+
+def test_a_stream_of_many_polls_equals_its_replay():
+    world = busy_world(1, steps=2_000)
+    assert through_pipe(world)[1] == replayed(world)
+
+
+def test_equal_times_go_in_the_order_of_user_and_claim_across_polls():
+    users = [f"u{number:04}" for number in range(2_500)]
+    world = World(chain(*users), None, [Share(user, "c", START) for user in users], Settings())
+    _, output = through_pipe(world, [encode_event(event) for event in reversed(world.events)])
+    assert output == replayed(world)
+    assert len(output) == len(users) - 1
+
+
+@pytest.mark.parametrize("start", [START - 5 * YEAR, START + 70 * YEAR])
+def test_honest_gaps_of_years_change_nothing_in_the_past_or_the_future(start):
+    world = busy_world(2, steps=150)
+    gaps = [0, 1, 3, 4, 9]
+    shift = [
+        start - START + gaps[min((event.time - START) // (2 * TICK), 4)] * YEAR for event in world.events
+    ]
+    events = [replace(event, time=event.time + by) for event, by in zip(world.events, shift, strict=True)]
+    world = replace(world, events=[*events, Share("u1", "last", events[-1].time + YEAR)])
+    assert through_pipe(world)[1] == replayed(world)
+
+
+@pytest.mark.parametrize(("place", "ahead", "copies"), [(0, 80, 1), (90, 80, 1), (90, 80, 30), (90, 0.1, 1)])
+def test_an_event_dated_far_ahead_is_applied_and_does_not_move_the_clock(place, ahead, copies, caplog):
+    world = busy_world(3, steps=100)
+    world.follows.add_edge("fan", "prophet", p=0.1)
+    lines = [encode_event(event) for event in world.events]
+    lines[place:place] = [encode_event(Share("prophet", "tomorrow", START + int(ahead * YEAR)))] * copies
+    host, output = through_pipe(world, lines)
+    lost, extra = difference(replayed(world), output)
+    assert (lost, pairs(extra)) == ([], [("fan", "tomorrow")])
+    assert host.metric("future_events_total") == copies
+    assert f"offset {place} " in caplog.text
+
+
+def test_a_late_event_is_applied_and_counted():
+    events = [Share("x", "new", START + 5 * TICK), Share("a", "old", START - YEAR)]
+    host, output = through_pipe(World(chain("a", "b"), None, events, Settings()))
+    assert pairs(output) == [("b", "old")]
+    assert (host.metric("late_events_total"), host.metric("future_events_total")) == (1, 0)
+
+
+@pytest.mark.parametrize("clock", ["wall", "event"])
+def test_bad_lines_are_logged_with_their_numbers_and_the_rest_goes_on(clock, caplog):
+    world = World(chain("a", "b"), None, [], Settings(max_claims=2))
+    first, second, third = (encode_event(Share("a", claim, START)) for claim in "xyz")
+    lines = [codecs.BOM_UTF8 + first + b"\r", b"", b"{", b"\xff" * 1_000_000, second, third]
+    host, output = through_pipe(world, lines, clock)
+    assert pairs(output) == [("b", "x"), ("b", "y")]
+    assert sorted(text.split()[2] for text in caplog.messages if text.startswith("Skipped")) == [
+        "3",
+        "4",
+        "6",
+    ]
+    assert host.metric("dead_letters_total") == 3
+
+
+def test_on_the_wall_clock_scheduled_deliveries_go_out_while_the_input_is_silent():
+    world = World(chain("a", "b", "c", p=0.5), None, [], Settings(tick=SECOND // 10, min_risk=0))
+    with live(world, "wall") as (host, send, output):
+        send(Share("a", "claim", now() + 70 * YEAR))
+        host.until(lambda: len(output()) == 2)
+        assert host.daemon.explain("c").load > 0
+        assert host.daemon.explain("nobody") is None
+    exposed, scheduled = map(json.loads, output())
+    assert (exposed["user"], exposed["reason"]) == ("b", "exposed")
+    assert (scheduled["user"], scheduled["reason"]) == ("c", "scheduled")
+    assert scheduled["time"] < exposed["time"], "the share's date moved the clock"
+
+
+def test_a_pause_in_a_pipe_releases_exposures_and_closes_no_tick():
+    world = World(chain("a", "b", "c", p=0.5), None, [Share("a", "x", START + 1)], Settings(min_risk=0))
+    with live(world, "event") as (host, send, output):
+        send(world.events[0])
+        host.until(output)
+        assert host.metric("tick_duration_seconds_count") == 0
+    assert output() == replayed(world)
