@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -10,7 +9,6 @@ from contextlib import contextmanager
 from email.message import Message
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from ipaddress import ip_address
 from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import parse_qs
@@ -18,36 +16,11 @@ from urllib.parse import parse_qs
 from prometheus_client.exposition import choose_encoder
 
 from scheduler.core.errors import InputError
+from scheduler.service.address import DEFAULT_ADDRESS, Address
 from scheduler.service.health import Health
 from scheduler.service.metrics import Metrics
 
 log = logging.getLogger(__name__)
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Address":
-        """Read `HOST:PORT` or `[IPV6]:PORT`. Without a host it is loopback: exposure has to be asked for."""
-        found = re.fullmatch(r"(?:(?P<host>[\w.-]*|\[[\w:.%]+]):)?(?P<port>[0-9]{1,5})", text.strip())
-        if not found or int(found["port"]) > 65_535:
-            raise InputError(f"{text!r} is not HOST:PORT, such as {DEFAULT_ADDRESS}")
-        return cls((found["host"] or DEFAULT_ADDRESS.host).strip("[]"), int(found["port"]))
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-DEFAULT_ADDRESS = Address("127.0.0.1", 9788)
 
 
 class Request(NamedTuple):
@@ -106,7 +79,7 @@ def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         if address:
-            raise InputError(f"cannot listen on {address}: {cause}. Give --http another address.") from None
+            raise InputError(f"cannot listen on {address}: {cause}. Give --http another address.") from error
     server = _listen(routes, DEFAULT_ADDRESS._replace(port=0))
     log.warning(
         "Cannot listen on %s (%s), so using %s. Choose with --http.", DEFAULT_ADDRESS, cause, server.address

@@ -22,11 +22,15 @@ def printable(text: str) -> str:
 
 
 class LineFormatter(logging.Formatter):
-    """Formats a record as text or as JSON, and masks any of `secrets` that a library lets into one."""
+    """Formats a record as text or as JSON,."""
 
-    def __init__(self, form: LogFormat, secrets: Iterable[str] = ()) -> None:
+    def __init__(self, form: LogFormat) -> None:
         super().__init__()
         self._form = form
+        self._secrets: list[str] = []
+
+    def mask(self, secrets: Iterable[str]) -> None:
+        """We log no secret. This is for a library or a traceback that does."""
         spellings = {spelling for secret in secrets if secret for spelling in (secret, repr(secret)[1:-1])}
         # Longest first, or masking a secret that is part of another would leave the rest of that one.
         self._secrets = sorted(spellings, key=len, reverse=True)
@@ -53,16 +57,17 @@ class LineFormatter(logging.Formatter):
         return text
 
 
-def configure_logs(form: LogFormat, level: LogLevel, secrets: Iterable[str] = ()) -> None:
+def configure_logs(form: LogFormat, level: LogLevel) -> LineFormatter:
     """Send every record and Python warning of this process through a `LineFormatter`."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(LineFormatter(form, secrets))
+    handler, formatter = logging.StreamHandler(), LineFormatter(form)
+    handler.setFormatter(formatter)
     logging.basicConfig(level=max(logging.WARNING, _number(level)), handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.getLogger("scheduler").setLevel(_number(level))
     # The client logs an error for every attempt to reconnect, and the daemon says once what that means.
     # Its own debug level stays off: it prints whole requests, with credentials in forms we cannot mask.
     logging.getLogger("kafka").setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
+    return formatter
 
 
 def _number(level: LogLevel) -> int:

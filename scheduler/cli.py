@@ -1,0 +1,109 @@
+"""The `prebunk-scheduler` command. The engine is imported only where it is needed: `--help` is quick."""
+
+import json
+import logging
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from scheduler.console import run_app
+from scheduler.core.errors import InputError
+from scheduler.options import ReadingOptions, SchedulingOptions, with_options
+from scheduler.service.address import DEFAULT_ADDRESS
+from scheduler.service.asking import ask, described
+from scheduler.service.config import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
+from scheduler.service.logs import configure_logs
+from scheduler.transport.options import ClusterOptions
+
+app = typer.Typer(add_completion=False, no_args_is_help=True)
+log = logging.getLogger("scheduler.cli")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("prebunk-scheduler"))
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Deliver each prebunk before the false claim arrives, and without bursts."""
+
+
+@app.command()
+@with_options
+def run(
+    daemon: DaemonOptions,
+    scheduling: SchedulingOptions,
+    cluster: ClusterOptions,
+    monitoring: MonitoringOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Turn events into deliveries: on Kafka, or from standard input to standard output."""
+    # Until the daemon takes these signals over, nothing has been read and there is no work to finish.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
+    config = Configuration(daemon, scheduling, cluster, monitoring, reading)
+    logs = configure_logs(monitoring.log_format, monitoring.log_level)
+    with _failure_logged():
+        logs.mask(config.secrets)
+        from scheduler.service.process import serve
+
+        serve(config)
+
+
+@app.command()
+@with_options
+def check(
+    daemon: DaemonOptions,
+    scheduling: SchedulingOptions,
+    cluster: ClusterOptions,
+    monitoring: MonitoringOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Test the options, files and broker that `run` would use, and say what to mend. Changes nothing."""
+    from scheduler.service.check import check_all
+
+    raise typer.Exit(check_all(Configuration(daemon, scheduling, cluster, monitoring, reading), print))
+
+
+@app.command()
+@with_options
+def explain(
+    user: Annotated[str, typer.Argument(help="A guarded user's id.", show_default=False)],
+    access: AccessOptions,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Ask a daemon that runs with --explain for a user's load, pending claims and planned times."""
+    answer = ask(access.address() or DEFAULT_ADDRESS, user, access.token())
+    print(json.dumps(answer) if as_json else "\n".join(described(answer)))
+
+
+@contextmanager
+def _failure_logged() -> Iterator[None]:
+    """A daemon's last words go through its log too: in the chosen format, and with secrets masked."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (InputError, OSError) as error:
+        log.error("%s", error)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except Exception:
+        log.exception("Stopped by a fault.")
+        raise typer.Exit(1) from None
+
+
+def main() -> None:
+    run_app(app)
+
+
+if __name__ == "__main__":
+    main()
