@@ -74,8 +74,8 @@ def _check_users(guarded: Texts | None, graph: Graph | None, findings: Findings)
     missing = np.flatnonzero(graph.names.find(guarded) == UNKNOWN)
     if len(missing):
         findings.warn(
-            f"not in the graph: {len(missing):,}, such as {shown(guarded[int(missing[0])].as_py())}. They get "
-            "nothing until they follow someone. Check that both files spell ids alike"
+            f"not in the graph: {len(missing):,}, such as {shown(guarded[int(missing[0])].as_py())}. "
+            "They get nothing until they follow someone. Check that both files spell ids alike"
         )
 
 

@@ -118,7 +118,7 @@ def _check_input(values: list[bytes | None], graph: Graph | None, findings: Find
             causes.append(error)
     if causes:
         findings.warn(
-            f"{len(causes)} of the last {len(values)} messages would be dead letters. The latest: {causes[-1]}"
+            f"{len(causes)} of the last {len(values)} messages would be dead letters, such as: {causes[-1]}"
         )
     else:
         findings.ok(f"the last {len(values)} messages are events" if values else "no messages yet")

@@ -7,6 +7,7 @@ from types import FrameType
 
 from prometheus_client import disable_created_metrics
 
+from scheduler.core.settings import Settings
 from scheduler.formats.graphs import read_graph
 from scheduler.formats.times import format_duration
 from scheduler.service.config import Configuration
@@ -15,6 +16,7 @@ from scheduler.service.explain import ExplainRoute
 from scheduler.service.health import Health
 from scheduler.service.http import monitoring_routes, serving
 from scheduler.service.metrics import Metrics
+from scheduler.service.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
@@ -26,31 +28,35 @@ def serve(config: Configuration) -> None:
     metrics, health = Metrics(), Health()
     metrics.configured(settings.tick, wiring.shards)
     metrics.watch(health)
+    health.set_ready(False, "loading files")
     routes, explain = monitoring_routes(metrics, health), ExplainRoute(config.token)
     if config.monitoring.explain:
         routes["/explain"] = explain
 
     with serving(routes, config.monitoring.address()) as address:
+        log.info("%s", _summary(settings, wiring))
         log.info("Serving %s on http://%s", ", ".join(routes), address)
-        health.set_ready(False, "loading files")
         # The graph comes last, so that a mistake in a small file does not wait for a large one.
         guarded, catalogue = config.scheduling.guarded(reading), config.scheduling.catalogue(reading)
         graph = read_graph(config.daemon.graph, reading)
-        log.info(
-            "prebunk-scheduler %s: %d users, %d follows, %s guarded; %s policy, %s ticks on the %s clock; %s",
-            *(version("prebunk-scheduler"), graph.user_count, graph.edge_count),
-            "all" if guarded is None else len(guarded),
-            *(settings.policy, format_duration(settings.tick), wiring.clock),
-            f"{wiring.input_topic} to {wiring.output_topic} at {wiring.cluster.bootstrap_servers}"
-            if wiring.cluster
-            else "standard input to standard output",
-        )
+        audience = "all" if guarded is None else len(guarded)
+        log.info("Users: %d. Follows: %d. Guarded: %s.", graph.user_count, graph.edge_count, audience)
         health.set_ready(False, "starting")
         daemon = Daemon(graph, settings, guarded, catalogue, wiring, metrics, health)
         explain.source = daemon.explain
         _stop_on_signals(daemon)
         daemon.run()
     log.info("Stopped")
+
+
+def _summary(settings: Settings, wiring: Wiring) -> str:
+    flow = "standard input to standard output"
+    if wiring.cluster:
+        flow = f"{wiring.input_topic} to {wiring.output_topic} at {wiring.cluster.bootstrap_servers}"
+    return (
+        f"prebunk-scheduler {version('prebunk-scheduler')}: {settings.policy}, "
+        f"{format_duration(settings.tick)} ticks on the {wiring.clock} clock, {flow}"
+    )
 
 
 def _stop_on_signals(daemon: Daemon) -> None:

@@ -1,5 +1,6 @@
 """What an operator does, for tests: start the command, feed it, and ask its routes."""
 
+import io
 import json
 import os
 import re
@@ -7,12 +8,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any, TypeVar
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
+
+from scheduler.cli import main
 
 T = TypeVar("T")
 COMMAND = (sys.executable, "-m", "scheduler.cli")
@@ -55,9 +59,11 @@ class Process:
         return self.until(lambda: re.search(r"Serving .* on http://([\w.:]+\d)", self.log))[1]
 
     def until(self, look: Callable[[], T]) -> T:
-        def look_while_alive() -> T:
-            ended = self.process.poll() is not None
-            if not (seen := look()) and ended:
+        def look_while_alive() -> T | None:
+            ended, seen = self.process.poll() is not None, None
+            with suppress(ConnectionError):  # It may be ending, and then its log says more.
+                seen = look()
+            if ended and not seen:
                 raise RuntimeError(f"the daemon ended with {self.process.returncode}:\n{self.log}")
             return seen
 
@@ -96,3 +102,22 @@ def daemon(folder: Path, *arguments: object, env: Mapping[str, str] | None = Non
             yield Process(process, folder)
         finally:
             process.kill()
+
+
+def command(*arguments: object, env: Mapping[str, str] | None = None) -> tuple[int, str, str]:
+    """Run a command that ends by itself, in this process. Returns its status, output and errors."""
+    output, errors = io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(output), redirect_stderr(errors):
+        patch.setattr(sys, "argv", ["prebunk-scheduler", *map(str, arguments)])
+        for name, value in (env or {}).items():
+            patch.setenv(name, value)
+        with pytest.raises(SystemExit) as ended:
+            main()
+    return ended.value.code, output.getvalue(), errors.getvalue()
+
+
+def chain_graph(folder: Path) -> Path:
+    """Claims flow from ann through bob to cat."""
+    path = folder / "graph.csv"
+    path.write_text("follower,followee,probability\nbob,ann,0.05\ncat,bob,0.05\n")
+    return path

@@ -4,8 +4,9 @@ import pytest
 
 from scheduler.core.errors import InputError
 from scheduler.service import http
+from scheduler.service.address import Address
 from scheduler.service.health import Health
-from scheduler.service.http import Address, monitoring_routes, serving
+from scheduler.service.http import monitoring_routes, serving
 from scheduler.service.metrics import Metrics
 from tests.service.operating import get
 

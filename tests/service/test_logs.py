@@ -57,7 +57,8 @@ def test_json_is_one_printable_line_that_gives_the_id_back(text):
 @pytest.mark.parametrize("form", ["text", "json"])
 def test_secrets_are_masked_in_messages_and_tracebacks(form):
     secret = 'hunter\\two"swordfish'
-    formatter = LineFormatter(form, ["hunter", secret, ""])
+    formatter = LineFormatter(form)
+    formatter.mask(["hunter", secret, ""])
     line = formatter.format(record(f"{secret} {secret!r}", failed=True))
     assert "hunter" not in line
     assert "swordfish" not in line

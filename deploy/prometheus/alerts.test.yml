@@ -1,0 +1,182 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: down only when the last process is
+    interval: 1m
+    input_series:
+      - {series: 'up{job="prebunk", instance="a"}', values: 1 0x10}
+      - {series: 'up{job="prebunk", instance="b"}', values: 1x5 0x5}
+    alert_rule_test:
+      - {alertname: PrebunkDown, eval_time: 5m}
+      - alertname: PrebunkDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: prebunk, severity: critical}
+            exp_annotations: &down
+              summary: No daemon can be scraped, so prebunks may not be going out.
+
+  - name: down when discovery finds no process
+    interval: 1m
+    input_series:
+      - {series: 'up{job="other", instance="a"}', values: 1x5}
+    alert_rule_test:
+      - alertname: PrebunkDown
+        eval_time: 2m
+        exp_alerts: [{exp_labels: {severity: critical}, exp_annotations: *down}]
+
+  - name: a failover is no alert, a shard left behind is, and so are all of them
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_shards{job="prebunk", instance="a"}', values: 2x20}
+      - {series: 'prebunk_shard_owned{job="prebunk", instance="a", shard="0"}', values: 1x14 stale}
+      - {series: 'prebunk_shard_owned{job="prebunk", instance="b", shard="1"}', values: 1 1 stale}
+      - {series: 'prebunk_shard_owned{job="prebunk", instance="a", shard="1"}', values: _x3 1x5 stale}
+      # A paused process still believes that it owns shard 0.
+      - {series: 'prebunk_shard_owned{job="prebunk", instance="c", shard="0"}', values: 1x14 stale}
+    alert_rule_test:
+      - {alertname: PrebunkShardsUnowned, eval_time: 2m45s}
+      - {alertname: PrebunkShardsUnowned, eval_time: 6m}
+      - alertname: PrebunkShardsUnowned
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: prebunk, severity: critical}
+            exp_annotations: {summary: "Shards that no process serves: 1. Their users get no prebunks."}
+      - alertname: PrebunkShardsUnowned
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {job: prebunk, severity: critical}
+            exp_annotations: {summary: "Shards that no process serves: 2. Their users get no prebunks."}
+
+  - name: a stuck loop
+    interval: 15s
+    input_series:
+      - {series: 'prebunk_loop_silence_seconds{job="prebunk", instance="a"}', values: 0+15x8}
+      - {series: 'prebunk_loop_silence_seconds{job="prebunk", instance="b"}', values: 0.1x8}
+    alert_rule_test:
+      - {alertname: PrebunkLoopStuck, eval_time: 30s}
+      - alertname: PrebunkLoopStuck
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: prebunk, instance: a, severity: critical}
+            exp_annotations: {summary: The loop of a has made no progress for 1m 0s.}
+
+  - name: the same lag is a moment for a fast shard and minutes for a slow one
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_consumer_lag{job="prebunk", shard="0"}', values: 5000x12}
+      - {series: 'prebunk_consumer_lag{job="prebunk", shard="1"}', values: 5000x12}
+      - {series: 'prebunk_consumer_lag{job="prebunk", shard="2"}', values: 0x12}
+      - {series: 'prebunk_events_total{job="prebunk", shard="0", type="share"}', values: 0+600000x12}
+      - {series: 'prebunk_events_total{job="prebunk", shard="1", type="share"}', values: 0+1000x12}
+      - {series: 'prebunk_events_total{job="prebunk", shard="2", type="share"}', values: 0x12}
+    alert_rule_test:
+      - alertname: PrebunkLagging
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: prebunk, shard: "1", severity: warning}
+            exp_annotations: {summary: "Shard 1 is 5k messages behind, so prebunks are late."}
+
+  - name: lost input alerts for an hour, also when it came before the first scrape
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_lost_messages_total{job="prebunk", shard="0"}', values: 0x70 40x80}
+      - {series: 'prebunk_lost_messages_total{job="prebunk", shard="1"}', values: 7x150}
+    alert_rule_test:
+      - alertname: PrebunkInputLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: prebunk, shard: "1", severity: critical}
+            exp_annotations: {summary: Retention deleted input before shard 1 had read it.}
+      - alertname: PrebunkInputLost
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {job: prebunk, shard: "0", severity: critical}
+            exp_annotations: {summary: Retention deleted input before shard 0 had read it.}
+      - {alertname: PrebunkInputLost, eval_time: 140m}
+
+  - name: some dead letters warn, nearly all are critical, and an idle stream is neither
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_events_total{job="some", shard="0", type="share"}', values: 0+95x15}
+      - {series: 'prebunk_dead_letters_total{job="some", shard="0", cause="unreadable"}', values: 0+5x15}
+      - {series: 'prebunk_events_total{job="all", shard="0", type="share"}', values: 0x15}
+      - {series: 'prebunk_dead_letters_total{job="all", shard="0", cause="unreadable"}', values: 0+50x15}
+      - {series: 'prebunk_events_total{job="idle", shard="0", type="share"}', values: 9x15}
+      - {series: 'prebunk_dead_letters_total{job="idle", shard="0", cause="unreadable"}', values: 9x15}
+    alert_rule_test:
+      - alertname: PrebunkNearlyAllDeadLetters
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: all, severity: critical}
+            exp_annotations: &blind
+              summary: "100% of the input becomes dead letters: the daemon is all but blind."
+      - alertname: PrebunkDeadLetters
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: some, severity: warning}
+            exp_annotations: {summary: 5% of the input becomes dead letters.}
+          - exp_labels: {job: all, severity: warning}
+            exp_annotations: {summary: 100% of the input becomes dead letters.}
+
+  - name: shares over the claim limit are among the events, and count once
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_events_total{job="prebunk", shard="0", type="share"}', values: 0+50x5}
+      - {series: 'prebunk_dead_letters_total{job="prebunk", shard="0", cause="unreadable"}', values: 0x5}
+      - {series: 'prebunk_dead_letters_total{job="prebunk", shard="0", cause="claim_limit"}', values: 0+50x5}
+    alert_rule_test:
+      - alertname: PrebunkNearlyAllDeadLetters
+        eval_time: 5m
+        exp_alerts: [{exp_labels: {job: prebunk, severity: critical}, exp_annotations: *blind}]
+
+  - name: half a tick fits one shard and not two
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_tick_length_seconds{instance="a"}', values: 60x10}
+      - {series: 'prebunk_tick_duration_seconds_sum{instance="a"}', values: 0+30x10}
+      - {series: 'prebunk_tick_duration_seconds_count{instance="a"}', values: 0+1x10}
+      - {series: 'prebunk_shard_owned{instance="a", shard="0"}', values: 1x10}
+      - {series: 'prebunk_tick_length_seconds{instance="b"}', values: 60x10}
+      - {series: 'prebunk_tick_duration_seconds_sum{instance="b"}', values: 0+60x10}
+      - {series: 'prebunk_tick_duration_seconds_count{instance="b"}', values: 0+2x10}
+      - {series: 'prebunk_shard_owned{instance="b", shard="1"}', values: 1x10}
+      - {series: 'prebunk_shard_owned{instance="b", shard="2"}', values: 1x10}
+    alert_rule_test:
+      - alertname: PrebunkTicksOverrunning
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: b, severity: warning}
+            exp_annotations: {summary: Closing a tick takes b 100% of --tick.}
+
+  - name: one failed transaction is a failover, many are a fault
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_failed_transactions_total{instance="a"}', values: 0x4 1x5}
+      - {series: 'prebunk_failed_transactions_total{instance="b"}', values: 0+2x10}
+    alert_rule_test:
+      - alertname: PrebunkTransactionsFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: b, severity: warning}
+            exp_annotations: {summary: "Transactions of b keep failing, and each failure costs a restore."}
+
+  - name: load that triples alerts, unless it is still slight; load that is always high does not
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_load_mean{job="rising", shard="0"}', values: 1x120 4x50}
+      - {series: 'prebunk_guarded_users{job="rising", shard="0"}', values: 200x171}
+      - {series: 'prebunk_load_mean{job="rising", shard="1"}', values: 1x171}
+      - {series: 'prebunk_guarded_users{job="rising", shard="1"}', values: 100x171}
+      - {series: 'prebunk_load_mean{job="slight", shard="0"}', values: 0.1x120 0.3x50}
+      - {series: 'prebunk_guarded_users{job="slight", shard="0"}', values: 100x171}
+      - {series: 'prebunk_load_mean{job="high", shard="0"}', values: 5x171}
+      - {series: 'prebunk_guarded_users{job="high", shard="0"}', values: 100x171}
+    alert_rule_test:
+      - {alertname: PrebunkLoadRising, eval_time: 120m}
+      - alertname: PrebunkLoadRising
+        eval_time: 160m
+        exp_alerts:
+          - exp_labels: {job: rising, severity: warning}
+            exp_annotations: {summary: "The mean load is 3, over twice that of the hours before."}

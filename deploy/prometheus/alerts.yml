@@ -1,0 +1,105 @@
+# What to do about each alert is in docs/operations.md.
+# Every shard reads the whole input, so figures about the input take the highest shard's, not the sum.
+groups:
+  - name: prebunk
+    rules:
+      - alert: PrebunkDown
+        # The other alerts need a process to scrape, so this one stands in when none is left.
+        expr: max by (job) (up{job=~"prebunk.*"}) == 0 or absent(up{job=~"prebunk.*"})
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No daemon can be scraped, so prebunks may not be going out.
+
+      - alert: PrebunkShardsUnowned
+        expr: |
+          max by (job) (prebunk_shards)
+            - (count by (job) (max by (job, shard) (prebunk_shard_owned)) or 0 * max by (job) (prebunk_shards))
+            > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Shards that no process serves: {{ $value }}. Their users get no prebunks."
+
+      - alert: PrebunkLoopStuck
+        expr: prebunk_loop_silence_seconds > 30
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "The loop of {{ $labels.instance }} has made no progress for {{ $value | humanizeDuration }}."
+
+      - alert: PrebunkLagging
+        # More than a minute of input at the pace of the last five. With a pace of 0, any lag is too much.
+        expr: |
+          max by (job, shard) (prebunk_consumer_lag)
+            > 60 * sum by (job, shard) (rate(prebunk_events_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Shard {{ $labels.shard }} is {{ $value | humanize }} messages behind, so prebunks are late."
+
+      - alert: PrebunkInputLost
+        # A loss is found at a restart, maybe before the first scrape: hence the test for a new series.
+        expr: |
+          increase(prebunk_lost_messages_total[1h]) > 0
+            or (prebunk_lost_messages_total > 0 unless prebunk_lost_messages_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "Retention deleted input before shard {{ $labels.shard }} had read it."
+
+      - record: job:prebunk_dead_letters:ratio_rate5m
+        expr: |
+          max by (job) (
+            sum by (job, shard) (rate(prebunk_dead_letters_total[5m]))
+            / (
+              sum by (job, shard) (rate(prebunk_events_total[5m]))
+              + sum by (job, shard) (rate(prebunk_dead_letters_total{cause!="claim_limit"}[5m]))
+              > 0
+            )
+          )
+
+      - alert: PrebunkDeadLetters
+        expr: job:prebunk_dead_letters:ratio_rate5m > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the input becomes dead letters."
+
+      - alert: PrebunkNearlyAllDeadLetters
+        expr: job:prebunk_dead_letters:ratio_rate5m >= 0.9
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the input becomes dead letters: the daemon is all but blind."
+
+      - alert: PrebunkTicksOverrunning
+        # One process closes the ticks of all its shards, so they have to fit into one tick together.
+        expr: |
+          rate(prebunk_tick_duration_seconds_sum[10m]) / rate(prebunk_tick_duration_seconds_count[10m])
+            * sum without (shard) (prebunk_shard_owned) / prebunk_tick_length_seconds
+            > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Closing a tick takes {{ $labels.instance }} {{ $value | humanizePercentage }} of --tick."
+
+      - alert: PrebunkTransactionsFailing
+        # One or two belong to any failover or broker restart.
+        expr: increase(prebunk_failed_transactions_total[10m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "Transactions of {{ $labels.instance }} keep failing, and each failure costs a restore."
+
+      - record: job:prebunk_load:mean
+        expr: |
+          sum by (job) (prebunk_load_mean * prebunk_guarded_users) / (sum by (job) (prebunk_guarded_users) > 0)
+
+      - alert: PrebunkLoadRising
+        # Below 1, the mean user carries less than one fresh prebunk, however steep the rise.
+        expr: |
+          avg_over_time(job:prebunk_load:mean[15m]) > 2 * avg_over_time(job:prebunk_load:mean[6h] offset 1h)
+            and avg_over_time(job:prebunk_load:mean[15m]) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The mean load is {{ $value | humanize }}, over twice that of the hours before."

@@ -1,0 +1,96 @@
+# A whole system on one machine, fed by a simulated outbreak: docker compose up --build
+# The dashboard is then at http://127.0.0.1:3000. Nothing here asks for a password, so every port is on loopback.
+
+x-image: &image
+  build: {context: ., dockerfile: deploy/Dockerfile}
+  volumes: ["data:/data"]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+services:
+  kafka:
+    image: apache/kafka:4.3.1
+    ports: ["127.0.0.1:9092:9092"]
+    volumes: ["kafka:/var/lib/kafka/data"]
+    environment:
+      KAFKA_NODE_ID: 1
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_LISTENERS: INSIDE://:19092,HOST://:9092,CONTROLLER://:9093
+      KAFKA_ADVERTISED_LISTENERS: INSIDE://kafka:19092,HOST://127.0.0.1:9092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: INSIDE:PLAINTEXT,HOST:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_INTER_BROKER_LISTENER_NAME: INSIDE
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      # With the default of 3 copies, one broker could serve neither groups nor transactions.
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
+      KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
+    healthcheck:
+      test: [CMD, /opt/kafka/bin/kafka-broker-api-versions.sh, --bootstrap-server, "kafka:19092"]
+      interval: 10s
+      timeout: 20s
+      retries: 12
+
+  simulate:
+    <<: *image
+    command: prebunk-replay simulate --scenario steady --seed 1 --out /data
+
+  # Its port is not published, so that it can be scaled: docker compose up --scale scheduler=2
+  scheduler:
+    <<: *image
+    command: prebunk-scheduler run
+    environment:
+      PREBUNK_GRAPH: /data/graph.csv
+      PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
+      PREBUNK_SHARDS: 2
+      # The recording has a tick of 60 s, and is played 12 times as fast.
+      PREBUNK_TICK: 5s
+      PREBUNK_HORIZON: 3
+      PREBUNK_BETA: 0.5
+      # Set both in your shell, and `prebunk-scheduler explain` works inside the container.
+      PREBUNK_EXPLAIN: ${PREBUNK_EXPLAIN:-}
+      PREBUNK_EXPLAIN_TOKEN: ${PREBUNK_EXPLAIN_TOKEN:-}
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9788/readyz')"]
+      interval: 5s
+      timeout: 5s
+      retries: 24
+    restart: unless-stopped
+    stop_grace_period: 30s
+    depends_on:
+      kafka: {condition: service_healthy}
+      simulate: {condition: service_completed_successfully}
+
+  replay:
+    <<: *image
+    command: >-
+      prebunk-replay publish --graph /data/graph.csv --events /data/events.jsonl
+      --bootstrap-servers kafka:19092 --topic shares --now --speed 12
+    depends_on:
+      scheduler: {condition: service_healthy}
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro"]
+
+  grafana:
+    image: grafana/grafana:12.3.1
+    ports: ["127.0.0.1:3000:3000"]
+    volumes:
+      - ./deploy/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
+      - ./deploy/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/prebunk.json
+    depends_on: [prometheus]
+
+volumes:
+  data:
+  kafka:

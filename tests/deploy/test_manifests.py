@@ -1,0 +1,71 @@
+"""What can be known of the image, Compose and Kubernetes files without a container engine."""
+
+import re
+import subprocess
+import tomllib
+
+import pytest
+import yaml
+from kubernetes_validate import validate
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from scheduler.options.sources import Sources
+from scheduler.service.address import DEFAULT_ADDRESS
+from scheduler.service.config import DaemonOptions, MonitoringOptions
+from scheduler.service.health import Health
+from scheduler.service.http import monitoring_routes
+from scheduler.service.metrics import Metrics
+from tests.deploy.files import DEPLOY, ROOT, program, read_yaml
+
+KUBERNETES = DEPLOY / "kubernetes"
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_every_dependency_is_pinned_to_a_version_that_the_project_accepts():
+    lines = [line for line in (DEPLOY / "requirements.txt").read_text().splitlines() if line[0] != "#"]
+    assert all(re.fullmatch(r"[\w-]+==[\w.]+", line) for line in lines)
+    pins = dict(line.split("==") for line in lines)
+    for wanted in map(Requirement, PROJECT["dependencies"]):
+        assert pins[canonicalize_name(wanted.name)] in wanted.specifier
+
+
+def test_compose_accepts_its_file_and_every_port_is_on_loopback():
+    command = [program("docker-compose", "docker-compose"), "config"]
+    services = yaml.safe_load(subprocess.check_output(command, cwd=ROOT))["services"]
+    ports = [port for service in services.values() for port in service.get("ports", [])]
+    # Version 1 of Compose prints a port as text, and later ones as a mapping.
+    assert {port["host_ip"] if isinstance(port, dict) else port.split(":")[0] for port in ports} == {
+        "127.0.0.1"
+    }
+
+
+def test_every_folder_that_compose_mounts_exists():
+    services = read_yaml(ROOT / "docker-compose.yml")["services"].values()
+    sources = [volume.split(":")[0] for service in services for volume in service["volumes"]]
+    assert {(ROOT / source).is_dir() for source in sources if source.startswith(".")} == {True}
+
+
+@pytest.mark.parametrize("name", read_yaml(KUBERNETES / "kustomization.yaml")["resources"])
+def test_each_manifest_fits_the_kubernetes_schema(name):
+    manifest = read_yaml(KUBERNETES / name)
+    assert validate(manifest, "1.34", strict=True)
+
+
+def test_the_pod_the_image_and_prometheus_agree_with_the_daemon():
+    pod = read_yaml(KUBERNETES / "deployment.yaml")["spec"]["template"]["spec"]
+    (container,) = pod["containers"]
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    (job,) = read_yaml(DEPLOY / "prometheus/prometheus.yml")["scrape_configs"]
+    assert container["ports"][0]["containerPort"] == job["dns_sd_configs"][0]["port"] == DEFAULT_ADDRESS.port
+    assert f"PREBUNK_HTTP=0.0.0.0:{DEFAULT_ADDRESS.port}\n" in dockerfile
+    assert f"\nUSER {pod['securityContext']['runAsUser']}\n" in dockerfile
+    probed = {value["httpGet"]["path"] for key, value in container.items() if key.endswith("Probe")}
+    assert probed == monitoring_routes(Metrics(), Health()).keys() - {"/metrics"}
+    assert read_yaml(KUBERNETES / "kustomization.yaml")["images"][0]["newTag"] == PROJECT["version"]
+
+
+def test_the_daemon_accepts_the_pods_configuration():
+    sources = Sources({}, {}, KUBERNETES / "prebunk.toml")
+    assert sources.load(DaemonOptions).shards == 4
+    assert sources.load(MonitoringOptions).log_format == "json"
