@@ -13,3 +13,13 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure in CI: {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_settings_from_outside():
+    """A developer's own PREBUNK_* variables must not steer the commands under test."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("PREBUNK_") and not name.startswith("PREBUNK_TEST_"):
+                patch.delenv(name)
+        yield

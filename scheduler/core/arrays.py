@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -23,6 +22,8 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and keep the result on disk. The compiled code runs without the GIL."""
+    import numba  # Here, so that `--help` can read the settings without waiting for it.
+
     try:
         compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # No folder is writable, so every start has to compile.
@@ -53,18 +54,3 @@ def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:
     starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
     for key, start, stop in zip(ordered[starts].tolist(), starts, [*starts[1:], len(keys)], strict=True):
         yield key, order[start:stop]
-
-
-@kernel
-def stable_order(keys: Ints, items: Ints, key_count: int) -> Ints:
-    """`items` in the order of `keys[item]`, by a counting sort."""
-    next_place = np.zeros(key_count + 1, np.int32)
-    for item in items:
-        next_place[keys[item] + 1] += 1
-    for key in range(key_count):
-        next_place[key + 1] += next_place[key]
-    result = np.empty_like(items)
-    for item in items:
-        result[next_place[keys[item]]] = item
-        next_place[keys[item]] += 1
-    return result

@@ -6,7 +6,7 @@ import numpy as np
 
 from scheduler.core.arrays import Floats, Ints, kernel
 
-#: No wait is longer than this many ticks. It keeps every LP bounded and well scaled.
+#: No wait is longer than this many ticks. It keeps every LP bounded and well scaled. A power of 2.
 LONGEST_WAIT = 1024
 
 
@@ -45,14 +45,14 @@ class Backlog(NamedTuple):
 def _arrange(
     slot: Ints, claim: Ints, risk: Floats, wait: Ints, first: int, span: int
 ) -> tuple[Ints, Ints, Ints, Floats, Ints]:
-    """Two stable counting sorts: by wait, then by slot."""
-    by_wait, by_slot = np.zeros(LONGEST_WAIT + 1, np.int32), np.zeros(span, np.int32)
+    """Two stable counting sorts: by wait, then by slot. Unsigned indices are the faster."""
+    by_wait, by_slot = np.zeros(LONGEST_WAIT + 1, np.uint32), np.zeros(span, np.uint32)
     for pair in range(len(slot)):
-        by_wait[wait[pair]] += 1
-        by_slot[slot[pair] - first] += 1
-    total = 0
+        by_wait[np.uint32(wait[pair])] += 1
+        by_slot[np.uint32(slot[pair] - first)] += 1
+    total = np.uint32(0)
     for ticks in range(len(by_wait)):
-        total, by_wait[ticks] = total + int(by_wait[ticks]), total
+        total, by_wait[ticks] = np.uint32(total + by_wait[ticks]), total
     slots, indptr, users = np.empty(span, np.int32), np.zeros(span + 1, np.int32), 0
     for offset in range(span):
         if by_slot[offset]:
@@ -60,13 +60,16 @@ def _arrange(
             by_slot[offset] = indptr[users]
             users += 1
 
-    order = np.empty(len(slot), np.int32)
+    soonest, order = np.empty(len(slot), np.uint32), np.empty(len(slot), np.uint32)
     for pair in range(len(slot)):
-        order[by_wait[wait[pair]]] = pair
-        by_wait[wait[pair]] += 1
+        key = np.uint32(wait[pair])
+        soonest[by_wait[key]] = pair
+        by_wait[key] += 1
+    for source in soonest:
+        key = np.uint32(slot[source] - first)
+        order[by_slot[key]] = source
+        by_slot[key] += 1
     claims, risks, waits = np.empty_like(claim), np.empty_like(risk), np.empty_like(wait)
-    for pair in order:
-        place = by_slot[slot[pair] - first]
-        by_slot[slot[pair] - first] += 1
-        claims[place], risks[place], waits[place] = claim[pair], risk[pair], wait[pair]
+    for pair, source in enumerate(order):
+        claims[pair], risks[pair], waits[pair] = claim[source], risk[source], wait[source]
     return slots[:users], indptr[: users + 1], claims, risks, waits

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Floats, Ints, Texts, stable_order, texts
+from scheduler.core.arrays import Floats, Ints, Texts, kernel, texts
 from scheduler.core.model import Model, hazards
 from scheduler.core.names import Names
 
@@ -91,3 +91,18 @@ class Graph:
             self._hazards.clear()
             self._hazards[model, tick] = result
         return result
+
+
+@kernel
+def stable_order(keys: Ints, items: Ints, key_count: int) -> Ints:
+    """`items` in the order of `keys[item]`, by a counting sort."""
+    next_place = np.zeros(key_count + 1, np.int32)
+    for item in items:
+        next_place[keys[item] + 1] += 1
+    for key in range(key_count):
+        next_place[key + 1] += next_place[key]
+    result = np.empty_like(items)
+    for item in items:
+        result[next_place[keys[item]]] = item
+        next_place[keys[item]] += 1
+    return result

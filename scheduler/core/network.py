@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from scheduler.core.adjacency import Adjacency
-from scheduler.core.arrays import Doubles, Ints, Texts, stable_order, texts, with_room
-from scheduler.core.graph import Graph
+from scheduler.core.arrays import Doubles, Ints, Texts, texts, with_room
+from scheduler.core.graph import Graph, stable_order
 from scheduler.core.model import hazards
 from scheduler.core.names import UNKNOWN, hashes
 from scheduler.core.settings import Settings

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core import spacing
-from scheduler.core.arrays import Bools, Floats, Ints, Longs, with_room
+from scheduler.core.arrays import Bools, Floats, Ints, Longs, kernel, with_room
 from scheduler.core.backlog import Backlog
 from scheduler.core.claims import Claim
 from scheduler.core.estimators.monte_carlo import SCREEN, MonteCarlo
@@ -67,7 +67,8 @@ class Planner:
     def wake(self, slots: Ints) -> None:
         self._wake = with_room(self._wake, self._network.slot_count, _ASLEEP)
         if len(slots):
-            self._wake[slots] = self._first_wake = NEVER
+            self._first_wake = NEVER
+            _rouse(self._wake, slots)
 
     def refresh(self, tick: int, rewired: int) -> Iterator[None]:
         """Bring the estimates up to a tick. Yields between short slices, when events may be applied."""
@@ -150,3 +151,9 @@ def _blocks(view: View, wanted: Bools) -> list[tuple[int, Bools]]:
     size = view.slots_per_block
     starts = range(0, len(wanted) if len(view.numbers) else 0, size)
     return [(start, wanted[start : start + size]) for start in starts if wanted[start : start + size].any()]
+
+
+@kernel
+def _rouse(wake: Longs, slots: Ints) -> None:
+    for slot in slots:
+        wake[np.uint32(slot)] = NEVER

@@ -41,7 +41,7 @@ class Settings:
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
             ("estimator", self.estimator in ESTIMATORS, " or ".join(ESTIMATORS)),
             ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
-            ("quantile", 0 < self.quantile < 1, "between 0 and 1"),
+            ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),
             ("max_claims", self.max_claims >= 1, "1 or more"),
         ):

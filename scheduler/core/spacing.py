@@ -38,10 +38,12 @@ def glop(backlog: Backlog, idle: Doubles) -> Doubles:
 def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
     gaps = np.empty(len(idle))
     for user in range(len(idle)):
-        gap = wait[indptr[user]] - 1 + idle[user]
-        for before in range(1, indptr[user + 1] - indptr[user]):
-            deadline = wait[indptr[user] + before] - 1
-            gap = min(gap, (deadline + idle[user]) / (before + 1), deadline / before)
+        waits, since = wait[indptr[user] : indptr[user + 1]], idle[user]
+        gap = waits[0] - 1 + since
+        for before in range(1, len(waits)):
+            deadline = waits[before] - 1
+            if deadline < gap * before or deadline + since < gap * (before + 1):  # Division is slow.
+                gap = min(gap, deadline / before, (deadline + since) / (before + 1))
         gaps[user] = gap
     return gaps
 

@@ -12,7 +12,7 @@ from numba.typed import List
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
 from scheduler.core.backlog import Backlog
-from scheduler.core.estimators.hazard import Curves, estimate, expected_exposures
+from scheduler.core.estimators.hazard import Curves
 from scheduler.core.estimators.spread import Column
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
@@ -33,9 +33,9 @@ class Columns:
 
         `numbers` are the columns to read, oldest claim first, and `kept` is how much of each is left.
         """
-        return Backlog.of(
-            *_gather(self._slots, self._hazards, self._curves, numbers, kept, floor, first, wanted)
-        )
+        stored, curves = (self._slots, self._hazards), self._curves
+        slot, claim, weights = _gather(*stored, numbers, kept, curves.ever, floor, first, wanted)
+        return Backlog.of(slot, claim, *curves.estimate(weights))
 
 
 # A typed list's own methods would be compiled anew in every process. These are cached.
@@ -66,28 +66,48 @@ def _first_from(slots: Ints, slot: int) -> int:
 def _gather(
     all_slots: Any,
     all_hazards: Any,
-    curves: Curves,
     numbers: Ints,
     kept: Doubles,
+    ever: Doubles,
     floor: float,
     first: int,
     wanted: Bools,
-) -> tuple[Ints, Ints, Floats, Ints]:
-    starts, stops, room = np.empty(len(numbers), np.int32), np.empty(len(numbers), np.int32), 0
+) -> tuple[Ints, Ints, Doubles]:
+    """Each pair's slot and column, and its faded weights at [hop, pair]."""
+    starts, stops, room = np.empty(len(numbers), np.uint32), np.empty(len(numbers), np.uint32), np.int64(0)
     for place in range(len(numbers)):
         slots = all_slots[np.int64(numbers[place])]
         starts[place], stops[place] = _first_from(slots, first), _first_from(slots, first + len(wanted))
-        room += stops[place] - starts[place]
+        room += np.int64(stops[place] - starts[place])
 
-    slot, claim, wait = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.int32)
-    risk, count = np.empty(room, np.float32), 0
+    rows, exposures, count = np.empty(room, np.uint32), np.empty(len(wanted)), np.uint32(0)
+    ends = np.empty(len(numbers), np.uint32)
     for place in range(len(numbers)):
-        slots, hazard = all_slots[np.int64(numbers[place])], all_hazards[np.int64(numbers[place])]
-        for row in range(starts[place], stops[place]):
-            if wanted[slots[row] - first]:
-                exposures = kept[place] * expected_exposures(hazard, row, curves.ever)
-                if exposures >= floor:
-                    slot[count], claim[count] = slots[row], numbers[place]
-                    risk[count], wait[count] = estimate(curves, hazard, row, kept[place], exposures)
-                    count += 1
-    return slot[:count], claim[:count], risk[:count], wait[:count]
+        start, stop, number = starts[place], stops[place], np.int64(numbers[place])
+        slots, hazard = all_slots[number][start:stop], all_hazards[number]
+        exposures[: len(slots)] = 0
+        for hop in range(len(ever)):
+            weights, limit = hazard[hop, start:stop], kept[place] * ever[hop]
+            for row in range(len(slots)):
+                exposures[row] += weights[row] * limit
+        for row in range(len(slots)):
+            rows[count] = start + row
+            count = np.uint32(count + (wanted[np.uint32(slots[row] - first)] & (exposures[row] >= floor)))
+        ends[place] = count
+
+    slot, claim, faded = (
+        np.empty(count, np.int32),
+        np.empty(count, np.int32),
+        np.empty((len(ever), np.int64(count))),
+    )
+    start = np.uint32(0)
+    for place in range(len(numbers)):
+        number = np.int64(numbers[place])
+        slots, hazard = all_slots[number], all_hazards[number]
+        for pair in range(start, ends[place]):
+            slot[pair], claim[pair] = slots[rows[pair]], number
+        for hop in range(len(ever)):
+            for pair in range(start, ends[place]):
+                faded[hop, pair] = hazard[hop, rows[pair]] * kept[place]
+        start = ends[place]
+    return slot, claim, faded

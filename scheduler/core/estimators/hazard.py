@@ -14,18 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, kernel
+from scheduler.core.arrays import Doubles, Floats, Ints, kernel
 from scheduler.core.backlog import LONGEST_WAIT
 from scheduler.core.settings import Settings
 
 #: Stands for the infinite G_h of plain SI.
 _ENDLESS = 1e20
-#: Below this, x is closer to 1 - exp(-x) and to -ln(1 - x) than floating point would get.
-_SMALL = 1e-7
 
 
 class Curves(NamedTuple):
-    #: G_h(n) at [n, h - 1], for n up to `LONGEST_WAIT`; and its limit at [h - 1].
+    #: G_h(n) at [h - 1, n], for n below `LONGEST_WAIT`; and its limit at [h - 1].
     within: Doubles
     ever: Doubles
     retention: float
@@ -33,16 +31,21 @@ class Curves(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "Curves":
-        retention = settings.model.retention(settings.tick)
-        within = np.zeros((LONGEST_WAIT + 1, settings.horizon - 1))
-        arriving = np.zeros(settings.horizon)  # At [h]: the weight of crossing hop h at this very tick.
-        for ticks in range(1, LONGEST_WAIT + 1):
-            arriving[0] = ticks == 1
-            arriving[1:] = arriving[:-1] + retention * arriving[1:]
-            within[ticks] = within[ticks - 1] + arriving[1:]
+        retention, hops = settings.model.retention(settings.tick), range(1, settings.horizon)
+        steps = [
+            [math.comb(j - 1, h - 1) * retention ** (j - h) if j >= h else 0.0 for j in range(LONGEST_WAIT)]
+            for h in hops
+        ]
         lifetime = 1 / (1 - retention) if retention < 1 else _ENDLESS
-        ever = [min(lifetime, _ENDLESS ** (1 / hops)) ** hops for hops in range(1, settings.horizon)]
-        return cls(within, np.array(ever), retention, settings.quantile)
+        ever = [min(lifetime, _ENDLESS ** (1 / h)) ** h for h in hops]
+        return cls(np.cumsum(steps, axis=1), np.array(ever), retention, settings.quantile)
+
+    def estimate(self, weights: Doubles) -> tuple[Floats, Ints]:
+        """Each pair's risk and wait, from its lambda_h at [h - 1, pair]."""
+        risk, goal = _risks(weights, self.ever, self.quantile)
+        if len(weights) == 1:
+            return risk, _waits_for_one_hop(weights[0], goal, self.retention)
+        return risk, _waits(weights, goal, self.within)
 
 
 def exposures_for(risk: float) -> float:
@@ -50,38 +53,66 @@ def exposures_for(risk: float) -> float:
     return -math.log1p(-min(risk, 1 - 1e-9))
 
 
+# A tick may need ten million of these two. As series they are vectorised, which calls to libm are not.
 @kernel
-def expected_exposures(hazard: Floats, row: int, weights: Doubles) -> float:
-    total = 0.0
-    for hop in range(len(weights)):
-        total += hazard[row, hop] * weights[hop]
-    return total
+def _chance(exposures: float) -> float:
+    """1 - exp(-exposures), to within 1e-9: a series on a 64th, doubled six times."""
+    x = min(exposures, 40.0) * (1 / 64)
+    chance = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    for _ in range(6):
+        chance *= 2 - chance
+    return chance
 
 
 @kernel
-def estimate(curves: Curves, hazard: Floats, row: int, kept: float, exposures: float) -> tuple[float, int]:
-    """The risk and wait of one pair, whose weights are `kept * hazard[row]` and sum to `exposures`."""
-    risk = 1 - math.exp(-exposures) if exposures > _SMALL else exposures
-    part = curves.quantile * risk
-    goal = (-math.log(1 - part) if part > _SMALL else part) / kept
+def _exposures(chance: float) -> float:
+    """-ln(1 - chance), to within 1e-6 of itself for a chance of up to a half."""
+    z = chance / (2 - chance)
+    y = z * z
+    return 2 * z * (1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y * (1 / 11))))))
 
-    # The one-hop paths alone reach the goal in a time that has a closed form.
-    latest = float(LONGEST_WAIT)
-    if hazard[row, 0] > 0:
-        ticks = goal / hazard[row, 0]
-        spent = ticks * (1 - curves.retention)
-        if spent <= _SMALL:
-            latest = min(latest, ticks)
-        elif spent < 1:
-            latest = min(latest, math.log(1 - spent) / math.log(curves.retention))
-    wait = max(1, math.ceil(latest))
 
-    # Longer paths can only bring that forward.
-    too_soon = 1 if len(curves.ever) > 1 else wait
-    while wait - too_soon > 1:
-        middle = (too_soon + wait) // 2
-        reached = 0.0
-        for hop in range(len(curves.ever)):
-            reached += hazard[row, hop] * curves.within[middle, hop]
-        too_soon, wait = (too_soon, middle) if reached >= goal else (middle, wait)
-    return risk, wait
+@kernel
+def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Doubles]:
+    """Each pair's risk, and the expected exposures by which `quantile` of that risk has been run."""
+    risk, goal = np.empty(weights.shape[1], np.float32), np.zeros(weights.shape[1])
+    for hop in range(len(ever)):
+        row, limit = weights[hop], ever[hop]
+        for pair in range(len(goal)):
+            goal[pair] += row[pair] * limit
+    for pair in range(len(goal)):
+        chance = _chance(goal[pair])
+        risk[pair], goal[pair] = chance, _exposures(quantile * chance)
+    return risk, goal
+
+
+@kernel
+def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints:
+    """G_1 is a geometric sum, which can be inverted."""
+    wait = np.empty(len(goal), np.int32)
+    per_log = -1 / math.log(retention) if retention < 1 else 0.0
+    for pair in range(len(goal)):
+        unfaded = goal[pair] / weight[pair]
+        ticks = _exposures(unfaded * (1 - retention)) * per_log if retention < 1 else unfaded
+        wait[pair] = np.ceil(max(min(ticks, LONGEST_WAIT), 1.0))
+    return wait
+
+
+@kernel
+def _waits(weights: Doubles, goal: Doubles, within: Doubles) -> Ints:
+    """Bisects for all pairs in step, so that no pair waits on its own last comparison."""
+    too_soon, reached = np.zeros(len(goal), np.uint32), np.empty(len(goal))
+    step = np.uint32(LONGEST_WAIT // 2)
+    while step:
+        reached[:] = 0
+        for hop in range(len(weights)):
+            row, curve = weights[hop], within[hop, step:]
+            for pair in range(len(goal)):
+                reached[pair] += row[pair] * curve[too_soon[pair]]
+        for pair in range(len(goal)):
+            too_soon[pair] += step * (reached[pair] < goal[pair])
+        step = np.uint32(step // 2)
+    wait = np.empty(len(goal), np.int32)
+    for pair in range(len(goal)):
+        wait[pair] = too_soon[pair] + 1
+    return wait

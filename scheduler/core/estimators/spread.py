@@ -7,29 +7,27 @@ in ascending order, so a slot gets the same bits whichever other slots share its
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
 
-from scheduler.core.adjacency import Rows
-from scheduler.core.arrays import Bools, Bytes, Doubles, Floats, Ints, kernel
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
 from scheduler.core.members import Members
 from scheduler.core.network import Network
 
-#: Stands for "in reach" where the true weight is 0 or would underflow.
+#: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
-#: Accumulators are dense, and flag each run of 2^4 cells that they touch: a cache line. Reading the
-#: flagged runs back gives a sorted result without a sort, and without a pass over every user.
-_RUN_BITS = 4
-_RUN = 1 << _RUN_BITS
+_Bits = NDArray[np.uint64]
 
 
 class Column(NamedTuple):
-    """A claim's pending slots, ascending, and lambda_1..lambda_(horizon-1) for each: (slots, hops)."""
+    """A claim's pending slots, ascending, and their lambda_h at [h - 1, row]."""
 
     slots: Ints
     hazard: Floats
 
     @classmethod
     def empty(cls, hops: int) -> "Column":
-        return cls(np.zeros(0, np.int32), np.zeros((0, hops), np.float32))
+        return cls(np.zeros(0, np.int32), np.zeros((hops, 0), np.float32))
 
     def without(self, settled: Members, ever: Doubles) -> tuple["Column", float]:
         """The rows of the other slots, and a bound on the exposures that any of them expects."""
@@ -37,73 +35,91 @@ class Column(NamedTuple):
         return Column(slots, hazard), most
 
 
+class _Sums(NamedTuple):
+    """Dense sums at [plane, cell], and a bit for each cell that was touched.
+
+    Reading the bits back gives a sorted result without a sort, and without a pass over every cell.
+    """
+
+    values: Floats
+    touched: _Bits
+    #: Room to list every cell.
+    cells: Ints
+
+    @classmethod
+    def of(cls, planes: int, cells: int) -> "_Sums":
+        words = cells // 64 + 16
+        values = np.zeros((planes, 64 * words), np.float32)
+        return cls(values, np.zeros(words, np.uint64), np.empty(64 * words, np.int32))
+
+
 class Spreader:
-    """Owns the accumulators, which are all zero between calls. For one thread at a time."""
+    """Owns the sums, which are all zero between calls. For one thread at a time."""
 
     def __init__(self, hops: int) -> None:
-        self._by_user: Floats = np.zeros(0, np.float32)
-        self._by_slot: Floats = np.zeros((hops, 0), np.float32)
-        self._user_flags = self._slot_flags = np.zeros(0, np.uint8)
+        self._by_user, self._by_slot = _Sums.of(1, 0), _Sums.of(hops, 0)
 
     def add(self, network: Network, column: Column, kept: float, users: Ints, weights: Floats) -> Column:
         """`kept` times the column, plus what these sharers add. `users` must ascend."""
-        if len(self._by_user) < len(network.names) or self._by_slot.shape[1] < network.slot_count:
-            self._user_flags = np.zeros(len(network.names) // _RUN + 64, np.uint8)
-            self._slot_flags = np.zeros(network.slot_count // _RUN + 64, np.uint8)
-            self._by_user = np.zeros(len(self._user_flags) * _RUN, np.float32)
-            self._by_slot = np.zeros((len(self._by_slot), len(self._slot_flags) * _RUN), np.float32)
-        for plane in self._by_slot:
-            _push(network.followers.rows, users, weights, self._by_user, self._user_flags)
-            users, reached = _drain(self._by_user[np.newaxis], self._user_flags)
-            weights = reached.ravel()
-            _push(network.audience.rows, users, weights, plane, self._slot_flags)
-        _pour(column.slots, column.hazard, np.float32(kept), self._by_slot, self._slot_flags)
-        return Column(*_drain(self._by_slot, self._slot_flags))
+        if self._by_user.values.shape[1] < len(network.names):
+            self._by_user = _Sums.of(1, len(network.names))
+        if self._by_slot.values.shape[1] < network.slot_count:
+            self._by_slot = _Sums.of(len(column.hazard), network.slot_count)
+        by_user, by_slot = self._by_user, self._by_slot
+        for plane in by_slot.values:
+            _push(*network.followers.rows, users, weights, by_user.values[0], by_user.touched)
+            users, (weights,) = _drain(*by_user)
+            _push(*network.audience.rows, users, weights, plane, by_slot.touched)
+        _pour(*column, np.float32(kept), by_slot.values, by_slot.touched)
+        return Column(*_drain(*by_slot))
 
 
+# Indices are made unsigned in these loops, which spares each a test for counting from the end.
 @kernel
-def _push(rows: Rows, users: Ints, weights: Floats, sums: Floats, flags: Bytes) -> None:
-    start, end, targets, hazards = rows
+def _push(
+    start: Ints,
+    end: Ints,
+    targets: Ints,
+    hazards: Floats,
+    users: Ints,
+    weights: Floats,
+    sums: Floats,
+    touched: _Bits,
+) -> None:
     weighted = len(hazards) > 0
     for place, user in enumerate(users):
         weight = weights[place]
-        # Unsigned indices spare the loop a test for counting from the end.
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
-            target = np.uint32(targets[edge])
-            sums[target] += max(weight * hazards[edge], _TRACE) if weighted else weight
-            flags[target >> np.uint32(_RUN_BITS)] = 1
+            cell = np.uint64(targets[edge])
+            sums[cell] += max(weight * hazards[edge], _TRACE) if weighted else weight
+            touched[cell >> np.uint64(6)] |= np.uint64(1) << (cell & np.uint64(63))
 
 
 @kernel
-def _pour(slots: Ints, hazard: Floats, kept: np.float32, sums: Floats, flags: Bytes) -> None:
+def _pour(slots: Ints, hazard: Floats, kept: np.float32, sums: Floats, touched: _Bits) -> None:
     for hop in range(len(sums)):
-        for place, slot in enumerate(slots):
-            sums[hop, np.uint32(slot)] += max(hazard[place, hop] * kept, _TRACE)
-            flags[np.uint32(slot >> _RUN_BITS)] = 1
+        for row, slot in enumerate(slots):
+            sums[hop, np.uint64(slot)] += max(hazard[hop, row] * kept, _TRACE)
+    for slot in slots:
+        touched[np.uint64(slot >> 6)] |= np.uint64(1) << np.uint64(slot & 63)
 
 
 @kernel
-def _drain(sums: Floats, flags: Bytes) -> tuple[Ints, Floats]:
-    """The cells that are not zero in every plane, and their values. Leaves all zero again."""
-    room = 0
-    for flag in flags:
-        room += flag * _RUN
-    cells, count = np.empty(room, np.int32), 0
-    for run in range(len(flags)):
-        if flags[run]:
-            flags[run] = 0
-            for cell in range(run * _RUN, (run + 1) * _RUN):
-                touched = sums[0, cell] > 0
-                for hop in range(1, len(sums)):
-                    touched |= sums[hop, cell] > 0
-                cells[count] = cell
-                count += touched
-    values = np.empty((count, len(sums)), np.float32)
-    for hop in range(len(sums)):
-        for place in range(count):
-            values[place, hop] = sums[hop, np.uint32(cells[place])]
-            sums[hop, np.uint32(cells[place])] = 0
-    return cells[:count], values
+def _drain(sums: Floats, touched: _Bits, cells: Ints) -> tuple[Ints, Floats]:
+    """The cells that were touched, and their values. Leaves all zero again."""
+    count = 0
+    for word in range(len(touched)):
+        bits, touched[word] = touched[word], 0
+        while bits:
+            cells[count] = 64 * word + np.int64(trailing_zeros(bits))
+            count += 1
+            bits &= bits - np.uint64(1)
+    values = np.empty((len(sums), count), np.float32)
+    for plane in range(len(sums)):
+        for row in range(count):
+            values[plane, row] = sums[plane, np.uint64(cells[row])]
+            sums[plane, np.uint64(cells[row])] = 0
+    return cells[:count].copy(), values
 
 
 @kernel
@@ -112,13 +128,13 @@ def _without(slots: Ints, hazard: Floats, gone: Bools, ever: Doubles) -> tuple[I
     for row in range(len(slots)):
         rows[count] = row
         count += not gone[row]
-    new_slots, new_hazard, most = np.empty(count, np.int32), np.empty((count, len(ever)), np.float32), 0.0
-    for place in range(count):
-        new_slots[place] = slots[rows[place]]
+    new_slots, new_hazard, most = np.empty(count, np.int32), np.empty((len(ever), count), np.float32), 0.0
+    for row in range(count):
+        new_slots[row] = slots[rows[row]]
     for hop in range(len(ever)):
         highest = np.float32(0)
-        for place in range(count):
-            new_hazard[place, hop] = hazard[rows[place], hop]
-            highest = max(highest, new_hazard[place, hop])
+        for row in range(count):
+            new_hazard[hop, row] = hazard[hop, rows[row]]
+            highest = max(highest, new_hazard[hop, row])
         most += highest * ever[hop]
     return new_slots, new_hazard, most

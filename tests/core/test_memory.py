@@ -1,0 +1,55 @@
+"""Memory follows what is live. Counted in bytes allocated, which does not depend on the machine."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Share, batched
+from scheduler.core.graph import Graph
+from scheduler.core.settings import Settings
+from scheduler.core.warmup import warm_up
+from tests.core.worlds import START, TICK
+
+
+@pytest.fixture
+def allocated():
+    def measure():
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    warm_up(Settings())
+    tracemalloc.start()
+    yield measure
+    tracemalloc.stop()
+
+
+def random_graph(users, rng):
+    ends = rng.integers(users, size=(2, 5 * users), dtype=np.int32)
+    return Graph.from_numbers(texts(map(str, range(users))), *ends, np.full(5 * users, 0.01, np.float32))
+
+
+def test_memory_is_flat_over_ten_ttls(allocated):
+    rng = np.random.default_rng(0)
+    engine, sizes = Engine(random_graph(2000, rng), Settings(claim_ttl=3 * TICK), journal=True), []
+    for tick in range(30):
+        users = [*map(str, rng.integers(2000, size=300)), *(f"stranger {tick} {n}" for n in range(30))]
+        shares = [Share(user, f"{tick} {n % 10}", START + tick * TICK) for n, user in enumerate(users)]
+        assert sum(map(len, engine.run(batched(shares)))) > 0
+        engine.checkpoint(full=False)
+        if tick % 3 == 2:
+            sizes.append(allocated())
+    assert sizes[-1] < 1.05 * sizes[2]
+
+
+def test_a_small_claim_costs_less_than_a_bit_a_user(allocated):
+    users, rng = 200_000, np.random.default_rng(0)
+    engine, sizes = Engine(random_graph(users, rng), Settings()), []
+    for tick in range(2):
+        shares = [Share(str(rng.integers(users)), f"{tick} {n}", START + tick * TICK) for n in range(200)]
+        assert sum(map(len, engine.run(batched(shares)))) > 0
+        sizes.append(allocated())
+    assert (sizes[1] - sizes[0]) / 200 < users / 8 / 4
