@@ -81,7 +81,9 @@ def _from_json(path: Path, first: str, blocks: Iterator[Block]) -> Iterator[_Ent
                 value = msgspec.json.decode(raw)
                 reviews = list(claim_reviews(value))
             except (msgspec.DecodeError, RecursionError) as error:
-                raise fault(path, line, f"not JSON that can be read: {error}") from None
+                raise fault(
+                    path, line, f"not JSON: {str(error).removeprefix('JSON is malformed: ')}"
+                ) from None
             if not isinstance(value, dict):
                 raise fault(path, line, f"expected a JSON object, not {shown(value)}")
             yield from ((line, review, True) for review in reviews)

@@ -22,7 +22,7 @@ _NAMED = Columns(
     {
         "follower": "follower_id followers follower_user_id subscriber subscriber_id",
         "followee": "followee_id followees followee_user_id followed followed_id following following_id "
-        "follows friend friend_id leader",
+        "follows leader",
     },
     [],
 )
@@ -30,7 +30,7 @@ _COLUMNS = Columns(
     {
         "follower": f"{_NAMED.headings['follower']} source source_id src from from_id from_node_id node1 id1",
         "followee": f"{_NAMED.headings['followee']} target target_id dst dest destination to to_id "
-        "to_node_id node2 id2",
+        "to_node_id node2 id2 friend friend_id",
         "probability": "prob p",
         # Whichever end the other column does not name: `user,follower` and `user,follows` both occur.
         "user": "user_id",

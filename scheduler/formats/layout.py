@@ -3,10 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product, takewhile
 from pathlib import Path
 
 from scheduler.formats.cells import BLANKS, SPACE, WHOLE_LINE, is_remark, split
@@ -37,6 +37,10 @@ class Columns:
             for name, headings in self.headings.items()
             for rank, heading in enumerate([name, *headings.split()])
         }
+
+    def count(self, cells: Sequence[str]) -> int:
+        """How many of these cells are headings that we know."""
+        return sum(plain_heading(cell) in self._known for cell in cells)
 
     def find(self, cells: Sequence[str]) -> dict[str, int]:
         """The place of each column that these cells name."""
@@ -75,7 +79,7 @@ def find_layout(path: Path, head: _Lines, columns: Columns, reading: Reading) ->
     delimiters: Sequence[str] = _DELIMITERS
     if hint := re.fullmatch(r'"?sep=([\t,;| ])"?[\t,;]*', lines[0][1], re.IGNORECASE):
         delimiters, lines = [hint[1]], lines[1:] or [(lines[0][0] + 1, "")]
-    if len(columns.order) == 1 and not _headed(lines[:3], _DELIMITERS[:-1], columns):
+    if len(columns.order) == 1 and not _list_has_header(lines, columns):
         # In a list, a line is an id, whatever spaces or commas it has.
         return Layout(WHOLE_LINE, {columns.order[0]: 0}, 1, lines[0][0])
     layout = _headed(lines, delimiters, columns)
@@ -83,6 +87,12 @@ def find_layout(path: Path, head: _Lines, columns: Columns, reading: Reading) ->
         return _with_remarked_header(_headless(path, lines, delimiters, columns, reading), head, columns)
     _check_header(path, layout, lines, columns, reading)
     return layout
+
+
+def _list_has_header(lines: _Lines, columns: Columns) -> bool:
+    """`user` or `id` further down is one more id, unless all that stands above it is titles."""
+    titles = len(list(takewhile(lambda line: " " in line[1].strip(), lines[:2])))
+    return _headed(lines[: titles + 1], _DELIMITERS[:-1], columns) is not None
 
 
 def _cells(text: str, delimiter: str) -> list[str]:
@@ -115,44 +125,48 @@ def _check_header(path: Path, layout: Layout, lines: _Lines, columns: Columns, r
         for close in difflib.get_close_matches(name, unused, 1, cutoff=0.82):
             reading.warn(f"{path}, line {line}: the column {shown(close)} is ignored; did you mean {name}?")
     for number, text in lines:
-        if number < line and sum(map(bool, _cells(text, layout.delimiter))) >= layout.width:
+        if number < line and _filled(_cells(text, layout.delimiter)) >= layout.width:
             reading.warn(f"{path}, line {number}: {shown(text)} stands above the header and is ignored")
 
 
 def _headless(
     path: Path, lines: _Lines, delimiters: Sequence[str], columns: Columns, reading: Reading
 ) -> Layout:
-    needed = len(columns.required)
-    # A space is the last resort: `a, b` has one too, but so has `a b 0,5` a comma.
-    delimiter = max(delimiters, key=lambda each: _fit([_cells(text, each) for _, text in lines], needed))
-    rows = [(number, cells) for number, text in lines if any(cells := _cells(text, delimiter))]
     wanted = f"it needs the columns {', '.join(columns.required)}"
-    for position, (number, cells) in enumerate(rows[:5]):
-        places = columns.find(cells)
-        if len(places) >= (2 if position else 1) and (delimiter != SPACE or 2 * len(places) >= len(cells)):
-            missing = " or ".join(name for name in columns.required if name not in places)
+    for (position, (number, text)), each in product(enumerate(lines[:5]), delimiters):
+        known = columns.count(cells := _cells(text, each))
+        if known >= (2 if position else 1) and (each != SPACE or 2 * known >= len(cells)):
+            missing = " or ".join(name for name in columns.required if name not in columns.find(cells))
             raise fault(path, number, f"the header has no {missing} column; {wanted}")
-    full = [row for row in rows if sum(map(bool, row[1])) >= needed]
-    if not columns.order or not full:
+    needed = len(columns.required)
+    delimiter = max(delimiters, key=lambda each: _fit([_cells(text, each) for _, text in lines], needed))
+    rows = [(number, cells) for number, text in lines if _filled(cells := _cells(text, delimiter)) >= needed]
+    if not columns.order or not rows:
         raise fault(path, lines[0][0], f"{shown(lines[0][1])} is not a header; {wanted}")
-    # Words above columns of numbers are a title, or headings that we do not know.
-    numeric = [row for row in full if all(cell.isdigit() for cell in row[1][:needed])]
-    is_worded = len(numeric) >= max(3, len(full) - 2) and not any(map(str.isdigit, full[0][1]))
-    first = (numeric if is_worded and numeric == full[-len(numeric) :] else full)[0][0]
+    if len(rows) > 3 and _is_title(rows[0][1], [cells for _, cells in rows[1:]], needed):
+        del rows[0]
     for number, text in lines:
-        if number < first and any(_cells(text, delimiter)):
+        if number < rows[0][0] and any(_cells(text, delimiter)):
             reading.warn(f"{path}, line {number}: {shown(text)} is taken for a title and ignored")
-    width = max(len(cells) for number, cells in full if number >= first)
-    return Layout(delimiter, dict(zip(columns.order, range(width), strict=False)), width, first)
+    width = max(len(cells) for _, cells in rows)
+    return Layout(delimiter, dict(zip(columns.order, range(width), strict=False)), width, rows[0][0])
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _is_title(first: list[str], rest: list[list[str]], needed: int) -> bool:
+    """Words above columns of numbers, or more words than any row has cells."""
+    if all(cell.isdigit() for cells in rest for cell in cells[:needed]):
+        return all(re.search(r"[^\W\d]{3}", cell) for cell in first[:needed])
+    return _filled(first) > max(map(_filled, rest)) and not re.fullmatch(r"[01]|.*[.,%].*", first[needed])
 
 
 def _fit(rows: list[list[str]], needed: int) -> tuple[int, int]:
     """How many rows are wide enough, and how many of their leading cells are free of other delimiters."""
     wide = [cells[:needed] for cells in rows if len(cells) >= needed]
-    marks = Counter(
-        bool(re.search(r"[\t,;|]$|\S [^,]* \d+$|[\t;]", cell)) for cells in wide for cell in cells
-    )
-    return len(wide), marks[False]
+    return len(wide), sum(not re.search(r"[\t ,;|]", cell) for cells in wide for cell in cells)
 
 
 def _with_remarked_header(layout: Layout, head: _Lines, columns: Columns) -> Layout:

@@ -33,7 +33,7 @@ def read_model(path: Path) -> Model:
     """The keys at the top are the model. Tables below them are notes, which are not read."""
     document = read_toml(path)
     version = document.values.get("version", 1)
-    if type(version) is not int or not 1 <= version <= VERSION:
+    if str(version) not in map(str, range(1, VERSION + 1)):
         cause = f"model version {shown(version)} is not known; this release reads up to {VERSION}"
         raise InputError(f"{document.where('version')}: {cause}. Upgrade, or run `fit` again")
     model, given = Model(**_WHEN_ABSENT), set()

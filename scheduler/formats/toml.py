@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.text import fault, read_text
 
 _HINTS = (
+    (r"^```", "remove the code fence"),
     (r"[\u2018\u2019\u201c\u201d]", 'use straight quotes (") in place of curly ones'),
     (r"\xa0", "the line has a no-break space; type a plain one"),
     (r'=\s*"[^"]*\\', "put a path with backslashes in single quotes"),
@@ -35,7 +37,28 @@ class Document:
 
 
 def read_toml(path: Path, reading: Reading = DEFAULT_READING) -> Document:
-    text = read_text(path, reading)
+    try:
+        text = read_text(path, reading)
+    except InputError:
+        # A comment may be in any code page, as long as no value is.
+        with suppress(InputError):
+            if Path(path).is_file():
+                document = _parsed(path, read_text(path, Reading(encoding="latin-1")))
+                if all(map(str.isascii, _texts(document.values))):
+                    return document
+        raise
+    return _parsed(path, text)
+
+
+def _texts(value: object) -> list[str]:
+    if isinstance(value, dict | list):
+        return [
+            text for item in (value.values() if isinstance(value, dict) else value) for text in _texts(item)
+        ]
+    return [str(value)]
+
+
+def _parsed(path: Path, text: str) -> Document:
     try:
         return Document(path, text, tomllib.loads(text))
     except RecursionError:

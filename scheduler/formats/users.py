@@ -12,7 +12,7 @@ from scheduler.formats.layout import Columns
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.tables import Table, first_content
-from scheduler.formats.text import Block, read_blocks
+from scheduler.formats.text import Block, fault, read_blocks
 from scheduler.formats.writing import id_cells, replacing, write_lines
 
 _COLUMNS = Columns({"user": "user_id users user_ids id ids uid account_id"}, ["user"], ["user"])
@@ -20,10 +20,12 @@ _COLUMNS = Columns({"user": "user_id users user_ids id ids uid account_id"}, ["u
 
 def read_users(path: Path, reading: Reading = DEFAULT_READING) -> Texts:
     """The distinct ids, in the file's order: one a line, or a table's `user` column."""
-    first, blocks = first_content(read_blocks(path, reading))
+    first, blocks = first_content(map(_without_empty_columns, read_blocks(path, reading)))
+    if re.match(r'[\[{]\s*(["{]|$)', first):
+        raise fault(path, 1, "this is JSON; give one id a line")
     parts = [texts([])]
     if first:
-        table = Table(path, map(_without_empty_columns, blocks), _COLUMNS, reading)
+        table = Table(path, blocks, _COLUMNS, reading)
         damaged = DamagedIds(path, reading)
         parts += (damaged.check(id_column(rows, "user"), rows.lines.__getitem__) for rows in table)
     ids = pa.chunked_array(parts).unique()

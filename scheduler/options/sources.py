@@ -137,4 +137,5 @@ def _problem(error: Any, declared: Mapping[str, Declared], given: Mapping[str, _
         return f"{item.key} is required: give {flag}{item.variable}, or {item.key} in the --config file"
     if error["type"] != "value_error" and not item.holds(SecretStr, dict):
         cause = f"{cause.partition(', unable to')[0]}, not {shown(error['input'])}"
+    cause = cause.removeprefix(f"{item.key} ")
     return f"{given[item.name].where if item.name in given else item.key}: {cause}"
