@@ -35,6 +35,7 @@ SETTINGS = {
     "auto.create.topics.enable": "false",
 }
 
+_SMALL_AND_QUICK_TO_START = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 _ARTIFACTS = (
     ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
     ("org.slf4j", "slf4j-api", "2.0.17"),
@@ -65,7 +66,7 @@ class LocalBroker:
     ) -> None:
         """With `secured_port` it also listens there for SASL over TLS, which `settings` must set up."""
         self.address = f"127.0.0.1:{port or free_port()}"
-        self._java = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{_jars()}/*"]
+        self._java = ["java", *_SMALL_AND_QUICK_TO_START, "-cp", f"{_jars()}/*"]
         self._log = folder / "broker.log"
         self._properties = folder / "server.properties"
         self._process: subprocess.Popen[bytes] | None = None

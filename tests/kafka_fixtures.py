@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from tests.broker import VARIABLE, Broker, NoBrokerError, any_broker
+from tests.broker import VARIABLE, Broker, LocalBroker, NoBrokerError, any_broker
 
 
 @pytest.fixture(scope="session")
@@ -16,6 +16,16 @@ def kafka() -> Iterator[Broker]:
             yield broker
     except NoBrokerError as error:
         pytest.skip(f"no Kafka: {VARIABLE} is not set, no Docker engine answers, and {error}")
+
+
+@pytest.fixture(scope="module")
+def own_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[LocalBroker]:
+    """A broker that a test may kill."""
+    try:
+        with LocalBroker(tmp_path_factory.mktemp("kafka")) as broker:
+            yield broker
+    except NoBrokerError as error:
+        pytest.skip(f"no Kafka to restart: {error}")
 
 
 @pytest.fixture

@@ -101,10 +101,9 @@ class Cluster:
             raise ClusterError(f"Kafka at {self.bootstrap_servers} answered: {error}") from error
 
     def _client(self, kind: Any, defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> Any:
-        # At DEBUG this logger prints whole requests, and one of them holds the password.
-        wire = logging.getLogger("kafka.net.connection")
-        if wire.isEnabledFor(logging.DEBUG):
-            wire.setLevel(logging.INFO)
+        # At DEBUG the client prints its settings and whole requests, and both hold the password.
+        if (logger := logging.getLogger("kafka")).isEnabledFor(logging.DEBUG):
+            logger.setLevel(logging.INFO)
         chosen = {**_COMMON, **defaults, **self.settings, **overrides}
         known = {name: value for name, value in chosen.items() if name in kind.DEFAULT_CONFIG}
         return kind(bootstrap_servers=[part.strip() for part in self.bootstrap_servers.split(",")], **known)
