@@ -22,7 +22,7 @@ import math
 import numpy as np
 
 from replay.scoring import NOT_EVER, Truth
-from scheduler.core.arrays import Doubles, Longs, kernel
+from scheduler.core.arrays import Doubles, Longs, groups, kernel
 from scheduler.core.settings import Settings
 
 #: A peak is that of a real schedule, and no schedule is lower by more than this.
@@ -39,41 +39,41 @@ def optimal_peaks(truth: Truth, settings: Settings) -> Doubles:
 
 def lowest_peaks(user_count: int, users: Longs, released: Longs, due: Longs, settings: Settings) -> Doubles:
     """By user, from a row for each job. Of the settings, only the tick and beta matter."""
-    counts = np.bincount(users, minlength=user_count)
-    peaks = counts.astype(np.float64)
-    if settings.beta < 1:
-        order = np.lexsort((released, users))
-        both = np.concatenate([released, due])
-        instants = both[np.lexsort((both, np.tile(users, 2)))]
-        bounds = np.concatenate([[0], np.cumsum(counts)])
-        log_decay = math.log(settings.beta) / settings.tick
-        _bisect(bounds, released[order], due[order], instants, settings.tick, log_decay, peaks)
+    peaks = np.bincount(users, minlength=user_count).astype(np.float64)
+    if settings.beta == 1:
+        return peaks
+    log_decay = math.log(settings.beta) / settings.tick
+    crowded = np.flatnonzero(peaks[users] > 1)
+    for user, rows in groups(users[crowded].astype(np.int32)):
+        jobs = crowded[rows[released[crowded[rows]].argsort()]]
+        first, last = released[jobs], due[jobs]
+        instants = np.sort(np.concatenate([first, last]))
+        peaks[user] = _bisect(first, last, last.argsort(), instants, settings.tick, log_decay)
     return peaks
 
 
 @kernel
 def _bisect(
-    bounds: Longs, released: Longs, due: Longs, instants: Longs, tick: int, log_decay: float, peaks: Doubles
-) -> None:
-    """Lower each user's peak from their number of jobs. Jobs are sorted by user, then by release."""
-    for user in range(len(peaks)):
-        start, stop = bounds[user], bounds[user + 1]
-        # The least solution at one level is a lower bound at every level below, so each try starts there.
-        best = released[start:stop].copy()
-        low, attempt = 1.0, 0
-        while peaks[user] - low > 2 * TOLERANCE:
-            # Schedules are discrete, so the best so far is often optimal long before the interval is narrow.
-            attempt += 1
-            level = peaks[user] - TOLERANCE if attempt % 3 == 0 else (low + peaks[user]) / 2
-            times = best.copy()
-            peak, moved = math.inf, 1
-            while moved > 0:
-                peak = _keep_under(level, times, instants[2 * start : 2 * stop], tick, log_decay)
-                moved = _match(times, released[start:stop], due[start:stop]) if peak < math.inf else -1
-            if moved == 0:
-                best, peaks[user] = times, min(peak, level)
-            else:
-                low = level
+    released: Longs, due: Longs, by_due: Longs, instants: Longs, tick: int, log_decay: float
+) -> float:
+    """One user's lowest peak. Jobs are sorted by release, and `by_due` lists them by due time."""
+    # The least solution at one level is a lower bound at every level below, so each try starts there.
+    best = released.copy()
+    low, high, attempt = 1.0, float(len(due)), 0
+    while high - low > TOLERANCE:
+        # Schedules are discrete, so the best so far is often optimal long before the interval is narrow.
+        attempt += 1
+        level = high - TOLERANCE / 2 if attempt % 4 == 0 else (low + high) / 2
+        times = best.copy()
+        peak, moved = math.inf, 1
+        while moved > 0:
+            peak = _keep_under(level, times, instants, tick, log_decay)
+            moved = _match(times, released, due, by_due) if peak < math.inf else -1
+        if moved == 0:
+            best, high = times, min(peak, level)
+        else:
+            low = level
+    return high
 
 
 @kernel
@@ -82,20 +82,25 @@ def _keep_under(level: float, times: Longs, instants: Longs, tick: int, log_deca
     load = peak = 1.0
     instant = 0
     for k in range(1, len(times)):
-        wait = max(math.log((level - 1) / load) / log_decay, 0.0)
-        if wait > instants[-1] - times[k - 1]:
-            return math.inf
-        earliest = max(times[k], times[k - 1] + math.ceil(wait))
-        while instants[instant] < earliest:
-            instant += 1
-        times[k] = min(instants[instant], -(-earliest // tick) * tick)
-        load = load * math.exp(log_decay * (times[k] - times[k - 1])) + 1
+        previous = times[k - 1]
+        times[k] = max(times[k], previous)
+        left = load * math.exp(log_decay * (times[k] - previous))
+        if left + 1 > level:
+            wait = math.log((level - 1) / load) / log_decay
+            if wait > instants[-1] - previous:
+                return math.inf
+            earliest = max(times[k], previous + math.ceil(wait))
+            while instants[instant] < earliest:
+                instant += 1
+            times[k] = min(instants[instant], -(-earliest // tick) * tick)
+            left = load * math.exp(log_decay * (times[k] - previous))
+        load = left + 1
         peak = max(peak, load)
     return peak
 
 
 @kernel
-def _match(times: Longs, released: Longs, due: Longs) -> int:
+def _match(times: Longs, released: Longs, due: Longs, by_due: Longs) -> int:
     """Apply the matching rule to `times`. Returns how many moved, or -1 if a job can have no delivery.
 
     From the latest release down, a job takes the last free delivery that is not after its due time. If
@@ -103,14 +108,17 @@ def _match(times: Longs, released: Longs, due: Longs) -> int:
     before the run ends. In any solution they fill those places or earlier ones, so x_k must wait for
     this release.
     """
-    before = times.copy()
+    count = len(times)
     # Places count from 1. Following `free` from a place leads to the last free one at or before it, or 0.
-    free = np.empty(len(times) + 1, np.int64)
-    for place in range(len(free)):
-        free[place] = place
+    last_in_time, free = np.empty(count, np.int64), np.empty(count + 1, np.int64)
+    place = free[0] = 0
+    for rank in range(count):
+        while place < count and times[place] <= due[by_due[rank]]:
+            place += 1
+        last_in_time[by_due[rank]], free[rank + 1] = place, rank + 1
     moved = 0
-    for job in range(len(times) - 1, -1, -1):
-        place = np.searchsorted(before, due[job] + 1)
+    for job in range(count - 1, -1, -1):
+        place = last_in_time[job]
         while free[place] != place:
             free[place] = free[free[place]]
             place = free[place]

@@ -30,7 +30,7 @@ def replay(
     """What a daemon on the event clock would deliver. `advance` is told each further count of events done."""
 
     def batches() -> Iterator[Batch]:
-        for batch in recording.pieces(max(recording.event_count // 10, 1_000) if advance else 2**62):
+        for batch in recording.pieces(max(recording.event_count // 50, 1_000)):
             yield batch
             if advance:
                 advance(len(batch) if isinstance(batch, Shares) else 1)
@@ -42,6 +42,6 @@ def replay(
         yield from filter(len, engine.run(batches()))
     if refused := engine.take_refused():
         log.warning(
-            "%d shares were refused because %d claims were active, the first for the claim %r: see --max-claims",
+            "%d shares were refused because %d claims were active, first for %r: see --max-claims",
             *(len(refused), settings.max_claims, refused[0].claim),
         )

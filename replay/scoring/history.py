@@ -47,7 +47,7 @@ class History:
         self._earliest = np.full(len(self.names), END, np.int32)
 
     def first_reached(self, life: Life, hops: int) -> tuple[Ints, Ints]:
-        """The users, ascending, who while guarded have a sharer within `hops` upstream, and the first step."""
+        """The users, ascending, who while guarded have a sharer within `hops` upstream, and from when."""
         front = life.sharers
         for _ in range(hops - 1):
             front = self._merged(Spans.join(front, self.follows.cross(front)[1]))

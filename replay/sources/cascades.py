@@ -9,10 +9,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from replay.recording import Recording
-from replay.sources.datasets import Cascade, Starts, assemble, microseconds, numbered_lines, read_follows
+from replay.sources.datasets import (
+    DEFAULT_STARTS,
+    Cascade,
+    Starts,
+    assemble,
+    microseconds,
+    numbered_lines,
+    read_follows,
+)
 from scheduler.core.errors import InputError
 from scheduler.core.units import SECOND
-from scheduler.formats.reading import Reading
+from scheduler.formats.reading import DEFAULT_READING, Reading
 
 CAVEAT = (
     "This data records only the users who took part, and its edges may have been made after the cascades, "
@@ -36,9 +44,10 @@ def recognises(folder: Path) -> bool:
     return (folder / "cascades.txt").is_file()
 
 
-def read_cascades(folder: Path, starts: Starts | None = None, reading: Reading | None = None) -> Recording:
+def read_cascades(
+    folder: Path, starts: Starts = DEFAULT_STARTS, reading: Reading = DEFAULT_READING
+) -> Recording:
     """A claim's id is the number of its line."""
-    starts, reading = starts or Starts(), reading or Reading()
     path = folder / "cascades.txt"
     lines = [_parse(path, number, text) for number, text in numbered_lines(path, reading)]
     times = [time for line in lines for _, time in line.shares if time is not None]

@@ -76,7 +76,8 @@ def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Ge
 
 def _partner_counts(weights: Doubles, least: float) -> Longs:
     """By user, how many users (the heaviest) they link to with a chance of `least` or more."""
-    return np.searchsorted(-weights, -least * weights.sum() / weights, side="right")
+    lightest: Doubles = least * weights.sum() / weights
+    return np.searchsorted(-weights, -lightest, side="right")
 
 
 def _pairs_from(weights: Doubles, least: float) -> tuple[Longs, Longs]:
@@ -92,7 +93,7 @@ def _pairs_from(weights: Doubles, least: float) -> tuple[Longs, Longs]:
 def _distinct(keys: Longs) -> Longs:
     """`np.unique` by sorting, which on millions of keys is far faster than its hash table."""
     keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) != 0]
+    return np.compress(np.diff(keys, prepend=-1) != 0, keys)
 
 
 def _mutual(users: int, left: Longs, right: Longs, probability: Floats) -> Graph:

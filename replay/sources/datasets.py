@@ -37,6 +37,9 @@ class Starts:
         return _EPOCH + (draw * (self.window // SECOND) >> 64) * SECOND
 
 
+DEFAULT_STARTS = Starts()
+
+
 class Cascade(NamedTuple):
     claim: str
     users: list[str]
@@ -61,13 +64,16 @@ def microseconds(seconds: str) -> int | None:
 
 
 def read_follows(path: Path, reading: Reading) -> Iterator[tuple[str, str]]:
-    """Lines `a b` or `a,b`, where a follows b."""
+    """From lines `a b` or `a,b`, where a follows b unless the reading says otherwise."""
     for number, line in numbered_lines(path, reading):
         match line.replace(",", " ").split():
             case [first, *_] if first.startswith("#"):
                 continue
             case [follower, followee]:
-                yield follower, followee
+                if reading.edge_direction != "flows":
+                    yield follower, followee
+                if reading.edge_direction in ("flows", "mutual"):
+                    yield followee, follower
             case _:
                 raise InputError(
                     f"{path}, line {number}: expected a follower and a followee, not {line[:80]!r}"

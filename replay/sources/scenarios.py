@@ -61,8 +61,8 @@ class Outbreak:
     def starts(self, rng: np.random.Generator) -> Longs:
         """The tick in which each claim starts, counted from 1."""
         if self.rate is None:
-            return rng.geometric(self.start_chance, self.claims)
-        return np.ceil(rng.exponential(1 / self.rate, self.claims).cumsum()).astype(np.int64)
+            return np.asarray(rng.geometric(self.start_chance, self.claims))
+        return np.asarray(np.ceil(rng.exponential(1 / self.rate, self.claims).cumsum()), np.int64)
 
     def simulate(self, seed: int) -> Simulation:
         for_graph, for_claims, for_guarded = np.random.default_rng(seed).spawn(3)

@@ -97,7 +97,7 @@ def _spread(
     ticks: int,
     arrival: Ints,
 ) -> None:
-    """Lower `arrival` to the shortest paths. An edge is crossed once its summed hazard passes its resistance."""
+    """Lower `arrival` to the shortest paths. An edge gives way once its hazards sum to its resistance."""
     # Each edge queues at most one entry. `latest[tick]` is the newest, and `before` links to the others.
     latest = np.full(ticks + 1, -1, np.int32)
     before = np.empty(len(followers) + 1, np.int32)
@@ -113,7 +113,7 @@ def _spread(
                 continue
             for edge in range(indptr[user], indptr[user + 1]):
                 follower = followers[edge]
-                wait = np.float64(resistance[edge] / hazard[edge])
+                wait = float(resistance[edge] / hazard[edge])
                 if fading:
                     wait = -math.log1p(-wait * lost) / fading if wait * lost < 1 else math.inf
                 if wait < min(arrival[follower] - 1, ticks) - now:

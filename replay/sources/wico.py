@@ -9,9 +9,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from replay.recording import Recording
-from replay.sources.datasets import Cascade, Starts, assemble, microseconds, numbered_lines, read_follows
+from replay.sources.datasets import (
+    DEFAULT_STARTS,
+    Cascade,
+    Starts,
+    assemble,
+    microseconds,
+    numbered_lines,
+    read_follows,
+)
 from scheduler.core.errors import InputError
-from scheduler.formats.reading import Reading
+from scheduler.formats.reading import DEFAULT_READING, Reading
 
 CAVEAT = (
     "WICO records only the users who shared, so its graph carries hindsight and lead times are inflated. "
@@ -28,10 +36,13 @@ def recognises(folder: Path) -> bool:
 
 
 def read_wico(
-    folder: Path, starts: Starts | None = None, reading: Reading | None = None, *, all_classes: bool = False
+    folder: Path,
+    starts: Starts = DEFAULT_STARTS,
+    reading: Reading = DEFAULT_READING,
+    *,
+    all_classes: bool = False,
 ) -> Recording:
     """At the root, the class that is not misinformation is left out unless `all_classes`."""
-    starts, reading = starts or Starts(), reading or Reading()
     cascades: list[Cascade] = []
     follows: list[tuple[str, str]] = []
     for place in _cascade_folders(folder, all_classes):

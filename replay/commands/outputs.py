@@ -1,0 +1,47 @@
+"""What commands write, besides standard output."""
+
+from pathlib import Path
+
+from replay.recording import Recording
+from replay.sources.options import DATASET_FILES
+from scheduler.console import progress
+from scheduler.core.errors import InputError
+from scheduler.formats.events import write_events
+from scheduler.formats.graphs import write_graph
+from scheduler.options import Options, option
+
+
+class FolderOptions(Options):
+    out: Path = option(..., "The folder to write to.", metavar="DIR")
+
+
+class JsonOptions(Options):
+    json_: bool = option(False, "Print JSON instead of a table.")
+
+
+def prepared(path: Path, *inputs: Options) -> Path:
+    """`path`, with its folder made. Call it before long work, which a bad path would otherwise waste."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, where a file is to be written")
+    for group in inputs:
+        for item in group.declared():
+            given = getattr(group, item.name)
+            if isinstance(given, Path) and path.is_file() and _is_read(path, given):
+                raise InputError(f"{path} is read as {item.flag}, and would be overwritten")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _is_read(file: Path, source: Path) -> bool:
+    candidates = [source / name for name in DATASET_FILES] if source.is_dir() else [source]
+    return any(candidate.exists() and file.samefile(candidate) for candidate in candidates)
+
+
+def write_recording(recording: Recording, folder: Path, *inputs: Options) -> None:
+    graph, events = (prepared(folder / name, *inputs) for name in ("graph.csv", "events.jsonl"))
+    with progress("Writing", 2) as advance:
+        write_graph(recording.graph, graph)
+        advance()
+        write_events(recording.events, events)
+    print(f"{graph}: {recording.graph.edge_count:,} follows")
+    print(f"{events}: {recording.event_count:,} events")

@@ -1,0 +1,59 @@
+"""`prebunk-replay publish`."""
+
+import math
+import sys
+from contextlib import closing
+
+from pydantic import field_validator
+
+from replay.publish import paced
+from replay.sources.options import SourceOptions, load
+from scheduler.console import progress
+from scheduler.core.errors import InputError
+from scheduler.core.events import unbatched
+from scheduler.formats.messages import Mark
+from scheduler.options import Options, ReadingOptions, option, with_options
+from scheduler.service.wiring import Wiring
+from scheduler.transport.options import ClusterOptions
+from scheduler.transport.sinks import KafkaSink, PipeSink
+
+
+class PublishOptions(Options):
+    topic: str = option(
+        Wiring.input_topic, "The topic to write to. It is created if missing.", metavar="NAME"
+    )
+    speed: str = option("max", "Recorded seconds per second, or max.", metavar="N|max")
+    now: bool = option(False, "Give each event the time at which it is sent, instead of its own.")
+
+    @field_validator("speed")
+    @classmethod
+    def _is_a_speed(cls, speed: str) -> str:
+        _parse_speed(speed)
+        return speed
+
+
+@with_options
+def command(
+    source: SourceOptions, output: PublishOptions, kafka: ClusterOptions, files: ReadingOptions
+) -> None:
+    """Send a recording's events to a Kafka topic or, without a broker, to standard output."""
+    cluster = kafka.cluster()
+    with progress("Reading"):
+        recording = load(source, files.reading())
+    sink = KafkaSink(cluster, output.topic) if cluster else PipeSink(sys.stdout.buffer)
+    with closing(sink), progress("Publishing", recording.event_count) as advance:
+        for message in paced(unbatched(recording.events), _parse_speed(output.speed), now=output.now):
+            sink.send(message)
+            advance(not isinstance(message, Mark))
+    if cluster:
+        print(f"Published {recording.event_count:,} events to {output.topic}", file=sys.stderr)
+
+
+def _parse_speed(text: str) -> float:
+    try:
+        speed = math.inf if text.lower() == "max" else float(text)
+    except ValueError:
+        speed = math.nan
+    if not speed >= 1e-6:
+        raise InputError(f"speed must be a number above 0, or max, not {text!r}")
+    return speed

@@ -1,0 +1,48 @@
+"""Some of a recording's claims on its whole graph, so that a model is scored on claims it never saw."""
+
+import re
+from dataclasses import replace
+from hashlib import blake2b
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from replay.recording import Recording
+from scheduler.core.arrays import texts
+from scheduler.core.errors import InputError
+from scheduler.core.events import Batch, Shares
+
+
+class Part(NamedTuple):
+    """The parts `first` to `last`, counted from 1, of `total` equal ones."""
+
+    first: int
+    last: int
+    total: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Part":
+        if match := re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?/(\d{1,9})", text.strip()):
+            part = cls(int(match[1]), int(match[2] or match[1]), int(match[3]))
+            if 1 <= part.first <= part.last <= part.total:
+                return part
+        raise InputError(f"a part is like 1/3 (the first third) or 2-3/3 (the other two), not {text!r}")
+
+    def __str__(self) -> str:
+        return f"{self.first}{f'-{self.last}' if self.last > self.first else ''}/{self.total}"
+
+
+def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
+    """The claims are shuffled by `seed` and dealt out in turn. Events other than shares all stay."""
+    runs = [batch for batch in recording.events if isinstance(batch, Shares)]
+    claims = {claim for run in runs for claim in pc.unique(run.claims).to_pylist()}
+    shuffled = sorted(claims, key=lambda claim: blake2b(f"part:{seed}:{claim}".encode()).digest())
+    chosen = texts(c for place, c in enumerate(shuffled) if part.first <= place % part.total + 1 <= part.last)
+    events: list[Batch] = []
+    for batch in recording.events:
+        if not isinstance(batch, Shares):
+            events.append(batch)
+        elif len(rows := np.flatnonzero(pc.is_in(batch.claims, chosen))):
+            events.append(batch[rows])
+    return replace(recording, events=events, name=f"{recording.name}, part {part}")

@@ -1,0 +1,98 @@
+"""Scores for a reader at a terminal, and for a program."""
+
+import json
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from replay.recording import Recording
+from replay.scoring import Score
+from scheduler.core.settings import Settings
+from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
+from scheduler.formats.times import format_duration
+
+_WIDTH = 80
+
+
+def print_table(
+    recording: Recording, settings: Settings, scores: Mapping[str, Score], optimum: float | None = None
+) -> None:
+    """A column for each policy. It is never wrapped or cut, however narrow the terminal."""
+    table = Table(box=None, pad_edge=False)
+    table.add_column("")
+    for policy in scores:
+        table.add_column(policy, justify="right")
+    columns = [_cells(score, optimum) for score in scores.values()]
+    for measure in columns[0]:
+        table.add_row(measure, *(column[measure] for column in columns))
+
+    score, graph = next(iter(scores.values())), recording.graph
+    _say(
+        f"{recording.name}: {graph.user_count:,} users, {graph.edge_count:,} follows, "
+        f"{recording.event_count:,} events"
+    )
+    _say(
+        f"{len(score.peaks):,} guarded users, with {score.exposures:,} exposures and {score.shares:,} shares"
+    )
+    _say(
+        f"tick {format_duration(settings.tick)}, beta {settings.beta:g}, horizon {settings.horizon}, "
+        f"min-risk {settings.min_risk:g}"
+    )
+    print()
+    Console(width=1000).print(table)
+    print()
+    if optimum is not None:
+        _say(f"Optimum: a policy that knew the future could reach a mean peak load of {optimum:.3f}.")
+    if recording.caveat:
+        _say(recording.caveat)
+
+
+def described(recording: Recording, settings: Settings, guarded_users: int) -> dict[str, Any]:
+    """What the results in `--json` were measured on."""
+    source = {
+        "name": recording.name,
+        "users": recording.graph.user_count,
+        "follows": recording.graph.edge_count,
+        "events": recording.event_count,
+        "guarded_users": guarded_users,
+        "caveat": recording.caveat or None,
+    }
+    used = {
+        "tick_seconds": settings.tick / SECOND,
+        "claim_ttl_seconds": settings.claim_ttl / SECOND,
+        **{name: getattr(settings, name) for name in ("beta", "horizon", "estimator", "min_risk")},
+    }
+    return {"source": source, "settings": used}
+
+
+def print_json(results: Mapping[str, Any]) -> None:
+    print(json.dumps(results, indent=2, allow_nan=False))
+
+
+def _cells(score: Score, optimum: float | None) -> dict[str, str]:
+    return {
+        "Peak load, mean over users": f"{score.peak_load:.3f}",
+        **({"  times the optimum": f"{score.peak_load / optimum:.2f}"} if optimum else {}),
+        "Prebunks": f"{score.deliveries:,}",
+        "  never followed by exposure": f"{score.unneeded_share:.1%}",
+        "Exposures warned a tick ahead": f"{score.warned_share:.1%}",
+        "  median lead time": _roughly(score.median_lead),
+        "Shares preceded by a prebunk": f"{score.preceded_share:.1%}",
+        "Unreachable shares": f"{score.unreachable:,}",
+        "Guarantee violations": f"{score.violations.total:,}",
+    }
+
+
+def _roughly(duration: int | None) -> str:
+    if duration is None:
+        return "-"
+    units = (("d", DAY), ("h", HOUR), ("min", MINUTE))
+    name, unit = next((pair for pair in units if duration >= 2 * pair[1]), ("s", SECOND))
+    return f"{duration / unit:,.1f} {name}"
+
+
+def _say(text: str) -> None:
+    print(textwrap.fill(text, _WIDTH, break_on_hyphens=False))

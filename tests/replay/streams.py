@@ -1,0 +1,59 @@
+"""Small recordings written out in full or drawn at random, and deliveries made by hand."""
+
+import numpy as np
+
+from replay.recording import Recording
+from scheduler.core.arrays import Texts, texts
+from scheduler.core.deliveries import ROW, Deliveries, Reason, Subject
+from scheduler.core.events import (
+    Event,
+    Follow,
+    Guard,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+    batched,
+    recorded_order,
+)
+from scheduler.core.graph import Graph
+from scheduler.core.names import Names
+
+
+def recording(follows: str, events: list[Event]) -> Recording:
+    """`follows` is like "ab bc": a follows b, and b follows c."""
+    pairs = follows.split()
+    graph = Graph.from_columns(texts(pair[0] for pair in pairs), texts(pair[1] for pair in pairs))
+    return Recording(graph, list(batched(sorted(events, key=recorded_order))))
+
+
+def deliveries(*made: tuple[str, str, int, Reason]) -> list[Deliveries]:
+    """From (user, claim, time, reason)."""
+    users = sorted({user for user, *_ in made}, reverse=True)
+    rows = np.zeros(len(made), ROW)
+    rows["user"] = [users.index(user) for user, *_ in made]
+    rows["subject"] = range(len(made))
+    rows["time"] = [time for *_, time, _ in made]
+    rows["reason"] = [reason for *_, reason in made]
+    return [Deliveries(Names(texts(users)), [Subject(claim, 0, None) for _, claim, *_ in made], rows)]
+
+
+def random_stream(seed: int, unit: int = 1) -> tuple[Recording, Texts | None]:
+    """Every kind of event, with many ties, over 200 units of time. The user `j` is not in the graph."""
+    rng = np.random.default_rng(seed)
+    users = list("abcdefghij")
+    follows = " ".join(a + b for a in users[:-1] for b in users[:-1] if rng.random() < 0.2)
+    events: list[Event] = []
+    for _ in range(90):
+        user, other = rng.choice(users, 2).tolist()
+        claim, time = f"c{rng.integers(6)}", int(rng.integers(50)) * 4 * unit
+        kinds = [
+            Share(user, claim, time),
+            Follow(user, other, time),
+            Unfollow(user, other, time),
+            Guard(user, time),
+            Unguard(user, time),
+            Retract(claim, time),
+        ]
+        events.append(kinds[rng.choice(6, p=[0.6, 0.1, 0.15, 0.08, 0.06, 0.01]) if seed % 4 else 0])
+    return recording(follows, events), texts(users[::2]) if seed % 3 else None
