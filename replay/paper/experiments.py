@@ -30,18 +30,17 @@ def reproduce(plan: Plan, folder: Path) -> None:
     print(f"\nThe plots and all numbers are in {folder}")
 
 
-def _first_experiment(plan: Plan, folder: Path) -> list[peak_load.Summary]:
-    runs: list[peak_load.Run] = []
-    with progress("Peak load by horizon", len(plan.load_outbreaks) * plan.runs) as advance:
+def _first_experiment(plan: Plan, folder: Path) -> list[peak_load.Result]:
+    results = []
+    cases = len(plan.load_outbreaks) * len(plan.horizons) * len(plan.betas)
+    with progress("Peak load by horizon", cases) as advance:
         for outbreak in plan.load_outbreaks:
-            for seed in plan.run_seeds():
-                runs += peak_load.measure(outbreak, seed, plan)
+            for case in peak_load.measure(outbreak, plan):
+                results += case
                 advance()
-    summaries = peak_load.summarise(runs)
-    _write_csv(folder / "peak_load_runs.csv", peak_load.Run._fields, runs)
-    _write_csv(folder / "peak_load.csv", peak_load.Summary._fields, summaries)
-    plots.plot_peak_load(summaries, folder / "peak_load.png")
-    return summaries
+    _write_csv(folder / "peak_load.csv", peak_load.Result._fields, results)
+    plots.plot_peak_load(results, folder / "peak_load.png")
+    return results
 
 
 def _second_experiment(plan: Plan, folder: Path) -> list[spread.Spread]:

@@ -6,14 +6,14 @@ than most samples, so the exposure usually forces the prebunk before this deadli
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from replay.recording import Recording
 from replay.sources.si import Simulator
-from scheduler.core.arrays import Bools, Texts
+from scheduler.core.arrays import Texts, groups
 from scheduler.core.backlog import LONGEST_WAIT, Backlog
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
@@ -27,43 +27,49 @@ from scheduler.core.spacing import Solver
 
 SAMPLES = 50
 
+#: In ticks, up to `LONGEST_WAIT`.
+Waits: TypeAlias = NDArray[np.int16]
+
 
 class MeanArrival:
     """One run of the engine, with this estimate in place of its own. For plain SI, and shares only."""
 
     def __init__(self, recording: Recording, settings: Settings, guarded: Texts, seed: int) -> None:
-        graph = recording.graph
-        self._events = recording.events
+        self._recording, graph = recording, recording.graph
         policy = Policy(choose=self._choose, solves=True)
         self._engine = Engine(graph, replace(settings, min_risk=0.0), guarded, policy=policy)
 
-        upstream = Simulator(
-            Graph.from_numbers(graph.ids, graph.followees(), graph.followers, graph.probability)
-        )
         rng = np.random.default_rng(seed)
         users = graph.names.find(self._engine.slot_names()).tolist()
-        #: By slot: (users, samples).
-        self._arrivals = [arrival_samples(upstream, user, settings.horizon, rng) for user in users]
-
-        runs = [Shares.of([]), *(batch for batch in recording.events if isinstance(batch, Shares))]
-        self._sharers = graph.names.find(pa.concat_arrays([run.users for run in runs]))
-        self._times = np.concatenate([run.times for run in runs])
-        claims = pa.concat_arrays([run.claims for run in runs]).dictionary_encode()
-        rows = np.argsort(claims.indices.to_numpy(), kind="stable")
-        ends = np.cumsum(np.bincount(claims.indices.to_numpy()))
-        self._rows_of = dict(zip(claims.dictionary.to_pylist(), np.split(rows, ends), strict=False))
+        #: (users, slots, samples): the ticks from a user's share to the slot's.
+        self._arrivals = np.stack([arrival_samples(graph, user, settings.horizon, rng) for user in users], 1)
+        #: By claim, (slots, samples): the same from the nearest of its sharers so far. SI has no memory, so
+        #: it does not matter when they shared.
+        self._soonest: dict[str | None, Waits] = {}
 
     def run(self) -> Iterator[Deliveries]:
-        return self._engine.run(self._events)
+        for batch in self._recording.events:
+            if not isinstance(batch, Shares):
+                raise ValueError("the paper's estimate knows no event but a share")
+            for time, rows in groups(batch.times):
+                # The ticks before these shares must close without knowing of them.
+                yield from self._engine.advance(time - 1)
+                self._note(batch[rows])
+                yield from self._engine.feed(batch[rows])
+        yield from self._engine.run([])
+
+    def _note(self, shares: Shares) -> None:
+        users, claims = self._recording.graph.names.find(shares.users), shares.claims.dictionary_encode()
+        names = claims.dictionary.to_pylist()
+        for number, rows in groups(claims.indices.to_numpy()):
+            new = self._arrivals[users[rows]].min(axis=0)
+            self._soonest[names[number]] = np.minimum(self._soonest.get(names[number], new), new)
 
     def _choose(self, backlog: Backlog, standing: Standing, settings: Settings, solve: Solver) -> Choice:
-        claims, slots = self._engine.claim_names(), backlog.slot_of_pairs()
+        names, slots = self._engine.claim_names(), backlog.slot_of_pairs()
         wait = np.empty_like(backlog.wait)
-        for pair, (slot, claim) in enumerate(zip(slots.tolist(), backlog.claim.tolist(), strict=True)):
-            rows = self._rows_of[claims[claim]]
-            so_far = self._sharers[rows[self._times[rows] <= self._engine.clock]]
-            # SI has no memory, so from now on it is as if they had all shared just now.
-            wait[pair] = round(self._arrivals[slot][so_far].min(axis=0).mean())
+        for claim, pairs in groups(backlog.claim):
+            wait[pairs] = self._soonest[names[claim]][slots[pairs]].mean(axis=1).round()
 
         order = np.lexsort((wait, slots))
         resorted = backlog._replace(claim=backlog.claim[order], risk=backlog.risk[order], wait=wait[order])
@@ -73,21 +79,20 @@ class MeanArrival:
         return Choice(due, np.ones(len(backlog.slots), np.int32))
 
 
-def arrival_samples(
-    upstream: Simulator, user: int, horizon: int, rng: np.random.Generator
-) -> NDArray[np.int16]:
-    """(users, samples): the ticks from each user's share to `user`'s, inside `user`'s neighbourhood.
+def arrival_samples(graph: Graph, user: int, horizon: int, rng: np.random.Generator) -> Waits:
+    """(users, samples): the ticks from each user's share to `user`'s, inside `user`'s neighbourhood."""
+    followees = graph.followees()
+    inside = np.arange(graph.user_count) == user
+    for _ in range(horizon):
+        inside[followees[inside[graph.followers]]] = True
+    edges, place = inside[followees] & inside[graph.followers], np.cumsum(inside, dtype=np.int32) - 1
 
-    `upstream` has the edges reversed, so one cascade from `user` is a sample for everyone at once.
-    """
-    outside = ~_within(upstream.graph, user, horizon)
-    samples = [upstream.cascade(user, LONGEST_WAIT, rng, outside) for _ in range(SAMPLES)]
-    return np.minimum(np.stack(samples, axis=1), LONGEST_WAIT).astype(np.int16)
-
-
-def _within(graph: Graph, user: int, hops: int) -> Bools:
-    reached: Bools = np.arange(graph.user_count) == user
-    tails = graph.followees()
-    for _ in range(hops):
-        reached[graph.followers[reached[tails]]] = True
-    return reached
+    # With the edges reversed, one cascade from `user` is a sample for everyone at once.
+    ends = place[followees[edges]], place[graph.followers[edges]]
+    upstream = Simulator(
+        Graph.from_numbers(graph.ids.filter(inside), *ends, np.asarray(graph.probability)[edges])
+    )
+    cascades = [upstream.cascade(int(place[user]), LONGEST_WAIT, rng) for _ in range(SAMPLES)]
+    waits = np.full((graph.user_count, SAMPLES), LONGEST_WAIT, np.int16)
+    waits[inside] = np.minimum(np.stack(cascades, axis=1), LONGEST_WAIT)
+    return waits

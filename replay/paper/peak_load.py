@@ -1,7 +1,6 @@
 """The first experiment: each policy's peak load, by horizon."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,31 +9,17 @@ import numpy as np
 from replay.optimum import optimal_peaks
 from replay.paper.mean_arrival import MeanArrival
 from replay.paper.setting import SETTINGS, Plan
+from replay.paper.side_by_side import run_of, side_by_side
 from replay.run import replay
-from replay.scoring import Truth, score
+from replay.scoring import Score, Truth, score
 from replay.sources.scenarios import Outbreak
-from scheduler.core.arrays import Doubles
+from scheduler.core.arrays import Doubles, Longs
 
 MEAN_ARRIVAL, OPTIMUM = "mean-arrival", "optimum"
-#: These never look at the load, so one run's deliveries serve every beta.
-BLIND_TO_LOAD = ("early", "delayed", MEAN_ARRIVAL, "equidistant")
 
 
-class Run(NamedTuple):
-    """One policy in one run. Load and deliveries are means over the guarded users."""
-
-    graph: str
-    beta: float
-    horizon: int
-    policy: str
-    seed: int
-    peak_load: float
-    deliveries: float
-    violations: int
-
-
-class Summary(NamedTuple):
-    """The mean over runs, and the standard deviation between them. Ratios are taken within each run."""
+class Result(NamedTuple):
+    """Means over the runs, each with the standard deviation between runs. Ratios are taken within a run."""
 
     graph: str
     beta: float
@@ -46,61 +31,56 @@ class Summary(NamedTuple):
     of_early_sd: float
     of_delayed: float
     of_delayed_sd: float
-    deliveries: float
+    deliveries_per_user: float
     violations: int
 
 
-def measure(outbreak: Outbreak, seed: int, plan: Plan) -> Iterator[Run]:
-    """Every horizon, beta and policy, on one simulated stream."""
-    recording, guarded = replace(outbreak, guarded=plan.guarded).simulate(seed)
+def measure(outbreak: Outbreak, plan: Plan) -> Iterator[list[Result]]:
+    """For one horizon and beta at a time, every policy's result."""
+    outbreak = replace(outbreak, guarded=plan.guarded)
+    recording, guarded = side_by_side([outbreak.simulate(seed) for seed in plan.run_seeds()])
     truth = Truth(recording, SETTINGS, guarded)
+    runs = run_of(truth.names.texts(truth.guarded))
+
+    # A replay takes far longer than its scoring, so each is redone only for what can change it.
+    delayed = list(replay(recording, replace(SETTINGS, policy="delayed"), guarded))
     for horizon in plan.horizons:
         settings = replace(SETTINGS, horizon=horizon, beta=plan.betas[0])
         sent = {
-            policy: list(
-                MeanArrival(recording, settings, guarded, seed).run()
-                if policy == MEAN_ARRIVAL
-                else replay(recording, replace(settings, policy=policy), guarded)
-            )
-            for policy in BLIND_TO_LOAD
+            "early": list(replay(recording, replace(settings, policy="early"), guarded)),
+            "delayed": delayed,
+            MEAN_ARRIVAL: list(MeanArrival(recording, settings, guarded, plan.seed).run()),
+            "equidistant": list(replay(recording, replace(settings, policy="equidistant"), guarded)),
         }
         for beta in plan.betas:
             settings = replace(settings, beta=beta)
             sent["leveled"] = list(replay(recording, replace(settings, policy="leveled"), guarded))
             scores = {policy: score(truth, settings, deliveries) for policy, deliveries in sent.items()}
-            case = outbreak.name, beta, horizon
-            for policy, result in scores.items():
-                yield Run(
-                    *case, policy, seed, result.peak_load, result.deliveries_per_user, result.violations.total
-                )
-            # The optimum sends one prebunk for each exposure, as delayed response does.
-            lowest = float(optimal_peaks(truth, settings).mean())
-            yield Run(*case, OPTIMUM, seed, lowest, scores["delayed"].deliveries_per_user, 0)
+            # The optimum sends what delayed response does, one prebunk for each exposure, at other times.
+            scores[OPTIMUM] = replace(scores["delayed"], peaks=optimal_peaks(truth, settings))
+            yield _results((outbreak.name, beta, horizon), scores, runs)
 
 
-def summarise(runs: Iterable[Run]) -> list[Summary]:
-    cases: defaultdict[tuple[str, float, int], defaultdict[str, list[Run]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
-    for run in runs:
-        cases[run.graph, run.beta, run.horizon][run.policy].append(run)
+def _results(case: tuple[str, float, int], scores: dict[str, Score], runs: Longs) -> list[Result]:
+    peaks = {policy: np.bincount(runs, own.peaks) / np.bincount(runs) for policy, own in scores.items()}
 
-    summaries = []
-    for case, by_policy in cases.items():
-        peaks = {policy: np.array([run.peak_load for run in own]) for policy, own in by_policy.items()}
-        for policy, own in by_policy.items():
-            summaries.append(
-                Summary(
-                    *case,
-                    policy,
-                    *mean_and_deviation(peaks[policy]),
-                    *mean_and_deviation(peaks[policy] / peaks["early"]),
-                    *mean_and_deviation(peaks[policy] / peaks["delayed"]),
-                    float(np.mean([run.deliveries for run in own])),
-                    sum(run.violations for run in own),
-                )
-            )
-    return summaries
+    def ratios(policy: str, baseline: str) -> Doubles:
+        """Of the runs in which the baseline sent anything."""
+        sent = peaks[baseline] > 0
+        return np.divide(peaks[policy][sent], peaks[baseline][sent], dtype=np.float64)
+
+    return [
+        Result(
+            *case,
+            policy,
+            *mean_and_deviation(peaks[policy]),
+            *mean_and_deviation(ratios(policy, "early")),
+            *mean_and_deviation(ratios(policy, "delayed")),
+            own.deliveries_per_user,
+            own.violations.total,
+        )
+        for policy, own in scores.items()
+    ]
 
 
 def mean_and_deviation(samples: Doubles) -> tuple[float, float]:

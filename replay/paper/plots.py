@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from replay.paper.peak_load import MEAN_ARRIVAL, OPTIMUM, Summary
+from replay.paper.peak_load import MEAN_ARRIVAL, OPTIMUM, Result
 from replay.paper.spread import Spread
 
 #: Label, colour (Okabe and Ito's, which colour-blind readers can tell apart), marker.
@@ -23,15 +23,15 @@ _STYLES = {
 _DPI = 100
 
 
-def plot_peak_load(summaries: Sequence[Summary], path: Path) -> None:
+def plot_peak_load(results: Sequence[Result], path: Path) -> None:
     """A row for each graph and a column for each beta."""
-    graphs = list(dict.fromkeys(row.graph for row in summaries))
-    betas = sorted({row.beta for row in summaries})
+    graphs = list(dict.fromkeys(row.graph for row in results))
+    betas = sorted({row.beta for row in results})
     figure, panels = _grid(len(graphs), len(betas))
     for axes, (graph, beta) in zip(
         panels, ((graph, beta) for graph in graphs for beta in betas), strict=True
     ):
-        here = [row for row in summaries if (row.graph, row.beta) == (graph, beta)]
+        here = [row for row in results if (row.graph, row.beta) == (graph, beta)]
         for place, (policy, (label, colour, marker)) in enumerate(_STYLES.items()):
             rows = [row for row in here if row.policy == policy]
             axes.errorbar(

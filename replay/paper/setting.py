@@ -10,7 +10,7 @@ from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 
 #: The scheduler is told the truth, as in the paper: plain SI, in which a share never fades.
-SETTINGS = Settings(model=Model(half_life=math.inf))
+SETTINGS = Settings(model=Model(half_life=math.inf, origin_boost=1, calibration=1))
 
 #: At this C, cascades grow about as large as on the sampled graph.
 PRINTED = replace(BURST, name="printed", as_printed=True, scale=12)
@@ -28,7 +28,7 @@ class Plan:
 
     #: The first experiment. The paper guards one user a run. More only steady the mean.
     load_outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED, FAST)
-    guarded: int = 20
+    guarded: int = 5
     horizons: tuple[int, ...] = (1, 2, 3, 4)
     betas: tuple[float, ...] = (0.5, 0.7, 0.9)
 

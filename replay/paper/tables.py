@@ -6,20 +6,20 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from replay.paper.peak_load import Summary, mean_and_deviation
+from replay.paper.peak_load import Result, mean_and_deviation
 from replay.paper.spread import Spread
 
 
-def print_peak_load(summaries: Sequence[Summary]) -> None:
+def print_peak_load(results: Sequence[Result]) -> None:
     cases: dict[tuple[str, ...], dict[str, str]] = {}
-    for row in summaries:
+    for row in results:
         if row.horizon > 1 and row.policy != "delayed":
             case = row.graph, str(row.horizon), f"{row.beta:g}"
             cases.setdefault(case, {})[row.policy] = f"{row.of_delayed:.2f} ({row.of_delayed_sd:.2f})"
     policies = dict.fromkeys(policy for cells in cases.values() for policy in cells)
     print("Peak load as a multiple of delayed's: the mean over runs (standard deviation)")
     _print(["graph", "m", "beta", *policies], ([*case, *cells.values()] for case, cells in cases.items()))
-    print(f"Guarantee violations: {sum(row.violations for row in summaries):,}\n", flush=True)
+    print(f"Guarantee violations: {sum(row.violations for row in results):,}\n", flush=True)
 
 
 def print_spread(spreads: Sequence[Spread]) -> None:

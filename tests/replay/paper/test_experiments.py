@@ -1,14 +1,19 @@
 import csv
 from dataclasses import replace
+from statistics import mean, stdev
 
 import pytest
 from matplotlib.image import imread
 
 from replay.paper.experiments import reproduce
-from replay.paper.peak_load import BLIND_TO_LOAD, measure
-from replay.paper.setting import PRINTED, SAMPLED, Plan
+from replay.paper.peak_load import measure
+from replay.paper.setting import PRINTED, SAMPLED, SETTINGS, Plan
+from replay.run import replay
+from replay.scoring import Truth, score
 
-SMALL = tuple(replace(outbreak, users=150, claims=10, ticks=40) for outbreak in (PRINTED, SAMPLED))
+SMALL = tuple(
+    replace(outbreak, users=150, claims=10, ticks=40) for outbreak in (replace(PRINTED, scale=1.5), SAMPLED)
+)
 PLAN = Plan(
     runs=2,
     load_outbreaks=SMALL,
@@ -35,26 +40,28 @@ def rows_of(path):
 
 def test_no_policy_breaks_the_guarantee_or_beats_the_optimum_and_all_agree_at_horizon_one(folder):
     cases = {}
-    for row in rows_of(folder / "peak_load_runs.csv"):
+    for row in rows_of(folder / "peak_load.csv"):
         assert row["violations"] == "0"
-        case = row["graph"], row["beta"], row["seed"], row["horizon"]
+        case = row["graph"], row["beta"], row["horizon"]
         cases.setdefault(case, {})[row["policy"]] = float(row["peak_load"])
-    assert len(cases) == 16
+    assert len(cases) == 8
     for (*_, horizon), peaks in cases.items():
         assert len(peaks) == 6
         assert peaks["optimum"] == min(peaks.values())
         assert (len(set(peaks.values())) == 1) == (horizon == "1")
 
 
-def test_the_summary_is_the_mean_and_deviation_of_the_runs(folder):
-    runs = rows_of(folder / "peak_load_runs.csv")
-    for row in rows_of(folder / "peak_load.csv"):
-        same = [
-            run for run in runs if all(run[key] == row[key] for key in ("graph", "beta", "horizon", "policy"))
-        ]
-        first, second = (float(run["peak_load"]) for run in same)
-        assert float(row["peak_load"]) == pytest.approx((first + second) / 2, abs=1e-4)
-        assert float(row["peak_load_sd"]) == pytest.approx(abs(first - second) / 2**0.5, abs=1e-4)
+@pytest.mark.parametrize("policy", ["early", "delayed"])
+def test_runs_side_by_side_give_the_mean_and_deviation_of_the_runs_apart(folder, policy):
+    settings, peaks = replace(SETTINGS, policy=policy, horizon=3, beta=0.9), []
+    for seed in PLAN.run_seeds():
+        recording, guarded = replace(SMALL[1], guarded=PLAN.guarded).simulate(seed)
+        truth = Truth(recording, settings, guarded)
+        peaks.append(score(truth, settings, replay(recording, settings, guarded)).peak_load)
+    wanted = {"graph": "sampled", "beta": "0.9", "horizon": "3", "policy": policy}
+    (row,) = (row for row in rows_of(folder / "peak_load.csv") if wanted.items() <= row.items())
+    assert float(row["peak_load"]) == pytest.approx(mean(peaks), abs=1e-4)
+    assert float(row["peak_load_sd"]) == pytest.approx(stdev(peaks), abs=1e-4)
 
 
 def test_guarding_lowers_the_spread_curve(folder):
@@ -68,10 +75,9 @@ def test_the_plots_have_colour_in_them(folder, name):
     assert (abs(red - blue) > 0.1).mean() > 0.002
 
 
-def test_a_seed_repeats_and_policies_blind_to_load_may_share_a_run_between_betas():
-    def blind(*betas):
-        runs = measure(SMALL[1], 7, replace(PLAN, horizons=(3,), betas=betas))
-        return [run for run in runs if run.beta == 0.5 and run.policy in BLIND_TO_LOAD]
+def test_a_seed_repeats_and_reusing_a_replay_between_betas_changes_nothing():
+    def at_last_beta(*betas):
+        return list(measure(SMALL[1], replace(PLAN, horizons=(3,), betas=betas)))[-1]
 
-    assert blind(0.5) == blind(0.9, 0.5)
+    assert at_last_beta(0.5) == at_last_beta(0.9, 0.5)
     assert not set(Plan(seed=0).run_seeds()) & set(Plan(seed=1).run_seeds())

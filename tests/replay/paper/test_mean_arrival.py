@@ -6,7 +6,6 @@ import pytest
 from replay.paper.mean_arrival import SAMPLES, MeanArrival, arrival_samples
 from replay.paper.setting import SETTINGS
 from replay.recording import Recording
-from replay.sources.si import Simulator
 from scheduler.core.arrays import texts
 from scheduler.core.backlog import LONGEST_WAIT
 from scheduler.core.events import Share, batched
@@ -19,10 +18,10 @@ def graph_of(probability, *follows):
 
 
 def test_samples_add_a_geometric_wait_for_each_hop_and_stop_at_the_horizon():
-    upstream = Simulator(graph_of(0.1, "ba", "cb", "dc"))
+    graph = graph_of(0.1, "ab", "bc", "cd", "ea")
     rng = np.random.default_rng(0)
-    samples = np.hstack([arrival_samples(upstream, 0, 2, rng) for _ in range(2_000 // SAMPLES)])
-    assert samples.mean(axis=1) == pytest.approx([0, 10, 20, LONGEST_WAIT], rel=0.06)
+    samples = np.hstack([arrival_samples(graph, 0, 2, rng) for _ in range(2_000 // SAMPLES)])
+    assert samples.mean(axis=1) == pytest.approx([0, 10, 20, LONGEST_WAIT, LONGEST_WAIT], rel=0.06)
 
 
 def sent_to_a(probability, *shares):
