@@ -38,8 +38,8 @@ def peak_loads(comparison: Comparison, featured: str) -> PeakLoads | None:
     peaks = {policy: score.peaks[served] for policy, score in comparison.scores.items()}
     # A few very busy users would squeeze everyone else into the first bar.
     x = Axis.up_to("Peak load", max(float(np.quantile(own, 0.99)) for own in peaks.values()) * 1.01, steps=5)
-    width = round_step(x.high / 24)
-    edges = np.linspace(0, x.high, round(x.high / width) + 1)
+    width = round_step(x.high / 30)
+    edges = np.append(np.arange(0, x.high - width / 2, width), x.high)
     shares = {
         policy: np.histogram(np.minimum(own, x.high), edges)[0] / len(own) for policy, own in peaks.items()
     }

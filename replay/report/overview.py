@@ -58,7 +58,7 @@ def overview(comparison: Comparison, featured: str) -> Overview:
             else "It gives no advance warning here."
         )
     )
-    breaches = sum(score.violations.total for score in comparison.scores.values())
+    breaches = sum(score.violations.late + score.violations.repeated for score in comparison.scores.values())
     cards = [
         Card(
             f"{own.peak_load:.2f}",
@@ -77,8 +77,8 @@ def overview(comparison: Comparison, featured: str) -> Overview:
         ),
         Card(
             f"{breaches:,}",
-            "late, repeated or stray",
-            f"under all policies, in {counted(baseline.exposures, 'exposure')}.",
+            "late or repeated",
+            f"under any policy, in {counted(baseline.exposures, 'exposure')}.",
         ),
     ]
     optimum = (

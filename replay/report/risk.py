@@ -1,10 +1,13 @@
 """The two sections on predicted risk: what `--min-risk` trades, and whether the predictions come true."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from replay.compare import Comparison
-from replay.fitting import calibration
+from replay.fitting import Bin, calibration
 from replay.recording import Recording
 from replay.report.chart import Axis, Chart
 from replay.report.overview import BASELINE
@@ -18,6 +21,7 @@ from scheduler.core.settings import Settings
 _THRESHOLDS = (0.05, 0.1, 0.5, 0.99)
 #: A bin with fewer predictions than this is drawn hollow.
 FEW_PAIRS = 100
+_GOOD_FIT = 0.05
 
 
 class Trade(NamedTuple):
@@ -76,7 +80,7 @@ def trade(
     text = (
         f"At a threshold of {min(scores):g}, {policy} warns of {percent(warned[0])} of exposures and sends "
         f"{volumes[0]:.2f} times the prebunks that {BASELINE} does. At {max(scores):g} it warns of "
-        f"{percent(warned[-1])} and sends {volumes[-1]:.2f} times."
+        f"{percent(warned[-1])} and sends {volumes[-1]:.2f} times as many."
     )
     if max(volumes) - min(volumes) < 0.02 and max(warned) - min(warned) < 0.02:
         text += " So on this recording the threshold makes little difference."
@@ -106,16 +110,21 @@ def reliability(recording: Recording, settings: Settings, guarded: Texts | None)
     pairs = sum(group.pairs for group in bins)
     predicted = sum(group.pairs * group.predicted for group in bins) / pairs
     observed = sum(group.pairs * group.observed for group in bins) / pairs
-    error = sum(group.pairs * abs(group.predicted - group.observed) for group in bins) / pairs
-    if pairs < FEW_PAIRS:
-        verdict = "That is too few to judge the model by."
-    elif error <= 0.25 * max(min(observed, 1 - observed), 0.04):
-        verdict = "The model fits this recording well."
-    else:
-        lean = "overstates" if predicted > observed else "understates"
-        verdict = f"On the whole the model {lean} the risk here."
     text = (
-        f"Over {counted(pairs, 'prediction')}, the mean predicted chance was {predicted:.1%} "
-        f"and {observed:.1%} came true. {verdict}"
+        f"Over all {counted(pairs, 'prediction')}, the mean chance was {predicted:.1%} "
+        f"and {observed:.1%} came true. {verdict(bins)}"
     )
     return Reliability(text, chart, FEW_PAIRS)
+
+
+def verdict(bins: Sequence[Bin]) -> str:
+    """Each dot counts once. By number, the many pairs near 0, which are never scheduled, would decide it."""
+    gaps = np.array([group.predicted - group.observed for group in bins if group.pairs >= FEW_PAIRS])
+    if not len(gaps):
+        return "That is too few to judge the model by."
+    distance = float(np.abs(gaps).mean())
+    if distance <= _GOOD_FIT:
+        judgement = "the model fits this recording well"
+    else:
+        judgement = f"the model mostly {'overstates' if gaps.sum() > 0 else 'understates'} the risk here"
+    return f"The solid dots are on average {100 * distance:.1f} percentage points off the line: {judgement}."
