@@ -4,7 +4,7 @@ import typer
 
 # One --config file serves the daemon and a replay, so the daemon's keys must be known here too.
 import scheduler.service.config  # noqa: F401
-from replay.commands import compare, convert, demo, guard, paper, publish, run, simulate
+from replay.commands import compare, convert, demo, fit, guard, paper, publish, run, simulate
 from scheduler.console import run_app
 
 app = typer.Typer(
@@ -12,7 +12,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
 )
-for _module in (demo, run, compare, publish, simulate, convert, guard, paper):
+for _module in (demo, run, compare, publish, simulate, convert, fit, guard, paper):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 

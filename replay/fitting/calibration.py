@@ -1,5 +1,6 @@
 """Predicted risk against what then happened."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -12,12 +13,21 @@ from replay.scoring import NOT_EVER, Truth
 from scheduler.core.arrays import Bools, Doubles, Longs, Texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Batch, Shares
+from scheduler.core.model import MAX_FACTOR, Model
 from scheduler.core.settings import Settings
 
-_EDGES = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
+_EDGES = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 _SNAPSHOTS = 64
 #: Nearer than this many half-lives to the end of a recording, an exposure may be still to come.
 _SETTLING = 4
+#: A model is calibrated on a random sample of this many users at most.
+_MAX_USERS = 5_000
+#: Hazards scaled by this give risks so small that they equal the expected exposures.
+_FAINT = 1e-6
+#: Pairs are alike if their expected exposures are between the same two rungs.
+_LADDER = np.geomspace(1e-5, 1e2, 100)
+#: Moving a factor by e costs as much as this many wrong pairs, so scant evidence moves it little.
+_INERTIA = 10
 
 
 class Bin(NamedTuple):
@@ -33,39 +43,61 @@ class Bin(NamedTuple):
 
 def calibration(recording: Recording, settings: Settings, guarded: Texts | None = None) -> list[Bin]:
     """The bins that hold any pair, from snapshots taken after equal numbers of events."""
-    truth = Truth(recording, settings, guarded)
-    return _binned(_snapshots(recording, settings, guarded, truth, NOT_EVER), _EDGES)
-
-
-def best_factor(recording: Recording, settings: Settings, guarded: Texts | None) -> float:
-    """What to multiply the hazards by for the least squared error of the risks, at horizon 2."""
-    truth = Truth(recording, settings, guarded)
-    until = truth.history.times[-1] - _SETTLING * settings.model.half_life
-    snapshots = _snapshots(recording, replace(settings, horizon=2), guarded, truth, until)
-    bins = _binned(snapshots, -np.expm1(-np.append(0, np.geomspace(1e-3, 15, 200))))
-    if not bins:
-        return 1.0
-    _, _, pairs, predicted, observed = np.array(bins).T
-    factors = np.geomspace(1 / 32, 32, 401)
-    errors = (1 - (1 - predicted) ** factors[:, np.newaxis] - observed) ** 2 @ pairs
-    # The second term counts as much as a few wrong pairs: it decides only where there is little evidence.
-    return float(factors[np.argmin(errors + 4 * np.log(factors) ** 2)])
-
-
-def _binned(snapshots: Iterator[tuple[Doubles, Bools]], edges: Doubles) -> list[Bin]:
-    sums = np.zeros((3, len(edges) - 1))
-    for risk, exposed in snapshots:
-        bins = np.searchsorted(edges[1:-1], risk, "right")
-        sums += [np.bincount(bins, weights, len(edges) - 1) for weights in (None, risk, exposed)]
+    sums = np.zeros((3, len(_EDGES) - 1))
+    for risk, exposed in _snapshots(recording, settings, guarded, Truth(recording, settings, guarded)):
+        bins = np.searchsorted(_EDGES[1:-1], risk, "right")
+        sums += [np.bincount(bins, weights, len(_EDGES) - 1) for weights in (None, risk, exposed)]
     return [
         Bin(low, high, int(pairs), risks / pairs, exposures / pairs)
-        for (low, high), (pairs, risks, exposures) in zip(pairwise(edges.tolist()), sums.T.tolist(), strict=True)
+        for (low, high), (pairs, risks, exposures) in zip(pairwise(_EDGES), sums.T.tolist(), strict=True)
         if pairs
     ]
 
 
+def calibrated(model: Model, recording: Recording) -> Model:
+    """The model with the `calibration` and `origin_boost` whose risks have the least squared error."""
+    from scipy.optimize import minimize  # Slow to import.
+
+    pairs, by_origin, by_others, observed = _evidence(model, recording)
+    start = np.log([1, model.origin_boost])
+
+    def error(logs: Doubles) -> float:
+        factor, boost = np.exp(logs)
+        risk = -np.expm1(-factor * (boost * by_origin + by_others))
+        return float((risk - observed) ** 2 @ pairs + _INERTIA * ((logs - start) ** 2).sum())
+
+    bound = math.log(MAX_FACTOR) - 1e-6
+    factor, boost = np.exp(minimize(error, start, method="Nelder-Mead", bounds=[(-bound, bound)] * 2).x)
+    return replace(model, calibration=float(factor), origin_boost=float(boost))
+
+
+def _evidence(model: Model, recording: Recording) -> Doubles:
+    """Like pairs in groups. Rows: their number, the mean exposures due to the origin and others, the share exposed.
+
+    At horizon 2, expected exposures are linear in the boost, so two runs tell the origin's part from the rest.
+    """
+    recording = replace(recording, graph=replace(recording.graph, probability=None))
+    sample = np.random.default_rng(0).permutation(recording.graph.user_count)[:_MAX_USERS]
+    guarded = recording.graph.ids.take(sample)
+    faint = [replace(model, calibration=_FAINT, origin_boost=boost) for boost in (1.0, 2.0)]
+    runs = [Settings(tick=model.tick, horizon=2, model=each) for each in faint]
+    truth = Truth(recording, runs[0], guarded)
+    until = truth.history.times[-1] - _SETTLING * model.half_life
+    sums = np.zeros((4, (len(_LADDER) + 1) ** 2))
+    for (once, exposed), (twice, _) in zip(
+        *(_snapshots(recording, settings, guarded, truth, until) for settings in runs), strict=True
+    ):
+        by_origin = np.maximum(twice - once, 0) / _FAINT
+        by_others = np.maximum(once / _FAINT - by_origin, 0)
+        cells = np.searchsorted(_LADDER, by_origin) * (len(_LADDER) + 1) + np.searchsorted(_LADDER, by_others)
+        sums += [np.bincount(cells, each, sums.shape[1]) for each in (None, by_origin, by_others, exposed)]
+    sums = sums[:, sums[0] > 0]
+    sums[1:] /= sums[0]
+    return sums
+
+
 def _snapshots(
-    recording: Recording, settings: Settings, guarded: Texts | None, truth: Truth, until: float
+    recording: Recording, settings: Settings, guarded: Texts | None, truth: Truth, until: float = math.inf
 ) -> Iterator[tuple[Doubles, Bools]]:
     """At some ticks up to `until`, each pending pair's risk and whether its exposure came."""
     times = truth.history.times[truth.history.times <= until]
@@ -100,7 +132,7 @@ def _cut(recording: Recording, instants: Longs) -> Iterator[tuple[int, Batch]]:
 
 
 def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:
-    """Each pending pair's risk, and its key in the truth."""
+    """Each pending pair's risk, and its key in the truth, by key."""
     alive = {life.claim: number for number, life in enumerate(truth.lives) if life.born <= now}
     lives = np.array([alive.get(name or "", -1) for name in engine.claim_names()], np.int64)
     users = truth.names.find(engine.slot_names())
@@ -108,4 +140,5 @@ def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:
     for backlog in engine.backlog():
         risks.append(backlog.risk.astype(np.float64))
         keys.append(truth.key(lives[backlog.claim], users[backlog.slot_of_pairs()]))
-    return np.concatenate(risks), np.concatenate(keys)
+    order = np.argsort(np.concatenate(keys))
+    return np.concatenate(risks)[order], np.concatenate(keys)[order]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.fitting.origination import Origination
+from replay.fitting.origination import Origination, by_rank
 from replay.scoring.history import History
 from replay.sources import chung_lu
 from replay.sources.si import UNREACHED, Simulator
-from scheduler.core.arrays import Doubles
+from scheduler.core.arrays import Doubles, Ints, Longs
 from scheduler.core.model import Model
 from scheduler.core.units import DAY
 
@@ -62,7 +62,7 @@ def tune(curve: Curve, origination: Origination, model: Model, user_count: int) 
     users = min(user_count, int(np.clip(10 * curve.sharers[-1], *_USERS)))
     # If the graph cannot hold the cascades, the same part of its users is to be reached.
     goal = curve.sharers * (users / user_count if curve.sharers[-1] > users / 2 else 1)
-    weights = np.cumsum(origination.by_rank(users)) / origination.rate
+    weights = np.cumsum(by_rank(origination.rates, origination.standing, users)) / origination.rate
     ranks = np.searchsorted(weights, (np.arange(_CASCADES) + 0.5) / _CASCADES)
 
     def simulated(mean_degree: float, gamma: float) -> ChungLu:
@@ -86,7 +86,7 @@ def tune(curve: Curve, origination: Origination, model: Model, user_count: int) 
     return min(tries, key=lambda tried: float((np.log(tried.sharers / goal) ** 2).sum()))
 
 
-def _by_period(ages: np.typing.NDArray[np.integer], period: int) -> Doubles:
+def _by_period(ages: Ints | Longs, period: int) -> Doubles:
     """The first period holds the ages from 0 to `period`, both included."""
     periods = np.maximum(ages - 1, 0) // period
     return np.bincount(periods[periods < _PERIODS], minlength=_PERIODS).astype(np.float64)

@@ -1,10 +1,8 @@
 """Everything that `fit` learns from one recording."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from replay.fitting.calibration import best_factor
+from replay.fitting.calibration import calibrated
 from replay.fitting.curve import ChungLu, Curve, tune
 from replay.fitting.origination import Origination
 from replay.fitting.transmission import Contacts, most_likely
@@ -12,9 +10,6 @@ from replay.recording import Recording
 from replay.scoring.history import History
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
-
-#: Risks are calibrated on a random sample of this many users at most.
-_CALIBRATED_USERS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +36,3 @@ def fit(recording: Recording, tick: int) -> Fit:
         curve,
         tune(curve, origination, most_likely(contacts, tick, plain=True), len(history.names)),
     )
-
-
-def calibrated(model: Model, recording: Recording) -> Model:
-    graph = replace(recording.graph, probability=None)
-    sample = np.random.default_rng(0).permutation(graph.user_count)[:_CALIBRATED_USERS]
-    settings = Settings(tick=model.tick, model=model)
-    factor = best_factor(replace(recording, graph=graph), settings, graph.ids.take(sample))
-    return replace(model, calibration=factor)

@@ -14,7 +14,7 @@ class Origination(NamedTuple):
     users: Texts
     #: Claims a tick, over the ticks from the first start to the last.
     rates: Doubles
-    #: The part of all users who have more followers; ties are spread evenly.
+    #: The part of all users who rank higher by followers.
     standing: Doubles
 
     @classmethod
@@ -37,6 +37,7 @@ class Origination(NamedTuple):
     def rate(self) -> float:
         return float(self.rates.sum())
 
-    def by_rank(self, user_count: int) -> Doubles:
-        """The rates carried over to a graph of another size, best-connected user first."""
-        return np.bincount((self.standing * user_count).astype(np.int64), self.rates, user_count)
+
+def by_rank(rates: Doubles, standing: Doubles, user_count: int) -> Doubles:
+    """Origination rates carried over to a graph of another size, best-connected user first."""
+    return np.bincount((standing * user_count).astype(np.int64), rates, user_count).astype(np.float64)

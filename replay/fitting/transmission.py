@@ -114,7 +114,9 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     lifetime = 1 + float(lags.mean())
     start = [math.log(count / (count + np.minimum(spans, lifetime).sum())), -math.log(lifetime), 0, 0]
     bounds = [(-40, 2), (math.log(slowest), 2), (0, MAX_DILUTION), (-5, math.log(MAX_FACTOR) - 1e-6)]
-    found = minimize(surprise, start, method="L-BFGS-B", bounds=bounds[:2] + [(0, 0)] * 2 if plain else bounds)
+    found = minimize(
+        surprise, start, method="L-BFGS-B", bounds=bounds[:2] + [(0, 0)] * 2 if plain else bounds
+    )
     log_hazard, log_fading, dilution, log_boost = found.x.tolist()
     fading = math.exp(log_fading)
     return Model(

@@ -23,7 +23,7 @@ class Settings:
     horizon: int = 2
     solver: str = "closed-form"
     estimator: str = "hazard"
-    min_risk: float = 0.2
+    min_risk: float = 0.33
     model: Model = field(default_factory=Model)
     #: The part of a claim's exposures that may come before its deadline.
     quantile: float = 0.1
