@@ -43,7 +43,7 @@ def diamond(name):
 
 
 @pytest.mark.parametrize(("age", "half_life"), [(0, math.inf), (0, 12), (10, 12)])
-def test_monte_carlo_matches_a_plain_simulation_and_hazard_errs_early(age, half_life):
+def test_monte_carlo_matches_a_plain_simulation_and_hazard_errs_high(age, half_life):
     risk, wait = simulated(diamond("u"), "u", "st", age, half_life, 0.3)
     options = {"age": age, "half_life": half_life, "horizon": 3, "quantile": 0.3}
     twins = [f"u{n}" for n in range(12)]  # Each has samples of their own.
@@ -52,7 +52,7 @@ def test_monte_carlo_matches_a_plain_simulation_and_hazard_errs_early(age, half_
 
     [(hazard_risk, hazard_wait)] = estimates(diamond("u"), ["u"], "st", **options)
     assert risk <= hazard_risk <= 1.3 * risk
-    assert 0.7 * wait <= hazard_wait <= wait + 1
+    assert hazard_wait == pytest.approx(wait, rel=0.3)
 
 
 def test_a_share_loses_half_its_hazard_in_a_half_life():

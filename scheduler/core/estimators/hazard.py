@@ -6,7 +6,7 @@ brings, within n ticks, an expected lambda_h G_h(n) exposures, where
     G_h(n) = sum over j = h..n of C(j - 1, h - 1) r^(j - h)
 
 That is C(n, h) in plain SI (r = 1), and otherwise tends to (1 - r)^-h. Treating the paths as independent,
-the chance of exposure within n ticks is 1 - exp(-sum_h lambda_h G_h(n)). Paths overlap, so it errs early.
+the chance of exposure within n ticks is 1 - exp(-sum_h lambda_h G_h(n)). Paths overlap, so it errs high.
 """
 
 import math

@@ -1,0 +1,53 @@
+"""The `platform` scenario, a tick at a time, and what the benchmarks on it have in common."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
+
+from replay.sources.scenarios import PLATFORM
+from scheduler.core.events import Shares
+
+TICK = PLATFORM.tick
+
+
+def users(quick: bool) -> int:
+    return 50_000 if quick else PLATFORM.users
+
+
+def scenario(quick: bool):
+    """The graph, the guarded users, and each tick's closing instant with its shares."""
+    recording, guarded = replace(PLATFORM, users=users(quick)).simulate(seed=1)
+    [shares] = recording.events
+    return recording.graph, guarded, by_tick(shares)
+
+
+def by_tick(shares: Shares) -> list[tuple[int, Shares]]:
+    first, last = (-(-int(shares.times[end]) // TICK) * TICK for end in (0, -1))
+    return [
+        (at, shares[slice(*shares.times.searchsorted([at - TICK, at], "right"))])
+        for at in range(first, last + 1, TICK)
+    ]
+
+
+def whole_tick(engine, at: int, shares: Shares) -> list:
+    return [*engine.feed(shares), *engine.advance(at)]
+
+
+def timed(work: Callable, *arguments):
+    start = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - start, result
+
+
+def memory(field: str) -> float:
+    """This process's resident MiB, now (`VmRSS`) or at its peak (`VmHWM`). Linux only."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status[field].split()[0]) / 1024
+
+
+def in_new_process(work: Callable, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
