@@ -22,7 +22,7 @@ _SETTINGS = Settings(horizon=3, beta=0.5)
 
 
 class DemoOptions(Options):
-    report: Path = option(Path("prebunk-demo.html"), "Where to write the report.")
+    report: Path = option(Path("prebunk-report.html"), "Where to write the report.")
 
 
 @with_options

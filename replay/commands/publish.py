@@ -2,7 +2,7 @@
 
 import math
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 from pydantic import field_validator
 
@@ -41,7 +41,9 @@ def command(
     with progress("Reading"):
         recording = load(source, files.reading())
     sink = KafkaSink(cluster, output.topic) if cluster else PipeSink(sys.stdout.buffer)
-    with closing(sink), progress("Publishing", recording.event_count) as advance:
+    # On a pipe, the reader's output shares the terminal, and a bar would be drawn over it.
+    shown = progress("Publishing", recording.event_count) if cluster else nullcontext(lambda _: None)
+    with closing(sink), shown as advance:
         for message in paced(unbatched(recording.events), _parse_speed(output.speed), now=output.now):
             sink.send(message)
             advance(not isinstance(message, Mark))

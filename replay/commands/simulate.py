@@ -8,6 +8,7 @@ from replay.commands.outputs import FolderOptions, prepared, write_recording
 from replay.sources.scenarios import SCENARIOS, LoadTest, Outbreak
 from scheduler.console import progress
 from scheduler.core.errors import InputError
+from scheduler.core.units import DAY
 from scheduler.formats.users import write_users
 from scheduler.options import Duration, Options, option, with_options
 
@@ -41,6 +42,8 @@ class SimulateOptions(FolderOptions):
 def command(options: SimulateOptions, overrides: Overrides) -> None:
     """Write a simulated recording as graph.csv and events.jsonl, and its guarded users as users.txt."""
     scenario = _overridden(_scenario(options), overrides)
+    if scenario.ticks * scenario.tick > 36_500 * DAY:
+        raise InputError("a stream lasts 100 years at most: use fewer or shorter ticks")
     users = prepared(options.out / "users.txt")
     with progress("Simulating"):
         recording, guarded = scenario.simulate(options.seed)

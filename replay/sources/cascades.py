@@ -56,7 +56,9 @@ def read_cascades(
     cascades, cut_off = [], []
     for number, seed, chunks in lines:
         shares = [
-            (user, time) for user, time in chunks if time is not None and time >= dated * _EARLIEST_DATE
+            (user, time)
+            for user, time in chunks
+            if time is not None and (time >= _EARLIEST_DATE or not dated)
         ]
         if len(shares) < len(chunks):
             if shares != chunks[:-1]:

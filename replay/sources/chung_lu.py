@@ -14,8 +14,8 @@ from scheduler.core.graph import Graph
 
 #: The paper drops the edges less likely than this.
 PRUNED_BELOW = 5e-4
-#: The most pairs that are ever listed one by one. Both directions must fit the graph's 32-bit indices.
-_MAX_PAIRS = 100_000_000
+#: Building this many takes several gigabytes.
+_MAX_LINKS = 100_000_000
 
 
 def power_law(users: int, scale: float, gamma: float) -> Doubles:
@@ -38,6 +38,7 @@ def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> G
     that was hit is kept with the chance that makes the total exactly p.
     """
     users, total = len(weights), weights.sum()
+    _check_size(total / 2)
     left, right = _pairs_from(weights, 0.5)
     kept = rng.random(len(left)) < weights[left] * weights[right] / total
 
@@ -64,6 +65,7 @@ def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Ge
     users = len(weights)
     if 4 * edges > users * (users - 1):
         raise InputError(f"{users:,} users are too few for {edges:,} follows")
+    _check_size(edges)
     keys = np.zeros(0, np.int64)
     while (missing := edges - len(keys)) > 0:
         # A multinomial draw, shuffled, is many times faster than a search for each end.
@@ -72,6 +74,11 @@ def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Ge
         keys = _distinct(np.concatenate([keys, (ends[0] * users + ends[1])[ends[0] != ends[1]]]))
     follower, followee = (end.astype(np.int32) for end in np.divmod(keys, users))
     return Graph.from_numbers(_ids(users), follower, followee, np.full(edges, probability, np.float32))
+
+
+def _check_size(links: float) -> None:
+    if links > _MAX_LINKS:
+        raise InputError(f"a simulated graph has {_MAX_LINKS:,} links at most: use fewer users or followers")
 
 
 def _partner_counts(weights: Doubles, least: float) -> Longs:
@@ -84,8 +91,7 @@ def _pairs_from(weights: Doubles, least: float) -> tuple[Longs, Longs]:
     """Every pair i < j whose chance is `least` or more."""
     users = np.arange(len(weights))
     counts = np.maximum(_partner_counts(weights, least) - users - 1, 0)
-    if counts.sum() > _MAX_PAIRS:
-        raise InputError(f"this graph would have over {counts.sum():,} links: use fewer users or a lower C")
+    _check_size(counts.sum())
     left = np.repeat(users, counts)
     return left, left + 1 + np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
 

@@ -1,6 +1,5 @@
 """What the readers of recorded cascades have in common: follow lists, and starts for undated cascades."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -31,6 +30,10 @@ class Starts:
     window: int = 14 * DAY
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if self.window > 36_500 * DAY:
+            raise InputError("the window is 100 years at most")
+
     def of(self, claim: str) -> int:
         """A whole second. It depends on no other claim, so a cascade starts alike in any selection."""
         draw = int.from_bytes(blake2b(f"{self.seed}:{claim}".encode(), digest_size=8).digest())
@@ -55,12 +58,12 @@ def numbered_lines(path: Path, reading: Reading) -> Iterator[tuple[int, str]]:
 
 
 def microseconds(seconds: str) -> int | None:
-    """None if the text is not a count of seconds from 0."""
+    """None if the text is not a number of seconds."""
     try:
         value = float(seconds)
     except ValueError:
         return None
-    return round(value * SECOND) if math.isfinite(value) and 0 <= value < _MAX_SECONDS else None
+    return round(value * SECOND) if abs(value) < _MAX_SECONDS else None
 
 
 def read_follows(path: Path, reading: Reading) -> Iterator[tuple[str, str]]:

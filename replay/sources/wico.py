@@ -94,6 +94,8 @@ def _read_nodes(path: Path, reading: Reading) -> Iterator[tuple[str, int]]:
         row = dict(zip(columns, (cell.strip(' "') for cell in line.split(separator)), strict=False))
         time = microseconds(row.get("time", ""))
         if row.get("id") and time is not None:
+            if time < 0:
+                log.warning("%s, line %d: a retweet before the tweet, kept as it is", path, number)
             yield row["id"], time
         elif any(row.values()):
             raise InputError(

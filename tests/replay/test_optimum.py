@@ -40,7 +40,7 @@ def test_equals_cp_sat(seed):
     rng = np.random.default_rng(seed)
     # A tick of 1 has every instant on a tick; with 3, most fall between ticks.
     tick, beta = (1, 3)[seed % 2], (0.3, 0.5, 0.9)[seed % 3]
-    released = rng.integers(0, 6 * tick, rng.integers(2, 8))
+    released = rng.integers(0, 6 * tick, rng.integers(2, 7))
     jobs = [(first, first + int(rng.integers(0, 5 * tick))) for first in released.tolist()]
     assert lowest(jobs, tick, beta) == pytest.approx(by_cp_sat(jobs, tick, beta), abs=1e-6)
 

@@ -118,7 +118,7 @@ def test_demo_shows_a_delivery_and_the_comparison_and_writes_the_report(cli):
     outcome = cli("demo")
     assert outcome.status == 0
     assert all(word in outcome.out for word in ('"reason"', *POLICIES))
-    assert "<svg" in Path("prebunk-demo.html").read_text(encoding="utf-8")
+    assert "<svg" in Path("prebunk-report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -133,11 +133,13 @@ def test_demo_shows_a_delivery_and_the_comparison_and_writes_the_report(cli):
         ("run --dataset sim --deliveries sim/events.jsonl", "would be overwritten"),
         ("run --dataset sim --users sim/users.txt --deliveries sim/users.txt", "would be overwritten"),
         ("convert --graph sim/graph.csv --events sim/events.jsonl --out sim", "would be overwritten"),
-        ("publish --dataset sim --speed 0", "--speed: speed must be"),
-        ("publish --dataset sim --speed nan", "--speed: speed must be"),
+        ("publish --dataset sim --speed 0", "--speed: must be"),
+        ("publish --dataset sim --speed nan", "--speed: must be"),
         ("simulate --out x --scenario platform --rate 2", "--rate does not apply"),
         ("simulate --out x --scenario platform --user-count 5", "too few"),
         ("simulate --out x --scenario flood", "--scenario"),
+        ("simulate --out x --mean-degree 1e9", "fewer users"),
+        ("simulate --out x --tick 365d --ticks 9000", "100 years"),
         ("simulate --out x --seed -1", "--seed"),
     ],
 )
