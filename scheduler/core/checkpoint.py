@@ -1,5 +1,7 @@
 """A ledger to `State` and back: numbers become text, so that the graph file may change in between."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
@@ -31,7 +33,7 @@ def everything(ledger: Ledger) -> Journal:
 def save(ledger: Ledger, journal: Journal) -> State:
     network, loads = ledger.network, ledger.loads
     slots = np.unique(np.concatenate([_NONE, *journal.loaded]))
-    claims = sorted(journal.claims, key=lambda claim: claim.serial)
+    users = network.names.texts(network.user_of[slots])
     return State(
         ledger.clock,
         ledger.closed,
@@ -39,26 +41,30 @@ def save(ledger: Ledger, journal: Journal) -> State:
         network.names.texts(np.arange(journal.user_count, len(network.names))),
         journal.changes,
         journal.forgotten,
-        [_save_claim(network, claim, journal.claims[claim]) for claim in claims],
-        LoadState(
-            network.names.texts(network.user_of[slots]),
-            loads.last[slots],
-            loads.load[slots],
-            loads.peak[slots],
-        ),
+        list(_save_claims(network, sorted(journal.claims.items(), key=lambda item: item[0].serial))),
+        LoadState(users, loads.last[slots], loads.load[slots], loads.peak[slots]),
     )
 
 
-def _save_claim(network: Network, claim: Claim, added: Additions) -> ClaimState:
-    sharers = network.names.texts(np.concatenate([_NONE, *(users for users, _ in added.sharers)]))
-    ticks = np.array([tick for _, tick in added.sharers], np.int64).repeat(
-        [len(run) for run, _ in added.sharers]
-    )
-    if added.strangers:
-        sharers = pa.concat_arrays([sharers, texts(added.strangers)])
-        ticks = np.append(ticks, list(added.strangers.values()))
-    settled = network.names.texts(network.user_of[np.concatenate([_NONE, *added.settled])])
-    return ClaimState(claim.name, claim.born, claim.last_shared, sharers, ticks, settled, claim.origin)
+def _save_claims(network: Network, claims: list[tuple[Claim, Additions]]) -> Iterator[ClaimState]:
+    """Ids are looked up for all claims at once: a commit often holds a row or two of hundreds of claims."""
+    runs = [run for _, added in claims for run in added.sharers]
+    all_sharers = network.names.texts(np.concatenate([_NONE, *(users for users, _ in runs)]))
+    all_ticks = np.array([tick for _, tick in runs], np.int64).repeat([len(users) for users, _ in runs])
+    slots = np.concatenate([_NONE, *(part for _, added in claims for part in added.settled)])
+    all_settled = network.names.texts(network.user_of[slots])
+
+    shared = settled = slice(0, 0)
+    for claim, added in claims:
+        shared = slice(shared.stop, shared.stop + sum(len(users) for users, _ in added.sharers))
+        settled = slice(settled.stop, settled.stop + sum(map(len, added.settled)))
+        sharers, ticks = all_sharers[shared], all_ticks[shared]
+        if added.strangers:
+            sharers = pa.concat_arrays([sharers, texts(added.strangers)])
+            ticks = np.append(ticks, list(added.strangers.values()))
+        yield ClaimState(
+            claim.name, claim.born, claim.last_shared, sharers, ticks, all_settled[settled], claim.origin
+        )
 
 
 def load(ledger: Ledger, state: State) -> None:

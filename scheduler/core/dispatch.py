@@ -1,10 +1,12 @@
 """The only place where deliveries are made: a slot is settled, and gets one if it was not before."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Bytes, Ints, Longs, groups
+from scheduler.core.arrays import Ints, Longs, groups
 from scheduler.core.claims import Claim
 from scheduler.core.deliveries import ROW, Deliveries, Reason, Subject
 from scheduler.core.ledger import Ledger
@@ -12,12 +14,20 @@ from scheduler.core.planner import Chosen, Planner
 from scheduler.core.reach import FOLLOWER, SELF, Reach
 
 
-class Alert(NamedTuple):
-    """Users who have shared a claim, and for each the place in its batch of the event that says so."""
+class Alerts(NamedTuple):
+    """Users who have shared claims: those of `claims[i]` are `sharers[bounds[i] : bounds[i + 1]]`."""
 
-    claim: Claim
+    claims: Sequence[Claim]
+    bounds: Longs
     sharers: Ints
+    #: By sharer: the place in its batch of the event that made them matter.
     events: Longs
+
+    @classmethod
+    def of_one_event(cls, shared: Sequence[tuple[Claim, Ints]]) -> "Alerts":
+        sharers = np.concatenate([np.zeros(0, np.int32), *(users for _, users in shared)])
+        bounds = np.cumsum([0, *(len(users) for _, users in shared)])
+        return cls([claim for claim, _ in shared], bounds, sharers, np.zeros(len(sharers), np.int64))
 
 
 class Dispatcher:
@@ -26,32 +36,28 @@ class Dispatcher:
         self._planner = planner
         self.reach = Reach(ledger.network)
 
-    def at_once(self, alerts: list[Alert], hops: int, stamps: Longs, times: Longs) -> Deliveries:
+    def at_once(self, alerts: Alerts, hops: int, stamps: Longs, times: Longs) -> Deliveries:
         """Prebunk everyone within `hops` of the sharers, in the order of the events.
 
         By event, `stamps` is the time that its deliveries carry, and `times` when they add to a load.
         """
         ledger = self._ledger
-        parts: list[tuple[Ints, Longs, Ints, Bytes]] = []
-        subjects: list[Subject] = []
-        for claim, sharers, events in alerts:
-            slots, causes, distances = self.reach.concerned(sharers, hops)
-            owed = np.flatnonzero(ledger.settle(claim, slots) & (distances != SELF))
-            if len(owed):
-                causes = causes[owed]
-                parts.append((slots[owed], events[causes], sharers[causes], distances[owed]))
-                subjects.append(ledger.subject(claim))
-        if not parts:
+        if not len(alerts.sharers):
             return Deliveries.none(ledger.network.names)
+        slots, causes, distances = self.reach.concerned(alerts.sharers, alerts.bounds, hops)
+        bounds = causes.searchsorted(alerts.bounds.astype(np.int32))
+        spans = zip(alerts.claims, pairwise(bounds.tolist()), strict=True)
+        new = np.concatenate([ledger.settle(claim, slots[start:stop]) for claim, (start, stop) in spans])
+        owed = np.flatnonzero(new & (distances != SELF))
+        owed = owed[np.argsort(alerts.events[causes[owed]], kind="stable")]
 
-        slots, events, sharers, distances = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(events, kind="stable")
-        events = events[order]
-        rows = np.zeros(len(order), ROW)
-        rows["time"], rows["followee"] = stamps[events], sharers[order]
-        rows["subject"] = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])[order]
-        rows["reason"] = np.where(distances[order] == FOLLOWER, Reason.EXPOSED, Reason.EARLY)
-        return self._send(Deliveries(ledger.network.names, subjects, rows), slots[order], times[events])
+        causes = causes[owed]
+        events, rows = alerts.events[causes], np.zeros(len(owed), ROW)
+        rows["time"], rows["followee"] = stamps[events], alerts.sharers[causes]
+        rows["subject"] = np.repeat(np.arange(len(alerts.claims)), np.diff(alerts.bounds))[causes]
+        rows["reason"] = np.where(distances[owed] == FOLLOWER, Reason.EXPOSED, Reason.EARLY)
+        subjects = [ledger.subject(claim) for claim in alerts.claims]
+        return self._send(Deliveries(ledger.network.names, subjects, rows), slots[owed], times[events])
 
     def scheduled(self, chosen: Chosen, claims: list[Claim | None], now: int, tick: int) -> Deliveries:
         """Prebunk what the policy chose, except where events overtook it while it was choosing."""

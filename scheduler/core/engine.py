@@ -24,7 +24,7 @@ from scheduler.core import checkpoint
 from scheduler.core.arrays import Doubles, Texts
 from scheduler.core.backlog import Backlog
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.dispatch import Alert, Dispatcher
+from scheduler.core.dispatch import Alerts, Dispatcher
 from scheduler.core.errors import InputError
 from scheduler.core.events import Batch, Content, Share
 from scheduler.core.explain import Explanation, explain
@@ -177,14 +177,14 @@ class Engine:
         for state in states:
             checkpoint.load(ledger, state)
         ledger.journal = journal
-        alerts = []
+        shared = []
         for claim in ledger.claims:
             sharers = claim.sharers.values()
             slots = self._network.slot_of[sharers]
             ledger.settle(claim, slots[slots != NO_SLOT])
             if not ledger.claims.has_lapsed(claim, ledger.clock):
-                alerts.append(Alert(claim, sharers, np.zeros(len(sharers), np.int64)))
-        now = np.array([ledger.clock])
+                shared.append((claim, sharers))
+        alerts, now = Alerts.of_one_event(shared), np.array([ledger.clock])
         return Deliveries.join(
             [self._dispatcher.at_once(alerts, hops, now, now) for hops in sorted({1, self._hops})]
         )

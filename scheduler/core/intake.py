@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from scheduler.core.arrays import Longs, groups
+from scheduler.core.arrays import Longs
 from scheduler.core.claims import Claim
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.dispatch import Alert, Dispatcher
+from scheduler.core.dispatch import Alerts, Dispatcher
 from scheduler.core.events import Batch, Change, Follow, Guard, Share, Shares
 from scheduler.core.ledger import Ledger
 from scheduler.core.names import UNKNOWN
@@ -71,26 +72,35 @@ class Intake:
             self._counts.late += int(np.count_nonzero(stamps <= closed * settings.tick))
         return self._dispatcher.at_once(alerts, self._hops, stamps, times)
 
-    def _shares(self, shares: Shares, times: Longs, tick: int) -> list[Alert]:
-        ledger, alerts = self._ledger, []
-        users = ledger.network.names.find(shares.users)
-        strangers = int(np.count_nonzero(users == UNKNOWN))
+    def _shares(self, shares: Shares, times: Longs, tick: int) -> Alerts:
+        ledger = self._ledger
+        encoded = shares.claims.dictionary_encode()  # In order of first appearance, as births must be.
+        codes = encoded.indices.to_numpy()
+        rows = np.argsort(codes, kind="stable")
+        ends = np.cumsum(np.bincount(codes)).tolist()
+        users = ledger.network.names.find(shares.users)[rows]
+        known = users != UNKNOWN
+        strangers = len(users) - int(np.count_nonzero(known))
         self._counts.unknown_users += strangers
-        claims = shares.claims.dictionary_encode()  # In order of first appearance, as births must be.
-        names = claims.dictionary.to_pylist()
-        for code, rows in groups(claims.indices.to_numpy()):
-            if names[code] in ledger.retracted:
-                self._counts.retracted += len(rows)
-            elif claim := self._claim(names[code], shares, int(rows[0]), int(times[rows[0]])):
-                ledger.renew(claim, int(times[rows[-1]]))
-                if strangers and (unknown := users[rows] == UNKNOWN).any():
-                    ledger.add_strangers(claim, shares.users.take(rows[unknown]).to_pylist(), tick)
-                    rows = rows[~unknown]
-                rows = rows[ledger.add_sharers(claim, users[rows], tick)]
-                alerts.append(Alert(claim, users[rows], rows))
+
+        claims, starts, first = [], [], np.zeros(len(rows), np.bool_)
+        for name, (start, stop) in zip(encoded.dictionary.to_pylist(), pairwise([0, *ends]), strict=True):
+            own = slice(start, stop)
+            if name in ledger.retracted:
+                self._counts.retracted += stop - start
+            elif claim := self._claim(name, shares, int(rows[start]), int(times[rows[start]])):
+                ledger.renew(claim, int(times[rows[stop - 1]]))
+                if strangers and not known[own].all():
+                    ledger.add_strangers(claim, shares.users.take(rows[own][~known[own]]).to_pylist(), tick)
+                    first[own][known[own]] = ledger.add_sharers(claim, users[own][known[own]], tick)
+                else:
+                    first[own] = ledger.add_sharers(claim, users[own], tick)
+                claims.append(claim)
+                starts.append(start)
             else:
-                self.refused += shares[rows]
-        return alerts
+                self.refused += shares[rows[own]]
+        places = np.flatnonzero(first)
+        return Alerts(claims, places.searchsorted([*starts, len(rows)]), users[places], rows[places])
 
     def _claim(self, name: str, shares: Shares, row: int, now: int) -> Claim | None:
         """The claim that a share belongs to; None if there is no room for another."""
@@ -103,15 +113,14 @@ class Intake:
             return None
         return claims.start(name, shares.users[row].as_py(), int(shares.times[row]), now)
 
-    def _change(self, change: Change, tick: int) -> list[Alert]:
+    def _change(self, change: Change, tick: int) -> Alerts:
         """A follow or a guard can put a user near old shares. Those are announced again."""
         ledger = self._ledger
         if not ledger.change(change, tick) or not isinstance(change, Follow | Guard):
-            return []
+            return Alerts.of_one_event([])
         name, hops = (
             (change.followee, self._hops - 1) if isinstance(change, Follow) else (change.user, self._hops)
         )
         origin = np.array([ledger.user(name)], np.int32)
         near, _ = self._dispatcher.reach.walk(ledger.network.followees, origin, hops)
-        shared = ledger.claims.shared_by(near, ledger.clock)
-        return [Alert(claim, sharers, np.zeros(len(sharers), np.int64)) for claim, sharers in shared]
+        return Alerts.of_one_event(list(ledger.claims.shared_by(near, ledger.clock)))

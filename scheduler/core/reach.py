@@ -1,9 +1,11 @@
 """Whom a share concerns at once: the sharer, those it exposes, and those it brings in reach."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from scheduler.core.adjacency import Adjacency, Rows
-from scheduler.core.arrays import Bytes, Ints, kernel, with_room
+from scheduler.core.arrays import Bytes, Ints, Longs, kernel, with_room
 from scheduler.core.network import NO_SLOT, Network
 
 #: Distances from the sharer that `Reach.concerned` tells apart.
@@ -15,13 +17,21 @@ class Reach:
         self._network = network
         self._marks: Bytes = np.zeros(0, np.uint8)
 
-    def concerned(self, sharers: Ints, hops: int) -> tuple[Ints, Ints, Bytes]:
+    def concerned(self, sharers: Ints, bounds: Longs, hops: int) -> tuple[Ints, Ints, Bytes]:
         """The slots within `hops` of each sharer in turn, nearest first; a slot may come up again.
 
-        Returns the slots and, for each, its sharer's place in `sharers` and its distance from them.
+        Each `sharers[bounds[i] : bounds[i + 1]]` shared one claim. Returns the slots and, for each, its
+        sharer's place in `sharers` and its distance from them.
         """
         network = self._network
-        users, causes = self.walk(network.followers, sharers, hops - 1)
+        users, causes = sharers, np.arange(len(sharers), dtype=np.int32)
+        if hops > 1:
+            spans = list(pairwise(bounds.tolist()))
+            walks = [self.walk(network.followers, sharers[start:stop], hops - 1) for start, stop in spans]
+            users = np.concatenate([near for near, _ in walks])
+            causes = np.concatenate(
+                [start + places for (start, _), (_, places) in zip(spans, walks, strict=True)]
+            )
         return _audiences(network.audience.rows, network.slot_of, users, causes)
 
     def walk(self, edges: Adjacency, origins: Ints, hops: int) -> tuple[Ints, Ints]:
