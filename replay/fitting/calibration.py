@@ -72,9 +72,10 @@ def calibrated(model: Model, recording: Recording) -> Model:
 
 
 def _evidence(model: Model, recording: Recording) -> Doubles:
-    """Like pairs in groups. Rows: their number, the mean exposures due to the origin and others, the share exposed.
+    """A column for each group of like pairs, and four rows.
 
-    At horizon 2, expected exposures are linear in the boost, so two runs tell the origin's part from the rest.
+    They are its size, the mean exposures expected from the origin and from others, and the part exposed.
+    At horizon 2 expected exposures are linear in the boost, so two runs tell the origin's from the rest.
     """
     recording = replace(recording, graph=replace(recording.graph, probability=None))
     sample = np.random.default_rng(0).permutation(recording.graph.user_count)[:_MAX_USERS]

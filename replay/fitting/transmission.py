@@ -18,7 +18,7 @@ from replay.scoring.history import History, Life
 from replay.scoring.spans import END
 from scheduler.core.arrays import Bools, Doubles, Longs
 from scheduler.core.errors import InputError
-from scheduler.core.model import MAX_FACTOR, MAX_DILUTION, Model
+from scheduler.core.model import MAX_DILUTION, MAX_FACTOR, Model
 
 #: Beyond this many, the contacts of a random part of the followers stand for all.
 _MAX_CONTACTS = 400_000
@@ -122,7 +122,7 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     return Model(
         tick=tick,
         probability=-math.expm1(-math.exp(log_hazard)),
-        half_life=round(tick * math.log(2) / fading) if fading > 2 * slowest else math.inf,
+        half_life=tick * float(f"{math.log(2) / fading:.3g}") if fading > 2 * slowest else math.inf,
         dilution=dilution,
         origin_boost=math.exp(log_boost),
     )

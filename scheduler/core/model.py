@@ -65,6 +65,10 @@ class Model:
         return result
 
 
+#: Used without a model file: round numbers near those fitted to recorded retweets, on the quiet side.
+RETWEETS = Model(tick=HOUR, probability=0.015, half_life=6.0 * HOUR, dilution=0.6, origin_boost=25.0)
+
+
 def hazards(probability: Floats) -> Floats:
     """-ln(1 - p): the form in which independent chances add up."""
     result: Floats = -np.log1p(-np.minimum(probability, np.float32(_NEARLY_CERTAIN)))

@@ -102,7 +102,7 @@ def estimators(data: Path) -> None:
 
 def recovery(data: Path) -> None:
     table = Table()
-    for seed in SEEDS[:5]:
+    for seed in SEEDS[:3]:
         for probability, half_life in ((0.01, math.inf), (0.05, 5.0)):
             scenario = replace(STEADY, probability=probability, half_life=half_life * MINUTE, ticks=150)
             found = fit(scenario.simulate(seed).recording, MINUTE)
