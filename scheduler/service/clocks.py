@@ -38,11 +38,10 @@ class Clock(Protocol):
 
     def apply(self, batch: Batch) -> Iterator[Deliveries]: ...
 
-    def close_ticks(self, budget: float, owing: bool) -> Iterator[Deliveries]:
+    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         """Work on the ticks that are due, if possible for `budget` seconds at most.
 
-        `owing` says that earlier deliveries have not been sent yet. The engine may be checkpointed once
-        this is exhausted.
+        The engine may be checkpointed once this is exhausted.
         """
 
     @property
@@ -80,14 +79,18 @@ class WallClock:
     def apply(self, batch: Batch) -> Iterator[Deliveries]:
         yield self._engine.apply(batch, self._now())
 
-    def close_ticks(self, budget: float, owing: bool) -> Iterator[Deliveries]:
-        self._recovering = self._recovering and bool(self._backlog or len(self._merge) or owing)
+    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
+        self._recovering = self._recovering and bool(self._backlog or len(self._merge))
         if self._closing is None:
-            due = self._engine.next_tick
-            if self._recovering or due is None or due >= self._now():
+            if self._recovering:
+                return
+            due, past = self._engine.next_tick, self._now() - 1
+            if due is None or due > past:
+                # No tick has work to do, but loads decay as they pass.
+                yield from self._engine.advance(past)
                 return
             # Only the latest tick closes, however many were missed.
-            self._closing = self._engine.close((self._latest - 1) // self._tick * self._tick)
+            self._closing = self._engine.close(past // self._tick * self._tick)
             self._closing_since = now()
         deadline = time.monotonic() + budget
         for deliveries in self._closing:
@@ -145,7 +148,7 @@ class EventClock:
     def apply(self, batch: Batch) -> Iterator[Deliveries]:
         return self._timed(self._engine.feed(batch))
 
-    def close_ticks(self, budget: float, owing: bool) -> Iterator[Deliveries]:
+    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""
         cursors = [lane.cursor for lane in self._merge.lanes.values()]
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)

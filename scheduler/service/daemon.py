@@ -101,7 +101,7 @@ class Daemon:
         while shard.is_alive():
             if self._stopping:
                 shard.stop()
-            self._report(in_group=True)
+            self._report(None)
             shard.join(_SUPERVISE_EVERY if shard.serving else _SUPERVISE_EVERY / 10)
         if shard.error:
             raise shard.error
@@ -115,7 +115,8 @@ class Daemon:
                     ours = group.poll(_SUPERVISE_EVERY)
                     self._reap()
                     self._follow(group, ours or frozenset())
-                    self._report(in_group=ours is not None)
+                    joining = "joining the group" if ours is None else None
+                    self._report(joining if group.reachable else "cannot reach Kafka")
                     if self._health.silence > _GIVE_UP_AFTER:
                         raise TimeoutError(f"a shard has made no progress for {_GIVE_UP_AFTER:.0f} s")
             finally:
@@ -162,16 +163,14 @@ class Daemon:
             journal=self._wiring.cluster is not None,
         )
 
-    def _report(self, *, in_group: bool) -> None:
+    def _report(self, obstacle: str | None) -> None:
         shards = self._shards.values()
         if all(shard.progressed for shard in shards):
             self._health.beat()
             for shard in shards:
                 shard.progressed = False
-        if in_group:
-            self._health.set_ready(not self._retry_at and all(shard.serving for shard in shards), "restoring")
-        else:
-            self._health.set_ready(False, "joining the group")
+        serving = not self._retry_at and all(shard.serving for shard in shards)
+        self._health.set_ready(serving and not obstacle, obstacle or "restoring")
 
     def _stop_shards(self) -> None:
         for shard in self._shards.values():

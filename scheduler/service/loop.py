@@ -22,8 +22,10 @@ _LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
 _READ_FOR = 0.1
 #: A tick gets this much of each turn, or a quarter of the last turn if that is more.
 _TICK_SLICE = 0.01
-#: How often metrics are sampled, and state is committed that caused no output.
+#: How often lag is reported, and state is committed that caused no output.
 _ROUTINE = 1.0
+#: Sampling the engine visits every guarded user. It gets one part in this many of the loop's time.
+_SAMPLING_PARTS = 300
 
 
 class Loop:
@@ -50,9 +52,9 @@ class Loop:
         self._busy = False
         self._read_at = now()
         self._tick_slice = _TICK_SLICE
-        self._next_routine = 0.0
-        #: Whether a message has been applied since the last commit, and the last tick closed as of then.
-        self._applied, self._committed_tick = True, engine.closed
+        self._next_routine = self._next_sample = 0.0
+        #: Whether a message has been applied since the last commit, and how many ticks had closed by then.
+        self._applied, self._committed_ticks = True, engine.counts.ticks
 
     @property
     def finished(self) -> bool:
@@ -62,7 +64,7 @@ class Loop:
     def turn(self) -> None:
         if self._outbox.has_room:
             self._read()
-            self._collect(self._clock.close_ticks(self._tick_slice, owing=len(self._outbox) > 0))
+            self._collect(self._clock.close_ticks(self._tick_slice))
         started = time.monotonic()
         routine = started >= self._next_routine
         if len(self._outbox) or self._dead_letters or routine:
@@ -70,14 +72,13 @@ class Loop:
         self._tick_slice = max(_TICK_SLICE, (time.monotonic() - started) / 4)
         if routine:
             self._next_routine = started + _ROUTINE
-            self._shard_metrics.behind(lag=self._source.lag() + len(self._merge), owed=len(self._outbox))
-            self._shard_metrics.sample()
+            self._report(started)
         self._beat()
 
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
         deliveries = self._outbox.take()
-        if not deliveries and not self._applied and self._engine.closed == self._committed_tick:
+        if not deliveries and not self._applied and self._engine.counts.ticks == self._committed_ticks:
             return
         try:
             self._writer.commit(deliveries, self._dead_letters, self._checkpoint)
@@ -85,9 +86,16 @@ class Loop:
             self._metrics.transaction_failed()
             raise
         self._dead_letters = []
-        self._applied, self._committed_tick = False, self._engine.closed
+        self._applied, self._committed_ticks = False, self._engine.counts.ticks
         for part in deliveries:
             self._metrics.delivered(part, now(), None if self._clock.is_wall else self._read_at)
+
+    def _report(self, at: float) -> None:
+        self._shard_metrics.behind(lag=self._source.lag() + len(self._merge), owed=len(self._outbox))
+        if at >= self._next_sample:
+            before = time.thread_time()
+            self._shard_metrics.sample()
+            self._next_sample = at + min(_SAMPLING_PARTS * (time.thread_time() - before), 15 * _ROUTINE)
 
     def _checkpoint(self, full: bool) -> Checkpoint:
         outbox = self._outbox

@@ -50,18 +50,16 @@ class Outbox:
 
     def take(self) -> list[Deliveries]:
         """The deliveries of one transaction. Whatever else was added joins the backlog."""
-        urgent = []
+        urgent, count = [], _MOST if self._in_order else _SLICE
         if self._fresh:
             fresh = Deliveries.join(self._fresh)
             self._fresh, self.fresh = [], 0
-            if self._in_order:
-                self._queue(fresh)
-            else:
+            if not self._in_order:
                 first = _urgent(fresh)
-                urgent.append(fresh[first])
-                self._queue(fresh[~first])
-        # The backlog's share grows with the traffic, so that it drains however busy the input is.
-        count = _MOST if self._in_order else max(_SLICE, sum(map(len, urgent)) // 2)
+                urgent, fresh = [fresh[first]], fresh[~first]
+                # The slice grows with the traffic, so that the backlog drains however busy the input is.
+                count += len(urgent[0]) // 2 + int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
+            self._queue(fresh)
         if self._backlog:
             count = min(count, _most(self._backlog[0]))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]

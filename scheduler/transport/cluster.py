@@ -13,7 +13,7 @@ from kafka.errors import KafkaError
 from scheduler.core.errors import InputError
 
 #: Seconds that a request may take before it counts as failed.
-PATIENCE = 30
+PATIENCE = 15
 
 #: The guarantee rests on these, or an option of ours sets them, so they cannot be passed through.
 _RESERVED = frozenset(

@@ -5,6 +5,7 @@ a rebalance, and stops only once the outcome is that it belongs to another proce
 """
 
 import logging
+import time
 from collections.abc import Collection
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
@@ -14,6 +15,9 @@ from scheduler.core.errors import InputError
 from scheduler.transport.cluster import Cluster
 
 log = logging.getLogger(__name__)
+
+#: Seconds between two signs of life from the cluster, and without one until it counts as unreachable.
+_PROBE_EVERY, _UNREACHABLE_AFTER = 2.0, 5.0
 
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -36,7 +40,9 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
 
 class Membership:
     def __init__(self, cluster: Cluster, group: str, topic: str, session_timeout_ms: int) -> None:
+        self.reachable = True
         self._group, self._topic = group, topic
+        self._heard = time.monotonic()
         self._consumer = cluster.consumer(
             group_id=group,
             session_timeout_ms=session_timeout_ms,
@@ -62,6 +68,7 @@ class Membership:
             raise InputError(f"other consumers use the group {self._group}: choose another --group") from None
         except errors.RetriableError as error:
             log.warning("The group %s cannot be reached: %s", self._group, error)
+        self._probe()
         return self._listener.shards
 
     def confirms(self, shard: int) -> bool:
@@ -81,3 +88,18 @@ class Membership:
     def close(self) -> None:
         """Leave, so that the others take our shards at once."""
         self._consumer.close(timeout_ms=2_000)
+
+    def _probe(self) -> None:
+        """The client waits out an outage in silence, so an idle daemon has to ask."""
+        if time.monotonic() < self._heard + _PROBE_EVERY:
+            return
+        try:
+            self._consumer.end_offsets([TopicPartition(self._topic, 0)], 1_000)
+        except errors.RetriableError:
+            if self.reachable and time.monotonic() > self._heard + _UNREACHABLE_AFTER:
+                log.warning("Kafka cannot be reached. Waiting for it")
+                self.reachable = False
+            return
+        if not self.reachable:
+            log.info("Kafka can be reached again")
+        self.reachable, self._heard = True, time.monotonic()

@@ -1,22 +1,33 @@
 """Real `prebunk-scheduler run` processes in one group."""
 
+import multiprocessing
+import os
 import re
-import signal
-import subprocess
-import sys
 from itertools import count
 
 from scheduler.formats.graphs import write_graph
 from scheduler.formats.times import format_duration
 from tests.core.worlds import graph_of
-from tests.service.operating import COMMAND, eventually
+from tests.service.operating import eventually
+
+
+def _launch(*arguments):
+    from tests.faults.launch import launch
+
+    launch(*arguments)
 
 
 class Member:
-    def __init__(self, command, log):
+    def __init__(self, arguments, log, producer):
         self._log = log
-        with log.open("wb") as file:
-            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+        log.touch()
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["tests.faults.launch"])
+        self.process = context.Process(target=_launch, args=(arguments, log, producer), daemon=True)
+        self.process.start()
+
+    def signal(self, number):
+        os.kill(self.process.pid, number)
 
     @property
     def log(self):
@@ -46,6 +57,7 @@ class Fleet:
             "claim-ttl": format_duration(settings.claim_ttl),
             "min-risk": settings.min_risk,
             "solver": settings.solver,
+            "http": "127.0.0.1:0",
             "clock": wiring.clock,
             "bootstrap-servers": wiring.cluster.bootstrap_servers,
             "input-topic": wiring.input_topic,
@@ -63,29 +75,27 @@ class Fleet:
         for member in list(self.members):
             self.kill(member)
 
-    def start(self, *saboteur_arguments):
-        command = (sys.executable, "-m", "tests.faults.saboteur") if saboteur_arguments else COMMAND
-        arguments = [*saboteur_arguments, *self._arguments, "--http=127.0.0.1:0"]
-        self.members.append(Member([*command, *arguments], next(self._logs)))
+    def start(self, producer=None):
+        self.members.append(Member(self._arguments, next(self._logs), producer))
         return self.members[-1]
 
     def kill(self, member):
         member.process.kill()
-        member.process.wait()
+        member.process.join()
         self.members.remove(member)
 
     def terminate(self, member):
-        member.process.send_signal(signal.SIGTERM)
-        member.process.wait()
-        if member.process.returncode:
-            raise RuntimeError(f"SIGTERM ended a daemon with {member.process.returncode}:\n{member.log}")
+        member.process.terminate()
+        member.process.join()
+        if member.process.exitcode:
+            raise RuntimeError(f"SIGTERM ended a daemon with {member.process.exitcode}:\n{member.log}")
         self.members.remove(member)
 
     def until(self, look, what):
         def look_while_all_live():
             for member in self.members:
-                if member.process.poll() is not None:
-                    raise RuntimeError(f"a daemon ended with {member.process.returncode}:\n{member.log}")
+                if not member.process.is_alive():
+                    raise RuntimeError(f"a daemon ended with {member.process.exitcode}:\n{member.log}")
             return look()
 
         return eventually(look_while_all_live, what)

@@ -122,10 +122,10 @@ def fault_run(broker, folder, *, clock, seed, kills, tell=lambda news: None):
     def pause():
         fleet.until_shared_by(fleet.members)
         sleeper = rng.choice(fleet.members)
-        sleeper.process.send_signal(signal.SIGSTOP)
+        sleeper.signal(signal.SIGSTOP)
         fleet.until_shared_by([member for member in fleet.members if member is not sleeper])
         time.sleep(1)
-        sleeper.process.send_signal(signal.SIGCONT)
+        sleeper.signal(signal.SIGCONT)
         fleet.until_shared_by(fleet.members)
 
     def crash_the_broker():

@@ -2,6 +2,7 @@
 
 import json
 import random
+import threading
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -9,6 +10,7 @@ from dataclasses import replace
 import pytest
 from kafka import TopicPartition
 
+from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import Follow, Share, Unguard
 from scheduler.core.settings import Settings
@@ -19,6 +21,7 @@ from scheduler.service.daemon import ShardElsewhereError
 from scheduler.service.wiring import Wiring
 from scheduler.transport.cluster import Cluster, ClusterError
 from scheduler.transport.sinks import KafkaSink
+from scheduler.transport.statelog import StateLog
 from scheduler.transport.topics import ensure_topic
 from tests.broker import free_port
 from tests.core.worlds import START, World, chain
@@ -121,6 +124,32 @@ def test_a_second_process_takes_its_share_of_the_shards_and_gives_it_back(kafka,
     assert difference(expected, output_of(wiring)) == ([], [])
 
 
+def test_a_slow_tick_stops_the_beat_and_causes_no_rebalance(kafka, unique, monkeypatch):
+    world, wiring = busy_world(8, steps=50), wired(kafka.address, unique, session_timeout=6 * SECOND)
+    close, may_close = Engine.close, threading.Event()
+    monkeypatch.setattr(Engine, "close", lambda engine, at: may_close.wait() and close(engine, at))
+    may_close.set()
+    with hosted(world, wiring) as host:
+        host.until_ready()
+        may_close.clear()
+        publish(wiring, world.events)
+        host.until(lambda: host.health.silence > 7)
+        may_close.set()
+        output = await_output(host, wiring, len(replayed(world)))
+    assert difference(replayed(world), output) == ([], [])
+    assert host.metric("restore_duration_seconds_count") == 1
+
+
+def test_a_daemon_is_not_ready_while_it_restores(kafka, unique, monkeypatch):
+    read, reading, may_read = StateLog.read, threading.Event(), threading.Event()
+    monkeypatch.setattr(StateLog, "read", lambda log: reading.set() or (may_read.wait() and read(log)))
+    with hosted(PAIR, wired(kafka.address, unique)) as host:
+        host.until(reading.is_set)
+        host.until(lambda: host.health.why_unready() == "restoring")
+        may_read.set()
+        host.until_ready()
+
+
 @pytest.mark.parametrize("clock", ["wall", "event"])
 def test_each_dead_letter_is_written_once_with_its_cause_and_position(kafka, unique, clock):
     world = PAIR.with_settings(max_claims=1)
@@ -148,18 +177,19 @@ def test_after_downtime_what_is_owed_goes_first_and_missed_ticks_do_not_close(ka
     with hosted(world, wiring) as host:
         host.until_ready()
     then = now() - 600 * SECOND
-    shares = [Share("a", f"claim {number}", then + number) for number in range(3_000)]
+    # More than one poll holds, so that the changes in the other partition are not read with them.
+    shares = [Share("a", f"claim {number // 60}", then + number) for number in range(3_000)]
     changes = [Follow("d", "a", then - 2), Unguard("d", then - 1)]
     produce(wiring, [*((0, share) for share in shares), *((1, change) for change in changes)])
     restarted = now()
     with hosted(world, wiring) as host:
-        host.until(lambda: host.metric("deliveries_total") > len(shares))
+        host.until(lambda: host.metric("deliveries_total") > 50)
     with closing(Reader(wiring.cluster, wiring.output_topic)) as reader:
         reader.read()
     written = {"exposed": [], "scheduled": []}
     for record in reader.records:
         written[json.loads(record.value)["reason"]].append(record.timestamp)
-    assert len(written["exposed"]) == len(shares)
+    assert len(written["exposed"]) == 50
     assert max(written["exposed"]) <= min(written["scheduled"])
     assert host.metric("tick_duration_seconds_count") <= 1 + (now() - restarted) / world.settings.tick
 

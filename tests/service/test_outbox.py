@@ -35,6 +35,12 @@ def test_a_small_exposure_overtakes_a_crowd_and_a_tick():
     assert 2 < len(taken) < 1_000
 
 
+def test_early_deliveries_do_not_pile_up_under_steady_traffic():
+    outbox = Outbox(in_order=False)
+    outbox.add(numbered(0, 4_000, reason=Reason.EARLY))
+    assert len(times(outbox.take())) == 4_000
+
+
 def test_a_transaction_takes_fewer_deliveries_if_their_content_is_long():
     outbox = Outbox(in_order=True)
     outbox.add(numbered(0, 50_000, content=Content(text="x" * 60_000)))

@@ -1,20 +1,14 @@
-"""The daemon, made to die at the worst moment: `saboteur with|without run ...`.
-
-It kills itself once the broker has a checkpoint and the first of the deliveries that the checkpoint counts
-as sent. `without` also takes the transaction away, to show that the checker notices.
-"""
+"""Producers that make the daemon die at the worst moment."""
 
 import os
 import signal
-import sys
 
 from kafka import KafkaProducer
 
-from scheduler.cli import main
-from scheduler.transport import cluster
-
 
 class Doomed(KafkaProducer):
+    """Dies once the broker has a checkpoint, and only the first of the deliveries that it counts as sent."""
+
     def send(self, topic, *arguments, **keywords):
         future = super().send(topic, *arguments, **keywords)
         if topic.endswith(".out"):
@@ -31,8 +25,3 @@ class DoomedWithoutTransactions(Doomed):
         pass
 
     begin_transaction = commit_transaction = init_transactions
-
-
-if __name__ == "__main__":
-    cluster.KafkaProducer = {"with": Doomed, "without": DoomedWithoutTransactions}[sys.argv.pop(1)]
-    main()
