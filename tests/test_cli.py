@@ -56,6 +56,15 @@ def test_a_stream_of_junk_raises_the_alarm_in_a_json_log_and_the_daemon_carries_
     assert {record["level"] for record in records} == {"info", "warning", "error"}
 
 
+def test_load_decays_on_the_wall_clock_while_the_input_is_silent(tmp_path):
+    options = ("--policy", "delayed", "--tick", "0.1s", "--beta", 0.5)
+    with daemon(tmp_path, "--graph", chain_graph(tmp_path), *ANY_PORT, *options) as running:
+        running.send(SHARE)
+        running.until(lambda: running.metric("prebunk_active_claims"))
+        assert running.until(lambda: running.metric("prebunk_load_max") < 0.1)
+        assert running.metric("prebunk_deliveries_total") == 1
+
+
 def test_a_bad_file_is_status_2_and_one_record_that_names_its_line(tmp_path):
     graph = tmp_path / "graph.csv"
     graph.write_text("follower,followee,probability\nbob,ann,0.5\ncat,bob,often\n")

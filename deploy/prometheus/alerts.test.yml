@@ -1,6 +1,6 @@
 # promtool test rules deploy/prometheus/alerts.test.yml
 rule_files: [alerts.yml]
-evaluation_interval: 15s
+evaluation_interval: 30s
 
 tests:
   - name: down only when the last process is
@@ -36,7 +36,7 @@ tests:
       # A paused process still believes that it owns shard 0.
       - {series: 'prebunk_shard_owned{job="prebunk", instance="c", shard="0"}', values: 1x14 stale}
     alert_rule_test:
-      - {alertname: PrebunkShardsUnowned, eval_time: 2m45s}
+      - {alertname: PrebunkShardsUnowned, eval_time: 2m30s}
       - {alertname: PrebunkShardsUnowned, eval_time: 6m}
       - alertname: PrebunkShardsUnowned
         eval_time: 13m
@@ -49,6 +49,18 @@ tests:
           - exp_labels: {job: prebunk, severity: critical}
             exp_annotations: {summary: "Shards that no process serves: 2. Their users get no prebunks."}
 
+  - name: a start is no alert, an outage is
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_ready{instance="a"}', values: 0 0 1 1 0x5}
+    alert_rule_test:
+      - {alertname: PrebunkNotReady, eval_time: 3m}
+      - alertname: PrebunkNotReady
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations: {summary: a is not ready. Its /readyz says why.}
+
   - name: a stuck loop
     interval: 15s
     input_series:
@@ -57,10 +69,10 @@ tests:
     alert_rule_test:
       - {alertname: PrebunkLoopStuck, eval_time: 30s}
       - alertname: PrebunkLoopStuck
-        eval_time: 1m
+        eval_time: 90s
         exp_alerts:
           - exp_labels: {job: prebunk, instance: a, severity: critical}
-            exp_annotations: {summary: The loop of a has made no progress for 1m 0s.}
+            exp_annotations: {summary: The loop of a has made no progress for 1m 30s.}
 
   - name: the same lag is a moment for a fast shard and minutes for a slow one
     interval: 1m

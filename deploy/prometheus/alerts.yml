@@ -21,6 +21,14 @@ groups:
         annotations:
           summary: "Shards that no process serves: {{ $value }}. Their users get no prebunks."
 
+      - alert: PrebunkNotReady
+        # Above all a Kafka outage: with no input to compare with, lag stays at 0.
+        expr: prebunk_ready == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not ready. Its /readyz says why."
+
       - alert: PrebunkLoopStuck
         expr: prebunk_loop_silence_seconds > 30
         for: 15s

@@ -121,7 +121,7 @@ def _check_input(values: list[bytes | None], graph: Graph | None, findings: Find
             f"{len(causes)} of the last {len(values)} messages would be dead letters, such as: {causes[-1]}"
         )
     else:
-        findings.ok(f"the last {len(values)} messages are events" if values else "no messages yet")
+        findings.ok(f"every message tried is an event: {len(values)}" if values else "no messages yet")
     strangers = [user for user in sharers if graph.names.number(user) == UNKNOWN] if graph else []
     if 2 * len(strangers) > len(sharers):
         findings.warn(

@@ -82,6 +82,7 @@ class Metrics:
             registry=registry,
         )
         self.failed_transactions = counter("failed_transactions", "Transactions that did not commit.")
+        self.ready = gauge("ready", "1 while /readyz succeeds, else 0.")
         self.silence = gauge("loop_silence_seconds", "Time since the loop last made progress.")
 
         # A series that is born at 1 shows no increase, so each starts at 0.
@@ -95,7 +96,8 @@ class Metrics:
         self.shards.set(shards)
 
     def watch(self, health: Health) -> None:
-        """The loop's silence is read at each scrape, since a stuck loop cannot report it."""
+        """These are read at each scrape, since a stuck loop cannot report them."""
+        self.ready.set_function(lambda: not health.why_unready())
         self.silence.set_function(lambda: health.silence)
 
     def shard_acquired(self, index: int, engine: "Engine", restore_took: int | None = None) -> "ShardMetrics":
@@ -170,7 +172,7 @@ class ShardMetrics:
             self._metrics.owed.labels(self._shard).set(owed)
 
     def sample(self) -> None:
-        """Read the engine's figures. This visits every guarded user: call it about once a second."""
+        """Read the engine's figures. This visits every guarded user: call it once a second at most."""
         metrics, shard, engine = self._metrics, self._shard, self._engine
         loads = engine.loads()
         metrics.active_claims.labels(shard).set(engine.active_claims)

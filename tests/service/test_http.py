@@ -56,7 +56,8 @@ def test_the_probes_follow_loading_restoring_serving_and_a_hang():
         assert probes() == ((200, "ok\n"), (200, "ok\n"))
         now += 61
         assert probes() == ((503, "the loop has been stuck for 61 s\n"),) * 2
-        assert "prebunk_loop_silence_seconds 61.0" in get(address, "/metrics")[1]
+        samples = set(get(address, "/metrics")[1].splitlines())
+        assert {"prebunk_loop_silence_seconds 61.0", "prebunk_ready 0.0"} <= samples
         health.beat()
         assert probes() == ((200, "ok\n"), (200, "ok\n"))
 
