@@ -28,6 +28,7 @@ _COLUMNS = Columns(
         "language": "lang locale",
     },
     required=["claim"],
+    expected=_PARTS,
 )
 #: A line, the fields found there, and whether they come from a ClaimReview.
 _Entry = tuple[int, dict[str, Any], bool]

@@ -16,6 +16,8 @@ SPACE = " "
 WHOLE_LINE = "\0"
 COMMENT_MARKS = ("#", "%", "//", "```")
 
+#: Cells of one record that span lines. The record is split anew for each, so this bounds that work.
+_MAX_OPEN_CELLS = 100
 #: `#tag` may be an id, but `# tag` is a remark.
 _REMARK = re.compile(r"(?:#+|%+|//+)(?:$|\s|[-=*]{2})|[#%]{2}|```")
 
@@ -57,7 +59,7 @@ class Records:
 
     def __init__(self, path: Path, delimiter: str) -> None:
         self._path, self._delimiter = path, delimiter
-        self._start, self._size = 0, 0
+        self._start, self._size, self._tries = 0, 0, 0
         self._open: list[str] = []
 
     @property
@@ -70,16 +72,16 @@ class Records:
             if self._open:
                 self._open.append(text)
                 self._size += len(text) + 1
-                if self._size > MAX_MESSAGE_BYTES:
+                if self._size > MAX_MESSAGE_BYTES or self._tries > _MAX_OPEN_CELLS:
                     self.finish()
                 if '"' not in text.replace('""', ""):
                     continue
-                number, text = self._start, "\n".join(self._open)
+                number, text, self._tries = self._start, "\n".join(self._open), self._tries + 1
             elif is_remark(text):
                 continue
             cells = split(text, self._delimiter)
             if cells is not None:
-                self._open = []
+                self._open, self._tries = [], 0
                 yield number, text, cells
             elif not self._open:
                 self._start, self._size, self._open = number, len(text), [text]

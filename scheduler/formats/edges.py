@@ -18,26 +18,44 @@ from scheduler.formats.reading import Direction, Reading
 from scheduler.formats.tables import Rows, Table
 from scheduler.formats.text import Block, fault
 
-_NAMED = Columns(
-    {
-        "follower": "follower_id followers follower_user_id subscriber subscriber_id",
-        "followee": "followee_id followees followee_user_id followed followed_id following following_id "
-        "follows leader",
-    },
-    [],
-)
-_COLUMNS = Columns(
-    {
-        "follower": f"{_NAMED.headings['follower']} source source_id src from from_id from_node_id node1 id1",
-        "followee": f"{_NAMED.headings['followee']} target target_id dst dest destination to to_id "
-        "to_node_id node2 id2 friend friend_id",
-        "probability": "prob p",
-        # Whichever end the other column does not name: `user,follower` and `user,follows` both occur.
-        "user": "user_id",
-    },
-    required=["follower", "followee"],
-    order=["follower", "followee", "probability"],
-    stand_in="user",
+_ENDS = ("follower", "followee")
+_NAMED = {
+    "follower": "follower_id follower_user_id",
+    "followee": "followee_id followee_user_id followed followed_id",
+}
+_UNNAMED = {
+    "follower": "source source_id src from from_id from_node_id node1 id1",
+    "followee": "target target_id dst dest destination to to_id to_node_id node2 id2 friend friend_id",
+}
+#: Beside other columns that make a pair, these are more likely counts.
+_LOOSELY_NAMED = {
+    "follower": f"{_NAMED['follower']} followers subscriber subscriber_id",
+    "followee": f"{_NAMED['followee']} followees following following_id follows leader",
+}
+_OTHERS = {"probability": "prob p", "user": "user_id"}
+
+
+class _EdgeColumns(Columns):
+    """The two ends are found as a pair, so that a column `source` or `followers` may be something else."""
+
+    def find(self, cells: Sequence[str]) -> dict[str, int]:
+        for pair in _PAIRS:
+            places = pair.find(cells)
+            user, missing = places.pop("user", None), [end for end in _ENDS if end not in places]
+            # `user,follower` and `user,follows` both occur: the user is whichever end is not named.
+            if user is not None and len(missing) == 1:
+                places[missing.pop()] = user
+            if not missing:
+                break
+        return places
+
+
+_PAIRS = [Columns(ends | _OTHERS, _ENDS) for ends in (_NAMED, _UNNAMED, _LOOSELY_NAMED)]
+_COLUMNS = _EdgeColumns(
+    {end: f"{_UNNAMED[end]} {_LOOSELY_NAMED[end]}" for end in _ENDS} | _OTHERS,
+    required=_ENDS,
+    order=[*_ENDS, "probability"],
+    expected=["probability"],
 )
 #: Text held before its ids are numbered. Each round hashes the known ids again, so rounds are large.
 _ROUND_BYTES = 64 * 1024 * 1024
@@ -88,13 +106,12 @@ def both_ways(graph: Graph) -> Graph:
 
 
 def _direction(path: Path, layout: Layout, reading: Reading) -> Direction:
-    if _NAMED.find([layout.heading("follower") or "", layout.heading("followee") or ""]):
+    headings = [layout.header[layout.places[end]] for end in _ENDS] if layout.header else []
+    if Columns(_LOOSELY_NAMED, _ENDS).count(headings):
         # The header says who follows whom. The flag is for files that do not.
         return "mutual" if reading.edge_direction == "mutual" else "follows"
     if reading.edge_direction is None:
-        ends = ["the first column", "the second"]
-        if layout.header:
-            ends = [shown(layout.header[layout.places[name]]) for name in _COLUMNS.required]
+        ends = list(map(shown, headings)) or ["the first column", "the second"]
         reading.warn(
             f"{path}: no header says who follows whom, so it is read as: {ends[0]} follows {ends[1]}. "
             "Give --edge-direction follows, flows or mutual to settle it"
@@ -110,7 +127,7 @@ def _read(path: Path, table: Table, reading: Reading) -> _Edges:
     for rows in table:
         if has_chances and not lines and not table.layout.header:
             has_chances = _third_column_has_chances(rows, reading)
-        for name in _COLUMNS.required:
+        for name in _ENDS:
             numbering.add(damaged.check(id_column(rows, name), rows.lines.__getitem__))
         if has_chances:
             chances.append(chance_column(rows, "probability"))

@@ -1,6 +1,7 @@
 """Recorded events, from and to a file."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Change, Event, Share, Shares, recorded_order
+from scheduler.core.events import Batch, Change, Share, Shares, recorded_order
 from scheduler.core.units import SECOND
 from scheduler.formats.columns import DamagedIds, Times, first_match, id_column, parse_chance
 from scheduler.formats.fields import Mark, parse_event
@@ -77,32 +78,27 @@ class _Recording:
                     unusual.append((line, _with_usual_keys(decode_object(raw))))
             except InputError as error:
                 raise fault(self._path, line, error) from None
-        for line, event in self._parsed(unusual):
-            if isinstance(event, Share):
-                lines.append(line)
-                shares.append(event)
-            else:
-                self._changes.append(event)
-        self._add(Shares.of(shares), lines)
+        if shares:
+            users, claims, times = zip(*shares, strict=True)
+            self._add(Shares(texts(users), texts(claims), np.array(times, np.int64)), lines)
+        self._add_records(unusual)
 
     def add_rows(self, rows: Rows) -> None:
         if "type" in rows.columns:
             is_share = pc.is_in(pc.utf8_lower(rows.columns["type"]), texts(["", "share"]))
-            self._add_changes(rows.take(pc.indices_nonzero(pc.invert(is_share)).to_pylist()))
+            others = rows.take(pc.indices_nonzero(pc.invert(is_share)).to_pylist())
+            ids = {name: unshielded(cells) for name, cells in others.columns.items() if name in _IDS}
+            self._add_records(list(replace(others, columns={**others.columns, **ids}).records()))
             rows = rows.take(pc.indices_nonzero(is_share).to_pylist())
         if rows:
             self._first_rows = self._first_rows or rows
             users, claims = id_column(rows, "user"), id_column(rows, "claim")
             self._add(Shares(users, claims, self._times.column(rows, "time")), rows.lines)
 
-    def _add_changes(self, rows: Rows) -> None:
-        columns = {name: unshielded(cells) if name in _IDS else cells for name, cells in rows.columns.items()}
-        for _, event in self._parsed(list(Rows(rows.path, rows.lines, columns).records())):
-            if not isinstance(event, Share):
-                self._changes.append(event)
-
-    def _parsed(self, records: list[tuple[int, dict[str, Any]]]) -> Iterator[tuple[int, Event]]:
+    def _add_records(self, records: list[tuple[int, dict[str, Any]]]) -> None:
+        """The slow way, for each line and its fields."""
         self._times.learn(fields.get("time") for _, fields in records)
+        lines, shares = [], []
         for line, fields in records:
             try:
                 if "followee" in fields and isinstance(fields.get("probability"), str):
@@ -111,8 +107,12 @@ class _Recording:
                 event = parse_event(fields, self._times.date_order)
             except InputError as error:
                 raise fault(self._path, line, error) from None
-            if not isinstance(event, Mark):
-                yield line, event
+            if isinstance(event, Share):
+                lines.append(line)
+                shares.append(event)
+            elif not isinstance(event, Mark):
+                self._changes.append(event)
+        self._add(Shares.of(shares), lines)
 
     def _add(self, shares: Shares, lines: Sequence[int]) -> None:
         for ids in (shares.users, shares.claims):

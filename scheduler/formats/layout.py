@@ -27,8 +27,8 @@ class Columns:
     required: Sequence[str]
     #: Their order in a file that has no header. Empty if a header is needed.
     order: Sequence[str] = ()
-    #: A column that takes the place of a required one, if exactly one is missing.
-    stand_in: str | None = None
+    #: Those whose absence is suspicious if another heading is nearly theirs.
+    expected: Sequence[str] = ()
 
     @cached_property
     def _known(self) -> dict[str, tuple[str, int]]:
@@ -46,12 +46,7 @@ class Columns:
         """The place of each column that these cells name."""
         known = [(self._known.get(plain_heading(cell)), place) for place, cell in enumerate(cells)]
         ranked = sorted(((found[1], place, found[0]) for found, place in known if found), reverse=True)
-        places = {name: place for _, place, name in ranked}
-        missing = [name for name in self.required if name not in places]
-        spare = places.pop(self.stand_in or "", None)
-        if spare is not None and len(missing) == 1:
-            places[missing[0]] = spare
-        return places
+        return {name: place for _, place, name in ranked}
 
 
 @dataclass(frozen=True)
@@ -63,9 +58,6 @@ class Layout:
     #: The number of the line at which the rows begin.
     first_line: int
     header: Sequence[str] = ()
-
-    def heading(self, name: str) -> str | None:
-        return plain_heading(self.header[self.places[name]]) if self.header else None
 
 
 def plain_heading(text: str) -> str:
@@ -121,7 +113,7 @@ def _check_header(path: Path, layout: Layout, lines: _Lines, columns: Columns, r
         if headings.count(headings[place]) > 1:
             raise fault(path, line, f"two columns are called {shown(layout.header[place])}; keep one {name}")
     unused = [cell.lower() for place, cell in enumerate(layout.header) if place not in layout.places.values()]
-    for name in sorted(columns.headings.keys() - {*layout.places, columns.stand_in}):
+    for name in sorted({*columns.expected} - {*layout.places}):
         for close in difflib.get_close_matches(name, unused, 1, cutoff=0.82):
             reading.warn(f"{path}, line {line}: the column {shown(close)} is ignored; did you mean {name}?")
     for number, text in lines:

@@ -30,6 +30,7 @@ __all__ = [
     "encode_delivery",
     "encode_event",
     "json_schemas",
+    "usual_share",
 ]
 
 #: Escaped as JSON this grows sixfold at most, which still fits one Kafka record.
@@ -58,11 +59,11 @@ def decode_event(raw: bytes | None) -> Event | Mark:
     """The event in one message. Raises `InputError`, with the cause, whatever is wrong with the bytes."""
     if raw is None:
         raise InputError("the message has a null value")
-    return usual_share(raw) or parse_event(decode_object(raw))
+    return Share(*usual) if (usual := usual_share(raw)) else parse_event(decode_object(raw))
 
 
-def usual_share(raw: bytes) -> Share | None:
-    """The fast path: what `parse_event` would give for a well-formed share, else None."""
+def usual_share(raw: bytes) -> tuple[str, str, int] | None:
+    """The fast path: the user, claim and time of a well-formed share, as `parse_event` would give them."""
     if len(raw) > 3 * MAX_NESTING:  # With a share's own fields, a shorter message cannot nest too deep.
         _check_limits(raw)
     try:
@@ -78,7 +79,7 @@ def usual_share(raw: bytes) -> Share | None:
         time = when * SECOND if isinstance(when, int) else END_OF_TIME
         if time >= END_OF_TIME:
             time = parse_time(when)
-    return Share(str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
+    return (str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
 
 
 def decode_object(raw: bytes) -> dict[str, Any]:
@@ -150,7 +151,7 @@ def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
             rows["subject"].tolist(),
             _time_texts(rows["time"]),
             reasons.tolist(),
-            rows["risk"].tolist(),
+            rows["risk"].astype(np.float64).round(4).tolist(),
             strict=True,
         ):
             claim, born, content = subjects[subject]
@@ -159,16 +160,19 @@ def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
             if reason == exposed:
                 value.followee = followee
             elif reason == scheduled:
-                value.risk, value.expected_exposure = round(risk, 4), next(expected)
+                value.risk, value.expected_exposure = risk, next(expected)
             yield user.encode(), _encode(value)
 
 
 def _time_texts(times: Longs) -> Iterator[str]:
-    """Deliveries come in bursts of one time, so each distinct time is formatted once."""
+    """As `format_time` gives them. Deliveries come in bursts, so each distinct time is formatted once."""
     if not len(times):
         return iter(())
-    values = np.ascontiguousarray(times).tolist()
-    return map({time: format_time(time) for time in set(values)}.__getitem__, values)
+    values = np.minimum(times, END_OF_TIME).tolist()
+    distinct = list(set(values))
+    stamps = np.datetime_as_string(np.array(distinct, "datetime64[us]")).tolist()
+    texts = {time: f"{stamp.removesuffix('.000000')}Z" for time, stamp in zip(distinct, stamps, strict=True)}
+    return map(texts.__getitem__, values)
 
 
 def _content(content: Content | None) -> wire.Content | None:

@@ -17,7 +17,7 @@ from scheduler.formats.fields import parse_id
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import Direction, Reading
 
-_GML = re.compile(r'(?:(?:Creator|Version)\s+(?:"[^"]*"|\S+)\s+|#.*\n\s*)*graph\s*\[')
+_GML = re.compile(r'(?:(?:Creator|Version)\s+(?:"[^"]*"|\S+)\s+|#.*\n\s*)*+graph\s*\[')
 
 
 def from_networkx(network: Any, direction: Direction = "follows") -> Graph:

@@ -164,22 +164,22 @@ class _Decoder:
             if reading.encoding:
                 return cls(path, check_encoding(reading.encoding))
             if not _NOT_WESTERN.search(block.data):
-                line, text = _line_at(block, error.start)
+                line, byte = _byte_at(block, error.start)
                 reading.warn(
-                    f"{path}, line {line}: not UTF-8, so read as Windows-1252: "
-                    f"{shown(text.decode('cp1252'))}. If that is wrong, give --encoding"
+                    f"{path}, line {line}: not UTF-8, so read as Windows-1252, in which 0x{byte.hex()} is "
+                    f"{shown(byte.decode('cp1252'))}. If that is wrong, give --encoding"
                 )
                 return cls(path, "cp1252", guessed=True)
         return cls(path, "utf-8")
 
     def decode(self, block: Block) -> bytes:
         if self._guessed and (odd := _NOT_WESTERN.search(block.data)):
-            raise self._refusal(*_line_at(block, odd.start()))
+            raise self._refusal(*_byte_at(block, odd.start() + odd[0][:1].isascii()))
         try:
             text = block.data.decode(self._encoding)
             return block.data if self._encoding == "utf-8" else text.encode()
         except UnicodeError as error:
-            raise self._refusal(*_line_at(block, getattr(error, "start", 0))) from None
+            raise self._refusal(*_byte_at(block, getattr(error, "start", 0))) from None
 
     def transcode(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         """For encodings in which a line end can only be found after decoding."""
@@ -194,12 +194,11 @@ class _Decoder:
             line += error.object[: error.start].count(b"\n")
             raise fault(self._path, line, f"begins as {self._encoding}, but has {error.reason}") from None
 
-    def _refusal(self, line: int, text: bytes) -> InputError:
+    def _refusal(self, line: int, byte: bytes) -> InputError:
         remedy = "save the file as UTF-8, or name its code page with --encoding, such as cp1252 or cp1251"
-        return fault(self._path, line, f"{shown(text)} is not {self._encoding.upper()}; {remedy}")
+        return fault(self._path, line, f"the byte 0x{byte.hex()} is not {self._encoding.upper()}; {remedy}")
 
 
-def _line_at(block: Block, position: int) -> tuple[int, bytes]:
-    start = block.data.rfind(b"\n", 0, position) + 1
-    text = block.data[max(start, position - 30) : block.data.find(b"\n", position)]
-    return block.line + block.data.count(b"\n", 0, position), text
+def _byte_at(block: Block, position: int) -> tuple[int, bytes]:
+    """Its line, and the byte alone: in a configuration file, the rest of the line may be a secret."""
+    return block.line + block.data.count(b"\n", 0, position), block.data[position : position + 1]

@@ -68,5 +68,5 @@ def _parsed(path: Path, text: str) -> Document:
         cause, _, position = str(error).partition(" (at ")
         lines = text.split("\n")
         line = int(number[1]) if (number := re.match(r"line (\d+)", position)) else len(lines) - 1
-        hint = next((f"; {hint}" for sign, hint in _HINTS if re.search(sign, lines[line - 1])), "")
+        hint = next((f"; {hint}" for sign, hint in _HINTS if re.search(sign, lines[line - 1][:500])), "")
         raise fault(path, line, f"not TOML: {cause}{hint}") from None

@@ -13,6 +13,7 @@ from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.text import check_encoding
 from scheduler.options.base import Duration, Options, option
+from scheduler.options.sources import expanded
 
 if TYPE_CHECKING:
     from scheduler.core.arrays import Texts
@@ -100,7 +101,6 @@ class ReadingOptions(Options):
 
     def reading(self) -> Reading:
         usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "prebunk-scheduler")
-        # Unlike Path.expanduser, this does not raise in a container whose user has no home.
-        cache = os.path.expanduser(self.graph_cache or usual)  # noqa: PTH111
-        is_off = cache == "off" or cache.startswith("~")
-        return Reading(self.edge_direction, self.encoding, self.date_order, None if is_off else Path(cache))
+        cache = expanded(self.graph_cache or usual)
+        is_off = self.graph_cache in ("off", "false") or str(cache).startswith("~")
+        return Reading(self.edge_direction, self.encoding, self.date_order, None if is_off else cache)

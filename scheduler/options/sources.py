@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -43,7 +44,7 @@ class Sources:
             config = Path(variables[CONFIG_VARIABLE])
         if config is not None:
             encoding = flags.get("encoding") or variables.get("PREBUNK_ENCODING") or None
-            self._file = _read_config(config.expanduser(), Reading(encoding=encoding), known)
+            self._file = _read_config(expanded(config), Reading(encoding=encoding), known)
 
     def load(self, group: type[_Group]) -> _Group:
         declared = {item.name: item for item in group.declared()}
@@ -61,6 +62,11 @@ class Sources:
         if self._variables.get(item.variable):
             return _Given(self._variables[item.variable], item.variable)
         return self._file.get(item.key)
+
+
+def expanded(path: str | Path) -> Path:
+    """With `~` replaced. Unlike `Path.expanduser`, this does not raise for a user who has no home."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def _read_config(path: Path, reading: Reading, known: Mapping[str, Declared]) -> dict[str, _Given]:
@@ -107,7 +113,9 @@ def _prepared(item: Declared, given: _Given) -> Any:
         return text
     text = text.strip()
     if item.holds(Path):
-        return given.folder / Path(text).expanduser()
+        if not text or "\0" in text:
+            raise InputError(f"{given.where}: {shown(text)} is not a file name")
+        return given.folder / expanded(text)
     if item.holds(float) and re.fullmatch(r"0,\d+|\d+,\d\d?", text):
         return text.replace(",", ".")
     spellings = {choice.lower().replace("_", "-"): choice for choice in item.choices}

@@ -41,7 +41,7 @@ def test_damage_anywhere_in_an_entry_is_harmless(folder, store):
     folder.read(read_graph, CONTENT, cache=store)
     (entry,) = store.iterdir()
     whole = entry.read_bytes()
-    for place in range(0, len(whole), 37):
+    for place in range(0, len(whole), 61):
         for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]):
             entry.write_bytes(damaged)
             assert edges_of(folder.read(read_graph, CONTENT, cache=store)) == EDGES

@@ -31,7 +31,7 @@ def events_of(path, reading):
     "content",
     [
         "user,claim,time\n007,c,2026-02-01T00:00:00Z\n7,NA,2026-01-31T05:30:00+05:30\n",
-        "Timestamp;Claim ID;User ID;Likes\n2026-02-01 00:00:00;c;007;1\n2026-01-31 00:00:00;NA;7;2\n",
+        "Timestamp;Claim ID;User ID;Followers\n2026-02-01 00:00:00;c;007;1\n2026-01-31 00:00:00;NA;7;2\n",
         "user,claim,time\n007,c,1769904000\n7,NA,1769817600.000\n",
         "user,claim,time\n007,c,1769904000000\n7,NA,1769817600000\n",
         "user,claim,time\n007,c,1769904000000000\n7,NA,1769817600000000\n",

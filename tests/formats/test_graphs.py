@@ -23,6 +23,7 @@ EDGES = {("007", "7"): 0.25, ("7", "007"): 0.5, ("NA", "a#b"): None}
         "follower  followee  probability\n 007  7  0,25\n7\t007 0.5\nNA a#b\n",
         'sep=,\n"follower","followee","probability",\n"007","7","0,25",\n7,007,0.5,\nNA,a#b,,\n',
         "Who follows whom,,\n,,\n# exported\nuser,follower,p\n7,007,0.25\n\n007,7,0.5\n% note\na#b,NA,\n",
+        "user,followee,source,followers,p\n007,7,web,1,0.25\n7,007,app,2,0.5\nNA,a#b,web,3,\n",
         "follower,followee,p\n007,7,0.25\n\ufefffollower,followee,p\n7,007,0.5\nNA,a#b,\n",
     ],
 )
@@ -39,7 +40,7 @@ def test_an_ordinary_edge_list_is_read_without_a_word(folder, content):
         "1, 2\n3, 2\n4, 2\n",
         "1 2 {}\n3 2 {}\n4 2 {}\n",
         "% asym\n1 2 1 1767225600\n3 2 1 1767225601\n4 2 1 1767225602\n",
-        "Target,Source,Weight\n2,1,5\n2,3,5\n2,4,5\n",
+        "Target,Source,Followers\n2,1,5\n2,3,5\n2,4,5\n",
         "this,that\n1,2\n3,2\n4,2\n",
     ],
 )

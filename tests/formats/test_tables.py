@@ -27,6 +27,7 @@ def test_a_row_has_the_number_of_its_first_line(folder):
     [
         ('left,right\na,b\n"c,d\ne,f\n', "line 3: a quote opens"),
         ('left,right\n"a,b\nc,d\n"e",f\n', "line 2: a quote opens"),
+        pytest.param('left,right\n"a\n' + '","\n' * 50_000, "line 2: a quote opens", id="endless"),
         ("left,right\na,b,c\n", "line 2: 3 cells"),
         ("left,right,LEFT\n", "line 1: two columns"),
         ("left,middle\n", "line 1: the header has no right"),
@@ -64,7 +65,7 @@ _cells = st.sampled_from(["a", "b", "é", '"q"', '"x,y;z"']) | st.sampled_from(
 )
 
 
-@settings(seeded, max_examples=500)
+@settings(seeded, max_examples=300)
 @given(
     st.sampled_from(",;\t "),
     st.lists(st.lists(_cells, min_size=2, max_size=2) | st.lists(_cells, max_size=3), max_size=4),

@@ -36,7 +36,7 @@ def test_every_way_of_saving_gives_the_same_text(folder, monkeypatch, name, bloc
 
 def test_western_text_is_read_as_windows_1252_with_a_warning(folder):
     assert folder.read(read_text, TEXT.encode("cp1252")) == TEXT
-    assert folder.warned("line 2", "José", "--encoding")
+    assert folder.warned("line 2", "é", "--encoding")
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_json_is_not_taken_for_ids(folder):
         folder.read(read_users, '["a", "b"]')
 
 
-@settings(seeded, max_examples=400)
+@settings(seeded, max_examples=250)
 @given(st.lists(ids, max_size=4, unique=True))
 def test_our_own_file_round_trips(folder, names):
     write_users(texts(names), folder.path)

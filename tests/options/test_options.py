@@ -99,10 +99,11 @@ def test_an_error_names_the_flag_or_variable_at_fault():
         Sources({"encoding": "hex"}, {}, None).load(ReadingOptions)
 
 
-def test_a_broken_line_is_not_quoted_since_it_may_be_a_secret(config):
-    with pytest.raises(InputError) as failure:
-        Sources({}, {}, config("sample-secret = hunter2"))
-    assert "hunter2" not in str(failure.value)
+def test_a_broken_line_is_not_quoted_since_it_may_be_a_secret(config, caplog):
+    for encoding in ("utf-8", "cp1252", "cp850"):
+        with pytest.raises(InputError) as failure:
+            Sources({}, {}, config("sample-secret = hunter2é", encoding))
+        assert "hunter2" not in str(failure.value) + caplog.text
 
 
 def test_a_misspelled_variable_gets_a_warning_and_a_foreign_one_none(caplog):
