@@ -42,11 +42,12 @@ def command(
         recording = load(source, files.reading())
     sink = KafkaSink(cluster, output.topic) if cluster else PipeSink(sys.stdout.buffer)
     # On a pipe, the reader's output shares the terminal, and a bar would be drawn over it.
-    shown = progress("Publishing", recording.event_count) if cluster else nullcontext(lambda _: None)
+    shown = progress("Publishing", recording.event_count) if cluster else nullcontext()
     with closing(sink), shown as advance:
         for message in paced(unbatched(recording.events), _parse_speed(output.speed), now=output.now):
             sink.send(message)
-            advance(not isinstance(message, Mark))
+            if advance and not isinstance(message, Mark):
+                advance()
     if cluster:
         print(f"Published {recording.event_count:,} events to {output.topic}", file=sys.stderr)
 

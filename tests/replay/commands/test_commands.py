@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import tomllib
 from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -57,6 +58,16 @@ def test_simulate_follows_its_seed_and_overrides(cli, source):
     assert len(lines("sim/users.txt")) == 30
     assert lines("sim/graph.csv")[1].endswith(",0.05")
     assert len({json.loads(line)["claim"] for line in lines("sim/events.jsonl")}) <= 8
+
+
+def test_simulate_takes_its_graph_from_a_fitted_model(cli, source):
+    assert cli("fit", *source, "--out", "model.toml").status == 0
+    assert cli("simulate", "--model", "model.toml", "--out", "again", "--claims", 3).status == 0
+    fitted = tomllib.loads(Path("model.toml").read_text())["chung_lu"]
+    edges = [line.split(",") for line in lines("again/graph.csv")[1:]]
+    assert max(int(follower) for follower, *_ in edges) < fitted["users"]
+    assert float(edges[0][2]) == pytest.approx(fitted["probability"], rel=1e-4)
+    assert 1 <= len({json.loads(line)["claim"] for line in lines("again/events.jsonl")}) <= 3
 
 
 def test_run_scores_what_it_writes(cli, source):
