@@ -100,8 +100,10 @@ def prometheus(kafka, tmp_path_factory):
         with closing(Cluster(kafka.address).producer()) as producer:
             producer.send(name, b"junk").get()
         for sign in (
-            "job:prebunk_dead_letters:ratio_rate5m",
+            "prebunk_lps_total",
             "rate(prebunk_tick_duration_seconds_count[5m])",
+            "rate(prebunk_delivery_latency_seconds_count[5m])",
+            "job:prebunk_dead_letters:ratio_rate5m",
         ):
             running.until(lambda sign=sign: server.query(f"{sign} > 0"))
         yield server
@@ -137,7 +139,6 @@ def test_every_rule_names_real_metrics_and_has_series_to_judge(prometheus, rule)
 @pytest.mark.kafka
 def test_a_sound_daemon_delivers_and_fires_no_alert(prometheus):
     assert prometheus.query('prebunk_deliveries_total{reason="exposed"} > 0')
-    assert prometheus.query("prebunk_lps_total > 0")
     assert prometheus.query('ALERTS{alertstate="firing"}') == []
     labels = set(prometheus.api("labels", **{"match[]": '{__name__=~"prebunk_.*"}'}))
     assert labels == {"__name__", "job", "instance", "le", "shard", "type", "reason", "cause", "solver"}
