@@ -32,9 +32,9 @@ def reproduce(plan: Plan, folder: Path) -> None:
 
 def _first_experiment(plan: Plan, folder: Path) -> list[peak_load.Result]:
     results = []
-    cases = len(plan.load_outbreaks) * len(plan.horizons) * len(plan.betas)
+    cases = len(plan.outbreaks) * len(plan.horizons) * len(plan.betas)
     with progress("Peak load by horizon", cases) as advance:
-        for outbreak in plan.load_outbreaks:
+        for outbreak in plan.outbreaks:
             for case in peak_load.measure(outbreak, plan):
                 results += case
                 advance()
@@ -45,9 +45,9 @@ def _first_experiment(plan: Plan, folder: Path) -> list[peak_load.Result]:
 
 def _second_experiment(plan: Plan, folder: Path) -> list[spread.Spread]:
     spreads = []
-    cases = len(plan.spread_outbreaks) * len(plan.efficacies) * len(plan.fractions)
+    cases = len(plan.outbreaks) * len(plan.efficacies) * len(plan.fractions)
     with progress("Spread with users guarded", cases) as advance:
-        for outbreak in plan.spread_outbreaks:
+        for outbreak in plan.outbreaks:
             for result in spread.measure(outbreak, plan):
                 spreads.append(result)
                 advance()

@@ -15,7 +15,6 @@ SETTINGS = Settings(model=Model(half_life=math.inf, origin_boost=1, calibration=
 #: At this C, cascades grow about as large as on the sampled graph.
 PRINTED = replace(BURST, name="printed", as_printed=True, scale=12)
 SAMPLED = replace(BURST, name="sampled")
-FAST = replace(BURST, name="fast", probability=0.05)
 
 
 @dataclass(frozen=True)
@@ -24,16 +23,15 @@ class Plan:
 
     seed: int = 0
     #: Each run has its own graph, claims and guarded users.
-    runs: int = 10
+    runs: int = 5
+    outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED)
 
     #: The first experiment. The paper guards one user a run. More only steady the mean.
-    load_outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED, FAST)
-    guarded: int = 5
+    guarded: int = 10
     horizons: tuple[int, ...] = (1, 2, 3, 4)
     betas: tuple[float, ...] = (0.5, 0.7, 0.9)
 
     #: The second. It has one run, since each of its claims is a sample already.
-    spread_outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED)
     fractions: tuple[float, ...] = (0.0, 0.01, 0.05, 0.2)
     efficacies: tuple[float, ...] = (1.0, 0.5)
 

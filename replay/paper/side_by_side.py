@@ -1,7 +1,7 @@
 """Several simulated runs as one recording.
 
-On graphs this small the engine's time goes by claims and ticks, not by users, so ten runs side by side
-cost little more than one. No edge joins two runs, and a user's prebunks depend only on who is upstream.
+On graphs this small much of the engine's time goes by claims and ticks, not by users, and runs side by
+side pay that once. No edge joins two runs, and a user's prebunks depend only on who is upstream.
 """
 
 from collections.abc import Sequence

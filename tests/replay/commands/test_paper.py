@@ -13,7 +13,7 @@ from scheduler.core.errors import InputError
 def test_flags_reach_the_experiments(tmp_path, monkeypatch):
     """Everything runs, on a plan cut down to size."""
     tiny, reproduce = (replace(SAMPLED, users=60, claims=3, ticks=20),), experiments.reproduce
-    small = {"load_outbreaks": tiny, "spread_outbreaks": tiny, "horizons": (2,), "betas": (0.5,)}
+    small = {"outbreaks": tiny, "horizons": (2,), "betas": (0.5,)}
     monkeypatch.setattr(experiments, "reproduce", lambda plan, out: reproduce(replace(plan, **small), out))
 
     flags = ["--out", str(tmp_path), "--runs", "1", "--seed", "3", "--efficacy", "0.25"]

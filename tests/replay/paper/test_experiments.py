@@ -16,11 +16,10 @@ SMALL = tuple(
 )
 PLAN = Plan(
     runs=2,
-    load_outbreaks=SMALL,
+    outbreaks=SMALL,
     guarded=5,
     horizons=(1, 3),
     betas=(0.5, 0.9),
-    spread_outbreaks=SMALL[1:],
     fractions=(0, 0.1),
     efficacies=(1,),
 )
@@ -66,7 +65,8 @@ def test_runs_side_by_side_give_the_mean_and_deviation_of_the_runs_apart(folder,
 
 def test_guarding_lowers_the_spread_curve(folder):
     last = [float(row["misinformed"]) for row in rows_of(folder / "spread.csv") if row["tick"] == "40"]
-    assert last[0] > 2 * last[1]
+    assert last[0] > last[1]
+    assert last[2] > 2 * last[3]
 
 
 @pytest.mark.parametrize("name", ["peak_load.png", "spread.png"])
