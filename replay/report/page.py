@@ -32,13 +32,15 @@ def write_report(
     featured = featured_policy(comparison)
     sample = _sample(recording.graph.ids if guarded is None else guarded)
     some = guarded if sample is None else sample
+    times = comparison.truth.history.times
+    span = int(times[-1] - times[0]) if len(times) else 0
     makers: dict[str, Callable[[], object]] = {
         "overview": lambda: overview(comparison, featured),
         "timeline": lambda: timeline(recording, settings, guarded, comparison),
         "peaks": lambda: peak_loads(comparison, featured),
         "leads": lambda: lead_times(comparison),
         "trade": lambda: trade(recording, settings, some, featured, comparison if sample is None else None),
-        "reliability": lambda: reliability(recording, settings, some),
+        "reliability": lambda: reliability(recording, settings, some, span),
     }
     sections = {}
     with progress("Writing the report", len(makers)) as advance:

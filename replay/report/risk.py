@@ -11,14 +11,14 @@ from replay.fitting import Bin, calibration
 from replay.recording import Recording
 from replay.report.chart import Axis, Chart
 from replay.report.overview import BASELINE
-from replay.report.words import counted, percent
+from replay.report.words import counted, duration, percent
 from replay.run import replay
 from replay.scoring import Score, Truth, score
 from scheduler.core.arrays import Texts
 from scheduler.core.settings import Settings
 
 #: Each costs a replay.
-_THRESHOLDS = (0.05, 0.1, 0.5, 0.99)
+_THRESHOLDS = (0.05, 0.15, 0.6, 0.99)
 #: A bin with fewer predictions than this is drawn hollow.
 FEW_PAIRS = 100
 _GOOD_FIT = 0.05
@@ -87,8 +87,10 @@ def trade(
     return Trade(policy, text, chart, scores)
 
 
-def reliability(recording: Recording, settings: Settings, guarded: Texts | None) -> Reliability | None:
-    """None if no claim was ever pending."""
+def reliability(
+    recording: Recording, settings: Settings, guarded: Texts | None, span: int
+) -> Reliability | None:
+    """`span` is from the first event to the last. None if no claim was ever pending."""
     bins = calibration(recording, settings, guarded)
     if not bins:
         return None
@@ -112,8 +114,15 @@ def reliability(recording: Recording, settings: Settings, guarded: Texts | None)
     observed = sum(group.pairs * group.observed for group in bins) / pairs
     text = (
         f"Over all {counted(pairs, 'prediction')}, the mean chance was {predicted:.1%} "
-        f"and {observed:.1%} came true. {verdict(bins)}"
+        f"and {observed:.1%} came true. "
     )
+    if span < settings.model.half_life and predicted > observed:
+        text += (
+            f"The recording lasts only {duration(span)} and the model looks further ahead than that, "
+            "so some of these exposures may have been still to come."
+        )
+    else:
+        text += verdict(bins)
     return Reliability(text, chart, FEW_PAIRS)
 
 

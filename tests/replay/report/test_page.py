@@ -35,6 +35,11 @@ def test_every_section_is_drawn_with_the_comparisons_figures(simulated):
     assert "Only sharers were recorded." in page.text
 
 
+def test_a_short_recording_is_not_held_against_the_model(simulated):
+    assert "may have been still to come" in simulated[2].text
+    assert "overstates" not in simulated[2].text
+
+
 def test_the_page_loads_nothing_and_runs_nothing(simulated):
     page = simulated[2]
     assert not page.all("script")
