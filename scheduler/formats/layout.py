@@ -6,13 +6,16 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product, takewhile
+from itertools import product
 from pathlib import Path
 
 from scheduler.formats.cells import BLANKS, SPACE, WHOLE_LINE, is_remark, split
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import Reading
 from scheduler.formats.text import fault
+
+#: How far down a list of ids is searched for a header.
+LIST_HEAD_LINES = 5
 
 _DELIMITERS = ("\t", ",", ";", "|", SPACE)
 _Lines = Sequence[tuple[int, str]]
@@ -82,9 +85,13 @@ def find_layout(path: Path, head: _Lines, columns: Columns, reading: Reading) ->
 
 
 def _list_has_header(lines: _Lines, columns: Columns) -> bool:
-    """`user` or `id` further down is one more id, unless all that stands above it is titles."""
-    titles = len(list(takewhile(lambda line: " " in line[1].strip(), lines[:2])))
-    return _headed(lines[: titles + 1], _DELIMITERS[:-1], columns) is not None
+    """A bare `user` or `id` further down is one more id, unless all that stands above it is titles."""
+    found = _headed(lines[:LIST_HEAD_LINES], _DELIMITERS[:-1], columns)
+    if found is None:
+        return False
+    return found.width > 1 or all(
+        " " in text.strip() for number, text in lines if number < found.first_line - 1
+    )
 
 
 def _cells(text: str, delimiter: str) -> list[str]:
@@ -101,7 +108,8 @@ def _headed(lines: _Lines, delimiters: Sequence[str], columns: Columns) -> Layou
             if all(name in places for name in columns.required):
                 fits = all(len(_cells(text, delimiter)) == len(cells) for _, text in lines[position:][1:2])
                 layout = Layout(delimiter, places, len(cells), number + 1, cells)
-                found.append(((delimiter != SPACE, len(places), fits or delimiter != SPACE, -number), layout))
+                is_sound = _filled(cells) > 1 and (fits or delimiter != SPACE)
+                found.append(((delimiter != SPACE, len(places), is_sound, -number), layout))
     best = max(found, key=lambda item: item[0])[1] if found else None
     return replace(best, delimiter=WHOLE_LINE) if best and best.width == 1 else best
 

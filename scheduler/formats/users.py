@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.formats.columns import DamagedIds, id_column
-from scheduler.formats.layout import Columns
+from scheduler.formats.layout import LIST_HEAD_LINES, Columns
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.tables import Table, first_content
@@ -57,7 +57,7 @@ def write_users(ids: Texts, path: Path) -> None:
         # A header, only if one of the first ids would otherwise be taken for one.
         if any(
             _COLUMNS.find(re.split(r"[\n\t,;|]", name)) or "sep=" in name.lower()
-            for name in ids[:3].to_pylist()
+            for name in ids[:LIST_HEAD_LINES].to_pylist()
         ):
             stream.write(b"user\n")
         write_lines(stream, id_cells(ids))

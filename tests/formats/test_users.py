@@ -15,7 +15,7 @@ from tests.formats.files import ids, seeded
         '# guarded\n 007 \r\n\r\nid\r\n"NA"\r\n007\r\nSmith, J',
         'User ID\n007\nid\nNA\n"Smith, J"\n',
         '007,,\nid,,\n,,\nNA,,\n"Smith, J",,\n',
-        "Our users;\nname;user\nx;007\ny;id\nz;NA\nw;Smith, J\n",
+        "Users;\n;\nname;user\nx;007\ny;id\nz;NA\nw;Smith, J\n",
     ],
 )
 def test_an_ordinary_list_is_read_without_a_word(folder, content):
@@ -37,7 +37,7 @@ def test_json_is_not_taken_for_ids(folder):
 
 
 @settings(seeded, max_examples=250)
-@given(st.lists(ids, max_size=4, unique=True))
+@given(st.lists(ids, max_size=6, unique=True))
 def test_our_own_file_round_trips(folder, names):
     write_users(texts(names), folder.path)
     assert read_users(folder.path, folder.reading()).to_pylist() == names
