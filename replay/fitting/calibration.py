@@ -55,7 +55,10 @@ def calibration(recording: Recording, settings: Settings, guarded: Texts | None 
 
 
 def calibrated(model: Model, recording: Recording) -> Model:
-    """The model with the `calibration` and `origin_boost` whose risks have the least squared error."""
+    """The model with the `calibration` and `origin_boost` whose risks have the least squared error.
+
+    A model without a boost gets none: it would only stand in for the paths beyond the horizon.
+    """
     from scipy.optimize import minimize  # Slow to import.
 
     pairs, by_origin, by_others, observed = _evidence(model, recording)
@@ -67,7 +70,10 @@ def calibrated(model: Model, recording: Recording) -> Model:
         return float((risk - observed) ** 2 @ pairs + _INERTIA * ((logs - start) ** 2).sum())
 
     bound = math.log(MAX_FACTOR) - 1e-6
-    factor, boost = np.exp(minimize(error, start, method="Nelder-Mead", bounds=[(-bound, bound)] * 2).x)
+    bounds = [(-bound, bound), (0, 0) if model.origin_boost == 1 else (-bound, bound)]
+    # The default first step from 0 is tiny, and the search can then end before it has begun.
+    options = {"initial_simplex": start + np.array([[0, 0], [-1, 0], [0, -1]])}
+    factor, boost = np.exp(minimize(error, start, method="Nelder-Mead", bounds=bounds, options=options).x)
     return replace(model, calibration=float(factor), origin_boost=float(boost))
 
 

@@ -24,13 +24,16 @@ from scheduler.core.model import MAX_DILUTION, MAX_FACTOR, Model
 _MAX_CONTACTS = 400_000
 #: A half-life this many times the oldest contact's age cannot be told from plain SI.
 _UNSEEN = 100
-#: Contacts are watched for the time in which this part of the transmissions came, and a few ticks more.
+#: A contact is old after the time in which this part of the transmissions came, and a few ticks more.
 _WATCHED, _LEAST_WATCHED = 0.9, 3
 
 
 class Contacts(NamedTuple):
     """A row for each contact. Ages count the ticks after the share's, from 0."""
 
+    #: A number for the claim and the follower, and that of the tick at age 0.
+    pair: Longs
+    first: Longs
     log_followers: Doubles
     from_origin: Bools
     #: The follower did not share at the ages from `since` up to, and without, `until`.
@@ -49,7 +52,7 @@ class Contacts(NamedTuple):
         ticks = -(-np.append(history.times, history.times[-1:] + tick) // tick)
         shared_at = np.full(len(followers), END, np.int32)
 
-        def contacts(life: Life) -> "Contacts":
+        def contacts(number: int, life: Life) -> "Contacts":
             sharers = life.sharers
             rows, reached = links.cross(sharers)
             shared_at[sharers.users] = sharers.since
@@ -62,6 +65,8 @@ class Contacts(NamedTuple):
             since, until = ticks[reached.since] + 1 - first, last - first
             kept = since <= until
             return cls(
+                reached.users[kept].astype(np.int64) + number * len(followers),
+                first[kept],
                 np.log(followers[sharers.users[rows[kept]]]),
                 sharers.since[rows[kept]] == sharers.since.min(),
                 since[kept],
@@ -69,7 +74,7 @@ class Contacts(NamedTuple):
                 np.where(shared, own, -1)[kept].astype(np.int64),
             )
 
-        parts = [contacts(life) for life in history.lives]
+        parts = [contacts(number, life) for number, life in enumerate(history.lives)]
         if not any((part.outcome >= 0).any() for part in parts):
             raise InputError(
                 "nothing to fit: no user shared a claim in a later tick than someone they follow. "
@@ -78,13 +83,23 @@ class Contacts(NamedTuple):
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))._without_stragglers()
 
     def _without_stragglers(self) -> "Contacts":
-        """Stop watching at one age. That biases no true half-life, and keeps a real tail from setting it."""
-        limit = int(np.quantile(self.until[self.outcome >= 0], _WATCHED)) + _LEAST_WATCHED
-        return self._replace(
-            since=np.minimum(self.since, limit),
-            until=np.minimum(self.until, limit),
-            outcome=np.where(self.until < limit, self.outcome, -1),
+        """Stop watching a follower once their newest contact is old, or a long tail sets the half-life.
+
+        The rule looks only at the past and drops all their contacts at once, so it biases nothing.
+        """
+        hits = self.outcome >= 0
+        patience = int(np.quantile((self.until - self.since)[hits], _WATCHED)) + _LEAST_WATCHED
+        order = np.lexsort((self.first + self.since, self.pair))
+        rows = Contacts(*(column[order] for column in self))
+        starts = rows.first + rows.since
+        new_pair = np.diff(rows.pair, prepend=-1) != 0
+        renewed = np.append(~new_pair[1:] & (np.diff(starts) <= patience), False)
+        ends = np.where(renewed, starts.max(), starts) + patience
+        last_age = np.minimum.reduceat(ends, np.flatnonzero(new_pair))[np.cumsum(new_pair) - 1] - rows.first
+        rows = rows._replace(
+            until=np.minimum(rows.until, last_age), outcome=np.where(rows.until < last_age, rows.outcome, -1)
         )
+        return Contacts(*(column[rows.since < last_age] for column in rows))
 
     @property
     def transmissions(self) -> int:
@@ -92,7 +107,10 @@ class Contacts(NamedTuple):
 
 
 def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
-    """`plain` gives every edge and every share the same chance, as the simulator does."""
+    """Fading, dilution and a boost are each kept only if the Bayesian information criterion asks for it.
+
+    `plain` gives every edge and every share the same chance, as the simulator does.
+    """
     from scipy.optimize import minimize  # Slow to import.
 
     hits = np.flatnonzero(contacts.outcome >= 0)
@@ -101,6 +119,7 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     count = contacts.transmissions
 
     def surprise(point: Doubles) -> float:
+        """Minus the log-likelihood, per transmission."""
         log_hazard, log_fading, dilution, log_boost = point
         fading = math.exp(log_fading)
         logs = log_hazard - dilution * contacts.log_followers + log_boost * contacts.from_origin
@@ -110,19 +129,29 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
         prior = 2 * dilution**2 + log_boost**2 / 8
         return float(withstood.sum() - np.log(-np.expm1(-pressure)).sum() + prior) / count
 
-    slowest = math.log(2) / (_UNSEEN * (1 + int(contacts.until.max())))
+    slowest = math.log(math.log(2) / (_UNSEEN * (1 + int(contacts.until.max()))))
+    ranges = {
+        "hazard": (-40.0, 2.0),
+        "fading": (slowest, 2.0),
+        "dilution": (0.0, 0.0 if plain else MAX_DILUTION),
+        "boost": (0.0, 0.0) if plain else (-5.0, math.log(MAX_FACTOR) - 1e-6),
+    }
     lifetime = 1 + float(lags.mean())
     start = [math.log(count / (count + np.minimum(spans, lifetime).sum())), -math.log(lifetime), 0, 0]
-    bounds = [(-40, 2), (math.log(slowest), 2), (0, MAX_DILUTION), (-5, math.log(MAX_FACTOR) - 1e-6)]
-    found = minimize(
-        surprise, start, method="L-BFGS-B", bounds=bounds[:2] + [(0, 0)] * 2 if plain else bounds
-    )
-    log_hazard, log_fading, dilution, log_boost = found.x.tolist()
-    fading = math.exp(log_fading)
+    best = minimize(surprise, start, method="L-BFGS-B", bounds=list(ranges.values()))
+    for name, neutral in (("boost", 0.0), ("dilution", 0.0), ("fading", slowest)):
+        without = ranges | {name: (neutral, neutral)}
+        if without != ranges:
+            simpler = minimize(surprise, best.x, method="L-BFGS-B", bounds=list(without.values()))
+            if 2 * count * (simpler.fun - best.fun) < max(math.log(count), 2):
+                best, ranges = simpler, without
+
+    log_hazard, log_fading, dilution, log_boost = best.x.tolist()
+    ticks = float(f"{math.log(2) / math.exp(log_fading):.3g}")
     return Model(
         tick=tick,
         probability=-math.expm1(-math.exp(log_hazard)),
-        half_life=tick * float(f"{math.log(2) / fading:.3g}") if fading > 2 * slowest else math.inf,
+        half_life=max(1, round(tick * ticks)) if log_fading > slowest else math.inf,
         dilution=dilution,
         origin_boost=math.exp(log_boost),
     )

@@ -58,11 +58,9 @@ class Model:
         alone = hazards(np.array([self.probability], np.float32))[0] * np.float32(ratio * self.calibration)
         # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
         by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
-        by_count[followers] = 1
-        counts = np.flatnonzero(by_count)
-        by_count[counts] = [max(count, 1) ** -self.dilution for count in counts.tolist()]
-        result: Floats = (by_count * alone)[followers]
-        return result
+        counts = np.unique(followers)
+        by_count[counts] = [alone * max(count, 1) ** -self.dilution for count in counts.tolist()]
+        return by_count[followers]
 
 
 #: Used without a model file: round numbers near those fitted to recorded retweets, on the quiet side.
