@@ -90,7 +90,7 @@ class Contacts(NamedTuple):
         hits = self.outcome >= 0
         patience = int(np.quantile((self.until - self.since)[hits], _WATCHED)) + _LEAST_WATCHED
         order = np.lexsort((self.first + self.since, self.pair))
-        rows = Contacts(*(column[order] for column in self))
+        rows = self._where(order)
         starts = rows.first + rows.since
         new_pair = np.diff(rows.pair, prepend=-1) != 0
         renewed = np.append(~new_pair[1:] & (np.diff(starts) <= patience), False)
@@ -99,7 +99,10 @@ class Contacts(NamedTuple):
         rows = rows._replace(
             until=np.minimum(rows.until, last_age), outcome=np.where(rows.until < last_age, rows.outcome, -1)
         )
-        return Contacts(*(column[rows.since < last_age] for column in rows))
+        return rows._where(rows.since < last_age)
+
+    def _where(self, rows: Bools | Longs) -> "Contacts":
+        return self._make(column[rows] for column in self)
 
     @property
     def transmissions(self) -> int:

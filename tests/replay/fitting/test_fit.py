@@ -101,7 +101,8 @@ def test_a_contact_lasts_only_while_the_follow_does() -> None:
     ]
     found = contacts(recording("ba ca", events))
     rows = zip(found.since.tolist(), found.until.tolist(), (found.outcome >= 0).tolist(), strict=True)
-    assert sorted(rows) == [(0, 1, False), (0, 6, False), (3, 5, True)]
+    # The follower `c` is watched for three ticks longer than the one transmission took.
+    assert sorted(rows) == [(0, 1, False), (0, 5, False), (3, 5, True)]
 
 
 def test_calibration_mends_a_wrong_chance_for_claims_that_it_never_saw() -> None:
