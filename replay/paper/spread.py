@@ -55,7 +55,6 @@ class Spread(NamedTuple):
     efficacy: float
     #: (claims, ticks + 1): the part of all users who have shared, by ticks since the claim began.
     misinformed: Doubles
-    prebunks: int
 
 
 def measure(outbreak: Outbreak, plan: Plan) -> Iterator[Spread]:
@@ -65,25 +64,19 @@ def measure(outbreak: Outbreak, plan: Plan) -> Iterator[Spread]:
         for fraction in plan.fractions:
             # A Chung-Lu user's id is their rank by expected degree, which is what the paper chooses by.
             guarded = texts(map(str, range(part_of(users, fraction))))
-            ages, prebunks = closed_loop(world, SETTINGS, guarded, efficacy, outbreak.ticks)
+            ages = closed_loop(world, SETTINGS, guarded, efficacy, outbreak.ticks)
             new = [np.bincount(row[row != UNREACHED], minlength=outbreak.ticks + 1) for row in ages]
-            yield Spread(outbreak.name, fraction, efficacy, np.cumsum(new, axis=1) / users, prebunks)
+            yield Spread(outbreak.name, fraction, efficacy, np.cumsum(new, axis=1) / users)
 
 
-def closed_loop(
-    world: World, settings: Settings, guarded: Texts, efficacy: float, ticks: int
-) -> tuple[Longs, int]:
-    """Follow each claim for `ticks` ticks.
-
-    Returns (claims, users), the claim's age at each user's share or `UNREACHED`; and the prebunks sent.
-    """
+def closed_loop(world: World, settings: Settings, guarded: Texts, efficacy: float, ticks: int) -> Longs:
+    """(claims, users): the claim's age when each user shares it, up to `ticks`, or else `UNREACHED`."""
     graph, starts = world.graph, world.starts[:, None]
     engine = Engine(graph, settings, guarded)
     names = texts(map(str, range(len(starts))))
     ages = np.full(world.stubbornness.shape, UNREACHED, np.int64)
     ages[np.arange(len(starts)), world.origins] = 0
     immune = np.zeros(ages.shape, np.bool_)
-    prebunks = 0
 
     for now in range(int(starts.min()), int(starts.max()) + ticks + 1):
         due = (ages == now - starts) & (ages <= ticks)
@@ -96,7 +89,6 @@ def closed_loop(
             subjects = np.array([int(subject.claim) for subject in deliveries.subjects], np.int64)
             pairs = subjects[deliveries.rows["subject"]], deliveries.rows["user"]
             immune[pairs] = world.stubbornness[pairs] < efficacy
-            prebunks += len(deliveries)
 
         counts = graph.follower_counts()[users]
         edges = np.repeat(graph.indptr[users] - (np.cumsum(counts) - counts), counts) + np.arange(
@@ -106,4 +98,4 @@ def closed_loop(
         np.minimum.at(
             ages, (claims, graph.followers[edges]), now - world.starts[claims] + world.delays[claims, edges]
         )
-    return np.where(ages <= ticks, ages, UNREACHED), prebunks
+    return np.where(ages <= ticks, ages, UNREACHED)

@@ -33,8 +33,7 @@ def without(removed):
 def test_every_policy_stops_exactly_the_guarded_users_on_whom_a_prebunk_works(policy, efficacy):
     """A share comes after an exposure, so the guarantee makes the closed loop equal to the open one."""
     guarded = np.isin(np.arange(SMALL.users), WORLD.graph.names.find(GUARDED))
-    ages, prebunks = closed_loop(WORLD, replace(SETTINGS, policy=policy), GUARDED, efficacy, SMALL.ticks)
-    assert prebunks > 0
+    ages = closed_loop(WORLD, replace(SETTINGS, policy=policy), GUARDED, efficacy, SMALL.ticks)
     assert np.array_equal(ages, without(guarded & (WORLD.stubbornness < efficacy)))
 
 
@@ -42,7 +41,6 @@ def test_more_guarding_and_more_efficacy_mean_less_spread():
     plan = Plan(seed=3, fractions=(0, 0.05, 0.3), efficacies=(0.5, 1))
     results = list(measure(SMALL, plan))
     final = np.reshape([result.misinformed[:, -1].mean() for result in results], (2, 3))
-    assert results[0].prebunks == 0
     assert np.all(results[0].misinformed[:, 0] == 1 / SMALL.users)
     assert np.all(np.diff(final, axis=1) < 0)
     assert final[0, 0] == final[1, 0]
