@@ -84,8 +84,7 @@ class Graph:
         result = self._hazards.get((model, tick))
         if result is None:
             followers = self.follower_counts()
-            followees = self.followee_counts()[self.followers]
-            result = model.edge_hazards(tick, np.repeat(followers, followers), followees)
+            result = np.repeat(model.edge_hazards(tick, followers), followers)
             if self.probability is not None:
                 result = np.where(np.isnan(self.probability), result, hazards(self.probability))
             self._hazards.clear()

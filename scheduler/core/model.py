@@ -47,10 +47,10 @@ class Model:
         """The part of a share's hazard that is left after one tick."""
         return math.pow(0.5, tick / self.half_life)
 
-    def edge_hazards(self, tick: int, followers: Ints, followees: Ints) -> Floats:
+    def edge_hazards(self, tick: int, followers: Ints) -> Floats:
         """The hazard per `tick` of edges that have no probability of their own.
 
-        By edge, `followers` counts the followee's followers and `followees` the follower's followees.
+        There is one for each of `followers`, which counts a followee's followers.
         The conversion between ticks keeps the chance that a share ever crosses the edge.
         """
         fading = -math.log(2) / self.half_life

@@ -140,10 +140,5 @@ class Network:
         if followee < known and (edge := self._as_loaded.find(followee, user)) is not None:
             return float(self._as_loaded.rows.weight[edge])
         followers = len(self._as_loaded[followee]) if followee < known else 0
-        followees = self._followee_counts[user] if user < known else 0
-        counts = np.array([[followers + 1], [followees + 1]], np.int32)
-        return float(self._settings.model.edge_hazards(self._settings.tick, counts[0], counts[1])[0])
-
-    @cached_property
-    def _followee_counts(self) -> Ints:
-        return self.graph.followee_counts()
+        settings = self._settings
+        return float(settings.model.edge_hazards(settings.tick, np.array([followers + 1], np.int32))[0])
