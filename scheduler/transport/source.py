@@ -1,13 +1,12 @@
 """Every partition of the input topic, read from positions that the caller keeps."""
 
 import logging
-import time
 from collections.abc import Callable, Collection, Mapping
 
 from kafka import TopicPartition
 from kafka.errors import KafkaTimeoutError, OffsetOutOfRangeError
 
-from scheduler.transport.cluster import PATIENCE, Cluster, ClusterError
+from scheduler.transport.cluster import Cluster, ClusterError
 from scheduler.transport.link import POLL_SIZE, Message
 
 log = logging.getLogger(__name__)
@@ -24,7 +23,6 @@ class KafkaSource:
         self._assigned: dict[int, TopicPartition] = {}
         self._held: set[int] = set()
         self._on_loss = on_loss
-        self._next_review = 0.0
 
     def start(self, offsets: Mapping[int, int]) -> None:
         """A partition with no offset is read from its start."""
@@ -41,10 +39,8 @@ class KafkaSource:
         return list(self._assigned)
 
     def poll(self, wait: float) -> list[Message]:
-        if time.monotonic() > self._next_review:
-            self._next_review = time.monotonic() + PATIENCE
-            if len(self._consumer.partitions_for_topic(self._topic)) > len(self._assigned):
-                raise ClusterError(f"the input topic {self._topic} has new partitions")
+        if len(self._consumer.partitions_for_topic(self._topic)) > len(self._assigned):
+            raise ClusterError(f"the input topic {self._topic} has new partitions")
         try:
             polled = self._consumer.poll(wait * 1000, POLL_SIZE)
         except OffsetOutOfRangeError as error:

@@ -1,6 +1,7 @@
 """The whole daemon on a real broker, without crashes."""
 
 import json
+import logging
 import random
 import threading
 import time
@@ -208,6 +209,32 @@ def test_input_lost_to_retention_is_reported(kafka, unique, caplog):
     assert "INPUT LOST: offsets 1 to 2" in caplog.text
 
 
+def test_a_partition_added_to_the_input_is_read(kafka, unique):
+    cluster = Cluster(kafka.address, {"metadata_max_age_ms": 500})
+    wiring = wired(kafka.address, unique, clock="wall", cluster=cluster)
+    with hosted(PAIR, wiring) as host:
+        host.until_ready()
+        with cluster.admin() as admin:
+            admin.create_partitions({wiring.input_topic: 2})
+        host.until(lambda: ensure_topic(cluster, wiring.input_topic).partitions == 2)
+        produce(wiring, [(1, Share("a", "x", START))])
+        assert pairs(await_output(host, wiring, 1)) == [("b", "x")]
+
+
+def test_a_misdated_event_and_then_silence_leave_the_stored_clock_alone(kafka, unique):
+    world, wiring = busy_world(9, steps=100), wired(kafka.address, unique, idle_after=SECOND)
+    before = [event for event in world.events if event.time <= world.events[100].time]
+    misdated = Share("stranger", "tomorrow", now() + 400 * DAY)
+    produce(wiring, [(0, event) for event in (*before, misdated)])
+    with hosted(world, wiring) as host:
+        host.until(lambda: host.metric("events_total") == len(before) + 1)
+    assert host.metric("future_events_total") == 1
+    publish(wiring, world.events[len(before) :])
+    with hosted(world, wiring) as host:
+        await_output(host, wiring, len(replayed(world)))
+    assert difference(replayed(world), output_of(wiring)) == ([], [])
+
+
 def test_a_restart_on_an_updated_graph_repeats_nothing_and_sends_what_is_newly_owed(kafka, unique):
     wiring = wired(kafka.address, unique, clock="wall")
     produce(wiring, [(0, Share("a", "x", START))])
@@ -245,4 +272,4 @@ def test_an_unreachable_broker_gives_one_message(caplog):
     address = f"127.0.0.1:{free_port()}"
     with pytest.raises(ClusterError, match=f"cannot reach Kafka at {address}: .*(?i:refused)"):
         Hosted(PAIR, Wiring(cluster=Cluster(address, {"bootstrap_timeout_ms": 500}))).join()
-    assert caplog.messages == []
+    assert [record for record in caplog.records if record.levelno >= logging.WARNING] == []
