@@ -35,7 +35,8 @@ class StateLog:
         self._start = self._end = 0
         #: This generation's records, and how many keys may still have a record of any generation.
         self._length = self._keys = 0
-        self._snapshot_weight = self._difference_weight = 0
+        #: The weight of the snapshot, of all the differences since, and of the heaviest of them.
+        self._snapshot = self._differences = self._heaviest = 0
 
     def check(self) -> None:
         """Raise `InputError` if what is stored cannot be continued. Safe while another process owns it."""
@@ -63,14 +64,16 @@ class StateLog:
                 parts.append(piece.data)
                 if piece.last:
                     checkpoint, parts = b"".join(parts), []
-                    self._weigh(checkpoint, snapshot=not self._snapshot_weight)
+                    self._weigh(checkpoint, snapshot=not self._snapshot)
                     yield checkpoint
             if parts or self._length != last_key + 1:
                 raise self._incomplete()
 
     @property
     def wants_snapshot(self) -> bool:
-        return not self._length or self._difference_weight > max(self._snapshot_weight, _LIGHT)
+        """One huge difference is mostly live state, which a snapshot would only write a second time."""
+        live = self._snapshot + self._heaviest
+        return not self._length or self._differences - self._heaviest > max(live, _LIGHT)
 
     def records(self, checkpoint: bytes, snapshot: bool) -> list[tuple[bytes, bytes | None]]:
         """The keys and values to write, in one transaction. Call `written` once it has committed."""
@@ -95,9 +98,10 @@ class StateLog:
     def _weigh(self, checkpoint: bytes, snapshot: bool) -> None:
         weight = len(checkpoint) + _CHECKPOINT_WEIGHT
         if snapshot:
-            self._snapshot_weight, self._difference_weight = weight, 0
+            self._snapshot, self._differences, self._heaviest = weight, 0, 0
         else:
-            self._difference_weight += weight
+            self._differences += weight
+            self._heaviest = max(self._heaviest, weight)
 
     def _last_piece(self, consumer: KafkaConsumer, end: int) -> tuple[int, Piece] | None:
         """Markers and aborted records may follow it, so look back further and further."""

@@ -65,13 +65,13 @@ def test_a_log_that_ends_in_a_commit_marker_or_in_aborted_transactions_is_read_t
         assert last.restored == [large, b"a difference"]
 
 
-def test_a_snapshot_is_wanted_once_the_differences_outweigh_the_last(cluster):
+def test_a_snapshot_is_wanted_once_the_differences_outweigh_the_last_and_their_own_heaviest(cluster):
     log = StateLog(cluster, "unused", 0, Identity(1, 1, "wall", "shares"))
     wanted = []
-    for size in (3_000_000, 1_000_000, 1_000_000, 1_000_000, 10):
+    for size in (1_000_000, 5_000_000, 3_000_000, 2_500_000, 1_000_000, 10):
         wanted.append(log.wants_snapshot)
         log.records(bytes(size), wanted[-1])
-    assert wanted == [True, False, False, False, True]
+    assert wanted == [True, False, False, False, False, True]
 
 
 def test_compaction_leaves_only_the_live_state_however_large_the_state_once_was(cluster, unique):
