@@ -63,8 +63,9 @@ class Model:
         return by_count[followers]
 
 
-#: Used without a model file: round numbers near those fitted to recorded retweets, on the quiet side.
-RETWEETS = Model(tick=HOUR, probability=0.015, half_life=6.0 * HOUR, dilution=0.6, origin_boost=25.0)
+#: Used without a model file. It sends little on sparse and on dense recorded graphs alike, which an origin
+#: boost would not: that is left to `fit`.
+DEFAULT_MODEL = Model(tick=HOUR, probability=0.025, half_life=6.0 * HOUR, dilution=0.5)
 
 
 def hazards(probability: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from scheduler.core.errors import InputError
-from scheduler.core.model import RETWEETS, Model
+from scheduler.core.model import DEFAULT_MODEL, Model
 from scheduler.core.units import DAY, MINUTE
 
 SOLVERS = ("glop", "closed-form")
@@ -24,7 +24,7 @@ class Settings:
     solver: str = "closed-form"
     estimator: str = "hazard"
     min_risk: float = 0.33
-    model: Model = RETWEETS
+    model: Model = DEFAULT_MODEL
     #: The part of a claim's exposures that may come before its deadline.
     quantile: float = 0.1
     #: GLOP solves this many LPs in a tick at most; the closed form solves the rest.
