@@ -102,7 +102,7 @@ class Contacts(NamedTuple):
         return rows._where(rows.since < last_age)
 
     def _where(self, rows: Bools | Longs) -> "Contacts":
-        return self._make(column[rows] for column in self)
+        return Contacts._make(column[rows] for column in self)
 
     @property
     def transmissions(self) -> int:
