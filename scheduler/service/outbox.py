@@ -18,7 +18,7 @@ BATCH = 5_000
 _MOST = 4 * BATCH
 #: Each so many characters of content count as one delivery more against that limit.
 _CHARACTERS = 1_000
-#: A slice that is short enough not to keep fresh exposures waiting.
+#: A slice short enough not to keep fresh exposures waiting. While none come it doubles, up to `BATCH`.
 _SLICE = 500
 #: More deliveries than this, caused by one user at once, are not urgent.
 _CROWD = 2_000
@@ -35,6 +35,7 @@ class Outbox:
         self.fresh = self.owed = 0
         #: How many deliveries have joined the backlog since the last checkpoint.
         self._unsaved = 0
+        self._slice = _SLICE
 
     def __len__(self) -> int:
         return self.fresh + self.owed
@@ -50,7 +51,8 @@ class Outbox:
 
     def take(self) -> list[Deliveries]:
         """The deliveries of one transaction. Whatever else was added joins the backlog."""
-        urgent, count = [], _MOST if self._in_order else _SLICE
+        self._slice = _SLICE if self._fresh else min(2 * self._slice, BATCH)
+        urgent, count = [], _MOST if self._in_order else self._slice
         if self._fresh:
             fresh = Deliveries.join(self._fresh)
             self._fresh, self.fresh = [], 0

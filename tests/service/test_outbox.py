@@ -35,6 +35,12 @@ def test_a_small_exposure_overtakes_a_crowd_and_a_tick():
     assert 2 < len(taken) < 1_000
 
 
+def test_a_crowd_is_sent_in_longer_slices_while_nothing_else_comes():
+    outbox = Outbox(in_order=False)
+    outbox.add(numbered(0, 50_000, followee=1))
+    assert [len(times(outbox.take())) for _ in range(6)] == [500, 1_000, 2_000, 4_000, 5_000, 5_000]
+
+
 def test_early_deliveries_do_not_pile_up_under_steady_traffic():
     outbox = Outbox(in_order=False)
     outbox.add(numbered(0, 4_000, reason=Reason.EARLY))
