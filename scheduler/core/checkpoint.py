@@ -32,7 +32,8 @@ def everything(ledger: Ledger) -> Journal:
 
 def save(ledger: Ledger, journal: Journal) -> State:
     network, loads = ledger.network, ledger.loads
-    slots = np.unique(np.concatenate([_NONE, *journal.loaded]))
+    slots = np.sort(np.concatenate([_NONE, *journal.loaded]))
+    slots = slots[np.diff(slots, prepend=NO_SLOT) > 0]  # `np.unique` hashes, which is far slower.
     users = network.names.texts(network.user_of[slots])
     return State(
         ledger.clock,
