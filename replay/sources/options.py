@@ -18,6 +18,7 @@ DATASET_FILES = ("graph.csv", "events.jsonl", "cascades.txt", "edges.txt", "node
 
 class SourceOptions(Options):
     panel = "Source"
+    rivals = (("dataset", "graph"), ("dataset", "events"))
 
     graph: Path | None = option(None, "Who follows whom: CSV of follower,followee.")
     events: Path | None = option(None, "What happened: JSON Lines, or CSV of user,claim,time.")

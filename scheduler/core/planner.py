@@ -89,16 +89,15 @@ class Planner:
         budget = self._settings.max_lps if self._solves and self._settings.solver == "glop" else 0
         parts = []
         for results in in_rounds(self._mapper, partial(self._decide, view, tick), _blocks(view, awake)):
-            for looked_at, backlog, standing, (due, rest) in results:
+            for backlog, standing, (due, rest) in results:
                 by_glop = yield from self._solve_again(backlog, standing, due, budget)
                 budget -= by_glop
                 if self._solves:
                     self.lps.update({"glop": by_glop, "closed-form": len(backlog.slots) - by_glop})
-                if self._sampler:  # A sampled wait can shrink without news, so nobody rests.
-                    slots, until = looked_at, np.full(len(looked_at), tick + 1)
-                else:
-                    slots, until = backlog.slots, np.where(rest == UNTIL_NEWS, _ASLEEP, rest + np.int64(tick))
-                self._wake[slots] = np.minimum(self._wake[slots], until)
+                until = np.where(rest == UNTIL_NEWS, _ASLEEP, rest + np.int64(tick))
+                if self._sampler:
+                    until[self._sampler.unsteady(backlog)] = tick + 1
+                self._wake[backlog.slots] = np.minimum(self._wake[backlog.slots], until)
                 pairs = np.flatnonzero(due)
                 slot = backlog.slots[np.searchsorted(backlog.indptr, pairs, "right") - 1]
                 parts.append((slot, backlog.claim[pairs], backlog.risk[pairs], backlog.wait[pairs]))
@@ -121,15 +120,12 @@ class Planner:
             self._sampler.refine(backlog, self.pending.claims, tick, min_risk) if self._sampler else backlog
         )
 
-    def _decide(
-        self, view: View, tick: int, block: tuple[int, Bools]
-    ) -> tuple[Ints, Backlog, Standing, Choice]:
+    def _decide(self, view: View, tick: int, block: tuple[int, Bools]) -> tuple[Backlog, Standing, Choice]:
         """May run on another thread, so it writes to nothing."""
-        screened = self.pending.backlog(view, *block)
-        backlog = self._refined(screened, tick, self._settings.min_risk)
+        backlog = self._refined(self.pending.backlog(view, *block), tick, self._settings.min_risk)
         standing = self._loads.at(backlog.slots, tick * self._settings.tick)
         choice = self.choose(backlog, standing, self._settings, spacing.closed_form)
-        return screened.slots, backlog, standing, choice
+        return backlog, standing, choice
 
     def _solve_again(
         self, backlog: Backlog, standing: Standing, due: Bools, budget: int

@@ -9,7 +9,7 @@ import msgspec
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content
 from scheduler.formats.claimreview import claim_reviews
-from scheduler.formats.columns import DamagedIds, id_column
+from scheduler.formats.columns import Ids
 from scheduler.formats.fields import parse_content, parse_id
 from scheduler.formats.layout import Columns
 from scheduler.formats.limits import shown
@@ -68,9 +68,9 @@ def _text(fields: dict[str, Any], part: str) -> str | None:
 
 
 def _from_table(path: Path, blocks: Iterator[Block], reading: Reading) -> Iterator[_Entry]:
-    damaged = DamagedIds(path, reading)
+    ids = Ids(path, reading)
     for rows in Table(path, blocks, _COLUMNS, reading):
-        claims = damaged.check(id_column(rows, "claim"), rows.lines.__getitem__).to_pylist()
+        claims = ids.column(rows, "claim").to_pylist()
         for claim, (line, fields) in zip(claims, rows.records(), strict=True):
             yield line, fields | {"claim": claim}, False
 

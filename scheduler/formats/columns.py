@@ -47,22 +47,34 @@ def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.ge
     return result
 
 
-def id_column(rows: Rows, name: str) -> Texts:
-    column = unshielded(rows.columns[name])
-    lengths = pc.binary_length(column).to_numpy()
-    for row in np.flatnonzero((lengths == 0) | (lengths > MAX_ID_LENGTH)).tolist():
-        try:
-            parse_id(column[row].as_py(), name)
-        except InputError as error:
-            raise rows.fault(row, error) from None
-    return column
-
-
-class DamagedIds:
-    """Warns, once a file, of ids that a spreadsheet or a data frame has treated as numbers."""
+class Ids:
+    """One file's ids. It warns, once for each kind, of what a spreadsheet has done or made necessary."""
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        self._path, self._reading, self._has_warned = path, reading, False
+        self._path, self._reading = path, reading
+        self._has_warned = self._has_unshielded = False
+
+    def column(self, rows: Rows, name: str) -> Texts:
+        column = self.cells(rows, name)
+        lengths = pc.binary_length(column).to_numpy()
+        for row in np.flatnonzero((lengths == 0) | (lengths > MAX_ID_LENGTH)).tolist():
+            try:
+                parse_id(column[row].as_py(), name)
+            except InputError as error:
+                raise rows.fault(row, error) from None
+        return self.check(column, rows.lines.__getitem__)
+
+    def cells(self, rows: Rows, name: str) -> Texts:
+        """A column in which an id may be missing."""
+        cells = rows.columns[name]
+        ids: Texts = unshielded(cells)
+        if ids is not cells and not self._has_unshielded and not ids.equals(cells):
+            self._has_unshielded, row = True, pc.index(pc.equal(ids, cells), False).as_py()
+            self._reading.warn(
+                f"{self._path}, line {rows.lines[row]}: the apostrophe in {shown(cells[row].as_py())} is "
+                "taken for a shield against spreadsheet formulas and removed; double it to keep it"
+            )
+        return ids
 
     def check(self, ids: Texts, line_of: Callable[[int], int]) -> Texts:
         data = ids.buffers()[2]

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scheduler.core.arrays import Floats, Ints, Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.graph import Graph
-from scheduler.formats.columns import DamagedIds, chance_column, id_column
+from scheduler.formats.columns import Ids, chance_column
 from scheduler.formats.layout import Columns, Layout
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import Direction, Reading
@@ -120,7 +120,7 @@ def _direction(path: Path, layout: Layout, reading: Reading) -> Direction:
 
 
 def _read(path: Path, table: Table, reading: Reading) -> _Edges:
-    numbering, damaged = _Numbering(), DamagedIds(path, reading)
+    numbering, reader = _Numbering(), Ids(path, reading)
     chances: list[Floats] = []
     lines: list[Sequence[int]] = []
     has_chances = "probability" in table.layout.places
@@ -128,7 +128,7 @@ def _read(path: Path, table: Table, reading: Reading) -> _Edges:
         if has_chances and not lines and not table.layout.header:
             has_chances = _third_column_has_chances(rows, reading)
         for name in _ENDS:
-            numbering.add(damaged.check(id_column(rows, name), rows.lines.__getitem__))
+            numbering.add(reader.column(rows, name))
         if has_chances:
             chances.append(chance_column(rows, "probability"))
         lines.append(rows.lines if isinstance(rows.lines, range) else array("q", rows.lines))

@@ -15,7 +15,7 @@ from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import Batch, Change, Share, Shares, recorded_order
 from scheduler.core.units import SECOND
-from scheduler.formats.columns import DamagedIds, Times, first_match, id_column, parse_chance
+from scheduler.formats.columns import Ids, Times, first_match, parse_chance
 from scheduler.formats.fields import Mark, parse_event
 from scheduler.formats.layout import Columns
 from scheduler.formats.limits import shown
@@ -24,7 +24,7 @@ from scheduler.formats.objects import Objects, is_json, json_objects
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.tables import Rows, Table, first_content
 from scheduler.formats.text import fault, read_blocks
-from scheduler.formats.writing import ROWS_AT_ONCE, replacing, unshielded, write_lines
+from scheduler.formats.writing import ROWS_AT_ONCE, replacing, write_lines
 
 _IDS = ("user", "claim", "follower", "followee")
 _COLUMNS = Columns(
@@ -62,7 +62,7 @@ class _Recording:
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self._path, self._reading = path, reading
-        self._times, self._damaged = Times(reading), DamagedIds(path, reading)
+        self._times, self._ids = Times(reading), Ids(path, reading)
         self._shares: list[Shares] = []
         self._changes: list[Change] = []
         self._first_rows: Rows | None = None
@@ -87,12 +87,12 @@ class _Recording:
         if "type" in rows.columns:
             is_share = pc.is_in(pc.utf8_lower(rows.columns["type"]), texts(["", "share"]))
             others = rows.take(pc.indices_nonzero(pc.invert(is_share)).to_pylist())
-            ids = {name: unshielded(cells) for name, cells in others.columns.items() if name in _IDS}
+            ids = {name: self._ids.cells(others, name) for name in others.columns if name in _IDS}
             self._add_records(list(replace(others, columns={**others.columns, **ids}).records()))
             rows = rows.take(pc.indices_nonzero(is_share).to_pylist())
         if rows:
             self._first_rows = self._first_rows or rows
-            users, claims = id_column(rows, "user"), id_column(rows, "claim")
+            users, claims = self._ids.column(rows, "user"), self._ids.column(rows, "claim")
             self._add(Shares(users, claims, self._times.column(rows, "time")), rows.lines)
 
     def _add_records(self, records: list[tuple[int, dict[str, Any]]]) -> None:
@@ -116,7 +116,7 @@ class _Recording:
 
     def _add(self, shares: Shares, lines: Sequence[int]) -> None:
         for ids in (shares.users, shares.claims):
-            self._damaged.check(ids, lines.__getitem__)
+            self._ids.check(ids, lines.__getitem__)
         self._shares.append(shares)
 
     def check_table_times(self) -> None:

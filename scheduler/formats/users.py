@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scheduler.core.arrays import Texts, texts
-from scheduler.formats.columns import DamagedIds, id_column
+from scheduler.formats.columns import Ids
 from scheduler.formats.layout import LIST_HEAD_LINES, Columns
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -26,8 +26,8 @@ def read_users(path: Path, reading: Reading = DEFAULT_READING) -> Texts:
     parts = [texts([])]
     if first:
         table = Table(path, blocks, _COLUMNS, reading)
-        damaged = DamagedIds(path, reading)
-        parts += (damaged.check(id_column(rows, "user"), rows.lines.__getitem__) for rows in table)
+        reader = Ids(path, reading)
+        parts += (reader.column(rows, "user") for rows in table)
     ids = pa.chunked_array(parts).unique()
     if not len(ids):
         reading.warn(f"{path}: there are no ids in it, so nobody is guarded")

@@ -25,6 +25,8 @@ class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     #: The heading of the group's own fields in `--help`.
     panel: ClassVar[str] = "Options"
+    #: Pairs of fields that stand for each other. If both are given, a flag drops a file's value, and so on.
+    rivals: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @classmethod
     def declared(cls) -> list["Declared"]:

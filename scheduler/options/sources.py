@@ -19,6 +19,7 @@ from scheduler.options.base import Declared, Options
 
 CONFIG_VARIABLE = "PREBUNK_CONFIG"
 
+_FILE, _VARIABLE, _FLAG = range(3)
 _Group = TypeVar("_Group", bound=Options)
 _log = logging.getLogger(__name__)
 
@@ -27,6 +28,8 @@ _log = logging.getLogger(__name__)
 class _Given:
     value: Any
     where: str
+    #: The higher wins.
+    rank: int
     #: What a relative path is relative to.
     folder: Path = Path()
 
@@ -49,6 +52,9 @@ class Sources:
     def load(self, group: type[_Group]) -> _Group:
         declared = {item.name: item for item in group.declared()}
         given = {name: found for name, item in declared.items() if (found := self._find(item))}
+        for pair in group.rivals:
+            if len({given[name].rank for name in pair if name in given}) == 2:
+                del given[min(pair, key=lambda name: given[name].rank)]
         try:
             return group(**{name: _prepared(declared[name], found) for name, found in given.items()})
         except ValidationError as failure:
@@ -57,10 +63,10 @@ class Sources:
 
     def _find(self, item: Declared) -> _Given | None:
         if self._flags.get(item.name) not in (None, [], ()):
-            return _Given(self._flags[item.name], f"--{item.key}")
+            return _Given(self._flags[item.name], f"--{item.key}", _FLAG)
         # Compose and Kubernetes templates leave an unused variable empty.
         if self._variables.get(item.variable):
-            return _Given(self._variables[item.variable], item.variable)
+            return _Given(self._variables[item.variable], item.variable, _VARIABLE)
         return self._file.get(item.key)
 
 
@@ -84,7 +90,7 @@ def _read_config(path: Path, reading: Reading, known: Mapping[str, Declared]) ->
         elif key in found:
             raise InputError(f"{where}: given twice")
         else:
-            found[key] = _Given(value, where, path.parent)
+            found[key] = _Given(value, where, _FILE, path.parent)
     return found
 
 

@@ -184,7 +184,7 @@ class EventClock:
         """An event that has waited long enough for witnesses is judged by those it has."""
         for number, gate in self._gates.items():
             while gate.waiting and self._source.exhausted:
-                gate.decide(FOREVER)
+                gate.decide()
             end = self._census.end_before(number, self._idle) if gate.waiting else None
             if end is not None and self._census.has_read(number, end):
                 elsewhere = max(lane.reached for lane in self._merge.lanes.values())

@@ -48,6 +48,8 @@ class Lane:
         self.reached = cursor.reached if cursor else NEVER
         self.promised = cursor.promised if cursor else NEVER
         self.marked = cursor is not None and cursor.marks == "open"
+        #: How many late events have come since the lane reached its time.
+        self._late = 0
 
     @property
     def complete(self) -> int:
@@ -55,12 +57,13 @@ class Lane:
         return max(self.reached - 1, self.promised)
 
     def add(self, message: Message, event: Decoded, time: int, tie: tuple[str, ...] = ()) -> None:
-        """Messages with equal times go in the order of `tie`, and then those that are behind their lane."""
-        if time >= self.reached:
-            self.reached = time
-            self.entries.append(Entry(time, (time, False, tie), event, message))
-        else:
-            self.entries.append(Entry(self.reached, (self.reached, True), event, message))
+        """Messages with equal times go in the order of `tie`, but none passes a late event of its lane."""
+        if time > self.reached:
+            self.reached, self._late = time, 0
+        elif time < self.reached:
+            self._late += not isinstance(event, InputError | Mark)
+            tie = ()
+        self.entries.append(Entry(self.reached, (self.reached, self._late, tie), event, message))
 
     def add_mark(self, message: Message, mark: Mark) -> None:
         self.add(message, mark, mark.time)

@@ -85,6 +85,13 @@ def test_idle_ticks_are_not_computed(half_life):
     assert (engine.active_claims, engine.pending_pairs) == (1, 0)
 
 
+def test_monte_carlo_stops_sampling_a_claim_that_has_faded():
+    options = {"policy": "equidistant", "estimator": "monte-carlo", "min_risk": 0}
+    engine = world(follows=chain("a", "b", "c", p=0.0001), **options).engine()
+    fed(engine, Share("a", "x", T), Share("a", "y", T + 29 * DAY))
+    assert engine.counts.ticks < 200
+
+
 def test_missed_ticks_are_not_sent_as_a_burst():
     engine = world(
         follows=chain("a", "b", "c", p=0.001), policy="equidistant", model=Model(half_life=math.inf)

@@ -153,6 +153,7 @@ def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
 @pytest.mark.parametrize("policy", [name for name, policy in POLICIES.items() if policy.choose])
 def test_letting_users_rest_changes_nothing(monkeypatch, policy):
     worlds = [random_world(seed, policy=policy) for seed in SEEDS]
+    worlds += [world.with_settings(estimator="monte-carlo") for world in worlds[:4]]
     resting = [world.deliveries() for world in worlds]
     choose = POLICIES[policy].choose
 

@@ -154,3 +154,10 @@ def test_a_file_of_many_blocks_gives_the_same_graph(folder, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 512)
     monkeypatch.setattr(edges, "_ROUND_BYTES", 4096)
     assert edges_of(folder.read(read_graph, content)).keys() == {(str(a), str(b)) for a, b in rows if a != b}
+
+
+def test_taking_an_apostrophe_off_an_id_is_never_silent(folder, caplog):
+    folder.path.write_text("follower,followee\n'tis,a\nb,'@bob\nc,''@bob\n")
+    assert read_graph(folder.path).ids.to_pylist() == ["'@bob", "'tis", "@bob", "a", "b", "c"]
+    [warning] = caplog.messages
+    assert "line 3" in warning

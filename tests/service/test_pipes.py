@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pytest
 
-from scheduler.core.events import Share
+from scheduler.core.events import Guard, Retract, Share, Unguard
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.messages import encode_event
@@ -81,6 +81,47 @@ def test_an_event_dated_far_ahead_is_applied_and_does_not_move_the_clock(place, 
     assert (lost, pairs(extra)) == ([], [("fan", "tomorrow")])
     assert host.metric("future_events_total") == copies
     assert f"offset {place} " in caplog.text
+
+
+def test_a_misdated_event_that_is_retried_before_a_silence_does_not_move_the_clock():
+    world = World(chain("a", "b"), None, [], Settings())
+    with live(world, "event") as (host, send, output):
+        for event in (Share("a", "x", START), *[Share("z", "y", START + 900 * YEAR)] * 2):
+            send(event)
+        host.until(lambda: host.metric("future_events_total") == 2)
+        send(Share("a", "x", START + 5))
+    assert pairs(output()) == [("b", "x")]
+
+
+def test_a_first_event_in_the_future_waits_for_a_second_and_says_so(caplog):
+    events = [Share("a", claim, START + 70 * YEAR) for claim in "xy"]
+    world = World(chain("a", "b"), None, events, Settings())
+    with live(world, "event") as (host, send, output):
+        send(events[0])
+        host.until(lambda: "is dated in the future" in caplog.text)
+        send(events[1])
+        host.until(lambda: len(output()) == 2)
+    assert output() == replayed(world)
+
+
+def test_one_late_event_does_not_make_a_real_gap_look_misdated():
+    events = [Share("a", "x", START - DAY), Share("a", "y", START), Share("a", "z", START - DAY)]
+    host, _ = through_pipe(World(chain("a", "b"), None, events, Settings()))
+    assert (host.metric("late_events_total"), host.metric("future_events_total")) == (1, 0)
+
+
+@pytest.mark.parametrize("clock", ["wall", "event"])
+@pytest.mark.parametrize(
+    "rest",
+    [
+        [Guard("b", START - 1), Unguard("b", START), Share("a", "x", START + TICK)],
+        [Retract("x", START - 1), Share("a", "x", START)],
+        [Share("b", "x", START - 1), Share("a", "x", START)],
+    ],
+)
+def test_a_late_event_is_not_overtaken_by_the_lines_after_it(clock, rest):
+    world = World(chain("a", "b"), None, [Share("z", "w", START), *rest], Settings())
+    assert through_pipe(world, [encode_event(event) for event in world.events], clock)[1] == []
 
 
 def test_a_late_event_is_applied_and_counted():

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, Ints, kernel, texts
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel, texts
 from scheduler.core.backlog import LONGEST_WAIT, Backlog
 from scheduler.core.claims import Claim
 from scheduler.core.names import hashes
@@ -78,6 +78,11 @@ class MonteCarlo:
         order = np.argsort(serial[backlog.claim], kind="stable")
         order = order[risk[order] >= np.float32(min_risk)]
         return Backlog.of(slots[order], backlog.claim[order], risk[order], wait[order])
+
+    def unsteady(self, backlog: Backlog) -> Bools:
+        """By user: whether a wait may shrink without news, as fading takes the later samples away."""
+        possible = np.cumsum(np.append(0, backlog.risk > 0))[backlog.indptr]
+        return (np.diff(possible) > 0) & (self._retention < 1)
 
     def _neighbourhood(self, user: int) -> _Neighbourhood:
         if self._edits != self._network.edits:
