@@ -44,8 +44,9 @@ class Claims:
         self._ttl = ttl
         self._active: dict[str, Claim] = {}
         self._started = 0
-        #: By user, how many active claims they shared. It spares most follows a search of every claim.
-        self._share_counts: Ints = np.zeros(0, np.int32)
+        #: By user, how many active claims they shared. It spares most follows a search of every claim,
+        #: and is not kept until the first of them.
+        self._share_counts: Ints | None = None
         #: No claim expires before this.
         self.next_expiry: int | None = None
 
@@ -70,14 +71,13 @@ class Claims:
         first = claim.sharers.add(users, user_count)
         if len(new := users[first]):
             claim.by_tick.setdefault(tick, array("i")).frombytes(new.tobytes())
-            self._share_counts = with_room(self._share_counts, user_count)
-            self._share_counts[new] += 1
+            self._count(new, 1)
         return first
 
     def forget(self, claim: Claim) -> None:
         del self._active[claim.name]
         claim.forgotten = True
-        self._share_counts[claim.sharers.values()] -= 1
+        self._count(claim.sharers.values(), -1)
 
     def has_lapsed(self, claim: Claim, now: int) -> bool:
         """Whether an event at `now` is too late for the claim, though no tick has swept it away yet."""
@@ -95,8 +95,17 @@ class Claims:
 
     def shared_by(self, users: Ints, now: int) -> Iterator[tuple[Claim, Ints]]:
         """Each claim that any of these users shared, with those who did, in the order given."""
+        if self._share_counts is None:
+            self._share_counts = np.zeros(0, np.int32)
+            for claim in self:
+                self._count(claim.sharers.values(), 1)
         users = users[users < len(self._share_counts)]
         if len(users := users[self._share_counts[users] > 0]):
             for claim in self:
                 if len(sharers := users[claim.sharers.has(users)]) and not self.has_lapsed(claim, now):
                     yield claim, sharers
+
+    def _count(self, users: Ints, change: int) -> None:
+        if self._share_counts is not None and len(users):
+            self._share_counts = with_room(self._share_counts, int(users.max()) + 1)
+            self._share_counts[users] += change

@@ -24,7 +24,7 @@ class Members:
 
     def add(self, values: Ints, universe: int) -> Bools:
         """Add numbers below `universe`, in order. Returns which of them were new at their turn."""
-        words, needed = universe // 32 + 1, 2 * (self._count + len(values))
+        words, needed = universe // 32 + 1, (self._count + len(values)) * 4 // 3 + 1
         if self.dense:
             self.cells = with_room(self.cells, words)
         elif needed > len(self.cells):

@@ -53,6 +53,8 @@ class Network:
         self.audience = Adjacency(
             np.searchsorted(edges, graph.indptr).astype(np.int32), self.slot_of[graph.followers[edges]]
         )
+        #: A bit for each user, lowest first, that is set if they have ever had an audience.
+        self.heard = np.packbits(self.audience.rows.end > self.audience.rows.start, bitorder="little")
         if guarded is not None:
             for name in guarded.filter(listed == UNKNOWN).unique().to_pylist():
                 user = self.admit(name)
@@ -87,6 +89,7 @@ class Network:
         user = self.names.add(name)
         self.guarded = with_room(self.guarded, user + 1)
         self.slot_of = with_room(self.slot_of, user + 1, NO_SLOT)
+        self.heard = with_room(self.heard, user // 8 + 1)
         self.followers.grow(user + 1)
         self.audience.grow(user + 1)
         if "followees" in vars(self):
@@ -113,7 +116,7 @@ class Network:
         self.edits += 1
         self.followees.put(user, followee)
         if self.guarded[user] and self.slot_of[user] != NO_SLOT:
-            self.audience.put(followee, int(self.slot_of[user]))
+            self._listen(followee, int(self.slot_of[user]))
         return self.followers.put(followee, user, self._hazard(user, followee, probability))
 
     def unfollow(self, user: int, followee: int) -> bool:
@@ -127,10 +130,16 @@ class Network:
             return False
         self.guarded[user] = guarded
         if (slot := self.slot(user)) != NO_SLOT:
-            edit = self.audience.put if guarded else self.audience.remove
             for followee in self.followees[user].tolist():
-                edit(followee, slot)
+                if guarded:
+                    self._listen(followee, slot)
+                else:
+                    self.audience.remove(followee, slot)
         return True
+
+    def _listen(self, followee: int, slot: int) -> None:
+        self.heard[followee // 8] |= 1 << followee % 8
+        self.audience.put(followee, slot)
 
     def _hazard(self, user: int, followee: int, probability: float | None) -> float:
         """It depends on the event and the graph file alone, so an edge's latest event is all its state."""

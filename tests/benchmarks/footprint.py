@@ -14,7 +14,6 @@ from scheduler.core.settings import Settings
 from scheduler.core.warmup import warm_up
 from tests.benchmarks.harness import TICK, in_new_process, memory, scenario, timed, whole_tick
 
-TICKS = 25
 SMALL_CLAIMS, SHARES_EACH = 10_000, 3
 
 
@@ -47,9 +46,14 @@ def _shard(quick: bool, count: int) -> tuple[float, float]:
     graph.names.find(guarded)
     before, start = _settled_memory(), time.process_time()
     engine = Engine(graph, settings, guarded, shard=(0, count))
-    for at, shares in ticks[:TICKS]:
+    seconds, most = time.process_time() - start, 0.0
+    for number, (at, shares) in enumerate(ticks):
+        start = time.process_time()
         whole_tick(engine, at, shares)
-    return time.process_time() - start, _settled_memory() - before
+        seconds += time.process_time() - start
+        if number % 10 == 9:
+            most = max(most, _settled_memory() - before)
+    return seconds, most
 
 
 def _small_claims(quick: bool) -> tuple[float, int, float, float]:

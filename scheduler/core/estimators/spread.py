@@ -10,13 +10,14 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
+from scheduler.core.arrays import Bools, Bytes, Doubles, Floats, Ints, kernel
 from scheduler.core.members import Members
 from scheduler.core.network import Network
 
 #: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
 _Bits = NDArray[np.uint64]
+_EVERYONE: Bytes = np.zeros(0, np.uint8)
 
 
 class Column(NamedTuple):
@@ -43,55 +44,72 @@ class _Sums(NamedTuple):
 
     values: Floats
     touched: _Bits
-    #: Room to list every cell.
-    cells: Ints
 
     @classmethod
     def of(cls, planes: int, cells: int) -> "_Sums":
         words = cells // 64 + 16
-        values = np.zeros((planes, 64 * words), np.float32)
-        return cls(values, np.zeros(words, np.uint64), np.empty(64 * words, np.int32))
+        return cls(np.zeros((planes, 64 * words), np.float32), np.zeros(words, np.uint64))
 
 
 class Spreader:
-    """Owns the sums, which are all zero between calls. For one thread at a time."""
+    """Owns the sums, in which no cell is touched between calls. For one thread at a time."""
 
     def __init__(self, hops: int) -> None:
         self._by_user, self._by_slot = _Sums.of(1, 0), _Sums.of(hops, 0)
 
     def add(self, network: Network, column: Column, kept: float, users: Ints, weights: Floats) -> Column:
         """`kept` times the column, plus what these sharers add. `users` must ascend."""
-        if self._by_user.values.shape[1] < len(network.names):
+        if self._by_user.values.shape[1] <= len(network.names):
             self._by_user = _Sums.of(1, len(network.names))
         if self._by_slot.values.shape[1] < network.slot_count:
             self._by_slot = _Sums.of(len(column.hazard), network.slot_count)
         by_user, by_slot = self._by_user, self._by_slot
-        for plane in by_slot.values:
-            _push(*network.followers.rows, users, weights, by_user.values[0], by_user.touched)
+        for hops, plane in enumerate(by_slot.values, 1):
+            # After the last hop only the users with an audience matter. In a small shard those are few.
+            wanted = network.heard if hops == len(by_slot.values) else _EVERYONE
+            _cross(*network.followers.rows, users, weights, wanted, by_user.values[0], by_user.touched)
             users, (weights,) = _drain(*by_user)
-            _push(*network.audience.rows, users, weights, plane, by_slot.touched)
-        _pour(*column, np.float32(kept), by_slot.values, by_slot.touched)
+            _tell(*network.audience.rows[:3], users, weights, plane, by_slot.touched)
+        _pour(*column, np.float32(kept), *by_slot)
         return Column(*_drain(*by_slot))
 
 
 # Indices are made unsigned in these loops, which spares each a test for counting from the end.
 @kernel
-def _push(
+def _cross(
     start: Ints,
     end: Ints,
     targets: Ints,
     hazards: Floats,
     users: Ints,
     weights: Floats,
+    wanted: Bytes,
     sums: Floats,
     touched: _Bits,
 ) -> None:
-    weighted = len(hazards) > 0
+    """Times H. A follower whose bit is not in `wanted` goes to a spare cell: faster than a branch."""
+    spare = np.uint64(len(sums) - 1)
     for place, user in enumerate(users):
         weight = weights[place]
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
             cell = np.uint64(targets[edge])
-            sums[cell] += max(weight * hazards[edge], _TRACE) if weighted else weight
+            bit = np.uint64(wanted[cell >> np.uint64(3)] >> (targets[edge] & 7) & 1 if len(wanted) else 1)
+            touched[cell >> np.uint64(6)] |= bit << (cell & np.uint64(63))
+            sums[spare - bit * (spare - cell)] += max(weight * hazards[edge], _TRACE)
+
+
+@kernel
+def _tell(
+    start: Ints, end: Ints, targets: Ints, users: Ints, weights: Floats, sums: Floats, touched: _Bits
+) -> None:
+    """Times A. Rows are short and far apart, so all are looked up first, and the cache misses overlap."""
+    firsts, lasts = np.empty(len(users), np.uint32), np.empty(len(users), np.uint32)
+    for place, user in enumerate(users):
+        firsts[place], lasts[place] = start[user], end[user]
+    for place, weight in enumerate(weights):
+        for edge in range(firsts[place], lasts[place]):
+            cell = np.uint64(targets[edge])
+            sums[cell] += weight
             touched[cell >> np.uint64(6)] |= np.uint64(1) << (cell & np.uint64(63))
 
 
@@ -105,9 +123,12 @@ def _pour(slots: Ints, hazard: Floats, kept: np.float32, sums: Floats, touched: 
 
 
 @kernel
-def _drain(sums: Floats, touched: _Bits, cells: Ints) -> tuple[Ints, Floats]:
+def _drain(sums: Floats, touched: _Bits) -> tuple[Ints, Floats]:
     """The cells that were touched, and their values. Leaves all zero again."""
-    count = 0
+    room = 0
+    for word in range(len(touched)):
+        room += 64 * (touched[word] != 0)
+    cells, count = np.empty(room, np.int32), 0
     for word in range(len(touched)):
         bits, touched[word] = touched[word], 0
         while bits:
@@ -119,7 +140,7 @@ def _drain(sums: Floats, touched: _Bits, cells: Ints) -> tuple[Ints, Floats]:
         for row in range(count):
             values[plane, row] = sums[plane, np.uint64(cells[row])]
             sums[plane, np.uint64(cells[row])] = 0
-    return cells[:count].copy(), values
+    return cells[:count], values
 
 
 @kernel
