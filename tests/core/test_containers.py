@@ -29,7 +29,7 @@ def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
 def test_members_is_a_set_before_and_after_it_turns_dense():
     rng, members, plain, was_dense = random.Random(0), Members(), set(), []
     for universe in range(50_000, 90_000, 500):
-        values = [rng.randrange(rng.choice([50, universe])) for _ in range(rng.randrange(60))]
+        values = [rng.randrange(rng.choice([50, universe])) for _ in range(rng.randrange(120))]
         new = [value not in plain and not plain.add(value) for value in values]
         assert members.add(np.array(values, np.int32), universe).tolist() == new
         assert np.flatnonzero(members.has(np.arange(100_000, dtype=np.int32))).tolist() == sorted(plain)
