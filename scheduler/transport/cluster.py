@@ -89,7 +89,8 @@ class Cluster:
             try:
                 client = self._client(KafkaAdminClient, {}, {})
             except KafkaError as error:
-                cause = complaints[0] if complaints else error
+                # A broker hangs up as it refuses a login, and on some tries the client sees only that.
+                cause = min(complaints, key=lambda text: "socket disconnected" in text, default=str(error))
                 raise ClusterError(
                     f"cannot reach Kafka at {self.bootstrap_servers}: {cause}. "
                     "Check that it is running, and the address, TLS and SASL options."

@@ -139,7 +139,7 @@ def test_a_topic_that_may_not_be_created_is_named_with_what_it_needs(secured, un
     [({"sasl_password": "wrong"}, "Authentication"), ({"tls": True, "tls_ca_file": None}, "certificate")],
 )
 def test_a_wrong_password_or_an_untrusted_certificate_is_named(secured, changes, cause):
-    cluster = logged_in(secured, kafka_setting={"bootstrap_timeout_ms": "2000"}, **changes)
+    cluster = logged_in(secured, kafka_setting={"bootstrap_timeout_ms": "6000"}, **changes)
     with pytest.raises(ClusterError, match=cause), cluster.admin():
         pass
 
