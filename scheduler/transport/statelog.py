@@ -133,7 +133,11 @@ class StateLog:
             if (reached := consumer.position(self.partition, 1_000) or 0) > position:
                 position, deadline = reached, time.monotonic() + PATIENCE
             elif time.monotonic() > deadline:
-                raise ClusterError(f"reading {self.partition.topic} has stalled at offset {position}")
+                raise ClusterError(
+                    f"reading {self.partition.topic} partition {self.partition.partition} has stalled at "
+                    f"offset {position}. If this repeats while Kafka is well, a transaction hangs there: "
+                    "look for it with kafka-transactions.sh find-hanging"
+                )
 
     def _incomplete(self) -> InputError:
         return InputError(
