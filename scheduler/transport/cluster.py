@@ -89,8 +89,7 @@ class Cluster:
             try:
                 client = self._client(KafkaAdminClient, {}, {})
             except KafkaError as error:
-                # A broker hangs up as it refuses a login, and on some tries the client sees only that.
-                cause = min(complaints, key=lambda text: "socket disconnected" in text, default=str(error))
+                cause = self._cause(complaints or [str(error)])
                 raise ClusterError(
                     f"cannot reach Kafka at {self.bootstrap_servers}: {cause}. "
                     "Check that it is running, and the address, TLS and SASL options."
@@ -100,6 +99,14 @@ class Cluster:
                 yield client
         except KafkaError as error:
             raise ClusterError(f"Kafka at {self.bootstrap_servers} answered: {error}") from error
+
+    def _cause(self, complaints: list[str]) -> str:
+        """A broker hangs up as it refuses a login, and the client may see only that, on some tries or all."""
+        if refusals := [text for text in complaints if "Authentication" in text]:
+            return refusals[0]
+        if self.settings.get("sasl_mechanism") and any("socket disconnected" in text for text in complaints):
+            return "the broker hung up, as it does when SASL Authentication fails"
+        return complaints[0]
 
     def _client(self, kind: Any, defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> Any:
         # At DEBUG the client prints its settings and whole requests, and both hold the password.
