@@ -2,9 +2,10 @@
 
 from itertools import product
 
-from scheduler.core.policies import POLICIES
-from scheduler.core.settings import ESTIMATORS, Settings
-from scheduler.core.warmup import warm_up
+from scheduler.core.engine import warm_up
+from scheduler.core.planning.estimators import ESTIMATORS
+from scheduler.core.planning.policies import POLICIES
+from scheduler.core.settings import Settings
 
 for policy, estimator, horizon in product(POLICIES, ESTIMATORS, (2, 3)):
     warm_up(Settings(policy=policy, estimator=estimator, horizon=horizon))

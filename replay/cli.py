@@ -3,7 +3,7 @@
 import typer
 
 # One --config file serves the daemon and a replay, so the daemon's keys must be known here too.
-import scheduler.service.config  # noqa: F401
+import scheduler.service.options  # noqa: F401
 from replay.commands import compare, convert, demo, fit, guard, paper, publish, run, simulate
 from scheduler.console import run_app
 

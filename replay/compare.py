@@ -9,7 +9,7 @@ from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Score, Truth, score
 from scheduler.core.arrays import Doubles, Texts
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 
 

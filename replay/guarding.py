@@ -12,8 +12,8 @@ from replay.recording import Recording
 from scheduler.core.arrays import Doubles, Longs, Texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
-from scheduler.core.names import UNKNOWN
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: A centrality that needs every shortest path takes them from this many random users, if there are more.
 PIVOTS = 500
@@ -42,7 +42,9 @@ def part_of(total: int, fraction: float) -> int:
     return math.ceil(round(total * fraction, 6))  # 100 * 0.07 is a hair above 7.
 
 
-def top(graph: Graph, among: Longs, count: int, by: Ranking = Ranking.FOLLOWERS, seed: int = 0) -> Texts:
+def top(
+    graph: LoadedGraph, among: Longs, count: int, by: Ranking = Ranking.FOLLOWERS, seed: int = 0
+) -> Texts:
     """The first `count` of `among`, best first. Ties go to more followers, and then to the lower id."""
     scores = _scores(graph, by, seed)
     order = np.lexsort((among, -graph.follower_counts()[among], -scores[among]))
@@ -58,7 +60,7 @@ def _claims_shared(recording: Recording) -> Longs:
     return np.bincount(pairs % max(graph.user_count, 1), minlength=graph.user_count)
 
 
-def _scores(graph: Graph, by: Ranking, seed: int) -> Doubles:
+def _scores(graph: LoadedGraph, by: Ranking, seed: int) -> Doubles:
     rng = np.random.default_rng(seed)
     if by is Ranking.FOLLOWERS:
         return graph.follower_counts().astype(np.float64)

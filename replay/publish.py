@@ -9,7 +9,7 @@ from operator import attrgetter
 
 from scheduler.core.events import Event
 from scheduler.core.units import NEVER, SECOND
-from scheduler.formats.messages import Mark
+from scheduler.formats.messages.fields import Mark
 
 #: Each pause costs a mark on every partition and a flush, so events closer than this leave together.
 _SHORTEST_PAUSE = SECOND // 50

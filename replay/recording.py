@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scheduler.core.events import Batch, Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
     """A follow graph, and what happened on it."""
 
-    graph: Graph
+    graph: LoadedGraph
     #: In `recorded_order`.
     events: list[Batch]
     name: str = "recording"

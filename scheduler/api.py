@@ -24,22 +24,22 @@ from scheduler.core.events import (
     Unguard,
     batched,
 )
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.formats.catalogue import read_catalogue
-from scheduler.formats.events import read_events
-from scheduler.formats.fields import parse_content, parse_id
-from scheduler.formats.graphs import from_networkx, read_graph
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.files.events import read_events
+from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.files.models import read_model
+from scheduler.formats.files.networkx_graphs import from_networkx
+from scheduler.formats.files.users import read_users
 from scheduler.formats.limits import shown
-from scheduler.formats.models import read_model
+from scheduler.formats.messages.fields import parse_content, parse_id
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
-from scheduler.formats.users import read_users
 
 if TYPE_CHECKING:
     import networkx as nx
 
-__all__ = ["Content", "Delivery", "Scheduler"]
 
 #: Opaque text. The number 7 is the id "7".
 Id: TypeAlias = str | int
@@ -196,7 +196,7 @@ def _duration(duration: Duration) -> int:
     return duration // MICROSECOND if isinstance(duration, timedelta) else parse_duration(str(duration))
 
 
-def _graph(graph: "nx.Graph | File", reading: Reading) -> Graph:
+def _graph(graph: "nx.Graph | File", reading: Reading) -> LoadedGraph:
     if isinstance(graph, str | PathLike):
         return read_graph(Path(graph), reading)
     if not hasattr(graph, "is_directed"):

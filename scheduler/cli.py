@@ -14,10 +14,10 @@ import typer
 from scheduler.console import run_app
 from scheduler.core.errors import InputError
 from scheduler.options import ReadingOptions, SchedulingOptions, with_options
-from scheduler.service.address import DEFAULT_ADDRESS
-from scheduler.service.asking import ask, described
-from scheduler.service.config import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
-from scheduler.service.logs import configure_logs
+from scheduler.service.monitoring.address import DEFAULT_ADDRESS
+from scheduler.service.monitoring.explain_client import ask, described
+from scheduler.service.monitoring.logs import configure_logs
+from scheduler.service.options import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
 from scheduler.transport.options import ClusterOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
@@ -69,7 +69,7 @@ def check(
     reading: ReadingOptions,
 ) -> None:
     """Test the options, files and broker that `run` would use, and say what to mend. Changes nothing."""
-    from scheduler.service.check import check_all
+    from scheduler.service.check.command import check_all
 
     raise typer.Exit(check_all(Configuration(daemon, scheduling, cluster, monitoring, reading), print))
 

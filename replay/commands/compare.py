@@ -10,7 +10,7 @@ from replay.sources.options import SourceOptions, load
 from replay.table import described, print_json, print_table
 from scheduler.console import progress
 from scheduler.core.arrays import Texts
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.options import ReadingOptions, SchedulingOptions, option, with_options
 

@@ -14,7 +14,7 @@ from scheduler.console import progress
 from scheduler.core.arrays import Texts
 from scheduler.core.events import unbatched
 from scheduler.core.settings import Settings
-from scheduler.formats.messages import encode_deliveries, encode_event
+from scheduler.formats.messages.codec import encode_deliveries, encode_event
 from scheduler.options import Options, option, with_options
 
 _SCENARIO = replace(BURST, name="A small burst", users=500, guarded=100)
@@ -48,12 +48,12 @@ def command(output: DemoOptions) -> None:
 def _through_daemon(recording: Recording, guarded: Texts) -> list[bytes]:
     """The lines that the daemon writes when the events are its input."""
     from scheduler.service.daemon import Daemon
-    from scheduler.service.health import Health
-    from scheduler.service.metrics import Metrics
-    from scheduler.service.wiring import Wiring
+    from scheduler.service.monitoring.health import Health
+    from scheduler.service.monitoring.metrics import Metrics
+    from scheduler.service.topology import Topology
 
     events = io.BytesIO(b"".join(encode_event(event) + b"\n" for event in unbatched(recording.events)))
     deliveries = io.BytesIO()
-    wiring = Wiring(clock="event", input=events, output=deliveries)
-    Daemon(recording.graph, _SETTINGS, guarded, {}, wiring, Metrics(), Health()).run()
+    topology = Topology(clock="event", input=events, output=deliveries)
+    Daemon(recording.graph, _SETTINGS, guarded, {}, topology, Metrics(), Health()).run()
     return deliveries.getvalue().splitlines()

@@ -9,8 +9,8 @@ from replay.recording import Recording
 from replay.sources.options import SourceOptions, load
 from scheduler.console import progress
 from scheduler.core.errors import InputError
-from scheduler.formats.graphs import read_graph
-from scheduler.formats.users import write_users
+from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.files.users import write_users
 from scheduler.options import Options, ReadingOptions, option, with_options
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from replay.recording import Recording
 from replay.sources.options import DATASET_FILES
 from scheduler.console import progress
 from scheduler.core.errors import InputError
-from scheduler.formats.events import write_events
-from scheduler.formats.graphs import write_graph
+from scheduler.formats.files.events import write_events
+from scheduler.formats.files.graphs import write_graph
 from scheduler.options import Options, option
 
 

@@ -7,20 +7,20 @@ from contextlib import closing, nullcontext
 from pydantic import field_validator
 
 from replay.publish import paced
+from replay.sinks import KafkaSink, PipeSink
 from replay.sources.options import SourceOptions, load
 from scheduler.console import progress
 from scheduler.core.errors import InputError
 from scheduler.core.events import unbatched
-from scheduler.formats.messages import Mark
+from scheduler.formats.messages.fields import Mark
 from scheduler.options import Options, ReadingOptions, option, with_options
-from scheduler.service.wiring import Wiring
+from scheduler.service.topology import Topology
 from scheduler.transport.options import ClusterOptions
-from scheduler.transport.sinks import KafkaSink, PipeSink
 
 
 class PublishOptions(Options):
     topic: str = option(
-        Wiring.input_topic, "The topic to write to. It is created if missing.", metavar="NAME"
+        Topology.input_topic, "The topic to write to. It is created if missing.", metavar="NAME"
     )
     speed: str = option("max", "Recorded seconds per second, or max.", metavar="N|max")
     now: bool = option(False, "Give each event the time at which it is sent, instead of its own.")

@@ -10,7 +10,7 @@ from replay.sources.options import SourceOptions, load
 from replay.table import described, print_json, print_table
 from scheduler.console import progress
 from scheduler.core.deliveries import Deliveries
-from scheduler.formats.messages import encode_deliveries
+from scheduler.formats.messages.codec import encode_deliveries
 from scheduler.options import ReadingOptions, SchedulingOptions, option, with_options
 
 

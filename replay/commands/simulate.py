@@ -9,7 +9,7 @@ from replay.sources.scenarios import SCENARIOS, LoadTest, Outbreak
 from scheduler.console import progress
 from scheduler.core.errors import InputError
 from scheduler.core.units import DAY
-from scheduler.formats.users import write_users
+from scheduler.formats.files.users import write_users
 from scheduler.options import Duration, Options, option, with_options
 
 #: The options whose names differ from the scenario's fields.

@@ -144,8 +144,8 @@ def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:
     lives = np.array([alive.get(name or "", -1) for name in engine.claim_names()], np.int64)
     users = truth.names.find(engine.slot_names())
     risks, keys = [np.zeros(0)], [np.zeros(0, np.int64)]
-    for backlog in engine.backlog():
-        risks.append(backlog.risk.astype(np.float64))
-        keys.append(truth.key(lives[backlog.claim], users[backlog.slot_of_pairs()]))
+    for estimates in engine.estimates():
+        risks.append(estimates.risk.astype(np.float64))
+        keys.append(truth.key(lives[estimates.claim], users[estimates.slot_of_pairs()]))
     order = np.argsort(np.concatenate(keys))
     return np.concatenate(risks)[order], np.concatenate(keys)[order]

@@ -12,8 +12,8 @@ from replay.fitting.learn import Fit
 from replay.fitting.origination import by_rank
 from replay.sources.scenarios import Outbreak
 from scheduler.core.errors import InputError
-from scheduler.formats.models import read_model, write_model
-from scheduler.formats.toml import read_toml
+from scheduler.formats.files.models import read_model, write_model
+from scheduler.formats.records.toml import read_toml
 
 
 class _ChungLu(msgspec.Struct):

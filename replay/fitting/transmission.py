@@ -80,9 +80,9 @@ class Contacts(NamedTuple):
                 "nothing to fit: no user shared a claim in a later tick than someone they follow. "
                 "Check the direction of the graph's edges, or try a shorter --tick"
             )
-        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))._without_stragglers()
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True))).without_stragglers()
 
-    def _without_stragglers(self) -> "Contacts":
+    def without_stragglers(self) -> "Contacts":
         """Stop watching a follower once their newest contact is old, or a long tail sets the half-life.
 
         The rule looks only at the past and drops all their contacts at once, so it biases nothing.
@@ -90,7 +90,7 @@ class Contacts(NamedTuple):
         hits = self.outcome >= 0
         patience = int(np.quantile((self.until - self.since)[hits], _WATCHED)) + _LEAST_WATCHED
         order = np.lexsort((self.first + self.since, self.pair))
-        rows = self._where(order)
+        rows = self.where(order)
         starts = rows.first + rows.since
         new_pair = np.diff(rows.pair, prepend=-1) != 0
         renewed = np.append(~new_pair[1:] & (np.diff(starts) <= patience), False)
@@ -99,9 +99,9 @@ class Contacts(NamedTuple):
         rows = rows._replace(
             until=np.minimum(rows.until, last_age), outcome=np.where(rows.until < last_age, rows.outcome, -1)
         )
-        return rows._where(rows.since < last_age)
+        return rows.where(rows.since < last_age)
 
-    def _where(self, rows: Bools | Longs) -> "Contacts":
+    def where(self, rows: Bools | Longs) -> "Contacts":
         return Contacts._make(column[rows] for column in self)
 
     @property

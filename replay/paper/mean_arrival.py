@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 from replay.recording import Recording
 from replay.sources.si import Simulator
 from scheduler.core.arrays import Texts, groups
-from scheduler.core.backlog import LONGEST_WAIT, Backlog
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
-from scheduler.core.load import Standing
-from scheduler.core.policies import equidistant
-from scheduler.core.policies.base import Choice, Policy
+from scheduler.core.ledger.loads import CurrentLoads
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.policies import equidistant
+from scheduler.core.planning.policies.base import Choice, Policy
+from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
-from scheduler.core.spacing import Solver
 
 SAMPLES = 50
 
@@ -65,21 +65,25 @@ class MeanArrival:
             new = self._arrivals[users[rows]].min(axis=0)
             self._soonest[names[number]] = np.minimum(self._soonest.get(names[number], new), new)
 
-    def _choose(self, backlog: Backlog, standing: Standing, settings: Settings, solve: Solver) -> Choice:
-        names, slots = self._engine.claim_names(), backlog.slot_of_pairs()
-        wait = np.empty_like(backlog.wait)
-        for claim, pairs in groups(backlog.claim):
+    def _choose(
+        self, estimates: Estimates, standing: CurrentLoads, settings: Settings, solve: Solver
+    ) -> Choice:
+        names, slots = self._engine.claim_names(), estimates.slot_of_pairs()
+        wait = np.empty_like(estimates.wait)
+        for claim, pairs in groups(estimates.claim):
             wait[pairs] = self._soonest[names[claim]][slots[pairs]].mean(axis=1).round()
 
         order = np.lexsort((wait, slots))
-        resorted = backlog._replace(claim=backlog.claim[order], risk=backlog.risk[order], wait=wait[order])
+        resorted = estimates._replace(
+            claim=estimates.claim[order], risk=estimates.risk[order], wait=wait[order]
+        )
         due = np.empty(len(order), np.bool_)
         due[order] = equidistant.choose(resorted, standing, settings, solve).due
         # The engine wakes users by its own estimates, so with this one nobody may rest.
-        return Choice(due, np.ones(len(backlog.slots), np.int32))
+        return Choice(due, np.ones(len(estimates.slots), np.int32))
 
 
-def arrival_samples(graph: Graph, user: int, horizon: int, rng: np.random.Generator) -> Waits:
+def arrival_samples(graph: LoadedGraph, user: int, horizon: int, rng: np.random.Generator) -> Waits:
     """(users, samples): the ticks from each user's share to `user`'s, inside `user`'s neighbourhood."""
     followees = graph.followees()
     inside = np.arange(graph.user_count) == user
@@ -90,7 +94,7 @@ def arrival_samples(graph: Graph, user: int, horizon: int, rng: np.random.Genera
     # With the edges reversed, one cascade from `user` is a sample for everyone at once.
     ends = place[followees[edges]], place[graph.followers[edges]]
     upstream = Simulator(
-        Graph.from_numbers(graph.ids.filter(inside), *ends, np.asarray(graph.probability)[edges])
+        LoadedGraph.from_numbers(graph.ids.filter(inside), *ends, np.asarray(graph.probability)[edges])
     )
     cascades = [upstream.cascade(int(place[user]), LONGEST_WAIT, rng) for _ in range(SAMPLES)]
     waits = np.full((graph.user_count, SAMPLES), LONGEST_WAIT, np.int16)

@@ -14,14 +14,14 @@ from replay.recording import Recording
 from replay.sources.scenarios import Simulation
 from scheduler.core.arrays import Longs, Texts
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 def side_by_side(runs: Sequence[Simulation]) -> Simulation:
     """User `u` of run `n` becomes `n/u`. Claims keep their ids, which is what saves the time."""
     graphs = [run.recording.graph for run in runs]
     firsts = np.cumsum([0, *(graph.user_count for graph in graphs[:-1])], dtype=np.int32)
-    graph = Graph.from_numbers(
+    graph = LoadedGraph.from_numbers(
         pa.concat_arrays([_renamed(number, graph.ids) for number, graph in enumerate(graphs)]),
         np.concatenate([graph.followers + first for graph, first in zip(graphs, firsts, strict=True)]),
         np.concatenate([graph.followees() + first for graph, first in zip(graphs, firsts, strict=True)]),

@@ -17,7 +17,7 @@ from replay.sources.si import UNREACHED
 from scheduler.core.arrays import Doubles, Ints, Longs, Texts, texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 
 
@@ -25,7 +25,7 @@ from scheduler.core.settings import Settings
 class World:
     """Every draw, made beforehand, so that two runs differ only by their prebunks."""
 
-    graph: Graph
+    graph: LoadedGraph
     #: By claim: its first tick, and its first sharer.
     starts: Longs
     origins: Longs

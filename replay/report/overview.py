@@ -6,7 +6,7 @@ from typing import NamedTuple
 from replay.compare import Comparison
 from replay.report.words import against, counted, duration, percent
 from replay.scoring import Score
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning.policies import POLICIES
 
 #: What a platform does without a scheduler, and so what the others are held against.
 BASELINE = "delayed"

@@ -16,8 +16,8 @@ from replay.recording import Recording
 from replay.scoring.spans import END, Links, Spans, held
 from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts
 from scheduler.core.events import Change, Follow, Guard, Retract, Shares, Unfollow, Unguard
-from scheduler.core.graph import Graph
-from scheduler.core.names import Names
+from scheduler.core.network.ids import IdTable
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 class Life(NamedTuple):
@@ -117,15 +117,17 @@ def _split(recording: Recording) -> tuple[Shares, Ints, dict[int, Change], Longs
     return shares, steps, changes, times
 
 
-def _everyone(graph: Graph, shares: Shares, changes: dict[int, Change], guarded: Texts | None) -> Names:
+def _everyone(
+    graph: LoadedGraph, shares: Shares, changes: dict[int, Change], guarded: Texts | None
+) -> IdTable:
     named = [getattr(change, role, None) for change in changes.values() for role in ("user", "followee")]
     columns = [shares.users, texts(name for name in named if name is not None)]
     ids = pa.concat_arrays(columns if guarded is None else [*columns, guarded])
     others = pc.unique(ids.filter(graph.names.find(ids) < 0))
-    return Names(pa.concat_arrays([graph.ids, others])) if len(others) else graph.names
+    return IdTable(pa.concat_arrays([graph.ids, others])) if len(others) else graph.names
 
 
-def _follows(graph: Graph, names: Names, changes: dict[int, Change]) -> Links:
+def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
         if isinstance(change, Follow | Unfollow) and change.user != change.followee:
@@ -149,7 +151,7 @@ def _follows(graph: Graph, names: Names, changes: dict[int, Change]) -> Links:
     return Links.of(len(names), np.concatenate([graph.followees()[untouched], sources]), to)
 
 
-def _guards(names: Names, guarded: Texts | None, changes: dict[int, Change]) -> Links:
+def _guards(names: IdTable, guarded: Texts | None, changes: dict[int, Change]) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
         if isinstance(change, Guard | Unguard):

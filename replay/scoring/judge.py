@@ -15,7 +15,7 @@ from replay.scoring.spans import Spans
 from replay.scoring.truth import NOT_EVER, Truth
 from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel
 from scheduler.core.deliveries import Deliveries, Reason
-from scheduler.core.names import Names
+from scheduler.core.network.ids import IdTable
 from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 
@@ -51,7 +51,7 @@ class _Judge:
         self._log_decay = math.log(settings.beta) / settings.tick
         self._lives = _LifeIndex(truth)
         #: The deliverer's numbering of users, and the truth's number for each.
-        self._their_names: Names | None = None
+        self._their_names: IdTable | None = None
         self._numbers = np.zeros(0, np.int32)
         self._last = np.full(len(truth.names), NEVER, np.int64)
         self._load, self._peak = np.zeros((2, len(truth.names)))
@@ -121,7 +121,7 @@ class _Judge:
             violations=Violations(exposures - served, int(repeated), self._after_share, self._stray),
         )
 
-    def _translated(self, names: Names) -> Ints:
+    def _translated(self, names: IdTable) -> Ints:
         """The truth's number of each of `names`, which may have grown since the last call."""
         known = self._numbers if names is self._their_names else self._numbers[:0]
         if len(known) < len(names):

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts
 from scheduler.core.errors import InputError
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: The paper drops the edges less likely than this.
 PRUNED_BELOW = 5e-4
@@ -30,7 +30,7 @@ def scale_for(users: int, mean_degree: float, gamma: float) -> float:
     return mean_degree / float(power_law(users, 1, gamma).mean())
 
 
-def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> Graph:
+def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> LoadedGraph:
     """Draw each mutual link independently, in time proportional to their number.
 
     Pairs with a chance p of a half or more are few, and each gets its own coin. The others are hit by a
@@ -53,14 +53,14 @@ def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> G
     return _mutual(users, left, right, np.full(len(left), probability, np.float32))
 
 
-def as_printed(weights: Doubles, pruned_below: float = PRUNED_BELOW) -> Graph:
+def as_printed(weights: Doubles, pruned_below: float = PRUNED_BELOW) -> LoadedGraph:
     """The paper's graph: every likely enough pair is linked, and its chance is the edge's probability."""
     left, right = _pairs_from(weights, pruned_below)
     chance = np.minimum(weights[left] * weights[right] / weights.sum(), 1)
     return _mutual(len(weights), left, right, chance.astype(np.float32))
 
 
-def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Generator) -> Graph:
+def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Generator) -> LoadedGraph:
     """Exactly `edges` one-way follows, with both ends drawn in proportion to weight."""
     users = len(weights)
     if 4 * edges > users * (users - 1):
@@ -73,7 +73,7 @@ def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Ge
         rng.shuffle(ends[1])
         keys = _distinct(np.concatenate([keys, (ends[0] * users + ends[1])[ends[0] != ends[1]]]))
     follower, followee = (end.astype(np.int32) for end in np.divmod(keys, users))
-    return Graph.from_numbers(_ids(users), follower, followee, np.full(edges, probability, np.float32))
+    return LoadedGraph.from_numbers(_ids(users), follower, followee, np.full(edges, probability, np.float32))
 
 
 def _check_size(links: float) -> None:
@@ -102,10 +102,10 @@ def _distinct(keys: Longs) -> Longs:
     return np.compress(np.diff(keys, prepend=-1) != 0, keys)
 
 
-def _mutual(users: int, left: Longs, right: Longs, probability: Floats) -> Graph:
+def _mutual(users: int, left: Longs, right: Longs, probability: Floats) -> LoadedGraph:
     follower: Ints = np.concatenate([left, right]).astype(np.int32)
     followee: Ints = np.concatenate([right, left]).astype(np.int32)
-    return Graph.from_numbers(_ids(users), follower, followee, np.tile(probability, 2))
+    return LoadedGraph.from_numbers(_ids(users), follower, followee, np.tile(probability, 2))
 
 
 def _ids(users: int) -> Texts:

@@ -12,10 +12,10 @@ from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.reading import Reading
-from scheduler.formats.text import read_text
+from scheduler.formats.records.text import read_text
 
 #: 2000-01-01T00:00:00Z. Cascades last years, and a daemon must not find their ends in the future.
 _EPOCH = 946_684_800 * SECOND
@@ -89,7 +89,7 @@ def assemble(
     """Every sharer is a user of the graph, with or without an edge."""
     edges = list(follows)
     users = [user for cascade in cascades for user in cascade.users]
-    graph = Graph.from_columns(texts(a for a, _ in edges), texts(b for _, b in edges), loners=users)
+    graph = LoadedGraph.from_columns(texts(a for a, _ in edges), texts(b for _, b in edges), loners=users)
     shares = Shares(
         texts(users),
         texts(cascade.claim for cascade in cascades for _ in cascade.users),

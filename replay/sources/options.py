@@ -7,8 +7,8 @@ from replay.sources import cascades, wico
 from replay.sources.datasets import DEFAULT_STARTS, Starts
 from replay.sources.parts import Part, part_of
 from scheduler.core.errors import InputError
-from scheduler.formats.events import read_events
-from scheduler.formats.graphs import read_graph
+from scheduler.formats.files.events import read_events
+from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.options import Duration, Options, option
 

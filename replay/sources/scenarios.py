@@ -13,7 +13,7 @@ from replay.sources import chung_lu
 from replay.sources.si import Simulator
 from scheduler.core.arrays import Longs, Texts, texts
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE, SECOND
 
 #: 2020-01-01T00:00:00Z. It is in the past so that a daemon on the event clock accepts the stream.
@@ -51,7 +51,7 @@ class Outbreak:
     #: Relative origination rates of the best-connected users, best first. Without them all are alike.
     origination: tuple[float, ...] = ()
 
-    def graph(self, rng: np.random.Generator) -> Graph:
+    def graph(self, rng: np.random.Generator) -> LoadedGraph:
         scale = self.scale or chung_lu.scale_for(self.users, self.mean_degree, self.gamma)
         weights = chung_lu.power_law(self.users, scale, self.gamma)
         if self.as_printed:
@@ -128,7 +128,7 @@ def _first_tick(tick: int) -> int:
 
 
 def _simulation(
-    name: str, graph: Graph, shares: Shares, guarded: int, rng: np.random.Generator
+    name: str, graph: LoadedGraph, shares: Shares, guarded: int, rng: np.random.Generator
 ) -> Simulation:
     # A user with no edge would be missing from the graph's file, and could never be exposed.
     linked = np.flatnonzero(graph.follower_counts() + graph.followee_counts())

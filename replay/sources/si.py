@@ -11,8 +11,8 @@ import numpy as np
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, kernel, texts
 from scheduler.core.events import Shares
-from scheduler.core.graph import Graph
 from scheduler.core.model import hazards
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: The arrival tick of a user whom the claim does not reach.
 UNREACHED = np.iinfo(np.int32).max
@@ -22,7 +22,7 @@ class Simulator:
     """Cascades on one graph. Users are numbered as in the graph, and time is counted in ticks."""
 
     def __init__(
-        self, graph: Graph, probability: float | Floats | None = None, half_life: float = math.inf
+        self, graph: LoadedGraph, probability: float | Floats | None = None, half_life: float = math.inf
     ) -> None:
         """`probability`, one for all or by edge, replaces the graph's own.
 

@@ -1,1 +1,4 @@
-"""Events and ticks in, deliveries out: no I/O, clock, thread or global randomness. Internal."""
+"""The engine: events and ticks in, deliveries out. Start at `engine.py`. Internal.
+
+It imports no other layer, and has no I/O, clock, thread or global randomness.
+"""

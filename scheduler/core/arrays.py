@@ -1,6 +1,7 @@
 """The array types that the core is written in, and the decorator for its compiled loops."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -20,15 +21,33 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
+class _Kernel:
+    """Stands in for a compiled function, so that numba is not imported until one is called."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _compiled(self) -> Any:
+        import numba
+
+        try:
+            return numba.njit(self._function, cache=True, nogil=True, error_model="numpy")
+        except RuntimeError:  # No folder is writable, so every start has to compile.
+            return numba.njit(self._function, nogil=True, error_model="numpy")
+
+    @property
+    def _numba_type_(self) -> Any:
+        """numba asks for this when one kernel calls another."""
+        return self._compiled._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled(*arguments)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and keep the result on disk. The compiled code runs without the GIL."""
-    import numba  # Here, so that `--help` can read the settings without waiting for it.
-
-    try:
-        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # No folder is writable, so every start has to compile.
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
-    return cast(_Function, compiled)
+    return cast(_Function, _Kernel(function))
 
 
 def texts(values: Iterable[str]) -> Texts:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Longs
 from scheduler.core.events import Content
-from scheduler.core.names import Names
+from scheduler.core.network.ids import IdTable
 
 
 class Reason(IntEnum):
@@ -68,12 +68,12 @@ ROW = np.dtype(
 class Deliveries:
     """Deliveries as an array of `ROW`s, in the order they were decided."""
 
-    names: Names
+    names: IdTable
     subjects: Sequence[Subject]
     rows: NDArray[Any]
 
     @classmethod
-    def none(cls, names: Names) -> "Deliveries":
+    def none(cls, names: IdTable) -> "Deliveries":
         return cls(names, (), np.zeros(0, ROW))
 
     @classmethod

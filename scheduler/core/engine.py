@@ -17,30 +17,29 @@ events were batched nor on how the users are sharded.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from scheduler.core import checkpoint
-from scheduler.core.arrays import Doubles, Texts
-from scheduler.core.backlog import Backlog
+from scheduler.core.arrays import Doubles, Texts, texts
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.dispatch import Alerts, Dispatcher
-from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Content, Share
-from scheduler.core.explain import Explanation, explain
-from scheduler.core.graph import Graph
-from scheduler.core.intake import Counts, Intake
-from scheduler.core.ledger import Journal, Ledger
-from scheduler.core.network import NO_SLOT, Network, shard_of
-from scheduler.core.planner import Planner
-from scheduler.core.policies import POLICIES
-from scheduler.core.policies.base import Policy
+from scheduler.core.errors import chosen
+from scheduler.core.events import Batch, Content, Event, Follow, Guard, Share, Unguard, batched
+from scheduler.core.exposure.dispatch import Dispatcher, Sharers
+from scheduler.core.exposure.intake import Intake, Totals
+from scheduler.core.ledger import saved
+from scheduler.core.ledger.ledger import Ledger, UnsavedWrites
+from scheduler.core.ledger.saved import SavedLedger
+from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.estimates import Estimates
+from scheduler.core.planning.estimators import ESTIMATORS
+from scheduler.core.planning.explain import Explanation, explain
+from scheduler.core.planning.parallel import Mapper
+from scheduler.core.planning.policies import POLICIES
+from scheduler.core.planning.policies.base import Policy
 from scheduler.core.settings import Settings
-from scheduler.core.state import State
 from scheduler.core.units import NEVER
-from scheduler.core.work import Mapper
-
-__all__ = ["Engine", "shard_of"]
 
 
 class Engine:
@@ -48,34 +47,35 @@ class Engine:
 
     def __init__(
         self,
-        graph: Graph,
+        graph: LoadedGraph,
         settings: Settings,
         guarded: Texts | None = None,
         *,
         shard: tuple[int, int] = (0, 1),
         catalogue: Mapping[str, Content] | None = None,
-        journal: bool = False,
+        incremental: bool = False,
         mapper: Mapper = map,
         policy: Policy | None = None,
     ) -> None:
-        """`guarded=None` guards everyone. `journal` is needed for `checkpoint(full=False)`.
+        """`guarded=None` guards everyone. `incremental` is needed for `checkpoint(full=False)`.
 
         `policy` stands in for the one that the settings name, in an experiment.
         """
-        if settings.policy not in POLICIES:
-            raise InputError(f"policy must be one of {', '.join(POLICIES)}, not {settings.policy!r}")
-        policy = policy or POLICIES[settings.policy]
+        policy = policy or chosen("policy", POLICIES, settings.policy)
+        estimator = chosen("estimator", ESTIMATORS, settings.estimator)
         self.settings = settings
-        self._network = network = Network(graph, settings, guarded, shard)
+        self._network = network = LiveGraph(graph, settings, guarded, shard)
         self._ledger = ledger = Ledger(network, settings, catalogue or {})
-        if journal:
-            ledger.journal = Journal(graph.user_count)
+        if incremental:
+            ledger.unsaved = UnsavedWrites(graph.user_count)
         self._planner = None
         if policy.choose and settings.horizon > 1:
-            self._planner = Planner(network, ledger.loads, settings, policy.choose, policy.solves, mapper)
-        self._dispatcher = Dispatcher(ledger, self._planner)
+            from scheduler.core.planning.planner import Planner  # It imports numba, which is slow.
+
+            self._planner = Planner(ledger, settings, policy, estimator(network, settings), mapper)
+        self._dispatcher = Dispatcher(ledger, self._planner.wake if self._planner else lambda slots: None)
         self._hops = settings.horizon if policy.on_reach else 1
-        self.counts = Counts(lps=self._planner.lps if self._planner else Counter())
+        self.counts = Totals(lps=self._planner.lps if self._planner else Counter())
         self._intake = Intake(ledger, self._dispatcher, settings, self._hops, self.counts)
 
     # In event time.
@@ -127,7 +127,7 @@ class Engine:
     def close(self, at: int) -> Iterator[Deliveries]:
         """Close the one tick at `at`, passing over any before it. Must be run to its end.
 
-        It yields nothing-delivered between short slices of work, and the tick's deliveries last. Between
+        It yields an empty result after each short slice of work, and the tick's deliveries last. Between
         slices the caller may apply later events or take a checkpoint, in which the tick has not happened.
         """
         ledger, planner, tick = self._ledger, self._planner, at // self.settings.tick
@@ -142,13 +142,11 @@ class Engine:
             planner.note(touched)
             for _ in planner.refresh(tick, ledger.rewired):
                 yield nothing
-            for chosen in planner.plan(tick):
-                if chosen is None:
+            for due in planner.plan(tick):
+                if due is None:
                     yield nothing
                 else:
-                    deliveries = self._dispatcher.scheduled(
-                        chosen, planner.pending.claims, at, self.settings.tick
-                    )
+                    deliveries = planner.deliver(due, at)
         ledger.closed = tick
         self.counts.ticks += 1
         yield deliveries
@@ -160,23 +158,23 @@ class Engine:
 
     # Restarts.
 
-    def checkpoint(self, full: bool) -> State:
+    def checkpoint(self, full: bool) -> SavedLedger:
         """All that must be remembered, or what was added since the last checkpoint."""
         ledger = self._ledger
-        written = checkpoint.everything(ledger) if full else ledger.journal
+        written = saved.everything(ledger) if full else ledger.unsaved
         if written is None:
-            raise RuntimeError("an engine without a journal can only take full checkpoints")
-        if ledger.journal:
-            ledger.journal = Journal(len(self._network.names))
-        return checkpoint.save(ledger, written)
+            raise RuntimeError("an engine that is not incremental can only take full checkpoints")
+        if ledger.unsaved:
+            ledger.unsaved = UnsavedWrites(len(self._network.names))
+        return saved.save(ledger, written)
 
-    def restore(self, states: Iterable[State]) -> Deliveries:
+    def restore(self, states: Iterable[SavedLedger]) -> Deliveries:
         """Load checkpoints into a new engine. Returns what a changed graph or users file makes owed."""
         ledger = self._ledger
-        journal, ledger.journal = ledger.journal, None
+        unsaved, ledger.unsaved = ledger.unsaved, None
         for state in states:
-            checkpoint.load(ledger, state)
-        ledger.journal = journal
+            saved.load(ledger, state)
+        ledger.unsaved = unsaved
         shared = []
         for claim in ledger.claims:
             sharers = claim.sharers.values()
@@ -184,9 +182,9 @@ class Engine:
             ledger.settle(claim, slots[slots != NO_SLOT])
             if not ledger.claims.has_lapsed(claim, ledger.clock):
                 shared.append((claim, sharers))
-        alerts, now = Alerts.of_one_event(shared), np.array([ledger.clock])
+        everyone, now = Sharers.of_one_event(shared), np.array([ledger.clock])
         return Deliveries.join(
-            [self._dispatcher.at_once(alerts, hops, now, now) for hops in sorted({1, self._hops})]
+            [self._dispatcher.at_once(everyone, hops, now, now) for hops in sorted({1, self._hops})]
         )
 
     # Looking in.
@@ -221,11 +219,11 @@ class Engine:
         """None unless this engine guards the user."""
         return explain(self._ledger, self._planner, self.settings, user)
 
-    def backlog(self) -> Iterator[Backlog]:
+    def estimates(self) -> Iterator[Estimates]:
         """Every pair that was pending as the last tick closed. `slot_names` and `claim_names` decode it."""
         if self._planner:
             tick = max(self.closed, self._planner.refreshed)
-            yield from self._planner.backlogs(tick, np.ones(self._network.slot_count, np.bool_))
+            yield from self._planner.estimates(tick, np.ones(self._network.slot_count, np.bool_))
 
     def slot_names(self) -> Texts:
         return self._network.names.texts(self._network.user_of[: self._network.slot_count])
@@ -237,3 +235,18 @@ class Engine:
 
     def _nothing(self) -> Deliveries:
         return Deliveries.none(self._network.names)
+
+
+def warm_up(settings: Settings) -> None:
+    """Compile the kernels, or load them from disk, before anyone is waiting for a delivery."""
+    graph = LoadedGraph.from_columns(texts("bcd"), texts("abc"))
+    tick = settings.tick
+    events: list[Event] = [
+        Share("a", "x", 1),
+        Share("a", "y", 1),
+        Follow("e", "a", tick + 1),
+        Unguard("d", tick + 1),
+        Guard("d", tick + 1),
+    ]
+    for _ in Engine(graph, replace(settings, min_risk=0.0, claim_ttl=2 * tick)).run(batched(events)):
+        pass

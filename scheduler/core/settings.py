@@ -7,7 +7,6 @@ from scheduler.core.model import DEFAULT_MODEL, Model
 from scheduler.core.units import DAY, MINUTE
 
 SOLVERS = ("glop", "closed-form")
-ESTIMATORS = ("hazard", "monte-carlo")
 MAX_HORIZON = 16
 
 
@@ -22,6 +21,7 @@ class Settings:
     beta: float = 0.9
     horizon: int = 2
     solver: str = "closed-form"
+    #: A key of `estimators.ESTIMATORS`.
     estimator: str = "hazard"
     min_risk: float = 0.33
     model: Model = DEFAULT_MODEL
@@ -39,7 +39,6 @@ class Settings:
             ("beta", 0 < self.beta <= 1, "above 0 and at most 1"),
             ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
-            ("estimator", self.estimator in ESTIMATORS, " or ".join(ESTIMATORS)),
             ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
             ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),

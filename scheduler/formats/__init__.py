@@ -1,1 +1,1 @@
-"""Files and messages to and from core values: the only place that parses. Internal."""
+"""Files, messages and stored state: the only layer that parses. May import `core`. Internal."""

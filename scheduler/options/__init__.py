@@ -9,7 +9,7 @@
     @with_options
     def serve(http: HttpOptions, verbose: bool = False) -> None: ...
 
-A flag beats a variable, which beats the file, which beats the default.
+A flag beats a variable, which beats the file, which beats the default. May import `formats` and `core`.
 """
 
 from scheduler.options.base import Duration, Options, Time, option

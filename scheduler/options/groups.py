@@ -1,23 +1,25 @@
-"""The options that the daemon and a replay share. Readers are imported when used: `--help` needs none."""
+"""The options that the daemon and a replay share."""
 
 import os
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import ValidationInfo, field_validator
 
-from scheduler.core.errors import InputError
+from scheduler.core.arrays import Texts
+from scheduler.core.errors import chosen
+from scheduler.core.events import Content
+from scheduler.core.planning.estimators import ESTIMATORS
+from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
-from scheduler.formats.limits import shown
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.files.models import read_model
+from scheduler.formats.files.users import read_users
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
-from scheduler.formats.text import check_encoding
+from scheduler.formats.records.text import check_encoding
 from scheduler.options.base import Duration, Options, option
 from scheduler.options.sources import expanded
-
-if TYPE_CHECKING:
-    from scheduler.core.arrays import Texts
-    from scheduler.core.events import Content
 
 _DEFAULT = Settings()
 
@@ -25,7 +27,7 @@ _DEFAULT = Settings()
 class SchedulingOptions(Options):
     panel = "Scheduling"
 
-    policy: str = option(_DEFAULT.policy, "early, delayed, equidistant or leveled.", metavar="NAME")
+    policy: str = option(_DEFAULT.policy, f"One of {', '.join(POLICIES)}.", metavar="NAME")
     tick: Duration = option(_DEFAULT.tick, "How often scheduled prebunks are decided.")
     claim_ttl: Duration = option(_DEFAULT.claim_ttl, "A claim unshared for this long is forgotten.")
     beta: float = option(_DEFAULT.beta, "The part of a user's load that is left after one tick.")
@@ -33,7 +35,7 @@ class SchedulingOptions(Options):
     solver: str | None = option(
         None, "glop (the daemon's default) or closed-form (a replay's). Same deliveries.", metavar="NAME"
     )
-    estimator: str = option(_DEFAULT.estimator, "hazard or monte-carlo.", metavar="NAME")
+    estimator: str = option(_DEFAULT.estimator, f"One of {', '.join(ESTIMATORS)}.", metavar="NAME")
     min_risk: float = option(_DEFAULT.min_risk, "A claim less likely than this to expose a user waits.")
     max_lps: int = option(_DEFAULT.max_lps, "LPs that GLOP solves in a tick; the closed form does the rest.")
     max_claims: int = option(_DEFAULT.max_claims, "Active claims at most; a share of one more is refused.")
@@ -50,30 +52,23 @@ class SchedulingOptions(Options):
         if info.field_name in ("policy", "solver", "estimator"):
             value = value.lower().replace("_", "-")
         if info.field_name == "policy":
-            from scheduler.core.policies import POLICIES
-
-            if value not in POLICIES:
-                raise InputError(f"policy must be one of {', '.join(POLICIES)}, not {shown(value)}")
+            chosen("policy", POLICIES, value)
+        if info.field_name == "estimator":
+            chosen("estimator", ESTIMATORS, value)
         replace(_DEFAULT, **{str(info.field_name): value})
         return value
 
     def settings(self, default_solver: str = _DEFAULT.solver) -> Settings:
-        from scheduler.formats.models import read_model
-
         values = self.model_dump(include={field.name for field in fields(Settings)})
         values["solver"] = self.solver or default_solver
         values["model"] = read_model(self.model) if self.model else _DEFAULT.model
         return Settings(**values)
 
-    def guarded(self, reading: Reading = DEFAULT_READING) -> "Texts | None":
+    def guarded(self, reading: Reading = DEFAULT_READING) -> Texts | None:
         """None if everyone is."""
-        from scheduler.formats.users import read_users
-
         return read_users(self.users, reading) if self.users else None
 
-    def catalogue(self, reading: Reading = DEFAULT_READING) -> "dict[str, Content]":
-        from scheduler.formats.catalogue import read_catalogue
-
+    def catalogue(self, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
         return read_catalogue(self.catalogue_, reading) if self.catalogue_ else {}
 
 

@@ -14,7 +14,7 @@ from pydantic import SecretStr, ValidationError
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import Reading
-from scheduler.formats.toml import read_toml
+from scheduler.formats.records.toml import read_toml
 from scheduler.options.base import Declared, Options
 
 CONFIG_VARIABLE = "PREBUNK_CONFIG"

@@ -1,1 +1,1 @@
-"""The running daemon: its loop, clocks, shards, checkpoints, HTTP and metrics. Internal."""
+"""The running daemon. May import `transport` and below, but no Kafka client. Internal."""

@@ -9,23 +9,23 @@ import time
 from collections.abc import Mapping
 from contextlib import closing
 
-from kafka.errors import AuthorizationError, KafkaError
-
 from scheduler.core.arrays import Texts, texts
-from scheduler.core.engine import Engine, shard_of
-from scheduler.core.errors import InputError
+from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Content
-from scheduler.core.explain import Explanation
-from scheduler.core.graph import Graph
+from scheduler.core.network.live_graph import shard_of
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
-from scheduler.core.warmup import warm_up
-from scheduler.service.health import Health
-from scheduler.service.metrics import Metrics
-from scheduler.service.preflight import prepare
-from scheduler.service.shard import Shard
-from scheduler.service.wiring import Wiring
-from scheduler.transport.cluster import Cluster, ClusterError
-from scheduler.transport.group import Membership
+from scheduler.core.units import SECOND
+from scheduler.service.group_state import prepare
+from scheduler.service.monitoring.explain_route import ShardElsewhereError
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.shard.thread import ShardThread
+from scheduler.service.topology import Topology
+from scheduler.transport.kafka.clients.base import ClusterError
+from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.membership import Membership
 
 log = logging.getLogger(__name__)
 
@@ -39,25 +39,21 @@ _STOP_WITHIN = 20.0
 _GIVE_UP_AFTER = 600.0
 
 
-class ShardElsewhereError(LookupError):
-    """The user's shard is not being served by this process."""
-
-
 class Daemon:
     def __init__(
         self,
-        graph: Graph,
+        graph: LoadedGraph,
         settings: Settings,
         guarded: Texts | None,
         catalogue: Mapping[str, Content] | None,
-        wiring: Wiring,
+        topology: Topology,
         metrics: Metrics,
         health: Health,
     ) -> None:
         self._graph, self._settings, self._guarded, self._catalogue = graph, settings, guarded, catalogue
-        self._wiring, self._metrics, self._health = wiring, metrics, health
-        self._shards: dict[int, Shard] = {}
-        #: By shard whose last term failed, when to try again.
+        self._wiring, self._metrics, self._health = topology, metrics, health
+        self._shards: dict[int, ShardThread] = {}
+        #: By shard whose thread failed, when to try again.
         self._retry_at: dict[int, float] = {}
         self._stopping = False
 
@@ -67,20 +63,16 @@ class Daemon:
         Raises `InputError` for what the operator must mend, and `ClusterError` if Kafka cannot be reached
         at the start. Later outages are waited out.
         """
-        wiring = self._wiring
-        self._metrics.configured(self._settings.tick, wiring.shards)
-        if wiring.cluster:
-            prepare(wiring.cluster, wiring, self._settings)
+        topology = self._wiring
+        self._metrics.configured(self._settings.tick, topology.shards)
+        if topology.cluster:
+            prepare(topology.cluster, topology, self._settings)
         warm_up(self._settings)
         try:
-            if wiring.cluster:
-                self._run_in_group(wiring.cluster)
+            if topology.cluster:
+                self._run_in_group(topology.cluster)
             else:
                 self._run_on_pipes()
-        except AuthorizationError as error:
-            raise InputError(f"this Kafka user lacks a right that the daemon needs: {error}") from error
-        except KafkaError as error:
-            raise ClusterError(f"cannot take part in the group {wiring.group}: {error}") from error
         finally:
             self._health.set_ready(False, "stopped")
 
@@ -107,9 +99,9 @@ class Daemon:
             raise shard.error
 
     def _run_in_group(self, cluster: Cluster) -> None:
-        wiring = self._wiring
-        timeout_ms = wiring.session_timeout // 1000
-        with closing(Membership(cluster, wiring.group, wiring.state_topic, timeout_ms)) as group:
+        topology = self._wiring
+        timeout = topology.session_timeout / SECOND
+        with closing(Membership(cluster, topology.group, topology.state_topic, timeout)) as group:
             try:
                 while not self._stopping:
                     ours = group.poll(_SUPERVISE_EVERY)
@@ -131,7 +123,7 @@ class Daemon:
             error = shard.error
             if error is None:
                 log.info("Gave up shard %d", index)
-            elif isinstance(error, KafkaError | ClusterError) and not isinstance(error, AuthorizationError):
+            elif isinstance(error, ClusterError):
                 log.warning("Shard %d stopped, and will go on from its last commit: %s", index, error)
                 self._retry_at[index] = time.monotonic() + _RETRY_AFTER
             else:
@@ -148,8 +140,8 @@ class Daemon:
                 del self._retry_at[index]
             self._start(index)
 
-    def _start(self, index: int) -> Shard:
-        self._shards[index] = shard = Shard(index, self._new_engine, self._wiring, self._metrics)
+    def _start(self, index: int) -> ShardThread:
+        self._shards[index] = shard = ShardThread(index, self._new_engine, self._wiring, self._metrics)
         shard.start()
         return shard
 
@@ -160,7 +152,7 @@ class Daemon:
             self._guarded,
             shard=(index, self._wiring.shards),
             catalogue=self._catalogue,
-            journal=self._wiring.cluster is not None,
+            incremental=self._wiring.cluster is not None,
         )
 
     def _report(self, obstacle: str | None) -> None:

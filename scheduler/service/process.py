@@ -8,25 +8,25 @@ from types import FrameType
 from prometheus_client import disable_created_metrics
 
 from scheduler.core.settings import Settings
-from scheduler.formats.graphs import read_graph
+from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.times import format_duration
-from scheduler.service.config import Configuration
 from scheduler.service.daemon import Daemon
-from scheduler.service.explain import ExplainRoute
-from scheduler.service.health import Health
-from scheduler.service.http import monitoring_routes, serving
-from scheduler.service.metrics import Metrics
-from scheduler.service.wiring import Wiring
+from scheduler.service.monitoring.explain_route import ExplainRoute
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.http import monitoring_routes, serving
+from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.options import Configuration
+from scheduler.service.topology import Topology
 
 log = logging.getLogger(__name__)
 
 
 def serve(config: Configuration) -> None:
     """Returns when the work in hand is done, after SIGTERM or SIGINT or at the end of a pipe."""
-    settings, wiring, reading = config.settings, config.wiring, config.reading.reading()
+    settings, topology, reading = config.settings, config.topology, config.reading.reading()
     disable_created_metrics()  # type: ignore[no-untyped-call]
     metrics, health = Metrics(), Health()
-    metrics.configured(settings.tick, wiring.shards)
+    metrics.configured(settings.tick, topology.shards)
     metrics.watch(health)
     health.set_ready(False, "loading files")
     routes, explain = monitoring_routes(metrics, health), ExplainRoute(config.token)
@@ -34,7 +34,7 @@ def serve(config: Configuration) -> None:
         routes["/explain"] = explain
 
     with serving(routes, config.monitoring.address()) as address:
-        log.info("%s", _summary(settings, wiring))
+        log.info("%s", _summary(settings, topology))
         log.info("Serving %s on http://%s", ", ".join(routes), address)
         # The graph comes last, so that a mistake in a small file does not wait for a large one.
         guarded, catalogue = config.scheduling.guarded(reading), config.scheduling.catalogue(reading)
@@ -42,20 +42,20 @@ def serve(config: Configuration) -> None:
         audience = "all" if guarded is None else len(guarded)
         log.info("Users: %d. Follows: %d. Guarded: %s.", graph.user_count, graph.edge_count, audience)
         health.set_ready(False, "starting")
-        daemon = Daemon(graph, settings, guarded, catalogue, wiring, metrics, health)
+        daemon = Daemon(graph, settings, guarded, catalogue, topology, metrics, health)
         explain.source = daemon.explain
         _stop_on_signals(daemon)
         daemon.run()
     log.info("Stopped")
 
 
-def _summary(settings: Settings, wiring: Wiring) -> str:
+def _summary(settings: Settings, topology: Topology) -> str:
     flow = "standard input to standard output"
-    if wiring.cluster:
-        flow = f"{wiring.input_topic} to {wiring.output_topic} at {wiring.cluster.bootstrap_servers}"
+    if topology.cluster:
+        flow = f"{topology.input_topic} to {topology.output_topic} at {topology.cluster.bootstrap_servers}"
     return (
         f"prebunk-scheduler {version('prebunk-scheduler')}: {settings.policy}, "
-        f"{format_duration(settings.tick)} ticks on the {wiring.clock} clock, {flow}"
+        f"{format_duration(settings.tick)} ticks on the {topology.clock} clock, {flow}"
     )
 
 

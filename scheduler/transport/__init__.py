@@ -1,1 +1,1 @@
-"""Moves messages: Kafka, and JSON Lines on pipes. Internal."""
+"""What a shard reads and commits through: pipes or Kafka. May import `options` and below. Internal."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.formats.state import Checkpoint
+from scheduler.formats.state.checkpoints import ShardCheckpoint
 
 #: The most messages that one poll returns.
 POLL_SIZE = 1_000
@@ -16,6 +16,7 @@ class Message(NamedTuple):
     #: When it was written, in microseconds, by the writer's or the broker's clock.
     written: int
     value: bytes | None
+    key: bytes | None = None
 
 
 class DeadLetter(NamedTuple):
@@ -24,7 +25,7 @@ class DeadLetter(NamedTuple):
 
 
 class Source(Protocol):
-    """Numbered partitions, each in an order of its own. Any call may raise `KafkaError`."""
+    """Numbered partitions, each in an order of its own. Any call may raise `ClusterError`."""
 
     @property
     def partitions(self) -> Sequence[int]: ...
@@ -58,7 +59,7 @@ class Writer(Protocol):
         self,
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-        checkpoint: Callable[[bool], Checkpoint],
+        checkpoint: Callable[[bool], ShardCheckpoint],
     ) -> None:
         """Blocks until everything is out. If it raises, the outcome is unknown and the writer is spent.
 

@@ -9,9 +9,9 @@ from pydantic import SecretStr
 
 from scheduler.core.errors import InputError
 from scheduler.formats.reading import DEFAULT_READING
-from scheduler.formats.text import read_text
+from scheduler.formats.records.text import read_text
 from scheduler.options import Options, option
-from scheduler.transport.cluster import Cluster
+from scheduler.transport.kafka.cluster import Cluster
 
 
 class ClusterOptions(Options):
@@ -51,7 +51,10 @@ class ClusterOptions(Options):
             for name, value in self.kafka_setting.items()
         }
         settings = {"security_protocol": protocol, **tls, **sasl, **passed}
-        return Cluster(self.bootstrap_servers, settings, self.replication_factor)
+        cluster = Cluster(self.bootstrap_servers, settings, self.replication_factor)
+        if passed:
+            _ = cluster.client  # Only the client can say whether it has such settings.
+        return cluster
 
     def _tls_settings(self) -> dict[str, Any]:
         if not (self.tls or self.tls_ca_file or self.tls_cert_file or self.tls_key_file):

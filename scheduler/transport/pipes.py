@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
-from scheduler.formats.messages import encode_deliveries
-from scheduler.formats.state import Checkpoint
+from scheduler.formats.messages.codec import encode_deliveries
+from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Message
 
 log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ class PipeWriter:
         self,
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-        checkpoint: Callable[[bool], Checkpoint],
+        checkpoint: Callable[[bool], ShardCheckpoint],
     ) -> None:
         for message, cause in dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)

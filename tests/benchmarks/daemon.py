@@ -18,16 +18,17 @@ from kafka import OffsetAndMetadata, TopicPartition
 
 from scheduler.core.engine import Engine
 from scheduler.core.events import Share, Shares
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
-from scheduler.formats.messages import encode_deliveries, encode_event
-from scheduler.service.clocks import now
+from scheduler.formats.messages.codec import encode_deliveries, encode_event
+from scheduler.service.clocks.base import now
 from scheduler.service.daemon import Daemon
-from scheduler.service.health import Health
-from scheduler.service.metrics import Metrics
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import POLL_SIZE
 from tests.broker import any_broker
+from tests.raw_kafka import raw_consumer, raw_producer
 from tests.service.hosting import Reader, produce, wired
 
 USERS, FOLLOWERS, CLAIMS = 200_000, 6, 200
@@ -42,7 +43,7 @@ def network(crowd=0):
     followers = np.append(rng.integers(USERS, size=USERS * FOLLOWERS), np.arange(1, crowd + 1))
     followees = np.append(rng.integers(1, USERS, size=USERS * FOLLOWERS), np.zeros(crowd, np.int64))
     ids = pa.array(np.arange(count)).cast(pa.string())
-    return Graph.from_numbers(ids, followers, followees, np.full(len(followers), 1e-6))
+    return LoadedGraph.from_numbers(ids, followers, followees, np.full(len(followers), 1e-6))
 
 
 @dataclass(frozen=True)
@@ -68,25 +69,27 @@ class Workload:
         return sum(map(len, self.outputs))
 
 
-def bare_loop(wiring, ready, ticks, outputs):
-    cluster, source = wiring.cluster, TopicPartition(wiring.input_topic, 0)
-    consumer, producer = cluster.consumer(), cluster.producer(transactional_id=wiring.group)
+def bare_loop(topology, ready, ticks, outputs):
+    cluster, source = topology.cluster, TopicPartition(topology.input_topic, 0)
+    consumer, producer = raw_consumer(cluster), raw_producer(cluster, transactional_id=topology.group)
     consumer.assign([source])
     consumer.seek(source, 0)
     producer.init_transactions()
-    producer.partitions_for(wiring.output_topic)
+    producer.partitions_for(topology.output_topic)
     ready.set()
     while True:
         if records := consumer.poll(100, POLL_SIZE).get(source):
             producer.begin_transaction()
             for record in records:
                 for key, value in outputs[record.offset]:
-                    producer.send(wiring.output_topic, value, key)
-            producer.send_offsets_to_transaction({source: OffsetAndMetadata(record.offset + 1)}, wiring.group)
+                    producer.send(topology.output_topic, value, key)
+            producer.send_offsets_to_transaction(
+                {source: OffsetAndMetadata(record.offset + 1)}, topology.group
+            )
             producer.commit_transaction()
 
 
-def daemon_loop(wiring, ready, ticks, settings, crowd=0):
+def daemon_loop(topology, ready, ticks, settings, crowd=0):
     class Watched(Metrics):
         def shard_acquired(self, *arguments):
             ready.set()
@@ -95,15 +98,15 @@ def daemon_loop(wiring, ready, ticks, settings, crowd=0):
         def tick_closed(self, took):
             ticks.put((now() - took, now()))
 
-    Daemon(network(crowd), settings, None, {}, wiring, Watched(), Health()).run()
+    Daemon(network(crowd), settings, None, {}, topology, Watched(), Health()).run()
 
 
 @contextmanager
-def running(wiring, loop, *arguments):
+def running(topology, loop, *arguments):
     """Yields a queue of when each tick began and ended."""
     context = multiprocessing.get_context("spawn")
     ready, ticks = context.Event(), context.SimpleQueue()
-    process = context.Process(target=loop, args=(wiring, ready, ticks, *arguments))
+    process = context.Process(target=loop, args=(topology, ready, ticks, *arguments))
     process.start()
     try:
         while not ready.wait(1):
@@ -115,19 +118,19 @@ def running(wiring, loop, *arguments):
         process.join()
 
 
-def fresh_wiring(address):
+def fresh_topology(address):
     return wired(address, f"bench-{uuid.uuid4().hex[:12]}", clock="wall")
 
 
 def throughput(address, work, *side):
     """Shares a second, from the first delivery written to the last, with all the input there beforehand."""
-    wiring = fresh_wiring(address)
-    produce(wiring, [(0, share) for share in work.shares])
-    partitions = [TopicPartition(wiring.output_topic, number) for number in range(2)]
-    with running(wiring, *side), closing(wiring.cluster.consumer()) as watcher:
+    topology = fresh_topology(address)
+    produce(topology, [(0, share) for share in work.shares])
+    partitions = [TopicPartition(topology.output_topic, number) for number in range(2)]
+    with running(topology, *side), closing(raw_consumer(topology.cluster)) as watcher:
         while sum(watcher.end_offsets(partitions).values()) < work.deliveries:
             time.sleep(0.25)
-    with closing(Reader(wiring.cluster, wiring.output_topic)) as reader:
+    with closing(Reader(topology.cluster, topology.output_topic)) as reader:
         reader.read()
     written = [record.timestamp for record in reader.records]
     return len(work.shares) * len(written) / work.deliveries / ((max(written) - min(written)) / 1000)
@@ -136,12 +139,12 @@ def throughput(address, work, *side):
 def latencies(address, shares, rate, *side):
     """Send `rate` shares a second. Returns when each delivery's share was sent, when a committed reader
     saw the delivery, and the ticks, in microseconds. The last share must have a delivery."""
-    wiring, sent, seen = fresh_wiring(address), {}, []
-    producer, consumer = wiring.cluster.producer(), wiring.cluster.consumer()
-    partitions = [TopicPartition(wiring.output_topic, number) for number in range(2)]
+    topology, sent, seen = fresh_topology(address), {}, []
+    producer, consumer = raw_producer(topology.cluster), raw_consumer(topology.cluster)
+    partitions = [TopicPartition(topology.output_topic, number) for number in range(2)]
     consumer.assign(partitions)
     consumer.seek_to_beginning()
-    producer.partitions_for(wiring.input_topic)
+    producer.partitions_for(topology.input_topic)
 
     def send():
         values = [encode_event(share) for share in shares]
@@ -150,10 +153,10 @@ def latencies(address, shares, rate, *side):
             time.sleep(0.005)
             for number in range(len(sent), min(int((time.monotonic() - started) * rate), len(shares))):
                 sent[shares[number].user, shares[number].claim] = now()
-                producer.send(wiring.input_topic, values[number], partition=0)
+                producer.send(topology.input_topic, values[number], partition=0)
             producer.flush()
 
-    with running(wiring, *side) as ticks, closing(producer), closing(consumer):
+    with running(topology, *side) as ticks, closing(producer), closing(consumer):
         time.sleep(1)
         sender = threading.Thread(target=send)
         sender.start()

@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine
+from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Shares
 from scheduler.core.settings import Settings
-from scheduler.core.warmup import warm_up
 from tests.benchmarks.harness import TICK, in_new_process, memory, scenario, timed, whole_tick
 
 SMALL_CLAIMS, SHARES_EACH = 10_000, 3

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from scheduler.core.backlog import LONGEST_WAIT
+from scheduler.core.planning.estimates import LONGEST_WAIT
 from scheduler.core.units import NEVER
 
 

@@ -6,12 +6,11 @@ from statistics import mean
 
 import numpy as np
 
-from scheduler.core import spacing
 from scheduler.core.deliveries import Deliveries, Reason
-from scheduler.core.engine import Engine
+from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Follow
+from scheduler.core.planning import spacing_lp
 from scheduler.core.settings import Settings
-from scheduler.core.warmup import warm_up
 from tests.benchmarks.harness import TICK, scenario, timed, whole_tick
 from tests.benchmarks.plain import PlainEngine
 
@@ -67,11 +66,11 @@ def _scheduled(parts: list[Deliveries]) -> set[tuple[int, str]]:
 
 def _glop_for_all(engine: Engine) -> float:
     """Seconds for one LP for each user with pending claims, from a sample whose estimates are given."""
-    users = [(backlog, user) for backlog in engine.backlog() for user in range(len(backlog.slots))]
+    users = [(estimates, user) for estimates in engine.estimates() for user in range(len(estimates.slots))]
     chosen = np.random.default_rng(0).choice(len(users), GLOP_SAMPLE)
     sample, idle = [users[n][0].user(users[n][1]) for n in chosen], np.ones(1)
-    spacing.glop(sample[0], idle)
-    return sum(timed(spacing.glop, backlog, idle)[0] for backlog in sample) * len(users) / GLOP_SAMPLE
+    spacing_lp.glop(sample[0], idle)
+    return sum(timed(spacing_lp.glop, estimates, idle)[0] for estimates in sample) * len(users) / GLOP_SAMPLE
 
 
 def _other_ticks(engine: Engine, graph, guarded):

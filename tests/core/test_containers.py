@@ -5,17 +5,17 @@ import random
 import numpy as np
 import pytest
 
-from scheduler.core.adjacency import Adjacency
 from scheduler.core.arrays import texts
-from scheduler.core.engine import shard_of
-from scheduler.core.graph import Graph
-from scheduler.core.members import Members
-from scheduler.core.names import UNKNOWN, Names
+from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.network.ids import UNKNOWN, IdTable
+from scheduler.core.network.live_graph import shard_of
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 def test_names_tell_similar_ids_apart_as_they_grow():
     ids = ["7", "007", "", "NA", "é", "e\u0301", "a#b", *(f"u{n}" for n in range(300))]
-    names = Names(texts(["skipped", *ids[:3]])[1:])
+    names = IdTable(texts(["skipped", *ids[:3]])[1:])
     assert [names.add(name) for name in ids[3:]] == list(range(3, len(ids)))
     assert names.find(texts([*ids, "u300"])).tolist() == [*range(len(ids)), UNKNOWN]
     assert names.column.to_pylist() == ids
@@ -26,17 +26,14 @@ def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
     assert np.bincount(shard_of(texts(map(str, range(40_000))), 4)) == pytest.approx(10_000, rel=0.03)
 
 
-def test_members_is_a_set_before_and_after_it_turns_dense():
-    rng, members, plain, was_dense = random.Random(0), Members(), set(), []
+def test_a_user_set_is_a_set():
+    rng, members, plain = random.Random(0), UserSet(), set()
     for universe in range(50_000, 90_000, 500):
         values = [rng.randrange(rng.choice([50, universe])) for _ in range(rng.randrange(120))]
         new = [value not in plain and not plain.add(value) for value in values]
-        assert members.add(np.array(values, np.int32), universe).tolist() == new
+        assert members.add(np.array(values, np.int32)).tolist() == new
         assert np.flatnonzero(members.has(np.arange(100_000, dtype=np.int32))).tolist() == sorted(plain)
         assert (members.values().tolist(), len(members)) == (sorted(plain), len(plain))
-        was_dense.append(members.dense)
-    assert not was_dense[0]
-    assert was_dense[-1]
 
 
 def test_an_adjacency_is_a_dict_of_sorted_rows_and_leaves_its_source_alone():
@@ -56,7 +53,7 @@ def test_an_adjacency_is_a_dict_of_sorted_rows_and_leaves_its_source_alone():
 
 def test_a_graph_drops_loops_and_repeats_and_keeps_a_probability_for_each_direction():
     probability = np.array([0.5, 0.25, 1, 0.125], np.float32)
-    graph = Graph.from_columns(texts("baab"), texts("abaa"), probability, loners=["0"])
+    graph = LoadedGraph.from_columns(texts("baab"), texts("abaa"), probability, loners=["0"])
     assert graph.ids.to_pylist() == ["0", "a", "b"]
     assert list(zip(graph.followers, graph.followees(), graph.probability, strict=True)) == [
         (2, 1, 0.5),

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine
+from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Share, batched
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.core.warmup import warm_up
 from tests.core.worlds import START, TICK
 
 
@@ -29,12 +28,14 @@ def allocated():
 
 def random_graph(users, rng):
     ends = rng.integers(users, size=(2, 5 * users), dtype=np.int32)
-    return Graph.from_numbers(texts(map(str, range(users))), *ends, np.full(5 * users, 0.01, np.float32))
+    return LoadedGraph.from_numbers(
+        texts(map(str, range(users))), *ends, np.full(5 * users, 0.01, np.float32)
+    )
 
 
 def test_memory_is_flat_over_ten_ttls(allocated):
     rng = np.random.default_rng(0)
-    engine, sizes = Engine(random_graph(2000, rng), Settings(claim_ttl=3 * TICK), journal=True), []
+    engine, sizes = Engine(random_graph(2000, rng), Settings(claim_ttl=3 * TICK), incremental=True), []
     for tick in range(30):
         users = [*map(str, rng.integers(2000, size=300)), *(f"stranger {tick} {n}" for n in range(30))]
         shares = [Share(user, f"{tick} {n % 10}", START + tick * TICK) for n, user in enumerate(users)]

@@ -5,12 +5,12 @@ import pytest
 
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.graph import Graph
 from scheduler.core.model import Model
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import HOUR, MINUTE
 
 #: The user `a` has four followers and `b` has one.
-STAR = Graph.from_columns(texts("bcdef"), texts("aaaab"))
+STAR = LoadedGraph.from_columns(texts("bcdef"), texts("aaaab"))
 
 
 def test_an_audience_dilutes_each_edge_and_calibration_scales_them_all() -> None:
@@ -26,7 +26,7 @@ def test_another_tick_keeps_the_chance_that_a_share_ever_crosses() -> None:
 
 
 def test_a_graphs_own_probabilities_override_the_model() -> None:
-    graph = Graph.from_columns(texts("bc"), texts("aa"), np.array([0.5, np.nan], np.float32))
+    graph = LoadedGraph.from_columns(texts("bc"), texts("aa"), np.array([0.5, np.nan], np.float32))
     hazards = graph.hazards(Model(HOUR, 0.1, dilution=1, calibration=4), HOUR)
     assert hazards == pytest.approx([math.log(2), -2 * math.log(0.9)])
 

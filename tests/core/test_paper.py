@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 from scheduler.core.events import Share, batched
-from scheduler.core.load import Loads
+from scheduler.core.ledger.loads import Loads
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK, World, chain, flat

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scheduler.core import pending
 from scheduler.core.deliveries import Reason
 from scheduler.core.events import batched
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning import pending_pairs as pending
+from scheduler.core.planning.policies import POLICIES
 from tests.core.reference import Reference
 from tests.core.worlds import flat, random_world
 
@@ -115,7 +115,7 @@ def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds):
     monkeypatch.setattr(pending, "_STEPS", 3)
     for seed in seeds:
         world, rng = random_world(seed, policy=policy, estimator=estimator), random.Random(seed)
-        options = {"journal": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
+        options = {"incremental": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):
             deliveries += flat(part for batch in batched(piece) for part in engine.feed(batch))
@@ -169,9 +169,9 @@ def test_letting_users_rest_changes_nothing(monkeypatch, policy):
 def test_threads_and_block_size_change_nothing(monkeypatch, policy):
     worlds = [random_world(seed, policy=policy) for seed in SEEDS[:10]]
     alone = [world.deliveries() for world in worlds]
-    view = pending.Pending.view
+    view = pending.PendingPairs.view
     monkeypatch.setattr(
-        pending.Pending, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
+        pending.PendingPairs, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
     )
     with ThreadPoolExecutor(2) as pool:
         assert [world.deliveries(mapper=pool.map) for world in worlds] == alone

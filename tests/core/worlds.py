@@ -21,8 +21,8 @@ from scheduler.core.events import (
     batched,
     recorded_order,
 )
-from scheduler.core.graph import Graph
 from scheduler.core.model import Model
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
 
@@ -56,7 +56,9 @@ def flat(parts):
 def graph_of(follows):
     edges = list(follows.edges(data="p"))
     probability = np.array([math.nan if p is None else p for _, _, p in edges], np.float32)
-    return Graph.from_columns(texts(e[0] for e in edges), texts(e[1] for e in edges), probability, follows)
+    return LoadedGraph.from_columns(
+        texts(e[0] for e in edges), texts(e[1] for e in edges), probability, follows
+    )
 
 
 def chain(*users, p=0.1):

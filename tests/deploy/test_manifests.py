@@ -11,11 +11,11 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from scheduler.options.sources import Sources
-from scheduler.service.address import DEFAULT_ADDRESS
-from scheduler.service.config import DaemonOptions, MonitoringOptions
-from scheduler.service.health import Health
-from scheduler.service.http import monitoring_routes
-from scheduler.service.metrics import Metrics
+from scheduler.service.monitoring.address import DEFAULT_ADDRESS
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.http import monitoring_routes
+from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.options import DaemonOptions, MonitoringOptions
 from tests.deploy.files import DEPLOY, ROOT, program, read_yaml
 
 KUBERNETES = DEPLOY / "kubernetes"

@@ -13,9 +13,10 @@ from uuid import uuid4
 import pytest
 import yaml
 
-from scheduler.transport.cluster import Cluster
+from scheduler.transport.kafka.cluster import Cluster
 from tests.broker import free_port
 from tests.deploy.files import DEPLOY, ROOT, program, read_yaml
+from tests.raw_kafka import raw_producer
 from tests.service.operating import daemon, eventually, get
 
 pytestmark = pytest.mark.prometheus
@@ -97,7 +98,7 @@ def prometheus(kafka, tmp_path_factory):
         running.until_ready()
         running.until(lambda: server.query("count(prebunk_shard_owned) == 2"))
         replay_command("replay", "--topic", name, "--speed", "2000")
-        with closing(Cluster(kafka.address).producer()) as producer:
+        with closing(raw_producer(Cluster(kafka.address))) as producer:
             producer.send(name, b"junk").get()
         for sign in (
             "prebunk_lps_total",

@@ -4,21 +4,16 @@ import numpy as np
 import pytest
 from jsonschema import Draft202012Validator
 
+from deploy.write_schemas import json_schemas
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, batched
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
-from scheduler.formats.messages import (
-    Mark,
-    decode_event,
-    encode_dead_letter,
-    encode_deliveries,
-    encode_event,
-    json_schemas,
-)
+from scheduler.formats.messages.codec import decode_event, encode_dead_letter, encode_deliveries, encode_event
+from scheduler.formats.messages.fields import Mark
 from tests.deploy.files import DEPLOY
 
 SCHEMAS = {path.stem: json.loads(path.read_text()) for path in (DEPLOY / "schemas").iterdir()}
@@ -49,7 +44,9 @@ def test_published_events_validate(event):
 
 
 def test_deliveries_of_every_reason_validate():
-    graph = Graph.from_columns(texts(["bob", "cat"]), texts(["ann", "bob"]), np.full(2, 0.5, np.float32))
+    graph = LoadedGraph.from_columns(
+        texts(["bob", "cat"]), texts(["ann", "bob"]), np.full(2, 0.5, np.float32)
+    )
     reasons = set()
     for policy in ("early", "equidistant"):
         for deliveries in Engine(graph, Settings(policy)).run(batched(EVENTS)):

@@ -12,7 +12,7 @@ import networkx as nx
 
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
-from scheduler.service.clocks import now
+from scheduler.service.clocks.base import now
 from tests.broker import LocalBroker
 from tests.faults.fleet import Fleet
 from tests.faults.run import fault_run
@@ -23,10 +23,10 @@ def failover_times(address, folder, repeats):
     """Seconds from a SIGKILL until a share sent just after it has reached the users of both shards."""
     fans = [f"fan {number}" for number in range(20)]
     follows = nx.DiGraph([(fan, "star", {"p": 0.1}) for fan in fans])
-    wiring = wired(address, "failover", clock="wall", shards=2)
+    topology = wired(address, "failover", clock="wall", shards=2)
     with (
-        Fleet(folder, follows, Settings(), wiring) as fleet,
-        closing(Reader(wiring.cluster, wiring.output_topic)) as reader,
+        Fleet(folder, follows, Settings(), topology) as fleet,
+        closing(Reader(topology.cluster, topology.output_topic)) as reader,
     ):
         fleet.start()
         for number in range(1, repeats + 1):
@@ -34,7 +34,7 @@ def failover_times(address, folder, repeats):
             fleet.until_shared_by(fleet.members)
             killed = time.monotonic()
             fleet.kill(fleet.members[0])
-            produce(wiring, [(0, Share("star", f"claim {number}", now()))])
+            produce(topology, [(0, Share("star", f"claim {number}", now()))])
             fleet.until(lambda shares=number: len(reader.read()) >= shares * len(fans), "the deliveries")
             yield time.monotonic() - killed
 

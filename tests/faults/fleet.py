@@ -5,7 +5,7 @@ import os
 import re
 from itertools import count
 
-from scheduler.formats.graphs import write_graph
+from scheduler.formats.files.graphs import write_graph
 from scheduler.formats.times import format_duration
 from tests.core.worlds import graph_of
 from tests.service.operating import eventually
@@ -45,9 +45,9 @@ class Member:
 class Fleet:
     """As a context manager, it leaves no process behind."""
 
-    def __init__(self, folder, follows, settings, wiring):
+    def __init__(self, folder, follows, settings, topology):
         self.members = []
-        self._shards = wiring.shards
+        self._shards = topology.shards
         self._logs = (folder / f"daemon-{number}.log" for number in count())
         write_graph(graph_of(follows), folder / "graph.csv")
         options = {
@@ -58,13 +58,13 @@ class Fleet:
             "min-risk": settings.min_risk,
             "solver": settings.solver,
             "http": "127.0.0.1:0",
-            "clock": wiring.clock,
-            "bootstrap-servers": wiring.cluster.bootstrap_servers,
-            "input-topic": wiring.input_topic,
-            "output-topic": wiring.output_topic,
-            "group": wiring.group,
-            "shards": wiring.shards,
-            "session-timeout": format_duration(wiring.session_timeout),
+            "clock": topology.clock,
+            "bootstrap-servers": topology.cluster.bootstrap_servers,
+            "input-topic": topology.input_topic,
+            "output-topic": topology.output_topic,
+            "group": topology.group,
+            "shards": topology.shards,
+            "session-timeout": format_duration(topology.session_timeout),
         }
         self._arguments = ["run", *(f"--{name}={value}" for name, value in options.items())]
 

@@ -5,8 +5,8 @@ import sys
 
 import scheduler.service.process  # noqa: F401
 from scheduler.cli import main
-from scheduler.core.warmup import warm_up
-from scheduler.transport import cluster
+from scheduler.core.engine import warm_up
+from scheduler.transport.kafka.clients import kafka_python
 from tests.service.traffic import SETTINGS
 
 warm_up(SETTINGS)
@@ -17,5 +17,5 @@ def launch(arguments, log, producer):
     with log.open("ab") as file:
         os.dup2(file.fileno(), sys.__stderr__.fileno())
     sys.argv = ["prebunk-scheduler", *arguments]
-    cluster.KafkaProducer = producer or cluster.KafkaProducer
+    kafka_python.KafkaProducer = producer or kafka_python.KafkaProducer
     main()

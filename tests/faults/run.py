@@ -7,13 +7,13 @@ import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 
+from replay.sinks import KafkaSink
 from scheduler.core.errors import InputError
 from scheduler.core.units import DAY, SECOND
-from scheduler.formats.messages import Mark
-from scheduler.formats.state import decode_checkpoint
-from scheduler.service.preflight import state_log
-from scheduler.transport.cluster import ClusterError
-from scheduler.transport.sinks import KafkaSink
+from scheduler.formats.messages.fields import Mark
+from scheduler.formats.state.checkpoints import decode_checkpoint
+from scheduler.service.group_state import checkpoint_log
+from scheduler.transport.kafka.clients.base import ClusterError
 from tests.core.worlds import World
 from tests.faults.fleet import Fleet
 from tests.service import traffic
@@ -32,48 +32,48 @@ class Verdict:
     aborted: int
 
 
-def judge(world, wiring, output):
+def judge(world, topology, output):
     """What is lost and what is repeated, or not in the replay at all.
 
     On the wall clock, ticks fall where they may. So there it is exposures that must not be lost.
     """
-    if wiring.clock == "event":
+    if topology.clock == "event":
         return difference(replayed(world), output)
     delivered = pairs(output)
     exposures = pairs(replayed(world.with_settings(policy="delayed")))
     return difference(exposures, delivered)[0], difference(set(delivered), delivered)[1]
 
 
-def conclude(fleet, world, wiring):
+def conclude(fleet, world, topology):
     """Wait until the daemons have applied everything and owe nothing, stop them, and judge."""
-    with closing(Reader(wiring.cluster, wiring.input_topic)) as reader:
+    with closing(Reader(topology.cluster, topology.input_topic)) as reader:
         reader.read()
     ends = {record.partition: record.offset + 1 for record in reader.records}
 
     def done(shard):
         try:
-            stored = list(state_log(wiring.cluster, wiring, world.settings, shard).read())
+            stored = list(checkpoint_log(topology.cluster, topology, world.settings, shard).read())
         except (InputError, ClusterError):  # Only a log's owner can be sure that it holds still.
             return False
         last = decode_checkpoint(stored[-1]) if stored else None
         return last and not last.owed and {n: cursor.offset for n, cursor in last.cursors.items()} == ends
 
-    fleet.until(lambda: all(map(done, range(wiring.shards))), "the daemons to catch up")
+    fleet.until(lambda: all(map(done, range(topology.shards))), "the daemons to catch up")
     for member in list(fleet.members):
         fleet.terminate(member)
-    output = output_of(wiring)
-    lost, repeated = judge(world, wiring, output)
-    aborted = len(read_topic(wiring.cluster, wiring.output_topic, "read_uncommitted")) - len(output)
+    output = output_of(topology)
+    lost, repeated = judge(world, topology, output)
+    aborted = len(read_topic(topology.cluster, topology.output_topic, "read_uncommitted")) - len(output)
     return Verdict(len(world.events), len(output), len(lost), len(repeated), aborted)
 
 
 class Feeder(threading.Thread):
     """Publishes the seeded stream at a steady pace, until it is closed."""
 
-    def __init__(self, wiring, stream):
+    def __init__(self, topology, stream):
         super().__init__(daemon=True)
         self.events = []
-        self._sink, self._stream = KafkaSink(wiring.cluster, wiring.input_topic), stream
+        self._sink, self._stream = KafkaSink(topology.cluster, topology.input_topic), stream
         self._closing, self._error = threading.Event(), None
         self.start()
 
@@ -105,7 +105,7 @@ def fault_run(broker, folder, *, clock, seed, kills, tell=lambda news: None):
     # The wall clock promises no order across partitions, and without one "exposure" is not defined.
     partitions = 3 if clock == "event" else 1
     name = f"faults-{clock}-{seed}"
-    wiring = wired(broker.address, name, partitions, clock=clock, shards=3, session_timeout=SESSION_TIMEOUT)
+    topology = wired(broker.address, name, partitions, clock=clock, shards=3, session_timeout=SESSION_TIMEOUT)
 
     def kill():
         # Mostly a process at work; sometimes any, which may be starting, joining or restoring.
@@ -142,8 +142,8 @@ def fault_run(broker, folder, *, clock, seed, kills, tell=lambda news: None):
 
     faults = [kill] * kills + [pause, crash_the_broker] * (1 + kills // 25)
     rng.shuffle(faults)
-    with Fleet(folder, follows, settings, wiring) as fleet:
-        with closing(Feeder(wiring, traffic.stream(seed, follows))) as feeder:
+    with Fleet(folder, follows, settings, topology) as fleet:
+        with closing(Feeder(topology, traffic.stream(seed, follows))) as feeder:
             fleet.until_shared_by([fleet.start()])
             fleet.start()
             fleet.start()
@@ -154,4 +154,4 @@ def fault_run(broker, folder, *, clock, seed, kills, tell=lambda news: None):
             for member in fleet.members[1:]:
                 fleet.terminate(member)
             fleet.until_shared_by(fleet.members)
-        return conclude(fleet, World(follows, None, feeder.events, settings), wiring)
+        return conclude(fleet, World(follows, None, feeder.events, settings), topology)

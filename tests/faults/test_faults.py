@@ -21,8 +21,8 @@ def test_kills_a_pause_a_broker_crash_and_scaling_lose_and_repeat_nothing(own_ka
 
 
 def test_an_idle_daemon_is_not_ready_while_its_broker_is_down(own_kafka, unique):
-    world, wiring = busy_world(8, steps=20), wired(own_kafka.address, unique)
-    with hosted(world, wiring) as host:
+    world, topology = busy_world(8, steps=20), wired(own_kafka.address, unique)
+    with hosted(world, topology) as host:
         host.until_ready()
         own_kafka.kill()
         host.until(lambda: host.health.why_unready() == "cannot reach Kafka")
@@ -31,15 +31,15 @@ def test_an_idle_daemon_is_not_ready_while_its_broker_is_down(own_kafka, unique)
 
 
 def crash_in_the_middle_of_a_commit(address, name, folder, producer):
-    world, wiring = busy_world(7, steps=100), wired(address, name, session_timeout=3 * SESSION_TIMEOUT)
-    publish(wiring, world.events)
-    with Fleet(folder, world.follows, world.settings, wiring) as fleet:
+    world, topology = busy_world(7, steps=100), wired(address, name, session_timeout=3 * SESSION_TIMEOUT)
+    publish(topology, world.events)
+    with Fleet(folder, world.follows, world.settings, topology) as fleet:
         saboteur = fleet.start(producer)
         saboteur.process.join()
         assert saboteur.process.exitcode == -signal.SIGKILL, saboteur.log
         fleet.kill(saboteur)
         fleet.until_shared_by([fleet.start()])
-        return conclude(fleet, world, wiring)
+        return conclude(fleet, world, topology)
 
 
 def test_a_crash_in_the_middle_of_a_commit_loses_nothing(kafka, unique, tmp_path):

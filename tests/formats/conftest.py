@@ -1,6 +1,6 @@
 import pytest
 
-from tests.formats.files import Folder
+from tests.formats.samples import Folder
 
 
 @pytest.fixture

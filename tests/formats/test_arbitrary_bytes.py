@@ -7,15 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scheduler.core.errors import InputError
-from scheduler.formats.catalogue import read_catalogue
-from scheduler.formats.events import read_events
-from scheduler.formats.graphs import read_graph
-from scheduler.formats.messages import decode_event, encode_event
-from scheduler.formats.models import read_model
-from scheduler.formats.users import read_users
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.files.events import read_events
+from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.files.models import read_model
+from scheduler.formats.files.users import read_users
+from scheduler.formats.messages.codec import decode_event, encode_event
 from scheduler.options import SchedulingOptions
 from scheduler.options.sources import Sources
-from tests.formats.files import seeded
+from tests.formats.samples import seeded
 
 SHARE = b'{"user": "a", "claim": 7, "time": "2026-01-01T00:00:00Z"}\n'
 FOLLOW = b'{"type": "follow", "user": "a", "followee": "b", "probability": 0.5, "time": 1.5}\n'

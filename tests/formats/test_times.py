@@ -8,7 +8,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.limits import END_OF_TIME, MAX_DURATION
 from scheduler.formats.times import format_duration, format_time, parse_duration, parse_time
-from tests.formats.files import seeded
+from tests.formats.samples import seeded
 
 NOON = 1_769_860_800 * SECOND  # 2026-01-31T12:00:00Z
 

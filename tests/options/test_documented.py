@@ -7,7 +7,7 @@ from pathlib import Path
 import replay.cli
 import scheduler.cli
 from scheduler.core.model import Model
-from scheduler.formats.messages import decode_event
+from scheduler.formats.messages.codec import decode_event
 from scheduler.options import Options, SchedulingOptions
 from scheduler.options.sources import Sources
 

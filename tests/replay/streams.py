@@ -16,14 +16,14 @@ from scheduler.core.events import (
     batched,
     recorded_order,
 )
-from scheduler.core.graph import Graph
-from scheduler.core.names import Names
+from scheduler.core.network.ids import IdTable
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 def recording(follows: str, events: list[Event]) -> Recording:
     """`follows` is like "ab bc": a follows b, and b follows c."""
     pairs = follows.split()
-    graph = Graph.from_columns(texts(pair[0] for pair in pairs), texts(pair[1] for pair in pairs))
+    graph = LoadedGraph.from_columns(texts(pair[0] for pair in pairs), texts(pair[1] for pair in pairs))
     return Recording(graph, list(batched(sorted(events, key=recorded_order))))
 
 
@@ -35,7 +35,7 @@ def deliveries(*made: tuple[str, str, int, Reason]) -> list[Deliveries]:
     rows["subject"] = range(len(made))
     rows["time"] = [time for *_, time, _ in made]
     rows["reason"] = [reason for *_, reason in made]
-    return [Deliveries(Names(texts(users)), [Subject(claim, 0, None) for _, claim, *_ in made], rows)]
+    return [Deliveries(IdTable(texts(users)), [Subject(claim, 0, None) for _, claim, *_ in made], rows)]
 
 
 def random_stream(seed: int, unit: int = 1) -> tuple[Recording, Texts | None]:

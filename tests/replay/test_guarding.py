@@ -7,11 +7,11 @@ from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import Retract, Share, batched
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 
 
 def graph_of(follows):
-    return Graph.from_columns(texts(a for a, _ in follows), texts(b for _, b in follows))
+    return LoadedGraph.from_columns(texts(a for a, _ in follows), texts(b for _, b in follows))
 
 
 def best(graph, count, by, seed=0):

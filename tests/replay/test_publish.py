@@ -3,7 +3,7 @@ import pytest
 from replay.publish import paced
 from scheduler.core.events import Retract, Share
 from scheduler.core.units import SECOND
-from scheduler.formats.messages import Mark
+from scheduler.formats.messages.fields import Mark
 
 EVENTS = [Share("a", "x", 0), Share("b", "x", 0), Share("a", "y", 5 * SECOND), Retract("x", 40 * SECOND)]
 

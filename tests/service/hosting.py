@@ -9,17 +9,19 @@ from dataclasses import replace
 
 from kafka import TopicPartition
 
+from replay.sinks import KafkaSink
 from scheduler.core.arrays import texts
 from scheduler.core.units import SECOND
-from scheduler.formats.messages import Mark, encode_delivery, encode_event
+from scheduler.formats.messages.codec import encode_event
+from scheduler.formats.messages.fields import Mark
 from scheduler.service.daemon import Daemon
-from scheduler.service.health import Health
-from scheduler.service.metrics import Metrics
-from scheduler.service.wiring import Wiring
-from scheduler.transport.cluster import Cluster
-from scheduler.transport.sinks import KafkaSink
-from scheduler.transport.topics import ensure_topic
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.topology import Topology
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.core.worlds import graph_of
+from tests.formats.messages.plain import encode_delivery
+from tests.raw_kafka import raw_consumer, raw_producer
 from tests.service.operating import eventually
 
 #: The broker compacts such a topic within a second or so of each write.
@@ -34,11 +36,11 @@ EAGER_COMPACTION = {
 class Hosted:
     """A daemon in a thread."""
 
-    def __init__(self, world, wiring, graph=None):
+    def __init__(self, world, topology, graph=None):
         self.metrics, self.health, self._error = Metrics(), Health(), None
         guarded = None if world.guarded is None else texts(world.guarded)
         graph = graph or graph_of(world.follows)
-        self.daemon = Daemon(graph, world.settings, guarded, {}, wiring, self.metrics, self.health)
+        self.daemon = Daemon(graph, world.settings, guarded, {}, topology, self.metrics, self.health)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -70,8 +72,8 @@ class Hosted:
 
 
 @contextmanager
-def hosted(world, wiring, graph=None):
-    host = Hosted(world, wiring, graph)
+def hosted(world, topology, graph=None):
+    host = Hosted(world, topology, graph)
     try:
         yield host
     finally:
@@ -83,7 +85,7 @@ def through_pipe(world, lines=None, clock="event"):
     """The finished host, and what it wrote."""
     lines = [encode_event(event) for event in world.events] if lines is None else lines
     output = io.BytesIO()
-    host = Hosted(world, Wiring(clock=clock, input=io.BytesIO(b"\n".join(lines)), output=output))
+    host = Hosted(world, Topology(clock=clock, input=io.BytesIO(b"\n".join(lines)), output=output))
     host.join()
     return host, output.getvalue().splitlines()
 
@@ -99,8 +101,8 @@ def difference(expected, actual):
 
 
 def wired(address, name, partitions=1, **changes):
-    """Wiring with topics of its own, of which the input and the output exist."""
-    wiring = Wiring(
+    """A topology with topics of its own, of which the input and the output exist."""
+    topology = Topology(
         clock="event",
         idle_after=SECOND // 2,
         cluster=Cluster(address),
@@ -108,24 +110,24 @@ def wired(address, name, partitions=1, **changes):
         output_topic=f"{name}.out",
         group=name,
     )
-    ensure_topic(wiring.cluster, wiring.input_topic, partitions)
-    ensure_topic(wiring.cluster, wiring.output_topic, 2)
-    return replace(wiring, **changes)
+    ensure_topic(topology.cluster, topology.input_topic, partitions)
+    ensure_topic(topology.cluster, topology.output_topic, 2)
+    return replace(topology, **changes)
 
 
-def publish(wiring, events, end=True):
-    with closing(KafkaSink(wiring.cluster, wiring.input_topic)) as sink:
+def publish(topology, events, end=True):
+    with closing(KafkaSink(topology.cluster, topology.input_topic)) as sink:
         for event in events:
             sink.send(event)
         sink.send(Mark(events[-1].time, end=end))
 
 
-def produce(wiring, messages):
+def produce(topology, messages):
     """As another producer would: no marks. `messages` are pairs of a partition and an event or bytes."""
-    with closing(wiring.cluster.producer()) as producer:
+    with closing(raw_producer(topology.cluster)) as producer:
         for partition, message in messages:
             value = message if isinstance(message, bytes | None) else encode_event(message)
-            producer.send(wiring.input_topic, value, b"key", partition=partition)
+            producer.send(topology.input_topic, value, b"key", partition=partition)
 
 
 class Reader:
@@ -135,7 +137,7 @@ class Reader:
         self.records = []
         count = ensure_topic(cluster, topic).partitions
         self._partitions = [TopicPartition(topic, number) for number in range(count)]
-        self._consumer = cluster.consumer(isolation_level=isolation, max_poll_records=50_000)
+        self._consumer = raw_consumer(cluster, isolation_level=isolation, max_poll_records=50_000)
         self._consumer.assign(self._partitions)
         self._consumer.seek_to_beginning()
 
@@ -156,14 +158,14 @@ def read_topic(cluster, topic, isolation="read_committed"):
         return reader.read()
 
 
-def await_output(host, wiring, count):
-    with closing(Reader(wiring.cluster, wiring.output_topic)) as reader:
+def await_output(host, topology, count):
+    with closing(Reader(topology.cluster, topology.output_topic)) as reader:
         host.until(lambda: len(reader.read()) >= count)
         return reader.read()
 
 
-def output_of(wiring):
-    return read_topic(wiring.cluster, wiring.output_topic)
+def output_of(topology):
+    return read_topic(topology.cluster, topology.output_topic)
 
 
 def pairs(values):

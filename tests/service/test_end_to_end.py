@@ -38,21 +38,28 @@ def replay_command(*arguments):
 def test_what_is_published_comes_out_as_a_replay_has_it(kafka, unique, tmp_path):
     source = ("--dataset", write_cascades(tmp_path / "wico"))
     scheduling = ("--tick", "1h", "--min-risk", "0.01")
-    wiring = wired(kafka.address, unique, partitions=3)
+    topology = wired(kafka.address, unique, partitions=3)
     replay_command("convert", *source, "--out", tmp_path)
     replay_command("run", *source, *scheduling, "--deliveries", tmp_path / "expected.jsonl")
     expected = (tmp_path / "expected.jsonl").read_bytes().splitlines()
     assert any(b'"scheduled"' in delivery for delivery in expected)
 
     broker = ("--bootstrap-servers", kafka.address)
-    topics = ("--input-topic", wiring.input_topic, "--output-topic", wiring.output_topic, "--group", unique)
+    topics = (
+        "--input-topic",
+        topology.input_topic,
+        "--output-topic",
+        topology.output_topic,
+        "--group",
+        unique,
+    )
     options = ("--graph", tmp_path / "graph.csv", "--clock", "event", "--shards", 2, "--http", "127.0.0.1:0")
     with (
         daemon(tmp_path / "daemon", *options, *scheduling, *broker, *topics) as running,
-        closing(Reader(wiring.cluster, wiring.output_topic)) as reader,
+        closing(Reader(topology.cluster, topology.output_topic)) as reader,
     ):
-        replay_command("publish", *source, *broker, "--topic", wiring.input_topic)
+        replay_command("publish", *source, *broker, "--topic", topology.input_topic)
         running.until(lambda: len(reader.read()) >= len(expected))
         running.process.terminate()
         assert running.process.wait() == 0
-    assert difference(expected, output_of(wiring)) == ([], [])
+    assert difference(expected, output_of(topology)) == ([], [])

@@ -12,9 +12,9 @@ import pytest
 from scheduler.core.events import Guard, Retract, Share, Unguard
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
-from scheduler.formats.messages import encode_event
-from scheduler.service.clocks import now
-from scheduler.service.wiring import Wiring
+from scheduler.formats.messages.codec import encode_event
+from scheduler.service.clocks.base import now
+from scheduler.service.topology import Topology
 from tests.core.worlds import START, TICK, World, chain, random_world
 from tests.service.hosting import difference, hosted, pairs, replayed, through_pipe
 from tests.service.traffic import busy_world
@@ -30,7 +30,7 @@ def live(world, clock):
     with (
         os.fdopen(reading, "rb") as source,
         os.fdopen(writing, "wb", buffering=0) as feed,
-        hosted(world, Wiring(clock, SECOND // 10, input=source, output=output)) as host,
+        hosted(world, Topology(clock, SECOND // 10, input=source, output=output)) as host,
     ):
         yield (
             host,

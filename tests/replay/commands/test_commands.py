@@ -13,7 +13,7 @@ import pytest
 import replay
 from replay.cli import main
 from scheduler import InputError
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning.policies import POLICIES
 
 SMALL = ("--user-count", 120, "--guarded-count", 30, "--claims", 8, "--ticks", 40, "--probability", 0.05)
 

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from replay.cli import app
 from scheduler.core.units import MINUTE
-from scheduler.formats.models import read_model
+from scheduler.formats.files.models import read_model
 
 
 def run(line: str) -> str:

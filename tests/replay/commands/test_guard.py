@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from replay.cli import app
 from scheduler.core.errors import InputError
-from scheduler.formats.users import read_users
+from scheduler.formats.files.users import read_users
 
 GRAPH = "follower,followee\na,007\nb,007\n7,007\na,7\nb,7\na,b\n"
 EVENTS = "user,claim,time\n007,x,1\n007,y,2\nb,x,3\nb,y,4\na,x,5\n"

@@ -15,11 +15,11 @@ from replay.sources.scenarios import BURST, STEADY
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import Event, Follow, Share, Unfollow, batched, recorded_order
-from scheduler.core.graph import Graph
 from scheduler.core.model import Model
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, MINUTE
-from scheduler.formats.models import read_model, write_model
+from scheduler.formats.files.models import read_model, write_model
 from tests.replay.streams import random_stream, recording
 
 TRUE = Model(MINUTE, 0.04, 4.0 * MINUTE)
@@ -85,7 +85,7 @@ def test_it_recovers_dilution_and_the_origins_boost() -> None:
             for fan, wait in enumerate(rng.geometric(-math.expm1(-hazard), size).tolist()):
                 if start + wait <= 20:
                     events.append(Share(f"{size}.{fan}", str(claim), (start + wait) * MINUTE))
-    graph = Graph.from_columns(*(texts(ends) for ends in zip(*edges, strict=True)))
+    graph = LoadedGraph.from_columns(*(texts(ends) for ends in zip(*edges, strict=True)))
     stream = Recording(graph, list(batched(sorted(events, key=recorded_order))))
     model = most_likely(contacts(stream), MINUTE)
     assert (model.probability, model.dilution, model.origin_boost) == pytest.approx((0.02, 0.5, 8), rel=0.15)

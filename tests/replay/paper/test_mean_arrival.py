@@ -7,14 +7,14 @@ from replay.paper.mean_arrival import SAMPLES, MeanArrival, arrival_samples
 from replay.paper.setting import SETTINGS
 from replay.recording import Recording
 from scheduler.core.arrays import texts
-from scheduler.core.backlog import LONGEST_WAIT
 from scheduler.core.events import Share, batched
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.estimates import LONGEST_WAIT
 
 
 def graph_of(probability, *follows):
     followers, followees = map(texts, zip(*follows, strict=True))
-    return Graph.from_columns(followers, followees, np.full(len(follows), probability, np.float32))
+    return LoadedGraph.from_columns(followers, followees, np.full(len(follows), probability, np.float32))
 
 
 def test_samples_add_a_geometric_wait_for_each_hop_and_stop_at_the_horizon():

@@ -8,7 +8,7 @@ from replay.paper.setting import SAMPLED, SETTINGS, Plan
 from replay.paper.spread import World, closed_loop, measure
 from replay.sources.si import UNREACHED
 from scheduler.core.arrays import texts
-from scheduler.core.policies import POLICIES
+from scheduler.core.planning.policies import POLICIES
 
 SMALL = replace(SAMPLED, users=120, claims=5, ticks=25, probability=0.03, start_chance=0.3)
 WORLD = World.draw(SMALL, seed=3)

@@ -7,7 +7,7 @@ from replay.recording import Recording
 from replay.report import write_report
 from scheduler.core.arrays import texts
 from scheduler.core.events import Share, batched
-from scheduler.core.graph import Graph
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE
 
 SECTIONS = ["table", "timeline", "peaks", "leads", "trade", "calibration"]
@@ -49,7 +49,7 @@ def report(folder, recording, settings, guarded=None):
 
 def chain(reader, claims, name="chain"):
     """Each claim goes from `source` to `friend` in ten minutes, and so exposes `reader`."""
-    graph = Graph.from_columns(texts(["friend", reader]), texts(["source", "friend"]))
+    graph = LoadedGraph.from_columns(texts(["friend", reader]), texts(["source", "friend"]))
     shares = [Share("source", claim, MINUTE) for claim in sorted(claims)]
     shares += [Share("friend", claim, 11 * MINUTE) for claim in sorted(claims)]
     return Recording(graph, list(batched(shares)), name)

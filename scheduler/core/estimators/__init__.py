@@ -1,1 +1,0 @@
-"""When, and whether, a pending claim will expose a user."""

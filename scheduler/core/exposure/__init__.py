@@ -1,0 +1,1 @@
+"""From an event to its deliveries. It alone carries the guarantee, and never imports `planning`."""

@@ -1,0 +1,75 @@
+"""Each guarded user's leaky bucket: +1 a delivery, times beta^(elapsed / tick)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Doubles, Ints, Longs, kernel, with_room
+from scheduler.core.settings import Settings
+from scheduler.core.units import NEVER
+
+
+class CurrentLoads(NamedTuple):
+    """Some users' loads at one instant."""
+
+    load: Doubles
+    #: The highest load so far. It halves every claim TTL, so that an old burst stops excusing new ones.
+    peak: Doubles
+    #: Ticks since the last delivery; huge if there was none.
+    idle: Doubles
+
+
+class Loads:
+    """By slot, as of the last delivery."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._tick = settings.tick
+        #: Both per microsecond, as logarithms.
+        self._leak = math.log(settings.beta) / settings.tick
+        self._fade = math.log(0.5) / settings.claim_ttl
+        self.last: Longs = np.zeros(0, np.int64)
+        self.load: Doubles = np.zeros(0)
+        self.peak: Doubles = np.zeros(0)
+
+    def grow(self, slot_count: int) -> None:
+        self.last = with_room(self.last, slot_count, NEVER)
+        self.load = with_room(self.load, slot_count)
+        self.peak = with_room(self.peak, slot_count)
+
+    def add(self, slots: Ints, times: Longs) -> None:
+        _add(self.last, self.load, self.peak, self._leak, self._fade, slots, times)
+
+    def at(self, slots: Ints, now: int) -> CurrentLoads:
+        return CurrentLoads(
+            *_at(self.last, self.load, self.peak, self._leak, self._fade, self._tick, slots, now)
+        )
+
+
+@kernel
+def _add(
+    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, times: Longs
+) -> None:
+    for place, slot in enumerate(slots):
+        elapsed = times[place] - last[slot]
+        if elapsed >= 0:
+            load[slot] = load[slot] * math.exp(leak * elapsed) + 1
+            peak[slot] *= math.exp(fade * elapsed)
+            last[slot] = times[place]
+        else:  # A tick's delivery, overtaken by an exposure while the tick was being computed.
+            load[slot] += math.exp(-leak * elapsed)
+        peak[slot] = max(peak[slot], load[slot])
+
+
+@kernel
+def _at(
+    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, tick: int, slots: Ints, now: int
+) -> tuple[Doubles, Doubles, Doubles]:
+    """A loop, not numpy: its vector `exp` may round a value differently at another place in the array."""
+    loads, peaks, idle = np.empty(len(slots)), np.empty(len(slots)), np.empty(len(slots))
+    for place, slot in enumerate(slots):
+        elapsed = max(now - last[slot], 0)
+        loads[place] = load[slot] * math.exp(leak * elapsed)
+        peaks[place] = peak[slot] * math.exp(fade * elapsed)
+        idle[place] = elapsed / tick
+    return loads, peaks, idle

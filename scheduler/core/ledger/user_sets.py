@@ -1,0 +1,60 @@
+"""A set of user numbers or slots, as a compressed bitmap that takes and gives arrays."""
+
+from array import array
+
+import numpy as np
+from pyroaring import BitMap
+
+from scheduler.core.arrays import Bools, Ints, kernel
+
+#: Up to this many values are quicker to look up one by one.
+_FEW = 32
+
+
+class UserSet:
+    __slots__ = ("bitmap",)
+
+    def __init__(self) -> None:
+        self.bitmap = BitMap()
+
+    def __len__(self) -> int:
+        return len(self.bitmap)
+
+    def add(self, values: Ints) -> Bools:
+        """Returns which of them were new. A value that is repeated is new only the first time."""
+        offered = to_bitmap(values)
+        new = _first_of(values, to_numbers(offered - self.bitmap))
+        self.bitmap |= offered
+        return new
+
+    def has(self, values: Ints) -> Bools:
+        """`values` must be distinct."""
+        if len(values) <= _FEW:
+            return np.array([value in self.bitmap for value in values.tolist()], np.bool_)
+        return _first_of(values, to_numbers(to_bitmap(values) & self.bitmap))
+
+    def values(self) -> Ints:
+        """Ascending."""
+        return to_numbers(self.bitmap)
+
+
+def to_bitmap(values: Ints) -> BitMap:
+    return BitMap(array("I", values.astype(np.int32, copy=False).tobytes()), optimize=False)
+
+
+def to_numbers(bitmap: BitMap) -> Ints:
+    return np.frombuffer(bitmap.to_array(), np.int32)
+
+
+@kernel
+def _first_of(values: Ints, wanted: Ints) -> Bools:
+    """Marks where each of `wanted`, which ascend, first stands in `values`."""
+    found, seen, place = np.zeros(len(values), np.bool_), np.zeros(len(wanted), np.bool_), 0
+    for row, value in enumerate(values):
+        # Values mostly ascend, so the search is needed only if the place after the last one is wrong.
+        if (place and wanted[place - 1] >= value) or (place < len(wanted) and wanted[place] < value):
+            place = int(np.searchsorted(wanted, value))
+        if place < len(wanted) and wanted[place] == value:
+            found[row], seen[place] = not seen[place], True
+            place += 1
+    return found

@@ -1,0 +1,1 @@
+"""Who follows whom, who is guarded, and the numbers that stand for ids. Imports no other folder."""

@@ -1,0 +1,75 @@
+"""What an estimator tells a policy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Floats, Ints, kernel
+
+#: No wait is longer than this many ticks. It keeps every LP bounded and well scaled. A power of 2.
+LONGEST_WAIT = 1024
+
+
+class Estimates(NamedTuple):
+    """Some users' pending claims, as CSR. Every user here has at least one.
+
+    The pairs of `slots[i]` are `indptr[i] : indptr[i + 1]`, soonest first, and then the older claim first.
+    """
+
+    slots: Ints
+    indptr: Ints
+    #: By pair: the claim's column in `PendingPairs`.
+    claim: Ints
+    #: By pair: the chance that the claim ever exposes the user.
+    risk: Floats
+    #: By pair: the ticks, from 1, within which `Settings.quantile` of that chance falls.
+    wait: Ints
+
+    @classmethod
+    def of(cls, slot: Ints, claim: Ints, risk: Floats, wait: Ints) -> "Estimates":
+        """From pairs in which each user's claims come oldest first."""
+        first, last = (int(slot.min()), int(slot.max())) if len(slot) else (0, 0)
+        return cls(*_arrange(slot, claim, risk, wait, first, last - first + 1))
+
+    def user(self, index: int) -> "Estimates":
+        """The part that belongs to `slots[index]`."""
+        start, stop = self.indptr[index : index + 2]
+        pairs = (self.claim[start:stop], self.risk[start:stop], self.wait[start:stop])
+        return Estimates(self.slots[index : index + 1], np.array([0, stop - start], np.int32), *pairs)
+
+    def slot_of_pairs(self) -> Ints:
+        return np.repeat(self.slots, np.diff(self.indptr))
+
+
+@kernel
+def _arrange(
+    slot: Ints, claim: Ints, risk: Floats, wait: Ints, first: int, span: int
+) -> tuple[Ints, Ints, Ints, Floats, Ints]:
+    """Two stable counting sorts: by wait, then by slot. Unsigned indices are the faster."""
+    by_wait, by_slot = np.zeros(LONGEST_WAIT + 1, np.uint32), np.zeros(span, np.uint32)
+    for pair in range(len(slot)):
+        by_wait[np.uint32(wait[pair])] += 1
+        by_slot[np.uint32(slot[pair] - first)] += 1
+    total = np.uint32(0)
+    for ticks in range(len(by_wait)):
+        total, by_wait[ticks] = np.uint32(total + by_wait[ticks]), total
+    slots, indptr, users = np.empty(span, np.int32), np.zeros(span + 1, np.int32), 0
+    for offset in range(span):
+        if by_slot[offset]:
+            slots[users], indptr[users + 1] = first + offset, indptr[users] + by_slot[offset]
+            by_slot[offset] = indptr[users]
+            users += 1
+
+    soonest, order = np.empty(len(slot), np.uint32), np.empty(len(slot), np.uint32)
+    for pair in range(len(slot)):
+        key = np.uint32(wait[pair])
+        soonest[by_wait[key]] = pair
+        by_wait[key] += 1
+    for source in soonest:
+        key = np.uint32(slot[source] - first)
+        order[by_slot[key]] = source
+        by_slot[key] += 1
+    claims, risks, waits = np.empty_like(claim), np.empty_like(risk), np.empty_like(wait)
+    for pair, source in enumerate(order):
+        claims[pair], risks[pair], waits[pair] = claim[source], risk[source], wait[source]
+    return slots[:users], indptr[: users + 1], claims, risks, waits

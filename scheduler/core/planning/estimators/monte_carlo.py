@@ -1,0 +1,165 @@
+"""The paper's estimator: simulate the claim in the user's m-hop neighbourhood, many times.
+
+In discrete SI each edge takes a geometric number of ticks to cross, and a claim arrives by the shortest
+path. So one Dijkstra run back from the user's followees is one sample of how long *anyone* in the
+neighbourhood would take to expose them, and serves every claim. Only the first hop, out of the present
+sharers, depends on the claim: their hazard has already faded.
+
+Each user's samples are seeded by their id, so estimates do not depend on shards, batches or restarts.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel, texts
+from scheduler.core.ledger.claims import Claim
+from scheduler.core.network.ids import hashes
+from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.network.reach import Reach
+from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.settings import Settings
+
+SAMPLES = 100
+_CACHED_BYTES = 256 << 20
+
+
+class _Neighbourhood(NamedTuple):
+    #: Ascending, and without the user. The other fields go by place in this.
+    users: Ints
+    #: The edges among them, as CSR from followee to follower.
+    indptr: Ints
+    followers: Ints
+    hazards: Floats
+    #: (users, samples): ticks from this user's share to the exposure.
+    onward: Floats
+    #: (users, samples): the hazard that this user withstands before they share.
+    resistance: Floats
+
+    @property
+    def size(self) -> int:
+        return sum(array.nbytes for array in self)
+
+
+class MonteCarlo:
+    screen, thread_safe = 0.25, False
+
+    def __init__(self, network: LiveGraph, settings: Settings) -> None:
+        self._network = network
+        self._settings = settings
+        self._retention = settings.model.retention(settings.tick)
+        self._reach = Reach(network)
+        self._cache: OrderedDict[int, _Neighbourhood] = OrderedDict()
+        self._cached_bytes = 0
+        self._edits = network.edits
+
+    def refine(
+        self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
+    ) -> Estimates:
+        sharers: dict[int, tuple[Ints, Doubles]] = {}
+        serial = np.zeros(len(claims), np.int64)
+        for number in np.unique(rough.claim).tolist():
+            if claim := claims[number]:
+                users, ticks = claim.shared_in([shared for shared in claim.by_tick if shared <= tick])
+                kept = np.array([self._retention**age for age in (tick - ticks).tolist()])
+                sharers[number] = users, self._network.boosted(kept, users, claim.origin)
+                serial[number] = claim.serial
+
+        slots = rough.slot_of_pairs()
+        risk, wait = np.zeros_like(rough.risk), np.full_like(rough.wait, LONGEST_WAIT)
+        for pair, (slot, number) in enumerate(zip(slots.tolist(), rough.claim.tolist(), strict=True)):
+            around = self._neighbourhood(int(self._network.user_of[slot]))
+            times = np.sort(_exposure_times(around, *sharers[number], self._retention))
+            if exposed := int(np.isfinite(times).sum()):
+                risk[pair] = exposed / SAMPLES
+                wait[pair] = min(times[math.ceil(self._settings.quantile * exposed) - 1], LONGEST_WAIT)
+        order = np.argsort(serial[rough.claim], kind="stable")
+        order = order[risk[order] >= np.float32(min_risk)]
+        return Estimates.of(slots[order], rough.claim[order], risk[order], wait[order])
+
+    def unsteady(self, estimates: Estimates) -> Bools:
+        """Fading takes the later samples away, which shortens the wait of those that are left."""
+        possible = np.cumsum(np.append(0, estimates.risk > 0))[estimates.indptr]
+        return (np.diff(possible) > 0) & (self._retention < 1)
+
+    def _neighbourhood(self, user: int) -> _Neighbourhood:
+        if self._edits != self._network.edits:
+            self._cache.clear()
+            self._edits, self._cached_bytes = self._network.edits, 0
+        if user not in self._cache:
+            self._cache[user] = self._sample(user)
+            self._cached_bytes += self._cache[user].size
+        self._cache.move_to_end(user)
+        while self._cached_bytes > _CACHED_BYTES and len(self._cache) > 1:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].size
+        return self._cache[user]
+
+    def _sample(self, user: int) -> _Neighbourhood:
+        from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
+
+        network = self._network
+        users = np.sort(
+            self._reach.walk(network.followees, np.array([user], np.int32), self._settings.horizon)[0][1:]
+        )
+        rows = network.followers.rows
+        lengths = rows.end[users] - rows.start[users]
+        edges = np.repeat(rows.start[users] - (np.cumsum(lengths) - lengths), lengths) + np.arange(
+            lengths.sum()
+        )
+        inside = np.isin(rows.target[edges], users) & (rows.weight[edges] > 0)
+        edges, followees = edges[inside], np.repeat(np.arange(len(users)), lengths)[inside]
+        indptr = np.searchsorted(followees, np.arange(len(users) + 1)).astype(np.int32)
+        followers, hazards = np.searchsorted(users, rows.target[edges]).astype(np.int32), rows.weight[edges]
+
+        random = np.random.default_rng(hashes(texts([network.names[user]])))
+        followed = np.searchsorted(users, network.followees[user])
+        onward = np.full((len(users), SAMPLES), np.inf, np.float32)
+        for sample in range(SAMPLES if len(users) else 0):
+            delays = _delays(random.standard_exponential(len(edges)) / hazards, self._retention)
+            forward = csr_array((delays, followers, indptr), shape=(len(users), len(users)))
+            onward[:, sample] = csgraph.dijkstra(forward.T, indices=followed, min_only=True)
+        resistance = random.standard_exponential((len(users), SAMPLES), np.float32)
+        return _Neighbourhood(users, indptr, followers, hazards, onward, resistance)
+
+
+@kernel
+def _delay(unfaded: float, retention: float) -> float:
+    """The whole ticks that a fading hazard needs for what a constant one does in `unfaded` ticks."""
+    spent = unfaded * (1 - retention)
+    if spent >= 1:
+        return math.inf
+    return max(1.0, np.ceil(math.log1p(-spent) / math.log(retention) if spent > 0 else unfaded))
+
+
+@kernel
+def _delays(unfaded: Doubles, retention: float) -> Doubles:
+    for edge in range(len(unfaded)):
+        unfaded[edge] = _delay(unfaded[edge], retention)
+    return unfaded
+
+
+@kernel
+def _exposure_times(around: _Neighbourhood, sharers: Ints, weights: Doubles, retention: float) -> Doubles:
+    """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
+    pressure, place = np.zeros(len(around.users)), 0
+    for index, sharer in enumerate(sharers):
+        while place < len(around.users) and around.users[place] < sharer:
+            place += 1
+        if place < len(around.users) and around.users[place] == sharer:
+            for edge in range(around.indptr[place], around.indptr[place + 1]):
+                pressure[around.followers[edge]] += weights[index] * around.hazards[edge]
+
+    times = np.full(SAMPLES, math.inf)
+    for user in range(len(pressure)):
+        if pressure[user] > 0:
+            for sample in range(SAMPLES):
+                unfaded, onward = (
+                    around.resistance[user, sample] / pressure[user],
+                    around.onward[user, sample],
+                )
+                if unfaded + onward < times[sample]:
+                    times[sample] = min(times[sample], _delay(unfaded, retention) + onward)
+    return times

@@ -1,0 +1,118 @@
+"""From path weights to a risk and a wait.
+
+A share's hazard keeps a part r of itself each tick. A path of h uncertain hops with weight lambda_h then
+brings, within n ticks, an expected lambda_h G_h(n) exposures, where
+
+    G_h(n) = sum over j = h..n of C(j - 1, h - 1) r^(j - h)
+
+That is C(n, h) in plain SI (r = 1), and otherwise tends to (1 - r)^-h. Treating the paths as independent,
+the chance of exposure within n ticks is 1 - exp(-sum_h lambda_h G_h(n)). Paths overlap, so it errs high.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Doubles, Floats, Ints, kernel
+from scheduler.core.planning.estimates import LONGEST_WAIT
+from scheduler.core.settings import Settings
+
+#: Stands for the infinite G_h of plain SI.
+_ENDLESS = 1e20
+
+
+class Curves(NamedTuple):
+    #: G_h(n) at [h - 1, n], for n below `LONGEST_WAIT`; and its limit at [h - 1].
+    within: Doubles
+    ever: Doubles
+    retention: float
+    quantile: float
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Curves":
+        retention, hops = settings.model.retention(settings.tick), range(1, settings.horizon)
+        steps = [
+            [math.comb(j - 1, h - 1) * retention ** (j - h) if j >= h else 0.0 for j in range(LONGEST_WAIT)]
+            for h in hops
+        ]
+        lifetime = 1 / (1 - retention) if retention < 1 else _ENDLESS
+        ever = [min(lifetime, _ENDLESS ** (1 / h)) ** h for h in hops]
+        return cls(np.cumsum(steps, axis=1), np.array(ever), retention, settings.quantile)
+
+    def estimate(self, weights: Doubles) -> tuple[Floats, Ints]:
+        """Each pair's risk and wait, from its lambda_h at [h - 1, pair]."""
+        risk, goal = _risks(weights, self.ever, self.quantile)
+        if len(weights) == 1:
+            return risk, _waits_for_one_hop(weights[0], goal, self.retention)
+        return risk, _waits(weights, goal, self.within)
+
+
+def exposures_for(risk: float) -> float:
+    """The expected number of exposures at which the chance of at least one is `risk`."""
+    return -math.log1p(-min(risk, 1 - 1e-9))
+
+
+# A tick may need ten million of these two. As series they are vectorised, which calls to libm are not.
+@kernel
+def _chance(exposures: float) -> float:
+    """1 - exp(-exposures), to within 1e-9: a series on a 64th, doubled six times."""
+    x = min(exposures, 40.0) * (1 / 64)
+    chance = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    for _ in range(6):
+        chance *= 2 - chance
+    return chance
+
+
+@kernel
+def _exposures(chance: float) -> float:
+    """-ln(1 - chance), to within 1e-6 of itself for a chance of up to a half."""
+    z = chance / (2 - chance)
+    y = z * z
+    return 2 * z * (1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y * (1 / 11))))))
+
+
+@kernel
+def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Doubles]:
+    """Each pair's risk, and the expected exposures by which `quantile` of that risk has been run."""
+    risk, goal = np.empty(weights.shape[1], np.float32), np.zeros(weights.shape[1])
+    for hop in range(len(ever)):
+        row, limit = weights[hop], ever[hop]
+        for pair in range(len(goal)):
+            goal[pair] += row[pair] * limit
+    for pair in range(len(goal)):
+        chance = _chance(goal[pair])
+        risk[pair], goal[pair] = chance, _exposures(quantile * chance)
+    return risk, goal
+
+
+@kernel
+def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints:
+    """G_1 is a geometric sum, which can be inverted."""
+    wait = np.empty(len(goal), np.int32)
+    per_log = -1 / math.log(retention) if retention < 1 else 0.0
+    for pair in range(len(goal)):
+        unfaded = goal[pair] / weight[pair]
+        ticks = _exposures(unfaded * (1 - retention)) * per_log if retention < 1 else unfaded
+        wait[pair] = np.ceil(max(min(ticks, LONGEST_WAIT), 1.0))
+    return wait
+
+
+@kernel
+def _waits(weights: Doubles, goal: Doubles, within: Doubles) -> Ints:
+    """Bisects for all pairs in step, so that no pair waits on its own last comparison."""
+    too_soon, reached = np.zeros(len(goal), np.uint32), np.empty(len(goal))
+    step = np.uint32(LONGEST_WAIT // 2)
+    while step:
+        reached[:] = 0
+        for hop in range(len(weights)):
+            row, curve = weights[hop], within[hop, step:]
+            for pair in range(len(goal)):
+                reached[pair] += row[pair] * curve[too_soon[pair]]
+        for pair in range(len(goal)):
+            too_soon[pair] += step * (reached[pair] < goal[pair])
+        step = np.uint32(step // 2)
+    wait = np.empty(len(goal), np.int32)
+    for pair in range(len(goal)):
+        wait[pair] = too_soon[pair] + 1
+    return wait

@@ -1,0 +1,76 @@
+"""Work on the load itself: fill it up to a level that the user is going to reach anyway.
+
+    pressure = the sum over the pending claims of risk^2 / (1 + 10 * leak * sqrt(wait))
+    level    = the higher of  1 + 3.4 * sqrt(pressure) / (1 + 3.4 * leak)   the peak that is coming
+                        and   0.3 + 0.8 * peak                              the peak that has been
+    while load + 1 <= level:
+        deliver the claim with the highest risk / wait
+
+where leak = -ln(beta). A claim counts for less if it is unlikely, or if load leaks away before it is due.
+The level follows a root because the first few claims in reach foretell others that are not in reach yet.
+It stays under an old peak, since an exposure can land on top of it, and that must not raise it in turn.
+The numbers come from a search on simulated and recorded cascades; docs/model.md has the alternatives.
+"""
+
+import math
+
+import numpy as np
+
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
+from scheduler.core.ledger.loads import CurrentLoads
+from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
+from scheduler.core.planning.spacing_lp import Solver
+from scheduler.core.settings import Settings
+
+_PATIENCE, _GAIN = 10.0, 3.4
+_PEAK_BASE, _PEAK_PART = 0.3, 0.8
+#: A rest allows for a level this much higher, so that no rounding of a risk can make it too long.
+_MARGIN = 1e-4
+
+
+def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
+    leak = -math.log(settings.beta)
+    by_wait = 1 / (1 + _PATIENCE * leak * np.sqrt(np.arange(LONGEST_WAIT + 1)))
+    pairs = estimates.indptr, estimates.risk, estimates.wait
+    return Choice(*_choose(*pairs, standing.load, standing.peak, leak, by_wait))
+
+
+@kernel
+def _choose(
+    indptr: Ints, risk: Floats, wait: Ints, loads: Doubles, peaks: Doubles, leak: float, by_wait: Doubles
+) -> tuple[Bools, Ints]:
+    due, rest = np.zeros(len(risk), np.bool_), np.ones(len(loads), np.int32)
+    for user, load in enumerate(loads):
+        start, stop = indptr[user], indptr[user + 1]
+        pressure = 0.0
+        for pair in range(start, stop):
+            pressure += risk[pair] * risk[pair] * by_wait[wait[pair]]
+        coming = 1 + _GAIN * math.sqrt(pressure) / (1 + _GAIN * leak)
+        level = max(coming, _PEAK_BASE + _PEAK_PART * peaks[user])
+
+        for _ in range(min(int(level - load), stop - start)):
+            due[_most_urgent(risk, wait, due, start, stop)] = True
+        rest[user] = _ticks_until(load, level - 1 + _MARGIN, leak)
+    return due, rest
+
+
+@kernel
+def _most_urgent(risk: Floats, wait: Ints, due: Bools, start: int, stop: int) -> int:
+    """Of the pairs that are not due yet. They come soonest first, so the search can end early."""
+    best, highest = start, -1.0
+    for pair in range(start, stop):
+        if highest * wait[pair] >= 1:
+            break
+        if not due[pair] and risk[pair] > highest * wait[pair]:
+            best, highest = pair, risk[pair] / wait[pair]
+    return best
+
+
+@kernel
+def _ticks_until(load: float, room: float, leak: float) -> int:
+    """Without news the level can only fall, so nothing is due before the load has leaked down to `room`."""
+    if load <= room:
+        return 1
+    ticks = math.log(load / room) / abs(leak)
+    return int(ticks) + 1 if ticks < UNTIL_NEWS - 1 else UNTIL_NEWS

@@ -1,0 +1,97 @@
+"""The catalogue: what each claim's prebunk says."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from scheduler.core.errors import InputError
+from scheduler.core.events import Content
+from scheduler.formats.files.claimreview import claim_reviews
+from scheduler.formats.limits import shown
+from scheduler.formats.messages.fields import parse_content, parse_id
+from scheduler.formats.reading import DEFAULT_READING, Reading
+from scheduler.formats.records.columns import IdReader
+from scheduler.formats.records.headers import Headings
+from scheduler.formats.records.json_objects import is_json, json_objects
+from scheduler.formats.records.tables import Table, first_content
+from scheduler.formats.records.text import Block, fault, read_blocks
+
+_PARTS = ("title", "text", "link", "language")
+_HEADINGS = Headings(
+    {
+        "claim": "claim_id id",
+        "title": "headline",
+        "text": "body summary description",
+        "link": "url",
+        "language": "lang locale",
+    },
+    required=["claim"],
+    expected=_PARTS,
+)
+#: A line, the fields found there, and whether they come from a ClaimReview.
+_Entry = tuple[int, dict[str, Any], bool]
+
+
+def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
+    """By claim. The file is a table, JSON with the same fields, or schema.org ClaimReview."""
+    first, blocks = first_content(read_blocks(path, reading))
+    entries: Iterator[_Entry] = iter(())
+    if first:
+        entries = _from_json(path, first, blocks) if is_json(first) else _from_table(path, blocks, reading)
+    catalogue: dict[str, Content] = {}
+    lines: dict[str, int] = {}
+    for line, fields, is_review in entries:
+        try:
+            claim = parse_id(fields.get("claim"), "claim")
+            content = parse_content(*(_text(fields, part) for part in _PARTS))
+        except InputError as error:
+            raise fault(path, line, error) from None
+        first_line = lines.setdefault(claim, line)
+        if catalogue.setdefault(claim, content) != content:
+            cause = f"the claim {shown(claim)} has another prebunk on line {first_line}"
+            if not is_review:
+                raise fault(path, line, f"{cause}; keep one of them")
+            # In a feed, several fact-checkers have often reviewed one claim.
+            reading.warn(f"{path}, line {line}: {cause}, which is the one used")
+    if not catalogue:
+        reading.warn(f"{path}: there are no prebunks in it")
+    return catalogue
+
+
+def _text(fields: dict[str, Any], part: str) -> str | None:
+    value = fields.get(part)
+    if not isinstance(value, str | None):
+        raise InputError(f"the {part} must be text, not {shown(value)}")
+    return (value or "").strip() or None
+
+
+def _from_table(path: Path, blocks: Iterator[Block], reading: Reading) -> Iterator[_Entry]:
+    ids = IdReader(path, reading)
+    for rows in Table(path, blocks, _HEADINGS, reading):
+        claims = ids.column(rows, "claim").to_pylist()
+        for claim, (line, fields) in zip(claims, rows.records(), strict=True):
+            yield line, fields | {"claim": claim}, False
+
+
+def _from_json(path: Path, first: str, blocks: Iterator[Block]) -> Iterator[_Entry]:
+    for objects in json_objects(path, first, blocks):
+        for line, raw in objects:
+            try:
+                value = msgspec.json.decode(raw)
+                reviews = list(claim_reviews(value))
+            except (msgspec.DecodeError, RecursionError) as error:
+                raise fault(
+                    path, line, f"not JSON: {str(error).removeprefix('JSON is malformed: ')}"
+                ) from None
+            if not isinstance(value, dict):
+                raise fault(path, line, f"expected a JSON object, not {shown(value)}")
+            yield from ((line, review, True) for review in reviews)
+            if not reviews:
+                values = list(value.values())
+                yield (
+                    line,
+                    {name: values[place] for name, place in _HEADINGS.find(list(value)).items()},
+                    False,
+                )

@@ -1,0 +1,1 @@
+"""Events, deliveries and dead letters on the wire. Imports no other folder of `formats`."""

@@ -1,0 +1,112 @@
+"""The shape of every message. These types decode and encode them, and the JSON Schemas come from them."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+from scheduler.formats.limits import MAX_ID_LENGTH
+
+IdText: TypeAlias = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+Id: TypeAlias = Annotated[IdText | int, Meta(description='Opaque text. The number 7 is the id "7".')]
+Time: TypeAlias = Annotated[str | int | float, Meta(description="RFC 3339, or Unix seconds.")]
+UtcTime: TypeAlias = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
+Chance: TypeAlias = Annotated[float, Meta(ge=0, le=1)]
+
+
+class Message(Struct, tag_field="type", omit_defaults=True, kw_only=True):
+    time: Time
+
+
+class Share(Message, tag="share"):
+    """A user spreads a claim. The type may be left out."""
+
+    user: Id
+    claim: Id
+
+
+class _Edge(Message, kw_only=True):
+    follower: Id | None = None
+    user: Id | None = None
+    followee: Id
+
+
+class Follow(_Edge, tag="follow"):
+    """The follower, who may be given as `user`, starts to follow the followee."""
+
+    probability: Chance | None = None
+
+
+class Unfollow(_Edge, tag="unfollow"):
+    """The follower, who may be given as `user`, stops following the followee."""
+
+
+class Guard(Message, tag="guard"):
+    """Schedule prebunks for this user from now on."""
+
+    user: Id
+
+
+class Unguard(Message, tag="unguard"):
+    """Send this user nothing more."""
+
+    user: Id
+
+
+class Retract(Message, tag="retract"):
+    """Send nothing more for this claim, even if it is shared again."""
+
+    claim: Id
+
+
+class Prebunk(Message, tag="prebunk"):
+    """The content that this claim's deliveries carry from now on."""
+
+    claim: Id
+    title: str | None = None
+    text: str | None = None
+    link: str | None = None
+    language: str | None = None
+
+
+class Mark(Message, tag="mark"):
+    """This partition carries nothing more at or before this time. With `end`, the stream is over."""
+
+    end: bool = False
+
+
+Input: TypeAlias = Share | Follow | Unfollow | Guard | Unguard | Retract | Prebunk | Mark
+
+
+class Content(Struct, omit_defaults=True):
+    """What the prebunk says."""
+
+    title: str | None = None
+    text: str | None = None
+    link: str | None = None
+    language: str | None = None
+
+
+class Delivery(Struct, omit_defaults=True, gc=False):
+    """Show this user the prebunk for this claim."""
+
+    id: Annotated[str, Meta(description="The same in every run over the same input.")]
+    user: str
+    claim: str
+    time: UtcTime
+    reason: Literal["exposed", "early", "scheduled"]
+    followee: Annotated[str | None, Meta(description="If exposed: whose share did it.")] = None
+    risk: Annotated[Chance | None, Meta(description="If scheduled: the chance of ever being exposed.")] = None
+    expected_exposure: Annotated[UtcTime | None, Meta(description="If scheduled: an early estimate.")] = None
+    content: Content | None = None
+
+
+class DeadLetter(Struct, omit_defaults=True):
+    """A message that could not be used: why, where it stood, and how it began."""
+
+    cause: str
+    topic: str
+    partition: int
+    offset: int
+    size: Annotated[int, Meta(description="Bytes in the whole message.")]
+    value: Annotated[str | None, Meta(description="The message, or its start, if that is UTF-8.")] = None
+    value_base64: Annotated[bytes | None, Meta(description="The same, if it is not.")] = None

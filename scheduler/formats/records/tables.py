@@ -1,0 +1,184 @@
+"""The one reader of delimited files, however they were saved.
+
+A file is read a block at a time. A block of plain rows goes through Arrow's CSV reader, and any other
+through `cells`, in Python. Both give the same rows, so a stray comment slows one block and not the file.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from scheduler.core.arrays import Texts, texts
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import shown
+from scheduler.formats.reading import Reading
+from scheduler.formats.records.cells import BLANKS, COMMENT_MARKS, SPACE, WHOLE_LINE, Records, is_remark
+from scheduler.formats.records.headers import Headings, Layout, find_layout
+from scheduler.formats.records.text import Block, fault
+
+_HEAD_LINES = 100
+_LINE = re.compile(rb"[^\n]*\n")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Consecutive rows of a table. A cell that is absent is empty."""
+
+    path: Path
+    lines: Sequence[int]
+    columns: Mapping[str, Texts]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def fault(self, row: int, cause: object) -> InputError:
+        return fault(self.path, self.lines[row], cause)
+
+    def take(self, rows: Sequence[int]) -> "Rows":
+        places = pa.array(rows, pa.int64())
+        columns = {name: column.take(places) for name, column in self.columns.items()}
+        return Rows(self.path, [self.lines[row] for row in rows], columns)
+
+    def records(self) -> Iterator[tuple[int, dict[str, str]]]:
+        """Each row's line, and its cells that are not empty. For tables with few rows."""
+        for line, row in zip(self.lines, pa.table(dict(self.columns)).to_pylist(), strict=True):
+            yield line, {name: cell for name, cell in row.items() if cell}
+
+
+def first_content(blocks: Iterator[Block]) -> tuple[str, Iterator[Block]]:
+    """The first line that is not blank or a remark, empty if there is none, and the same blocks again."""
+    seen = []
+    for block in blocks:
+        seen.append(block)
+        for match in _LINE.finditer(block.data):
+            if _has_content(text := match[0][:-1].decode()):
+                return text.strip(BLANKS), chain(seen, blocks)
+    return "", iter(seen)
+
+
+def _has_content(text: str) -> bool:
+    return bool(text.strip(BLANKS)) and not is_remark(text)
+
+
+class Table:
+    """Iterate once, for the rows. The blocks must have content: see `first_content`."""
+
+    def __init__(self, path: Path, blocks: Iterator[Block], columns: Headings, reading: Reading) -> None:
+        self._path, self._columns, self._reading = path, columns, reading
+        seen: list[Block] = []
+        head: list[tuple[int, str]] = []
+        filled = 0
+        while filled < _HEAD_LINES and (block := next(blocks, None)):
+            seen.append(block)
+            for number, match in enumerate(_LINE.finditer(block.data), block.line):
+                head.append((number, match[0][:-1].decode()))
+                filled += _has_content(head[-1][1])
+                if filled == _HEAD_LINES:
+                    break
+        self.layout: Layout = find_layout(path, head, columns, reading)
+        self._blocks = chain(seen, blocks)
+        self._records = Records(path, self.layout.delimiter)
+        self._has_warned = False
+
+    def __iter__(self) -> Iterator[Rows]:
+        for block in self._blocks:
+            if (above := self.layout.first_line - block.line) > 0:
+                block = Block(self.layout.first_line, b"".join(block.data.split(b"\n", above)[above:]))
+            if block.data and (rows := self._plain_rows(block) or self._any_rows(block)):
+                yield rows
+        self._records.finish()
+
+    def _plain_rows(self, block: Block) -> Rows | None:
+        """None unless each line is one full row, on which Arrow and `cells` agree."""
+        data, layout = block.data, self.layout
+        delimiter = "\x1f" if layout.delimiter == WHOLE_LINE else layout.delimiter
+        if self._records.inside_quotes or not _is_plain(data, delimiter):
+            return None
+        names = [str(place) for place in range(layout.width)]
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(data),
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(delimiter=delimiter),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = {name: table.column(place).combine_chunks() for name, place in layout.places.items()}
+        if b'"' not in data and any(blank != delimiter and blank.encode() in data for blank in BLANKS):
+            columns = {name: pc.utf8_trim(column, BLANKS) for name, column in columns.items()}
+        key = self._columns.required[0]
+        filled = table.columns if delimiter == SPACE else [columns[name] for name in self._columns.required]
+        if (
+            len(table) != data.count(b"\n")
+            or any(pc.min(pc.binary_length(column)).as_py() == 0 for column in filled)
+            or (layout.header and pc.index(columns[key], layout.header[layout.places[key]]).as_py() >= 0)
+        ):
+            return None
+        return Rows(self._path, range(block.line, block.line + len(table)), columns)
+
+    def _any_rows(self, block: Block) -> Rows:
+        layout = self.layout
+        lines, rows = [], []
+        numbered = enumerate(block.data.decode().split("\n")[:-1], block.line)
+        for line, text, cells in self._records.of(numbered):
+            # Files that were joined repeat their header. In a list, that would be an id.
+            if not any(cells) or (cells == layout.header and layout.width > 1):
+                continue
+            if text.lstrip(BLANKS + '"').startswith(COMMENT_MARKS) and self._is_comment(line, text, cells):
+                continue
+            lines.append(line)
+            rows.append(cells if len(cells) == layout.width else self._fitted(line, cells))
+        columns = {name: texts(cells[place] for cells in rows) for name, place in layout.places.items()}
+        return Rows(self._path, lines, columns)
+
+    def _is_comment(self, line: int, text: str, cells: list[str]) -> bool:
+        """For a line that begins with a mark but is not plainly a remark. Ids may begin so too."""
+        is_quoted = text.lstrip(BLANKS).startswith('"')
+        is_short = sum(map(bool, cells)) < len(self._columns.required)
+        if is_quoted:
+            return is_short and is_remark(cells[0])
+        if is_short or any(cells[self.layout.width :]):
+            return True
+        if not self._has_warned:
+            self._has_warned = True
+            self._reading.warn(
+                f"{self._path}, line {line}: {shown(text)} is read as data; "
+                "a comment needs a space after its mark, and an id in quotes gets no warning"
+            )
+        return False
+
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+        layout, width = self.layout, self.layout.width
+        if layout.delimiter == SPACE and layout.places.get("time") == width - 1 < len(cells):
+            return [*cells[: width - 1], " ".join(cells[width - 1 :])]
+        if any(cells[width:]):
+            cause = f"{len(cells)} cells where the table has {width}"
+            raise fault(self._path, line, f"{cause}; put quotes round a value that has the delimiter in it")
+        return cells + [""] * (width - len(cells))
+
+
+def _is_plain(data: bytes, delimiter: str) -> bool:
+    """No line may be a comment, and quotes must be used as RFC 4180 has it, within one line."""
+    block = pa.array([data], pa.large_binary()).view(pa.large_string())
+    has_marks = any(mark[:1].encode() in data for mark in COMMENT_MARKS)
+    if has_marks and _matches(block, f"(?m)^[{BLANKS}]*({'|'.join(COMMENT_MARKS)})"):
+        return False
+    if delimiter == SPACE and (b"\t" in data or BLANKS[-1].encode() in data):
+        return False
+    if b'"' not in data:
+        return True
+    edge = f'[^"\n{BLANKS}{delimiter}]'
+    cell = f'("([^"\n]|"")*"|({edge}([^"\n{delimiter}]*{edge})?)?)'
+    return _matches(block, rf"\A({cell}([{delimiter}]{cell})*\n)*\z")
+
+
+def _matches(block: pa.Array, pattern: str) -> bool:
+    """Arrow's engine, unlike Python's, takes one step a byte."""
+    return bool(pc.match_substring_regex(block, pattern)[0].as_py())

@@ -1,0 +1,77 @@
+"""Writing files: whole or not at all, and with ids that stay text."""
+
+import gzip
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+import pyarrow.compute as pc
+
+from scheduler.core.arrays import Texts
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import shown
+
+ROWS_AT_ONCE = 1 << 18
+
+#: What a spreadsheet would run as a formula. Leading apostrophes count, so that ours can be removed again.
+_FORMULA = r"'*\s*[=+@\t-]"
+_NEEDS_QUOTES = r'[",;|\s\x{a0}\x{1a}\x{feff}]|^[#%/`{\[<]'
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A stream whose bytes become the file at the end, so a reader never sees half. `.gz` compresses."""
+    path = Path(path)
+    # A device, a pipe or a link must be written through, not replaced.
+    is_special = path.is_symlink() or (path.exists() and not path.is_file())
+    target = path if is_special else path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
+    try:
+        with ExitStack() as stack:
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                stream: IO[bytes] = stack.enter_context(target.open("wb"))
+            except OSError as error:
+                raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+            if path.suffix == ".gz":
+                stream = cast(Any, stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0)))
+            yield stream
+        if not is_special:
+            target.replace(path)
+    finally:
+        if not is_special and target.exists():
+            target.unlink()
+
+
+def id_cells(ids: Texts) -> Texts:
+    """Ids as CSV cells that a spreadsheet takes for text, and that our readers give back exactly."""
+    if len(unfit := ids.filter(pc.match_substring_regex(ids, r"[\r\x00]|\n\x{feff}"))):
+        raise InputError(f"the id {shown(unfit[0].as_py())} has a control character that CSV cannot keep")
+    is_formula = pc.and_not(
+        pc.match_substring_regex(ids, f"^{_FORMULA}"), pc.match_substring_regex(ids, r"^-\d+$")
+    )
+    cells = pc.if_else(is_formula, joined("'", ids), ids)
+    quoted = joined('"', pc.replace_substring(cells, '"', '""'), '"')
+    return pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), quoted, cells)
+
+
+def unshielded(cells: Texts) -> Texts:
+    """Without the apostrophe that keeps a spreadsheet from running a cell."""
+    if not pc.any(pc.starts_with(cells, "'")).as_py():
+        return cells
+    return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1", max_replacements=1)
+
+
+def joined(*parts: Texts | str) -> Texts:
+    return pc.binary_join_element_wise(*parts, "")
+
+
+def write_lines(stream: IO[bytes], *parts: Texts | str) -> None:
+    """A line for each row: these columns and constants, side by side."""
+    lines = joined(*parts, "\n")
+    if len(lines):
+        _, offsets, data = lines.buffers()
+        start, stop = np.frombuffer(offsets, np.int32)[[lines.offset, lines.offset + len(lines)]]
+        stream.write(data[start:stop])

@@ -1,0 +1,1 @@
+"""`prebunk-scheduler check`, which changes nothing. May import any part of `service`."""

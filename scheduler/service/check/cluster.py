@@ -1,0 +1,120 @@
+"""The part of `check` that looks at the cluster. It only reads, and joins no group."""
+
+import time
+from contextlib import closing
+
+from scheduler.core.errors import InputError
+from scheduler.core.events import Share
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+from scheduler.core.units import DAY
+from scheduler.formats.limits import shown
+from scheduler.formats.messages.codec import decode_event
+from scheduler.formats.times import format_duration
+from scheduler.service.check.findings import Findings
+from scheduler.service.group_state import check_state
+from scheduler.service.topology import Topology
+from scheduler.transport.kafka.clients.base import PATIENCE, Admin, Topic
+from scheduler.transport.kafka.cluster import Cluster, describe_topic
+
+#: How many of the latest input messages are tried.
+_SAMPLE = 200
+#: The daemon needs both of Kafka's own logs. Their default of 3 copies makes a smaller cluster hang.
+_OWN_LOGS = {
+    "transaction.state.log.replication.factor": "__transaction_state",
+    "offsets.topic.replication.factor": "__consumer_offsets",
+}
+
+
+def check_kafka(
+    cluster: Cluster,
+    topology: Topology,
+    settings: Settings | None,
+    graph: LoadedGraph | None,
+    findings: Findings,
+) -> None:
+    """`settings` or `graph` is None if it could not be read. What needs it is then left out."""
+    brokers, topics = [], {}
+    with findings.about("kafka"), cluster.client.admin() as admin:
+        brokers = admin.brokers()
+        findings.ok(f"reached {cluster.bootstrap_servers}; brokers: {len(brokers)}")
+        _check_own_logs(admin, brokers[0], len(brokers))
+    if not brokers:
+        return
+    for name in topology.topics:
+        with findings.about("topic"), cluster.client.admin() as admin:
+            if topic := describe_topic(admin, name):
+                topics[name] = topic
+                _check_topic(topic, topology, findings)
+            elif (cluster.replication_factor or 0) > len(brokers):
+                raise InputError(
+                    f"{name} is missing, and --replication-factor is more than there are brokers"
+                )
+            else:
+                findings.ok(f"{name} is missing: run will create it, if this Kafka user may")
+    if settings and topology.state_topic in topics:
+        with findings.about("state"):
+            check_state(cluster, topology, settings)
+            findings.ok(f"what the group {topology.group} has stored suits these options")
+    if topology.input_topic in topics:
+        with findings.about("input"):
+            _check_input(_latest(cluster, topics[topology.input_topic]), graph, findings)
+
+
+def _check_own_logs(admin: Admin, broker: int, brokers: int) -> None:
+    configs = admin.broker_configs(broker)
+    for key, topic in _OWN_LOGS.items():
+        if int(configs.get(key, 0)) > brokers and not admin.topic(topic):
+            raise InputError(
+                f"the brokers have {key}={configs[key]}, so they cannot create {topic} and the "
+                f"daemon would wait for ever. Set it to {brokers}, and transaction.state.log.min.isr to 1"
+            )
+
+
+def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
+    name, configs = topic.name, topic.configs
+    findings.ok(f"{name}: partitions {topic.partitions}, replication factor {topic.replication_factor}")
+    if int(configs.get("min.insync.replicas", 1)) > topic.replication_factor:
+        findings.warn(f"{name} has fewer replicas than its min.insync.replicas, so writes may fail. Lower it")
+    if name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
+        findings.warn(f"{name} is compacted, which keeps one message for each key. Set cleanup.policy=delete")
+    retention = int(configs.get("retention.ms", -1)) * 1000
+    if name == topology.input_topic and 0 <= retention < DAY:
+        findings.warn(
+            f"{name} keeps events for {format_duration(retention)}, and a longer outage loses prebunks. "
+            "Raise retention.ms"
+        )
+
+
+def _latest(cluster: Cluster, topic: Topic) -> list[bytes | None]:
+    values: list[bytes | None] = []
+    with closing(cluster.client.consumer(topic.name)) as consumer:
+        ends, each = consumer.ends(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
+        consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.starts(ends).items()})
+        deadline = time.monotonic() + PATIENCE
+        while time.monotonic() < deadline and any(consumer.position(p, 1) < ends[p] for p in ends):
+            values += (message.value for message in consumer.poll(0.2))
+    return values
+
+
+def _check_input(values: list[bytes | None], graph: LoadedGraph | None, findings: Findings) -> None:
+    causes, sharers = [], []
+    for value in values:
+        try:
+            if isinstance(event := decode_event(value), Share):
+                sharers.append(event.user)
+        except InputError as error:
+            causes.append(error)
+    if causes:
+        findings.warn(
+            f"{len(causes)} of the last {len(values)} messages would be dead letters, such as: {causes[-1]}"
+        )
+    else:
+        findings.ok(f"every message tried is an event: {len(values)}" if values else "no messages yet")
+    strangers = [user for user in sharers if graph.names.number(user) == UNKNOWN] if graph else []
+    if 2 * len(strangers) > len(sharers):
+        findings.warn(
+            f"{len(strangers)} of the last {len(sharers)} shares are by users not in the graph, such as "
+            f"{shown(strangers[-1])}. Check that the graph is recent and spells ids alike"
+        )

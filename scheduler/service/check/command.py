@@ -1,0 +1,92 @@
+"""`prebunk-scheduler check`: all that `run` would refuse, and what it would accept to nobody's benefit."""
+
+import errno
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from scheduler.core.arrays import Texts
+from scheduler.core.errors import InputError
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.limits import shown
+from scheduler.formats.times import format_duration
+from scheduler.service.check.cluster import check_kafka
+from scheduler.service.check.findings import Findings
+from scheduler.service.monitoring.address import DEFAULT_ADDRESS
+from scheduler.service.monitoring.http import serving
+from scheduler.service.options import Configuration, MonitoringOptions
+
+
+def check_all(config: Configuration, show: Callable[[str], None]) -> int:
+    """`show` each finding, and return the exit status. No topic is created, and no graph is cached."""
+    findings = Findings(show)
+    reading = replace(config.reading.reading(), cache=None)
+    settings = graph = topology = None
+    with findings.about("scheduling"):
+        settings = config.settings
+        _check_settings(settings, findings)
+    with findings.about("graph"):
+        graph = read_graph(config.daemon.graph, reading)
+        _check_graph(graph, findings)
+    with findings.about("users"):
+        _check_users(config.scheduling.guarded(reading), graph, findings)
+    if config.scheduling.catalogue_:
+        with findings.about("catalogue"):
+            findings.ok(f"claims with content: {len(config.scheduling.catalogue(reading)):,}")
+    with findings.about("http"):
+        _check_http(config.monitoring, config.token, findings)
+    with findings.about("kafka"):
+        topology = config.topology
+        if not topology.cluster:
+            findings.ok("not used: without --bootstrap-servers, events come from standard input")
+    if topology and topology.cluster:
+        check_kafka(topology.cluster, topology, settings, graph, findings)
+    findings.conclude()
+    return findings.status
+
+
+def _check_settings(settings: Settings, findings: Findings) -> None:
+    tick, ttl = format_duration(settings.tick), format_duration(settings.claim_ttl)
+    findings.ok(f"{settings.policy}, tick {tick}, horizon {settings.horizon}, claims kept for {ttl}")
+    if settings.horizon == 1 and settings.policy != "delayed":
+        findings.warn("at horizon 1 a claim is seen only as it exposes a user. Use 2 to warn them ahead")
+    if settings.claim_ttl <= settings.tick:
+        findings.warn("claims are forgotten within a tick, so prebunks may repeat. Lengthen --claim-ttl")
+
+
+def _check_graph(graph: LoadedGraph, findings: Findings) -> None:
+    findings.ok(f"{graph.user_count:,} users, {graph.edge_count:,} follows")
+    if graph.edge_count:
+        # From this the operator can tell at a glance whether the edges point the right way.
+        counts = graph.follower_counts()
+        top = int(counts.argmax())
+        findings.ok(f"{shown(graph.names[top])} has the most followers: {counts[top]:,}")
+
+
+def _check_users(guarded: Texts | None, graph: LoadedGraph | None, findings: Findings) -> None:
+    findings.ok("everyone is guarded" if guarded is None else f"{len(guarded):,} guarded")
+    if guarded is None or graph is None:
+        return
+    missing = np.flatnonzero(graph.names.find(guarded) == UNKNOWN)
+    if len(missing):
+        findings.warn(
+            f"not in the graph: {len(missing):,}, such as {shown(guarded[int(missing[0])].as_py())}. "
+            "They get nothing until they follow someone. Check that both files spell ids alike"
+        )
+
+
+def _check_http(monitoring: MonitoringOptions, token: str | None, findings: Findings) -> None:
+    address = monitoring.address() or DEFAULT_ADDRESS
+    explain = "is off" if not monitoring.explain else "needs the token" if token else "is open on loopback"
+    try:
+        with serving({}, address):
+            findings.ok(f"{address} is free; /explain {explain}")
+    except InputError as error:
+        # The usual reason is the very daemon whose options are being checked.
+        if not isinstance(error.__cause__, OSError) or error.__cause__.errno != errno.EADDRINUSE:
+            raise
+        findings.warn(f"{address} is in use. Unless this daemon is running there, give --http another port")

@@ -1,0 +1,56 @@
+"""What `check` has to say, one line at a time."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from scheduler.core.errors import InputError
+from scheduler.service.monitoring.logs import printable
+
+
+class Findings(logging.Handler):
+    """Shows each finding as it is made. As a handler, it takes the readers' warnings for findings too."""
+
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._show = show
+        self._subject = ""
+        self._counts: Counter[str] = Counter()
+        #: The exit status that `run` would end with.
+        self.status = 0
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """A failure inside is a finding, and ends only this block: one run should show all that is wrong."""
+        self._subject = subject
+        logger = logging.getLogger("scheduler")
+        propagate, logger.propagate = logger.propagate, False
+        logger.addHandler(self)
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            self.status = max(self.status, 2 if isinstance(error, InputError) else 1)
+            self._say("error", str(error))
+        finally:
+            logger.removeHandler(self)
+            logger.propagate = propagate
+
+    def ok(self, text: str) -> None:
+        self._say("ok", text)
+
+    def warn(self, text: str) -> None:
+        self._say("warning", text)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.warn(record.getMessage())
+
+    def conclude(self) -> None:
+        verdict = "Not ready to run" if self.status else "Ready to run"
+        self._show(f"{verdict}. Errors: {self._counts['error']}. Warnings: {self._counts['warning']}.")
+
+    def _say(self, grade: str, text: str) -> None:
+        self._counts[grade] += 1
+        self._show(f"{grade:8}{self._subject:11}{printable(text)}")

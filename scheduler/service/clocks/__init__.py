@@ -1,0 +1,1 @@
+"""In which order messages are applied, and when ticks close. May import `monitoring`."""

@@ -1,0 +1,33 @@
+"""What a clock is: it decides which messages may be applied, and when ticks close."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.events import Batch
+from scheduler.service.clocks.merge import Entry
+from scheduler.transport.link import Message
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+class Clock(Protocol):
+    is_wall: bool
+
+    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+        """Take these in, and return whatever can be applied now, in order."""
+
+    def apply(self, batch: Batch) -> Iterator[Deliveries]: ...
+
+    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
+        """Work on the ticks that are due, if possible for `budget` seconds at most.
+
+        The engine may be checkpointed once this is exhausted.
+        """
+
+    @property
+    def idle_for(self) -> float:
+        """The seconds until there is work to do even if no message comes."""

@@ -1,0 +1,126 @@
+"""The event clock: time is what the events say, and the deliveries are those of a replay."""
+
+import logging
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.engine import Engine
+from scheduler.core.events import Batch
+from scheduler.core.units import HOUR, NEVER, SECOND
+from scheduler.service.clocks.base import now
+from scheduler.service.clocks.idle_partitions import IdlePartitions
+from scheduler.service.clocks.merge import FOREVER, Entry, Merge, decode
+from scheduler.service.clocks.misdated import LEAP, MisdatedGate
+from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
+from scheduler.transport.link import Message, Source
+
+log = logging.getLogger(__name__)
+
+#: In units of `--idle-after`: how long a partition whose producer writes marks is waited for, and the
+#: silence on every partition that ends a stream which has no marks.
+_MARKED_WAIT = 30
+_END_WAIT = 8
+
+
+class EventClock:
+    is_wall = False
+    idle_for = float("inf")
+
+    def __init__(
+        self,
+        engine: Engine,
+        source: Source,
+        merge: Merge,
+        metrics: Metrics,
+        shard_metrics: ShardMetrics,
+        idle_after: int,
+    ) -> None:
+        self._engine, self._settings, self._source, self._merge = engine, engine.settings, source, merge
+        self._metrics, self._shard_metrics = metrics, shard_metrics
+        self._idle = idle_after / SECOND
+        self._idle_partitions = IdlePartitions(source, self._idle / 4, _MARKED_WAIT * self._idle)
+        self._gates = {number: MisdatedGate(lane, self._misdated) for number, lane in merge.lanes.items()}
+        self._advanced = NEVER
+
+    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+        for message in messages:
+            self._gates[message.partition].add(message, decode(message))
+        for partition, offset in {message.partition: message.offset for message in messages}.items():
+            self._idle_partitions.saw(partition, offset)
+        self._idle_partitions.update()
+        self._decide_leaps()
+        return self._merge.release(FOREVER if self._source.exhausted else self._complete())
+
+    def apply(self, batch: Batch) -> Iterator[Deliveries]:
+        return self._timed(self._engine.feed(batch))
+
+    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
+        """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""
+        cursors = [lane.cursor for lane in self._merge.lanes.values()]
+        until = min(cursor.promised if cursor else NEVER for cursor in cursors)
+        last = max(cursor.reached if cursor else NEVER for cursor in cursors)
+        if last > NEVER and not len(self._merge) and self._ended():
+            until = self._settings.tick_of(last) * self._settings.tick
+        if until > self._advanced:
+            self._advanced = until
+            yield from self._timed(self._engine.advance(until))
+
+    def _complete(self) -> int:
+        """The time up to which every partition has been heard, or waited for long enough."""
+        lanes, idle = self._merge.lanes, self._idle_partitions
+        times = []
+        for number, lane in lanes.items():
+            wait = self._idle * (_MARKED_WAIT if lane.marked else 1)
+            times.append(
+                max(lane.complete, self._waited(wait)) if idle.silent(number, wait) else lane.complete
+            )
+        return min(times)
+
+    def _waited(self, seconds: float) -> int:
+        """The time before the first event that was written less than `seconds` ago."""
+        until = FOREVER
+        for number, lane in self._merge.lanes.items():
+            end = self._idle_partitions.end_before(number, seconds) or 0
+            if lane.entries and lane.entries[-1].message.offset >= end:
+                first = bisect_left(lane.entries, end, key=lambda entry: entry.message.offset)
+                until = min(until, lane.entries[first].at - 1)
+        return until
+
+    def _decide_leaps(self) -> None:
+        """An event far ahead that has waited long enough is judged by the messages that have followed it."""
+        for number, gate in self._gates.items():
+            while gate.waiting and self._source.exhausted:
+                gate.decide()
+            end = self._idle_partitions.end_before(number, self._idle) if gate.waiting else None
+            if end is not None and self._idle_partitions.has_read(number, end):
+                elsewhere = max(lane.reached for lane in self._merge.lanes.values())
+                for _ in range(len(gate.waiting)):
+                    if gate.waiting and gate.waiting[0][0].offset < end:
+                        gate.decide(elsewhere)
+
+    def _ended(self) -> bool:
+        if self._source.finite:
+            return self._source.exhausted
+        lanes = self._merge.lanes
+        if all(lane.cursor and lane.cursor.marks == "ended" for lane in lanes.values()):
+            return True
+        wait = _END_WAIT * self._idle
+        return all(
+            not lane.marked and self._idle_partitions.silent(number, wait) for number, lane in lanes.items()
+        )
+
+    def _timed(self, steps: Iterator[Deliveries]) -> Iterator[Deliveries]:
+        ticks, since = self._engine.counts.ticks, now()
+        yield from steps
+        closed, took = self._engine.counts.ticks - ticks, now() - since
+        for _ in range(closed):
+            self._metrics.tick_closed(took // closed)
+
+    def _misdated(self, message: Message) -> None:
+        self._shard_metrics.dated_ahead()
+        log.warning(
+            "The event at offset %d of input partition %d is over %d hours ahead of those around it. "
+            "It is applied at their time.",
+            *(message.offset, message.partition, LEAP // HOUR),
+        )

@@ -1,0 +1,41 @@
+"""What is made sure of before the daemon joins its group, so that a wrong option disturbs nobody."""
+
+from scheduler.core.errors import InputError
+from scheduler.core.settings import Settings
+from scheduler.formats.state.checkpoints import Identity
+from scheduler.service.topology import Topology
+from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog
+from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic
+
+
+def checkpoint_log(cluster: Cluster, topology: Topology, settings: Settings, shard: int) -> CheckpointLog:
+    identity = Identity(topology.shards, settings.tick, topology.clock, topology.input_topic)
+    return CheckpointLog(cluster, topology.state_topic, shard, identity)
+
+
+def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
+    """Create the topics that are missing, and check the state."""
+    ensure_topic(cluster, topology.input_topic)
+    ensure_topic(cluster, topology.output_topic)
+    ensure_topic(cluster, topology.dead_letter_topic, 1)
+    ensure_topic(cluster, topology.state_topic, topology.shards, TOPIC_CONFIGS)
+    check_state(cluster, topology, settings)
+
+
+def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> None:
+    """Raise `InputError`, with the remedy, unless the group's state suits these options. It only reads."""
+    with cluster.client.admin() as admin:
+        topic = describe_topic(admin, topology.state_topic)
+    if topic is None:
+        return
+    if topic.partitions != topology.shards:
+        raise InputError(
+            f"the group {topology.group} has {topic.partitions} shards (the partitions of {topic.name}) "
+            f"and cannot be run with {topology.shards}. Use --shards {topic.partitions}, or start afresh "
+            "under a new --group, which sends the retained input's prebunks again with the same ids"
+        )
+    if (policy := topic.configs.get("cleanup.policy", "compact")) != "compact":
+        raise InputError(
+            f"{topic.name} has cleanup.policy={policy}, so retention would delete state: set it to compact"
+        )
+    checkpoint_log(cluster, topology, settings, 0).check()

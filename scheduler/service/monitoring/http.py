@@ -1,0 +1,142 @@
+"""The daemon's HTTP server: a few read-only routes, answered by threads of their own."""
+
+import logging
+import os
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from email.message import Message
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any, NamedTuple, TypeAlias
+from urllib.parse import parse_qs
+
+from prometheus_client.exposition import choose_encoder
+
+from scheduler.core.errors import InputError
+from scheduler.service.monitoring.address import DEFAULT_ADDRESS, Address
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+
+class Request(NamedTuple):
+    query: Mapping[str, list[str]]
+    headers: Message
+
+
+class Response(NamedTuple):
+    status: HTTPStatus
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+    @classmethod
+    def saying(cls, status: HTTPStatus, text: str) -> "Response":
+        return cls(status, f"{text}\n".encode())
+
+
+Route: TypeAlias = Callable[[Request], Response]
+
+
+def monitoring_routes(metrics: Metrics, health: Health) -> dict[str, Route]:
+    """The routes that are always on. None waits for the loop, and none shows a user or a claim."""
+
+    def scrape(request: Request) -> Response:
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return Response(HTTPStatus.OK, encode(metrics.registry), content_type)
+
+    def probe(fault: str | None) -> Response:
+        return Response.saying(HTTPStatus.SERVICE_UNAVAILABLE if fault else HTTPStatus.OK, fault or "ok")
+
+    return {
+        "/metrics": scrape,
+        "/healthz": lambda _: probe(health.why_unhealthy()),
+        "/readyz": lambda _: probe(health.why_unready()),
+    }
+
+
+@contextmanager
+def serving(routes: Mapping[str, Route], address: Address | None) -> Iterator[Address]:
+    """Serve `routes` until the block ends, and give the address that they are served on.
+
+    An address that was asked for is used or refused. Without one, a busy default port gives way to a free
+    one: a second daemon on the same machine is no mistake.
+    """
+    with _listen(routes, address) as server:
+        threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
+        try:
+            yield server.address
+        finally:
+            server.shutdown()
+
+
+def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
+    try:
+        return _Server(address or DEFAULT_ADDRESS, routes)
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        if address:
+            raise InputError(f"cannot listen on {address}: {cause}. Give --http another address.") from error
+    server = _listen(routes, DEFAULT_ADDRESS._replace(port=0))
+    log.warning(
+        "Cannot listen on %s (%s), so using %s. Choose with --http.", DEFAULT_ADDRESS, cause, server.address
+    )
+    return server
+
+
+class _Server(ThreadingTCPServer):
+    daemon_threads = True
+    request_queue_size = 64
+    # A restart must not wait for old connections to expire. On Windows the flag would share a busy port.
+    allow_reuse_address = os.name != "nt"
+
+    def __init__(self, address: Address, routes: Mapping[str, Route]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        self.routes = routes
+        super().__init__(address, _Handler)
+        self.address = address._replace(port=self.socket.getsockname()[1])
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.debug("An HTTP client went away before its answer.", exc_info=True)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    #: Seconds for which a silent client may hold a thread.
+    timeout = 10
+
+    def do_GET(self) -> None:
+        response = self._answer()
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        if response.status == HTTPStatus.UNAUTHORIZED:
+            self.send_header("WWW-Authenticate", "Bearer")
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(response.body)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def _answer(self) -> Response:
+        path, _, query = self.path.partition("?")
+        routes = self.server.routes
+        if path not in routes:
+            return Response.saying(HTTPStatus.NOT_FOUND, f"the routes are {', '.join(routes)}")
+        try:
+            return routes[path](Request(parse_qs(query), self.headers))
+        except Exception:
+            log.exception("The route %s failed.", path)
+            return Response.saying(HTTPStatus.INTERNAL_SERVER_ERROR, "the daemon's log has the cause")
+
+    def version_string(self) -> str:
+        return "prebunk-scheduler"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """There is no access log: probes would fill it, and a request can name a user."""

@@ -1,0 +1,213 @@
+"""Every metric that the daemon serves. No label holds a user or a claim.
+
+Each shard reads the whole input and delivers to its own users. So a query takes the `max` over shards
+of what is about the input, and the `sum` of what is about users. Durations come in as microseconds.
+"""
+
+from collections import Counter as Tally
+from typing import Literal, get_args
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from scheduler.core.deliveries import Deliveries, Reason
+from scheduler.core.engine import Engine
+from scheduler.core.events import Batch, Event, Shares
+from scheduler.core.settings import SOLVERS
+from scheduler.core.units import SECOND
+from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.histogram import BulkHistogram
+
+#: Why a message became a dead letter: it is no event, or it would start one claim too many.
+Cause = Literal["unreadable", "claim_limit"]
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
+
+
+class Metrics:
+    """The metrics of one process, in a registry of their own. Safe to share between threads."""
+
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"prebunk_{name}", text, labels, registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"prebunk_{name}", text, labels, registry=registry)
+
+        self.events = counter("events", "Events applied.", "shard", "type")
+        self.late = counter("late_events", "Events applied after their tick had closed.", "shard")
+        self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
+        self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
+        self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
+        self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
+        self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
+        self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
+
+        self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
+        self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
+        self.latency = BulkHistogram(
+            "prebunk_delivery_latency_seconds",
+            "From an event to the commit of each exposed or early delivery that it caused.",
+            _SECONDS,
+            registry,
+        )
+
+        self.active_claims = gauge("active_claims", "Claims shared within their TTL.", "shard")
+        self.pending_pairs = gauge("pending_pairs", "Pairs of a guarded user and a pending claim.", "shard")
+        self.guarded_users = gauge("guarded_users", "Users whom prebunks are scheduled for.", "shard")
+        self.load_mean = gauge("load_mean", "The mean load of the guarded users.", "shard")
+        self.load_max = gauge("load_max", "The highest load of a guarded user.", "shard")
+
+        self.lps = counter("lps", "Spacing LPs solved.", "solver")
+        self.tick_length = gauge("tick_length_seconds", "The value of --tick.")
+        self.tick_time = Histogram(
+            "prebunk_tick_duration_seconds",
+            "Time taken to close a tick.",
+            buckets=_SECONDS,
+            registry=registry,
+        )
+
+        self.shards = gauge("shards", "The value of --shards.")
+        self.owned = gauge("shard_owned", "1 for each shard that this process is serving.", "shard")
+        self.restore_time = Histogram(
+            "prebunk_restore_duration_seconds",
+            "Time taken to restore a shard from Kafka.",
+            buckets=(0.1, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
+            registry=registry,
+        )
+        self.failed_transactions = counter("failed_transactions", "Transactions that did not commit.")
+        self.ready = gauge("ready", "1 while /readyz succeeds, else 0.")
+        self.silence = gauge("loop_silence_seconds", "Time since the loop last made progress.")
+
+        # A series that is born at 1 shows no increase, so each starts at 0.
+        for reason in Reason:
+            self.deliveries.labels(reason.label)
+        for solver in SOLVERS:
+            self.lps.labels(solver)
+
+    def configured(self, tick: int, shards: int) -> None:
+        self.tick_length.set(tick / SECOND)
+        self.shards.set(shards)
+
+    def watch(self, health: Health) -> None:
+        """These are read at each scrape, since a stuck loop cannot report them."""
+        self.ready.set_function(lambda: not health.why_unready())
+        self.silence.set_function(lambda: health.silence)
+
+    def shard_acquired(self, index: int, engine: Engine, restore_took: int | None = None) -> "ShardMetrics":
+        """`engine` is restored, and serves this shard from now on."""
+        if restore_took is not None:
+            self.restore_time.observe(restore_took / SECOND)
+        return ShardMetrics(self, index, engine)
+
+    def delivered(self, deliveries: Deliveries, now: int, read_at: int | None = None) -> None:
+        """These were committed at `now`.
+
+        Latency counts from each event's own time. On the event clock that time may be years ago:
+        give `read_at`, the wall time at which the events were read, to count from there.
+        """
+        if not len(deliveries):
+            return
+        reasons = deliveries.rows["reason"]
+        for reason, count in zip(Reason, np.bincount(reasons, minlength=len(Reason)).tolist(), strict=True):
+            self.deliveries.labels(reason.label).inc(count)
+        starts = deliveries.rows["time"][reasons != Reason.SCHEDULED]
+        if read_at is not None:
+            starts.fill(read_at)
+        self.latency.observe(np.maximum(now - starts, 0) / SECOND)
+
+    def tick_closed(self, took: int) -> None:
+        self.tick_time.observe(took / SECOND)
+
+    def transaction_failed(self) -> None:
+        self.failed_transactions.inc()
+
+
+class ShardMetrics:
+    """What happens to one shard, from `Metrics.shard_acquired` until `released`. For one thread."""
+
+    def __init__(self, metrics: Metrics, index: int, engine: Engine) -> None:
+        self._metrics = metrics
+        self._shard = shard = str(index)
+        self._engine = engine
+        self._alarm = DeadLetterAlarm()
+        self._reported = self._totals()
+        self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
+        self._events[Shares] = metrics.events.labels(shard, "share")
+        for cause in get_args(Cause):
+            metrics.dead_letters.labels(shard, cause)
+        metrics.future.labels(shard)
+        metrics.lost.labels(shard)
+        metrics.owned.labels(shard).set(1)
+        self.behind(lag=0, owed=0)
+        self.sample()
+
+    def applied(self, batch: Batch) -> None:
+        count = len(batch) if isinstance(batch, Shares) else 1
+        self._events[type(batch)].inc(count)
+        self._alarm.count(good=count)
+
+    def dead_lettered(self, cause: Cause, count: int = 1) -> None:
+        self._metrics.dead_letters.labels(self._shard, cause).inc(count)
+        # A share over the claim limit has been counted as applied: the engine is what refused it.
+        self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
+
+    def dated_ahead(self, count: int = 1) -> None:
+        self._metrics.future.labels(self._shard).inc(count)
+
+    def input_lost(self, count: int) -> None:
+        self._metrics.lost.labels(self._shard).inc(count)
+
+    def behind(self, *, lag: int | None = None, owed: int | None = None) -> None:
+        """`lag` input messages wait to be applied, and `owed` deliveries to be committed."""
+        if lag is not None:
+            self._metrics.lag.labels(self._shard).set(lag)
+        if owed is not None:
+            self._metrics.owed.labels(self._shard).set(owed)
+
+    def sample(self) -> None:
+        """Read the engine's figures. This visits every guarded user: call it once a second at most."""
+        metrics, shard, engine = self._metrics, self._shard, self._engine
+        loads = engine.loads()
+        metrics.active_claims.labels(shard).set(engine.active_claims)
+        metrics.pending_pairs.labels(shard).set(engine.pending_pairs)
+        metrics.guarded_users.labels(shard).set(engine.guarded_users)
+        metrics.load_mean.labels(shard).set(loads.mean() if len(loads) else 0)
+        metrics.load_max.labels(shard).set(loads.max(initial=0))
+        totals = self._totals()
+        for counter, increase in (totals - self._reported).items():
+            counter.inc(increase)
+        self._reported = totals
+        self._alarm.review()
+
+    def released(self) -> None:
+        """The shard is no longer served here. Its gauges go, lest they be added to the next owner's."""
+        self._alarm.review()
+        metrics = self._metrics
+        for gauge in (
+            metrics.owned,
+            metrics.lag,
+            metrics.owed,
+            metrics.active_claims,
+            metrics.pending_pairs,
+            metrics.guarded_users,
+            metrics.load_mean,
+            metrics.load_max,
+        ):
+            gauge.remove(self._shard)
+
+    def _totals(self) -> Tally[Counter]:
+        """The engine's running totals, each under the counter that follows it."""
+        metrics, counts = self._metrics, self._engine.counts
+        return Tally(
+            {
+                metrics.late.labels(self._shard): counts.late,
+                metrics.unknown.labels(self._shard): counts.unknown_users,
+                metrics.retracted.labels(self._shard): counts.retracted,
+                **{metrics.lps.labels(solver): count for solver, count in counts.lps.items()},
+            }
+        )

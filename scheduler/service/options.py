@@ -1,0 +1,133 @@
+"""The daemon's own options. Those for scheduling, files and the cluster are shared with a replay."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from pydantic import SecretStr, field_validator
+
+from scheduler.core.errors import InputError
+from scheduler.core.settings import Settings
+from scheduler.formats.reading import DEFAULT_READING
+from scheduler.formats.records.text import read_text
+from scheduler.options import Duration, Options, ReadingOptions, SchedulingOptions, option
+from scheduler.service.monitoring.address import DEFAULT_ADDRESS, Address
+from scheduler.service.monitoring.logs import LogFormat, LogLevel
+from scheduler.service.topology import Topology
+from scheduler.transport.options import ClusterOptions
+
+MIN_TOKEN_LENGTH = 16
+_DEFAULT = Topology()
+
+
+class AccessOptions(Options):
+    """What the daemon and the `explain` command have to agree on."""
+
+    panel = "Monitoring"
+
+    http: str | None = option(
+        None, f"The address of the daemon's HTTP routes. Default: {DEFAULT_ADDRESS}.", metavar="HOST:PORT"
+    )
+    explain_token: SecretStr | None = option(None, "The bearer token of /explain.")
+    explain_token_file: Path | None = option(
+        None, "A file that holds the bearer token of /explain. PREBUNK_EXPLAIN_TOKEN may hold it instead."
+    )
+
+    @field_validator("http")
+    @classmethod
+    def _is_address(cls, text: str | None) -> str | None:
+        return None if text is None else str(Address.parse(text))
+
+    def address(self) -> Address | None:
+        """None unless one was asked for."""
+        return Address.parse(self.http) if self.http else None
+
+    def token(self) -> str | None:
+        if self.explain_token and self.explain_token_file:
+            raise InputError("give either explain-token or explain-token-file, not both")
+        if self.explain_token_file:
+            token, source = read_text(self.explain_token_file, DEFAULT_READING), str(self.explain_token_file)
+        elif self.explain_token:
+            token, source = self.explain_token.get_secret_value(), "explain-token"
+        else:
+            return None
+        token = token.strip()
+        if len(token) < MIN_TOKEN_LENGTH or not (token.isascii() and token.isprintable()):
+            raise InputError(
+                f"{source}: a token is one line of at least {MIN_TOKEN_LENGTH} ASCII characters. "
+                "Make one with: openssl rand -hex 16"
+            )
+        return token
+
+
+class MonitoringOptions(AccessOptions):
+    panel = "Monitoring"
+
+    explain: bool = option(
+        False, "Serve /explain, which shows personal data. Beyond loopback it needs a token."
+    )
+    log_format: LogFormat = option("text", "text, or json for one object a line.")
+    log_level: LogLevel = option("info", "The least severe level that is logged.")
+
+    def token(self) -> str | None:
+        token, address = super().token(), self.address()
+        if self.explain and not token and address and not address.is_loopback:
+            raise InputError(
+                f"--explain would show personal data to anyone who can reach {address}. "
+                "Set PREBUNK_EXPLAIN_TOKEN, give --explain-token-file, or keep --http on loopback"
+            )
+        return token
+
+
+class DaemonOptions(Options):
+    panel = "Daemon"
+
+    graph: Path = option(..., "Who follows whom, such as CSV with the columns follower,followee.")
+    clock: Literal["wall", "event"] = option(
+        _DEFAULT.clock, "What closes ticks: the wall clock, or the times of the events, as in a replay."
+    )
+    idle_after: Duration = option(
+        _DEFAULT.idle_after, "On the event clock, how long events wait for a silent partition.", gt=0
+    )
+    input_topic: str = option(_DEFAULT.input_topic, "Where events come from.", metavar="TOPIC")
+    output_topic: str = option(_DEFAULT.output_topic, "Where deliveries go.", metavar="TOPIC")
+    group: str = option(
+        _DEFAULT.group, "Processes of one group share its shards and its stored state.", metavar="NAME"
+    )
+    shards: int = option(
+        _DEFAULT.shards, "How many processes can share the guarded users. Fixed for a group's life.", ge=1
+    )
+    session_timeout: Duration = option(
+        _DEFAULT.session_timeout, "How long a process may be silent before its shards move.", gt=0
+    )
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """Everything that `run` and `check` are told. Each file is read once: a secret's may be a pipe."""
+
+    daemon: DaemonOptions
+    scheduling: SchedulingOptions
+    cluster: ClusterOptions
+    monitoring: MonitoringOptions
+    reading: ReadingOptions
+
+    @cached_property
+    def settings(self) -> Settings:
+        return self.scheduling.settings(default_solver="glop")
+
+    @cached_property
+    def token(self) -> str | None:
+        return self.monitoring.token()
+
+    @cached_property
+    def topology(self) -> Topology:
+        return Topology(cluster=self.cluster.cluster(), **self.daemon.model_dump(exclude={"graph"}))
+
+    @property
+    def secrets(self) -> list[str]:
+        """Every value that a log must not show."""
+        cluster = self.topology.cluster
+        passwords = [value for key, value in cluster.settings.items() if "password" in key] if cluster else []
+        return [str(secret) for secret in (*passwords, self.token) if secret]

@@ -1,0 +1,120 @@
+"""Deliveries that are decided and not yet sent.
+
+One share can expose a million users, which is too many for one transaction. What does not fit waits in a
+queue that is part of the shard's state, so it is sent exactly once too, a slice to each transaction.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from scheduler.core.arrays import Bools
+from scheduler.core.deliveries import Deliveries, Reason
+
+#: Reading stops for a commit once this many deliveries are waiting.
+BATCH = 5_000
+#: Neither the fresh deliveries of a transaction nor its slice of the queue are ever more than this.
+_MOST = 4 * BATCH
+#: Each so many characters of content count as one delivery more against that limit.
+_CHARACTERS = 1_000
+#: A slice short enough not to keep fresh exposures waiting. While none come it doubles, up to `BATCH`.
+_SLICE = 500
+#: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
+_CROWD = 2_000
+#: No input is read while the queue is longer than this.
+_FULL = 5_000_000
+
+
+class Outbox:
+    def __init__(self, *, in_order: bool) -> None:
+        """Unless `in_order`, the exposures of ordinary shares overtake the queue."""
+        self._in_order = in_order
+        self._fresh: list[Deliveries] = []
+        self._queued: deque[Deliveries] = deque()
+        self.fresh = self.owed = 0
+        #: How many deliveries have joined the queue since the last checkpoint.
+        self._unsaved = 0
+        self._slice = _SLICE
+
+    def __len__(self) -> int:
+        return self.fresh + self.owed
+
+    @property
+    def has_room(self) -> bool:
+        return self.owed == 0 if self._in_order else self.owed < _FULL
+
+    def add(self, deliveries: Deliveries) -> None:
+        if len(deliveries):
+            self._fresh.append(deliveries)
+            self.fresh += len(deliveries)
+
+    def take(self) -> list[Deliveries]:
+        """The deliveries of one transaction. Whatever else was added joins the queue."""
+        self._slice = _SLICE if self._fresh else min(2 * self._slice, BATCH)
+        urgent, count = [], _MOST if self._in_order else self._slice
+        if self._fresh:
+            fresh = Deliveries.join(self._fresh)
+            self._fresh, self.fresh = [], 0
+            if not self._in_order:
+                first = _urgent(fresh)
+                urgent, fresh = [fresh[first]], fresh[~first]
+                # The slice grows with the traffic, so that the queue drains however busy the input is.
+                count += len(urgent[0]) // 2 + int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
+            self._queue(fresh)
+        if self._queued:
+            count = min(count, _most(self._queued[0]))
+        return [part for part in (*urgent, *self._pop(count)) if len(part)]
+
+    def checkpoint(self, full: bool) -> list[Deliveries]:
+        """The queue, or the end of it that is new since the last call. Call it right after `take`."""
+        wanted = self.owed if full else min(self._unsaved, self.owed)
+        self._unsaved = 0
+        parts = []
+        for part in reversed(self._queued):
+            if wanted <= 0:
+                break
+            parts.append(part[-wanted:])
+            wanted -= len(part)
+        return parts[::-1]
+
+    def restore(self, queued: Iterable[Deliveries], owed: int) -> None:
+        """Take in one checkpoint."""
+        for part in queued:
+            self._queue(part)
+        self._pop(self.owed - owed)
+        self._unsaved = 0
+
+    def _queue(self, deliveries: Deliveries) -> None:
+        if len(deliveries):
+            self._queued.append(deliveries)
+            self.owed += len(deliveries)
+            self._unsaved += len(deliveries)
+
+    def _pop(self, count: int) -> list[Deliveries]:
+        parts = []
+        while count > 0 and self._queued:
+            part = self._queued.popleft()
+            if len(part) > count:
+                self._queued.appendleft(part[count:])
+                part = part[:count]
+            parts.append(part)
+            count -= len(part)
+            self.owed -= len(part)
+        return parts
+
+
+def _urgent(deliveries: Deliveries) -> Bools:
+    rows = deliveries.rows
+    urgent: Bools = rows["reason"] == Reason.EXPOSED
+    if len(rows) > _CROWD:
+        sharers = rows["followee"][urgent]
+        urgent[urgent.copy()] = np.bincount(sharers)[sharers] <= _CROWD
+        urgent[np.flatnonzero(urgent)[_most(deliveries) :]] = False
+    return urgent
+
+
+def _most(deliveries: Deliveries) -> int:
+    contents = {subject.content for subject in deliveries.subjects if subject.content}
+    longest = max((len(f"{content.title}{content.text}{content.link}") for content in contents), default=0)
+    return _MOST // (1 + longest // _CHARACTERS)

@@ -1,0 +1,53 @@
+"""What the daemon is connected to. Durations are in microseconds."""
+
+from dataclasses import dataclass
+from typing import BinaryIO, Literal
+
+from scheduler.core.errors import InputError
+from scheduler.core.units import SECOND
+from scheduler.transport.kafka.cluster import Cluster
+
+
+@dataclass(frozen=True)
+class Topology:
+    clock: Literal["wall", "event"] = "wall"
+    #: On the event clock, how long an event waits for a partition that has nothing to say.
+    idle_after: int = 2 * SECOND
+
+    #: Without a cluster the daemon reads `input` and writes `output`: standard input and output if None.
+    cluster: Cluster | None = None
+    input: BinaryIO | None = None
+    output: BinaryIO | None = None
+
+    input_topic: str = "shares"
+    output_topic: str = "prebunks"
+    #: The consumer group, and the prefix of the daemon's own topics and transactional ids.
+    group: str = "prebunk-scheduler"
+    shards: int = 1
+    #: How long a process may be silent before the group gives its shards to another.
+    session_timeout: int = 8 * SECOND
+
+    def __post_init__(self) -> None:
+        if self.shards < 1:
+            raise InputError(f"shards must be 1 or more, not {self.shards}")
+        if self.idle_after <= 0 or self.session_timeout <= 0:
+            raise InputError("idle-after and session-timeout must be longer than 0")
+        if self.cluster is None and self.shards > 1:
+            raise InputError("--shards needs --bootstrap-servers: only Kafka can hand shards out")
+        if self.cluster and len(set(self.topics)) < len(self.topics):
+            raise InputError(
+                f"the input, output, dead-letter and state topics must differ: {', '.join(self.topics)}"
+            )
+
+    @property
+    def dead_letter_topic(self) -> str:
+        return f"{self.group}.dead-letters"
+
+    @property
+    def state_topic(self) -> str:
+        """Compacted, with one partition for each shard."""
+        return f"{self.group}.state"
+
+    @property
+    def topics(self) -> tuple[str, str, str, str]:
+        return self.input_topic, self.output_topic, self.dead_letter_topic, self.state_topic

@@ -1,0 +1,1 @@
+"""The interface to a Kafka client, and its adapters. Imports nothing else of `kafka`."""

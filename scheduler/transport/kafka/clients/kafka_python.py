@@ -1,0 +1,346 @@
+"""The client interface on kafka-python, set up so that its defaults do no harm."""
+
+import logging
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import kafka
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka.admin import ConfigResource
+from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+
+from scheduler.core.errors import InputError
+from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, OutOfRangeError, Topic
+from scheduler.transport.kafka.clients.kafka_python_internals import drop_unsent, tolerate_empty_markers
+from scheduler.transport.link import POLL_SIZE, Message
+
+_COMMON = {
+    "client_id": "prebunk-scheduler",
+    "metrics_enabled": False,
+    "allow_auto_create_topics": False,
+    "bootstrap_timeout_ms": 10_000,
+    "reconnect_backoff_max_ms": 1_000,
+    "metadata_max_age_ms": 30_000,
+}
+_CONSUMER = {
+    "enable_auto_commit": False,
+    "isolation_level": "read_committed",
+    "auto_offset_reset": "none",
+    # Any other request to a broker queues behind a fetch that is waiting for records.
+    "fetch_max_wait_ms": 100,
+}
+_PRODUCER = {
+    "compression_type": "lz4",
+    "batch_size": 128 * 1024,
+    # We flush when we are done. Sending sooner would only make the two threads fight for the GIL.
+    "linger_ms": 100,
+    # The broker often refuses a transaction that closely follows another, and the client then sleeps this.
+    "retry_backoff_ms": 5,
+}
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except errors.AuthorizationError as error:
+        raise InputError(f"this Kafka user lacks a right that is needed: {error}") from error
+    except errors.OffsetOutOfRangeError as error:
+        raise OutOfRangeError({p.partition: offset for p, offset in error.args[0].items()}) from error
+    except errors.KafkaError as error:
+        raise ClusterError(f"Kafka failed a request: {error}") from error
+
+
+class KafkaPython:
+    def __init__(self, servers: list[str], settings: Mapping[str, Any]) -> None:
+        for name in (
+            settings.keys() - KafkaConsumer.DEFAULT_CONFIG.keys() - KafkaProducer.DEFAULT_CONFIG.keys()
+        ):
+            raise InputError(f"kafka-python has no setting called {name!r}")
+        self._servers, self._settings = servers, settings
+
+    @contextmanager
+    def admin(self) -> Iterator["_Admin"]:
+        with _translated(), closing(self.connect(KafkaAdminClient)) as client:
+            yield _Admin(client)
+
+    def consumer(self, topic: str, *, committed: bool = True) -> "_Consumer":
+        level = "read_committed" if committed else "read_uncommitted"
+        return _Consumer(self.connect(KafkaConsumer, isolation_level=level), topic)
+
+    def producer(self, transactional_id: str | None = None) -> "_Producer":
+        limits = {"max_block_ms": PATIENCE * 1000} if transactional_id else {}
+        return _Producer(self.connect(KafkaProducer, transactional_id=transactional_id, **limits))
+
+    def member(self, group: str, topic: str, session_timeout: float) -> "_Member":
+        consumer = self.connect(
+            KafkaConsumer,
+            group_id=group,
+            session_timeout_ms=int(1000 * session_timeout),
+            heartbeat_interval_ms=min(500, int(250 * session_timeout)),
+            partition_assignment_strategy=[StickyPartitionAssignor],
+            auto_offset_reset="latest",
+        )
+        return _Member(consumer, group, topic)
+
+    def connect(self, kind: Any, **overrides: Any) -> Any:
+        """One of kafka-python's own three clients."""
+        # At DEBUG the client prints its settings and whole requests, and both hold the password.
+        if (logger := logging.getLogger("kafka")).isEnabledFor(logging.DEBUG):
+            logger.setLevel(logging.INFO)
+        defaults = {KafkaConsumer: _CONSUMER, KafkaProducer: _PRODUCER}.get(kind, {})
+        chosen = {**_COMMON, **defaults, **self._settings, **overrides}
+        known = {name: value for name, value in chosen.items() if name in kind.DEFAULT_CONFIG}
+        with _complaints() as complaints:
+            try:
+                client = kind(bootstrap_servers=self._servers, **known)
+            except errors.KafkaError as error:
+                cause = self._cause(complaints or [str(error)])
+                raise ClusterError(
+                    f"cannot reach Kafka at {','.join(self._servers)}: {cause}. "
+                    "Check that it is running, and the address, TLS and SASL options."
+                ) from None
+        if kind is KafkaConsumer:
+            tolerate_empty_markers(client)
+        return client
+
+    def _cause(self, complaints: list[str]) -> str:
+        """A broker hangs up as it refuses a login, and the client may see only that, on some tries or all."""
+        if refusals := [text for text in complaints if "Authentication" in text]:
+            return refusals[0]
+        if self._settings.get("sasl_mechanism") and any("socket disconnected" in text for text in complaints):
+            return "the broker hung up, as it does when SASL Authentication fails"
+        return complaints[0]
+
+
+class _Admin:
+    def __init__(self, client: KafkaAdminClient) -> None:
+        self._client = client
+
+    def brokers(self) -> list[int]:
+        return [broker["broker_id"] for broker in self._client.describe_cluster()["brokers"]]
+
+    def broker_configs(self, broker: int) -> Mapping[str, str]:
+        with suppress(errors.KafkaError):
+            return self._configs("broker", str(broker))
+        return {}
+
+    def topic(self, name: str) -> Topic | None:
+        (found,) = self._client.describe_topics([name])
+        error, partitions = errors.for_code(found["error_code"]), found["partitions"]
+        if error is errors.UnknownTopicOrPartitionError:
+            return None
+        if error is errors.TopicAuthorizationFailedError:
+            raise InputError(f"this Kafka user may not use the topic {name}: grant it, or name another topic")
+        if error is not errors.NoError:
+            raise error(name)
+        return Topic(name, len(partitions), len(partitions[0]["replica_nodes"]), self._configs("topic", name))
+
+    def create_topic(self, topic: Topic) -> str | None:
+        name, partitions, replicas, configs = topic
+        wanted = {"num_partitions": partitions or -1, "replication_factor": replicas, "configs": configs}
+        (answer,) = self._client.create_topics({name: wanted}, raise_errors=False)["topics"]
+        if (error := errors.for_code(answer["error_code"])) not in (
+            errors.NoError,
+            errors.TopicAlreadyExistsError,
+        ):
+            return str(answer["error_message"] or error.__name__)
+        self._client.wait_for_topics([name], PATIENCE * 1000)
+        return None
+
+    def _configs(self, kind: str, name: str) -> dict[str, str]:
+        found = self._client.describe_configs([ConfigResource(kind, name)], config_filter="all")[kind][name]
+        return {key: config["value"] for key, config in found.items()}
+
+
+class _Consumer:
+    def __init__(self, client: KafkaConsumer, topic: str) -> None:
+        self._client, self._topic, self._at = client, topic, partial(TopicPartition, topic)
+
+    @_translated()
+    def partitions(self) -> list[int]:
+        return sorted(self._client.partitions_for_topic(self._topic))
+
+    @_translated()
+    def starts(self, partitions: Iterable[int]) -> dict[int, int]:
+        return {
+            p.partition: at for p, at in self._client.beginning_offsets([*map(self._at, partitions)]).items()
+        }
+
+    @_translated()
+    def ends(self, partitions: Iterable[int], wait: float = PATIENCE) -> dict[int, int]:
+        found = self._client.end_offsets([*map(self._at, partitions)], 1000 * wait)
+        return {p.partition: end for p, end in found.items()}
+
+    def assign(self, offsets: Mapping[int, int]) -> None:
+        if not self._client.assignment() >= (wanted := set(map(self._at, offsets))):
+            self._client.assign([*wanted | self._client.assignment()])
+        for partition, offset in offsets.items():
+            self._client.seek(self._at(partition), offset)
+
+    def hold(self, partitions: Collection[int]) -> None:
+        wanted, paused = set(map(self._at, partitions)), self._client.paused()
+        self._client.pause(*wanted - paused)
+        self._client.resume(*paused - wanted)
+
+    @_translated()
+    def poll(self, wait: float) -> list[Message]:
+        records = chain.from_iterable(self._client.poll(1000 * wait, POLL_SIZE).values())
+        return [Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key) for r in records]
+
+    @_translated()
+    def position(self, partition: int, wait: float = 0) -> int:
+        return self._client.position(self._at(partition), 1000 * wait) or 0
+
+    def lag(self, partition: int) -> int:
+        return max((self._client.highwater(self._at(partition)) or 0) - self.position(partition), 0)
+
+    def close(self) -> None:
+        self._client.close(timeout_ms=1_000)
+
+
+class _Producer:
+    def __init__(self, client: KafkaProducer) -> None:
+        self._client = client
+        self._sent: list[Any] = []
+
+    @_translated()
+    def fence(self, topics: Iterable[str]) -> None:
+        self._client.init_transactions()
+        for topic in topics:
+            self._client.partitions_for(topic)
+
+    @_translated()
+    def begin(self) -> None:
+        self._client.begin_transaction()
+
+    def send(self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None) -> None:
+        try:
+            self._sent.append(self._client.send(topic, value, key, partition=partition))
+        except errors.KafkaError:
+            with _translated():  # Entering it for every record would be slow.
+                raise
+
+    @_translated()
+    def confirm(self, wait: float | None = PATIENCE) -> list[int]:
+        self._client.flush(wait)
+        sent, self._sent = self._sent, []
+        for (
+            future
+        ) in sent:  # The client would commit although a batch has failed, and `flush` does not say so.
+            if not future.succeeded():
+                raise future.exception or ClusterError("a record was not acknowledged")
+        return [future.value.offset for future in sent]
+
+    @_translated()
+    def commit(self) -> None:
+        _within_patience(self._client.commit_transaction)
+
+    def close(self) -> None:
+        drop_unsent(self._client)
+        with suppress(errors.KafkaError):
+            self._client.close(1)
+
+
+class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
+    """The client calls the `on_partitions` methods in its I/O thread, so they only take note."""
+
+    @_translated()
+    def __init__(self, client: KafkaConsumer, group: str, topic: str) -> None:
+        self._client, self._group, self._topic = client, group, topic
+        self._ours: frozenset[int] | None = None
+        client.subscribe([topic], listener=self)
+        client.partitions_for_topic(
+            topic
+        )  # A leader that does not know the topic yet would hand out nothing.
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        self._client.pause(*assigned)
+        self._ours = frozenset(partition.partition for partition in assigned)
+
+    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        """Every rebalance revokes everything, and most of it comes back."""
+
+    def on_partitions_lost(self, lost: Collection[TopicPartition]) -> None:
+        self._ours = None
+
+    @_translated()
+    def poll(self, wait: float) -> frozenset[int] | None:
+        try:
+            self._client.poll(wait * 1000)
+        except errors.InvalidSessionTimeoutError:
+            raise InputError(
+                "the broker refuses this --session-timeout: keep it between the broker's "
+                "group.min.session.timeout.ms and group.max.session.timeout.ms"
+            ) from None
+        except errors.InconsistentGroupProtocolError:
+            raise InputError(f"other consumers use the group {self._group}: choose another --group") from None
+        except errors.RetriableError as error:
+            logging.getLogger(__name__).warning("The group %s cannot be reached: %s", self._group, error)
+        return self._ours
+
+    def confirms(self, partition: int) -> bool:
+        """The coordinator accepts an offset only from a current member. The offset -1 means none."""
+        with suppress(ClusterError), _translated():
+            self._client.commit(
+                {TopicPartition(self._topic, partition): kafka.OffsetAndMetadata(-1, "", -1)},
+                timeout_ms=1_000,
+            )
+            return True
+        return False
+
+    def reaches_cluster(self) -> bool:
+        with suppress(ClusterError), _translated():
+            self._client.end_offsets([TopicPartition(self._topic, 0)], 1_000)
+            return True
+        return False
+
+    def close(self) -> None:
+        self._client.close(timeout_ms=2_000)
+
+
+def _within_patience(call: Callable[[], None]) -> None:
+    """The client's commit has no timeout, so it waits in a thread that can be abandoned."""
+    outcome: Future[None] = Future()
+
+    def wait() -> None:
+        try:
+            call()
+        except Exception as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(None)
+
+    threading.Thread(target=wait, name="commit", daemon=True).start()
+    try:
+        outcome.result(PATIENCE)
+    except TimeoutError:
+        raise ClusterError(f"the commit was not answered within {PATIENCE} s") from None
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """Collect the client's errors instead of showing them: it logs why it cannot connect, on every try."""
+    complaints: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR and isinstance(record.args, tuple):
+            complaints.extend(str(part) for part in record.args if isinstance(part, Exception))
+        return record.levelno < logging.WARNING
+
+    loggers = [logging.getLogger(f"kafka.net.{name}") for name in ("manager", "connection", "transport")]
+    # The manager is the one that knows the cause, and the application may have silenced it.
+    loggers[0].setLevel(logging.ERROR)
+    for logger in loggers:
+        logger.addFilter(collect)
+    try:
+        yield complaints
+    finally:
+        loggers[0].setLevel(logging.NOTSET)
+        for logger in loggers:
+            logger.removeFilter(collect)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from scheduler.core.ledger.loads import CurrentLoads
+from scheduler.core.planning import spacing_lp
+from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.policies import equidistant
+from scheduler.core.settings import Settings
+
+either_solver = pytest.mark.parametrize("solve", [spacing_lp.closed_form, spacing_lp.glop])
+
+
+def backlog_of(*users):
+    slots = np.repeat(np.arange(len(users), dtype=np.int32), [len(waits) for waits in users])
+    pairs = np.arange(len(slots), dtype=np.int32)
+    return Estimates.of(slots, pairs, np.ones(len(slots), np.float32), np.concatenate(users).astype(np.int32))
+
+
+def due(waits, idle, solve):
+    standing = CurrentLoads(np.zeros(1), np.zeros(1), np.array([float(idle)]))
+    return equidistant.choose(backlog_of(waits), standing, Settings(), solve).due.tolist()
+
+
+def test_glop_and_the_closed_form_find_the_same_gap():
+    rng = np.random.default_rng(0)
+    users = [rng.integers(1, rng.choice([3, 40, LONGEST_WAIT]) + 1, rng.integers(1, 60)) for _ in range(500)]
+    idle = rng.choice([0, 1, 5, LONGEST_WAIT], 500) * rng.choice([1, rng.random()], 500)
+    estimates = backlog_of(*users)
+    assert spacing_lp.glop(estimates, idle) == pytest.approx(
+        spacing_lp.closed_form(estimates, idle), abs=1e-8
+    )
+
+
+@either_solver
+def test_a_long_idle_user_gets_no_burst(solve):
+    assert due([20, 20, 20], 10**9, solve) == [True, False, False]
+
+
+@either_solver
+def test_a_gap_of_zero_sends_only_the_claims_at_their_deadline(solve):
+    assert due([1, 1, 30], 5, solve) == [True, True, False]
+
+
+@either_solver
+def test_the_first_claim_goes_when_the_gap_has_passed(solve):
+    assert [due([11, 11, 11], idle, solve)[0] for idle in (0, 4.9, 5)] == [False, False, True]
+
+
+def test_a_backlog_is_by_user_then_soonest_then_oldest():
+    estimates = backlog_of([7, 2, 7], [3, 1])
+    assert (estimates.indptr.tolist(), estimates.claim.tolist()) == ([0, 3, 5], [1, 0, 2, 4, 3])

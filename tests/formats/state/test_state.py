@@ -1,0 +1,125 @@
+"""The stored form of a shard's state."""
+
+import base64
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.errors import InputError
+from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, batched
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+from scheduler.core.units import MINUTE
+from scheduler.formats.state.checkpoints import (
+    VERSION,
+    Cursor,
+    Identity,
+    Piece,
+    ShardCheckpoint,
+    decode_checkpoint,
+    decode_piece,
+    encode_checkpoint,
+    encode_piece,
+)
+from tests.core.worlds import START, flat, random_world
+
+IDENTITY = Identity(shards=1, tick=MINUTE, clock="event", input_topic="shares")
+SAMPLES = Path(__file__).with_name("samples")
+
+
+def sample_engine():
+    """Five users follow `hub`."""
+    fans = ["007", "7", "åsa", "gone", "quiet"]
+    graph = LoadedGraph.from_columns(texts(fans), texts(["hub"] * len(fans)))
+    return Engine(graph, Settings(policy="delayed"), incremental=True)
+
+
+def sample_records():
+    """A snapshot and a difference, as this version writes them. They are what a new sample is made from."""
+    engine, records = sample_engine(), []
+    snapshot = [
+        Prebunk("5g", Content(title="Masts are safe", language="en"), START),
+        Unguard("quiet", START),
+        Unfollow("gone", "hub", START),
+        Share("hub", "5g", START + 1),
+    ]
+    difference = [
+        Follow("new", "7", START + 2, 0.25),
+        Guard("new", START + 2),
+        Retract("true after all", START + 3),
+        Share("stranger", "moon", START + MINUTE + 1),
+    ]
+    for full, events, cursor, owed in (
+        (True, snapshot, Cursor(4, START + 1), 3),
+        (False, difference, Cursor(9, START + MINUTE + 1, START, "open"), 1),
+    ):
+        queued = [part for batch in batched(events) for part in engine.feed(batch)]
+        data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(full), {2: cursor}, queued, owed))
+        records.append(encode_piece(Piece(IDENTITY, 0, len(records) + 1, True, data)))
+    return records
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_the_stored_sample_of_every_version_is_restored(version):
+    """A sample is never written again: a new version adds a file, with one record a line in Base64."""
+    pieces = [
+        decode_piece(base64.b64decode(line)) for line in (SAMPLES / f"{version}.txt").read_text().split()
+    ]
+    assert [piece.identity for piece in pieces] == [IDENTITY, IDENTITY]
+    snapshot, difference = (decode_checkpoint(piece.data) for piece in pieces)
+    assert difference.cursors == {2: Cursor(9, START + MINUTE + 1, START, "open")}
+    assert (snapshot.owed, difference.owed) == (3, 1)
+    assert [(d.user, d.claim, d.time, d.followee, d.content.title) for d in flat(snapshot.queued)] == [
+        (user, "5g", START + 1, "hub", "Masts are safe") for user in ("007", "7", "åsa")
+    ]
+
+    engine = sample_engine()
+    assert not len(engine.restore([snapshot.state, difference.state]))
+    assert (engine.clock, engine.closed) == (START + MINUTE + 1, START // MINUTE + 1)
+    assert engine.explain("007").last_delivery == START + 1
+    later = START + 2 * MINUTE
+    events = [
+        Follow("007", "stranger", later),
+        Share("hub", "5g", later),
+        Share("hub", "true after all", later),
+        Share("7", "5g", later),
+        Share("hub", "fresh", later),
+    ]
+    assert [(d.user, d.claim, d.content is not None) for d in flat(engine.run(batched(events)))] == [
+        ("007", "moon", False),
+        ("new", "5g", True),
+        *((user, "fresh", False) for user in ("007", "7", "åsa")),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
+    world = random_world(seed)
+    engine, stored, delivered = world.engine(incremental=True), [], []
+    for number, batch in enumerate(batched(world.events[: len(world.events) // 2])):
+        parts = list(engine.feed(batch))
+        stored.append(encode_checkpoint(ShardCheckpoint(engine.checkpoint(number == 0), {}, parts, 0)))
+    checkpoints = [decode_checkpoint(data) for data in stored]
+    for checkpoint in checkpoints:
+        delivered += flat(checkpoint.queued)
+    engine = world.engine()
+    engine.restore(checkpoint.state for checkpoint in checkpoints)
+    delivered += flat(engine.run(batched(world.events[len(world.events) // 2 :])))
+    assert delivered == world.deliveries()
+
+
+def test_a_later_version_is_refused_with_the_remedy():
+    with pytest.raises(InputError, match=f"format {VERSION + 1}.*Run the release that wrote it"):
+        decode_piece(msgspec.msgpack.encode({"version": VERSION + 1, "something": "else"}))
+
+
+def test_foreign_or_damaged_bytes_are_refused():
+    with pytest.raises(InputError, match="not our state"):
+        decode_piece(b'{"user": "u1"}')
+    data = bytearray(decode_piece(sample_records()[0]).data)
+    data[len(data) // 2] ^= 1
+    with pytest.raises(InputError, match="not our state"):
+        decode_checkpoint(bytes(data))

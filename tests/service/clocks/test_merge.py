@@ -1,0 +1,50 @@
+import random
+from collections import deque
+
+import pytest
+
+from scheduler.core.events import Share
+from scheduler.core.units import DAY
+from scheduler.service.clocks.merge import FOREVER, Merge
+from scheduler.service.clocks.misdated import MisdatedGate
+from scheduler.transport.link import Message
+
+
+def disorderly_log(rng, partition):
+    """Mostly in time order, with ties, late events and wrong dates."""
+    time, log = 0, []
+    for offset in range(400):
+        time += rng.choice([0, 0, 1, 5])
+        error = rng.choices([0, -20, 900 * DAY], [94, 5, 1])[0]
+        log.append((Message(partition, offset, 0, None), Share(f"u{rng.randrange(99)}", "c", time + error)))
+    return log
+
+
+def merged(logs, rng, restarts):
+    """What is released if the partitions are polled at random, and the merge is at times restored."""
+    released, cursors = [], {}
+    while True:
+        merge = Merge(logs, cursors)
+        gates = {number: MisdatedGate(lane, lambda message: None) for number, lane in merge.lanes.items()}
+        unread = {n: deque(log[cursors[n].offset if n in cursors else 0 :]) for n, log in logs.items()}
+        while any(unread.values()) and rng.random() >= restarts:
+            number = rng.choice(list(logs))
+            for _ in range(min(rng.randint(1, 80), len(unread[number]))):
+                gates[number].add(*unread[number].popleft())
+            released += merge.release(min(lane.complete for lane in merge.lanes.values()))
+        if not any(unread.values()):
+            for gate in gates.values():
+                while gate.waiting:
+                    gate.decide(0)
+            return [(entry.message, entry.event) for entry in released + merge.release(FOREVER)]
+        cursors = merge.cursors
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_order_depends_neither_on_polls_nor_on_restarts(seed):
+    rng = random.Random(seed)
+    logs = {partition: disorderly_log(rng, partition) for partition in range(3)}
+    calm = merged(logs, rng, restarts=0)
+    assert sorted(message for message, _ in calm) == [message for log in logs.values() for message, _ in log]
+    assert max(event.time for _, event in calm) < DAY
+    assert merged(logs, rng, restarts=0.1) == calm

@@ -1,0 +1,83 @@
+import socket
+
+import pytest
+
+from scheduler.core.errors import InputError
+from scheduler.service.monitoring import http
+from scheduler.service.monitoring.address import Address
+from scheduler.service.monitoring.health import Health
+from scheduler.service.monitoring.http import monitoring_routes, serving
+from scheduler.service.monitoring.metrics import Metrics
+from tests.service.operating import get
+
+ANY_PORT = Address("127.0.0.1", 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "address", "loopback"),
+    [
+        ("127.0.0.1:80", ("127.0.0.1", 80), True),
+        ("localhost:0", ("localhost", 0), True),
+        ("[::1]:9000", ("::1", 9000), True),
+        (":9000", ("127.0.0.1", 9000), True),
+        ("9000", ("127.0.0.1", 9000), True),
+        ("0.0.0.0:9000", ("0.0.0.0", 9000), False),
+        ("[::]:9000", ("::", 9000), False),
+        ("localhost.example:9000", ("localhost.example", 9000), False),
+    ],
+)
+def test_addresses(text, address, loopback):
+    parsed = Address.parse(text)
+    assert parsed == address == Address.parse(str(parsed))
+    assert parsed.is_loopback is loopback
+
+
+@pytest.mark.parametrize("text", ["", "localhost", "a:b", "a:65536", "a:-1", "a:²", "http://a:1", "::1"])
+def test_what_is_no_address_is_refused(text):
+    with pytest.raises(InputError, match="HOST:PORT"):
+        Address.parse(text)
+
+
+def test_the_probes_follow_loading_restoring_serving_and_a_hang():
+    now = 0.0
+    health, metrics = Health(stuck_after=60, clock=lambda: now), Metrics()
+    metrics.watch(health)
+    with serving(monitoring_routes(metrics, health), ANY_PORT) as address:
+
+        def probes():
+            return get(address, "/healthz"), get(address, "/readyz")
+
+        now = 1000  # A graph may take any time to load.
+        assert probes() == ((200, "ok\n"), (503, "starting\n"))
+        health.beat()
+        health.set_ready(False, "restoring")
+        assert probes() == ((200, "ok\n"), (503, "restoring\n"))
+        health.set_ready(True)
+        assert probes() == ((200, "ok\n"), (200, "ok\n"))
+        now += 61
+        assert probes() == ((503, "the loop has been stuck for 61 s\n"),) * 2
+        samples = set(get(address, "/metrics")[1].splitlines())
+        assert {"prebunk_loop_silence_seconds 61.0", "prebunk_ready 0.0"} <= samples
+        health.beat()
+        assert probes() == ((200, "ok\n"), (200, "ok\n"))
+
+
+def test_a_silent_client_and_a_failing_route_do_not_stop_the_probes():
+    routes = {**monitoring_routes(Metrics(), Health()), "/broken": lambda _: 1 / 0}
+    with serving(routes, ANY_PORT) as address, socket.create_connection(address):
+        assert get(address, "/broken")[0] == 500
+        assert get(address, "/absent")[0] == 404
+        assert get(address, "/healthz?verbose")[0] == 200
+
+
+def test_a_busy_default_port_gives_way_and_a_chosen_one_is_an_error(monkeypatch, caplog):
+    routes = monitoring_routes(Metrics(), Health())
+    with serving(routes, ANY_PORT) as busy:
+        monkeypatch.setattr(http, "DEFAULT_ADDRESS", busy)
+        with serving(routes, None) as other:
+            assert other.is_loopback
+            assert other != busy
+            assert get(other, "/healthz")[0] == 200
+            assert str(other) in caplog.text
+        with pytest.raises(InputError, match=f"cannot listen on {busy}.*--http"), serving(routes, busy):
+            pass

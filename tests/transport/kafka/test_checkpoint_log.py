@@ -1,0 +1,133 @@
+"""The log of checkpoints, on a real broker."""
+
+import random
+from contextlib import closing
+
+import pytest
+from kafka import KafkaConsumer, TopicPartition
+
+from scheduler.core.errors import InputError
+from scheduler.formats.state.checkpoints import Identity
+from scheduler.transport.kafka.checkpoint_log import PIECE_BYTES, CheckpointLog
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from tests.raw_kafka import raw_admin, raw_producer
+from tests.service.hosting import EAGER_COMPACTION, read_topic
+from tests.service.operating import eventually
+
+pytestmark = pytest.mark.kafka
+
+
+class Owner:
+    """Takes the log over, as a shard does, but stores any bytes."""
+
+    def __init__(self, cluster, topic):
+        self.topic = topic
+        self.producer = raw_producer(cluster, transactional_id=topic)
+        self.producer.init_transactions()
+        self.log = CheckpointLog(cluster, topic, 0, Identity(1, 1, "wall", "shares"))
+        self.restored = list(self.log.read())
+
+    def write(self, checkpoint, *, snapshot, commit=True):
+        self.producer.begin_transaction()
+        records = self.log.records(checkpoint, snapshot)
+        futures = [self.producer.send(self.topic, value, key, partition=0) for key, value in records]
+        self.producer.flush()
+        if commit:
+            self.producer.commit_transaction()
+            self.log.written(futures[-1].get().offset)
+
+    def close(self):
+        self.producer.close()
+
+
+def owner(cluster, topic):
+    return closing(Owner(cluster, topic))
+
+
+@pytest.fixture
+def cluster(kafka):
+    return Cluster(kafka.address)
+
+
+def test_a_log_that_ends_in_a_commit_marker_or_in_aborted_transactions_is_read_to_its_end(cluster, unique):
+    ensure_topic(cluster, unique, 1)
+    large = random.Random(0).randbytes(5 * PIECE_BYTES + 1)
+    with owner(cluster, unique) as first:
+        assert first.restored == []
+        first.write(b"an old snapshot", snapshot=True)
+        first.write(large, snapshot=True)
+        first.write(b"a difference", snapshot=False)
+    for _ in range(2):
+        with owner(cluster, unique) as crashing:
+            assert crashing.restored == [large, b"a difference"]
+            crashing.write(large[::-1], snapshot=True, commit=False)
+    with owner(cluster, unique) as last:
+        assert last.restored == [large, b"a difference"]
+
+
+def test_a_snapshot_is_wanted_once_the_differences_outweigh_the_last_and_their_own_heaviest(cluster):
+    log = CheckpointLog(cluster, "unused", 0, Identity(1, 1, "wall", "shares"))
+    wanted = []
+    for size in (1_000_000, 5_000_000, 3_000_000, 2_500_000, 1_000_000, 10):
+        wanted.append(log.wants_snapshot)
+        log.records(bytes(size), wanted[-1])
+    assert wanted == [True, False, False, False, False, True]
+
+
+def test_compaction_leaves_only_the_live_state_however_large_the_state_once_was(cluster, unique):
+    ensure_topic(cluster, unique, 1, EAGER_COMPACTION)
+    with owner(cluster, unique) as writer:
+        writer.write(bytes(4 * PIECE_BYTES), snapshot=True)
+        for number in range(20):
+            writer.write(b"difference %d" % number, snapshot=False)
+
+        def compacted():
+            writer.write(b"snapshot", snapshot=True)
+            writer.write(b"difference", snapshot=False)
+            stored = [value for value in read_topic(cluster, unique) if value]
+            return len(stored) < 20 and sum(map(len, stored)) < 5_000
+
+        eventually(compacted)
+    with owner(cluster, unique) as reader:
+        assert reader.restored == [b"snapshot", b"difference"]
+
+
+def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, unique):
+    ensure_topic(cluster, unique, 1, EAGER_COMPACTION)
+
+    def write(producer_name, value, commit=True):
+        with closing(raw_producer(cluster, transactional_id=f"{unique}.{producer_name}")) as producer:
+            producer.init_transactions()
+            producer.begin_transaction()
+            producer.send(unique, value, b"key").get()
+            if commit:
+                producer.commit_transaction()
+
+    def stock_consumer_crashes():
+        write("second", b"new")
+        settings = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
+        with closing(KafkaConsumer(unique, bootstrap_servers=cluster.bootstrap_servers, **settings)) as stock:
+            try:
+                stock.poll(1_000)
+            except RuntimeError:
+                return True
+        return False
+
+    # A crash and a takeover leave an abort marker that the broker keeps for its epoch, emptied.
+    write("first", b"old", commit=False)
+    with closing(raw_producer(cluster, transactional_id=f"{unique}.first")) as successor:
+        successor.init_transactions()
+    eventually(stock_consumer_crashes)
+    assert set(read_topic(cluster, unique)) == {b"new"}
+
+
+@pytest.mark.parametrize("deleted", [1, -1], ids=["the snapshot", "everything"])
+def test_state_that_has_been_deleted_is_refused_and_not_taken_for_a_fresh_start(cluster, unique, deleted):
+    ensure_topic(cluster, unique, 1, {"cleanup.policy": "delete"})
+    with owner(cluster, unique) as writer:
+        writer.write(b"snapshot", snapshot=True)
+        writer.write(b"difference", snapshot=False)
+    with raw_admin(cluster) as admin:
+        admin.delete_records({TopicPartition(unique, 0): deleted})
+    with pytest.raises(InputError, match="has been deleted"):
+        list(CheckpointLog(cluster, unique, 0, Identity(1, 1, "wall", "shares")).read())
