@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
+__all__ = ["Content", "Delivery", "Scheduler"]
+
 #: Opaque text. The number 7 is the id "7".
 Id: TypeAlias = str | int
 #: A datetime, which is UTC if it has no zone; RFC 3339; or Unix seconds.

@@ -20,4 +20,4 @@ def test_the_metrics():
 
 def test_the_alerts():
     rules = (DEPLOY / "prometheus/alerts.yml").read_text()
-    assert first_column("Sharers") == set(re.findall(r"alert: (\w+)", rules))
+    assert first_column("Alerts") == set(re.findall(r"alert: (\w+)", rules))

@@ -54,7 +54,7 @@ def test_another_code_page_needs_the_flag(folder, name, encoding):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (gzip.compress(TEXT.encode())[:-12], "cut off"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-12], "cut off"),
         (b"PK\x03\x04...", "workbook"),
         (b"anna,bert\n" * 9 + b"a\0\n", "line 10: a NUL"),
         (TEXT.encode() + b"Zo\xeb\n", "line 4: .* not UTF-8"),
