@@ -4,7 +4,7 @@ import typer
 
 # One --config file serves the daemon and a replay, so the daemon's keys must be known here too.
 import scheduler.service.options  # noqa: F401
-from replay.commands import compare, convert, demo, fit, guard, paper, publish, run, simulate
+from replay.commands import daemon_files, paper, recordings, scores
 from scheduler.console import run_app
 
 app = typer.Typer(
@@ -12,8 +12,12 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
 )
-for _module in (demo, run, compare, publish, simulate, convert, fit, guard, paper):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+for _command in (
+    *(scores.demo_command, scores.run_command, scores.compare_command),
+    *(recordings.publish_command, recordings.simulate_command, recordings.convert_command),
+    *(daemon_files.fit_command, daemon_files.guard_command, paper.paper_command),
+):
+    app.command(_command.__name__.removesuffix("_command"))(_command)
 
 
 def main() -> None:

@@ -6,12 +6,10 @@ from enum import StrEnum
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from replay.recording import Recording
 from scheduler.core.arrays import Doubles, Longs, Texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Shares
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -36,10 +34,10 @@ def eligible(recording: Recording, min_followees: int = 0, min_shares: int = 0) 
 
 
 def part_of(total: int, fraction: float) -> int:
-    """Rounded up, so that a small fraction of a small graph is not nobody."""
+    """Rounded up, so that a small fraction of a small graph still selects someone."""
     if not 0 <= fraction <= 1:
         raise InputError(f"fraction must be from 0 to 1, not {fraction}")
-    return math.ceil(round(total * fraction, 6))  # 100 * 0.07 is a hair above 7.
+    return math.ceil(round(total * fraction, 6))  # 100 * 0.07 is just above 7 in floating point.
 
 
 def top(
@@ -52,10 +50,8 @@ def top(
 
 
 def _claims_shared(recording: Recording) -> Longs:
-    graph = recording.graph
-    runs = [Shares.of([]), *(batch for batch in recording.events if isinstance(batch, Shares))]
-    users = graph.names.find(pa.concat_arrays([run.users for run in runs]))
-    claims = pa.concat_arrays([run.claims for run in runs]).dictionary_encode().indices.to_numpy()
+    graph, shares = recording.graph, recording.shares()
+    users, claims = graph.names.find(shares.users), shares.claims.dictionary_encode().indices.to_numpy()
     pairs = np.unique((claims.astype(np.int64) * graph.user_count + users)[users != UNKNOWN])
     return np.bincount(pairs % max(graph.user_count, 1), minlength=graph.user_count)
 

@@ -9,8 +9,8 @@ Fix a level, and let x_1 <= ... <= x_J be the times of a user's deliveries. Two 
 1. Load: x_k waits until the deliveries before it have leaked enough to leave room for one more.
 2. Matching: each job gets a delivery of its own between its release and its due time.
 
-Both only ever push a time later, and push harder when the other times are later. So applying them in
-turn, from the earliest times, climbs to the least solution, or shows that there is none. Bisection finds
+Both only ever move a time later, and no less so when the other times are later. So applying them in
+turn, from the earliest times, reaches the least solution, or shows that there is none. Bisection finds
 the lowest level that has one. Earliest-deadline-first is not exact here: an early delivery can leave load
 behind that blocks a job released just after it.
 

@@ -13,7 +13,7 @@ from scheduler.formats.messages.fields import Mark
 
 #: Each pause costs a mark on every partition and a flush, so events closer than this leave together.
 _SHORTEST_PAUSE = SECOND // 50
-#: A long pause is cut up by marks, so that a daemon on the event clock closes its ticks in step.
+#: A long pause has a mark this often, so that a daemon on the event clock closes its ticks on time.
 _LONGEST_PAUSE = SECOND
 
 

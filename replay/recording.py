@@ -1,7 +1,9 @@
 """What a replay runs on, wherever it came from."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
 
 from scheduler.core.events import Batch, Shares
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -22,10 +24,15 @@ class Recording:
     def event_count(self) -> int:
         return sum(len(batch) if isinstance(batch, Shares) else 1 for batch in self.events)
 
-    def pieces(self, size: int) -> Iterator[Batch]:
-        """The events, with no run of shares longer than `size`."""
-        for batch in self.events:
-            if isinstance(batch, Shares):
-                yield from (batch[start : start + size] for start in range(0, len(batch), size))
-            else:
-                yield batch
+    def shares(self) -> Shares:
+        """All of them as one run, without the other events."""
+        return joined([batch for batch in self.events if isinstance(batch, Shares)])
+
+
+def joined(runs: list[Shares]) -> Shares:
+    runs = [Shares.of([]), *runs]
+    return Shares(
+        pa.concat_arrays([run.users for run in runs]),
+        pa.concat_arrays([run.claims for run in runs]),
+        np.concatenate([run.times for run in runs]),
+    )

@@ -27,13 +27,16 @@ def replay(
     catalogue: Mapping[str, Content] | None = None,
     advance: Callable[[int], None] | None = None,
 ) -> Iterator[Deliveries]:
-    """What a daemon on the event clock would deliver. `advance` is told each further count of events done."""
+    """What a daemon on the event clock would deliver. `advance` is called with each count of events done."""
 
     def batches() -> Iterator[Batch]:
-        for batch in recording.pieces(max(recording.event_count // 50, 1_000)):
-            yield batch
-            if advance:
-                advance(len(batch) if isinstance(batch, Shares) else 1)
+        size = max(recording.event_count // 50, 1_000)
+        for batch in recording.events:
+            count = len(batch) if isinstance(batch, Shares) else 1
+            for start in range(0, count, size):
+                yield batch[start : start + size] if isinstance(batch, Shares) else batch
+                if advance:
+                    advance(min(size, count - start))
 
     threads = min(os.cpu_count() or 1, _MAX_THREADS)
     with ThreadPoolExecutor(threads) as pool:

@@ -11,6 +11,7 @@ import typer
 
 from scheduler.core.errors import InputError
 
+_SECONDS_APART = 5
 _BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 
 
@@ -22,7 +23,7 @@ class _Plain(logging.Handler):
 
 
 def run_app(app: typer.Typer) -> None:
-    """Run a command and exit: 0 if done, 2 with one line for what the user can mend, 1 otherwise."""
+    """Run a command and exit: 0 if done, 2 with one line for an error that the user can fix, 1 otherwise."""
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_Plain()])
     # Typer's own tracebacks can show local variables, and so secrets.
     app.pretty_exceptions_enable = False
@@ -32,7 +33,7 @@ def run_app(app: typer.Typer) -> None:
         finally:
             sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would flush again on exit, and complain.
+        # The reader closed the pipe, as `head` does. Python would flush again on exit, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except InputError as error:
@@ -52,7 +53,7 @@ def progress(description: str, total: float | None = None) -> Iterator[Callable[
     leaves nothing in it.
     """
     if not sys.stderr.isatty():
-        yield _Lines(description, total).advance
+        yield _logged(description, total)
         return
     from rich.console import Console
     from rich.markup import escape
@@ -63,16 +64,14 @@ def progress(description: str, total: float | None = None) -> Iterator[Callable[
         yield lambda steps=1: bar.advance(task, steps)
 
 
-class _Lines:
-    _SECONDS_APART = 5
+def _logged(description: str, total: float | None) -> Callable[..., None]:
+    done, shown = 0.0, monotonic()
 
-    def __init__(self, description: str, total: float | None) -> None:
-        self._description, self._total = description, total
-        self._done, self._shown = 0.0, monotonic()
+    def advance(steps: float = 1) -> None:
+        nonlocal done, shown
+        done += steps
+        if monotonic() - shown >= _SECONDS_APART:
+            shown, amount = monotonic(), f"{done / total:.0%}" if total else f"{done:,.0f}"
+            print(f"{description}: {amount}", file=sys.stderr, flush=True)
 
-    def advance(self, steps: float = 1) -> None:
-        self._done += steps
-        if monotonic() - self._shown >= self._SECONDS_APART:
-            self._shown = monotonic()
-            done = f"{self._done / self._total:.0%}" if self._total else f"{self._done:,.0f}"
-            print(f"{self._description}: {done}", file=sys.stderr, flush=True)
+    return advance

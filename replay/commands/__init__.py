@@ -1,4 +1,4 @@
-"""One module for each command of `prebunk-replay`, with a function `command` that `replay.cli` registers.
+"""The commands of `prebunk-replay`, which `replay.cli` registers. May import all of `replay` but `cli`.
 
 Typer needs every module to build the help, so each imports its heavy libraries only when it runs.
 """

@@ -1,22 +1,14 @@
-"""What commands write, besides standard output."""
+"""Where commands write, and the check that they overwrite none of their inputs."""
 
 from pathlib import Path
 
-from replay.recording import Recording
 from replay.sources.options import DATASET_FILES
-from scheduler.console import progress
 from scheduler.core.errors import InputError
-from scheduler.formats.files.events import write_events
-from scheduler.formats.files.graphs import write_graph
 from scheduler.options import Options, option
 
 
 class FolderOptions(Options):
     out: Path = option(..., "The folder to write to.", metavar="DIR")
-
-
-class JsonOptions(Options):
-    json_: bool = option(False, "Print JSON instead of a table.")
 
 
 def prepared(path: Path, *inputs: Options) -> Path:
@@ -35,13 +27,3 @@ def prepared(path: Path, *inputs: Options) -> Path:
 def _is_read(file: Path, source: Path) -> bool:
     candidates = [source / name for name in DATASET_FILES] if source.is_dir() else [source]
     return any(candidate.exists() and file.samefile(candidate) for candidate in candidates)
-
-
-def write_recording(recording: Recording, folder: Path, *inputs: Options) -> None:
-    graph, events = (prepared(folder / name, *inputs) for name in ("graph.csv", "events.jsonl"))
-    with progress("Writing", 2) as advance:
-        write_graph(recording.graph, graph)
-        advance()
-        write_events(recording.events, events)
-    print(f"{graph}: {recording.graph.edge_count:,} follows")
-    print(f"{events}: {recording.event_count:,} events")

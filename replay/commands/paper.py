@@ -19,7 +19,7 @@ class PaperOptions(FolderOptions):
 
 
 @with_options
-def command(options: PaperOptions) -> None:
+def paper_command(options: PaperOptions) -> None:
     """Rerun the paper's two experiments, and write their plots and numbers. Takes a few minutes."""
     from replay.paper.experiments import reproduce
 

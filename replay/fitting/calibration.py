@@ -23,11 +23,11 @@ _SETTLING = 4
 #: A model is calibrated on a random sample of this many users at most.
 _MAX_USERS = 5_000
 #: Hazards scaled by this give risks so small that they equal the expected exposures.
-_FAINT = 1e-6
-#: Pairs are alike if their expected exposures are between the same two rungs.
-_LADDER = np.geomspace(1e-5, 1e2, 100)
+_TINY = 1e-6
+#: Pairs are grouped if their expected exposures lie between the same two of these values.
+_GROUP_EDGES = np.geomspace(1e-5, 1e2, 100)
 #: Moving a factor by e costs as much as this many wrong pairs, so scant evidence moves it little.
-_INERTIA = 10
+_PENALTY = 10
 
 
 class Bin(NamedTuple):
@@ -57,7 +57,7 @@ def calibration(recording: Recording, settings: Settings, guarded: Texts | None 
 def calibrated(model: Model, recording: Recording) -> Model:
     """The model with the `calibration` and `origin_boost` whose risks have the least squared error.
 
-    A model without a boost gets none: it would only stand in for the paths beyond the horizon.
+    A model without a boost gets none: a boost would only compensate for the paths beyond the horizon.
     """
     from scipy.optimize import minimize  # Slow to import.
 
@@ -67,11 +67,11 @@ def calibrated(model: Model, recording: Recording) -> Model:
     def error(logs: Doubles) -> float:
         factor, boost = np.exp(logs)
         risk = -np.expm1(-factor * (boost * by_origin + by_others))
-        return float((risk - observed) ** 2 @ pairs + _INERTIA * ((logs - start) ** 2).sum())
+        return float((risk - observed) ** 2 @ pairs + _PENALTY * ((logs - start) ** 2).sum())
 
     bound = math.log(MAX_FACTOR) - 1e-6
     bounds = [(-bound, bound), (0, 0) if model.origin_boost == 1 else (-bound, bound)]
-    # The default first step from 0 is tiny, and the search can then end before it has begun.
+    # The default first step from 0 is tiny, and the search can then stop at its starting point.
     options = {"initial_simplex": start + np.array([[0, 0], [-1, 0], [0, -1]])}
     factor, boost = np.exp(minimize(error, start, method="Nelder-Mead", bounds=bounds, options=options).x)
     return replace(model, calibration=float(factor), origin_boost=float(boost))
@@ -86,17 +86,19 @@ def _evidence(model: Model, recording: Recording) -> Doubles:
     recording = replace(recording, graph=replace(recording.graph, probability=None))
     sample = np.random.default_rng(0).permutation(recording.graph.user_count)[:_MAX_USERS]
     guarded = recording.graph.ids.take(sample)
-    faint = [replace(model, calibration=_FAINT, origin_boost=boost) for boost in (1.0, 2.0)]
-    runs = [Settings(tick=model.tick, horizon=2, model=each) for each in faint]
+    scaled = [replace(model, calibration=_TINY, origin_boost=boost) for boost in (1.0, 2.0)]
+    runs = [Settings(tick=model.tick, horizon=2, model=each) for each in scaled]
     truth = Truth(recording, runs[0], guarded)
     until = truth.history.times[-1] - _SETTLING * model.half_life
-    sums = np.zeros((4, (len(_LADDER) + 1) ** 2))
+    sums = np.zeros((4, (len(_GROUP_EDGES) + 1) ** 2))
     for (once, exposed), (twice, _) in zip(
         *(_snapshots(recording, settings, guarded, truth, until) for settings in runs), strict=True
     ):
-        by_origin = np.maximum(twice - once, 0) / _FAINT
-        by_others = np.maximum(once / _FAINT - by_origin, 0)
-        cells = np.searchsorted(_LADDER, by_origin) * (len(_LADDER) + 1) + np.searchsorted(_LADDER, by_others)
+        by_origin = np.maximum(twice - once, 0) / _TINY
+        by_others = np.maximum(once / _TINY - by_origin, 0)
+        cells = np.searchsorted(_GROUP_EDGES, by_origin) * (len(_GROUP_EDGES) + 1) + np.searchsorted(
+            _GROUP_EDGES, by_others
+        )
         sums += [np.bincount(cells, each, sums.shape[1]) for each in (None, by_origin, by_others, exposed)]
     sums = sums[:, sums[0] > 0]
     sums[1:] /= sums[0]

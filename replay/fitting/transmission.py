@@ -6,7 +6,7 @@ later tick the contact has the hazard
     h * origin_boost^(the share was the claim's first) * followers^-dilution * retention^(its age in ticks)
 
 and the follower shares with the chance 1 - exp(-the sum over their contacts). A follower who shares within
-the contact's own tick says nothing either way, since no scheduled prebunk could have come between the two.
+the contact's own tick is left out, since no scheduled prebunk could have come between the two.
 """
 
 import math
@@ -14,13 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.scoring.history import History, Life
-from replay.scoring.spans import END
+from replay.scoring.history import END, History, Life
 from scheduler.core.arrays import Bools, Doubles, Longs
 from scheduler.core.errors import InputError
 from scheduler.core.model import MAX_DILUTION, MAX_FACTOR, Model
 
-#: Beyond this many, the contacts of a random part of the followers stand for all.
+#: Beyond this many, the contacts of a random part of the followers are used.
 _MAX_CONTACTS = 400_000
 #: A half-life this many times the oldest contact's age cannot be told from plain SI.
 _UNSEEN = 100
@@ -80,10 +79,10 @@ class Contacts(NamedTuple):
                 "nothing to fit: no user shared a claim in a later tick than someone they follow. "
                 "Check the direction of the graph's edges, or try a shorter --tick"
             )
-        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True))).without_stragglers()
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True))).without_late_ticks()
 
-    def without_stragglers(self) -> "Contacts":
-        """Stop watching a follower once their newest contact is old, or a long tail sets the half-life.
+    def without_late_ticks(self) -> "Contacts":
+        """Ignore a follower once their newest contact is old, so that rare late shares set no half-life.
 
         The rule looks only at the past and drops all their contacts at once, so it biases nothing.
         """
@@ -110,7 +109,7 @@ class Contacts(NamedTuple):
 
 
 def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
-    """Fading, dilution and a boost are each kept only if the Bayesian information criterion asks for it.
+    """Fading, dilution and a boost are each kept only if the Bayesian information criterion favours it.
 
     `plain` gives every edge and every share the same chance, as the simulator does.
     """
@@ -121,16 +120,16 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     lags, spans = contacts.until[hits], contacts.until - contacts.since
     count = contacts.transmissions
 
-    def surprise(point: Doubles) -> float:
+    def loss(point: Doubles) -> float:
         """Minus the log-likelihood, per transmission."""
         log_hazard, log_fading, dilution, log_boost = point
         fading = math.exp(log_fading)
         logs = log_hazard - dilution * contacts.log_followers + log_boost * contacts.from_origin
-        withstood = np.exp(logs - fading * contacts.since) * np.expm1(-fading * spans) / math.expm1(-fading)
+        resisted = np.exp(logs - fading * contacts.since) * np.expm1(-fading * spans) / math.expm1(-fading)
         pressure = np.bincount(shares, np.exp(np.maximum(logs[hits] - fading * lags, -600)))
-        # A weak pull towards plain SI keeps a handful of cascades from giving extreme values.
+        # A weak prior towards plain SI keeps a handful of cascades from giving extreme values.
         prior = 2 * dilution**2 + log_boost**2 / 8
-        return float(withstood.sum() - np.log(-np.expm1(-pressure)).sum() + prior) / count
+        return float(resisted.sum() - np.log(-np.expm1(-pressure)).sum() + prior) / count
 
     slowest = math.log(math.log(2) / (_UNSEEN * (1 + int(contacts.until.max()))))
     ranges = {
@@ -141,11 +140,11 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     }
     lifetime = 1 + float(lags.mean())
     start = [math.log(count / (count + np.minimum(spans, lifetime).sum())), -math.log(lifetime), 0, 0]
-    best = minimize(surprise, start, method="L-BFGS-B", bounds=list(ranges.values()))
+    best = minimize(loss, start, method="L-BFGS-B", bounds=list(ranges.values()))
     for name, neutral in (("boost", 0.0), ("dilution", 0.0), ("fading", slowest)):
         without = ranges | {name: (neutral, neutral)}
         if without != ranges:
-            simpler = minimize(surprise, best.x, method="L-BFGS-B", bounds=list(without.values()))
+            simpler = minimize(loss, best.x, method="L-BFGS-B", bounds=list(without.values()))
             if 2 * count * (simpler.fun - best.fun) < max(math.log(count), 2):
                 best, ranges = simpler, without
 

@@ -1,7 +1,7 @@
 """Algorithm 3 with the paper's own estimate: the Monte Carlo mean of the time until the user shares.
 
-It is here to be measured, not offered. A user shares well after their exposure, and the mean is later
-than most samples, so the exposure usually forces the prebunk before this deadline is near.
+It is only for comparison, and no option selects it. A user shares well after their exposure, and the mean
+is later than most samples, so the exposure usually forces the prebunk before this deadline is near.
 """
 
 from collections.abc import Iterator
@@ -65,9 +65,7 @@ class MeanArrival:
             new = self._arrivals[users[rows]].min(axis=0)
             self._soonest[names[number]] = np.minimum(self._soonest.get(names[number], new), new)
 
-    def _choose(
-        self, estimates: Estimates, standing: CurrentLoads, settings: Settings, solve: Solver
-    ) -> Choice:
+    def _choose(self, estimates: Estimates, loads: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
         names, slots = self._engine.claim_names(), estimates.slot_of_pairs()
         wait = np.empty_like(estimates.wait)
         for claim, pairs in groups(estimates.claim):
@@ -78,8 +76,8 @@ class MeanArrival:
             claim=estimates.claim[order], risk=estimates.risk[order], wait=wait[order]
         )
         due = np.empty(len(order), np.bool_)
-        due[order] = equidistant.choose(resorted, standing, settings, solve).due
-        # The engine wakes users by its own estimates, so with this one nobody may rest.
+        due[order] = equidistant.choose(resorted, loads, settings, solve).due
+        # The engine would skip users for some ticks by its own estimates, so ask for each at every tick.
         return Choice(due, np.ones(len(estimates.slots), np.int32))
 
 

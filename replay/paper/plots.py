@@ -1,6 +1,7 @@
 """The paper's two figures, redrawn. Figures are built directly, so no display or global style is touched."""
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -28,9 +29,7 @@ def plot_peak_load(results: Sequence[Result], path: Path) -> None:
     graphs = list(dict.fromkeys(row.graph for row in results))
     betas = sorted({row.beta for row in results})
     figure, panels = _grid(len(graphs), len(betas))
-    for axes, (graph, beta) in zip(
-        panels, ((graph, beta) for graph in graphs for beta in betas), strict=True
-    ):
+    for axes, (graph, beta) in zip(panels, product(graphs, betas), strict=True):
         here = [row for row in results if (row.graph, row.beta) == (graph, beta)]
         for place, (policy, (label, colour, marker)) in enumerate(_STYLES.items()):
             rows = [row for row in here if row.policy == policy]

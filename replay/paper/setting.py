@@ -9,7 +9,7 @@ from replay.sources.scenarios import BURST, Outbreak
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 
-#: The scheduler is told the truth, as in the paper: plain SI, in which a share never fades.
+#: As in the paper, the scheduler's model is the simulation's: plain SI, in which a share never fades.
 SETTINGS = Settings(model=Model(half_life=math.inf, origin_boost=1, calibration=1))
 
 #: At this C, cascades grow about as large as on the sampled graph.
@@ -26,7 +26,7 @@ class Plan:
     runs: int = 5
     outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED)
 
-    #: The first experiment. The paper guards one user a run. More only steady the mean.
+    #: The first experiment. The paper guards one user a run. More only reduce the noise.
     guarded: int = 10
     horizons: tuple[int, ...] = (1, 2, 3, 4)
     betas: tuple[float, ...] = (0.5, 0.7, 0.9)

@@ -1,6 +1,6 @@
 """The second experiment: how far claims spread when the best-connected users are guarded.
 
-The loop is closed. Each tick's shares go into the engine, its prebunks come back, and a user on whom a
+Each tick's shares go into the engine and its prebunks go back into the simulation, where a user on whom a
 prebunk works does not share that claim. Nothing else tells the simulation who is guarded.
 """
 

@@ -1,5 +1,4 @@
-"""A comparison as one HTML page that needs no network and no script."""
+"""A comparison as one HTML page that needs no network and no script. `page.write_report` writes it.
 
-from replay.report.page import write_report
-
-__all__ = ["write_report"]
+Of `replay` it may import `compare`, `fitting`, `run`, `scoring` and `recording`.
+"""

@@ -1,7 +1,7 @@
 """Gathers the sections and fills the template.
 
 Sections hold plain text and numbers, never markup. The template escapes all of it, inside the SVG too,
-so an id has no way into the page but as text.
+so an id can appear in the page only as text.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,7 @@ import numpy as np
 from replay.compare import Comparison
 from replay.recording import Recording
 from replay.report import words
-from replay.report.distributions import lead_times, peak_loads
-from replay.report.overview import featured_policy, overview
+from replay.report.overview import featured_policy, lead_times, overview, peak_loads
 from replay.report.risk import reliability, trade
 from replay.report.timeline import timeline
 from scheduler.console import progress

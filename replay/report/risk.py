@@ -17,7 +17,7 @@ from replay.scoring import Score, Truth, score
 from scheduler.core.arrays import Texts
 from scheduler.core.settings import Settings
 
-#: Each costs a replay.
+#: The values of `--min-risk` to try. Each costs a replay.
 _THRESHOLDS = (0.05, 0.15, 0.6, 0.99)
 #: A bin with fewer predictions than this is drawn hollow.
 FEW_PAIRS = 100
@@ -127,7 +127,7 @@ def reliability(
 
 
 def verdict(bins: Sequence[Bin]) -> str:
-    """Each dot counts once. By number, the many pairs near 0, which are never scheduled, would decide it."""
+    """Bins count equally. Weighted by size, the many pairs near 0, never scheduled, would dominate."""
     gaps = np.array([group.predicted - group.observed for group in bins if group.pairs >= FEW_PAIRS])
     if not len(gaps):
         return "That is too few to judge the model by."

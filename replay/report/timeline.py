@@ -80,7 +80,7 @@ def timeline(
 
 
 def _busy_user(comparison: Comparison) -> str | None:
-    """Chosen by the baseline alone, so that the choice flatters no other policy."""
+    """Chosen by the baseline alone, so that the choice favours no other policy."""
     peaks = comparison.scores[BASELINE].peaks
     order = np.argsort(peaks, kind="stable")
     exposed = order[peaks[order] > 0]

@@ -2,8 +2,7 @@
 
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 
-#: Each unit, and how many of it there must be before it reads better than the next smaller.
-_UNITS = (("year", 365 * DAY, 2), ("day", DAY, 2), ("hour", HOUR, 2), ("minute", MINUTE, 2))
+_UNITS = {"year": 365 * DAY, "day": DAY, "hour": HOUR, "minute": MINUTE}
 
 
 def counted(count: int, noun: str) -> str:
@@ -22,14 +21,9 @@ def percent(share: float) -> str:
 
 
 def duration(microseconds: float) -> str:
-    name, size = next(
-        (
-            (name, size)
-            for name, size, least in _UNITS
-            if microseconds >= least * size or microseconds == size
-        ),
-        ("second", SECOND),
-    )
+    """In the largest unit of which there is exactly one or at least two: 90 minutes, not 1.5 hours."""
+    fitting = (unit for unit in _UNITS.items() if microseconds >= 2 * unit[1] or microseconds == unit[1])
+    name, size = next(fitting, ("second", SECOND))
     amount = microseconds / size
     number = f"{amount:,.0f}" if amount >= 10 else f"{amount:.2g}"
     return f"{number} {name}{'' if number == '1' else 's'}"

@@ -1,7 +1,9 @@
-"""The independent judge: it knows the graph, the events and the deliveries, and nothing of the engine."""
+"""Works out exposures from the graph and the events alone, and scores deliveries against them.
 
-from replay.scoring.judge import score
-from replay.scoring.measures import Score, Violations
+Of `replay` it may import `recording`. It never imports the engine, so that it can catch the engine's errors.
+"""
+
+from replay.scoring.judge import Score, Violations, score
 from replay.scoring.truth import NOT_EVER, Truth
 
 __all__ = ["NOT_EVER", "Score", "Truth", "Violations", "score"]

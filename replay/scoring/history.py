@@ -1,11 +1,13 @@
-"""A recording rearranged for judging: who follows whom when, who is guarded when, and each claim's lives.
+"""A recording indexed for scoring: who follows whom when, who is guarded when, and each claim's `Life`.
 
-The engine steps through events and keeps state. This shares none of that code or method: every fact is
-a span of steps, and an exposure is the first step at which three spans overlap.
+Time here is the step, an event's place in the recording, since events at one instant still have an order.
+The engine goes through events and keeps state. This shares none of that code or method: every fact is
+a span of steps, and an exposure is the first step at which a share, a follow and a guard all hold.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +15,90 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from replay.recording import Recording
-from replay.scoring.spans import END, Links, Spans, held
 from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts
 from scheduler.core.events import Change, Follow, Guard, Retract, Shares, Unfollow, Unguard
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph
+
+#: The steps before the first event and after the last.
+START, END = -1, int(np.iinfo(np.int32).max)
+
+
+class Spans(NamedTuple):
+    """Row by row, a user and when something is true of them: from step `since` to just before `until`."""
+
+    users: Ints
+    since: Ints
+    until: Ints
+
+    @classmethod
+    def join(cls, *parts: "Spans") -> "Spans":
+        return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+    @classmethod
+    def always(cls, users: Ints) -> "Spans":
+        """The two constant columns take no memory."""
+        return cls(users, *(np.broadcast_to(np.int32(step), len(users)) for step in (START, END)))
+
+    def where(self, rows: Bools | Longs) -> "Spans":
+        return Spans(self.users[rows], self.since[rows], self.until[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """A graph whose edges come and go: those from user `u` are rows `indptr[u] : indptr[u + 1]` of `to`."""
+
+    indptr: Ints
+    to: Spans
+
+    @classmethod
+    def of(cls, user_count: int, sources: Ints, to: Spans) -> "Links":
+        order = np.argsort(sources, kind="stable")
+        indptr = np.searchsorted(sources[order], np.arange(user_count + 1)).astype(np.int32)
+        return cls(indptr, to.where(order))
+
+    def into(self, wanted: Bools) -> "Links":
+        """Only the links to these users."""
+        if wanted.all():
+            return self
+        kept = np.flatnonzero(wanted[self.to.users])
+        return Links(np.searchsorted(kept, self.indptr).astype(np.int32), self.to.where(kept))
+
+    def cross(self, spans: Spans) -> tuple[Longs, Spans]:
+        """Where each span leads while both it and the link hold, and the row that each result came from."""
+        first = self.indptr[spans.users]
+        counts = self.indptr[spans.users + 1] - first
+        rows = np.repeat(np.arange(len(counts)), counts)
+        links = self.to.where(np.arange(len(rows)) + (first - (np.cumsum(counts) - counts))[rows])
+        since, until = np.maximum(spans.since[rows], links.since), np.minimum(spans.until[rows], links.until)
+        reached, overlap = Spans(links.users, since, until), since < until
+        return (rows, reached) if overlap.all() else (rows[overlap], reached.where(overlap))
+
+    def touches(self, spans: Spans) -> Bools:
+        """By span, whether any link leads on from it."""
+        touched = np.zeros(len(spans.users), np.bool_)
+        touched[self.cross(spans)[0]] = True
+        return touched
+
+
+def held(at_start: bool, switches: Iterable[tuple[int, bool]]) -> Iterator[tuple[int, int]]:
+    """The spans in which something is on, from the steps at which it was switched on or off."""
+    since = START if at_start else None
+    for step, on in switches:
+        if on and since is None:
+            since = step
+        elif not on and since is not None:
+            yield since, step
+            since = None
+    if since is not None:
+        yield since, END
 
 
 class Life(NamedTuple):
     """A claim from a first share until it is forgotten or retracted."""
 
     claim: str
+    #: The time of that first share.
     born: int
     #: The last instant at which an event can still find it remembered.
     ended: int
@@ -53,6 +128,10 @@ class History:
             front = self._merged(Spans.join(front, self.follows.cross(front)[1]))
         reached = self._merged(self._audience.cross(front)[1])
         return self._firsts(self.guards.cross(reached)[1])
+
+    def first_lives(self) -> list[Life]:
+        """Each claim's oldest life. A claim that is forgotten and shared again has not started again."""
+        return list({life.claim: life for life in reversed(self.lives)}.values())
 
     def _merged(self, spans: Spans) -> Spans:
         """Fewer rows that cover the same steps: of a user's spans that last to the end, one is enough."""
@@ -95,19 +174,11 @@ class History:
 
 def _split(recording: Recording) -> tuple[Shares, Ints, dict[int, Change], Longs]:
     """All shares and their steps, the other events by step, and the time of every step."""
-    runs, changes, step = [Shares.of([])], {}, 0
+    shares, changes, step = recording.shares(), {}, 0
     for batch in recording.events:
-        if isinstance(batch, Shares):
-            runs.append(batch)
-            step += len(batch)
-        else:
+        if not isinstance(batch, Shares):
             changes[step] = batch
-            step += 1
-    shares = Shares(
-        pa.concat_arrays([run.users for run in runs]),
-        pa.concat_arrays([run.claims for run in runs]),
-        np.concatenate([run.times for run in runs]),
-    )
+        step += len(batch) if isinstance(batch, Shares) else 1
     steps = np.delete(np.arange(step, dtype=np.int32), list(changes))
     times = np.empty(step, np.int64)
     times[steps] = shares.times

@@ -1,33 +1,131 @@
-"""Deliveries against the truth, as they stream by. It keeps eight bytes or less for each delivery.
+"""Scores one run's deliveries against the `Truth`, keeping eight bytes or less for each delivery.
 
-A tick closes after the events at its instant, so a scheduled delivery is later than a share with the
-same time, while the other deliveries are simultaneous with it. Hence the moment: twice the time, and one
-more if scheduled.
+docs/replay.md defines each measure. A tick closes after the events at its instant, so a scheduled delivery
+is later than a share with the same time, while the other deliveries are simultaneous with it. To order
+them, a *moment* is twice the time, plus one if the delivery is scheduled.
 """
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.scoring.measures import Score, Violations
-from replay.scoring.spans import Spans
+from replay.scoring.history import Spans
 from replay.scoring.truth import NOT_EVER, Truth
 from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.network.ids import IdTable
 from scheduler.core.settings import Settings
-from scheduler.core.units import NEVER
+from scheduler.core.units import NEVER, SECOND
 
 _ROWS_AT_ONCE = 65_536
 
 
+class Violations(NamedTuple):
+    """Breaches of the guarantee."""
+
+    #: Exposures whose prebunk came after them, or never.
+    late: int = 0
+    #: Prebunks beyond the first for one user, while the claim was remembered.
+    repeated: int = 0
+    #: Prebunks for a claim that the user had already shared.
+    after_share: int = 0
+    #: Prebunks for a user who was not guarded, or for a claim that was not active.
+    stray: int = 0
+
+    @property
+    def total(self) -> int:
+        return sum(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A ratio whose denominator is 0 is given as 0. Durations are in microseconds."""
+
+    tick: int
+    #: The peak load of each user in `Truth.guarded`.
+    peaks: Doubles
+    #: Deliveries by the label of their reason.
+    reasons: dict[str, int]
+    exposures: int
+    #: For each exposure that had its prebunk in time, how long before.
+    lead_times: Longs
+    #: First shares of a claim by guarded users; those after a prebunk; those with no exposure or prebunk.
+    shares: int
+    shares_preceded: int
+    unreachable: int
+    #: Prebunks that no exposure followed.
+    unneeded: int
+    violations: Violations
+
+    @property
+    def peak_load(self) -> float:
+        """The mean over guarded users."""
+        return _ratio(float(self.peaks.sum()), len(self.peaks))
+
+    @property
+    def deliveries(self) -> int:
+        return sum(self.reasons.values())
+
+    @property
+    def deliveries_per_user(self) -> float:
+        return _ratio(self.deliveries, len(self.peaks))
+
+    @property
+    def warned(self) -> int:
+        """Exposures whose prebunk came at least one tick ahead."""
+        return int(np.count_nonzero(self.lead_times >= self.tick))
+
+    @property
+    def warned_share(self) -> float:
+        return _ratio(self.warned, self.exposures)
+
+    @property
+    def median_lead(self) -> int | None:
+        """Over the warned exposures, if there are any."""
+        leads = self.lead_times[self.lead_times >= self.tick]
+        return round(float(np.median(leads))) if len(leads) else None
+
+    @property
+    def preceded_share(self) -> float:
+        return _ratio(self.shares_preceded, self.shares)
+
+    @property
+    def unneeded_share(self) -> float:
+        return _ratio(self.unneeded, self.deliveries)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        lead = self.median_lead
+        return {
+            "peak_load": self.peak_load,
+            "max_peak_load": float(self.peaks.max(initial=0)),
+            "deliveries": self.deliveries,
+            "deliveries_by_reason": self.reasons,
+            "exposures": self.exposures,
+            "warned": self.warned,
+            "warned_share": self.warned_share,
+            "median_lead_seconds": None if lead is None else lead / SECOND,
+            "shares": self.shares,
+            "shares_preceded": self.shares_preceded,
+            "unreachable": self.unreachable,
+            "unneeded": self.unneeded,
+            "violations": self.violations._asdict(),
+        }
+
+
+def _ratio(part: float, whole: int) -> float:
+    return part / whole if whole else 0.0
+
+
 def score(truth: Truth, settings: Settings, deliveries: Iterable[Deliveries]) -> Score:
-    """Judge one run. Its outputs must follow each other in time; within one, any order will do."""
+    """Score one run. Its outputs must follow each other in time; within one, any order will do."""
     judge = _Judge(truth, settings)
     for part in _gathered(deliveries):
-        judge.hear(part)
-    return judge.verdict()
+        judge.add(part)
+    return judge.result()
 
 
 def _gathered(deliveries: Iterable[Deliveries]) -> Iterator[Deliveries]:
@@ -50,7 +148,7 @@ class _Judge:
         self._tick = settings.tick
         self._log_decay = math.log(settings.beta) / settings.tick
         self._lives = _LifeIndex(truth)
-        #: The deliverer's numbering of users, and the truth's number for each.
+        #: The numbering of users in the deliveries, and the truth's number for each.
         self._their_names: IdTable | None = None
         self._numbers = np.zeros(0, np.int32)
         self._last = np.full(len(truth.names), NEVER, np.int64)
@@ -58,11 +156,11 @@ class _Judge:
         #: By row of the truth, the moment of its first delivery.
         self._first = np.full(len(truth.keys), 2 * NOT_EVER, np.int64)
         #: The keys of the deliveries that have no row: the user was never exposed and never shared.
-        self._idle = [np.zeros(0, np.int64)]
+        self._rowless = [np.zeros(0, np.int64)]
         self._reasons = np.zeros(len(Reason), np.int64)
         self._matched = self._after_share = self._stray = 0
 
-    def hear(self, deliveries: Deliveries) -> None:
+    def add(self, deliveries: Deliveries) -> None:
         truth = self._truth
         order = np.argsort(deliveries.rows["time"], kind="stable")
         times, reasons = deliveries.rows["time"][order], deliveries.rows["reason"][order]
@@ -78,29 +176,29 @@ class _Judge:
         self._stray += int(np.count_nonzero(~proper))
 
         keys = truth.key(lives, users)
-        # Sorted keys make the search walk through memory instead of jumping about.
+        # The search is faster for sorted keys, since it then reads memory in order.
         chosen = np.flatnonzero(proper)
         chosen = chosen[np.argsort(keys[chosen])]
         rows = np.searchsorted(truth.keys, keys[chosen])
         found = rows < len(truth.keys)
         found[found] = truth.keys[rows[found]] == keys[chosen[found]]
-        self._idle.append(keys[chosen[~found]])
+        self._rowless.append(keys[chosen[~found]])
 
         rows, chosen = rows[found], chosen[found]
-        # At the instant of the user's own share, only a real exposure shows that a prebunk came first.
+        # A prebunk at the instant of the user's own share counts as earlier only if they were exposed.
         unfounded = (reasons[chosen] == Reason.EXPOSED) & (truth.exposed[rows] == NOT_EVER)
         moments = moments[chosen] + unfounded
         self._after_share += int(np.count_nonzero(moments > 2 * truth.shared[rows]))
         self._matched += len(rows)
         np.minimum.at(self._first, rows, moments)
 
-    def verdict(self) -> Score:
+    def result(self) -> Score:
         truth, first = self._truth, self._first
-        idle = np.concatenate(self._idle)
-        self._idle.clear()
-        idle.sort()
-        repeated = np.count_nonzero(idle[1:] == idle[:-1]) + self._matched
-        del idle
+        rowless = np.concatenate(self._rowless)
+        self._rowless.clear()
+        rowless.sort()
+        repeated = np.count_nonzero(rowless[1:] == rowless[:-1]) + self._matched
+        del rowless
         repeated -= np.count_nonzero(first != 2 * NOT_EVER)
 
         exposed = truth.exposed != NOT_EVER
@@ -144,7 +242,7 @@ class _LifeIndex:
         self._numbers: dict[str, int] = {}
         claims = [self._numbers.setdefault(life.claim, len(self._numbers)) for life in truth.lives]
         born = np.array([life.born for life in truth.lives], np.int64)
-        self._births = np.sort(born)
+        self._starts = np.sort(born)
         self._keys = self._key(np.array(claims, np.int64), born)
         # The last entries serve the index -1, which stands for no life.
         self._claims = np.array([*claims, -1])
@@ -158,15 +256,15 @@ class _LifeIndex:
         return np.where((self._claims[lives] == claims) & (moments <= 2 * self._ended[lives]), lives, -1)
 
     def _key(self, claims: Longs, times: Longs) -> Longs:
-        """Sorts by claim, then by time. A time's rank among the births is all that matters, and it fits."""
-        return claims * (len(self._births) + 1) + np.searchsorted(self._births, times, side="right")
+        """Sorts by claim, then by time. To fit 64 bits, a time is given as its rank among lives' starts."""
+        return claims * (len(self._starts) + 1) + np.searchsorted(self._starts, times, side="right")
 
 
 @kernel
 def _add_loads(
     users: Ints, times: Longs, log_decay: float, last: Longs, load: Doubles, peak: Doubles
 ) -> bool:
-    """Pour each delivery into its user's leaky bucket. False if time ran backwards for one."""
+    """Add each delivery to its user's load. False if time ran backwards for one."""
     for row in range(len(users)):
         user = users[row]
         if user < 0:

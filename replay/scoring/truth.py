@@ -3,8 +3,7 @@
 import numpy as np
 
 from replay.recording import Recording
-from replay.scoring.history import History, Life
-from replay.scoring.spans import END, Spans
+from replay.scoring.history import END, History, Life, Spans
 from scheduler.core.arrays import Bools, Ints, Longs, Texts
 from scheduler.core.settings import Settings
 

@@ -1,1 +1,1 @@
-"""Where recordings come from: plain files, published sets of cascades, and simulation."""
+"""Recordings from files, published datasets and simulation. Of `replay` it may import `recording`."""

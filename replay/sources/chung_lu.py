@@ -33,29 +33,29 @@ def scale_for(users: int, mean_degree: float, gamma: float) -> float:
 def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> LoadedGraph:
     """Draw each mutual link independently, in time proportional to their number.
 
-    Pairs with a chance p of a half or more are few, and each gets its own coin. The others are hit by a
-    Poisson number of darts with mean p ln 4, which is often enough for any p up to a half, and a pair
-    that was hit is kept with the chance that makes the total exactly p.
+    Pairs with a chance p of a half or more are few, and each is decided by a draw of its own. Any other is
+    proposed a Poisson number of times with mean p ln 4, so at least once with a chance of p or more, and a
+    proposed pair is kept with the chance that makes the total exactly p.
     """
     users, total = len(weights), weights.sum()
     _check_size(total / 2)
     left, right = _pairs_from(weights, 0.5)
     kept = rng.random(len(left)) < weights[left] * weights[right] / total
 
-    darts = rng.choice(users, (2, rng.poisson(total * math.log(4) / 2)), p=weights / total)
-    low, high = np.divmod(_distinct(darts.min(axis=0) * users + darts.max(axis=0)), users)
+    proposals = rng.choice(users, (2, rng.poisson(total * math.log(4) / 2)), p=weights / total)
+    low, high = np.divmod(_distinct(proposals.min(axis=0) * users + proposals.max(axis=0)), users)
     chance = weights[low] * weights[high] / total
-    hit = -np.expm1(-chance * math.log(4))
+    proposed = -np.expm1(-chance * math.log(4))
     thinned = (low != high) & (high >= _partner_counts(weights, 0.5)[low])
-    thinned &= rng.random(len(low)) * hit < chance
+    thinned &= rng.random(len(low)) * proposed < chance
 
     left, right = np.concatenate([left[kept], low[thinned]]), np.concatenate([right[kept], high[thinned]])
     return _mutual(users, left, right, np.full(len(left), probability, np.float32))
 
 
-def as_printed(weights: Doubles, pruned_below: float = PRUNED_BELOW) -> LoadedGraph:
+def as_printed(weights: Doubles) -> LoadedGraph:
     """The paper's graph: every likely enough pair is linked, and its chance is the edge's probability."""
-    left, right = _pairs_from(weights, pruned_below)
+    left, right = _pairs_from(weights, PRUNED_BELOW)
     chance = np.minimum(weights[left] * weights[right] / weights.sum(), 1)
     return _mutual(len(weights), left, right, chance.astype(np.float32))
 

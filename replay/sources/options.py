@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from replay.recording import Recording
-from replay.sources import cascades, wico
-from replay.sources.datasets import DEFAULT_STARTS, Starts
+from replay.sources.datasets import DEFAULT_STARTS, Starts, is_wico, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
 from scheduler.core.errors import InputError
 from scheduler.formats.files.events import read_events
@@ -51,13 +50,13 @@ def _read_dataset(folder: Path, source: SourceOptions, reading: Reading) -> Reco
     if not folder.is_dir():
         raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
     starts = Starts(source.window, source.seed)
-    if cascades.recognises(folder):
-        return cascades.read_cascades(folder, starts, reading)
+    if (folder / "cascades.txt").is_file():
+        return read_cascades(folder, starts, reading)
     if (folder / "graph.csv").is_file() and (folder / "events.jsonl").is_file():
         graph = read_graph(folder / "graph.csv", reading)
         return Recording(graph, read_events(folder / "events.jsonl", reading), folder.resolve().name)
-    if wico.recognises(folder):
-        return wico.read_wico(folder, starts, reading, all_classes=source.all_classes)
+    if is_wico(folder):
+        return read_wico(folder, starts, reading, all_classes=source.all_classes)
     raise InputError(
         f"{folder}: not a known layout. Expected WICO's [CLASS/][N/]nodes.csv with edges.txt, "
         "cascades.txt with edges.txt, or graph.csv with events.jsonl"

@@ -34,9 +34,8 @@ class Part(NamedTuple):
 
 
 def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
-    """The claims are shuffled by `seed` and dealt out in turn. Events other than shares all stay."""
-    runs = [batch for batch in recording.events if isinstance(batch, Shares)]
-    claims = {claim for run in runs for claim in pc.unique(run.claims).to_pylist()}
+    """The claims are shuffled by `seed` and assigned to the parts in turn. Events other than shares stay."""
+    claims = pc.unique(recording.shares().claims).to_pylist()
     shuffled = sorted(claims, key=lambda claim: blake2b(f"part:{seed}:{claim}".encode()).digest())
     chosen = texts(c for place, c in enumerate(shuffled) if part.first <= place % part.total + 1 <= part.last)
     events: list[Batch] = []

@@ -1,9 +1,7 @@
 """The named simulated streams. Change one with `dataclasses.replace`."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -118,9 +116,7 @@ class LoadTest:
 BURST = Outbreak("burst")
 STEADY = Outbreak("steady", rate=0.5)
 PLATFORM = LoadTest("platform")
-SCENARIOS: Mapping[str, Outbreak | LoadTest] = MappingProxyType(
-    {"burst": BURST, "steady": STEADY, "platform": PLATFORM}
-)
+SCENARIOS: dict[str, Outbreak | LoadTest] = {"burst": BURST, "steady": STEADY, "platform": PLATFORM}
 
 
 def _first_tick(tick: int) -> int:

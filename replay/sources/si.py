@@ -45,9 +45,9 @@ class Simulator:
         arrival = np.full(graph.user_count, UNREACHED, np.int32)
         if immune is not None:
             arrival[immune] = -1
-        resistance = rng.standard_exponential(graph.edge_count, np.float32)
+        thresholds = rng.standard_exponential(graph.edge_count, np.float32)
         _spread(
-            graph.indptr, graph.followers, self._hazards, resistance, self._fading, origin, ticks, arrival
+            graph.indptr, graph.followers, self._hazards, thresholds, self._fading, origin, ticks, arrival
         )
         arrival[arrival < 0] = UNREACHED
         return arrival
@@ -61,7 +61,6 @@ class Simulator:
         tick: int,
         epoch: int = 0,
         origination: Doubles | None = None,
-        immune: Bools | None = None,
     ) -> Shares:
         """One claim from each tick in `starts`, up to tick `ticks`, in recorded order.
 
@@ -73,7 +72,7 @@ class Simulator:
         origins = rng.choice(self.graph.user_count, len(starts), p=chances)
         users, claims, times = ([np.zeros(0, np.int64)] for _ in range(3))
         for claim, (start, origin) in enumerate(zip(starts.tolist(), origins.tolist(), strict=True)):
-            arrival = self.cascade(origin, ticks - start, rng, immune)
+            arrival = self.cascade(origin, ticks - start, rng)
             sharers = np.flatnonzero(arrival != UNREACHED)
             users.append(sharers)
             claims.append(np.full(len(sharers), claim))
@@ -91,13 +90,13 @@ def _spread(
     indptr: Ints,
     followers: Ints,
     hazard: Floats,
-    resistance: Floats,
+    thresholds: Floats,
     fading: float,
     origin: int,
     ticks: int,
     arrival: Ints,
 ) -> None:
-    """Lower `arrival` to the shortest paths. An edge gives way once its hazards sum to its resistance."""
+    """Fill in `arrival`. An edge is crossed once its hazards sum to its threshold."""
     # Each edge queues at most one entry. `latest[tick]` is the newest, and `before` links to the others.
     latest = np.full(ticks + 1, -1, np.int32)
     before = np.empty(len(followers) + 1, np.int32)
@@ -113,7 +112,7 @@ def _spread(
                 continue
             for edge in range(indptr[user], indptr[user + 1]):
                 follower = followers[edge]
-                wait = float(resistance[edge] / hazard[edge])
+                wait = float(thresholds[edge] / hazard[edge])
                 if fading:
                     wait = -math.log1p(-wait * lost) / fading if wait * lost < 1 else math.inf
                 if wait < min(arrival[follower] - 1, ticks) - now:

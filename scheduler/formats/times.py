@@ -54,10 +54,6 @@ _SPELLINGS = (
 )
 
 
-class AmbiguousDateError(InputError):
-    """The day cannot be told from the month. Another date in the same file may settle it."""
-
-
 def parse_time(value: str | float | datetime, date_order: DateOrder | None = None) -> int:
     """Microseconds since the Unix epoch. A time without a zone is UTC."""
     time = None
@@ -83,7 +79,7 @@ def date_order_of(text: str) -> DateOrder | None:
 
 
 def to_datetime(time: int) -> datetime:
-    """In UTC. An estimate that lies beyond the end of time is given as that end."""
+    """In UTC. An estimate later than `END_OF_TIME` is given as that time."""
     return EPOCH + MICROSECOND * min(time, END_OF_TIME)
 
 
@@ -129,7 +125,7 @@ def _proven_order(match: re.Match[str]) -> DateOrder | None:
 def _month_is_first(match: re.Match[str], date_order: DateOrder | None) -> bool:
     order = date_order or _proven_order(match)
     if order is None and int(match["day"]) != int(match["month"]):
-        raise AmbiguousDateError(
+        raise InputError(
             f"{shown(match[0])} could have the day or the month first; "
             "write it as 2026-01-31T12:00:00Z or, for a file, give --date-order dmy or mdy"
         )

@@ -9,11 +9,11 @@
     @with_options
     def serve(http: HttpOptions, verbose: bool = False) -> None: ...
 
-A flag beats a variable, which beats the file, which beats the default. May import `formats` and `core`.
+The first that is given counts: flag, variable, file, default. May import `formats` and `core`.
 """
 
-from scheduler.options.base import Duration, Options, Time, option
-from scheduler.options.commands import with_options
+from scheduler.options.base import Duration, Options, option
 from scheduler.options.groups import ReadingOptions, SchedulingOptions
+from scheduler.options.sources import with_options
 
-__all__ = ["Duration", "Options", "ReadingOptions", "SchedulingOptions", "Time", "option", "with_options"]
+__all__ = ["Duration", "Options", "ReadingOptions", "SchedulingOptions", "option", "with_options"]

@@ -10,13 +10,11 @@ from typing import Annotated, Any, ClassVar, Literal, TypeAlias, Union, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 from pydantic.fields import FieldInfo
 
-from scheduler.formats.times import format_duration, parse_duration, parse_time
+from scheduler.formats.times import format_duration, parse_duration
 
 _DURATION = BeforeValidator(lambda value: parse_duration(value) if isinstance(value, str) else value)
-_TIME = BeforeValidator(lambda value: parse_time(value) if isinstance(value, str) else value)
-#: Microseconds. A user writes `60s`, or `2026-01-01T00:00:00Z`.
+#: Microseconds. A user writes `60s`.
 Duration: TypeAlias = Annotated[int, _DURATION]
-Time: TypeAlias = Annotated[int, _TIME]
 
 
 class Options(BaseModel):
@@ -25,7 +23,7 @@ class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     #: The heading of the group's own fields in `--help`.
     panel: ClassVar[str] = "Options"
-    #: Pairs of fields that stand for each other. If both are given, a flag drops a file's value, and so on.
+    #: Pairs of fields that exclude each other. A flag for one drops a variable or a key for the other.
     rivals: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @classmethod
@@ -85,7 +83,7 @@ class Declared:
         extra = self.field.json_schema_extra
         if isinstance(extra, dict) and extra.get("metavar"):
             return str(extra["metavar"])
-        kinds = {_DURATION: "DURATION", _TIME: "TIME", dict: "KEY=VALUE", Path: "FILE", int: "N", float: "X"}
+        kinds = {_DURATION: "DURATION", dict: "KEY=VALUE", Path: "FILE", int: "N", float: "X"}
         return "NAME" if self.choices else next((kinds[kind] for kind in kinds if self.holds(kind)), "TEXT")
 
     @property

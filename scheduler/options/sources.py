@@ -1,14 +1,17 @@
-"""Where an option's value comes from. An error names that place."""
+"""Where an option's value comes from: a typer flag, a variable or a file. An error names that place."""
 
 import difflib
+import functools
+import inspect
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_type_hints
 
+import typer
 from pydantic import SecretStr, ValidationError
 
 from scheduler.core.errors import InputError
@@ -17,6 +20,12 @@ from scheduler.formats.reading import Reading
 from scheduler.formats.records.toml import read_toml
 from scheduler.options.base import Declared, Options
 
+_Result = TypeVar("_Result")
+_CONFIG_HELP = (
+    "A TOML file of options, keyed by their flags' names. A variable such as PREBUNK_TICK beats it, "
+    "and a flag beats both."
+)
+
 CONFIG_VARIABLE = "PREBUNK_CONFIG"
 
 _FILE, _VARIABLE, _FLAG = range(3)
@@ -24,11 +33,62 @@ _Group = TypeVar("_Group", bound=Options)
 _log = logging.getLogger(__name__)
 
 
+def with_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Replace each parameter that is an `Options` group by the group's flags, and add `--config`.
+
+    Other parameters are left to typer. A field that two groups share is one flag.
+    """
+    hints = get_type_hints(command, include_extras=True)
+    groups: dict[str, type[Options]] = {}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if type(hints[name]) is type(Options) and issubclass(hints[name], Options):
+            groups[name] = hints[name]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=hints[name]))
+    # The prefix keeps a field apart from a parameter of the same name.
+    flags = {f"flag_{item.name}": item for group in groups.values() for item in group.declared() if item.flag}
+    parameters += [_parameter(name, _annotation(item)) for name, item in flags.items()]
+    config = typer.Option("--config", metavar="FILE", help=_CONFIG_HELP, show_default=False)
+    parameters.append(_parameter("config_file", Annotated[Path | None, config]))
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> _Result:
+        given = {item.name: arguments.pop(name, None) for name, item in flags.items()}
+        sources = Sources(given, os.environ, arguments.pop("config_file", None))
+        return command(**arguments, **{name: sources.load(group) for name, group in groups.items()})
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def _parameter(name: str, annotation: object) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _annotation(item: Declared) -> object:
+    """Typer only collects text, or None if the flag is absent. The group does the checking."""
+    text = item.field.description or ""
+    if item.choices and not all(choice in text for choice in item.choices):
+        text += f" One of {', '.join(item.choices)}."
+    if item.field.is_required():
+        text += " Required."
+    elif item.default:
+        text += f" Default: {item.default}."
+    shared: dict[str, Any] = {"help": text, "rich_help_panel": item.panel, "show_default": False}
+    if item.holds(bool):
+        flag = f"--{item.key}/--no-{item.key}" if item.default else f"--{item.key}"
+        return Annotated[bool | None, typer.Option(flag, **shared)]
+    info = typer.Option(f"--{item.key}", metavar=item.metavar, **shared)
+    return Annotated[list[str] | None, info] if item.holds(list, tuple, dict) else Annotated[str | None, info]
+
+
 @dataclass(frozen=True)
 class _Given:
     value: Any
     where: str
-    #: The higher wins.
+    #: A value of higher rank overrides one of lower.
     rank: int
     #: What a relative path is relative to.
     folder: Path = Path()
@@ -83,7 +143,7 @@ def _read_config(path: Path, reading: Reading, known: Mapping[str, Declared]) ->
         key = re.sub(r"[_ ]", "-", spelling.strip().lower())
         where = f"{document.where(spelling)}: {key if key in known else shown(spelling)}"
         if isinstance(value, dict) and not (key in known and known[key].holds(dict)):
-            entries += value.items()  # A table such as [kafka] only groups its keys for the eye.
+            entries += value.items()  # A table such as [kafka] only groups keys for the reader.
         elif key not in known:
             close = difflib.get_close_matches(key, known, 1)
             raise InputError(f"{where}: no such option" + (f"; did you mean {close[0]}?" if close else ""))

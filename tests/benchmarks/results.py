@@ -19,11 +19,9 @@ from replay import guarding
 from replay.compare import Comparison, compare
 from replay.fitting import calibration, fit
 from replay.recording import Recording
-from replay.sources.cascades import read_cascades
-from replay.sources.datasets import Starts
+from replay.sources.datasets import Starts, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import BURST, STEADY
-from replay.sources.wico import read_wico
 from scheduler.core.arrays import Texts
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings

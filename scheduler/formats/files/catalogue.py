@@ -1,4 +1,4 @@
-"""The catalogue: what each claim's prebunk says."""
+"""The catalogue: what each claim's prebunk says. Fact-checkers publish theirs as schema.org ClaimReview."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +8,6 @@ import msgspec
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content
-from scheduler.formats.files.claimreview import claim_reviews
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.fields import parse_content, parse_id
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -32,6 +31,23 @@ _HEADINGS = Headings(
 )
 #: A line, the fields found there, and whether they come from a ClaimReview.
 _Entry = tuple[int, dict[str, Any], bool]
+
+#: For each field, where to look in a ClaimReview, the best first.
+_PLACES = {
+    "claim": ("itemReviewed.identifier", "identifier", "itemReviewed.@id", "claimReviewed"),
+    "title": ("headline", "name", "claimReviewed"),
+    "text": (
+        "reviewBody",
+        "text",
+        "description",
+        "reviewRating.ratingExplanation",
+        "reviewRating.alternateName",
+    ),
+    "link": ("url", "mainEntityOfPage", "@id"),
+    "language": ("inLanguage",),
+}
+#: Where JSON-LD puts the plain value of something that it has wrapped in an object.
+_WRAPPED = ("@value", "value", "alternateName", "name", "@id")
 
 
 def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
@@ -80,18 +96,43 @@ def _from_json(path: Path, first: str, blocks: Iterator[Block]) -> Iterator[_Ent
         for line, raw in objects:
             try:
                 value = msgspec.json.decode(raw)
-                reviews = list(claim_reviews(value))
+                reviews = list(_claim_reviews(value))
             except (msgspec.DecodeError, RecursionError) as error:
-                raise fault(
-                    path, line, f"not JSON: {str(error).removeprefix('JSON is malformed: ')}"
-                ) from None
+                cause = str(error).removeprefix("JSON is malformed: ")
+                raise fault(path, line, f"not JSON: {cause}") from None
             if not isinstance(value, dict):
                 raise fault(path, line, f"expected a JSON object, not {shown(value)}")
             yield from ((line, review, True) for review in reviews)
             if not reviews:
-                values = list(value.values())
-                yield (
-                    line,
-                    {name: values[place] for name, place in _HEADINGS.find(list(value)).items()},
-                    False,
-                )
+                yield line, _HEADINGS.renamed(value), False
+
+
+def _claim_reviews(value: object) -> Iterator[dict[str, Any]]:
+    """Each ClaimReview in a JSON value: alone, in a list, in a `@graph`, or in a DataFeed."""
+    if isinstance(value, dict):
+        if "claimReviewed" in value or any(
+            str(kind).endswith("ClaimReview") for kind in _many(value.get("@type"))
+        ):
+            yield {field: _first(value, places) for field, places in _PLACES.items()}
+            return
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _claim_reviews(item)
+
+
+def _many(value: object) -> list[Any]:
+    """In JSON-LD, any property may have one value or a list of them."""
+    return value if isinstance(value, list) else [value]
+
+
+def _first(review: dict[str, Any], places: tuple[str, ...]) -> Any:
+    for place in places:
+        values = [review]
+        for key in place.split("."):
+            values = [item for value in values if isinstance(value, dict) for item in _many(value.get(key))]
+        for value in values:
+            plain = next(filter(None, map(value.get, _WRAPPED)), None) if isinstance(value, dict) else value
+            if plain not in (None, ""):
+                return plain
+    return None

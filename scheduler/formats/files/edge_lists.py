@@ -27,7 +27,7 @@ _UNNAMED = {
     "follower": "source source_id src from from_id from_node_id node1 id1",
     "followee": "target target_id dst dest destination to to_id to_node_id node2 id2 friend friend_id",
 }
-#: Beside other columns that make a pair, these are more likely counts.
+#: Tried last: if other columns name both ends, a column such as `followers` is more likely a count.
 _LOOSELY_NAMED = {
     "follower": f"{_NAMED['follower']} followers subscriber subscriber_id",
     "followee": f"{_NAMED['followee']} followees following following_id follows leader",

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +74,7 @@ class _Recording:
                     lines.append(line)
                     shares.append(share)
                 else:
-                    unusual.append((line, _with_usual_keys(decode_object(raw))))
+                    unusual.append((line, _HEADINGS.renamed(decode_object(raw))))
             except InputError as error:
                 raise fault(self._path, line, error) from None
         if shares:
@@ -96,7 +95,7 @@ class _Recording:
             self._add(Shares(users, claims, self._times.column(rows, "time")), rows.lines)
 
     def _add_records(self, records: list[tuple[int, dict[str, Any]]]) -> None:
-        """The slow way, for each line and its fields."""
+        """Parse events one by one: changes, and shares in an unusual form."""
         self._times.learn(fields.get("time") for _, fields in records)
         lines, shares = [], []
         for line, fields in records:
@@ -136,7 +135,7 @@ class _Recording:
             )
 
     def batches(self) -> list[Batch]:
-        # Each change stands in the columns under its sort key, so that one stable sort places them all.
+        # Each change gets a row with its sort key, so that one stable sort orders changes and shares.
         keys = Shares.of(
             [Share(user, claim, time) for time, user, claim in map(recorded_order, self._changes)]
         )
@@ -169,17 +168,6 @@ class _Recording:
             batches.append(self._changes[order[place]])
             start = place + 1
         return [*batches, shares[start:]] if start < len(shares) else batches
-
-
-def _with_usual_keys(fields: dict[str, Any]) -> dict[str, Any]:
-    """A file's keys may be spelled as a table's headings may."""
-    values = list(fields.values())
-    return {name: values[place] for name, place in _places(tuple(fields)).items()}
-
-
-@lru_cache(maxsize=64)
-def _places(keys: tuple[str, ...]) -> dict[str, int]:
-    return _HEADINGS.find(keys)
 
 
 def write_events(batches: Iterable[Batch], path: Path) -> None:

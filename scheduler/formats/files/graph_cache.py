@@ -112,7 +112,7 @@ def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
     same_file = entry.name.rpartition("-")[0]
     others = sorted(set(folder.glob(_ENTRY)) - {entry}, key=lambda other: -other.stat().st_mtime)
     kept = [other for other in others if not other.name.startswith(same_file)][: MAX_ENTRIES - 1]
-    # A process that was killed while writing leaves its part behind.
+    # A process that was killed while writing leaves its temporary file behind.
     abandoned = [
         part for part in folder.glob(f".{_ENTRY}.*.part") if part.stat().st_mtime < time.time() - 600
     ]

@@ -6,14 +6,13 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files.edge_lists import read_edge_list
 from scheduler.formats.files.graph_cache import cached
 from scheduler.formats.files.networkx_graphs import is_network_file, read_network
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.tables import first_content
-from scheduler.formats.records.text import read_blocks
+from scheduler.formats.records.text import fault, read_blocks
 from scheduler.formats.records.writing import ROWS_AT_ONCE, id_cells, replacing, write_lines
 
 
@@ -28,13 +27,13 @@ def read_graph(path: Path, reading: Reading = DEFAULT_READING) -> LoadedGraph:
 def _parse(path: Path, reading: Reading) -> LoadedGraph:
     first, blocks = first_content(read_blocks(path, reading))
     if not first:
-        raise InputError(f"{path}, line 1: the file is empty; a graph begins with follower,followee")
+        raise fault(path, 1, "the file is empty; a graph begins with follower,followee")
     head = next(blocks)
     blocks = chain([head], blocks)
     if is_network_file(head.data[:4096].decode(errors="ignore")):
         return read_network(path, "".join(block.data.decode() for block in blocks), reading)
     if first.startswith(('{"', "[{")) or first in ("{", "["):
-        raise InputError(f"{path}, line 1: this is JSON; a graph is an edge list, GraphML, GEXF or GML")
+        raise fault(path, 1, "this is JSON; a graph is an edge list, GraphML, GEXF or GML")
     return read_edge_list(path, blocks, reading)
 
 

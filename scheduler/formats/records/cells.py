@@ -18,7 +18,7 @@ COMMENT_MARKS = ("#", "%", "//", "```")
 
 #: Cells of one record that span lines. The record is split anew for each, so this bounds that work.
 _MAX_OPEN_CELLS = 100
-#: `#tag` may be an id, but `# tag` is a remark.
+#: `#tag` may be an id, but `# tag` is a remark: a line that is certainly a comment.
 _REMARK = re.compile(r"(?:#+|%+|//+)(?:$|\s|[-=*]{2})|[#%]{2}|```")
 
 

@@ -17,7 +17,7 @@ from scheduler.formats.limits import END_OF_TIME, MAX_ID_LENGTH, shown
 from scheduler.formats.messages.fields import parse_id
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.tables import Rows
-from scheduler.formats.records.writing import unshielded
+from scheduler.formats.records.writing import unescaped
 from scheduler.formats.times import date_order_of, parse_time
 
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
@@ -35,7 +35,7 @@ def _all_match(column: Texts, pattern: str) -> bool:
 
 
 def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.generic]) -> NDArray[Any]:
-    """The slow way: each distinct text once."""
+    """Parse in Python, each distinct text once."""
     encoded = rows.columns[name].dictionary_encode()
     values = np.empty(len(encoded.dictionary), kind)
     for place, text in enumerate(encoded.dictionary.to_pylist()):
@@ -48,11 +48,11 @@ def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.ge
 
 
 class IdReader:
-    """One file's ids. It warns, once for each kind, of what a spreadsheet has done or made necessary."""
+    """One file's ids. It warns once of ids that a spreadsheet rounded, and once of escaped ones."""
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self._path, self._reading = path, reading
-        self._has_warned = self._has_unshielded = False
+        self._has_warned = self._has_unescaped = False
 
     def column(self, rows: Rows, name: str) -> Texts:
         column = self.cells(rows, name)
@@ -67,12 +67,12 @@ class IdReader:
     def cells(self, rows: Rows, name: str) -> Texts:
         """A column in which an id may be missing."""
         cells = rows.columns[name]
-        ids: Texts = unshielded(cells)
-        if ids is not cells and not self._has_unshielded and not ids.equals(cells):
-            self._has_unshielded, row = True, pc.index(pc.equal(ids, cells), False).as_py()
+        ids: Texts = unescaped(cells)
+        if ids is not cells and not self._has_unescaped and not ids.equals(cells):
+            self._has_unescaped, row = True, pc.index(pc.equal(ids, cells), False).as_py()
             self._reading.warn(
                 f"{self._path}, line {rows.lines[row]}: the apostrophe in {shown(cells[row].as_py())} is "
-                "taken for a shield against spreadsheet formulas and removed; double it to keep it"
+                "taken for a spreadsheet's formula escape and removed; double it to keep it"
             )
         return ids
 

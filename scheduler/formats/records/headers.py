@@ -3,11 +3,12 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import Reading
@@ -30,7 +31,7 @@ class Headings:
     required: Sequence[str]
     #: Their order in a file that has no header. Empty if a header is needed.
     order: Sequence[str] = ()
-    #: Those whose absence is suspicious if another heading is nearly theirs.
+    #: Optional columns. If one is absent and another heading is close to its name, that gets a warning.
     expected: Sequence[str] = ()
 
     @cached_property
@@ -51,6 +52,15 @@ class Headings:
         ranked = sorted(((found[1], place, found[0]) for found, place in known if found), reverse=True)
         return {name: place for _, place, name in ranked}
 
+    def renamed(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """The wanted fields of a JSON object, whose keys may be spelled as a table's headings may."""
+        values = list(fields.values())
+        return {name: values[place] for name, place in self._find_cached(tuple(fields)).items()}
+
+    @cached_property
+    def _find_cached(self) -> Callable[[tuple[str, ...]], dict[str, int]]:
+        return lru_cache(maxsize=64)(self.find)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -64,7 +74,7 @@ class Layout:
 
 
 def plain_heading(text: str) -> str:
-    """`Follower ID`, `follower_id` and `Time (UTC)` without their case, spacing and aside."""
+    """`Follower ID`, `follower_id` and `Time (UTC)` without their case, spacing and bracketed unit."""
     return re.sub(r"\((?:utc|gmt|unix|m?s)\)|[\s_.#-]", "", unicodedata.normalize("NFKC", text[:60]).lower())
 
 

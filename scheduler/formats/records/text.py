@@ -90,7 +90,7 @@ def read_blocks(path: Path, reading: Reading = DEFAULT_READING) -> Iterator[Bloc
                 data = decoder.decode(Block(line, data))
             if b"\0" in data:
                 raise fault(path, line + data.count(b"\n", 0, data.index(0)), "a NUL byte: this is not text")
-            if not data.isascii():  # Files that were joined have a byte-order mark at each seam.
+            if not data.isascii():  # Files that were joined have a byte-order mark where each began.
                 data = re.sub(rb"(?m)^(?:\xef\xbb\xbf)+", b"", data) if codecs.BOM_UTF8 in data else data
             yield Block(line, data)
             line += data.count(b"\n")

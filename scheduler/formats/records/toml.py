@@ -44,18 +44,16 @@ def read_toml(path: Path, reading: Reading = DEFAULT_READING) -> Document:
         with suppress(InputError):
             if Path(path).is_file():
                 document = _parsed(path, read_text(path, Reading(encoding="latin-1")))
-                if all(map(str.isascii, _texts(document.values))):
+                if _is_ascii(document.values):
                     return document
         raise
     return _parsed(path, text)
 
 
-def _texts(value: object) -> list[str]:
+def _is_ascii(value: object) -> bool:
     if isinstance(value, dict | list):
-        return [
-            text for item in (value.values() if isinstance(value, dict) else value) for text in _texts(item)
-        ]
-    return [str(value)]
+        return all(map(_is_ascii, value.values() if isinstance(value, dict) else value))
+    return str(value).isascii()
 
 
 def _parsed(path: Path, text: str) -> Document:

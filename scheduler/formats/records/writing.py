@@ -57,7 +57,7 @@ def id_cells(ids: Texts) -> Texts:
     return pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), quoted, cells)
 
 
-def unshielded(cells: Texts) -> Texts:
+def unescaped(cells: Texts) -> Texts:
     """Without the apostrophe that keeps a spreadsheet from running a cell."""
     if not pc.any(pc.starts_with(cells, "'")).as_py():
         return cells

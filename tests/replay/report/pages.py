@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 
 from replay.compare import compare
 from replay.recording import Recording
-from replay.report import write_report
+from replay.report.page import write_report
 from scheduler.core.arrays import texts
 from scheduler.core.events import Share, batched
 from scheduler.core.network.loaded_graph import LoadedGraph

@@ -2,10 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from replay.sources.cascades import read_cascades
-from replay.sources.datasets import Starts
+from replay.sources.datasets import Starts, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
-from replay.sources.wico import read_wico
 from scheduler.core.errors import InputError
 from scheduler.core.events import Share, unbatched
 from scheduler.core.units import DAY, SECOND

@@ -1,15 +1,14 @@
-"""The Chung-Lu graph on which simulated cascades grow like the recorded ones, as the paper tunes it."""
+"""What makes a simulation resemble a recording: who starts claims, and a graph on which they grow alike."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from replay.fitting.origination import Origination, by_rank
 from replay.scoring.history import History
 from replay.sources import chung_lu
 from replay.sources.si import UNREACHED, Simulator
-from scheduler.core.arrays import Doubles, Ints, Longs
+from scheduler.core.arrays import Doubles, Ints, Longs, Texts
 from scheduler.core.model import Model
 from scheduler.core.units import DAY
 
@@ -20,6 +19,40 @@ _BISECTIONS = 9
 _CASCADES = 60
 #: The graph has the recording's users, or if that is fewer, room for ten mean cascades within these bounds.
 _USERS = (2_000, 10_000)
+
+
+class Origination(NamedTuple):
+    """The paper's q_i: the users who started a claim, the most frequent first. Any other's rate is 0."""
+
+    users: Texts
+    #: Claims a tick, over the ticks from the first start to the last.
+    rates: Doubles
+    #: The part of all users who rank higher by followers.
+    standing: Doubles
+
+    @classmethod
+    def of(cls, history: History, tick: int) -> "Origination":
+        firsts = history.first_lives()
+        origins = [life.sharers.users[life.sharers.since.argmin()] for life in firsts]
+        ticks = [-(-life.born // tick) for life in firsts]
+        users, counts = np.unique(origins, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        followers = np.diff(history.follows.indptr)
+        ranks = np.argsort(np.argsort(-followers, kind="stable"))
+        return cls(
+            history.names.texts(users[order]),
+            counts[order] / (max(ticks) - min(ticks) + 1),
+            ranks[users[order]] / len(followers),
+        )
+
+    @property
+    def rate(self) -> float:
+        return float(self.rates.sum())
+
+
+def by_rank(rates: Doubles, standing: Doubles, user_count: int) -> Doubles:
+    """Origination rates carried over to a graph of another size, best-connected user first."""
+    return np.bincount((standing * user_count).astype(np.int64), rates, user_count).astype(np.float64)
 
 
 class Curve(NamedTuple):
@@ -34,8 +67,7 @@ class Curve(NamedTuple):
     def of(cls, history: History, tick: int) -> "Curve":
         """A claim counts towards the periods that ended before the recording did."""
         ticks = -(-history.times // tick)
-        firsts = {life.claim: life for life in reversed(history.lives)}.values()
-        shared = [ticks[life.sharers.since] for life in firsts]
+        shared = [ticks[life.sharers.since] for life in history.first_lives()]
         oldest = max(int(own.max() - own.min()) for own in shared)
         period = max(1, min(DAY // tick, oldest // _PERIODS))
         new, claims = np.zeros((2, _PERIODS))
@@ -58,7 +90,7 @@ class ChungLu(NamedTuple):
 
 
 def tune(curve: Curve, origination: Origination, model: Model, user_count: int) -> ChungLu:
-    """For each gamma, bisect on C until the curve is at the right height; then keep the best shape."""
+    """For each gamma, bisect on C until cascades are as large as recorded. Keep the closest curve."""
     users = min(user_count, int(np.clip(10 * curve.sharers[-1], *_USERS)))
     # If the graph cannot hold the cascades, the same part of its users is to be reached.
     goal = curve.sharers * (users / user_count if curve.sharers[-1] > users / 2 else 1)

@@ -1,0 +1,140 @@
+"""`run`, `compare` and `demo`: the commands that replay a recording and score the deliveries."""
+
+import io
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from replay.commands.outputs import prepared
+from replay.compare import compare
+from replay.recording import Recording
+from replay.run import replay
+from replay.scoring import Truth, score
+from replay.sources.options import SourceOptions, load
+from replay.sources.scenarios import BURST
+from replay.table import described, print_json, print_table
+from scheduler.console import progress
+from scheduler.core.arrays import Texts
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.events import unbatched
+from scheduler.core.planning.policies import POLICIES
+from scheduler.core.settings import Settings
+from scheduler.formats.messages.codec import encode_deliveries, encode_event
+from scheduler.options import Options, ReadingOptions, SchedulingOptions, option, with_options
+
+_DEMO_SCENARIO = replace(BURST, name="A small burst", users=500, guarded=100)
+_DEMO_SETTINGS = Settings(horizon=3, beta=0.5)
+
+
+class JsonOptions(Options):
+    json_: bool = option(False, "Print JSON instead of a table.")
+
+
+class RunOptions(JsonOptions):
+    deliveries: Path | None = option(None, "Write every delivery here, as JSON Lines.")
+
+
+@with_options
+def run_command(
+    source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: RunOptions
+) -> None:
+    """Replay a recording under one policy, and score the deliveries."""
+    reading, settings = files.reading(), scheduling.settings()
+    guarded, catalogue = scheduling.guarded(reading), scheduling.catalogue(reading)
+    path = output.deliveries and prepared(output.deliveries, source, scheduling)
+    with progress("Reading"):
+        recording = load(source, reading)
+        truth = Truth(recording, settings, guarded)
+    with progress("Replaying", recording.event_count) as advance:
+        deliveries = replay(recording, settings, guarded, catalogue=catalogue, advance=advance)
+        result = score(truth, settings, _written(deliveries, path) if path else deliveries)
+    if output.json_:
+        about = described(recording, settings, len(truth.guarded))
+        print_json(about | {"policy": settings.policy} | result.summary())
+    else:
+        print_table(recording, settings, {settings.policy: result})
+
+
+def _written(deliveries: Iterable[Deliveries], path: Path) -> Iterator[Deliveries]:
+    with path.open("wb") as file:
+        for part in deliveries:
+            file.writelines(value + b"\n" for _, value in encode_deliveries(part))
+            yield part
+
+
+class CompareOptions(JsonOptions):
+    report: Path | None = option(None, "Also write a self-contained HTML page here.")
+
+
+@with_options
+def compare_command(
+    source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: CompareOptions
+) -> None:
+    """Replay a recording under every policy, and show the scores beside the optimum."""
+    reading, settings = files.reading(), scheduling.settings()
+    guarded = scheduling.guarded(reading)
+    report = output.report and prepared(output.report, source, scheduling)
+    with progress("Reading"):
+        recording = load(source, reading)
+    _show_comparison(recording, settings, guarded, report, as_json=output.json_)
+
+
+def _show_comparison(
+    recording: Recording,
+    settings: Settings,
+    guarded: Texts | None,
+    report: Path | None,
+    *,
+    as_json: bool = False,
+) -> None:
+    with progress("Comparing", len(POLICIES) * recording.event_count) as advance:
+        comparison = compare(recording, settings, guarded, advance=advance)
+    if as_json:
+        print_json(described(recording, settings, len(comparison.truth.guarded)) | comparison.summary())
+    else:
+        print_table(recording, settings, comparison.scores, comparison.optimum)
+    if report:
+        from replay.report.page import write_report
+
+        sys.stdout.flush()
+        write_report(recording, settings, guarded, comparison, report)
+        print(f"The report is in {report}", file=sys.stderr)
+
+
+class DemoOptions(Options):
+    report: Path = option(Path("prebunk-report.html"), "Where to write the report.")
+
+
+@with_options
+def demo_command(output: DemoOptions) -> None:
+    """Run the daemon on a simulated stream, compare the policies and write a report. Needs no broker."""
+    report = prepared(output.report)
+    print(
+        "Simulating a stream for the daemon. A first run also compiles, which takes a while.", file=sys.stderr
+    )
+    with progress("Running the daemon"):
+        recording, guarded = _DEMO_SCENARIO.simulate(seed=0)
+        delivered = _through_daemon(recording, guarded)
+    offline = [
+        value for part in replay(recording, _DEMO_SETTINGS, guarded) for _, value in encode_deliveries(part)
+    ]
+    if sorted(delivered) != sorted(offline):
+        raise RuntimeError("the daemon's deliveries differ from an offline replay's")
+    print(f"The daemon read {recording.event_count:,} shares and sent {len(delivered):,} prebunks, such as:")
+    print(f"{delivered[len(delivered) // 2].decode()}\n", flush=True)
+    _show_comparison(recording, _DEMO_SETTINGS, guarded, report)
+
+
+def _through_daemon(recording: Recording, guarded: Texts) -> list[bytes]:
+    """The lines that the daemon writes when the events are its input."""
+    from scheduler.service.daemon import Daemon
+    from scheduler.service.monitoring.health import Health
+    from scheduler.service.monitoring.metrics import Metrics
+    from scheduler.service.topology import Topology
+
+    events = io.BytesIO(b"".join(encode_event(event) + b"\n" for event in unbatched(recording.events)))
+    deliveries = io.BytesIO()
+    topology = Topology(clock="event", input=events, output=deliveries)
+    Daemon(recording.graph, _DEMO_SETTINGS, guarded, {}, topology, Metrics(), Health()).run()
+    return deliveries.getvalue().splitlines()
