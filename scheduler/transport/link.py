@@ -17,6 +17,9 @@ class Message(NamedTuple):
     written: int
     value: bytes | None
     key: bytes | None = None
+    #: As in `Cursor`.
+    epoch: int = -1
+    topic_id: str = ""
 
 
 class DeadLetter(NamedTuple):

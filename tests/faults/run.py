@@ -8,12 +8,8 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from replay.sinks import KafkaSink
-from scheduler.core.errors import InputError
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.messages.fields import Mark
-from scheduler.formats.state.checkpoints import decode_checkpoint
-from scheduler.service.group_state import checkpoint_log
-from scheduler.transport.kafka.clients.base import ClusterError
 from tests.core.worlds import World
 from tests.faults.fleet import Fleet
 from tests.service import traffic
@@ -51,12 +47,7 @@ def conclude(fleet, world, topology):
     ends = {record.partition: record.offset + 1 for record in reader.records}
 
     def done(shard):
-        try:
-            stored = list(checkpoint_log(topology.cluster, topology, world.settings, shard).read())
-        except (InputError, ClusterError):  # Only a log's owner can be sure that it holds still.
-            return False
-        last = decode_checkpoint(stored[-1]) if stored else None
-        return last and not last.owed and {n: cursor.offset for n, cursor in last.cursors.items()} == ends
+        return stored_progress(topology, world.settings, shard) == (ends, 0)
 
     fleet.until(lambda: all(map(done, range(topology.shards))), "the daemons to catch up")
     for member in list(fleet.members):

@@ -80,6 +80,9 @@ class Cursor(msgspec.Struct):
     promised: int = NEVER
     #: Whether its producer writes marks, and if so whether it has ended its stream.
     marks: Literal["none", "open", "ended"] = "none"
+    #: The leader epoch of the message before `offset`, and the id of the topic that it was in, if known.
+    epoch: int = -1
+    topic_id: str = ""
 
 
 @dataclass(frozen=True, eq=False)

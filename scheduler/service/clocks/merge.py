@@ -77,7 +77,9 @@ class Lane:
             released.append(self.entries.popleft())
         if released:
             self.cursor = cursor = self.cursor or Cursor(0)
-            cursor.offset, cursor.reached = released[-1].message.offset + 1, released[-1].at
+            last = released[-1].message
+            cursor.offset, cursor.epoch, cursor.topic_id = last.offset + 1, last.epoch, last.topic_id
+            cursor.reached = released[-1].at
             for entry in released:
                 if isinstance(entry.event, Mark):
                     cursor.promised = max(cursor.promised, entry.event.time)

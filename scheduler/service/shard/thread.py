@@ -25,10 +25,10 @@ from scheduler.service.group_state import checkpoint_log
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.outbox import Outbox
+from scheduler.service.shard.takeover import open_writer
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.source import KafkaSource
-from scheduler.transport.kafka.writer import KafkaWriter
 from scheduler.transport.link import Source, Writer
 from scheduler.transport.pipes import PipeSource, PipeWriter
 
@@ -89,16 +89,7 @@ class ShardThread(threading.Thread):
     def _serve_kafka(self, cluster: Cluster, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
         topology, started = self._wiring, now()
         state = checkpoint_log(cluster, topology, engine.settings, self._index)
-        writer = KafkaWriter(
-            cluster,
-            f"{topology.group}.{self._index}",
-            state,
-            input_topic=topology.input_topic,
-            output_topic=topology.output_topic,
-            dead_letter_topic=topology.dead_letter_topic,
-        )
-        cleanup.enter_context(closing(writer))
-        writer.fence()
+        writer = cleanup.enter_context(closing(open_writer(cluster, topology, state, self._beat)))
         cursors: dict[int, Cursor] = {}
 
         def states() -> Iterator[SavedLedger]:
