@@ -14,6 +14,7 @@ from tests.core.worlds import World
 from tests.faults.fleet import Fleet
 from tests.service import traffic
 from tests.service.hosting import Reader, difference, output_of, pairs, read_topic, replayed, wired
+from tests.service.stored import stored_progress
 
 SESSION_TIMEOUT = 2 * SECOND
 

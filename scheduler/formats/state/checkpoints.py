@@ -1,4 +1,4 @@
-"""The stored form of a shard's state, as docs/guarantees.md describes it.
+"""The stored form of a shard's state, as docs/internals/state.md describes it.
 
 A checkpoint is MessagePack, compressed with Zstandard and cut into pieces, one to a Kafka record.
 Columns are little-endian arrays. Ids are text, so a checkpoint does not depend on the graph file.

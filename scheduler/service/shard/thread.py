@@ -25,10 +25,9 @@ from scheduler.service.group_state import checkpoint_log
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.outbox import Outbox
-from scheduler.service.shard.takeover import open_writer
+from scheduler.service.shard.takeover import open_writer, reading
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.kafka.source import KafkaSource
 from scheduler.transport.link import Source, Writer
 from scheduler.transport.pipes import PipeSource, PipeWriter
 
@@ -47,7 +46,7 @@ class ShardThread(threading.Thread):
         self.progressed = True
         #: What ended the thread, unless it was asked to end or its input did.
         self.error: Exception | None = None
-        self._index, self._new_engine, self._wiring, self._metrics = index, new_engine, topology, metrics
+        self._index, self._new_engine, self._topology, self._metrics = index, new_engine, topology, metrics
         self._stopping = False
         self._questions: queue.SimpleQueue[tuple[str, Future[Explanation | None]]] = queue.SimpleQueue()
 
@@ -64,9 +63,9 @@ class ShardThread(threading.Thread):
         try:
             with ExitStack() as cleanup:
                 engine = self._new_engine(self._index)
-                outbox = Outbox(in_order=self._wiring.clock == "event")
-                if self._wiring.cluster:
-                    self._serve_kafka(self._wiring.cluster, engine, outbox, cleanup)
+                outbox = Outbox(in_order=self._topology.clock == "event")
+                if self._topology.cluster:
+                    self._serve_kafka(self._topology.cluster, engine, outbox, cleanup)
                 else:
                     self._serve_pipes(engine, outbox, cleanup)
         except Exception as error:
@@ -75,8 +74,8 @@ class ShardThread(threading.Thread):
             self.serving = False
 
     def _serve_pipes(self, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
-        source = PipeSource(self._wiring.input or sys.stdin.buffer)
-        writer = PipeWriter(self._wiring.output or sys.stdout.buffer)
+        source = PipeSource(self._topology.input or sys.stdin.buffer)
+        writer = PipeWriter(self._topology.output or sys.stdout.buffer)
         cleanup.callback(source.finish)
         reported = self._report(engine, None, cleanup)
         loop = self._loop(engine, source, Merge(source.partitions, {}), outbox, writer, reported)
@@ -87,7 +86,7 @@ class ShardThread(threading.Thread):
             self._turn(loop, engine)
 
     def _serve_kafka(self, cluster: Cluster, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
-        topology, started = self._wiring, now()
+        topology, started = self._topology, now()
         state = checkpoint_log(cluster, topology, engine.settings, self._index)
         writer = cleanup.enter_context(closing(open_writer(cluster, topology, state, self._beat)))
         cursors: dict[int, Cursor] = {}
@@ -103,10 +102,7 @@ class ShardThread(threading.Thread):
         took = now() - started
         log.info("Serving shard %d, restored in %.1f s", self._index, took / SECOND)
         reported = self._report(engine, took, cleanup)
-        source = cleanup.enter_context(
-            closing(KafkaSource(cluster, topology.input_topic, reported.input_lost))
-        )
-        source.start({partition: cursor.offset for partition, cursor in cursors.items()})
+        source = cleanup.enter_context(reading(cluster, topology, cursors, reported))
         loop = self._loop(engine, source, Merge(source.partitions, cursors), outbox, writer, reported)
         while not self._stopping:
             self._turn(loop, engine)
@@ -128,10 +124,10 @@ class ShardThread(threading.Thread):
         reported: ShardMetrics,
     ) -> Loop:
         clock: Clock
-        if self._wiring.clock == "wall":
+        if self._topology.clock == "wall":
             clock = WallClock(engine, source, merge, self._metrics)
         else:
-            clock = EventClock(engine, source, merge, self._metrics, reported, self._wiring.idle_after)
+            clock = EventClock(engine, source, merge, self._metrics, reported, self._topology.idle_after)
         self.serving = True
         return Loop(
             *(engine, clock, source, merge, outbox, writer),

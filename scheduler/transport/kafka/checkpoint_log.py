@@ -28,6 +28,8 @@ _LIGHT = 1024 * 1024
 class CheckpointLog:
     def __init__(self, cluster: Cluster, topic: str, shard: int, identity: Identity) -> None:
         self.topic, self.partition = topic, shard
+        #: No record holds more of a checkpoint than this.
+        self.piece_bytes = PIECE_BYTES
         self._cluster = cluster
         self._identity = identity
         #: No record of this generation is before `_start`, and no record at all is at or after `_end`.
@@ -74,7 +76,7 @@ class CheckpointLog:
 
     def records(self, checkpoint: bytes, snapshot: bool) -> list[tuple[bytes, bytes | None]]:
         """The keys and values to write, in one transaction. Call `written` once it has committed."""
-        parts = [checkpoint[at : at + PIECE_BYTES] for at in range(0, len(checkpoint), PIECE_BYTES)]
+        parts = [checkpoint[at : at + self.piece_bytes] for at in range(0, len(checkpoint), self.piece_bytes)]
         records: list[tuple[bytes, bytes | None]] = []
         if snapshot:
             # The keys of the generation that ends here will probably be used again. Any beyond are deleted.

@@ -9,7 +9,7 @@
 where leak = -ln(beta). A claim counts for less if it is unlikely, or if load leaks away before it is due.
 The level follows a root because the first few claims in reach foretell others that are not in reach yet.
 It stays under an old peak, since an exposure can land on top of it, and that must not raise it in turn.
-The numbers come from a search on simulated and recorded cascades; docs/model.md has the alternatives.
+The numbers come from a search on simulated and recorded cascades; see docs/internals/policies.md.
 """
 
 import math
