@@ -186,6 +186,7 @@ class Scheduler:
                     None if expected is None else to_datetime(expected),
                 )
                 yield Delivery(id_, user, claim, to_datetime(time), label, followee, risk, exposure, content)
+        self._engine.release_users()
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():
             _log.warning(

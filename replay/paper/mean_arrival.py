@@ -19,11 +19,12 @@ from scheduler.core.engine import Engine
 from scheduler.core.events import Shares
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies import equidistant
 from scheduler.core.planning.policies.base import Choice, Policy
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 SAMPLES = 50
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from hashlib import blake2b
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -16,6 +17,10 @@ Floats: TypeAlias = NDArray[np.float32]
 Doubles: TypeAlias = NDArray[np.float64]
 #: A column of ids with no Python object for each: an Arrow `string` array without nulls.
 Texts: TypeAlias = pa.StringArray
+#: A list inside a kernel. Its items are int32.
+IntList: TypeAlias = list[Any]
+
+NO_INTS: Ints = np.zeros(0, np.int32)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -24,17 +29,34 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 class _Kernel:
     """Stands in for a compiled function, so that numba is not imported until one is called."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], *, is_inner: bool) -> None:
+        self._function, self._is_inner = function, is_inner
 
     @cached_property
     def _compiled(self) -> Any:
         import numba
 
+        # numba's cache goes by the name and the file's date, and would miss a change to a part in another
+        # file.
+        self._function.__qualname__ += f"_{self.digest}"
+        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": self._is_inner}
         try:
-            return numba.njit(self._function, cache=True, nogil=True, error_model="numpy")
+            return numba.njit(self._function, cache=not self._is_inner, nogil=True, **options)
         except RuntimeError:  # No folder is writable, so every start has to compile.
-            return numba.njit(self._function, nogil=True, error_model="numpy")
+            return numba.njit(self._function, nogil=True, **options)
+
+    @cached_property
+    def digest(self) -> str:
+        code, names = self._function.__code__, self._function.__globals__
+        parts = [
+            part.digest
+            for name in code.co_names
+            if isinstance(part := names.get(name), _Kernel) and part is not self
+        ]
+        numbers = [value for value in code.co_consts if isinstance(value, int | float)]
+        return blake2b(
+            repr((code.co_code, code.co_names, numbers, parts)).encode(), digest_size=4
+        ).hexdigest()
 
     @property
     def _numba_type_(self) -> Any:
@@ -42,12 +64,32 @@ class _Kernel:
         return self._compiled._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._is_inner:
+            raise TypeError(f"only a kernel can call {self._function.__name__}")
         return self._compiled(*arguments)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and keep the result on disk. The compiled code runs without the GIL."""
-    return cast(_Function, _Kernel(function))
+    return cast(_Function, _Kernel(function, is_inner=False))
+
+
+def inner(function: _Function) -> _Function:
+    """A part of kernels. It is quicker to compile, and is compiled again for each set of argument types."""
+    return cast(_Function, _Kernel(function, is_inner=True))
+
+
+@inner
+def new_list() -> IntList:
+    return [np.int32(0) for _ in range(0)]
+
+
+@inner
+def as_array(values: IntList) -> Ints:
+    array = np.empty(len(values), np.int32)
+    for place, value in enumerate(values):
+        array[place] = value
+    return array
 
 
 def texts(values: Iterable[str]) -> Texts:
@@ -73,3 +115,16 @@ def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:
     starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
     for key, start, stop in zip(ordered[starts].tolist(), starts, [*starts[1:], len(keys)], strict=True):
         yield key, order[start:stop]
+
+
+def distinct(values: NDArray[_Scalar]) -> NDArray[_Scalar]:
+    """Ascending. `np.unique` hashes, which is far slower than this sort."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
+def ranges(starts: Ints | Longs, lengths: Ints | Longs) -> Longs:
+    """`range(start, start + length)` for each pair, end to end."""
+    ends = np.cumsum(lengths, dtype=np.int64)
+    result: Longs = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+    return result

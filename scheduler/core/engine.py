@@ -15,22 +15,36 @@ set of shares that fell in it, and a policy sees one user's rows. So deliveries 
 events were batched nor on how the users are sharded.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
-import numpy as np
-
-from scheduler.core.arrays import Doubles, Texts, texts
+from scheduler.core.arrays import Doubles, Longs, Texts, texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import chosen
-from scheduler.core.events import Batch, Content, Event, Follow, Guard, Share, Unguard, batched
-from scheduler.core.exposure.dispatch import Dispatcher, Sharers
+from scheduler.core.events import (
+    Activity,
+    Arrival,
+    Batch,
+    Content,
+    Event,
+    Follow,
+    Guard,
+    Share,
+    Step,
+    Unguard,
+    batched,
+    in_steps,
+)
+from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.exposure.intake import Intake, Totals
-from scheduler.core.ledger import saved
-from scheduler.core.ledger.ledger import Ledger, UnsavedWrites
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.loading import Loader
 from scheduler.core.ledger.saved import SavedLedger
-from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
+from scheduler.core.ledger.saving import Saver
+from scheduler.core.ledger.unsaved import UnsavedWrites
+from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.estimators import ESTIMATORS
@@ -39,7 +53,10 @@ from scheduler.core.planning.parallel import Mapper
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.policies.base import Policy
 from scheduler.core.settings import Settings
-from scheduler.core.units import NEVER
+from scheduler.core.units import FOREVER, NEVER
+
+#: So many ids are not worth a search.
+_FEW_IDS = 100
 
 
 class Engine:
@@ -57,7 +74,7 @@ class Engine:
         mapper: Mapper = map,
         policy: Policy | None = None,
     ) -> None:
-        """`guarded=None` guards everyone. `incremental` is needed for `checkpoint(full=False)`.
+        """`guarded=None` guards everyone. Unless `incremental`, the first checkpoint has to begin a snapshot.
 
         `policy` stands in for the one that the settings name, in an experiment.
         """
@@ -67,7 +84,8 @@ class Engine:
         self._network = network = LiveGraph(graph, settings, guarded, shard)
         self._ledger = ledger = Ledger(network, settings, catalogue or {})
         if incremental:
-            ledger.unsaved = UnsavedWrites(graph.user_count)
+            ledger.unsaved = UnsavedWrites()
+        self._saver, self._ids_after_release = Saver(ledger), network.names.taken
         self._planner = None
         if policy.choose and settings.horizon > 1:
             from scheduler.core.planning.planner import Planner  # It imports numba, which is slow.
@@ -80,19 +98,18 @@ class Engine:
 
     # In event time.
 
-    def run(self, batches: Iterable[Batch]) -> Iterator[Deliveries]:
+    def run(self, batches: Iterable[Batch | Step]) -> Iterator[Deliveries]:
         """A whole stream: every event, and then the tick that the last one falls in."""
-        for batch in batches:
-            yield from self.feed(batch)
+        for step in in_steps(batches):
+            yield from self.feed(step)
         if self.clock != NEVER:
             yield from self.advance(self.settings.tick_of(self.clock) * self.settings.tick)
 
-    def feed(self, batch: Batch) -> Iterator[Deliveries]:
+    def feed(self, batch: Batch | Step) -> Iterator[Deliveries]:
         """Apply events, closing the ticks that come before each."""
-        for run, times in self._intake.runs(batch, None):
+        for step, times in self._by_tick(batch, None):
             yield from self.advance(int(times[0]) - 1)
-            if deliveries := self._intake.apply(run, times):
-                yield deliveries
+            yield from filter(None, self._intake.apply(step, times, Arrival(times)))
 
     def advance(self, until: int) -> Iterator[Deliveries]:
         """Close every tick at or before `until`. Those with nothing to do cost nothing."""
@@ -104,18 +121,27 @@ class Engine:
 
     # Step by step, for a caller with a clock of its own.
 
-    def apply(self, batch: Batch, now: int | None = None) -> Deliveries:
-        """Apply events, at `now` if given and else at their own times, and close no tick."""
-        parts = [self._intake.apply(run, times) for run, times in self._intake.runs(batch, now)]
+    def apply(
+        self, batch: Batch | Step, now: int | None = None, arrival: Arrival | None = None
+    ) -> Deliveries:
+        """Apply events, at `now` if given and else at their own times, and close no tick.
+
+        `arrival` needs `now`.
+        """
+        parts = [
+            part
+            for step, times in self._by_tick(batch, now)
+            for part in self._intake.apply(step, times, arrival or Arrival(times))
+        ]
         return Deliveries.join(parts) if parts else self._nothing()
 
     @property
     def next_tick(self) -> int | None:
         """The next instant at which closing a tick can do anything."""
         ledger, ticks = self._ledger, []
-        if ledger.claims.next_expiry is not None:
-            ticks.append(self.settings.tick_of(ledger.claims.next_expiry))
-        if ledger.touched:
+        if (expiry := ledger.claims.next_expiry) != FOREVER:
+            ticks.append(self.settings.tick_of(expiry))
+        if ledger.news:
             ticks.append(NEVER)
         if self._planner and (wake := self._planner.next_tick) is not None:
             ticks.append(wake)
@@ -124,23 +150,22 @@ class Engine:
         first_open = ledger.closed + 1 if ledger.closed != NEVER else self.settings.tick_of(ledger.clock)
         return max(min(ticks), first_open) * self.settings.tick
 
-    def close(self, at: int) -> Iterator[Deliveries]:
+    def close(self, at: int, complete: int = FOREVER) -> Iterator[Deliveries]:
         """Close the one tick at `at`, passing over any before it. Must be run to its end.
 
         It yields an empty result after each short slice of work, and the tick's deliveries last. Between
         slices the caller may apply later events or take a checkpoint, in which the tick has not happened.
+        `complete` is as in `Arrival`.
         """
         ledger, planner, tick = self._ledger, self._planner, at // self.settings.tick
         if tick <= ledger.closed:
             return
         self._intake.closing, ledger.clock = tick, max(ledger.clock, at)
-        for claim in ledger.claims.expired(at):
-            ledger.forget(claim)
-        touched, ledger.touched = ledger.touched, {}
-        deliveries = nothing = self._nothing()
+        ledger.expire(min(at, complete))
+        news, nothing = ledger.take_news(tick), self._nothing()
+        deliveries = nothing
         if planner:
-            planner.note(touched)
-            for _ in planner.refresh(tick, ledger.rewired):
+            for _ in planner.refresh(news, tick):
                 yield nothing
             for due in planner.plan(tick):
                 if due is None:
@@ -151,6 +176,21 @@ class Engine:
         self.counts.ticks += 1
         yield deliveries
 
+    def still_wanted(self, deliveries: Deliveries) -> Deliveries:
+        """For a caller that sends later: those that no `Unguard` or `Retract` has stopped since."""
+        return self._dispatcher.still_wanted(deliveries)
+
+    def release_users(self) -> None:
+        """Forget the ids that nothing refers to any more, if enough have come to make the search worth it.
+
+        Their numbers are used again. So call it only when every delivery so far has been turned into text,
+        and every write is in a checkpoint, if checkpoints are taken.
+        """
+        names = self._network.names
+        if names.taken > 1.125 * self._ids_after_release + _FEW_IDS and self._intake.closing <= self.closed:
+            self._saver.release(self._ledger.release_users())
+            self._ids_after_release = names.taken
+
     def take_refused(self) -> list[Share]:
         """The shares refused since the last call, because `max_claims` claims were active."""
         refused, self._intake.refused = self._intake.refused, []
@@ -158,34 +198,32 @@ class Engine:
 
     # Restarts.
 
-    def checkpoint(self, full: bool) -> SavedLedger:
-        """All that must be remembered, or what was added since the last checkpoint."""
-        ledger = self._ledger
-        written = saved.everything(ledger) if full else ledger.unsaved
-        if written is None:
-            raise RuntimeError("an engine that is not incremental can only take full checkpoints")
-        if ledger.unsaved:
-            ledger.unsaved = UnsavedWrites(len(self._network.names))
-        return saved.save(ledger, written)
+    def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
+        """What was written since the last checkpoint, and the next part of any snapshot under way."""
+        return self._saver.save(begin_snapshot)
 
-    def restore(self, states: Iterable[SavedLedger]) -> Deliveries:
-        """Load checkpoints into a new engine. Returns what a changed graph or users file makes owed."""
-        ledger = self._ledger
+    @property
+    def in_snapshot(self) -> bool:
+        """Whether more checkpoints are needed before those up to the snapshot's beginning can be dropped."""
+        return self._saver.in_snapshot
+
+    def restore(self, states: Iterable[SavedLedger], beat: Callable[[], None] = lambda: None) -> Deliveries:
+        """Load checkpoints into a new engine. Returns what a changed graph or users file makes owed.
+
+        `beat` is called after each short slice of work.
+        """
+        ledger, loader, owed = self._ledger, Loader(self._ledger), [self._nothing()]
         unsaved, ledger.unsaved = ledger.unsaved, None
         for state in states:
-            saved.load(ledger, state)
+            loader.load(state)
+            beat()
+        self._saver.continue_from(loader.finish())
         ledger.unsaved = unsaved
-        shared = []
-        for claim in ledger.claims:
-            sharers = claim.sharers.values()
-            slots = self._network.slot_of[sharers]
-            ledger.settle(claim, slots[slots != NO_SLOT])
-            if not ledger.claims.has_lapsed(claim, ledger.clock):
-                shared.append((claim, sharers))
-        everyone, now = Sharers.of_one_event(shared), np.array([ledger.clock])
-        return Deliveries.join(
-            [self._dispatcher.at_once(everyone, hops, now, now) for hops in sorted({1, self._hops})]
-        )
+        for hops in sorted({1, self._hops}):
+            for deliveries in self._dispatcher.again(hops):
+                owed += [deliveries] if deliveries else []
+                beat()
+        return Deliveries.join(owed)
 
     # Looking in.
 
@@ -215,15 +253,27 @@ class Engine:
     def loads(self) -> Doubles:
         return self._ledger.loads.at(self._network.guarded_slots(), self.clock).load
 
+    def is_active(self, claim: str, at: int) -> bool:
+        """Whether a share that arrives then will find the claim remembered."""
+        found = self._ledger.claims.get(claim)
+        return found is not None and at - found.last_shared <= self.settings.claim_ttl
+
     def explain(self, user: str) -> Explanation | None:
         """None unless this engine guards the user."""
+        steps = self.explaining(user)
+        while True:
+            try:
+                next(steps)
+            except StopIteration as done:
+                return cast(Explanation | None, done.value)
+
+    def explaining(self, user: str) -> Generator[None, None, Explanation | None]:
+        """The same in short slices, between which the engine may be used."""
         return explain(self._ledger, self._planner, self.settings, user)
 
     def estimates(self) -> Iterator[Estimates]:
         """Every pair that was pending as the last tick closed. `slot_names` and `claim_names` decode it."""
-        if self._planner:
-            tick = max(self.closed, self._planner.refreshed)
-            yield from self._planner.estimates(tick, np.ones(self._network.slot_count, np.bool_))
+        return filter(None, self._planner.estimates() if self._planner else ())
 
     def slot_names(self) -> Texts:
         return self._network.names.texts(self._network.user_of[: self._network.slot_count])
@@ -232,6 +282,18 @@ class Engine:
         return (
             [claim.name if claim else None for claim in self._planner.pending.claims] if self._planner else []
         )
+
+    def _by_tick(self, batch: Batch | Step, now: int | None) -> Iterator[tuple[Step, Longs]]:
+        """The events in runs that fall in one tick, with the times at which they take effect."""
+        for step in in_steps([batch]):
+            times, start = self._intake.times(step, now), 0
+            while start < len(times):
+                stop = int(
+                    times.searchsorted(self.settings.tick_of(int(times[start])) * self.settings.tick, "right")
+                )
+                is_part = isinstance(step, Activity) and stop - start < len(times)
+                yield cast(Activity, step)[start:stop] if is_part else step, times[start:stop]
+                start = stop
 
     def _nothing(self) -> Deliveries:
         return Deliveries.none(self._network.names)
@@ -244,9 +306,12 @@ def warm_up(settings: Settings) -> None:
     events: list[Event] = [
         Share("a", "x", 1),
         Share("a", "y", 1),
-        Follow("e", "a", tick + 1),
+        Follow("e", "b", tick + 1),
         Unguard("d", tick + 1),
         Guard("d", tick + 1),
     ]
-    for _ in Engine(graph, replace(settings, min_risk=0.0, claim_ttl=2 * tick)).run(batched(events)):
-        pass
+    settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
+    engine = Engine(graph, settings)
+    deque(engine.run(batched(events)), 0)
+    engine.explain("d")
+    Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])

@@ -1,15 +1,16 @@
 """What the engine is told. Every time is in microseconds since the Unix epoch."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, MutableMapping, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Longs, Texts, texts
+from scheduler.core.arrays import Bytes, Floats, Longs, Texts, texts
+from scheduler.core.units import FOREVER
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,8 +107,101 @@ class Shares:
         return self[order.to_numpy().astype(np.int64)]
 
 
-#: Events in the engine's form: runs of shares as columns, with the changes between them.
+#: A recording's events: runs of shares as columns, with the changes between them.
 Batch: TypeAlias = Shares | Change
+
+SHARE, FOLLOW, UNFOLLOW = range(3)
+_STEP_SIZE = 16_384
+_KINDS: dict[type, int] = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW}
+
+
+@dataclass(frozen=True, eq=False)
+class Activity:
+    """A run of shares, follows and unfollows as columns. They come all mixed, and too many to take singly."""
+
+    kinds: Bytes
+    users: Texts
+    #: The claim of a share, and otherwise the followee.
+    objects: Texts
+    times: Longs
+    #: NaN but for a follow that gives one.
+    probability: Floats
+
+    @classmethod
+    def of(cls, items: Sequence[Shares | Share | Follow | Unfollow]) -> "Activity":
+        runs = [item for item in items if isinstance(item, Shares)]
+        singles: list[Any] = [item for item in items if not isinstance(item, Shares)]
+        shared = sum(map(len, runs))
+        objects = texts(event.claim if type(event) is Share else event.followee for event in singles)
+        chances = np.array([getattr(event, "probability", None) for event in singles], np.float32)
+        joined = cls(
+            np.append(
+                np.array([_KINDS[type(event)] for event in singles], np.uint8),
+                np.full(shared, SHARE, np.uint8),
+            ),
+            pa.concat_arrays([texts(event.user for event in singles), *(run.users for run in runs)]),
+            pa.concat_arrays([objects, *(run.claims for run in runs)]),
+            np.concatenate(
+                [np.array([event.time for event in singles], np.int64), *(run.times for run in runs)]
+            ),
+            np.append(chances, np.full(shared, np.nan, np.float32)),
+        )
+        if not (runs and singles):
+            return joined
+        in_run = np.repeat(
+            [isinstance(item, Shares) for item in items],
+            [len(item) if isinstance(item, Shares) else 1 for item in items],
+        )
+        return joined[np.where(in_run, len(singles) + np.cumsum(in_run), np.cumsum(~in_run)) - 1]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def counts(self) -> dict[type, int]:
+        """By type of event."""
+        return dict(zip(_KINDS, np.bincount(self.kinds, minlength=len(_KINDS)).tolist(), strict=True))
+
+    def __getitem__(self, rows: slice | Longs) -> "Activity":
+        users, objects = (
+            ids[rows] if isinstance(rows, slice) else ids.take(rows) for ids in (self.users, self.objects)
+        )
+        return Activity(self.kinds[rows], users, objects, self.times[rows], self.probability[rows])
+
+
+#: Events as the engine applies them.
+Step: TypeAlias = Activity | Guard | Unguard | Retract | Prebunk
+
+
+def in_steps(items: Iterable[Event | Shares | Activity]) -> Iterator[Step]:
+    """The same events in the same order, in few steps. Items are read no further ahead than one step."""
+    run: list[Shares | Share | Follow | Unfollow] = []
+    size = 0
+    for item in items:
+        if joins := isinstance(item, Share | Follow | Unfollow | Shares):
+            run.append(cast(Shares, item))
+            size += len(item) if isinstance(item, Shares) else 1
+        if run and (size >= _STEP_SIZE or not joins):
+            yield Activity.of(run)
+            run, size = [], 0
+        if not joins:
+            yield cast(Step, item)
+    if run:
+        yield Activity.of(run)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """When events reached the input, for a caller that applies them at a later time of its own.
+
+    Claims age by these times, so that they live as long however late their shares are read.
+    """
+
+    times: Longs
+    #: Every share that arrived by then has been applied, or is among these. No claim expires after it.
+    complete: int = FOREVER
+    #: By claim that these events may start, the date on its first share to arrive, if that is applied later.
+    #: An entry is removed when it is used.
+    births: MutableMapping[str, int] = field(default_factory=dict)
 
 
 def recorded_order(event: Event) -> tuple[int, str, str]:

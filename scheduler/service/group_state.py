@@ -2,7 +2,7 @@
 
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
-from scheduler.formats.state.checkpoints import Identity
+from scheduler.formats.state.pieces import Identity
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog
 from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic

@@ -41,7 +41,6 @@ def _shard(quick: bool, count: int) -> tuple[float, float]:
     graph, guarded, ticks = scenario(quick)
     settings = Settings()
     warm_up(settings)
-    graph.hazards(settings.model, settings.tick)
     graph.names.find(guarded)
     before, start = _settled_memory(), time.process_time()
     engine = Engine(graph, settings, guarded, shard=(0, count))

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from scheduler.core.planning.estimates import LONGEST_WAIT
-from scheduler.core.units import NEVER
+from scheduler.core.units import LONGEST_WAIT, NEVER
+from tests.core.worlds import hazards_of
 
 
 class PlainEngine:
@@ -16,7 +16,7 @@ class PlainEngine:
             {name: n for n, name in enumerate(claims)},
         )
         self.users = np.sort(graph.names.find(guarded))
-        hazards = graph.hazards(settings.model, settings.tick)
+        hazards = hazards_of(graph, settings.model, settings.tick)
         self.H = csr_array((hazards, graph.followers, graph.indptr), shape=(size, size))
         self.A = csr_array(self.H[:, self.users].astype(bool), dtype=np.float32)
         own = csr_array((np.ones(len(self.users)), (self.users, np.arange(len(self.users)))), self.A.shape)

@@ -79,7 +79,7 @@ def _other_ticks(engine: Engine, graph, guarded):
 
     yield "A tick with nothing new while backlogs drain, beside a busy one", close_next(engine)
     restarted = Engine(graph, engine.settings, guarded)
-    taken, _ = timed(restarted.restore, [engine.checkpoint(full=True)])
+    taken, _ = timed(restarted.restore, [engine.checkpoint(begin_snapshot=True)])
     yield "Restoring the engine from a checkpoint, beside a busy tick", taken
     yield "The first tick after that (one core), beside a busy one", close_next(restarted)
     del restarted

@@ -5,9 +5,9 @@ import random
 import numpy as np
 import pytest
 
-from scheduler.core.arrays import texts
+from scheduler.core.arrays import kernel, texts
 from scheduler.core.ledger.user_sets import UserSet
-from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.network.adjacency import Adjacency, put, remove
 from scheduler.core.network.ids import UNKNOWN, IdTable
 from scheduler.core.network.live_graph import shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -16,9 +16,17 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 def test_names_tell_similar_ids_apart_as_they_grow():
     ids = ["7", "007", "", "NA", "é", "e\u0301", "a#b", *(f"u{n}" for n in range(300))]
     names = IdTable(texts(["skipped", *ids[:3]])[1:])
-    assert [names.add(name) for name in ids[3:]] == list(range(3, len(ids)))
+    assert [names.add(texts([name]))[0] for name in ids[3:]] == list(range(3, len(ids)))
     assert names.find(texts([*ids, "u300"])).tolist() == [*range(len(ids)), UNKNOWN]
     assert names.column.to_pylist() == ids
+
+
+def test_a_released_id_is_gone_and_its_number_is_used_again():
+    names = IdTable(texts(["a", "bb", "ccc"]))
+    names.release(np.array([1], np.int32))
+    assert (names.number("bb"), names.taken) == (UNKNOWN, 2)
+    assert names.add(texts(["dddd", "e"])).tolist() == [1, 3]
+    assert names.column.to_pylist() == ["a", "dddd", "ccc", "e"]
 
 
 def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
@@ -36,6 +44,11 @@ def test_a_user_set_is_a_set():
         assert (members.values().tolist(), len(members)) == (sorted(plain), len(plain))
 
 
+@kernel
+def edit(rows, row, target, weight):
+    return put(rows, row, target, weight) if weight else remove(rows, row, target)
+
+
 def test_an_adjacency_is_a_dict_of_sorted_rows_and_leaves_its_source_alone():
     rng, source = random.Random(0), np.array([1, 4, 2], np.int32)
     adjacency = Adjacency(np.array([0, 2, 2, 3], np.int32), source, np.ones(3, np.float32))
@@ -43,10 +56,20 @@ def test_an_adjacency_is_a_dict_of_sorted_rows_and_leaves_its_source_alone():
     adjacency.grow(6)
     for _ in range(600):
         row, target, weight = rng.randrange(6), rng.randrange(20), rng.choice([1.0, 2.0, None])
-        changed = adjacency.put(row, target, weight) if weight else adjacency.remove(row, target)
+        adjacency.reserve(np.array([row], np.int32))
+        changed = edit(adjacency.rows, row, target, weight or 0.0)
         assert changed == (plain.get((row, target)) != weight)
         plain[row, target] = weight
-    found = [((r, t), adjacency.rows.weight[adjacency.find(r, t)]) for r in range(6) for t in adjacency[r]]
+        if rng.random() < 0.1:
+            rows, targets = (np.array(rng.choices(range(limit), k=9), np.int32) for limit in (6, 20))
+            keys = list(zip(rows.tolist(), targets.tolist(), strict=True))
+            new = [not plain.get(key) and key not in keys[:place] for place, key in enumerate(keys)]
+            assert adjacency.put_all(rows, targets, np.full(9, 3, np.float32)).tolist() == new
+            plain |= dict.fromkeys(keys, 3.0)
+    rows, places = adjacency.entries(np.arange(6, dtype=np.int32))
+    found = list(
+        zip(zip(rows, adjacency.rows.target[places], strict=True), adjacency.rows.weight[places], strict=True)
+    )
     assert found == sorted((key, weight) for key, weight in plain.items() if weight)
     assert source.tolist() == [1, 4, 2]
 

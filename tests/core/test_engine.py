@@ -134,9 +134,9 @@ def test_a_restart_on_another_graph_sends_what_is_owed_and_repeats_nothing():
     fed(before, Share("a", "x", T), Share("stranger", "y", T + 1))
     follows = nx.compose_all([chain("a", "0"), chain("stranger", "c"), chain("a", "z", "c")])
     without_b = world(follows=follows).engine()
-    owed = without_b.restore([before.checkpoint(full=True)])
+    owed = without_b.restore([before.checkpoint(begin_snapshot=True)])
     assert told(owed) == [("0", "x", 1, "exposed"), ("z", "x", 1, "exposed"), ("c", "y", 1, "exposed")]
-    assert list(world().engine().restore([without_b.checkpoint(full=True)])) == []
+    assert list(world().engine().restore([without_b.checkpoint(begin_snapshot=True)])) == []
 
 
 def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():

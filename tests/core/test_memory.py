@@ -40,7 +40,8 @@ def test_memory_is_flat_over_ten_ttls(allocated):
         users = [*map(str, rng.integers(2000, size=300)), *(f"stranger {tick} {n}" for n in range(30))]
         shares = [Share(user, f"{tick} {n % 10}", START + tick * TICK) for n, user in enumerate(users)]
         assert sum(map(len, engine.run(batched(shares)))) > 0
-        engine.checkpoint(full=False)
+        engine.checkpoint()
+        engine.release_users()
         if tick % 3 == 2:
             sizes.append(allocated())
     assert sizes[-1] < 1.05 * sizes[2]

@@ -120,9 +120,9 @@ def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds):
         for piece in pieces(world.events, rng):
             deliveries += flat(part for batch in batched(piece) for part in engine.feed(batch))
             log = (
-                [engine.checkpoint(full=True)]
+                [engine.checkpoint(begin_snapshot=True)]
                 if rng.random() < 0.1
-                else [*log, engine.checkpoint(full=False)]
+                else [*log, engine.checkpoint()]
             )
             if rng.random() < 5 / (5 + len(log)):
                 engine = world.engine(**options)

@@ -22,6 +22,7 @@ from scheduler.core.events import (
     recorded_order,
 )
 from scheduler.core.model import Model
+from scheduler.core.network.follows import Follows
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
@@ -106,3 +107,45 @@ def random_world(seed, **settings):
         model=Model(tick=TICK, half_life=rng.choice([math.inf, 5.0 * TICK, 40.0 * TICK])),
     )
     return World(follows, guarded, sorted(events, key=recorded_order), replace(drawn, **settings))
+
+
+def shifting_world(seed, **settings):
+    """Half the events are follows and unfollows, many among users whom the graph file does not have.
+
+    The model gives every edge its hazard, but for a few in the worlds of odd seeds.
+    """
+    rng = random.Random(seed)
+    users = [f"u{number}" for number in rng.sample(range(100), rng.randint(20, 60))]
+    follows = nx.DiGraph()
+    follows.add_edges_from((rng.sample(users[: len(users) // 2], 2) for _ in users), p=None)
+    edges, events, time = list(follows.edges), [], START
+    for step in range(rng.randint(200, 400)):
+        time += rng.choice([0, 1, TICK // 7, TICK // 2, rng.choice([0, 0, 0, 5]) * TICK])
+        user, claim = rng.choice(users), f"c{step // 25 + int(rng.expovariate(0.5)) - rng.choice([0, 0, 4])}"
+        edges.append(tuple(rng.sample(users, 2)))
+        kinds = {
+            Share(user, claim, time): 40,
+            Share(f"stranger {step}", claim, time): 3,
+            Follow(*edges[-1], time, 0.05 if seed % 2 and rng.random() < 0.02 else None): 25,
+            Unfollow(*rng.choice(edges), time): 25,
+            Unguard(user, time): 1,
+            Guard(user, time): 3,
+        }
+        events += rng.choices(list(kinds), list(kinds.values()))
+    drawn = Settings(
+        tick=TICK,
+        claim_ttl=rng.choice([12, 10_000]) * TICK,
+        horizon=rng.choice([2, 2, 3, 4]),
+        min_risk=rng.choice([0.05, 0.15, 0.3]),
+        model=Model(
+            TICK, 0.03, rng.choice([3.0, 10.0]) * TICK, dilution=0.5, origin_boost=rng.choice([1, 3])
+        ),
+    )
+    guarded = None if rng.random() < 0.7 else rng.sample(users, len(users) // 2)
+    return World(follows, guarded, sorted(events, key=recorded_order), replace(drawn, **settings))
+
+
+def hazards_of(graph, model, tick):
+    """By edge of a loaded graph."""
+    follows = Follows(graph, Settings(tick=tick, model=model))
+    return follows.hazards(graph.followees(), np.arange(graph.edge_count))

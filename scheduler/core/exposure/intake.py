@@ -2,18 +2,31 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scheduler.core.arrays import Longs
+from scheduler.core.arrays import Bytes, Ints, Longs, texts
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Batch, Change, Follow, Guard, Share, Shares
-from scheduler.core.exposure.dispatch import Dispatcher, Sharers
-from scheduler.core.ledger.claims import Claim
+from scheduler.core.events import (
+    FOLLOW,
+    SHARE,
+    Activity,
+    Arrival,
+    Guard,
+    Prebunk,
+    Retract,
+    Share,
+    Shares,
+    Step,
+    Unguard,
+)
+from scheduler.core.exposure.concerned import GUARD, Numbered
+from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.ledger.notes import Note
+from scheduler.core.model import hazards
+from scheduler.core.network.adjacency import ABSENT
 from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 
@@ -27,6 +40,8 @@ class Totals:
     #: Shares by users who are not in the network, and shares of retracted claims.
     unknown_users: int = 0
     retracted: int = 0
+    #: Retractions and contents that were dropped because there were too many.
+    dropped_notes: int = 0
     #: Ticks that were closed one by one; idle ones are skipped.
     ticks: int = 0
     lps: Counter[str] = field(default_factory=Counter)
@@ -43,85 +58,108 @@ class Intake:
         #: The number of the tick that is being closed, or was last. Events are too late for it.
         self.closing = NEVER
 
-    def runs(self, batch: Batch, now: int | None) -> Iterator[tuple[Batch, Longs]]:
-        """Cut a batch into runs within which no tick closes and no claim can expire.
+    def times(self, step: Step, now: int | None) -> Longs:
+        """When each event takes effect. That never goes back."""
+        stamps = _stamps(step)
+        times: Longs = np.maximum(stamps if now is None else np.full_like(stamps, now), self._ledger.clock)
+        return np.maximum.accumulate(times)
 
-        Each comes with the times at which its events take effect. Those never go back.
-        """
-        stamps = batch.times if isinstance(batch, Shares) else np.array([batch.time])
-        times = np.maximum(stamps if now is None else np.full_like(stamps, now), self._ledger.clock)
-        times = np.maximum.accumulate(times)
-        start, settings = 0, self._settings
-        while start < len(times):
-            first = int(times[start])
-            last = min(settings.tick_of(first) * settings.tick, first + settings.claim_ttl)
-            stop = int(times.searchsorted(last, "right"))
-            yield batch[start:stop] if isinstance(batch, Shares) else batch, times[start:stop]
-            start = stop
-
-    def apply(self, run: Batch, times: Longs) -> Deliveries:
-        ledger, settings = self._ledger, self._settings
+    def apply(self, step: Step, times: Longs, arrival: Arrival) -> Iterator[Deliveries]:
+        """The events must fall in one tick. They are cut into runs within which no claim expires."""
+        ledger, settings, start = self._ledger, self._settings, 0
         closed = max(ledger.closed, self.closing)
         tick = max(settings.tick_of(int(times[0])), closed + 1)
-        ledger.clock = int(times[-1])
-        if isinstance(run, Shares):
-            stamps, sharers = run.times, self._shares(run, times, tick)
-        else:
-            stamps, sharers = np.array([run.time]), self._change(run, tick)
         if closed != NEVER:
-            self._counts.late += int(np.count_nonzero(stamps <= closed * settings.tick))
-        return self._dispatcher.at_once(sharers, self._hops, stamps, times)
-
-    def _shares(self, shares: Shares, times: Longs, tick: int) -> Sharers:
-        ledger = self._ledger
-        # New claims are numbered in the order first shared, because ties go to the older claim.
-        encoded = shares.claims.dictionary_encode()
-        codes = encoded.indices.to_numpy()
-        rows = np.argsort(codes, kind="stable")
-        ends = np.cumsum(np.bincount(codes)).tolist()
-        users = ledger.network.names.find(shares.users)[rows]
-        known = users != UNKNOWN
-        strangers = len(users) - int(np.count_nonzero(known))
-        self._counts.unknown_users += strangers
-
-        claims, starts, first = [], [], np.zeros(len(rows), np.bool_)
-        for name, (start, stop) in zip(encoded.dictionary.to_pylist(), pairwise([0, *ends]), strict=True):
-            own = slice(start, stop)
-            if name in ledger.retracted:
-                self._counts.retracted += stop - start
-            elif claim := self._claim(name, shares, int(rows[start]), int(times[rows[start]])):
-                ledger.renew(claim, int(times[rows[stop - 1]]))
-                if strangers and not known[own].all():
-                    ledger.add_strangers(claim, shares.users.take(rows[own][~known[own]]).to_pylist(), tick)
-                    first[own][known[own]] = ledger.add_sharers(claim, users[own][known[own]], tick)
-                else:
-                    first[own] = ledger.add_sharers(claim, users[own], tick)
-                claims.append(claim)
-                starts.append(start)
+            self._counts.late += int(np.count_nonzero(_stamps(step) <= closed * settings.tick))
+        while start < len(times):
+            first = int(arrival.times[start])
+            ledger.expire(min(first, arrival.complete) - 1)
+            expiry = min(ledger.claims.next_expiry, first + settings.claim_ttl)
+            stop = (
+                int(arrival.times.searchsorted(expiry, "right")) if expiry < arrival.complete else len(times)
+            )
+            rows, start, ledger.clock = slice(start, stop), stop, int(times[stop - 1])
+            if isinstance(step, Activity):
+                run = step if stop - rows.start == len(step) else step[rows]
+                yield self._activity(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
             else:
-                self.refused += shares[rows[own]]
-        places = np.flatnonzero(first)
-        return Sharers(claims, places.searchsorted([*starts, len(rows)]), users[places], rows[places])
+                yield self._change(step, times, tick)
 
-    def _claim(self, name: str, shares: Shares, row: int, now: int) -> Claim | None:
-        """The claim that a share belongs to; None if there is no room for another."""
-        claims = self._ledger.claims
-        if claim := claims.get(name):
-            if not claims.has_lapsed(claim, now):
-                return claim
-            self._ledger.forget(claim)
-        if len(claims) >= self._settings.max_claims:
-            return None
-        return claims.start(name, shares.users[row].as_py(), int(shares.times[row]), now)
+    def _activity(self, run: Activity, times: Longs, arrival: Arrival, tick: int) -> Deliveries:
+        ledger, network, is_share = self._ledger, self._ledger.network, run.kinds == SHARE
+        shares, edges = np.flatnonzero(is_share), np.flatnonzero(~is_share)
+        users, objects = ledger.admit(run.users), np.empty(len(run), np.int32)
+        weights = np.full(len(run), np.nan, np.float32)
+        unknown = shares[~network.is_known(users[shares])]
+        if len(edges):
+            objects[edges], weights[edges] = (
+                ledger.admit(run.objects.take(edges)),
+                hazards(run.probability[edges]),
+            )
+            unknown = _before_any_follow(unknown, run.kinds, users, objects)
+        self._counts.unknown_users += len(unknown)
+        if len(shares):
+            objects[shares] = self._claims(run, shares, users, arrival)
 
-    def _change(self, change: Change, tick: int) -> Sharers:
-        """A follow or a guard can put a user near earlier shares, which then act as if just made."""
+        events = Numbered(run.kinds, users, objects, weights)
+        effective, deliveries = self._dispatcher.at_once(events, self._hops, run.times, times)
+        ledger.add_sharers(objects[effective & is_share], users[effective & is_share], tick)
+        if len(edited := edges[effective[edges]]):
+            ledger.edges_edited(users[edited], objects[edited], tick)
+        return deliveries
+
+    def _claims(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:
+        """The number of each share's claim; `ABSENT` if it is retracted, or there is no room for it."""
+        ledger, claims = self._ledger, self._ledger.claims
+        # New claims start in the order first shared, because ties go to the older claim.
+        encoded = (run.objects if len(shares) == len(run) else run.objects.take(shares)).dictionary_encode()
+        codes, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        first, last = np.full(len(names), len(run)), np.zeros(len(names), np.int64)
+        np.minimum.at(first, codes, shares)
+        np.maximum.at(last, codes, arrival.times[shares])
+        numbers, retracted = np.full(len(names), ABSENT, np.int32), np.zeros(len(names), np.bool_)
+        for code, (name, row, arrived) in enumerate(zip(names, first.tolist(), last.tolist(), strict=True)):
+            claim = claims.get(name)
+            if not claim and ledger.notes.is_retracted(name):
+                ledger.note(name, Note(arrived, None))
+                retracted[code] = True
+            elif claim or len(claims) < self._settings.max_claims:
+                claim = claim or claims.start(
+                    name, int(users[row]), arrival.births.pop(name, int(run.times[row])), arrived
+                )
+                claim.last_shared, numbers[code] = max(claim.last_shared, arrived), claim.number
+                ledger.touch(claim)
+        self._counts.retracted += int(np.count_nonzero(retracted[codes]))
+        if len(rows := shares[((numbers == ABSENT) & ~retracted)[codes]]):
+            self.refused += Shares(run.users, run.objects, run.times)[rows]
+        return numbers.take(np.asarray(codes))
+
+    def _change(self, change: Guard | Unguard | Retract | Prebunk, times: Longs, tick: int) -> Deliveries:
         ledger = self._ledger
-        if not ledger.change(change, tick) or not isinstance(change, Follow | Guard):
-            return Sharers.of_one_event([])
-        name, hops = (
-            (change.followee, self._hops - 1) if isinstance(change, Follow) else (change.user, self._hops)
-        )
-        origin = np.array([ledger.user(name)], np.int32)
-        near, _ = self._dispatcher.reach.walk(ledger.network.followees, origin, hops)
-        return Sharers.of_one_event(list(ledger.claims.shared_by(near, ledger.clock)))
+        if isinstance(change, Guard | Unguard):
+            guarded = np.array([isinstance(change, Guard)])
+            users = ledger.set_guarded(ledger.admit(texts([change.user])), guarded, tick)
+            if len(users) and guarded[0]:
+                return self._dispatcher.at_once(
+                    Numbered.alike(GUARD, users, users), self._hops, _stamps(change), times
+                )[1]
+        elif isinstance(change, Retract) or not ledger.notes.is_retracted(change.claim):
+            if isinstance(change, Retract) and (claim := ledger.claims.get(change.claim)):
+                ledger.forget(claim)
+            ledger.note(change.claim, Note(ledger.clock, getattr(change, "content", None)))
+            self._counts.dropped_notes += ledger.drop_surplus_notes()
+        return Deliveries.none(ledger.network.names)
+
+
+def _stamps(step: Step) -> Longs:
+    return step.times if isinstance(step, Activity) else np.array([step.time])
+
+
+def _before_any_follow(shares: Longs, kinds: Bytes, users: Ints, objects: Ints) -> Longs:
+    """Those of these rows whose user has no part in an earlier follow of the run."""
+    if not len(shares):
+        return shares
+    first: dict[int, int] = {}
+    for row in np.flatnonzero(kinds == FOLLOW)[::-1].tolist():
+        first[users[row]] = first[objects[row]] = row
+    return shares[shares < [first.get(user, len(kinds)) for user in users[shares].tolist()]]

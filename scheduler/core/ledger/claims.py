@@ -1,54 +1,66 @@
 """The active claims: who shared each, who is owed nothing more for it, and when it is forgotten."""
 
+import heapq
 from array import array
-from collections.abc import Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Ints, Longs, with_room
+from scheduler.core.arrays import NO_INTS, Ints, Longs, distinct, with_room
 from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.units import FOREVER, NEVER
 
 
 @dataclass(eq=False, slots=True)
 class Claim:
     name: str
-    #: The date of its first share, which is part of its deliveries' ids; and when its latest took effect.
+    #: The date of its first share, which is part of its deliveries' ids; and when its latest arrived.
     born: int
     last_shared: int
     #: Lower is older. Ties between claims go to the older.
     serial: int
-    #: The id of the user who shared it first.
-    origin: str
-    sharers: UserSet = field(default_factory=UserSet)
-    #: The same users, by the number of the tick in which they first shared.
-    by_tick: dict[int, "array[int]"] = field(default_factory=dict)
-    #: Sharers who are not in the network, with that tick. A later follow may bring them in.
-    strangers: dict[str, int] = field(default_factory=dict)
+    #: Its place in `Claims.by_number`, which goes to another claim once this one is forgotten.
+    number: int
+    #: The user who shared it first; `UNKNOWN` once that share is forgotten.
+    origin: int
+    #: Estimates take the shares up to this tick together. `planning/pending_pairs.py` says why.
+    base: int = NEVER
+    #: Who shared it, and the number of the tick in which each first did, oldest first. Then those ticks, each
+    #: once.
+    sharers: "array[int]" = field(default_factory=lambda: array("i"))
+    shared_in: "array[int]" = field(default_factory=lambda: array("q"))
+    ticks: "array[int]" = field(default_factory=lambda: array("q"))
     #: The slots that were prebunked or shared the claim themselves.
     settled: UserSet = field(default_factory=UserSet)
     forgotten: bool = False
 
-    def shared_in(self, ticks: Sequence[int]) -> tuple[Ints, Longs]:
-        """The users who first shared in one of these ticks, ascending, and the tick of each."""
-        runs = [self.by_tick[tick] for tick in ticks]
-        users = np.frombuffer(b"".join(runs), np.int32)
-        order = np.argsort(users)
-        return users[order], np.repeat(np.array(ticks, np.int64), [len(run) for run in runs])[order]
+    def shares(self, until: int = FOREVER) -> tuple[Ints, Longs]:
+        """Copies of `sharers` and `shared_in`, up to a tick."""
+        count = bisect_right(self.shared_in, until)
+        return np.frombuffer(self.sharers[:count], np.int32), np.frombuffer(self.shared_in[:count], np.int64)
+
+    def set_shares(self, users: Ints, ticks: Longs) -> None:
+        order = np.argsort(ticks, kind="stable")
+        self.sharers, self.shared_in = array("i", users[order].tobytes()), array("q", ticks[order].tobytes())
+        self.ticks = array("q", distinct(ticks).tobytes())
 
 
 class Claims:
-    """Iterates oldest first."""
-
-    def __init__(self, ttl: int) -> None:
+    def __init__(self, ttl: int, user_count: int) -> None:
         self._ttl = ttl
         self._active: dict[str, Claim] = {}
-        self._started = 0
-        #: By user, how many active claims they shared. It spares most follows a search of every claim,
-        #: and is not kept until the first of them.
-        self._share_counts: Ints | None = None
-        #: No claim expires before this.
-        self.next_expiry: int | None = None
+        self.by_number: list[Claim | None] = []
+        self._free_numbers: list[int] = []
+        #: By number.
+        self.serials: Longs = np.zeros(0, np.int64)
+        self._next_serial = 0
+        #: By user: the numbers of the active claims that they shared.
+        self.shared_by = Adjacency(np.zeros(user_count + 1, np.int32), NO_INTS)
+        #: A heap of each claim's `last_shared` as it once was, its serial and its name.
+        self._oldest: list[tuple[int, int, str]] = []
 
     def __len__(self) -> int:
         return len(self._active)
@@ -59,53 +71,40 @@ class Claims:
     def get(self, name: str) -> Claim | None:
         return self._active.get(name)
 
-    def start(self, name: str, origin: str, born: int, now: int) -> Claim:
-        claim = self._active[name] = Claim(name, born, now, self._started, origin)
-        self._started += 1
-        if self.next_expiry is None or now + self._ttl < self.next_expiry:
-            self.next_expiry = now + self._ttl
+    def start(self, name: str, origin: int, born: int, now: int, serial: int | None = None) -> Claim:
+        serial = self._next_serial if serial is None else serial
+        self._next_serial = max(self._next_serial, serial + 1)
+        if not self._free_numbers:
+            self._free_numbers.append(len(self.by_number))
+            self.by_number.append(None)
+            self.serials = with_room(self.serials, len(self.by_number))
+        claim = self._active[name] = Claim(name, born, now, serial, self._free_numbers.pop(), origin)
+        self.by_number[claim.number], self.serials[claim.number] = claim, serial
+        heapq.heappush(self._oldest, (now, serial, name))
         return claim
-
-    def add_sharers(self, claim: Claim, users: Ints, tick: int) -> Bools:
-        """Returns which of these shares were the user's first of the claim."""
-        first = claim.sharers.add(users)
-        if len(new := users[first]):
-            claim.by_tick.setdefault(tick, array("i")).frombytes(new.tobytes())
-            self._count(new, 1)
-        return first
 
     def forget(self, claim: Claim) -> None:
         del self._active[claim.name]
-        claim.forgotten = True
-        self._count(claim.sharers.values(), -1)
+        claim.forgotten, self.by_number[claim.number] = True, None
+        self._free_numbers.append(claim.number)
+        self.unlist(claim, claim.shares()[0])
 
-    def has_lapsed(self, claim: Claim, now: int) -> bool:
-        """Whether an event at `now` is too late for the claim, though no tick has forgotten it yet."""
-        return now - claim.last_shared > self._ttl
+    def unlist(self, claim: Claim, sharers: Ints) -> None:
+        self.shared_by.remove_all(sharers, np.full(len(sharers), claim.number, np.int32))
 
-    def expired(self, now: int) -> list[Claim]:
-        """The claims that the tick closing at `now` has to forget."""
-        if self.next_expiry is None or now < self.next_expiry:
-            return []
-        limit = now - self._ttl
-        self.next_expiry = min(
-            (c.last_shared + self._ttl for c in self if c.last_shared > limit), default=None
-        )
-        return [claim for claim in self if claim.last_shared <= limit]
+    @property
+    def next_expiry(self) -> int:
+        """The last instant at which every claim is still remembered, unless shares come first."""
+        while self._oldest:
+            time, serial, name = self._oldest[0]
+            if not (claim := self._active.get(name)) or claim.serial != serial:
+                heapq.heappop(self._oldest)
+            elif claim.last_shared != time:
+                heapq.heapreplace(self._oldest, (claim.last_shared, serial, name))
+            else:
+                return time + self._ttl
+        return FOREVER
 
-    def shared_by(self, users: Ints, now: int) -> Iterator[tuple[Claim, Ints]]:
-        """Each claim that any of these users shared, with those who did, in the order given."""
-        if self._share_counts is None:
-            self._share_counts = np.zeros(0, np.int32)
-            for claim in self:
-                self._count(claim.sharers.values(), 1)
-        users = users[users < len(self._share_counts)]
-        if len(users := users[self._share_counts[users] > 0]):
-            for claim in self:
-                if len(sharers := users[claim.sharers.has(users)]) and not self.has_lapsed(claim, now):
-                    yield claim, sharers
-
-    def _count(self, users: Ints, change: int) -> None:
-        if self._share_counts is not None and len(users):
-            self._share_counts = with_room(self._share_counts, int(users.max()) + 1)
-            self._share_counts[users] += change
+    def expired(self, now: int) -> Claim | None:
+        """A claim whose time is up at `now` or earlier."""
+        return self._active[self._oldest[0][2]] if self.next_expiry <= now else None

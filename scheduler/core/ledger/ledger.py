@@ -1,97 +1,193 @@
-"""The facts that an engine knows. Every write goes through here, so none can miss the next checkpoint."""
+"""The facts that an engine knows. Every write is reported here, so none can miss the next checkpoint."""
 
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Ints, Longs
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts
 from scheduler.core.deliveries import Deliveries, Subject
-from scheduler.core.events import Change, Content, Follow, Guard, Prebunk, Retract, Unfollow, Unguard
+from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Claim, Claims
 from scheduler.core.ledger.loads import Loads
+from scheduler.core.ledger.notes import Note, Notes
+from scheduler.core.ledger.unsaved import UnsavedWrites
+from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 
-
-@dataclass
-class ClaimWrites:
-    """What one claim gained. Sharers come with their tick."""
-
-    sharers: list[tuple[Ints, int]] = field(default_factory=list)
-    strangers: dict[str, int] = field(default_factory=dict)
-    settled: list[Ints] = field(default_factory=list)
+#: A claim's latest so many shares are remembered for as long as it is, whoever made them.
+SHARES_KEPT = 1_000
 
 
 @dataclass
-class UnsavedWrites:
-    """What was written since the last checkpoint."""
+class News:
+    """What has been written since a tick last began to close."""
 
-    #: The network had this many users then.
-    user_count: int
-    changes: list[Change] = field(default_factory=list)
-    forgotten: list[str] = field(default_factory=list)
-    claims: dict[Claim, ClaimWrites] = field(default_factory=dict)
-    loaded: list[Ints] = field(default_factory=list)
+    #: A dict, because a set has no order. True if the claim has lost shares or settled slots.
+    claims: dict[Claim, bool] = field(default_factory=dict)
+    #: The followers and followees of edges that were edited, and the users whose being guarded changed.
+    edges: list[tuple[Ints, Ints]] = field(default_factory=list)
+    reguarded: list[Ints] = field(default_factory=list)
 
-    def of(self, claim: Claim) -> ClaimWrites:
-        if claim not in self.claims:
-            self.claims[claim] = ClaimWrites()
-        return self.claims[claim]
+    def __bool__(self) -> bool:
+        return bool(self.claims or self.edges or self.reguarded)
 
 
 class Ledger:
     def __init__(self, network: LiveGraph, settings: Settings, catalogue: Mapping[str, Content]) -> None:
-        self.network = network
-        self.claims = Claims(settings.claim_ttl)
+        self.network, self._settings, self._catalogue = network, settings, catalogue
+        self.claims = Claims(settings.claim_ttl, len(network.names))
+        self.notes = Notes(settings.max_claims)
         self.loads = Loads(settings)
         self.loads.grow(network.slot_count)
-        self.retracted: set[str] = set()
-        self._catalogue = catalogue
-        self._contents: dict[str, Content] = {}
-        #: The latest change to each edge, user, retraction and content: all that a restart needs of them.
-        self.changes: dict[tuple[str, ...], Change] = {}
-        #: As in `SavedLedger`.
+        #: The latest time reached. The numbers of the last closed tick, and of the last in which the network
+        #: changed.
         self.clock = self.closed = self.rewired = NEVER
         self.unsaved: UnsavedWrites | None = None
-        #: The claims written to since the last tick. A dict, because a set has no order.
-        self.touched: dict[Claim, None] = {}
+        self.news = News()
+
+    # Users.
+
+    def admit(self, ids: Texts) -> Ints:
+        """The number of each id. Those that have none are given one."""
+        users = self.network.admit(ids)
+        self.claims.shared_by.grow(len(self.network.names))
+        self.loads.grow(self.network.slot_count)
+        return users
+
+    def slots(self, users: Ints) -> Ints:
+        slots = self.network.slots(users)
+        self.loads.grow(self.network.slot_count)
+        return slots
+
+    def set_guarded(self, users: Ints, guarded: Bools, tick: int) -> Ints:
+        """Returns those for whom it is a change."""
+        changed = self.network.set_guarded(users, guarded)
+        self.loads.grow(self.network.slot_count)
+        if len(changed):
+            self.rewired = max(self.rewired, tick)
+            self.news.reguarded.append(changed)
+        if self.unsaved:
+            self.unsaved.choosers.append(users)
+        return changed
+
+    def edges_edited(self, users: Ints, followees: Ints, tick: int) -> None:
+        self.network.follows.edited(users, followees)
+        self.rewired = max(self.rewired, tick)
+        self.news.edges.append((users, followees))
+        if self.unsaved:
+            self.unsaved.edges.append((users, followees))
+
+    def release_users(self) -> Ints:
+        """Free the numbers of users who have left no trace that a decision could depend on. Returns them."""
+        network, news = self.network, self.news
+        users = network.unknown_users()
+        users = users[self.claims.shared_by.lengths(users) == 0]
+        users = np.setdiff1d(users, np.concatenate([NO_INTS, *news.reguarded, *chain(*news.edges)]))
+        slots, free = network.slot_of[users], np.ones(len(users), np.bool_)
+        if len(rows := np.flatnonzero(slots != NO_SLOT)):
+            free[rows] = self.loads.is_spent(slots[rows], self.clock)
+            unsettled = to_bitmap(slots[rows[free[rows]]])
+            for claim in self.claims if unsettled else ():
+                unsettled -= claim.settled.bitmap
+            free[rows] = np.isin(slots[rows], to_numbers(unsettled))
+            self.loads.clear(slots[rows[free[rows]]])
+        if free.any():
+            network.release(users[free])
+        return users[free]
+
+    # Claims.
 
     def subject(self, claim: Claim) -> Subject:
-        return Subject(
-            claim.name, claim.born, self._contents.get(claim.name) or self._catalogue.get(claim.name)
-        )
+        note = self.notes.get(claim.name)
+        return Subject(claim.name, claim.born, note.content if note else self._catalogue.get(claim.name))
 
-    def renew(self, claim: Claim, now: int) -> None:
-        claim.last_shared = now
+    def note(self, name: str, note: Note) -> None:
+        self.notes[name] = note
         if self.unsaved:
-            self.unsaved.of(claim)
+            self.unsaved.notes.add(name)
 
-    def add_sharers(self, claim: Claim, users: Ints, tick: int) -> Bools:
-        """Returns which of these shares were the user's first of the claim."""
-        first = self.claims.add_sharers(claim, users, tick)
-        self.touched[claim] = None
+    def drop_surplus_notes(self) -> int:
+        surplus = self.notes.surplus(self.claims.get)
+        for name in surplus:
+            del self.notes[name]
         if self.unsaved:
-            self.unsaved.of(claim).sharers.append((users[first], tick))
-        return first
+            self.unsaved.notes.update(surplus)
+        return len(surplus)
 
-    def add_strangers(self, claim: Claim, names: list[str], tick: int) -> None:
-        new = {name: tick for name in names if name not in claim.strangers}
-        claim.strangers.update(new)
+    def touch(self, claim: Claim) -> None:
+        self.news.claims.setdefault(claim, False)
         if self.unsaved:
-            self.unsaved.of(claim).strangers.update(new)
+            self.unsaved.claims[claim.serial] = claim
 
-    def settle(self, claim: Claim, slots: Ints) -> Bools:
-        """Returns which slots were not settled before their turn. This is what makes a prebunk go once."""
-        new = claim.settled.add(slots)
-        self.touched[claim] = None
+    def forget(self, claim: Claim) -> None:
+        self.claims.forget(claim)
+        self.news.claims[claim] = True
         if self.unsaved:
-            self.unsaved.of(claim).settled.append(slots[new])
+            self.unsaved.claims.pop(claim.serial, None)
+            self.unsaved.forgotten.append(claim.name)
+
+    def expire(self, now: int) -> None:
+        """Forget the claims whose time is up at `now` or earlier."""
+        while claim := self.claims.expired(now):
+            self.forget(claim)
+            if note := self.notes.get(claim.name):
+                self.note(claim.name, note._replace(time=claim.last_shared))
+
+    def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
+        """These first shares, of the claims with these numbers, are in `claims.shared_by` already."""
+        for number, user in zip(numbers.tolist(), users.tolist(), strict=True):
+            claim = cast(Claim, self.claims.by_number[number])
+            claim.sharers.append(user)
+            claim.shared_in.append(tick)
+            if not claim.ticks or claim.ticks[-1] != tick:
+                claim.ticks.append(tick)
+        if self.unsaved:
+            self.unsaved.shared.add(self.claims.serials[numbers], users, tick)
+
+    def remove_sharers(self, claim: Claim, gone: Ints) -> None:
+        users, ticks = claim.shares()
+        kept = ~np.isin(users, gone)
+        claim.set_shares(users[kept], ticks[kept])
+        self.claims.unlist(claim, gone)
+        claim.origin = UNKNOWN if claim.origin in gone else claim.origin
+        self.touch(claim)
+        self.news.claims[claim] = True
+        if self.unsaved:
+            self.unsaved.shared.discard(claim.serial, gone)
+            self.unsaved.unshared.add(claim.serial, gone)
+
+    def settle(self, claims: Sequence[Claim], bounds: Sequence[int], slots: Ints) -> Bools:
+        """Returns which slots were not settled before their turn. This is what makes a prebunk go once.
+
+        Those of `claims[i]` are `slots[bounds[i] : bounds[i + 1]]`.
+        """
+        new = np.zeros(len(slots), np.bool_)
+        for claim, (start, stop) in zip(claims, pairwise(bounds), strict=True):
+            before = len(claim.settled)
+            new[start:stop] = claim.settled.add(slots[start:stop])
+            if len(claim.settled) > before:
+                self.touch(claim)
+        if self.unsaved and claims:
+            serials = np.repeat([claim.serial for claim in claims], np.diff(bounds))
+            self.unsaved.settled.add(serials[new], slots[new])
         return new
+
+    def unsettle(self, claim: Claim, slots: Ints) -> None:
+        """These have neither been sent the claim's prebunk nor are known to have shared it."""
+        claim.settled.discard(slots)
+        self.touch(claim)
+        self.news.claims[claim] = True
+        if self.unsaved:
+            self.unsaved.settled.discard(claim.serial, slots)
+            self.unsaved.unsettled.add(claim.serial, slots)
 
     def send(self, subjects: list[Subject], rows: NDArray[Any], slots: Ints, times: Longs) -> Deliveries:
         """Address `rows` to slots that have just been settled, and add to their loads at `times`."""
@@ -101,55 +197,27 @@ class Ledger:
             self.unsaved.loaded.append(slots)
         return Deliveries(self.network.names, subjects, rows)
 
-    def forget(self, claim: Claim) -> None:
-        self.claims.forget(claim)
-        self.touched[claim] = None
-        if self.unsaved:
-            self.unsaved.claims.pop(claim, None)
-            self.unsaved.forgotten.append(claim.name)
+    def take_news(self, tick: int) -> News:
+        """Begin to close a tick. What is done here depends on the shares alone, so all shards do the same."""
+        ttl = self._settings.tick_of(self._settings.claim_ttl)
+        period = max(ttl // 8, 1)
+        for claim in list(self.news.claims):
+            earlier, count = bisect_right(claim.ticks, self.closed), bisect_right(claim.ticks, tick)
+            if 0 < earlier < count and not claim.forgotten:
+                before, latest = claim.ticks[earlier - 1], claim.ticks[count - 1]
+                if self.rewired > before:
+                    claim.base = latest
+                    self.touch(claim)
+                if len(claim.sharers) > SHARES_KEPT and before // period != latest // period:
+                    self._forget_unknown_sharers(claim, min(latest - ttl, claim.shared_in[-SHARES_KEPT]) - 1)
+        news, self.news = self.news, News()
+        return news
 
-    def user(self, name: str) -> int:
-        """A user's number. One who is new joins the network, and the shares they made before that count."""
-        user = self.network.names.number(name)
-        if user == UNKNOWN:
-            user = self.network.admit(name)
-            self.loads.grow(self.network.slot_count)
-            for claim in self.claims:
-                if name in claim.strangers:
-                    self.add_sharers(claim, np.array([user], np.int32), claim.strangers.pop(name))
-                    if self.network.slot_of[user] != NO_SLOT:
-                        self.settle(claim, self.network.slot_of[[user]])
-        return user
-
-    def change(self, change: Change, tick: int) -> bool:
-        """Returns whether the network is different for it."""
-        network, user_count, rewired = self.network, len(self.network.names), False
-        key: tuple[str, ...]
-        match change:
-            case Follow(user, followee, _, probability):
-                key = ("edge", user, followee)
-                rewired = network.follow(self.user(user), self.user(followee), probability)
-            case Unfollow(user, followee):
-                key = ("edge", user, followee)
-                ends = network.names.number(user), network.names.number(followee)
-                rewired = UNKNOWN not in ends and network.unfollow(*ends)
-            case Guard(user) | Unguard(user):
-                key = ("guard", user)
-                rewired = network.set_guarded(self.user(user), isinstance(change, Guard))
-                self.loads.grow(network.slot_count)
-            case Retract(name):
-                key = ("retract", name)
-                self.retracted.add(name)
-                if claim := self.claims.get(name):
-                    self.forget(claim)
-            case Prebunk(name, content):
-                key = ("content", name)
-                self._contents[name] = content
-        self.changes[key] = change
-        if self.unsaved:
-            self.unsaved.changes.append(change)
-        rewired |= len(network.names) > user_count
-        if rewired and tick > self.rewired:
-            self.rewired = tick
-            self.touched.update(dict.fromkeys(self.claims))
-        return rewired
+    def _forget_unknown_sharers(self, claim: Claim, until: int) -> None:
+        """A claim that never dies would otherwise keep everyone outside the graph who ever shared it."""
+        users, _ = claim.shares(until)
+        if len(gone := users[~self.network.is_known(users)]):
+            self.remove_sharers(claim, gone)
+            slots = self.network.slot_of[gone]
+            slots = slots[slots != NO_SLOT]
+            self.unsettle(claim, slots[self.loads.last[slots] == NEVER])

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Ints, Longs, kernel, with_room
+from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel, with_room
 from scheduler.core.settings import Settings
-from scheduler.core.units import NEVER
+from scheduler.core.units import LONGEST_WAIT, NEVER
 
 
 class CurrentLoads(NamedTuple):
@@ -39,6 +39,14 @@ class Loads:
 
     def add(self, slots: Ints, times: Longs) -> None:
         _add(self.last, self.load, self.peak, self._leak, self._fade, slots, times)
+
+    def is_spent(self, slots: Ints, now: int) -> Bools:
+        """Whether the past has faded so far that a policy decides as for a user who never had a delivery."""
+        load, peak, idle = self.at(slots, now)
+        return (load < 1e-17) & (peak < 0.5) & (idle > LONGEST_WAIT)
+
+    def clear(self, slots: Ints) -> None:
+        self.last[slots], self.load[slots], self.peak[slots] = NEVER, 0, 0
 
     def at(self, slots: Ints, now: int) -> CurrentLoads:
         return CurrentLoads(

@@ -1,6 +1,7 @@
 """A set of user numbers or slots, as a compressed bitmap that takes and gives arrays."""
 
 from array import array
+from typing import Any
 
 import numpy as np
 from pyroaring import BitMap
@@ -22,6 +23,11 @@ class UserSet:
 
     def add(self, values: Ints) -> Bools:
         """Returns which of them were new. A value that is repeated is new only the first time."""
+        if len(values) <= _FEW:
+            bitmap: Any = self.bitmap
+            return np.array(
+                [value not in bitmap and not bitmap.add(value) for value in values.tolist()], np.bool_
+            )
         offered = to_bitmap(values)
         new = _first_of(values, to_numbers(offered - self.bitmap))
         self.bitmap |= offered
@@ -32,6 +38,21 @@ class UserSet:
         if len(values) <= _FEW:
             return np.array([value in self.bitmap for value in values.tolist()], np.bool_)
         return _first_of(values, to_numbers(to_bitmap(values) & self.bitmap))
+
+    def update(self, values: Ints) -> None:
+        self.bitmap |= to_bitmap(np.sort(values))
+
+    def discard(self, values: Ints) -> None:
+        self.bitmap -= to_bitmap(values)
+
+    def after(self, value: int, most: int) -> Ints:
+        """The next members, ascending."""
+        first = self.bitmap.rank(value) if value >= 0 else 0
+        return (
+            self.values()
+            if not first and len(self) <= most
+            else to_numbers(self.bitmap[first : first + most])
+        )
 
     def values(self) -> Ints:
         """Ascending."""

@@ -1,12 +1,14 @@
-"""Sparse rows that can be edited one entry at a time and still be read by a kernel as plain arrays."""
+"""Sparse rows that kernels read and edit as plain arrays."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Floats, Ints, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, inner, kernel, ranges, with_room
 
 NO_WEIGHTS: Floats = np.zeros(0, np.float32)
+ABSENT = -1
 
 
 class Rows(NamedTuple):
@@ -19,7 +21,7 @@ class Rows(NamedTuple):
 
 
 class Adjacency:
-    """CSR with slack: a row that outgrows its place moves to the end, with room to spare.
+    """CSR with slack. A row that outgrows its place moves to the end, and when that is full all close up.
 
     The arrays given may belong to others. They are copied at the first edit.
     """
@@ -27,77 +29,192 @@ class Adjacency:
     def __init__(self, indptr: Ints, target: Ints, weight: Floats = NO_WEIGHTS) -> None:
         indptr, target = (np.require(array, np.int32, ["C", "W"]) for array in (indptr, target))
         self.rows = Rows(indptr[:-1], indptr[1:], target, weight)
-        self._weighted = weight is not NO_WEIGHTS
         self._used = len(target)
-        #: Where each row's room ends; None until the first edit.
-        self._limit: Ints | None = None
+        #: Where each row's room ends. It is empty until the first edit.
+        self._limit = NO_INTS
 
     def __getitem__(self, row: int) -> Ints:
         return self.rows.target[self.rows.start[row] : self.rows.end[row]]
 
-    def find(self, row: int, target: int) -> int | None:
-        """The entry's place in `rows.target`."""
-        place = self._place(row, target)
-        return place if place < self.rows.end[row] and self.rows.target[place] == target else None
+    def lengths(self, rows: Ints | slice) -> Ints:
+        return self.rows.end[rows] - self.rows.start[rows]
+
+    def entries(self, rows: Ints) -> tuple[Ints, Longs]:
+        """Each entry of these rows: its row, and its place in `rows.target`."""
+        lengths = self.lengths(rows)
+        return np.repeat(rows, lengths), ranges(self.rows.start[rows], lengths)
+
+    def places(self, rows: Ints, targets: Ints) -> Ints:
+        """Each entry's place in `rows.target`, or `ABSENT`."""
+        return _places(self.rows, rows, targets)
 
     def grow(self, count: int) -> None:
         """Make sure of `count` rows."""
-        self._limit = with_room(self._own(), count)
-        self.rows = self.rows._replace(
-            start=with_room(self.rows.start, count), end=with_room(self.rows.end, count)
-        )
+        start, end, target, weight = self.rows
+        self.rows = Rows(with_room(start, count), with_room(end, count), target, weight)
+        if len(self._limit):
+            self._limit = with_room(self._limit, count)
 
-    def put(self, row: int, target: int, weight: float = 0.0) -> bool:
-        """Add an entry or set its weight. Returns whether anything changed."""
-        place = self.find(row, target)
-        if place is not None and (not self._weighted or self.rows.weight[place] == np.float32(weight)):
-            return False
-        limit = self._own()
-        if place is None:
-            if self.rows.end[row] == limit[row]:
-                limit[row] = self._move(row)
-            place, end = self._place(row, target), self.rows.end[row]
-            for column in self._columns():
-                column[place + 1 : end + 1] = column[place:end]
-            self.rows.target[place] = target
-            self.rows.end[row] += 1
-        if self._weighted:
-            self.rows.weight[place] = weight
-        return True
+    def add_weights(self) -> None:
+        """From now on entries have a weight. That of the present ones is NaN."""
+        if not len(self.rows.weight):
+            self.reserve(NO_INTS)
+            self.rows = self.rows._replace(weight=np.full(len(self.rows.target), np.nan, np.float32))
 
-    def remove(self, row: int, target: int) -> bool:
-        """Returns whether the entry was there."""
-        place = self.find(row, target)
-        if place is None:
-            return False
-        self._own()
-        end = self.rows.end[row]
-        for column in self._columns():
-            column[place : end - 1] = column[place + 1 : end]
-        self.rows.end[row] -= 1
-        return True
+    def reserve(self, rows: Ints) -> None:
+        """Call it before kernels edit: each mention of a row makes room for one more entry in it."""
+        rows = np.sort(rows)
+        used = _make_room(self.rows, self._limit, self._used, rows) if len(self._limit) else ABSENT
+        if used == ABSENT:
+            self.rows, self._limit, used = _closed_up(self.rows, rows)
+        self._used = used
 
-    def _place(self, row: int, target: int) -> int:
-        return int(self.rows.start[row] + self[row].searchsorted(np.int32(target)))
+    def put_all(self, rows: Ints, targets: Ints, weights: Floats = NO_WEIGHTS) -> Bools:
+        """Add entries, or set their weights, with one pass over each row. Returns which were new.
 
-    def _columns(self) -> list[Ints | Floats]:
-        return [self.rows.target, self.rows.weight] if self._weighted else [self.rows.target]
+        Of an entry that is repeated, the first counts.
+        """
+        self.reserve(rows[self.places(rows, targets) == ABSENT])
+        order = np.argsort(rows.astype(np.int64) << 32 | targets, kind="stable")
+        return _merge(self.rows, rows, targets, weights, order)
 
-    def _own(self) -> Ints:
-        if self._limit is None:
-            start, end, target, weight = self.rows
-            self.rows = Rows(start.copy(), end.copy(), target.copy(), weight.copy())
-            self._limit = end.copy()
-        return self._limit
+    def remove_all(self, rows: Ints, targets: Ints) -> None:
+        if len(rows):
+            self.reserve(NO_INTS)
+            _remove_all(self.rows, rows, targets)
 
-    def _move(self, row: int) -> int:
-        """Give a full row a larger place. Returns where that ends."""
-        start, end = int(self.rows.start[row]), int(self.rows.end[row])
-        size, new_start = end - start, self._used
-        self._used += size + size // 2 + 2
-        weight = with_room(self.rows.weight, self._used) if self._weighted else NO_WEIGHTS
-        self.rows = self.rows._replace(target=with_room(self.rows.target, self._used), weight=weight)
-        for column in self._columns():
-            column[new_start : new_start + size] = column[start:end]
-        self.rows.start[row], self.rows.end[row] = new_start, new_start + size
-        return self._used
+
+@inner
+def place_for(rows: Rows, row: int, target: int) -> int:
+    """Where the entry stands, or would have to."""
+    low, high = np.int64(rows.start[row]), np.int64(rows.end[row])
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rows.target[middle] < target else (low, middle)
+    return int(low)
+
+
+@inner
+def find(rows: Rows, row: int, target: int) -> int:
+    place = place_for(rows, row, target)
+    return place if place < rows.end[row] and rows.target[place] == target else ABSENT
+
+
+@inner
+def same_weight(one: float, other: float) -> bool:
+    return one == other or (math.isnan(one) and math.isnan(other))
+
+
+@inner
+def put(rows: Rows, row: int, target: int, weight: float) -> bool:
+    """Add an entry to a row that has room, or set its weight. Returns whether anything changed."""
+    place, end = place_for(rows, row, target), rows.end[row]
+    if place == end or rows.target[place] != target:
+        _shift(rows, place, end, 1)
+        rows.target[place], rows.end[row] = target, end + 1
+    elif not len(rows.weight) or same_weight(rows.weight[place], weight):
+        return False
+    if len(rows.weight):
+        rows.weight[place] = weight
+    return True
+
+
+@inner
+def remove(rows: Rows, row: int, target: int) -> bool:
+    """Returns whether the entry was there."""
+    place = find(rows, row, target)
+    if place != ABSENT:
+        _shift(rows, place + 1, rows.end[row], -1)
+        rows.end[row] -= 1
+    return place != ABSENT
+
+
+@inner
+def _shift(rows: Rows, start: int, stop: int, by: int) -> None:
+    for step in range(stop - start):
+        source = stop - 1 - step if by > 0 else start + step
+        rows.target[np.uint32(source + by)] = rows.target[np.uint32(source)]
+        if len(rows.weight):
+            rows.weight[np.uint32(source + by)] = rows.weight[np.uint32(source)]
+
+
+@kernel
+def _places(rows: Rows, which: Ints, targets: Ints) -> Ints:
+    places = np.empty(len(which), np.int32)
+    for entry, row in enumerate(which):
+        places[entry] = find(rows, row, targets[entry])
+    return places
+
+
+@kernel
+def _remove_all(rows: Rows, which: Ints, targets: Ints) -> None:
+    for entry, row in enumerate(which):
+        remove(rows, row, targets[entry])
+
+
+@kernel
+def _merge(rows: Rows, which: Ints, targets: Ints, weights: Floats, order: Longs) -> Bools:
+    """`order` sorts the entries. Each row is filled from its end, so that nothing moves twice."""
+    new, last = np.zeros(len(which), np.bool_), -1
+    for entry in order:
+        if last < 0 or which[entry] != which[last] or targets[entry] != targets[last]:
+            place, last = find(rows, which[entry], targets[entry]), entry
+            new[entry] = place == ABSENT
+            if place != ABSENT and len(rows.weight):
+                rows.weight[place] = weights[entry]
+    stop = len(order)
+    while stop:
+        row, start, waiting = which[order[stop - 1]], stop, 0
+        while start and which[order[start - 1]] == row:
+            start -= 1
+            waiting += new[order[start]]
+        end = rows.end[row] + waiting
+        for entry in order[start:stop][::-1]:
+            if new[entry]:
+                place = place_for(rows, row, targets[entry])
+                _shift(rows, place, rows.end[row], waiting)
+                waiting -= 1
+                rows.target[place + waiting], rows.end[row] = targets[entry], place
+                if len(rows.weight):
+                    rows.weight[place + waiting] = weights[entry]
+        rows.end[row], stop = end, start
+    return new
+
+
+@kernel
+def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
+    """Returns how much of the arrays is then used, or `ABSENT` if they are full. `wanted` ascends."""
+    more = 0
+    for place, row in enumerate(wanted):
+        more += 1
+        if place + 1 < len(wanted) and wanted[place + 1] == row:
+            continue
+        start, end = rows.start[row], rows.end[row]
+        if end + more > limit[row]:
+            room = (end - start + more) * 5 // 4 + 1
+            if used + room > len(rows.target):
+                return ABSENT
+            _shift(rows, start, end, used - start)
+            rows.start[row], rows.end[row], limit[row] = used, used + end - start, used + room
+            used += room
+        more = 0
+    return used
+
+
+@kernel
+def _closed_up(rows: Rows, wanted: Ints) -> tuple[Rows, Ints, int]:
+    """A copy without gaps but for the room that is wanted; each row's limit; and how much of it is used."""
+    limit, start, end, used = np.zeros_like(rows.start), rows.start.copy(), rows.end.copy(), 0
+    for row in wanted:
+        limit[row] += 1
+    for row in range(len(limit)):
+        start[row], end[row] = used, used + rows.end[row] - rows.start[row]
+        used = limit[row] = limit[row] + end[row]
+    size = used + used // 3 + len(limit) // 4 + 64
+    target, weight = np.zeros(size, np.int32), np.zeros(size if len(rows.weight) else 0, np.float32)
+    for row in range(len(limit)):
+        for step in range(end[row] - start[row]):
+            target[start[row] + step] = rows.target[rows.start[row] + step]
+            if len(weight):
+                weight[start[row] + step] = rows.weight[rows.start[row] + step]
+    return Rows(start, end, target, weight), limit, used

@@ -1,68 +1,117 @@
-"""Ids as text at the edge, as consecutive numbers inside.
+"""Ids as text at the edge, as small numbers inside.
 
 Arrow's own look-up hashes the whole table on every call, and a `dict` costs two objects an id. This is
-an open-addressing index over Arrow's buffers, which costs about twelve bytes an id beyond the text.
+an open-addressing index over plain bytes, which costs about twenty bytes an id beyond the text.
 """
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bytes, Ints, Longs, Texts, kernel, texts, with_room
+from scheduler.core.arrays import NO_INTS, Bytes, Ints, Longs, Texts, inner, kernel, texts, with_room
 
 UNKNOWN = -1
+#: The length of the id of a number that is free.
+_FREE = -1
+
+
+class _Heap(NamedTuple):
+    """The id of number `n` is `length[n]` bytes of `data` from `start[n]`."""
+
+    start: Longs
+    length: Ints
+    data: Bytes
 
 
 class IdTable:
-    """Distinct ids, numbered from 0 in the order given. Numbers never change."""
+    """Distinct ids, numbered from 0 in the order given. An id keeps its number until that is released."""
 
     def __init__(self, ids: Texts) -> None:
         offsets, data = _buffers(ids)
-        self._offsets = offsets - offsets[0]
-        self._data = data[offsets[0] : offsets[-1]].copy()
-        self._count = len(ids)
-        self._index = _build_index(self._offsets, self._data, self._count)
+        start = offsets[:-1].astype(np.int64) - offsets[0]
+        self._heap = _Heap(start, np.diff(offsets), data[offsets[0] : offsets[-1]].copy())
+        self._count, self._used = len(ids), len(self._heap.data)
+        self._free = NO_INTS
+        self._reindex()
 
     def __len__(self) -> int:
+        """One more than the highest number so far."""
         return self._count
 
     def __getitem__(self, number: int) -> str:
-        return self._data[self._offsets[number] : self._offsets[number + 1]].tobytes().decode()
+        start, length, data = self._heap
+        return data[start[number] : start[number] + length[number]].tobytes().decode()
 
     @property
     def column(self) -> Texts:
         """Every id, in the order of its number."""
-        return pa.StringArray.from_buffers(self._count, pa.py_buffer(self._offsets), pa.py_buffer(self._data))
+        return self.texts(np.arange(self._count))
+
+    @property
+    def taken(self) -> int:
+        """How many numbers have an id."""
+        return self._count - len(self._free)
+
+    def numbers(self) -> Ints:
+        """Those that have an id."""
+        return np.flatnonzero(self._heap.length[: self._count] != _FREE).astype(np.int32)
 
     def texts(self, numbers: Ints | Longs) -> Texts:
-        return self.column.take(numbers)
+        offsets, data = _gather(self._heap, np.array(numbers, np.int32))
+        if len(data) > np.iinfo(np.int32).max:
+            raise OverflowError(f"{len(numbers):,} ids are over 2 GiB of text, which one column cannot hold")
+        return pa.StringArray.from_buffers(
+            len(numbers), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)
+        )
 
     def find(self, ids: Texts) -> Ints:
         """The number of each id, or `UNKNOWN`."""
-        return _find(self._index, self._offsets, self._data, *_buffers(ids))
+        return _find(self._index, self._heap, *_buffers(ids))
 
     def number(self, name: str) -> int:
         return int(self.find(texts([name]))[0])
 
-    def add(self, name: str) -> int:
-        """Number an id that is not here yet."""
-        encoded = np.frombuffer(name.encode(), np.uint8)
-        number, start = self._count, int(self._offsets[self._count])
-        self._data = with_room(self._data, start + len(encoded))
-        self._data[start : start + len(encoded)] = encoded
-        self._offsets = with_room(self._offsets, number + 2)
-        self._offsets[number + 1] = start + len(encoded)
-        self._count += 1
-        if 2 * self._count > len(self._index):
-            self._index = _build_index(self._offsets, self._data, self._count)
+    def add(self, ids: Texts) -> Ints:
+        """Number distinct ids that are not here yet. Released numbers are used first."""
+        reused, self._free = self._free[: len(ids)], self._free[len(ids) :]
+        count = self._count + len(ids) - len(reused)
+        numbers = np.concatenate([reused, np.arange(self._count, count, dtype=np.int32)])
+        offsets, text = _buffers(ids)
+        used, (start, length, data) = self._used + int(offsets[-1] - offsets[0]), self._heap
+        self._heap = heap = _Heap(with_room(start, count), with_room(length, count), with_room(data, used))
+        heap.start[numbers], heap.length[numbers] = (
+            offsets[:-1] + np.int64(self._used - int(offsets[0])),
+            np.diff(offsets),
+        )
+        heap.data[self._used : used] = text[offsets[0] : offsets[-1]]
+        self._count, self._used = count, used
+        if 2 * count > len(self._index):
+            self._reindex()
         else:
-            _insert(self._index, self._offsets, self._data, number)
-        return number
+            _insert(self._index, heap, numbers)
+        return numbers
+
+    def release(self, numbers: Ints) -> None:
+        """Forget these ids. It passes over the whole table, so release many at a time."""
+        self._heap.length[numbers] = _FREE
+        self._free = np.concatenate([self._free, numbers])
+        offsets, data = _gather(self._heap, np.arange(self._count, dtype=np.int32))
+        self._heap, self._used = _Heap(offsets[:-1], self._heap.length, data), len(data)
+        self._reindex()
+
+    def places_in(self, ordered: Ints, numbers: Ints) -> Ints:
+        """Where each of `numbers` belongs among `ordered`, which are in the order of their ids."""
+        return _bisect(self._heap, ordered, numbers)
 
     def copy(self) -> "IdTable":
         return copy.deepcopy(self)
+
+    def _reindex(self) -> None:
+        self._index = np.full(2 << self._count.bit_length(), UNKNOWN, np.int32)
+        _insert(self._index, self._heap, self.numbers())
 
 
 def hashes(ids: Texts) -> NDArray[np.uint32]:
@@ -82,7 +131,7 @@ def _buffers(ids: Texts) -> tuple[Ints, Bytes]:
     return offsets, data
 
 
-@kernel
+@inner
 def _hash(data: Bytes, start: int, stop: int) -> np.int64:
     """64-bit FNV-1a, mixed by one round of xor-shift and multiply; the upper half."""
     value = np.uint64(0xCBF29CE484222325)
@@ -101,45 +150,59 @@ def _hashes(offsets: Ints, data: Bytes) -> NDArray[np.uint32]:
 
 
 @kernel
-def _insert(index: Ints, offsets: Ints, data: Bytes, number: int) -> None:
+def _insert(index: Ints, heap: _Heap, numbers: Ints) -> None:
     mask = len(index) - 1
-    cell = _hash(data, offsets[number], offsets[number + 1]) & mask
-    while index[cell] != UNKNOWN:
-        cell = (cell + 1) & mask
-    index[cell] = number
-
-
-def _build_index(offsets: Ints, data: Bytes, count: int) -> Ints:
-    index = np.full(2 << count.bit_length(), UNKNOWN, np.int32)
-    _insert_all(index, offsets, data, count)
-    return index
-
-
-@kernel
-def _insert_all(index: Ints, offsets: Ints, data: Bytes, count: int) -> None:
-    for number in range(count):
-        _insert(index, offsets, data, number)
-
-
-@kernel
-def _equal(left: Bytes, left_start: int, right: Bytes, right_start: int, length: int) -> bool:
-    same = 0
-    while same < length and left[left_start + same] == right[right_start + same]:
-        same += 1
-    return same == length
-
-
-@kernel
-def _find(index: Ints, offsets: Ints, data: Bytes, wanted_offsets: Ints, wanted: Bytes) -> Ints:
-    mask = len(index) - 1
-    result = np.empty(len(wanted_offsets) - 1, np.int32)
-    for row in range(len(result)):
-        start, length = wanted_offsets[row], wanted_offsets[row + 1] - wanted_offsets[row]
-        cell = _hash(wanted, start, start + length) & mask
+    for number in numbers:
+        cell = _hash(heap.data, heap.start[number], heap.start[number] + heap.length[number]) & mask
         while index[cell] != UNKNOWN:
-            first, stop = offsets[index[cell]], offsets[index[cell] + 1]
-            if stop - first == length and _equal(data, first, wanted, start, length):
-                break
+            cell = (cell + 1) & mask
+        index[cell] = number
+
+
+@inner
+def _compare(heap: _Heap, number: int, other: Bytes, start: int, length: int) -> int:
+    """Below, at or above 0, as the id of `number` sorts before, with or after these bytes."""
+    own = heap.start[number]
+    for step in range(min(heap.length[number], length)):
+        if heap.data[own + step] != other[start + step]:
+            return -1 if heap.data[own + step] < other[start + step] else 1
+    return int(heap.length[number] - length)
+
+
+@kernel
+def _find(index: Ints, heap: _Heap, offsets: Ints, wanted: Bytes) -> Ints:
+    mask = len(index) - 1
+    result = np.empty(len(offsets) - 1, np.int32)
+    for row in range(len(result)):
+        start, length = offsets[row], offsets[row + 1] - offsets[row]
+        cell = _hash(wanted, start, start + length) & mask
+        while index[cell] != UNKNOWN and _compare(heap, index[cell], wanted, start, length):
             cell = (cell + 1) & mask
         result[row] = index[cell]
     return result
+
+
+@kernel
+def _bisect(heap: _Heap, ordered: Ints, numbers: Ints) -> Ints:
+    places = np.empty(len(numbers), np.int32)
+    for row, number in enumerate(numbers):
+        low, high = 0, len(ordered)
+        while low < high:
+            middle = (low + high) // 2
+            before = _compare(heap, ordered[middle], heap.data, heap.start[number], heap.length[number]) < 0
+            low, high = (middle + 1, high) if before else (low, middle)
+        places[row] = low
+    return places
+
+
+@kernel
+def _gather(heap: _Heap, numbers: Ints) -> tuple[Longs, Bytes]:
+    offsets = np.zeros(len(numbers) + 1, np.int64)
+    for row, number in enumerate(numbers):
+        offsets[row + 1] = offsets[row] + max(heap.length[number], 0)
+    data = np.empty(offsets[-1], np.uint8)
+    for row, number in enumerate(numbers):
+        source, target = heap.data[heap.start[number] :], data[offsets[row] : offsets[row + 1]]
+        for step in range(len(target)):
+            target[step] = source[step]
+    return offsets, data

@@ -1,21 +1,21 @@
-"""The graph as it is now, after live changes, and who in it is guarded.
+"""The users as they are now, after live changes: their numbers, their follows, and who is guarded.
 
 Each user who is or was guarded by this shard has a *slot*. Slots are consecutive, so whatever is kept
 per guarded user takes room in proportion to the shard, not to the graph.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Ints, Texts, texts, with_room
-from scheduler.core.model import hazards
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
 from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.network.follows import Follows
 from scheduler.core.network.ids import UNKNOWN, hashes
-from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
+from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 
 NO_SLOT = -1
+#: What the latest event about a user said. `NO_CHOICE` leaves it to the users file.
+OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
 
 
 def shard_of(ids: Texts, count: int) -> Ints:
@@ -27,25 +27,17 @@ class LiveGraph:
     def __init__(
         self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: tuple[int, int]
     ) -> None:
-        self.graph = graph
-        self.names = graph.names
-        #: Rises whenever a follow or an unfollow is applied.
-        self.edits = 0
-        self._settings = settings
-        self._shard = shard
-        self._guard_newcomers = guarded is None
-        weights = graph.hazards(settings.model, settings.tick)
-        self._as_loaded = Adjacency(graph.indptr, graph.followers, weights)
-        #: By user: their followers, weighted by hazard.
-        self.followers = Adjacency(graph.indptr, graph.followers, weights)
+        self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
+        self._model, self._shard, self._guards_everyone = settings.model, shard, guarded is None
 
-        #: By user: whether they are guarded, by whichever shard.
+        #: By user: whether they are guarded, by whichever shard; and what an event last said of that.
         self.guarded = np.full(graph.user_count, guarded is None)
-        listed = self.names.find(texts([]) if guarded is None else guarded)
+        self.choice = np.zeros(graph.user_count, np.int8)
+        listed = NO_INTS if guarded is None else self.names.find(guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
         mine = self.guarded & (shard_of(graph.ids, shard[1]) == shard[0])
         self.user_of: Ints = np.flatnonzero(mine).astype(np.int32)
-        self.slot_count = len(self.user_of)
+        self.slot_count, self._free_slots = len(self.user_of), NO_INTS
         self.slot_of: Ints = np.full(graph.user_count, NO_SLOT, np.int32)
         self.slot_of[self.user_of] = np.arange(self.slot_count, dtype=np.int32)
         edges = np.flatnonzero(mine[graph.followers])
@@ -56,98 +48,122 @@ class LiveGraph:
         #: A bit for each user, lowest first, that is set if a user of this shard has ever followed them.
         self.heard = np.packbits(self.audience.rows.end > self.audience.rows.start, bitorder="little")
         if guarded is not None:
-            for name in guarded.filter(listed == UNKNOWN).unique().to_pylist():
-                user = self.admit(name)
-                self.guarded[user] = True
-                self.slot(user)
-
-    @cached_property
-    def followees(self) -> Adjacency:
-        """By user: whom they follow. Every edit starts here, so it is built from the graph as loaded."""
-        graph, count = self.graph, self.graph.user_count
-        order = stable_order(graph.followers, np.arange(graph.edge_count, dtype=np.int32), count)
-        indptr = np.concatenate([[0], np.cumsum(graph.followee_counts())]).astype(np.int32)
-        result = Adjacency(indptr, graph.followees()[order])
-        if len(self.names) > count:
-            result.grow(len(self.names))
-        return result
+            self._guard(self.admit(guarded.filter(listed == UNKNOWN)))
+        #: The users below this number are named by the graph file or the users file.
+        self._in_files = len(self.names)
 
     def guarded_slots(self) -> Ints:
-        return np.flatnonzero(self.guarded[self.user_of[: self.slot_count]]).astype(np.int32)
+        users = self.user_of[: self.slot_count]
+        in_use = self.listening(users) == np.arange(self.slot_count)
+        return np.flatnonzero(in_use & self.is_known(users)).astype(np.int32)
 
-    def boosted(self, weights: Doubles, sharers: Ints, origin: str) -> Doubles:
-        """By sharer, with the model's boost for the origin. A graph's own probabilities override that."""
-        boost = self._settings.model.origin_boost
-        if boost == 1 or self.graph.probability is not None:
-            return weights
-        return np.where(sharers == self.names.number(origin), boost * weights, weights)
+    def is_known(self, users: Ints) -> Bools:
+        """Whether a file names them, they have an edge, or an event has said whether to guard them.
 
-    def admit(self, name: str) -> int:
-        """Number a user who is not in the network yet."""
-        if self.names is self.graph.names:
-            self.names = self.names.copy()
-        user = self.names.add(name)
-        self.guarded = with_room(self.guarded, user + 1)
-        self.slot_of = with_room(self.slot_of, user + 1, NO_SLOT)
-        self.heard = with_room(self.heard, user // 8 + 1)
-        self.followers.grow(user + 1)
-        self.audience.grow(user + 1)
-        if "followees" in vars(self):
-            self.followees.grow(user + 1)
-        if self._guard_newcomers:
-            self.guarded[user] = True
-            self.slot(user)
-        return user
+        Where only listed users are guarded, opting out is no reason to know someone.
+        """
+        known: Bools = users < self._in_files
+        others, choice = users[~known], self.choice[users[~known]]
+        chose = choice != NO_CHOICE if self._guards_everyone else choice == OPTED_IN
+        known[~known] = chose | self.follows.has_edges(others)
+        return known
 
-    def slot(self, user: int) -> int:
-        """The user's slot, made now if they have none; `NO_SLOT` if they belong to another shard."""
-        index, count = self._shard
-        if self.slot_of[user] == NO_SLOT and shard_of(texts([self.names[user]]), count)[0] == index:
-            self.user_of = with_room(self.user_of, self.slot_count + 1)
-            self.user_of[self.slot_count], self.slot_of[user] = user, self.slot_count
-            self.slot_count += 1
-        return int(self.slot_of[user])
+    def origin_boost(self) -> float:
+        """The model's, unless an edge has a probability of its own: those override the model."""
+        return (
+            self._model.origin_boost
+            if self._model.origin_boost != 1 and not self.follows.has_own_hazards()
+            else 1.0
+        )
 
-    # Each edit returns whether it changed anything, and every shard gives the same answer.
+    def admit(self, ids: Texts) -> Ints:
+        """The number of each id. Those that have none are given one."""
+        users = self.names.find(ids)
+        if len(missing := np.flatnonzero(users == UNKNOWN)):
+            if self.names is self.graph.names:
+                self.names = self.names.copy()
+            encoded = ids.take(missing).dictionary_encode()
+            new = self.names.add(encoded.dictionary)
+            users[missing], count = new[encoded.indices.to_numpy()], len(self.names)
+            self.guarded, self.choice = with_room(self.guarded, count), with_room(self.choice, count)
+            self.slot_of, self.heard = (
+                with_room(self.slot_of, count, NO_SLOT),
+                with_room(self.heard, count // 8 + 1),
+            )
+            self.follows.grow(count)
+            self.audience.grow(count)
+            if self._guards_everyone:
+                self._guard(new)
+        return users
 
-    def follow(self, user: int, followee: int, probability: float | None) -> bool:
-        if user == followee:
-            return False
-        self.edits += 1
-        self.followees.put(user, followee)
-        if self.guarded[user] and self.slot_of[user] != NO_SLOT:
-            self._listen(followee, int(self.slot_of[user]))
-        return self.followers.put(followee, user, self._hazard(user, followee, probability))
+    def unknown_users(self) -> Ints:
+        """Those who have a number and are not `is_known`."""
+        users = self.names.numbers()
+        return users[~self.is_known(users)]
 
-    def unfollow(self, user: int, followee: int) -> bool:
-        self.edits += 1
-        self.followees.remove(user, followee)
-        self.audience.remove(followee, int(self.slot_of[user]))
-        return self.followers.remove(followee, user)
+    def release(self, users: Ints) -> None:
+        """Free the numbers and slots of unknown users whom nothing else refers to."""
+        slots = self.slot_of[users]
+        self._free_slots = np.concatenate([self._free_slots, slots[slots != NO_SLOT]])
+        self.guarded[users], self.choice[users], self.slot_of[users] = False, NO_CHOICE, NO_SLOT
+        self.follows.release(users, self.names)
+        self.names.release(users)
 
-    def set_guarded(self, user: int, guarded: bool) -> bool:
-        if self.guarded[user] == guarded:
-            return False
-        self.guarded[user] = guarded
-        if (slot := self.slot(user)) != NO_SLOT:
-            for followee in self.followees[user].tolist():
-                if guarded:
-                    self._listen(followee, slot)
-                else:
-                    self.audience.remove(followee, slot)
-        return True
+    def slots(self, users: Ints) -> Ints:
+        """Each user's slot, made now if they have none; `NO_SLOT` if they belong to another shard."""
+        if len(new := users[self.slot_of[users] == NO_SLOT]):
+            index, count = self._shard
+            new = distinct(new)
+            new = new[shard_of(self.names.texts(new), count) == index]
+            reused, self._free_slots = self._free_slots[: len(new)], self._free_slots[len(new) :]
+            first, self.slot_count = self.slot_count, self.slot_count + len(new) - len(reused)
+            self.slot_of[new] = np.concatenate([reused, np.arange(first, self.slot_count)])
+            self.user_of = with_room(self.user_of, self.slot_count)
+            self.user_of[self.slot_of[new]] = new
+        return self.slot_of[users]
 
-    def _listen(self, followee: int, slot: int) -> None:
-        self.heard[followee // 8] |= 1 << followee % 8
-        self.audience.put(followee, slot)
+    def listening(self, users: Ints) -> Ints:
+        """The slot of each user whom this shard guards now, and `NO_SLOT` for the others."""
+        return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
-    def _hazard(self, user: int, followee: int, probability: float | None) -> float:
-        """It depends on the event and the graph file alone, so an edge's latest event is all its state."""
-        if probability is not None:
-            return float(hazards(np.array([probability], np.float32))[0])
-        known = self.graph.user_count
-        if followee < known and (edge := self._as_loaded.find(followee, user)) is not None:
-            return float(self._as_loaded.rows.weight[edge])
-        followers = len(self._as_loaded[followee]) if followee < known else 0
-        settings = self._settings
-        return float(settings.model.edge_hazards(settings.tick, np.array([followers + 1], np.int32))[0])
+    def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
+        """Make room for a kernel to add these follows, and return the weights that it has to give them."""
+        heard = followees[self.listening(users) != NO_SLOT]
+        self.audience.reserve(heard)
+        self._hear(heard)
+        return self.follows.prepare(users, followees, hazards)
+
+    def set_edges(self, users: Ints, followees: Ints, hazards: Floats, present: Bools) -> None:
+        """Many distinct edges at once, with no regard to whom that exposes."""
+        follows, slots = self.follows, self.listening(users)
+        hazards = self.prepare(users[present], followees[present], hazards[present])
+        follows.followers.put_all(followees[present], users[present], hazards)
+        follows.followees.put_all(users[present], followees[present])
+        follows.followers.remove_all(followees[~present], users[~present])
+        follows.followees.remove_all(users[~present], followees[~present])
+        self._set_audience(followees, slots, present)
+        follows.edited(users, followees)
+
+    def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
+        """`users` are distinct. Returns those for whom it is a change, on which every shard agrees."""
+        self.choice[users] = np.where(guarded, OPTED_IN, OPTED_OUT)
+        changed: Ints = users[self.guarded[users] != guarded]
+        self.guarded[users] = guarded
+        mine = changed[self.slots(changed) != NO_SLOT]
+        followers, places = self.follows.followees.entries(mine)
+        followees = self.follows.followees.rows.target[places]
+        self._set_audience(followees, self.slot_of[followers], self.guarded[followers])
+        return changed
+
+    def _guard(self, newcomers: Ints) -> None:
+        self.guarded[newcomers] = True
+        self.slots(newcomers)
+
+    def _set_audience(self, followees: Ints, slots: Ints, present: Bools) -> None:
+        joining, leaving = (slots != NO_SLOT) & present, (slots != NO_SLOT) & ~present
+        self.audience.put_all(followees[joining], slots[joining])
+        self.audience.remove_all(followees[leaving], slots[leaving])
+        self._hear(followees[joining])
+
+    def _hear(self, users: Ints) -> None:
+        np.bitwise_or.at(self.heard, users >> 3, (1 << (users & 7)).astype(np.uint8))

@@ -1,7 +1,7 @@
 """The follow graph as it was loaded: immutable, and shared by every engine in a process."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scheduler.core.arrays import Floats, Ints, Texts, kernel, texts
-from scheduler.core.model import Model, hazards
+from scheduler.core.model import hazards
+from scheduler.core.network.adjacency import NO_WEIGHTS
 from scheduler.core.network.ids import IdTable
 
 
@@ -27,7 +28,6 @@ class LoadedGraph:
     followers: Ints
     #: By edge, the chance per tick that a claim crosses it. NaN, or no array, leaves it to the model.
     probability: Floats | None = None
-    _hazards: dict[tuple[Model, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_numbers(
@@ -79,17 +79,12 @@ class LoadedGraph:
     def followee_counts(self) -> Ints:
         return np.bincount(self.followers, minlength=self.user_count).astype(np.int32)
 
-    def hazards(self, model: Model, tick: int) -> Floats:
-        """Each edge's hazard per tick. The latest answer is kept, so that shards share one array."""
-        result = self._hazards.get((model, tick))
-        if result is None:
-            followers = self.follower_counts()
-            result = np.repeat(model.edge_hazards(tick, followers), followers)
-            if self.probability is not None:
-                result = np.where(np.isnan(self.probability), result, hazards(self.probability))
-            self._hazards.clear()
-            self._hazards[model, tick] = result
-        return result
+    @cached_property
+    def own_hazards(self) -> Floats:
+        """By edge, `probability` as a hazard. Empty if no edge has one."""
+        if self.probability is None or np.isnan(self.probability).all():
+            return NO_WEIGHTS
+        return hazards(self.probability)
 
 
 @kernel

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Floats, Ints, kernel
-
-#: No wait is longer than this many ticks. It keeps every LP bounded and well scaled. A power of 2.
-LONGEST_WAIT = 1024
+from scheduler.core.units import LONGEST_WAIT
 
 
 class Estimates(NamedTuple):

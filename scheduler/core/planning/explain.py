@@ -1,10 +1,12 @@
 """Why a user gets what they get: their load, their pending claims and the plan for them."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scheduler.core.arrays import texts
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.network.ids import UNKNOWN
@@ -17,7 +19,7 @@ from scheduler.core.units import NEVER
 if TYPE_CHECKING:
     from scheduler.core.planning.planner import Planner
 
-#: Bounds the work of one explanation, which the loop waits for.
+#: Bounds the work of one explanation.
 _TICKS_PLANNED = 1024
 
 
@@ -39,17 +41,25 @@ class Explanation:
     pending: list[PendingClaim]
 
 
-def explain(ledger: Ledger, planner: "Planner | None", settings: Settings, name: str) -> Explanation | None:
+def explain(
+    ledger: Ledger, planner: "Planner | None", settings: Settings, name: str
+) -> Generator[None, None, Explanation | None]:
+    """Yields between short slices, when events may be applied and ticks closed."""
     network = ledger.network
-    user = network.names.number(name)
-    if user == UNKNOWN or not network.guarded[user] or network.slot_of[user] == NO_SLOT:
+    users = network.names.find(texts([name]))
+    if (
+        users[0] == UNKNOWN
+        or not network.is_known(users)[0]
+        or (slots := network.listening(users))[0] == NO_SLOT
+    ):
         return None
-    slots = network.slot_of[[user]]
     pending: list[PendingClaim] = []
     if planner:
-        tick = max(ledger.closed, planner.refreshed)
-        for estimates in planner.estimates(tick, np.arange(network.slot_count) == slots[0]):
-            pending += _pending(ledger, planner, settings, estimates, tick)
+        for estimates in planner.estimates(int(slots[0])):
+            if estimates is None:
+                yield
+            elif len(estimates.slots):
+                pending = yield from _pending(ledger, planner, settings, estimates, planner.tick)
     last = int(ledger.loads.last[slots[0]])
     load = float(ledger.loads.at(slots, ledger.clock).load[0])
     return Explanation(name, load, None if last == NEVER else last, pending)
@@ -57,16 +67,16 @@ def explain(ledger: Ledger, planner: "Planner | None", settings: Settings, name:
 
 def _pending(
     ledger: Ledger, planner: "Planner", settings: Settings, estimates: Estimates, tick: int
-) -> list[PendingClaim]:
+) -> Generator[None, None, list[PendingClaim]]:
     claims = {
         pair: claim
         for pair, number in enumerate(estimates.claim.tolist())
         if (claim := planner.pending.claims[number])
         and not claim.forgotten
-        and not claim.settled.has(estimates.slots)[0]
+        and int(estimates.slots[0]) not in claim.settled.bitmap
     }
     likely = [pair for pair in claims if estimates.risk[pair] >= np.float32(settings.min_risk)]
-    planned = _plan(ledger.loads, planner, settings, estimates, likely, tick) if likely else {}
+    planned = (yield from _plan(ledger.loads, planner, settings, estimates, likely, tick)) if likely else {}
     return [
         PendingClaim(
             claim.name,
@@ -80,7 +90,7 @@ def _pending(
 
 def _plan(
     loads: Loads, planner: "Planner", settings: Settings, estimates: Estimates, pairs: list[int], tick: int
-) -> dict[int, int]:
+) -> Generator[None, None, dict[int, int]]:
     """Run the policy forward on a copy of the user's load, with each wait counting down."""
     own, only = Loads(settings), np.zeros(1, np.int32)
     own.last, own.load, own.peak = (
@@ -100,4 +110,5 @@ def _plan(
         own.add(only.repeat(due.sum()), np.full(due.sum(), now))
         if not len(left := left[~due & (wait > 1)]):
             break
+        yield
     return planned

@@ -1,157 +1,193 @@
 """Who is pending for which claim, and with what path weights.
 
 None of this is stored, so it has to come out the same, bit for bit, after a restart. A claim's column is
-therefore always made by the same steps: one product over everyone who had shared it by its *base* tick,
-then one step for each later tick in which it was shared. The base moves up when the network changes,
-since the old steps were taken on another graph, and every `_STEPS` steps, which bounds a restart's work.
+therefore always made by the same steps on the graph as it is now: one product over everyone who had shared it
+by its *base* tick, then one step for each later tick in which it was shared. The base moves up every `_STEPS`
+steps, and at a claim's first share after the graph has changed. Both bound the work of making a column anew.
+
+An edit of the graph changes some columns. One is made anew at once only if a changed weight is, or was, high
+enough to be scheduled. Otherwise it is just *outdated* until its next share: weights only fade until then, so
+no policy can tell.
 """
 
+from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Doubles, Ints, Longs, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Ints, distinct, with_room
 from scheduler.core.ledger.claims import Claim
-from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.reach import Reach
 from scheduler.core.planning.estimates import Estimates
-from scheduler.core.planning.parallel import Mapper, in_rounds
+from scheduler.core.planning.parallel import Mapper, round_size, run_all
 from scheduler.core.planning.paths.curves import Curves, exposures_for
-from scheduler.core.planning.paths.table import WeightTable
-from scheduler.core.planning.paths.weights import ClaimWeights, PathSummer
+from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pairs
+from scheduler.core.planning.paths.table import MARGIN, View, WeightTable
+from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LIKELY, Job, Updater
+from scheduler.core.planning.paths.weights import Paths
 from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 
 #: Prime, so that claims born on whole seconds or minutes still move their bases at different ticks.
 _STEPS = 31
-_PAIRS_PER_BLOCK = 1 << 16
-#: Keeps a long-faded claim from dividing by zero.
-_FAINTEST = 1e-200
+#: A slice of an update has about this many rows. A claim, and a share to add, count as so many more.
+_ROWS_PER_SLICE, _CLAIM, _SHARE = 1 << 18, 512, 256
+_EDGES_PER_SLICE = 128
 
 
-@dataclass(slots=True)
-class _Entry:
-    number: int
-    column: ClaimWeights
-    base: int = NEVER
-    #: The tick at which the column's weights hold.
-    as_of: int = NEVER
-
-
-@dataclass(frozen=True)
-class View:
-    """The columns that can hold a pair of some least risk, at one tick."""
-
-    numbers: Ints
-    kept: Doubles
-    floor: float
-    slots_per_block: int
+#: Bits for what a column has to allow for, beyond new shares and newly settled slots: new weights for some
+#: slots, which the caller looks at again anyway; and an edit that may have changed any weight.
+SOME_ROWS, PATHS = 1, 2
+ANYTHING = SOME_ROWS | PATHS
 
 
 class PendingPairs:
-    def __init__(self, network: LiveGraph, settings: Settings, mapper: Mapper) -> None:
-        self._network = network
-        self._mapper = mapper
-        self._curves = Curves.of(settings)
-        self._empty = ClaimWeights.empty(settings.horizon - 1)
-        self._columns = WeightTable(self._curves)
-        self._entries: dict[Claim, _Entry] = {}
-        self._spare_numbers: list[int] = []
-        self._spare_spreaders: list[PathSummer] = []
-        #: By column number: the claim, and what `view` needs without a loop over claims.
+    def __init__(self, ledger: Ledger, settings: Settings, min_risk: float, mapper: Mapper) -> None:
+        """Pairs less likely than `min_risk` are right only after `renew`."""
+        self._ledger, self._network, self._settings, self._mapper = ledger, ledger.network, settings, mapper
+        self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
+        self._table, self._reach = WeightTable(self._curves), Reach(ledger.network)
+        self._spare_updaters: list[Updater] = []
+        #: The origin's boost in the columns.
+        self._boost: float | None = None
+        #: By number: whose column it is. That lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
-        self._serial: Longs = np.zeros(0, np.int64)
-        self._as_of: Longs = np.zeros(0, np.int64)
-        self._size: Longs = np.zeros(0, np.int64)
-        self._most_exposures: Doubles = np.zeros(0)
 
     @property
     def pair_count(self) -> int:
-        return int(self._size.sum())
-
-    def update(self, claims: Iterable[Claim], tick: int, rewired: int) -> Iterator[Ints]:
-        """Bring these claims up to `tick`, a few at a time. Yields the slots whose risk may have risen."""
-        work = partial(self._recompute, tick=tick, rewired=rewired)
-        for results in in_rounds(self._mapper, work, [(claim, self._entry(claim)) for claim in claims]):
-            for claim, entry, most_exposures, _ in results:
-                number = entry.number
-                self._columns.put(number, entry.column)
-                self._size[number], self._as_of[number] = len(entry.column.slots), entry.as_of
-                self._most_exposures[number] = most_exposures
-                if entry.column is self._empty and claim.forgotten:
-                    self._release(claim)
-            yield from (entry.column.slots if risen else self._empty.slots for _, entry, _, risen in results)
+        return int(self._table.columns.facts["size"].sum())
 
     def view(self, tick: int, min_risk: float) -> View:
-        numbers = np.flatnonzero(self._size).astype(np.int32)
-        numbers = numbers[np.argsort(self._serial[numbers])]
-        kept = np.maximum(self._kept(tick - self._as_of[numbers]), _FAINTEST)
-        floor = exposures_for(min_risk)
-        # The margin allows for the maximum having been summed in another order than a pair will be.
-        warm = kept * self._most_exposures[numbers] >= 0.999 * floor
-        pairs = int(self._size[numbers[warm]].sum())
-        # Each block searches every column, so many columns need larger blocks.
-        blocks = 1 + pairs // max(_PAIRS_PER_BLOCK, 32 * int(warm.sum()))
-        return View(numbers[warm], kept[warm], floor, self._network.slot_count // blocks + 1)
+        return self._table.view(tick, exposures_for(min_risk), self._network.slot_count)
 
     def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
-        return self._columns.estimates(view.numbers, view.kept, view.floor, first, wanted)
+        return self._table.estimates(view, first, wanted)
 
-    def _kept(self, ages: Longs) -> Doubles:
-        """Python's `pow`, once for each age: numpy's may round differently at another place in an array."""
-        distinct = sorted(set(ages.tolist()))
-        powers = np.array([self._curves.retention**age for age in distinct], np.float64)
-        return powers[np.searchsorted(distinct, ages)]
+    def changed_by(
+        self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], tick: int
+    ) -> Iterator[list[tuple[Claim, int]]]:
+        """What edits mean for the columns, in short slices. Both arguments are followers and followees.
 
-    def _entry(self, claim: Claim) -> _Entry:
-        if claim not in self._entries:
-            if not self._spare_numbers:
-                self._spare_numbers.append(len(self.claims))
-                self._columns.put(len(self.claims), self._empty)
-                self.claims.append(None)
-                count = len(self.claims)
-                self._serial, self._as_of = with_room(self._serial, count), with_room(self._as_of, count)
-                self._size = with_room(self._size, count)
-                self._most_exposures = with_room(self._most_exposures, count)
-            number = self._spare_numbers.pop()
-            self.claims[number], self._serial[number] = claim, claim.serial
-            self._entries[claim] = _Entry(number, self._empty)
-        return self._entries[claim]
+        `edges` were edited. `ends` were added to, or taken from, the edges into this shard's guarded users.
+        """
+        claims, network = self._ledger.claims, self._network
+        if len(edges[0]):
+            near = claims_near(
+                self._upstream(), distinct(edges[1]), self._settings.horizon - 2, len(claims.by_number)
+            )
+            yield [(cast(Claim, claims.by_number[n]), PATHS) for n in np.flatnonzero(near).tolist()]
+            if self._boost not in (None, network.origin_boost()):
+                self._boost = None
+                yield [(claim, ANYTHING) for claim in claims]
+        both = distinct(ends[0].astype(np.int64) << 32 | ends[1])
+        users, followees, start = (both >> 32).astype(np.int32), both.astype(np.int32), 0
+        while start < len(users):
+            rows = slice(start, int(users.searchsorted(users[start : start + _EDGES_PER_SLICE][-1], "right")))
+            upstream, facts, start = self._upstream(), self._table.columns.facts, rows.stop
+            numbers, whose = likely_pairs(
+                upstream, self._paths(), facts, users[rows], followees[rows], tick, self._floor
+            )
+            pairs = zip(numbers.tolist(), network.slot_of[whose].tolist(), strict=True)
+            yield [
+                (claim, SOME_ROWS)
+                for number, slot in pairs
+                if (claim := claims.by_number[number]) and slot not in claim.settled.bitmap
+            ]
 
-    def _release(self, claim: Claim) -> None:
-        number = self._entries.pop(claim).number
-        self.claims[number] = None
-        self._spare_numbers.append(number)
+    def update(self, changes: Mapping[Claim, int], tick: int) -> Iterator[Ints]:
+        """Bring these claims up to `tick`, in short slices. Yields the slots whose risk may have risen."""
+        # A forgotten claim's number may have gone to a new claim, which then takes its column over.
+        by_number = {
+            item[0].number: item for item in sorted(changes.items(), key=lambda item: item[0].serial)
+        }
+        risen, left = np.zeros(0, np.bool_), iter(by_number.values())
+        while slices := [jobs for _ in range(round_size(self._mapper)) if (jobs := self._slice(left, tick))]:
+            risen = with_room(risen, self._network.slot_count)
+            run_all(self._mapper, partial(self._run, self._paths(), tick, risen), slices)
+            yield NO_INTS
+        yield np.flatnonzero(risen).astype(np.int32)
 
-    def _recompute(
-        self, task: tuple[Claim, _Entry], tick: int, rewired: int
-    ) -> tuple[Claim, _Entry, float, bool]:
-        """May run on another thread, so it writes to nothing but its own entry."""
-        claim, entry = task
-        ticks = sorted(claim.by_tick)
-        del ticks[bisect_right(ticks, tick) :]
-        if claim.forgotten or not ticks:
-            entry.column = self._empty
-            return claim, entry, 0.0, False
+    def renew(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
+        """Make anew the outdated columns that may be wrong for this slot, or for any.
 
-        base = max(ticks[max(0, len(ticks) - 1 - (len(ticks) + claim.born) % _STEPS)], rewired)
-        steps = []
-        if base != entry.base:
-            entry.column, entry.base, entry.as_of = self._empty, base, base
-            steps.append((base, ticks[: bisect_right(ticks, base)]))
-        steps += [(later, [later]) for later in ticks[bisect_right(ticks, entry.as_of) :]]
+        Yields as `update` does.
+        """
+        self._table.grow(len(self._ledger.claims.by_number))
+        wanted = self._table.columns.facts["outdated"].copy()
+        if slot is not None and wanted.any():
+            user = self._network.user_of[[slot]]
+            near = claims_near(self._upstream(), user, self._settings.horizon, len(wanted))
+            near[self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim] = True
+            wanted &= near
+        claims = (self.claims[number] for number in np.flatnonzero(wanted[: len(self.claims)]).tolist())
+        return self.update({claim: SOME_ROWS for claim in claims if claim and not claim.forgotten}, tick)
+
+    def _slice(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
+        jobs, room = [], _ROWS_PER_SLICE
+        self._table.grow(count := len(self._ledger.claims.by_number))
+        self.claims += [None] * (count - len(self.claims))
+        facts = self._table.columns.facts
+        sizes = facts["size"]
+        for claim, change in changes:
+            if (owner := self.claims[claim.number]) and owner.serial > claim.serial:
+                continue
+            jobs.append(job := self._job(claim, change, facts, tick))
+            room -= _CLAIM + _SHARE * len(job.sharers) + len(job.settled) + int(sizes[claim.number])
+            if room < 0:
+                break
+        return jobs
+
+    def _job(self, claim: Claim, change: int, facts: NDArray[Any], tick: int) -> Job:
+        number, ticks = claim.number, claim.ticks
+        _, _, old_base, as_of, size, most, outdated = facts[number].item()
+        if self.claims[number] is not claim:
+            change, as_of = ANYTHING, NEVER
+        self.claims[number] = None if claim.forgotten else claim
+        facts[number] = claim.serial, claim.origin, old_base, as_of, size, most, outdated or bool(change)
+        tick = max(tick, as_of)  # A renewal may be overtaken by the next tick's update.
+        steps = 0 if claim.forgotten else bisect_right(ticks, tick)
+        if not steps:
+            return Job(number, REBUILD, False, UNKNOWN, NEVER, array("i"), array("q"), array("I"))
+
+        base = max(
+            ticks[max(0, steps - 1 - (steps + claim.born) % _STEPS)], min(claim.base, ticks[steps - 1])
+        )
+        shared, start = ticks[steps - 1] > as_of, 0
+        if base != old_base or change & SOME_ROWS or (shared and (outdated or change)):
+            how = REBUILD
+        elif change:
+            how = REBUILD_IF_LIKELY
+        else:
+            how, start = EXTEND, bisect_right(claim.shared_in, as_of)
+        rows = slice(start, bisect_right(claim.shared_in, tick))
+        may_rise = shared or bool(change & PATHS)
+        settled = claim.settled.bitmap.to_array()
+        return Job(
+            number, how, may_rise, claim.origin, base, claim.sharers[rows], claim.shared_in[rows], settled
+        )
+
+    def _run(self, paths: Paths, tick: int, risen: Bools, jobs: list[Job]) -> None:
+        """May run on another thread. No two jobs have the same column."""
         try:
-            spreader = self._spare_spreaders.pop()
+            updater = self._spare_updaters.pop()
         except IndexError:
-            spreader = PathSummer(len(self._curves.ever))
-        for step, step_ticks in steps:
-            users, shared = claim.shared_in(step_ticks)
-            weights = self._network.boosted(self._kept(step - shared), users, claim.origin).astype(np.float32)
-            kept = self._curves.retention ** (step - entry.as_of)
-            entry.column, entry.as_of = spreader.add(self._network, entry.column, kept, users, weights), step
-        self._spare_spreaders.append(spreader)
+            updater = Updater(len(paths.ever))
+        updater.run(jobs, paths, self._table.columns, tick, self._floor, risen)
+        self._spare_updaters.append(updater)
 
-        entry.column, most = entry.column.without(claim.settled, self._curves.ever)
-        return claim, entry, most, bool(steps)
+    def _paths(self) -> Paths:
+        network, follows, curves = self._network, self._network.follows, self._curves
+        self._boost = self._boost or network.origin_boost()
+        edges = follows.followers.rows, follows.model_hazard, network.audience.rows, network.heard
+        return Paths(*edges, follows.order(network.names), curves.ever, curves.retention, self._boost)
+
+    def _upstream(self) -> Upstream:
+        claims = self._ledger.claims
+        self._table.grow(len(claims.by_number))
+        return Upstream(self._network.follows.followees.rows, claims.shared_by.rows, self._reach.marks)

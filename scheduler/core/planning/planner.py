@@ -1,31 +1,34 @@
 """The work of one tick: update the estimates, then let the policy choose for everyone who needs it."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Floats, Ints, Longs, groups, kernel, with_room
-from scheduler.core.deliveries import ROW, Deliveries, Reason, Subject
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, groups, kernel, with_room
+from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
-from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.ledger import Ledger, News
 from scheduler.core.ledger.loads import CurrentLoads
+from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.planning import spacing_lp
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.estimators.base import Estimator
 from scheduler.core.planning.parallel import Mapper, in_rounds
-from scheduler.core.planning.pending_pairs import PendingPairs, View
+from scheduler.core.planning.paths.table import View
+from scheduler.core.planning.pending_pairs import ANYTHING, PendingPairs
 from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice, Choose, Policy
 from scheduler.core.settings import Settings
-from scheduler.core.units import NEVER
+from scheduler.core.units import FOREVER, NEVER
 
-_ASLEEP = -NEVER
+_ASLEEP = FOREVER
 
 
 class Chosen(NamedTuple):
-    """The pairs to deliver at a tick, by slot and then soonest first. The fields are a `Estimates`'s."""
+    """The pairs to deliver at a tick, by slot and then soonest first. The fields are as in `Estimates`."""
 
     slot: Ints
     claim: Ints
@@ -39,17 +42,16 @@ class Planner:
     def __init__(
         self, ledger: Ledger, settings: Settings, policy: Policy, estimator: Estimator, mapper: Mapper
     ) -> None:
-        self.pending = PendingPairs(ledger.network, settings, mapper)
+        self.pending = PendingPairs(ledger, settings, settings.min_risk * estimator.screen, mapper)
         self.choose = cast(Choose, policy.choose)
         #: LPs so far, by the solver whose answer was used.
         self.lps: Counter[str] = Counter()
-        #: The number of the tick that the estimates were last brought up to.
-        self.refreshed = NEVER
         self._ledger, self._network, self._settings = ledger, ledger.network, settings
         self._solves, self._estimator = policy.solves, estimator
         self._mapper = mapper if estimator.thread_safe else map
-        #: Claims whose weights are out of date. A dict, because a set has no order.
-        self._stale: dict[Claim, None] = {}
+        #: The number of the tick that the estimates were last brought up to, and the claims shared after it.
+        self._refreshed = NEVER
+        self._ahead: list[Claim] = []
         #: By slot, the number of the tick at which to look again; and the lowest of those.
         self._wake: Longs = np.zeros(0, np.int64)
         self._first_wake = _ASLEEP
@@ -57,13 +59,14 @@ class Planner:
     @property
     def next_tick(self) -> int | None:
         """No tick before this number has anything to do."""
-        if self._stale:
+        if self._ahead:
             return NEVER
         return None if self._first_wake == _ASLEEP else self._first_wake
 
-    def note(self, claims: Iterable[Claim]) -> None:
-        """These claims gained a sharer, settled a slot or were forgotten, or the network changed."""
-        self._stale.update(dict.fromkeys(claims))
+    @property
+    def tick(self) -> int:
+        """The number of the tick that is being closed, or was last."""
+        return max(self._ledger.closed, self._refreshed)
 
     def wake(self, slots: Ints) -> None:
         self._wake = with_room(self._wake, self._network.slot_count, _ASLEEP)
@@ -71,14 +74,35 @@ class Planner:
             self._first_wake = NEVER
             _rouse(self._wake, slots)
 
-    def refresh(self, tick: int, rewired: int) -> Iterator[None]:
+    def refresh(self, news: News, tick: int) -> Iterator[None]:
         """Bring the estimates up to a tick. Yields between short slices, when events may be applied."""
-        stale, self._stale = list(self._stale), {}
-        self.refreshed, ahead = tick, rewired > tick
-        self.note(claim for claim in stale if ahead or max(claim.by_tick, default=NEVER) > tick)
-        for slots in self.pending.update(stale, tick, min(rewired, tick)):
-            self.wake(slots)
-            yield
+        changes = dict.fromkeys(self._ahead, 0) | {
+            claim: ANYTHING * lost for claim, lost in news.claims.items()
+        }
+        self._refreshed = tick
+        self._ahead = [
+            claim for claim in changes if not claim.forgotten and claim.ticks and claim.ticks[-1] > tick
+        ]
+        if news.edges or news.reguarded:
+            edges, ends = self._edits(news)
+            self.wake(self._network.slot_of[ends[0]])
+            self.wake(self._estimator.disturbed_by(*edges))
+            for found in self.pending.changed_by(edges, ends, tick):
+                for claim, change in found:
+                    changes[claim] = changes.get(claim, 0) | change
+                yield
+        yield from map(self.wake, self.pending.update(changes, tick))
+
+    def _edits(self, news: News) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
+        """The arguments of `PendingPairs.changed_by`. Guarding a user adds all their edges at once."""
+        network, followed = self._network, self._network.follows.followees
+        users, followees = (
+            np.concatenate([NO_INTS, *(edges[end] for edges in news.edges)]) for end in (0, 1)
+        )
+        reguarded, places = followed.entries(np.concatenate([NO_INTS, *news.reguarded]))
+        ends = np.concatenate([users, reguarded]), np.concatenate([followees, followed.rows.target[places]])
+        mine = network.slot_of[ends[0]] != NO_SLOT
+        return (users, followees), (ends[0][mine], ends[1][mine])
 
     def plan(self, tick: int) -> Iterator[Chosen | None]:
         """Let the policy choose, after a `refresh`. Yields None between slices, and any choice last."""
@@ -109,24 +133,34 @@ class Planner:
     def deliver(self, chosen: Chosen, now: int) -> Deliveries:
         """Prebunk what the policy chose, except where events overtook it while it was choosing."""
         ledger, network, tick = self._ledger, self._network, self._settings.tick
-        guarded = network.guarded[network.user_of[chosen.slot]]
-        owed, subject = np.zeros(len(guarded), np.bool_), np.zeros(len(guarded), np.int32)
-        subjects: list[Subject] = []
-        for number, pairs in groups(chosen.claim):
+        claims, parts = [], []
+        guarded = np.flatnonzero(network.guarded[network.user_of[chosen.slot]])
+        for number, pairs in groups(chosen.claim[guarded]):
             if (claim := self.pending.claims[number]) and not claim.forgotten:
-                pairs = pairs[guarded[pairs]]
-                owed[pairs], subject[pairs] = ledger.settle(claim, chosen.slot[pairs]), len(subjects)
-                subjects.append(ledger.subject(claim))
+                claims.append(claim)
+                parts.append(guarded[pairs])
+        pairs, counts = np.concatenate([guarded[:0], *parts]), list(map(len, parts))
+        owed, subject = np.zeros(len(chosen.slot), np.bool_), np.zeros(len(chosen.slot), np.int32)
+        owed[pairs] = ledger.settle(claims, [0, *accumulate(counts)], chosen.slot[pairs])
+        subject[pairs], subjects = (
+            np.repeat(np.arange(len(claims)), counts),
+            list(map(ledger.subject, claims)),
+        )
         rows = np.zeros(np.count_nonzero(owed), ROW)
         rows["time"], rows["reason"], rows["subject"] = now, Reason.SCHEDULED, subject[owed]
         rows["risk"], rows["expected_exposure"] = chosen.risk[owed], now + chosen.wait[owed] * np.int64(tick)
         self.wake(chosen.slot[owed])
         return ledger.send(subjects, rows, chosen.slot[owed], np.full(len(rows), now))
 
-    def estimates(self, tick: int, wanted: Bools) -> Iterator[Estimates]:
-        """Every pending pair of the wanted slots, however unlikely."""
-        view = self.pending.view(tick, 0.0)
-        for block in _blocks(view, wanted):
+    def estimates(self, slot: int | None = None) -> Iterator[Estimates | None]:
+        """Every pending pair of one slot or of all at `tick`, however unlikely.
+
+        Yields None between slices first.
+        """
+        yield from map(self.wake, self.pending.renew(self.tick, slot))
+        tick = self.tick
+        view, everyone = self.pending.view(tick, 0.0), np.ones(self._network.slot_count, np.bool_)
+        for block in _blocks(view, everyone) if slot is None else [(slot, everyone[:1])]:
             yield self._estimate(view, block, tick, 0.0)
 
     def _estimate(self, view: View, block: tuple[int, Bools], tick: int, min_risk: float) -> Estimates:

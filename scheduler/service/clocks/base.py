@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Batch
+from scheduler.core.events import Step
 from scheduler.service.clocks.merge import Entry
 from scheduler.transport.link import Message
 
@@ -17,10 +17,15 @@ def now() -> int:
 class Clock(Protocol):
     is_wall: bool
 
+    @property
+    def heard(self) -> int:
+        """As in `ShardCheckpoint`."""
+
     def admit(self, messages: Sequence[Message]) -> list[Entry]:
         """Take these in, and return whatever can be applied now, in order."""
 
-    def apply(self, batch: Batch) -> Iterator[Deliveries]: ...
+    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
+        """`entries` carried the step's events."""
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         """Work on the ticks that are due, if possible for `budget` seconds at most.

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Batch
-from scheduler.core.units import HOUR, NEVER, SECOND
+from scheduler.core.events import Step
+from scheduler.core.units import FOREVER, HOUR, NEVER, SECOND
 from scheduler.service.clocks.base import now
 from scheduler.service.clocks.idle_partitions import IdlePartitions
-from scheduler.service.clocks.merge import FOREVER, Entry, Merge, decode
+from scheduler.service.clocks.merge import Entry, Merge, decode
 from scheduler.service.clocks.misdated import LEAP, MisdatedGate
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.transport.link import Message, Source
@@ -25,6 +25,7 @@ _END_WAIT = 8
 
 class EventClock:
     is_wall = False
+    heard = NEVER
     idle_for = float("inf")
 
     def __init__(
@@ -52,8 +53,8 @@ class EventClock:
         self._decide_leaps()
         return self._merge.release(FOREVER if self._source.exhausted else self._complete())
 
-    def apply(self, batch: Batch) -> Iterator[Deliveries]:
-        return self._timed(self._engine.feed(batch))
+    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
+        return self._timed(self._engine.feed(step))
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""

@@ -18,7 +18,6 @@ from scheduler.formats.messages.fields import Mark
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.link import POLL_SIZE, Message
 
-FOREVER = -NEVER
 #: A lane this long is not read while it waits for another.
 _LONG = 20 * POLL_SIZE
 

@@ -1,4 +1,8 @@
-"""Events take effect as they are read, whatever their dates, and ticks close as time passes."""
+"""Events take effect as they are read, whatever their dates, and ticks close as time passes.
+
+What must not depend on when a daemon happens to read its input goes by the times at which Kafka's records
+were written: how long a claim is remembered, and which of its shares is the first.
+"""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,11 +10,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch
-from scheduler.core.units import NEVER, SECOND
+from scheduler.core.events import Step
+from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.formats.messages.fields import Mark
+from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import FOREVER, Entry, Merge, decode
+from scheduler.service.clocks.merge import Entry, Merge, decode
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import Message, Source
 
@@ -18,9 +23,11 @@ from scheduler.transport.link import Message, Source
 class WallClock:
     is_wall = True
 
-    def __init__(self, engine: Engine, source: Source, merge: Merge, metrics: Metrics) -> None:
+    def __init__(self, engine: Engine, source: Source, merge: Merge, metrics: Metrics, heard: int) -> None:
+        """`heard` is as in `ShardCheckpoint`."""
         self._engine, self._source, self._merge, self._metrics = engine, source, merge, metrics
         self._tick = engine.settings.tick
+        self._arrivals = Arrivals(source, merge, engine.is_active, heard)
         #: By partition, the end of the input that piled up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.ends() or {}
         self._recovering = not source.finite
@@ -28,24 +35,30 @@ class WallClock:
         self._closing_since = 0
         self._latest = now()
 
+    @property
+    def heard(self) -> int:
+        return self._arrivals.heard
+
     def admit(self, messages: Sequence[Message]) -> list[Entry]:
         lanes = self._merge.lanes
         for message in messages:
             event = decode(message)
             dated = NEVER if isinstance(event, InputError | Mark) else min(event.time, message.written)
-            lanes[message.partition].add(message, event, dated)
+            lane = lanes[message.partition]
+            lane.add(message, event, dated)
+            self._arrivals.saw(lane.entries[-1])
         if self._catch_up_to:
             positions = self._source.positions()
             self._catch_up_to = {
                 number: end for number, end in self._catch_up_to.items() if positions[number] < end
             }
         # Input that piled up is applied in time order. After that, no partition waits for another.
-        return self._merge.release(
-            min((lanes[number].reached for number in self._catch_up_to), default=FOREVER)
-        )
+        caught_up = min((lanes[number].reached for number in self._catch_up_to), default=FOREVER)
+        return self._merge.release(min(caught_up, self._arrivals.update()))
 
-    def apply(self, batch: Batch) -> Iterator[Deliveries]:
-        yield self._engine.apply(batch, self._now())
+    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
+        at = self._now()
+        yield self._engine.apply(step, at, None if self._source.finite else self._arrivals.of(entries, at))
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         self._recovering = self._recovering and bool(self._catch_up_to or len(self._merge))
@@ -58,7 +71,9 @@ class WallClock:
                 yield from self._engine.advance(past)
                 return
             # Only the latest tick closes, however many were missed.
-            self._closing = self._engine.close(past // self._tick * self._tick)
+            self._closing = self._engine.close(
+                past // self._tick * self._tick, FOREVER if self._source.finite else self.heard
+            )
             self._closing_since = now()
         deadline = time.monotonic() + budget
         for deliveries in self._closing:
@@ -71,7 +86,7 @@ class WallClock:
 
     @property
     def idle_for(self) -> float:
-        if self._closing is not None:
+        if self._closing is not None or len(self._merge):
             return 0
         due = None if self._recovering else self._engine.next_tick
         return ((FOREVER if due is None else due) - now()) / SECOND

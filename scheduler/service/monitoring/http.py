@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from email.message import Message
@@ -21,6 +22,9 @@ from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
 
 log = logging.getLogger(__name__)
+
+#: Requests share the interpreter with the shards, so each route gets one part in this many of a core at most.
+_PARTS = 20
 
 
 class Request(NamedTuple):
@@ -87,6 +91,21 @@ def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
     return server
 
 
+class _Turnstile:
+    """Lets one request through at a time, and then none for a multiple of the processor time that it took."""
+
+    def __init__(self) -> None:
+        self._lock, self._opens = threading.Lock(), 0.0
+
+    @contextmanager
+    def passing(self) -> Iterator[None]:
+        with self._lock:
+            time.sleep(max(self._opens - time.monotonic(), 0))
+            yield
+            # The thread has served this request alone, so its time includes the parsing.
+            self._opens = time.monotonic() + (_PARTS - 1) * time.thread_time()
+
+
 class _Server(ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 64
@@ -96,6 +115,8 @@ class _Server(ThreadingTCPServer):
     def __init__(self, address: Address, routes: Mapping[str, Route]) -> None:
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         self.routes = routes
+        #: One for each route, so that no probe waits behind a scrape. Unknown paths share the last.
+        self.turnstiles = {path: _Turnstile() for path in (*routes, None)}
         super().__init__(address, _Handler)
         self.address = address._replace(port=self.socket.getsockname()[1])
 
@@ -109,7 +130,10 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        response = self._answer()
+        path, _, query = self.path.partition("?")
+        turnstiles = self.server.turnstiles
+        with turnstiles.get(path, turnstiles[None]).passing():
+            response = self._answer(path, query)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))
@@ -124,8 +148,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_HEAD(self) -> None:
         self.do_GET()
 
-    def _answer(self) -> Response:
-        path, _, query = self.path.partition("?")
+    def _answer(self, path: str, query: str) -> Response:
         routes = self.server.routes
         if path not in routes:
             return Response.saying(HTTPStatus.NOT_FOUND, f"the routes are {', '.join(routes)}")

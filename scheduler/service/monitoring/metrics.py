@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
-from scheduler.core.events import Batch, Event, Shares
+from scheduler.core.events import Activity, Event, Step
 from scheduler.core.settings import SOLVERS
 from scheduler.core.units import SECOND
 from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
@@ -43,11 +43,13 @@ class Metrics:
         self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
+        self.dropped = counter("dropped_notes", "Retractions and contents dropped for lack of room.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
+        self.recalled = counter("recalled_deliveries", "Deliveries that an unguard or a retraction stopped.")
         self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
         self.latency = BulkHistogram(
             "prebunk_delivery_latency_seconds",
@@ -137,7 +139,6 @@ class ShardMetrics:
         self._alarm = DeadLetterAlarm()
         self._reported = self._totals()
         self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
-        self._events[Shares] = metrics.events.labels(shard, "share")
         for cause in get_args(Cause):
             metrics.dead_letters.labels(shard, cause)
         metrics.future.labels(shard)
@@ -146,10 +147,14 @@ class ShardMetrics:
         self.behind(lag=0, owed=0)
         self.sample()
 
-    def applied(self, batch: Batch) -> None:
-        count = len(batch) if isinstance(batch, Shares) else 1
-        self._events[type(batch)].inc(count)
-        self._alarm.count(good=count)
+    def applied(self, step: Step) -> None:
+        counts = step.counts() if isinstance(step, Activity) else {type(step): 1}
+        for kind, count in counts.items():
+            self._events[kind].inc(count)
+        self._alarm.count(good=sum(counts.values()))
+
+    def recalled(self, count: int) -> None:
+        self._metrics.recalled.inc(count)
 
     def dead_lettered(self, cause: Cause, count: int = 1) -> None:
         self._metrics.dead_letters.labels(self._shard, cause).inc(count)
@@ -208,6 +213,7 @@ class ShardMetrics:
                 metrics.late.labels(self._shard): counts.late,
                 metrics.unknown.labels(self._shard): counts.unknown_users,
                 metrics.retracted.labels(self._shard): counts.retracted,
+                metrics.dropped.labels(self._shard): counts.dropped_notes,
                 **{metrics.lps.labels(solver): count for solver, count in counts.lps.items()},
             }
         )

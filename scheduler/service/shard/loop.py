@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Activity, Share, in_steps
 from scheduler.formats.messages.fields import Mark
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
@@ -42,12 +42,16 @@ class Loop:
         shard_metrics: ShardMetrics,
         writes_dead_letters: bool,
         beat: Callable[[], None],
+        has_chores: Callable[[], bool] = lambda: False,
     ) -> None:
-        """Every shard reads every message, so only one of them `writes_dead_letters`."""
+        """Every shard reads every message, so only one of them `writes_dead_letters`.
+
+        While the stored state `has_chores`, such as a snapshot under way, every turn commits.
+        """
         self._engine, self._clock, self._source, self._merge = engine, clock, source, merge
         self._outbox, self._writer = outbox, writer
         self._metrics, self._shard_metrics = metrics, shard_metrics
-        self._writes_dead_letters, self._beat = writes_dead_letters, beat
+        self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
         self._dead_letters: list[DeadLetter] = []
         self._busy = False
         self._read_at = now()
@@ -61,13 +65,13 @@ class Loop:
         """The input is over, and all that it caused is out."""
         return self._source.exhausted and not self._busy and not len(self._merge) and not len(self._outbox)
 
-    def turn(self) -> None:
+    def turn(self, *, may_wait: bool = True) -> None:
         if self._outbox.has_room:
-            self._read()
+            self._read(may_wait and not self._has_chores())
             self._collect(self._clock.close_ticks(self._tick_slice))
         started = time.monotonic()
         routine = started >= self._next_routine
-        if len(self._outbox) or self._dead_letters or routine:
+        if len(self._outbox) or self._dead_letters or routine or self._has_chores():
             self.commit()
         self._tick_slice = max(_TICK_SLICE, (time.monotonic() - started) / 4)
         if routine:
@@ -78,8 +82,12 @@ class Loop:
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
         deliveries = self._outbox.take()
-        if not deliveries and not self._applied and self._engine.counts.ticks == self._committed_ticks:
+        unchanged = not self._applied and self._engine.counts.ticks == self._committed_ticks
+        if not deliveries and unchanged and not self._has_chores():
             return
+        if self._clock.is_wall:
+            decided, deliveries = sum(map(len, deliveries)), list(map(self._engine.still_wanted, deliveries))
+            self._shard_metrics.recalled(decided - sum(map(len, deliveries)))
         try:
             self._writer.commit(deliveries, self._dead_letters, self._checkpoint)
         except Exception:
@@ -89,6 +97,8 @@ class Loop:
         self._applied, self._committed_ticks = False, self._engine.counts.ticks
         for part in deliveries:
             self._metrics.delivered(part, now(), None if self._clock.is_wall else self._read_at)
+        if not len(self._outbox):
+            self._engine.release_users()
 
     def _report(self, at: float) -> None:
         self._shard_metrics.behind(lag=self._source.lag() + len(self._merge), owed=len(self._outbox))
@@ -97,14 +107,15 @@ class Loop:
             self._shard_metrics.sample()
             self._next_sample = at + min(_SAMPLING_PARTS * (time.thread_time() - before), 15 * _ROUTINE)
 
-    def _checkpoint(self, full: bool) -> ShardCheckpoint:
-        outbox = self._outbox
+    def _checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
+        state, outbox = self._engine.checkpoint(begin_snapshot), self._outbox
         return ShardCheckpoint(
-            self._engine.checkpoint(full), self._merge.cursors, outbox.checkpoint(full), outbox.owed
+            state, self._merge.cursors, outbox.checkpoint(), outbox.owed, self._clock.heard
         )
 
-    def _read(self) -> None:
-        wait = 0 if self._busy or len(self._outbox) else min(self._clock.idle_for, _LONGEST_WAIT)
+    def _read(self, may_wait: bool) -> None:
+        idle = may_wait and not self._busy and not len(self._outbox)
+        wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
         messages = self._source.poll(max(wait, _SHORTEST_WAIT))
         self._read_at, deadline = now(), time.monotonic() + _READ_FOR
         while True:
@@ -118,15 +129,18 @@ class Loop:
             messages = self._source.poll(0)
 
     def _apply(self, entries: Sequence[Entry]) -> None:
-        events = []
-        for _, _, event, message in entries:
-            if isinstance(event, InputError):
-                self._dead_letter(message, "unreadable", str(event))
+        events, carriers = [], []
+        for entry in entries:
+            if isinstance(event := entry.event, InputError):
+                self._dead_letter(entry.message, "unreadable", str(event))
             elif not isinstance(event, Mark):
                 events.append(event)
-        for batch in batched(events):
-            self._collect(self._clock.apply(batch))
-            self._shard_metrics.applied(batch)
+                carriers.append(entry)
+        for step in in_steps(events):
+            count = len(step) if isinstance(step, Activity) else 1
+            self._collect(self._clock.apply(step, carriers[:count]))
+            self._shard_metrics.applied(step)
+            del carriers[:count]
         if refused := self._engine.take_refused():
             cause = f"{self._engine.settings.max_claims} claims are active already, which is --max-claims"
             for message in _messages_of(refused, entries):

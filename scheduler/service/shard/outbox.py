@@ -66,9 +66,9 @@ class Outbox:
             count = min(count, _most(self._queued[0]))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]
 
-    def checkpoint(self, full: bool) -> list[Deliveries]:
-        """The queue, or the end of it that is new since the last call. Call it right after `take`."""
-        wanted = self.owed if full else min(self._unsaved, self.owed)
+    def checkpoint(self) -> list[Deliveries]:
+        """The end of the queue that is new since the last call. Call it right after `take`."""
+        wanted = min(self._unsaved, self.owed)
         self._unsaved = 0
         parts = []
         for part in reversed(self._queued):

@@ -5,7 +5,6 @@ what was committed.
 """
 
 import logging
-import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -15,8 +14,8 @@ from contextlib import ExitStack, closing
 from scheduler.core.engine import Engine
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.planning.explain import Explanation
-from scheduler.core.units import SECOND
-from scheduler.formats.state.checkpoints import Cursor, decode_checkpoint
+from scheduler.core.units import NEVER, SECOND
+from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.merge import Merge
@@ -25,6 +24,7 @@ from scheduler.service.group_state import checkpoint_log
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.outbox import Outbox
+from scheduler.service.shard.questions import Questions
 from scheduler.service.shard.takeover import open_writer, reading
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import Cluster
@@ -48,16 +48,14 @@ class ShardThread(threading.Thread):
         self.error: Exception | None = None
         self._index, self._new_engine, self._topology, self._metrics = index, new_engine, topology, metrics
         self._stopping = False
-        self._questions: queue.SimpleQueue[tuple[str, Future[Explanation | None]]] = queue.SimpleQueue()
+        self._questions = Questions()
 
     def stop(self) -> None:
         """End once the work in hand is committed."""
         self._stopping = True
 
     def explain(self, user: str) -> Future[Explanation | None]:
-        answer: Future[Explanation | None] = Future()
-        self._questions.put((user, answer))
-        return answer
+        return self._questions.ask(user)
 
     def run(self) -> None:
         try:
@@ -90,20 +88,31 @@ class ShardThread(threading.Thread):
         state = checkpoint_log(cluster, topology, engine.settings, self._index)
         writer = cleanup.enter_context(closing(open_writer(cluster, topology, state, self._beat)))
         cursors: dict[int, Cursor] = {}
+        heard = NEVER
 
         def states() -> Iterator[SavedLedger]:
-            for checkpoint in map(decode_checkpoint, state.read()):
+            nonlocal heard
+            for checkpoint in state.read():
                 cursors.update(checkpoint.cursors)
                 outbox.restore(checkpoint.queued, checkpoint.owed)
-                self._beat()
+                heard = checkpoint.heard
                 yield checkpoint.state
 
-        outbox.add(engine.restore(states()))
+        outbox.add(engine.restore(states(), self._beat))
         took = now() - started
         log.info("Serving shard %d, restored in %.1f s", self._index, took / SECOND)
         reported = self._report(engine, took, cleanup)
         source = cleanup.enter_context(reading(cluster, topology, cursors, reported))
-        loop = self._loop(engine, source, Merge(source.partitions, cursors), outbox, writer, reported)
+        loop = self._loop(
+            engine,
+            source,
+            Merge(source.partitions, cursors),
+            outbox,
+            writer,
+            reported,
+            heard,
+            lambda: state.has_chores,
+        )
         while not self._stopping:
             self._turn(loop, engine)
         loop.commit()
@@ -122,10 +131,12 @@ class ShardThread(threading.Thread):
         outbox: Outbox,
         writer: Writer,
         reported: ShardMetrics,
+        heard: int = NEVER,
+        has_chores: Callable[[], bool] = lambda: False,
     ) -> Loop:
         clock: Clock
         if self._topology.clock == "wall":
-            clock = WallClock(engine, source, merge, self._metrics)
+            clock = WallClock(engine, source, merge, self._metrics, heard)
         else:
             clock = EventClock(engine, source, merge, self._metrics, reported, self._topology.idle_after)
         self.serving = True
@@ -135,13 +146,12 @@ class ShardThread(threading.Thread):
             shard_metrics=reported,
             writes_dead_letters=self._index == 0,
             beat=self._beat,
+            has_chores=has_chores,
         )
 
     def _turn(self, loop: Loop, engine: Engine) -> None:
-        loop.turn()
-        while not self._questions.empty():
-            user, answer = self._questions.get()
-            answer.set_result(engine.explain(user))
+        loop.turn(may_wait=not self._questions)
+        self._questions.work(engine)
 
     def _beat(self) -> None:
         self.progressed = True

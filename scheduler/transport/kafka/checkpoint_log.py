@@ -1,21 +1,40 @@
 """One shard's checkpoints, in its partition of a compacted topic.
 
-A generation is a snapshot and the differences after it, cut into records whose keys count from 0. The
-next generation uses the same keys again, so compaction removes the old one, and that needs no right but
-to write. Recovery does not wait for compaction: the last record says where its generation starts.
+Checkpoints are cut into records with consecutive keys, and the last record says where a restore starts. That
+moves up to the beginning of a snapshot once the snapshot is complete and nothing queued before it is unsent.
+The keys before it then get tombstones, a few to a transaction, which needs no right but to write. Recovery
+does not wait for compaction.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias, cast
+
+import msgspec
 
 from scheduler.core.errors import InputError
-from scheduler.formats.state.checkpoints import Identity, Piece, decode_piece, encode_piece
+from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.formats.state.pieces import (
+    VERSION,
+    Identity,
+    Piece,
+    decode_checkpoints,
+    decode_piece,
+    encode_checkpoint,
+    encode_piece,
+)
 from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Consumer
 from scheduler.transport.kafka.cluster import Cluster
 
-#: Compaction leaves a partition's newest segment alone, so segments are kept small.
-TOPIC_CONFIGS = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
+#: Compaction leaves a partition's newest segment alone, so segments are kept small. No reader needs a
+#: tombstone.
+TOPIC_CONFIGS = {
+    "cleanup.policy": "compact",
+    "segment.bytes": str(64 << 20),
+    "delete.retention.ms": "3600000",
+}
 
 #: Half of Kafka's default limit on a record.
 PIECE_BYTES = 512 * 1024
@@ -23,29 +42,60 @@ PIECE_BYTES = 512 * 1024
 _CHECKPOINT_WEIGHT = 4 * 1024
 #: A snapshot is not worth writing for differences lighter than this.
 _LIGHT = 1024 * 1024
+_TOMBSTONES_AT_ONCE = 32
+
+Records: TypeAlias = list[tuple[bytes, bytes | None]]
+
+
+class Stored(NamedTuple):
+    """A checkpoint that has not been opened."""
+
+    version: int
+    data: bytes
+    #: If `reshard` copied it: the users it is for, as a shard and a count of shards.
+    part: tuple[int, int] | None = None
+
+
+@dataclass
+class _Snapshot:
+    """The latest that this owner began, or else the one that it found complete."""
+
+    offset: int
+    key: int
+    complete: bool = False
+    #: Its own weight, with the differences that came meanwhile; and that of the differences after it.
+    weight: int = 0
+    differences: int = 0
+    #: The deliveries that were queued from its beginning on.
+    queued: int = 0
+
+    def add(self, checkpoint: ShardCheckpoint, size: int) -> None:
+        if self.complete:
+            self.differences += size + _CHECKPOINT_WEIGHT
+        else:
+            self.weight += size + _CHECKPOINT_WEIGHT
+        self.complete = checkpoint.state.complete
+        self.queued += sum(map(len, checkpoint.queued))
 
 
 class CheckpointLog:
-    def __init__(self, cluster: Cluster, topic: str, shard: int, identity: Identity) -> None:
-        self.topic, self.partition = topic, shard
+    def __init__(self, cluster: Cluster, topic: str, shard: int, identity: Identity | None) -> None:
+        """Without an `identity`, reading takes on the stored one."""
+        self.topic, self.partition, self.identity = topic, shard, identity
         #: No record holds more of a checkpoint than this.
         self.piece_bytes = PIECE_BYTES
         self._cluster = cluster
-        self._identity = identity
-        #: No record of this generation is before `_start`, and no record at all is at or after `_end`.
-        self._start = self._end = 0
-        #: This generation's records, and how many keys may still have a record of any generation.
-        self._length = self._keys = 0
-        #: The weight of the snapshot, of all the differences since, and of the heaviest of them.
-        self._snapshot = self._differences = self._heaviest = 0
+        #: As in `Piece`. Then the next key, and an offset that no record is at or after.
+        self._start = self._start_key = self._deleted = self._key = self._end = 0
+        self._snapshot: _Snapshot | None = None
 
     def check(self) -> None:
         """Raise `InputError` if what is stored cannot be continued. Safe while another process owns it."""
         with closing(self._cluster.client.consumer(self.topic)) as consumer:
             self._last_piece(consumer, consumer.ends([self.partition])[self.partition])
 
-    def read(self) -> Iterator[bytes]:
-        """The last snapshot and the differences after it. Fence the previous owner first."""
+    def stored(self) -> Iterator[Stored]:
+        """All that a restore needs, oldest first. Fence the previous owner first."""
         # A committed reader's idea of the end stops short of a transaction whose marker is on its way.
         with closing(self._cluster.client.consumer(self.topic, committed=False)) as consumer:
             self._end = consumer.ends([self.partition])[self.partition]
@@ -53,54 +103,95 @@ class CheckpointLog:
             if not (found := self._last_piece(consumer, self._end)):
                 return
             last_key, last = found
-            self._start, self._keys = last.start, last.keys
+            self._start, self._deleted = last.start, last.deleted
+            self._start_key = self._key = last.start_key
             parts: list[bytes] = []
             for key, value in self._records(consumer, last.start, self._end):
-                piece = decode_piece(value)
-                if key != self._length or piece.start != last.start:
+                if key != self._key:
                     break
-                self._length += 1
-                parts.append(piece.data)
+                self._key += 1
+                parts.append((piece := decode_piece(value)).data)
                 if piece.last:
-                    checkpoint, parts = b"".join(parts), []
-                    self._weigh(checkpoint, snapshot=not self._snapshot)
-                    yield checkpoint
-            if parts or self._length != last_key + 1:
+                    data, parts = b"".join(parts), []
+                    yield (
+                        Stored(piece.copied[0], data, piece.copied[1:])
+                        if piece.copied
+                        else Stored(piece.version, data)
+                    )
+            if parts or self._key != last_key + 1:
                 raise self._incomplete()
+
+    def read(self, stored: Iterable[Stored] | None = None) -> Iterator[ShardCheckpoint]:
+        """What `stored` gives, opened.
+
+        That has to be this shard's own, with nothing that `reshard` copied.
+        """
+        size, snapshots = 0, 0
+
+        def sized() -> Iterator[tuple[int, bytes]]:
+            nonlocal size
+            for version, data, _ in self.stored() if stored is None else stored:
+                size = len(data)
+                yield version, data
+
+        found = _Snapshot(0, 0)
+        for checkpoint in decode_checkpoints(sized()):
+            snapshots += checkpoint.state.begins
+            found.add(checkpoint, size)
+            yield checkpoint
+        # An unfinished snapshot cannot be taken up again, and format 1 is replaced as soon as possible.
+        if found.complete and snapshots == 1:
+            self._snapshot = replace(found, offset=self._start, key=self._start_key)
 
     @property
     def wants_snapshot(self) -> bool:
-        """One huge difference is mostly live state, which a snapshot would only write a second time."""
-        live = self._snapshot + self._heaviest
-        return not self._length or self._differences - self._heaviest > max(live, _LIGHT)
+        snapshot = self._snapshot
+        if snapshot is None:
+            return True
+        return snapshot.key == self._start_key and snapshot.differences > max(snapshot.weight / 2, _LIGHT)
 
-    def records(self, checkpoint: bytes, snapshot: bool) -> list[tuple[bytes, bytes | None]]:
+    @property
+    def has_chores(self) -> bool:
+        """Whether to commit even though nothing has happened."""
+        return not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key
+
+    def records(self, checkpoint: ShardCheckpoint) -> Records:
         """The keys and values to write, in one transaction. Call `written` once it has committed."""
-        parts = [checkpoint[at : at + self.piece_bytes] for at in range(0, len(checkpoint), self.piece_bytes)]
-        records: list[tuple[bytes, bytes | None]] = []
-        if snapshot:
-            # The keys of the generation that ends here will probably be used again. Any beyond are deleted.
-            kept = max(self._length, len(parts))
-            records += [(b"%d" % key, None) for key in range(kept, self._keys)]
-            self._start, self._length, self._keys = self._end, 0, kept
-        self._keys = max(self._keys, self._length + len(parts))
-        for number, part in enumerate(parts, 1):
-            piece = Piece(self._identity, self._start, self._keys, number == len(parts), part)
-            records.append((b"%d" % self._length, encode_piece(piece)))
-            self._length += 1
-        self._weigh(checkpoint, snapshot)
+        data = encode_checkpoint(checkpoint)
+        if checkpoint.state.begins or not self._snapshot:
+            self._snapshot = _Snapshot(self._end, self._key)
+        snapshot = self._snapshot
+        snapshot.add(checkpoint, len(data))
+        if snapshot.complete and checkpoint.owed <= snapshot.queued:
+            self._start, self._start_key = snapshot.offset, snapshot.key
+        doomed = range(self._deleted, self._start_key)[:_TOMBSTONES_AT_ONCE]
+        self._deleted += len(doomed)
+        return [*((b"%d" % key, None) for key in doomed), *self.pieces(Stored(VERSION, data))]
+
+    def pieces(self, stored: Stored) -> Records:
+        """As `records`, for a checkpoint as it is stored."""
+        version, data, part = stored
+        header = Piece(
+            VERSION,
+            cast(Identity, self.identity),
+            self._start,
+            True,
+            b"",
+            self._start_key,
+            self._deleted,
+            part and (version, *part),
+        )
+        records: Records = []
+        for at in range(0, len(data) or 1, self.piece_bytes):
+            piece = msgspec.structs.replace(
+                header, last=at + self.piece_bytes >= len(data), data=data[at : at + self.piece_bytes]
+            )
+            records.append((b"%d" % self._key, encode_piece(piece)))
+            self._key += 1
         return records
 
     def written(self, last_offset: int) -> None:
         self._end = last_offset + 1
-
-    def _weigh(self, checkpoint: bytes, snapshot: bool) -> None:
-        weight = len(checkpoint) + _CHECKPOINT_WEIGHT
-        if snapshot:
-            self._snapshot, self._differences, self._heaviest = weight, 0, 0
-        else:
-            self._differences += weight
-            self._heaviest = max(self._heaviest, weight)
 
     def _last_piece(self, consumer: Consumer, end: int) -> tuple[int, Piece] | None:
         """Markers and aborted records may follow it, so look back further and further."""
@@ -111,7 +202,8 @@ class CheckpointLog:
             if records := list(self._records(consumer, start, end)):
                 key, value = records[-1]
                 piece = decode_piece(value)
-                self._identity.require(piece.identity)
+                self.identity = self.identity or piece.identity
+                self.identity.require(piece.identity)
                 if piece.start < first:
                     raise self._incomplete()
                 return key, piece

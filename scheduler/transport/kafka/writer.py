@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.messages.codec import encode_dead_letter, encode_deliveries
-from scheduler.formats.state.checkpoints import ShardCheckpoint, encode_checkpoint
+from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.link import DeadLetter
@@ -40,8 +40,7 @@ class KafkaWriter:
         dead_letters: Sequence[DeadLetter],
         checkpoint: Callable[[bool], ShardCheckpoint],
     ) -> None:
-        snapshot = self._state.wants_snapshot
-        records = self._state.records(encode_checkpoint(checkpoint(snapshot)), snapshot)
+        records = self._state.records(checkpoint(self._state.wants_snapshot))
         send = self._producer.send
 
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.

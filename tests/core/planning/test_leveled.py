@@ -5,10 +5,11 @@ import pytest
 
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning import spacing_lp
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies import leveled
 from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 Pairs = list[tuple[float, int]]
 

@@ -3,9 +3,10 @@ import pytest
 
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning import spacing_lp
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies import equidistant
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 either_solver = pytest.mark.parametrize("solve", [spacing_lp.closed_form, spacing_lp.glop])
 

@@ -13,13 +13,12 @@ from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Shar
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
-from scheduler.formats.state.checkpoints import (
+from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
+from scheduler.formats.state.pieces import (
     VERSION,
-    Cursor,
     Identity,
     Piece,
-    ShardCheckpoint,
-    decode_checkpoint,
+    decode_checkpoints,
     decode_piece,
     encode_checkpoint,
     encode_piece,
@@ -58,7 +57,7 @@ def sample_records():
     ):
         queued = [part for batch in batched(events) for part in engine.feed(batch)]
         data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(full), {2: cursor}, queued, owed))
-        records.append(encode_piece(Piece(IDENTITY, 0, len(records) + 1, True, data)))
+        records.append(encode_piece(Piece(VERSION, IDENTITY, 0, True, data)))
     return records
 
 
@@ -69,7 +68,8 @@ def test_the_stored_sample_of_every_version_is_restored(version):
         decode_piece(base64.b64decode(line)) for line in (SAMPLES / f"{version}.txt").read_text().split()
     ]
     assert [piece.identity for piece in pieces] == [IDENTITY, IDENTITY]
-    snapshot, difference = (decode_checkpoint(piece.data) for piece in pieces)
+    checkpoints = list(decode_checkpoints((piece.version, piece.data) for piece in pieces))
+    snapshot, difference = checkpoints[0], checkpoints[-1]
     assert difference.cursors == {2: Cursor(9, START + MINUTE + 1, START, "open")}
     assert (snapshot.owed, difference.owed) == (3, 1)
     assert [(d.user, d.claim, d.time, d.followee, d.content.title) for d in flat(snapshot.queued)] == [
@@ -77,7 +77,7 @@ def test_the_stored_sample_of_every_version_is_restored(version):
     ]
 
     engine = sample_engine()
-    assert not len(engine.restore([snapshot.state, difference.state]))
+    assert not len(engine.restore(checkpoint.state for checkpoint in checkpoints))
     assert (engine.clock, engine.closed) == (START + MINUTE + 1, START // MINUTE + 1)
     assert engine.explain("007").last_delivery == START + 1
     later = START + 2 * MINUTE
@@ -102,7 +102,7 @@ def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
     for number, batch in enumerate(batched(world.events[: len(world.events) // 2])):
         parts = list(engine.feed(batch))
         stored.append(encode_checkpoint(ShardCheckpoint(engine.checkpoint(number == 0), {}, parts, 0)))
-    checkpoints = [decode_checkpoint(data) for data in stored]
+    checkpoints = list(decode_checkpoints((VERSION, data) for data in stored))
     for checkpoint in checkpoints:
         delivered += flat(checkpoint.queued)
     engine = world.engine()
@@ -122,4 +122,4 @@ def test_foreign_or_damaged_bytes_are_refused():
     data = bytearray(decode_piece(sample_records()[0]).data)
     data[len(data) // 2] ^= 1
     with pytest.raises(InputError, match="not our state"):
-        decode_checkpoint(bytes(data))
+        list(decode_checkpoints([(VERSION, bytes(data))]))

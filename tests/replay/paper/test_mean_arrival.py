@@ -9,7 +9,7 @@ from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.events import Share, batched
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.planning.estimates import LONGEST_WAIT
+from scheduler.core.units import LONGEST_WAIT
 
 
 def graph_of(probability, *follows):

@@ -4,8 +4,8 @@ from collections import deque
 import pytest
 
 from scheduler.core.events import Share
-from scheduler.core.units import DAY
-from scheduler.service.clocks.merge import FOREVER, Merge
+from scheduler.core.units import DAY, FOREVER
+from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import MisdatedGate
 from scheduler.transport.link import Message
 

@@ -62,8 +62,7 @@ def test_everything_is_taken_once_though_it_is_restored_at_random(seed, in_order
         outbox.add(numbered(total, count, reason=rng.choice(list(Reason))))
         total += count
         taken += times(outbox.take())
-        full = not log or rng.random() < 0.2
-        log = [*([] if full else log), (outbox.checkpoint(full), outbox.owed)]
+        log.append((outbox.checkpoint(), outbox.owed))
         if rng.random() < 0.4:
             outbox = Outbox(in_order=in_order)
             for queued, owed in log:

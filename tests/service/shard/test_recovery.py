@@ -89,7 +89,9 @@ def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     engine.apply(Shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
     with take_over(topology, DELAYED.settings) as writer:
         writer.commit([], [], lambda full: ShardCheckpoint(engine.checkpoint(full), {}, [], 0))
-    assert sum(map(len, read_topic(topology.cluster, topology.state_topic))) > 8 * 2**20
+        while engine.in_snapshot:
+            writer.commit([], [], lambda full: ShardCheckpoint(engine.checkpoint(full), {}, [], 0))
+    assert sum(map(len, read_topic(topology.cluster, topology.state_topic))) > 6 * 2**20
 
     sharers = [ids[place].as_py() for place in (0, 500_000, 999_999)]
     follows = [Follow(sharers[0], sharers[1], START), *(Follow(f"fan of {s}", s, START) for s in sharers)]

@@ -3,11 +3,17 @@
 import random
 from contextlib import closing
 
+import numpy as np
 import pytest
 from kafka import KafkaConsumer, TopicPartition
 
+from scheduler.core.arrays import texts
+from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.errors import InputError
-from scheduler.formats.state.checkpoints import Identity
+from scheduler.core.ledger.saved import SavedLedger
+from scheduler.core.network.ids import IdTable
+from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.formats.state.pieces import Identity
 from scheduler.transport.kafka.checkpoint_log import PIECE_BYTES, CheckpointLog
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.raw_kafka import raw_admin, raw_producer
@@ -17,19 +23,30 @@ from tests.service.operating import eventually
 pytestmark = pytest.mark.kafka
 
 
+def checkpoint(text, begins, complete=True, queued=0, owed=0):
+    """It carries `text` as the name of a forgotten claim."""
+    deliveries = Deliveries(IdTable(texts("a")), [Subject("x", 0, None)], np.zeros(queued, ROW))
+    return ShardCheckpoint(SavedLedger(begins, complete, 0, 0, 0, forgotten=[text]), {}, [deliveries], owed)
+
+
+def noise(size):
+    """Text that compresses to about `size` bytes."""
+    return random.Random(size).randbytes(size).hex()
+
+
 class Owner:
-    """Takes the log over, as a shard does, but stores any bytes."""
+    """Takes the log over, as a shard does, but stores any text."""
 
     def __init__(self, cluster, topic):
         self.topic = topic
         self.producer = raw_producer(cluster, transactional_id=topic)
         self.producer.init_transactions()
         self.log = CheckpointLog(cluster, topic, 0, Identity(1, 1, "wall", "shares"))
-        self.restored = list(self.log.read())
+        self.restored = [checkpoint.state.forgotten[0] for checkpoint in self.log.read()]
 
-    def write(self, checkpoint, *, snapshot, commit=True):
+    def write(self, text, *, snapshot, commit=True, **rest):
         self.producer.begin_transaction()
-        records = self.log.records(checkpoint, snapshot)
+        records = self.log.records(checkpoint(text, snapshot, **rest))
         futures = [self.producer.send(self.topic, value, key, partition=0) for key, value in records]
         self.producer.flush()
         if commit:
@@ -51,45 +68,67 @@ def cluster(kafka):
 
 def test_a_log_that_ends_in_a_commit_marker_or_in_aborted_transactions_is_read_to_its_end(cluster, unique):
     ensure_topic(cluster, unique, 1)
-    large = random.Random(0).randbytes(5 * PIECE_BYTES + 1)
+    large = noise(5 * PIECE_BYTES)
     with owner(cluster, unique) as first:
         assert first.restored == []
-        first.write(b"an old snapshot", snapshot=True)
+        first.write("an old snapshot", snapshot=True)
         first.write(large, snapshot=True)
-        first.write(b"a difference", snapshot=False)
+        first.write("a difference", snapshot=False)
     for _ in range(2):
         with owner(cluster, unique) as crashing:
-            assert crashing.restored == [large, b"a difference"]
+            assert crashing.restored == [large, "a difference"]
             crashing.write(large[::-1], snapshot=True, commit=False)
     with owner(cluster, unique) as last:
-        assert last.restored == [large, b"a difference"]
+        assert last.restored == [large, "a difference"]
 
 
-def test_a_snapshot_is_wanted_once_the_differences_outweigh_the_last_and_their_own_heaviest(cluster):
+def test_a_snapshot_is_wanted_once_the_differences_weigh_half_as_much_as_the_last(cluster):
     log = CheckpointLog(cluster, "unused", 0, Identity(1, 1, "wall", "shares"))
     wanted = []
-    for size in (1_000_000, 5_000_000, 3_000_000, 2_500_000, 1_000_000, 10):
+    for size, complete in (
+        (3_000_000, False),
+        (3_000_000, True),
+        (2_000_000, True),
+        (1_500_000, True),
+        (9, True),
+    ):
         wanted.append(log.wants_snapshot)
-        log.records(bytes(size), wanted[-1])
-    assert wanted == [True, False, False, False, False, True]
+        log.records(checkpoint(noise(size), wanted[-1], complete))
+    assert wanted == [True, False, False, False, True]
+
+
+def test_nothing_is_dropped_until_the_snapshot_is_complete_and_older_deliveries_are_sent(cluster, unique):
+    ensure_topic(cluster, unique, 1)
+    steps = [
+        ("old", {"snapshot": True, "queued": 5, "owed": 5}, ["old"]),
+        ("begun", {"snapshot": True, "complete": False, "owed": 5}, ["old", "begun"]),
+        ("complete", {"snapshot": False, "queued": 2, "owed": 3}, ["old", "begun", "complete"]),
+        ("sent", {"snapshot": False, "owed": 2}, ["begun", "complete", "sent"]),
+    ]
+    with owner(cluster, unique) as writer:
+        for text, how, expected in steps:
+            writer.write(text, **how)
+            reader = CheckpointLog(cluster, unique, 0, None)
+            assert [checkpoint.state.forgotten[0] for checkpoint in reader.read()] == expected
+            assert reader.wants_snapshot == (text in ("begun", "complete"))
 
 
 def test_compaction_leaves_only_the_live_state_however_large_the_state_once_was(cluster, unique):
     ensure_topic(cluster, unique, 1, EAGER_COMPACTION)
     with owner(cluster, unique) as writer:
-        writer.write(bytes(4 * PIECE_BYTES), snapshot=True)
+        writer.write(noise(4 * PIECE_BYTES), snapshot=True)
         for number in range(20):
-            writer.write(b"difference %d" % number, snapshot=False)
+            writer.write(f"difference {number}", snapshot=False)
 
         def compacted():
-            writer.write(b"snapshot", snapshot=True)
-            writer.write(b"difference", snapshot=False)
+            writer.write("snapshot", snapshot=True)
+            writer.write("difference", snapshot=False)
             stored = [value for value in read_topic(cluster, unique) if value]
-            return len(stored) < 20 and sum(map(len, stored)) < 5_000
+            return len(stored) < 20 and sum(map(len, stored)) < 10_000
 
         eventually(compacted)
     with owner(cluster, unique) as reader:
-        assert reader.restored == [b"snapshot", b"difference"]
+        assert reader.restored == ["snapshot", "difference"]
 
 
 def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, unique):
@@ -125,8 +164,8 @@ def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, uni
 def test_state_that_has_been_deleted_is_refused_and_not_taken_for_a_fresh_start(cluster, unique, deleted):
     ensure_topic(cluster, unique, 1, {"cleanup.policy": "delete"})
     with owner(cluster, unique) as writer:
-        writer.write(b"snapshot", snapshot=True)
-        writer.write(b"difference", snapshot=False)
+        writer.write("snapshot", snapshot=True)
+        writer.write("difference", snapshot=False)
     with raw_admin(cluster) as admin:
         admin.delete_records({TopicPartition(unique, 0): deleted})
     with pytest.raises(InputError, match="has been deleted"):

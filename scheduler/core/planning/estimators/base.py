@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from scheduler.core.arrays import Bools
+from scheduler.core.arrays import Bools, Ints
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.planning.estimates import Estimates
 
@@ -20,6 +20,12 @@ class Estimator(Protocol):
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
         """The same pairs with its own figures, less any under `min_risk`. `claims` decodes `rough.claim`."""
+
+    def disturbed_by(self, users: Ints, followees: Ints) -> Ints:
+        """These edges were edited.
+
+        Returns the slots whose figures that may change where no path weight does.
+        """
 
     def unsteady(self, estimates: Estimates) -> Bools:
         """By user: whether a wait may shrink although nothing happens. They are looked at every tick."""

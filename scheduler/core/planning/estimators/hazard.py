@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scheduler.core.arrays import Bools
+from scheduler.core.arrays import NO_INTS, Bools, Ints
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.planning.estimates import Estimates
@@ -21,6 +21,9 @@ class Hazard:
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
         return rough
+
+    def disturbed_by(self, users: Ints, followees: Ints) -> Ints:
+        return NO_INTS
 
     def unsteady(self, estimates: Estimates) -> Bools:
         return np.zeros(len(estimates.slots), np.bool_)

@@ -14,21 +14,23 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel, texts
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.network.ids import hashes
-from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
 from scheduler.core.network.reach import Reach
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 SAMPLES = 100
 _CACHED_BYTES = 256 << 20
 
 
 class _Neighbourhood(NamedTuple):
-    #: Ascending, and without the user. The other fields go by place in this.
+    #: In the order of their ids, and without the user. The other fields go by place in this.
     users: Ints
     #: The edges among them, as CSR from followee to follower.
     indptr: Ints
@@ -54,18 +56,21 @@ class MonteCarlo:
         self._reach = Reach(network)
         self._cache: OrderedDict[int, _Neighbourhood] = OrderedDict()
         self._cached_bytes = 0
-        self._edits = network.edits
 
     def refine(
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
         sharers: dict[int, tuple[Ints, Doubles]] = {}
-        serial = np.zeros(len(claims), np.int64)
+        serial, boost = np.zeros(len(claims), np.int64), self._network.origin_boost()
         for number in np.unique(rough.claim).tolist():
             if claim := claims[number]:
-                users, ticks = claim.shared_in([shared for shared in claim.by_tick if shared <= tick])
+                users, ticks = claim.shares(tick)
                 kept = np.array([self._retention**age for age in (tick - ticks).tolist()])
-                sharers[number] = users, self._network.boosted(kept, users, claim.origin)
+                by_number = np.argsort(users)
+                sharers[number] = (
+                    users[by_number],
+                    np.where(users == claim.origin, boost * kept, kept)[by_number],
+                )
                 serial[number] = claim.serial
 
         slots = rough.slot_of_pairs()
@@ -85,10 +90,17 @@ class MonteCarlo:
         possible = np.cumsum(np.append(0, estimates.risk > 0))[estimates.indptr]
         return (np.diff(possible) > 0) & (self._retention < 1)
 
+    def disturbed_by(self, users: Ints, followees: Ints) -> Ints:
+        """An edit draws the samples anew for everyone who has one of its ends in their neighbourhood."""
+        network = self._network
+        ends = np.concatenate([users, followees])
+        near = self._reach.within(network.follows.followers, ends, self._settings.horizon)
+        for user in self._cache.keys() & near.tolist():
+            self._cached_bytes -= self._cache.pop(user).size
+        slots = network.slot_of[near]
+        return slots.compress(slots != NO_SLOT)
+
     def _neighbourhood(self, user: int) -> _Neighbourhood:
-        if self._edits != self._network.edits:
-            self._cache.clear()
-            self._edits, self._cached_bytes = self._network.edits, 0
         if user not in self._cache:
             self._cache[user] = self._sample(user)
             self._cached_bytes += self._cache[user].size
@@ -100,22 +112,22 @@ class MonteCarlo:
     def _sample(self, user: int) -> _Neighbourhood:
         from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
 
-        network = self._network
-        users = np.sort(
-            self._reach.walk(network.followees, np.array([user], np.int32), self._settings.horizon)[0][1:]
-        )
-        rows = network.followers.rows
-        lengths = rows.end[users] - rows.start[users]
-        edges = np.repeat(rows.start[users] - (np.cumsum(lengths) - lengths), lengths) + np.arange(
-            lengths.sum()
-        )
-        inside = np.isin(rows.target[edges], users) & (rows.weight[edges] > 0)
-        edges, followees = edges[inside], np.repeat(np.arange(len(users)), lengths)[inside]
+        network, follows = self._network, self._network.follows
+        by_number = self._reach.within(follows.followees, np.array([user], np.int32), self._settings.horizon)
+        by_number = by_number[by_number != user]
+        # Samples are drawn in the order of the ids, which does not depend on when a user was first seen.
+        order = pc.sort_indices(network.names.texts(by_number)).to_numpy()
+        users, place_of = by_number[order], np.argsort(order).astype(np.int32)
+        followees, edges = follows.followers.entries(users)
+        targets, hazards = follows.followers.rows.target[edges], follows.hazards(followees, edges)
+        inside = np.isin(targets, users) & (hazards > 0)
+        followees, followers = (place_of[by_number.searchsorted(end[inside])] for end in (followees, targets))
+        edges = np.lexsort((followers, followees))
         indptr = np.searchsorted(followees, np.arange(len(users) + 1)).astype(np.int32)
-        followers, hazards = np.searchsorted(users, rows.target[edges]).astype(np.int32), rows.weight[edges]
+        followers, hazards = followers[edges], hazards[inside][edges]
 
         random = np.random.default_rng(hashes(texts([network.names[user]])))
-        followed = np.searchsorted(users, network.followees[user])
+        followed = place_of[by_number.searchsorted(follows.followees[user])]
         onward = np.full((len(users), SAMPLES), np.inf, np.float32)
         for sample in range(SAMPLES if len(users) else 0):
             delays = _delays(random.standard_exponential(len(edges)) / hazards, self._retention)
@@ -144,11 +156,10 @@ def _delays(unfaded: Doubles, retention: float) -> Doubles:
 @kernel
 def _exposure_times(around: _Neighbourhood, sharers: Ints, weights: Doubles, retention: float) -> Doubles:
     """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
-    pressure, place = np.zeros(len(around.users)), 0
-    for index, sharer in enumerate(sharers):
-        while place < len(around.users) and around.users[place] < sharer:
-            place += 1
-        if place < len(around.users) and around.users[place] == sharer:
+    pressure = np.zeros(len(around.users))
+    for place, user in enumerate(around.users):
+        index = np.searchsorted(sharers, user)
+        if index < len(sharers) and sharers[index] == user:
             for edge in range(around.indptr[place], around.indptr[place + 1]):
                 pressure[around.followers[edge]] += weights[index] * around.hazards[edge]
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Doubles, Floats, Ints, kernel
-from scheduler.core.planning.estimates import LONGEST_WAIT
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 #: Stands for the infinite G_h of plain SI.
 _ENDLESS = 1e20

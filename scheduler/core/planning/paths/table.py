@@ -4,38 +4,106 @@ Estimates are updated a claim at a time, and policies decide a user at a time. `
 into the other for a block of slots that fits the cache, so no users-by-claims table ever exists.
 """
 
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba.typed import List
+from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
+from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.curves import Curves
-from scheduler.core.planning.paths.weights import ClaimWeights
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
+_PAIRS_PER_BLOCK = 1 << 16
+#: Keeps a long-faded claim from dividing by zero.
+_FAINTEST = 1e-200
+#: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
+MARGIN = 0.999
+
+_FACTS = np.dtype(
+    [
+        # The claim's own.
+        ("serial", np.int64),
+        ("origin", np.int64),
+        # The tick of the column's first step, and of its last, at which its weights hold.
+        ("base", np.int64),
+        ("as_of", np.int64),
+        # How many rows it has, and the most exposures that one of them expects.
+        ("size", np.int64),
+        ("most", np.float64),
+        # Whether an edit of the graph has left rows wrong or missing. None of them is likely enough to
+        # schedule.
+        ("outdated", np.bool_),
+    ],
+    align=True,
+)
+
+
+class Columns(NamedTuple):
+    """By claim number: its pending slots, ascending; their lambda_h at [h - 1, row]; and its `_FACTS`."""
+
+    slots: Any
+    hazards: Any
+    facts: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class View:
+    """The columns that can hold a pair of some least risk at one tick, oldest claim first."""
+
+    numbers: Ints
+    #: How much of each column is left.
+    kept: Doubles
+    #: That least risk, as expected exposures.
+    floor: float
+    slots_per_block: int
 
 
 class WeightTable:
-    """`ClaimWeights` by column number. A number is at most one more than the highest so far."""
-
     def __init__(self, curves: Curves) -> None:
         self._curves = curves
-        self._slots, self._hazards = _new_lists()
+        self.columns = Columns(*_new_lists(), np.zeros(0, _FACTS))
 
-    def put(self, number: int, column: ClaimWeights) -> None:
-        _put(self._slots, self._hazards, number, column.slots, column.hazard)
+    def grow(self, count: int) -> None:
+        if count > len(self.columns.facts):
+            self.columns = self.columns._replace(facts=with_room(self.columns.facts, count))
+            _extend(*self.columns[:2], len(self.columns.facts), len(self._curves.ever))
 
-    def estimates(self, numbers: Ints, kept: Doubles, floor: float, first: int, wanted: Bools) -> Estimates:
-        """The pairs with at least `floor` expected exposures, for each slot `first + i` with `wanted[i]`.
+    def view(self, tick: int, floor: float, slot_count: int) -> View:
+        facts = self.columns.facts
+        numbers, kept = _warm(facts, self._curves.retention, tick, MARGIN * floor)
+        order = np.argsort(facts["serial"][numbers])
+        # Each block searches every column, so many columns need larger blocks.
+        blocks = 1 + int(facts["size"][numbers].sum()) // max(_PAIRS_PER_BLOCK, 32 * len(numbers))
+        return View(numbers[order], kept[order], floor, slot_count // blocks + 1)
 
-        `numbers` are the columns to read, oldest claim first, and `kept` is how much of each is left.
-        """
-        stored, curves = (self._slots, self._hazards), self._curves
-        slot, claim, weights = _gather(*stored, numbers, kept, curves.ever, floor, first, wanted)
+    def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
+        """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`."""
+        stored, curves = self.columns[:2], self._curves
+        slot, claim, weights = _gather(
+            *stored, view.numbers, view.kept, curves.ever, view.floor, first, wanted
+        )
         return Estimates.of(slot, claim, *curves.estimate(weights))
+
+
+@inner
+def kept_at(column: Any, retention: float, tick: int) -> float:
+    return max(math.pow(retention, float(tick - column["as_of"])), _FAINTEST)
+
+
+@kernel
+def _warm(facts: NDArray[Any], retention: float, tick: int, floor: float) -> tuple[Ints, Doubles]:
+    numbers, kept, count = np.empty(len(facts), np.int32), np.empty(len(facts)), 0
+    for number in range(len(facts)):
+        column = facts[number]
+        if column["size"] and column["most"] >= floor:
+            numbers[count], kept[count] = number, kept_at(column, retention, tick)
+            count += kept[count] * column["most"] >= floor
+    return numbers[:count], kept[:count]
 
 
 # A typed list's own methods would be compiled anew in every process. These are cached.
@@ -45,15 +113,14 @@ def _new_lists() -> tuple[Any, Any]:
 
 
 @kernel
-def _put(all_slots: Any, all_hazards: Any, number: int, slots: Ints, hazard: Floats) -> None:
-    if number == len(all_slots):
+def _extend(all_slots: Any, all_hazards: Any, count: int, hops: int) -> None:
+    slots, hazard = np.zeros(0, np.int32), np.zeros((hops, 0), np.float32)
+    while len(all_slots) < count:
         all_slots.append(slots)
         all_hazards.append(hazard)
-    else:
-        all_slots[number], all_hazards[number] = slots, hazard
 
 
-@kernel
+@inner
 def _first_from(slots: Ints, slot: int) -> int:
     low, high = 0, len(slots)
     while low < high:

@@ -1,43 +1,42 @@
 """The sparse product behind the `hazard` estimator: lambda_h = x H^h A, for one claim.
 
-H holds each edge's hazard, A the edges into guarded users, and x the sharers. Every sum runs over users
-in ascending order, so a slot gets the same bits whichever other slots share its engine.
+H holds each edge's hazard, A the edges into guarded users, and x the sharers. Every sum runs over users in
+the order of their ids, so a slot gets the same bits whichever other slots share its engine, and whether its
+edges came from a file or from events.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Bytes, Doubles, Floats, Ints, kernel
-from scheduler.core.ledger.user_sets import UserSet
-from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
+from scheduler.core.network.adjacency import Rows
+from scheduler.core.network.follows import IdOrder
 
 #: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
 _Bits = NDArray[np.uint64]
-_EVERYONE: Bytes = np.zeros(0, np.uint8)
 
 
-class ClaimWeights(NamedTuple):
-    """A claim's pending slots, ascending, and their lambda_h at [h - 1, row]."""
+class Paths(NamedTuple):
+    """The graph and the model as kernels read them. Good until the graph is next edited."""
 
-    slots: Ints
-    hazard: Floats
-
-    @classmethod
-    def empty(cls, hops: int) -> "ClaimWeights":
-        return cls(np.zeros(0, np.int32), np.zeros((hops, 0), np.float32))
-
-    def without(self, settled: UserSet, ever: Doubles) -> tuple["ClaimWeights", float]:
-        """The rows of the other slots, and a bound on the exposures that any of them expects."""
-        slots, hazard, most = _without(self.slots, self.hazard, settled.has(self.slots), ever)
-        return ClaimWeights(slots, hazard), most
+    followers: Rows
+    model_hazard: Floats
+    audience: Rows
+    heard: Bytes
+    order: IdOrder
+    #: As in `Curves` and `Model`.
+    ever: Doubles
+    retention: float
+    origin_boost: float
 
 
-class _Sums(NamedTuple):
-    """Dense sums at [plane, cell], and a bit for each cell that was touched.
+class Sums(NamedTuple):
+    """Dense sums at [plane, cell], and a bit for each cell that was touched. All zero between calls.
 
     Reading the bits back gives a sorted result without a sort, and without a pass over every cell.
     """
@@ -46,65 +45,82 @@ class _Sums(NamedTuple):
     touched: _Bits
 
     @classmethod
-    def of(cls, planes: int, cells: int) -> "_Sums":
-        words = cells // 64 + 16
+    def of(cls, planes: int, cells: int) -> "Sums":
+        words = cells // 56 + 2
         return cls(np.zeros((planes, 64 * words), np.float32), np.zeros(words, np.uint64))
 
 
-class PathSummer:
-    """Owns the sums, in which no cell is touched between calls. For one thread at a time."""
+@inner
+def share_weights(paths: Paths, users: Ints, ticks: Longs, origin: int, now: int) -> Floats:
+    """x: how much of each share is left at the tick `now`."""
+    weights = np.empty(len(users), np.float32)
+    for row, user in enumerate(users):
+        kept = math.pow(paths.retention, float(now - ticks[row]))
+        weights[row] = paths.origin_boost * kept if user == origin else kept
+    return weights
 
-    def __init__(self, hops: int) -> None:
-        self._by_user, self._by_slot = _Sums.of(1, 0), _Sums.of(hops, 0)
 
-    def add(
-        self, network: LiveGraph, column: ClaimWeights, kept: float, users: Ints, weights: Floats
-    ) -> ClaimWeights:
-        """`kept` times the column, plus what these sharers add. `users` must ascend."""
-        if self._by_user.values.shape[1] <= len(network.names):
-            self._by_user = _Sums.of(1, len(network.names))
-        if self._by_slot.values.shape[1] < network.slot_count:
-            self._by_slot = _Sums.of(len(column.hazard), network.slot_count)
-        by_user, by_slot = self._by_user, self._by_slot
-        for hops, plane in enumerate(by_slot.values, 1):
-            # After the last hop only the users with an audience matter. In a small shard those are few.
-            wanted = network.heard if hops == len(by_slot.values) else _EVERYONE
-            _cross(*network.followers.rows, users, weights, wanted, by_user.values[0], by_user.touched)
-            users, (weights,) = _drain(*by_user)
-            _tell(*network.audience.rows[:3], users, weights, plane, by_slot.touched)
-        _pour(*column, np.float32(kept), *by_slot)
-        return ClaimWeights(*_drain(*by_slot))
+@inner
+def add_paths(
+    paths: Paths,
+    users: Ints,
+    weights: Floats,
+    slots: Ints,
+    hazard: Floats,
+    kept: float,
+    by_user: Sums,
+    by_slot: Sums,
+) -> tuple[Ints, Floats]:
+    """`kept` times a claim's `slots` and their `hazard` at [h - 1, row], plus what these shares add.
+
+    `users` are in the order of their ids.
+    """
+    for hop in range(len(paths.ever)):
+        # After the last hop only the users with an audience matter. In a small shard those are few.
+        wanted = paths.heard if hop == len(paths.ever) - 1 else paths.heard[:0]
+        users, weights = _cross(paths, users, weights, wanted, by_user)
+        _tell(paths.audience, users, weights, by_slot.values[hop], by_slot.touched)
+    _pour(slots, hazard, np.float32(kept), by_slot)
+    return _drain(by_slot)
+
+
+@inner
+def most_exposures(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -> float:
+    """What these shares would bring a user who followed everyone. It costs the product without A."""
+    total = 0.0
+    for ever in paths.ever:
+        users, weights = _cross(paths, users, weights, paths.heard[:0], by_user)
+        for weight in weights:
+            total += ever * weight
+    return total
 
 
 # Indices are made unsigned in these loops, which spares each a test for counting from the end.
-@kernel
-def _cross(
-    start: Ints,
-    end: Ints,
-    targets: Ints,
-    hazards: Floats,
-    users: Ints,
-    weights: Floats,
-    wanted: Bytes,
-    sums: Floats,
-    touched: _Bits,
-) -> None:
+@inner
+def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: Sums) -> tuple[Ints, Floats]:
     """Times H. A follower whose bit is not in `wanted` goes to a spare cell: faster than a branch."""
+    start, end, targets, own = paths.followers
+    sums, touched, rank = by_user.values[0], by_user.touched, paths.order.rank
     spare = np.uint64(len(sums) - 1)
     for place, user in enumerate(users):
-        weight = weights[place]
+        weight, by_model = weights[place], paths.model_hazard[user]
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
-            cell = np.uint64(targets[edge])
-            bit = np.uint64(wanted[cell >> np.uint64(3)] >> (targets[edge] & 7) & 1 if len(wanted) else 1)
+            follower = np.uint64(targets[edge])
+            cell = np.uint64(rank[follower]) if len(rank) else follower
+            bit = np.uint64(wanted[follower >> np.uint64(3)] >> (targets[edge] & 7) & 1 if len(wanted) else 1)
+            hazard = own[edge] if len(own) and not math.isnan(own[edge]) else by_model
             touched[cell >> np.uint64(6)] |= bit << (cell & np.uint64(63))
-            sums[spare - bit * (spare - cell)] += max(weight * hazards[edge], _TRACE)
+            sums[spare - bit * (spare - cell)] += max(weight * hazard, _TRACE)
+    reached, values = _drain(by_user)
+    for place in range(len(reached) if len(rank) else 0):
+        reached[place] = paths.order.user[reached[place]]
+    return reached, values[0]
 
 
-@kernel
-def _tell(
-    start: Ints, end: Ints, targets: Ints, users: Ints, weights: Floats, sums: Floats, touched: _Bits
-) -> None:
+@inner
+def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: _Bits) -> None:
     """Times A. Rows are short and far apart, so all are looked up first, and the cache misses overlap."""
+    start, end, targets, _ = audience
     firsts, lasts = np.empty(len(users), np.uint32), np.empty(len(users), np.uint32)
     for place, user in enumerate(users):
         firsts[place], lasts[place] = start[user], end[user]
@@ -115,8 +131,9 @@ def _tell(
             touched[cell >> np.uint64(6)] |= np.uint64(1) << (cell & np.uint64(63))
 
 
-@kernel
-def _pour(slots: Ints, hazard: Floats, kept: np.float32, sums: Floats, touched: _Bits) -> None:
+@inner
+def _pour(slots: Ints, hazard: Floats, kept: np.float32, by_slot: Sums) -> None:
+    sums, touched = by_slot
     for hop in range(len(sums)):
         for row, slot in enumerate(slots):
             sums[hop, np.uint64(slot)] += max(hazard[hop, row] * kept, _TRACE)
@@ -124,40 +141,22 @@ def _pour(slots: Ints, hazard: Floats, kept: np.float32, sums: Floats, touched: 
         touched[np.uint64(slot >> 6)] |= np.uint64(1) << np.uint64(slot & 63)
 
 
-@kernel
-def _drain(sums: Floats, touched: _Bits) -> tuple[Ints, Floats]:
+@inner
+def _drain(dense: Sums) -> tuple[Ints, Floats]:
     """The cells that were touched, and their values. Leaves all zero again."""
+    sums, touched = dense
     room = 0
     for word in range(len(touched)):
         room += 64 * (touched[word] != 0)
     cells, count = np.empty(room, np.int32), 0
     for word in range(len(touched)):
-        bits, touched[word] = touched[word], 0
-        while bits:
-            cells[count] = 64 * word + np.int64(trailing_zeros(bits))
+        while touched[word]:
+            cells[count] = 64 * word + np.int64(trailing_zeros(touched[word]))
             count += 1
-            bits &= bits - np.uint64(1)
+            touched[word] &= touched[word] - np.uint64(1)
     values = np.empty((len(sums), count), np.float32)
     for plane in range(len(sums)):
         for row in range(count):
             values[plane, row] = sums[plane, np.uint64(cells[row])]
             sums[plane, np.uint64(cells[row])] = 0
     return cells[:count], values
-
-
-@kernel
-def _without(slots: Ints, hazard: Floats, gone: Bools, ever: Doubles) -> tuple[Ints, Floats, float]:
-    rows, count = np.empty(len(slots), np.uint32), 0
-    for row in range(len(slots)):
-        rows[count] = row
-        count += not gone[row]
-    new_slots, new_hazard, most = np.empty(count, np.int32), np.empty((len(ever), count), np.float32), 0.0
-    for row in range(count):
-        new_slots[row] = slots[rows[row]]
-    for hop in range(len(ever)):
-        highest = np.float32(0)
-        for row in range(count):
-            new_hazard[hop, row] = hazard[hop, rows[row]]
-            highest = max(highest, new_hazard[hop, row])
-        most += highest * ever[hop]
-    return new_slots, new_hazard, most

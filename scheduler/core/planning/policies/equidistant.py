@@ -3,10 +3,11 @@
 import numpy as np
 
 from scheduler.core.ledger.loads import CurrentLoads
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 #: In ticks. Exact ties are common, and must not hang on a solver's last digit.
 _TOLERANCE = 1e-6

@@ -18,10 +18,11 @@ import numpy as np
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
 from scheduler.core.ledger.loads import CurrentLoads
-from scheduler.core.planning.estimates import LONGEST_WAIT, Estimates
+from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
+from scheduler.core.units import LONGEST_WAIT
 
 _PATIENCE, _GAIN = 10.0, 3.4
 _PEAK_BASE, _PEAK_PART = 0.3, 0.8

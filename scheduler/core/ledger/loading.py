@@ -1,0 +1,100 @@
+"""From `SavedLedger`s back to a ledger, one at a time, in little more memory than the result takes."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from scheduler.core.arrays import NO_INTS, Ints, with_room
+from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.ledger import Ledger, News
+from scheduler.core.ledger.saved import SavedLedger, SavedPairs
+from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.live_graph import NO_SLOT
+from scheduler.core.units import NEVER
+
+_NO_SLOT_YET = -2
+
+
+class Loader:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        #: By key: the user, and their slot once it has been looked up.
+        self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
+
+    def load(self, saved: SavedLedger) -> None:
+        ledger = self._ledger
+        if saved.begins:
+            self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
+        first, self._key_count = self._key_count, self._key_count + len(saved.ids)
+        self._user_of = user_of = with_room(self._user_of, self._key_count)
+        self._slot_of = with_room(self._slot_of, self._key_count, _NO_SLOT_YET)
+        user_of[first : self._key_count] = ledger.admit(saved.ids)
+
+        followers, followees, hazards, present = saved.edges
+        if len(present):
+            ledger.network.set_edges(user_of[followers], user_of[followees], hazards, present)
+        if len(saved.choices.keys):
+            ledger.set_guarded(user_of[saved.choices.keys], saved.choices.guarded, NEVER)
+        for name, note in saved.notes.items():
+            if note:
+                ledger.notes[name] = note
+            else:
+                ledger.notes.pop(name, None)
+        for name in saved.forgotten:
+            if claim := ledger.claims.get(name):
+                ledger.forget(claim)
+        self._load_claims(saved)
+        slots, loads = self._slots(saved.loads.keys), ledger.loads
+        for column, values in zip((loads.last, loads.load, loads.peak), saved.loads[1:], strict=True):
+            column[slots[slots != NO_SLOT]] = values[slots != NO_SLOT]
+        ledger.clock, ledger.closed = max(ledger.clock, saved.clock), max(ledger.closed, saved.closed)
+        ledger.rewired, ledger.news = max(ledger.rewired, saved.rewired), News()
+
+    def finish(self) -> Ints:
+        """Returns the user of each key, for the checkpoints that follow."""
+        for claim in self._ledger.claims:
+            users = np.frombuffer(claim.sharers, np.int32)
+            claim.set_shares(users, np.frombuffer(claim.shared_in, np.int64))
+            self._ledger.touch(claim)
+        return self._user_of[: self._key_count]
+
+    def _load_claims(self, saved: SavedLedger) -> None:
+        ledger, user_of, claims = self._ledger, self._user_of, []
+        for name, born, last_shared, serial, key, base in saved.claims:
+            origin = UNKNOWN if key == UNKNOWN else int(user_of[key])
+            claim = ledger.claims.get(name) or ledger.claims.start(name, origin, born, last_shared, serial)
+            claim.last_shared, claim.base, claim.origin = (
+                max(claim.last_shared, last_shared),
+                max(claim.base, base),
+                origin,
+            )
+            claims.append(claim)
+        for claim, rows in _by_claim(claims, saved.unshared):
+            ledger.remove_sharers(claim, user_of[saved.unshared.keys[rows]])
+        if len(users := user_of[saved.shared.keys]):
+            numbers = np.repeat(np.array([claim.number for claim in claims], np.int32), saved.shared.counts)
+            new = ledger.claims.shared_by.put_all(users, numbers)
+            for claim, rows in _by_claim(claims, saved.shared):
+                claim.sharers.frombytes(users[rows][new[rows]].tobytes())
+                claim.shared_in.frombytes(saved.share_ticks[rows][new[rows]].tobytes())
+        for pairs, change in ((saved.unsettled, UserSet.discard), (saved.settled, UserSet.update)):
+            slots = self._slots(pairs.keys)
+            for claim, rows in _by_claim(claims, pairs):
+                change(claim.settled, slots[rows][slots[rows] != NO_SLOT])
+
+    def _slots(self, keys: Ints) -> Ints:
+        """A user whom the files have dropped keeps a slot: they may be back, and must get no repeat."""
+        if len(new := keys[self._slot_of[keys] == _NO_SLOT_YET]):
+            self._slot_of[new] = self._ledger.slots(self._user_of[new])
+        return self._slot_of[keys]
+
+
+def _by_claim(claims: list[Claim], pairs: SavedPairs) -> Iterator[tuple[Claim, slice]]:
+    if len(pairs.keys):
+        for claim, (start, stop) in zip(
+            claims, pairwise([0, *np.cumsum(pairs.counts).tolist()]), strict=True
+        ):
+            if stop > start:
+                yield claim, slice(start, stop)

@@ -1,0 +1,198 @@
+"""From a ledger to its next `SavedLedger`."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+import pyarrow as pa
+
+from scheduler.core.arrays import NO_INTS, Ints, Longs, Texts, distinct, texts, with_room
+from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.notes import Note
+from scheduler.core.ledger.saved import (
+    SavedChoices,
+    SavedClaim,
+    SavedEdges,
+    SavedLedger,
+    SavedLoads,
+    SavedPairs,
+)
+from scheduler.core.ledger.unsaved import Pairs, UnsavedWrites
+from scheduler.core.network.adjacency import ABSENT
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.units import NEVER
+
+#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. A large
+#: one takes some times its own new rows instead, so that the snapshot outruns them.
+ROWS_PER_CHECKPOINT, _OUTRUN = 1 << 16, 4
+#: What a row of each kind, and each byte of an id, counts as against that.
+_EDGE, _SHARE, _LOAD, _CLAIM, _ID_BYTES = 3, 3, 8, 64, 8
+
+
+class Saver:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        #: By user, their key or `UNKNOWN`; how many keys there are; and the ids that the next checkpoint
+        #: spells out.
+        self._key_of, self._key_count = NO_INTS, 0
+        self._new_ids: list[Texts] = []
+        #: What is left of the snapshot under way. Each step marks some facts as unsaved, and gives their
+        #: cost.
+        self._steps: Iterator[int] | None = None
+
+    @property
+    def in_snapshot(self) -> bool:
+        return self._steps is not None
+
+    def continue_from(self, user_of_key: Ints) -> None:
+        self._key_of = np.full(len(self._ledger.network.names), UNKNOWN, np.int32)
+        self._key_of[user_of_key], self._key_count = np.arange(len(user_of_key)), len(user_of_key)
+
+    def release(self, users: Ints) -> None:
+        self._key_of[users[users < len(self._key_of)]] = UNKNOWN
+
+    def save(self, begin_snapshot: bool) -> SavedLedger:
+        ledger = self._ledger
+        if begin_snapshot:
+            self._key_of, self._key_count, self._steps = NO_INTS, 0, self._everything()
+        elif ledger.unsaved is None:
+            raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
+        ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
+        new_rows = (1 + _LOAD) * sum(map(len, unsaved.loaded)) + _CLAIM * len(unsaved.claims)
+        room = max(ROWS_PER_CHECKPOINT, _OUTRUN * new_rows)
+        while self._steps and room > 0:
+            if (cost := next(self._steps, None)) is None:
+                self._steps = None
+            room -= cost or 0
+        ledger.unsaved = UnsavedWrites()
+
+        claims = [unsaved.claims[serial] for serial in sorted(unsaved.claims)]
+        serials, user_of = np.array([claim.serial for claim in claims], np.int64), ledger.network.user_of
+        origins = np.array([claim.origin for claim in claims], np.int32)
+        origins[origins != UNKNOWN] = self._keys(origins[origins != UNKNOWN])
+        shared, share_ticks = self._pairs(unsaved.shared, serials)
+        return SavedLedger(
+            begins=begin_snapshot,
+            complete=not self.in_snapshot,
+            clock=ledger.clock,
+            closed=ledger.closed,
+            rewired=ledger.rewired,
+            edges=self._edges(unsaved.edges),
+            choices=self._choices(distinct(np.concatenate([NO_INTS, *unsaved.choosers]))),
+            notes={name: ledger.notes.get(name) for name in sorted(unsaved.notes)},
+            forgotten=unsaved.forgotten,
+            claims=[
+                SavedClaim(claim.name, claim.born, claim.last_shared, claim.serial, origin, claim.base)
+                for claim, origin in zip(claims, origins.tolist(), strict=True)
+            ],
+            unshared=self._pairs(unsaved.unshared, serials)[0],
+            shared=shared,
+            share_ticks=share_ticks,
+            unsettled=self._pairs(unsaved.unsettled, serials, user_of)[0],
+            settled=self._pairs(unsaved.settled, serials, user_of)[0],
+            loads=self._loads(distinct(np.concatenate([NO_INTS, *unsaved.loaded]))),
+            ids=self._take_new_ids(),  # Last, when every key has been given out.
+        )
+
+    def _keys(self, users: Ints) -> Ints:
+        names = self._ledger.network.names
+        self._key_of = with_room(self._key_of, len(names), UNKNOWN)
+        if len(new := users[self._key_of[users] == UNKNOWN]):
+            new = distinct(new)
+            self._key_of[new] = np.arange(self._key_count, self._key_count + len(new))
+            self._key_count += len(new)
+            self._new_ids.append(names.texts(new))
+        return self._key_of[users]
+
+    def _take_new_ids(self) -> Texts:
+        ids, self._new_ids = pa.concat_arrays([texts(()), *self._new_ids]), []
+        return ids
+
+    def _pairs(self, pairs: Pairs, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
+        """`user_of` is for pairs that hold slots.
+
+        Those of a claim that has since been forgotten are left out.
+        """
+        rows = pairs.rows()
+        if not rows.size or not len(serials):
+            return SavedPairs(), np.zeros(0, np.int64)
+        places = np.minimum(serials.searchsorted(rows[0]), len(serials) - 1)
+        if not (active := serials[places] == rows[0]).all():
+            places, rows = places[active], rows[:, active]
+        both = places << 32 | self._keys(rows[1].astype(np.int32) if user_of is None else user_of[rows[1]])
+        ticks = rows[2][np.argsort(both)] if rows[2].any() else rows[2]
+        return SavedPairs(np.bincount(places, minlength=len(serials)), np.sort(both).astype(np.int32)), ticks
+
+    def _edges(self, edited: list[tuple[Ints, Ints]]) -> SavedEdges:
+        if not edited:
+            return SavedEdges()
+        users, followees = map(np.concatenate, zip(*edited, strict=True))
+        both = distinct(followees.astype(np.int64) << 32 | users)
+        users, followees, followers = (
+            both.astype(np.int32),
+            (both >> 32).astype(np.int32),
+            self._ledger.network.follows.followers,
+        )
+        places, hazards = followers.places(followees, users), np.full(len(users), np.nan, np.float32)
+        if len(followers.rows.weight):
+            hazards[places != ABSENT] = followers.rows.weight[places[places != ABSENT]]
+        return SavedEdges(self._keys(users), self._keys(followees), hazards, places != ABSENT)
+
+    def _choices(self, users: Ints) -> SavedChoices:
+        return SavedChoices(self._keys(users), self._ledger.network.guarded[users])
+
+    def _loads(self, slots: Ints) -> SavedLoads:
+        loads, keys = self._ledger.loads, self._keys(self._ledger.network.user_of[slots])
+        return SavedLoads(keys, loads.last[slots], loads.load[slots], loads.peak[slots])
+
+    @property
+    def _unsaved(self) -> UnsavedWrites:
+        return cast(UnsavedWrites, self._ledger.unsaved)
+
+    def _cost(self, each: int, users: Ints) -> int:
+        """Of a row for each user, and of the ids that have to be spelled out for that."""
+        known = len(self._new_ids)
+        self._keys(users)
+        return each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _ID_BYTES
+
+    def _everything(self) -> Iterator[int]:
+        """The ledger may change at each `yield`. What changes then is saved as any write is."""
+        ledger, network = self._ledger, self._ledger.network
+        most = max(ROWS_PER_CHECKPOINT // 16, 1)
+        for users, followees in network.follows.differences(most):
+            self._unsaved.edges.append((users, followees))
+            yield most + self._cost(_EDGE, users) + self._cost(0, followees)
+        for start in range(0, len(network.names), most):
+            users = (start + np.flatnonzero(network.choice[start : start + most])).astype(np.int32)
+            self._unsaved.choosers.append(users)
+            yield 1 + self._cost(1, users)
+        for start in range(0, network.slot_count, most):
+            slots = (start + np.flatnonzero(ledger.loads.last[start : start + most] != NEVER)).astype(
+                np.int32
+            )
+            self._unsaved.loaded.append(slots)
+            yield 1 + self._cost(_LOAD, network.user_of[slots])
+        for name in list(ledger.notes):
+            self._unsaved.notes.add(name)
+            content = (ledger.notes.get(name) or Note(0, None)).content
+            yield _CLAIM + len((content and content.text) or "") // _ID_BYTES
+        for claim in list(ledger.claims):
+            yield from self._whole_claim(claim, most)
+
+    def _whole_claim(self, claim: Claim, most: int) -> Iterator[int]:
+        sharers, done, last_slot = claim.sharers, 0, -1
+        while not claim.forgotten:
+            if claim.sharers is not sharers:  # Some were removed, so the rest have moved.
+                sharers, done = claim.sharers, 0
+            users = np.frombuffer(sharers[done : done + most], np.int32)
+            slots, unsaved = claim.settled.after(last_slot, most), self._unsaved
+            unsaved.claims[claim.serial] = claim
+            unsaved.shared.add(
+                claim.serial, users, np.frombuffer(claim.shared_in[done : done + most], np.int64)
+            )
+            unsaved.settled.add(claim.serial, slots)
+            yield _CLAIM + self._cost(_SHARE, users) + self._cost(1, self._ledger.network.user_of[slots])
+            if max(len(users), len(slots)) < most:
+                return
+            done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot

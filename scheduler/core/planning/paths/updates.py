@@ -1,0 +1,148 @@
+"""Brings many claims' columns up to date in one kernel, so that a small claim costs no call of its own."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel
+from scheduler.core.planning.paths.table import Columns, kept_at
+from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
+
+#: The column is kept and the shares added to it; or it is made anew; or made anew only if that can matter.
+EXTEND, REBUILD, REBUILD_IF_LIKELY = range(3)
+
+
+class Job(NamedTuple):
+    """One claim's part of an update."""
+
+    number: int
+    how: int
+    #: Whether a weight may rise, so that the slots have to be looked at again.
+    may_rise: bool
+    origin: int
+    #: The shares up to this tick go in one step, and those after it in one step to a tick.
+    base: int
+    #: The shares to add, oldest first, as int32 users and int64 ticks. The settled slots, ascending.
+    sharers: "array[int]"
+    ticks: "array[int]"
+    settled: "array[int]"
+
+
+class Updater:
+    """Owns the sums that an update needs. For one thread at a time."""
+
+    def __init__(self, hops: int) -> None:
+        self._by_user, self._by_slot = Sums.of(1, 0), Sums.of(hops, 0)
+
+    def run(
+        self, jobs: Sequence[Job], paths: Paths, columns: Columns, tick: int, floor: float, risen: Bools
+    ) -> None:
+        """Sets `risen` for each slot that is left with a weight that may have risen, to `floor` or more."""
+        if self._by_user.values.shape[1] <= len(paths.model_hazard):
+            self._by_user = Sums.of(1, len(paths.model_hazard))
+        if self._by_slot.values.shape[1] < len(risen):
+            self._by_slot = Sums.of(len(paths.ever), len(risen))
+        heads = np.array([(*job[:5], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
+        sharers = np.frombuffer(bytearray().join([job.sharers for job in jobs]), np.int32)
+        ticks = np.frombuffer(bytearray().join([job.ticks for job in jobs]), np.int64)
+        settled = np.frombuffer(bytearray().join([job.settled for job in jobs]), np.int32)
+        if len(sharers) > 1:
+            order = _by_id_within_steps(heads, sharers, ticks, paths.order.rank)
+            sharers, ticks = sharers[order], ticks[order]
+        _update(
+            heads, sharers, ticks, settled, paths, *columns, tick, floor, risen, self._by_user, self._by_slot
+        )
+
+
+def _by_id_within_steps(heads: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
+    job = np.repeat(np.arange(len(heads)), heads[:, 5])
+    steps = np.maximum(ticks, heads[job, 4])
+    keys = (rank[sharers] if len(rank) else sharers).astype(np.int64)
+    keys[1:] |= np.cumsum((job[1:] != job[:-1]) | (steps[1:] != steps[:-1])) << 32
+    return np.argsort(keys)
+
+
+@kernel
+def _update(
+    heads: Longs,
+    all_sharers: Ints,
+    all_ticks: Longs,
+    all_settled: Ints,
+    paths: Paths,
+    all_slots: Any,
+    all_hazards: Any,
+    facts: NDArray[Any],
+    tick: int,
+    floor: float,
+    risen: Bools,
+    by_user: Sums,
+    by_slot: Sums,
+) -> None:
+    for job in range(len(heads)):
+        number, how, may_rise, origin, base, share_count, settled_count = heads[job]
+        sharers, ticks, settled = (
+            all_sharers[:share_count],
+            all_ticks[:share_count],
+            all_settled[:settled_count],
+        )
+        all_sharers, all_ticks, all_settled = (
+            all_sharers[share_count:],
+            all_ticks[share_count:],
+            all_settled[settled_count:],
+        )
+        slots, hazard, column = all_slots[number], all_hazards[number], facts[number]
+        if how == REBUILD_IF_LIKELY and column["most"] * kept_at(column, paths.retention, tick) < floor:
+            weights = share_weights(paths, sharers, ticks, origin, tick)
+            how = EXTEND if most_exposures(paths, sharers, weights, by_user) < floor else REBUILD
+            if how == EXTEND:
+                sharers = sharers[:0]
+        if how != EXTEND:
+            slots, hazard = np.zeros(0, np.int32), np.zeros((len(paths.ever), 0), np.float32)
+            column["base"], column["as_of"], column["outdated"] = base, base, False
+
+        start = 0
+        while start < len(sharers):
+            step, stop = max(ticks[start], base), start
+            while stop < len(sharers) and ticks[stop] <= step:
+                stop += 1
+            users = sharers[start:stop]
+            weights = share_weights(paths, users, ticks[start:stop], origin, step)
+            kept = math.pow(paths.retention, float(step - column["as_of"]))
+            slots, hazard = add_paths(paths, users, weights, slots, hazard, kept, by_user, by_slot)
+            column["as_of"], start = step, stop
+
+        slots, hazard, exposures = _unsettled(slots, hazard, settled, paths.ever)
+        all_slots[number], all_hazards[number], column["size"] = slots, hazard, len(slots)
+        most, kept = 0.0, kept_at(column, paths.retention, tick)
+        for row, slot in enumerate(slots):
+            most = max(most, exposures[row])
+            if may_rise and exposures[row] * kept >= floor:
+                risen[np.uint32(slot)] = True
+        column["most"] = most
+
+
+@inner
+def _unsettled(slots: Ints, hazard: Floats, settled: Ints, ever: Doubles) -> tuple[Ints, Floats, Doubles]:
+    """The rows of the slots that are not settled, and the exposures that each expects."""
+    rows, count, place = np.empty(len(slots), np.uint32), 0, 0
+    for row, slot in enumerate(slots):
+        while place < len(settled) and settled[place] < slot:
+            place += 1
+        rows[count] = row
+        count += place == len(settled) or settled[place] != slot
+    new_slots, new_hazard, exposures = (
+        np.empty(count, np.int32),
+        np.empty((len(ever), count), np.float32),
+        np.zeros(count),
+    )
+    for row in range(count):
+        new_slots[row] = slots[rows[row]]
+    for hop in range(len(ever)):
+        for row in range(count):
+            new_hazard[hop, row] = hazard[hop, rows[row]]
+            exposures[row] += new_hazard[hop, row] * ever[hop]
+    return new_slots, new_hazard, exposures

@@ -1,0 +1,80 @@
+"""Arrays, ids and deliveries as bytes."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from scheduler.core.arrays import Texts, distinct
+from scheduler.core.deliveries import ROW, Deliveries, Subject
+from scheduler.core.events import Content
+from scheduler.core.network.ids import IdTable
+
+_ROW = ROW.newbyteorder("<")
+
+
+class PackedTexts(msgspec.Struct):
+    #: Each id's length in bytes, as int32, and the ids in UTF-8 with nothing between them.
+    lengths: bytes
+    text: bytes
+
+
+class PackedDeliveries(msgspec.Struct):
+    #: `rows` are packed `ROW`s, whose users are places in `users`.
+    users: PackedTexts
+    subjects: list[tuple[str, int, Content | None]]
+    rows: bytes
+
+
+def unpack_array(data: bytes, dtype: str) -> NDArray[Any]:
+    return np.frombuffer(data, f"<{dtype}").astype(dtype)
+
+
+def pack_planes(array: NDArray[Any], dtype: str) -> bytes:
+    """Every value's lowest byte, then every value's next, and so on. Integers are stored as differences.
+
+    The upper planes of ascending numbers are then nearly all zero. A set of users compresses to about the
+    size of a roaring bitmap if it is dense, and to half of that if it is sparse.
+    """
+    values = array.astype(f"<{dtype}")
+    if values.dtype.kind == "i":
+        values[1:] = values[1:] - values[:-1]
+    return values.view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
+
+
+def unpack_planes(data: bytes, dtype: str) -> NDArray[Any]:
+    planes = np.frombuffer(data, np.uint8).reshape(np.dtype(dtype).itemsize, -1)
+    values = np.ascontiguousarray(planes.T).view(f"<{dtype}")[:, 0].astype(dtype)
+    return np.cumsum(values, dtype=dtype) if values.dtype.kind == "i" else values
+
+
+def pack_texts(column: Texts) -> PackedTexts:
+    if not len(column):
+        return PackedTexts(b"", b"")
+    _, offset_buffer, text = column.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32)[column.offset : column.offset + len(column) + 1]
+    return PackedTexts(np.diff(offsets).astype("<i4").tobytes(), text[offsets[0] : offsets[-1]].to_pybytes())
+
+
+def unpack_texts(stored: PackedTexts) -> Texts:
+    lengths = unpack_array(stored.lengths, "i4")
+    offsets = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, out=offsets[1:])
+    return pa.StringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(stored.text))
+
+
+def pack_deliveries(deliveries: Deliveries) -> PackedDeliveries:
+    rows = deliveries.rows.astype(_ROW)
+    named = distinct(np.concatenate([rows["user"], rows["followee"]]))
+    rows["user"], rows["followee"] = named.searchsorted(rows["user"]), named.searchsorted(rows["followee"])
+    subjects = [(claim, int(born), content) for claim, born, content in deliveries.subjects]
+    return PackedDeliveries(pack_texts(deliveries.names.texts(named)), subjects, rows.tobytes())
+
+
+def unpack_deliveries(stored: PackedDeliveries) -> Deliveries:
+    rows = np.frombuffer(stored.rows, _ROW).astype(ROW)
+    return Deliveries(
+        IdTable(unpack_texts(stored.users)), [Subject(*fields) for fields in stored.subjects], rows
+    )

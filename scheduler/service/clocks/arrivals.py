@@ -1,0 +1,110 @@
+"""For the wall clock: when messages were written to the input, and up to when all of them have been applied.
+
+A claim must not expire while a share that would keep it alive waits to be read, or that share would start it
+again under new delivery ids. And the ids contain the date of the claim's first share, so every reader of the
+topic has to agree on which that is: the one written first, though another partition's may be read sooner.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.events import Arrival, Share
+from scheduler.core.units import FOREVER, NEVER, SECOND
+from scheduler.service.clocks.base import now
+from scheduler.service.clocks.merge import Entry, Merge
+from scheduler.transport.link import Source
+
+#: How often the partitions' ends are looked up, if no new claim asks for it sooner.
+_CENSUS_EVERY = SECOND
+#: A record is taken to be readable this long after its producer stamped it.
+_IN_FLIGHT = 25_000
+#: A new claim's first share waits no longer than this for the other partitions.
+_PATIENCE = SECOND
+
+
+class _First(NamedTuple):
+    """The first share of a claim to be written, of those read so far."""
+
+    written: int
+    date: int
+    #: When the first was read; and the earliest place of any of them in the merged order.
+    seen: int
+    at: int
+
+
+class Arrivals:
+    def __init__(
+        self, source: Source, merge: Merge, is_active: Callable[[str, int], bool], heard: int
+    ) -> None:
+        #: All input that was written by then has been applied.
+        self.heard = heard
+        self._source, self._lanes, self._is_active = source, merge.lanes, is_active
+        #: By partition: all that was written to it by then has been read.
+        self._read_to = dict.fromkeys(self._lanes, heard)
+        #: When the ends were last asked for, and those that reading has not reached yet.
+        self._asked, self._ends = NEVER, dict[int, int]()
+        self._answered = True
+        self._firsts: dict[str, _First] = {}
+        self._births: dict[str, int] = {}
+        self._now = now()
+
+    def saw(self, entry: Entry) -> None:
+        """It has just joined its lane."""
+        written, event = entry.message.written, entry.event
+        if self._read_to[entry.message.partition] < written <= self._now + _CENSUS_EVERY:
+            self._read_to[entry.message.partition] = written - 1
+        if len(self._lanes) > 1 and type(event) is Share and not self._is_active(event.claim, written):
+            first = _First(written, event.time, now(), entry.at)
+            if earlier := self._firsts.get(event.claim):
+                first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, entry.at))
+            self._firsts[event.claim], self._births[event.claim] = first, first.date
+
+    def update(self) -> int:
+        """Call it before each release, when all earlier entries have been applied.
+
+        Returns the place in the merged order up to which no claim's first share is in doubt.
+        """
+        self._now = at = now()
+        if self._source.finite:
+            return FOREVER
+        waiting = [lane.entries[0] for lane in self._lanes.values() if lane.entries]
+        # A share that was refused, or whose claim is retracted, starts nothing and leaves its entry behind.
+        oldest = min((entry.at for entry in waiting), default=FOREVER)
+        self._firsts = {
+            claim: first
+            for claim, first in self._firsts.items()
+            if claim in self._births and first.at >= oldest
+        }
+        self._births = {claim: first.date for claim, first in self._firsts.items()}
+
+        self._count(at)
+        self.heard = max(
+            self.heard, min([*self._read_to.values(), *(entry.message.written - 1 for entry in waiting)])
+        )
+        return min((first.at - 1 for first in self._in_doubt(at)), default=FOREVER)
+
+    def of(self, entries: Sequence[Entry], at: int) -> Arrival:
+        """A producer may stamp a record as it likes, so its time is held between `heard` and now."""
+        written = np.array([entry.message.written for entry in entries], np.int64)
+        return Arrival(np.maximum.accumulate(written.clip(min(self.heard, at), at)), self.heard, self._births)
+
+    def _in_doubt(self, at: int) -> list[_First]:
+        read_to = min(self._read_to.values())
+        return [
+            first
+            for first in self._firsts.values()
+            if self._answered and min(first.written, first.seen) > read_to and at - first.seen < _PATIENCE
+        ]
+
+    def _count(self, at: int) -> None:
+        """Take a census of the partitions' ends if one is due, and note which reading has reached."""
+        wanted = min((min(first.written, first.seen) for first in self._in_doubt(at)), default=FOREVER)
+        if not self._ends and at >= min(self._asked + _CENSUS_EVERY, wanted + _IN_FLIGHT):
+            ends = self._source.ends()
+            self._asked, self._ends, self._answered = at, dict(ends or {}), ends is not None
+        positions = self._source.positions() if self._ends else {}
+        for partition in [number for number, end in self._ends.items() if positions[number] >= end]:
+            del self._ends[partition]
+            self._read_to[partition] = max(self._read_to[partition], self._asked - _IN_FLIGHT)

@@ -1,0 +1,144 @@
+"""A graph that changes all day: the shortcuts that make that cheap change no delivery."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+
+import networkx as nx
+import pytest
+
+from scheduler.core import engine as engine_module
+from scheduler.core.deliveries import Reason
+from scheduler.core.events import Follow, Unfollow, in_steps
+from scheduler.core.ledger import saving
+from scheduler.core.planning import pending_pairs
+from scheduler.core.settings import Settings
+from tests.core.test_properties import Audit, pieces
+from tests.core.worlds import START, TICK, World, chain, flat, shifting_world
+
+SEEDS = range(16)
+scheduling = pytest.mark.parametrize(
+    ("policy", "estimator", "seeds"),
+    [("equidistant", "hazard", SEEDS), ("leveled", "hazard", SEEDS), ("leveled", "monte-carlo", SEEDS[:1])],
+    ids=["equidistant", "leveled", "monte-carlo"],
+)
+
+
+@pytest.mark.parametrize("policy", ["early", "equidistant"])
+def test_the_guarantee_holds(policy):
+    for seed in SEEDS[:4]:
+        assert Audit(shifting_world(seed, policy=policy)).faults == [], seed
+
+
+@scheduling
+def test_leaving_unlikely_estimates_outdated_changes_nothing(monkeypatch, policy, estimator, seeds):
+    worlds = [shifting_world(seed, policy=policy, estimator=estimator) for seed in seeds]
+    lazy = [world.deliveries() for world in worlds]
+    assert sum(d.reason is Reason.SCHEDULED for deliveries in lazy for d in deliveries) > 10 * len(seeds)
+
+    def everything(pending, *_):
+        pending._boost = None
+        yield [(claim, pending_pairs.ANYTHING) for claim in pending._ledger.claims]
+
+    monkeypatch.setattr(pending_pairs.PendingPairs, "changed_by", everything)
+    assert [world.deliveries() for world in worlds] == lazy
+
+
+@scheduling
+def test_batches_and_shards_change_nothing(policy, estimator, seeds):
+    for seed in seeds:
+        world, together = shifting_world(seed, policy=policy, estimator=estimator), []
+        for shard in range(2):
+            engine = world.engine(shard=(shard, 2))
+            for piece in pieces(world.events, random.Random(seed)):
+                together += flat(part for step in in_steps(piece) for part in engine.feed(step))
+            together += flat(engine.run([]))
+        assert Counter(together) == Counter(world.deliveries()), seed
+
+
+@scheduling
+def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy, estimator, seeds):
+    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 100)
+    monkeypatch.setattr(saving, "_OUTRUN", 0)
+    monkeypatch.setattr(engine_module, "_FEW_IDS", -1000)
+    completed = interrupted = 0
+    for seed in seeds:
+        world, rng = shifting_world(seed, policy=policy, estimator=estimator), random.Random(seed)
+        engine, log, deliveries, began = world.engine(incremental=True), [], [], None
+        for start in range(0, len(world.events), 2):
+            deliveries += flat(
+                part for step in in_steps(world.events[start : start + 2]) for part in engine.feed(step)
+            )
+            if begins := began is None and (not log or not log[-1].complete or rng.random() < 0.2):
+                began = len(log)
+            log.append(engine.checkpoint(begins))
+            engine.release_users()
+            if began is not None and log[-1].complete:
+                log, began, completed = log[began:], None, completed + 1
+            if rng.random() < 0.04:
+                engine, began, interrupted = (
+                    world.engine(incremental=True),
+                    None,
+                    interrupted + (began is not None),
+                )
+                assert len(engine.restore(log)) == 0, seed
+        deliveries += flat(engine.run([]))
+        assert Counter(deliveries) == Counter(world.deliveries()), seed
+    assert min(completed, interrupted) > len(seeds)
+
+
+@scheduling
+def test_a_graph_given_as_events_delivers_what_the_same_graph_in_a_file_does(policy, estimator, seeds):
+    for seed in seeds:
+        world = shifting_world(seed, policy=policy, estimator=estimator)
+        edges = random.Random(seed).sample(list(world.follows.edges), world.follows.number_of_edges())
+        learnt = replace(
+            world, follows=nx.DiGraph(), events=[*(Follow(*edge, START) for edge in edges), *world.events]
+        )
+        assert Counter(learnt.deliveries()) == Counter(world.deliveries()), seed
+
+
+def test_an_explanation_is_that_of_an_engine_that_has_just_made_every_estimate_anew():
+    explained = 0
+    for seed in SEEDS[:6]:
+        world = shifting_world(seed, min_risk=0.6)
+        engine, restarted = world.engine(), world.engine()
+        flat(engine.run(world.events))
+        restarted.restore([engine.checkpoint(begin_snapshot=True)])
+        for each in (engine, restarted):
+            flat(each.advance(each.clock + TICK))
+        for user in world.follows:
+            explanation = engine.explain(user)
+            assert explanation == restarted.explain(user), seed
+            explained += len(explanation.pending) if explanation else 0
+    assert explained > 50
+
+
+def stored_edges(engine):
+    saved = engine.checkpoint(begin_snapshot=True)
+    ids, (followers, followees, _, present) = saved.ids.to_pylist(), saved.edges
+    return {
+        (ids[one], ids[other], kept) for one, other, kept in zip(followers, followees, present, strict=True)
+    }
+
+
+def test_only_the_net_difference_from_the_graph_file_is_stored():
+    world = World(chain("a", "b", "c", p=None), None, [], Settings())
+    engine = world.engine()
+    changes = [("d", "a"), ("e", "a"), ("b", "a")]
+    flat(
+        engine.run(
+            [
+                Unfollow("b", "a", START),
+                *(Follow(*edge, START) for edge in changes),
+                Unfollow("e", "a", START),
+                Unfollow("c", "b", START),
+            ]
+        )
+    )
+    assert stored_edges(engine) == {("d", "a", True), ("c", "b", False)}
+
+    newer = nx.DiGraph([("b", "a"), ("d", "a"), ("c", "b")])
+    restarted = replace(world, follows=newer).engine()
+    restarted.restore([engine.checkpoint(begin_snapshot=True)])
+    assert stored_edges(restarted) == {("c", "b", False)}
