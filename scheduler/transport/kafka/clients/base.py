@@ -39,6 +39,12 @@ class Admin(Protocol):
     def create_topic(self, topic: Topic) -> str | None:
         """Returns why it was refused, or None once it exists. 0 partitions leaves them to the cluster."""
 
+    def delete_topic(self, name: str) -> None:
+        """Returns once it is gone, also if it never was there."""
+
+    def members(self, group: str) -> int:
+        """How many processes are in this consumer group. A dead one counts until its session times out."""
+
 
 class Consumer(Protocol):
     """Reads one topic, and never moves its position by itself."""

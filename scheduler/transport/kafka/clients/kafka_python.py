@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
@@ -152,6 +153,33 @@ class _Admin:
             return str(answer["error_message"] or error.__name__)
         self._client.wait_for_topics([name], PATIENCE * 1000)
         return None
+
+    def delete_topic(self, name: str) -> None:
+        with suppress(errors.UnknownTopicOrPartitionError):
+            self._client.delete_topics([name], PATIENCE * 1000)
+        # The controller answers before the brokers have heard.
+        deadline = time.monotonic() + PATIENCE
+        while name in self._client.list_topics():
+            if time.monotonic() > deadline:
+                raise ClusterError(f"the topic {name} is still there {PATIENCE} s after it was deleted")
+            time.sleep(0.05)
+
+    def members(self, group: str) -> int:
+        # A new cluster has no coordinator until one is first asked for.
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                found = self._client.describe_groups([group])[group]
+            except errors.CoordinatorNotAvailableError as error:
+                found = {"error": str(error)}
+            refusal = found["error"]
+            if not refusal or errors.GroupIdNotFoundError.__name__ in refusal:
+                return len(found["members"])
+            if errors.GroupAuthorizationFailedError.__name__ in refusal:
+                raise errors.GroupAuthorizationFailedError(group)
+            if time.monotonic() > deadline:
+                raise ClusterError(f"Kafka cannot describe the group {group}: {refusal}")
+            time.sleep(0.1)
 
     def _configs(self, kind: str, name: str) -> dict[str, str]:
         found = self._client.describe_configs([ConfigResource(kind, name)], config_filter="all")[kind][name]
