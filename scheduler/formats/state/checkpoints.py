@@ -83,6 +83,8 @@ class Cursor(msgspec.Struct):
     #: The leader epoch of the message before `offset`, and the id of the topic that it was in, if known.
     epoch: int = -1
     topic_id: str = ""
+    #: The time that had been reached when the partition was last truncated or created anew.
+    reset_at: int = NEVER
 
 
 @dataclass(frozen=True, eq=False)
