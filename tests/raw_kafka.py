@@ -3,6 +3,14 @@
 from contextlib import closing
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.admin import (
+    ACL,
+    ACLOperation,
+    ACLPermissionType,
+    ACLResourcePatternType,
+    ResourcePattern,
+    ResourceType,
+)
 
 
 def raw_producer(cluster, **settings):
@@ -15,3 +23,27 @@ def raw_consumer(cluster, **settings):
 
 def raw_admin(cluster):
     return closing(cluster.client.connect(KafkaAdminClient))
+
+
+def rights_of(topology):
+    """Those that docs/guarantees.md lists."""
+    return [
+        ("READ", "TOPIC", topology.input_topic),
+        ("READ", "TOPIC", topology.state_topic),
+        *(("WRITE", "TOPIC", topic) for topic in topology.topics[1:]),
+        ("READ", "GROUP", topology.group),
+        ("WRITE", "TRANSACTIONAL_ID", f"{topology.group}."),
+    ]
+
+
+def grant(cluster, rights):
+    """To the user `daemon`."""
+    acls = [
+        ACL(
+            *("User:daemon", "*", ACLOperation[operation], ACLPermissionType.ALLOW),
+            ResourcePattern(ResourceType[kind], name, ACLResourcePatternType.PREFIXED),
+        )
+        for operation, kind, name in rights
+    ]
+    with raw_admin(cluster) as admin:
+        assert admin.create_acls(acls)["failed"] == []

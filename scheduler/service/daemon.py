@@ -26,6 +26,7 @@ from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.membership import Membership
+from scheduler.transport.kafka.watch import ClusterWatch
 
 log = logging.getLogger(__name__)
 
@@ -55,22 +56,21 @@ class Daemon:
         self._shards: dict[int, ShardThread] = {}
         #: By shard whose thread failed, when to try again.
         self._retry_at: dict[int, float] = {}
+        #: By shard that has not served since its thread failed, why it did.
+        self._failures: dict[int, str] = {}
         self._stopping = False
 
     def run(self) -> None:
         """Serve until `stop` is called or a pipe's input ends.
 
-        Raises `InputError` for what the operator must mend, and `ClusterError` if Kafka cannot be reached
-        at the start. Later outages are waited out.
+        Raises `InputError` for what the operator must mend, and `ClusterError` if no broker can be reached
+        at the start. Any other trouble with Kafka is waited out.
         """
         topology = self._wiring
         self._metrics.configured(self._settings.tick, topology.shards)
-        if topology.cluster:
-            prepare(topology.cluster, topology, self._settings)
-        warm_up(self._settings)
         try:
             if topology.cluster:
-                self._run_in_group(topology.cluster)
+                self._run_on_kafka(topology.cluster)
             else:
                 self._run_on_pipes()
         finally:
@@ -89,6 +89,7 @@ class Daemon:
         return shard.explain(user).result(_ANSWER_WITHIN)
 
     def _run_on_pipes(self) -> None:
+        warm_up(self._settings)
         shard = self._start(0)
         while shard.is_alive():
             if self._stopping:
@@ -98,17 +99,38 @@ class Daemon:
         if shard.error:
             raise shard.error
 
-    def _run_in_group(self, cluster: Cluster) -> None:
+    def _run_on_kafka(self, cluster: Cluster) -> None:
+        with closing(ClusterWatch(cluster, self._wiring.topics, self._wiring.group)) as watch:
+            self._prepare(cluster, watch)
+            warm_up(self._settings)
+            self._run_in_group(cluster, watch)
+
+    def _prepare(self, cluster: Cluster, watch: ClusterWatch) -> None:
+        failure = "starting"
+        while not self._stopping:
+            self._health.set_ready(False, watch.trouble(in_use=False) or failure)
+            try:
+                prepare(cluster, self._wiring, self._settings)
+                return
+            except ClusterError as error:
+                log.warning("Cannot start yet: %s", error)
+                failure = str(error)
+                time.sleep(_RETRY_AFTER)
+
+    def _run_in_group(self, cluster: Cluster, watch: ClusterWatch) -> None:
         topology = self._wiring
-        timeout = topology.session_timeout / SECOND
+        timeout, joined = topology.session_timeout / SECOND, False
         with closing(Membership(cluster, topology.group, topology.state_topic, timeout)) as group:
             try:
                 while not self._stopping:
                     ours = group.poll(_SUPERVISE_EVERY)
                     self._reap()
                     self._follow(group, ours or frozenset())
-                    joining = "joining the group" if ours is None else None
-                    self._report(joining if group.reachable else "cannot reach Kafka")
+                    # A new cluster appoints the group's coordinator only once we have asked to join.
+                    joined = joined or ours is not None
+                    if trouble := watch.trouble(in_use=joined):
+                        self._health.beat()  # A shard that waits for Kafka is not stuck.
+                    self._report(trouble or ("joining the group" if ours is None else None))
                     if self._health.silence > _GIVE_UP_AFTER:
                         raise TimeoutError(f"a shard has made no progress for {_GIVE_UP_AFTER:.0f} s")
             finally:
@@ -126,11 +148,14 @@ class Daemon:
             elif isinstance(error, ClusterError):
                 log.warning("Shard %d stopped, and will go on from its last commit: %s", index, error)
                 self._retry_at[index] = time.monotonic() + _RETRY_AFTER
+                self._failures[index] = f"shard {index}: {error}"
             else:
                 raise error
 
     def _follow(self, group: Membership, ours: frozenset[int]) -> None:
         self._retry_at = {index: at for index, at in self._retry_at.items() if index in ours}
+        serving = {index for index, shard in self._shards.items() if shard.serving}
+        self._failures = {index: why for index, why in self._failures.items() if index in ours - serving}
         for index in self._shards.keys() - ours:
             self._shards[index].stop()
         for index in sorted(ours - self._shards.keys()):
@@ -162,7 +187,9 @@ class Daemon:
             for shard in shards:
                 shard.progressed = False
         serving = not self._retry_at and all(shard.serving for shard in shards)
-        self._health.set_ready(serving and not obstacle, obstacle or "restoring")
+        self._health.set_ready(
+            serving and not obstacle, obstacle or min(self._failures.values(), default="restoring")
+        )
 
     def _stop_shards(self) -> None:
         for shard in self._shards.values():

@@ -51,7 +51,7 @@ class Source(Protocol):
         """By partition, the offset that reading has got to."""
 
     def ends(self) -> Mapping[int, int] | None:
-        """By partition, the offset after the last message, found out just now. None if it cannot be."""
+        """By partition, the offset after the last message, found out just now. None unless all answer."""
 
     def lag(self) -> int:
         """About how many messages have not been returned yet. Does not block."""

@@ -1,6 +1,7 @@
 """The part of `check` that looks at the cluster. It only reads, and joins no group."""
 
 import time
+from collections import deque
 from contextlib import closing
 
 from scheduler.core.errors import InputError
@@ -11,12 +12,15 @@ from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.codec import decode_event
+from scheduler.formats.state.checkpoints import Cursor, decode_checkpoint
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
-from scheduler.service.group_state import check_state
+from scheduler.service.group_state import check_state, checkpoint_log
 from scheduler.service.topology import Topology
-from scheduler.transport.kafka.clients.base import PATIENCE, Admin, Topic
+from scheduler.transport.kafka.clients.base import PATIENCE, Admin, ClusterError, Place, Topic
 from scheduler.transport.kafka.cluster import Cluster, describe_topic
+from scheduler.transport.kafka.input_breaks import find_breaks, recreation
+from scheduler.transport.kafka.record_limits import AMPLE, LARGEST, record_bytes
 
 #: How many of the latest input messages are tried.
 _SAMPLE = 200
@@ -53,10 +57,16 @@ def check_kafka(
                 )
             else:
                 findings.ok(f"{name} is missing: run will create it, if this Kafka user may")
+    with findings.about("kafka"), closing(cluster.client.probe()) as probe:
+        layouts = probe.layouts(topics) if topics else {}
+        if sick := [Place(name, one.leaderless[0]) for name, one in layouts.items() if one.leaderless]:
+            topics = {}  # Reading them would only wait.
+            raise ClusterError(f"there is no leader for {', '.join(map(str, sick))}: run would wait for one")
     if settings and topology.state_topic in topics:
         with findings.about("state"):
             check_state(cluster, topology, settings)
             findings.ok(f"what the group {topology.group} has stored suits these options")
+            _check_cursors(cluster, topology, settings, findings)
     if topology.input_topic in topics:
         with findings.about("input"):
             _check_input(_latest(cluster, topics[topology.input_topic]), graph, findings)
@@ -79,12 +89,46 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
         findings.warn(f"{name} has fewer replicas than its min.insync.replicas, so writes may fail. Lower it")
     if name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
         findings.warn(f"{name} is compacted, which keeps one message for each key. Set cleanup.policy=delete")
+    if name != topology.input_topic:
+        size = record_bytes(topic)
+        if name == topology.state_topic and size < LARGEST:
+            findings.ok(f"{name} has max.message.bytes={configs['max.message.bytes']}: state is cut to fit")
+    if name == topology.output_topic and int(configs.get("max.message.bytes", AMPLE)) < AMPLE:
+        findings.warn(
+            f"{name} has max.message.bytes={configs['max.message.bytes']}, and a prebunk whose content does "
+            f"not fit stops the daemon. Any fits in {AMPLE}"
+        )
     retention = int(configs.get("retention.ms", -1)) * 1000
     if name == topology.input_topic and 0 <= retention < DAY:
         findings.warn(
             f"{name} keeps events for {format_duration(retention)}, and a longer outage loses prebunks. "
             "Raise retention.ms"
         )
+
+
+def _check_cursors(cluster: Cluster, topology: Topology, settings: Settings, findings: Findings) -> None:
+    """Every shard reads the same input, so the first speaks for all."""
+    topic = topology.input_topic
+    try:
+        cursors = _stored_cursors(cluster, topology, settings)
+    except (InputError, ClusterError) as error:  # Only a log's owner can be sure that it holds still.
+        findings.warn(f"how far {topic} has been read cannot be told just now: {error}")
+        return
+    with closing(cluster.client.probe()) as probe:
+        if not (layout := probe.layouts([topic]).get(topic)):
+            if cursors:
+                findings.warn(f"INPUT RESET: {topic} has been deleted. What was unread in it is lost")
+        elif recreated := recreation(topic, layout.id, cursors):
+            findings.warn(str(recreated))
+        else:
+            current = {number: one for number, one in cursors.items() if one.topic_id in ("", layout.id)}
+            for found in filter(None, find_breaks(probe, topic, current).values()):
+                findings.warn(str(found))
+
+
+def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) -> dict[int, Cursor]:
+    last = deque(checkpoint_log(cluster, topology, settings, 0).read(), maxlen=1)
+    return dict(decode_checkpoint(last[0]).cursors) if last else {}
 
 
 def _latest(cluster: Cluster, topic: Topic) -> list[bytes | None]:

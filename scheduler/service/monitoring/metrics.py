@@ -21,6 +21,8 @@ from scheduler.service.monitoring.histogram import BulkHistogram
 
 #: Why a message became a dead letter: it is no event, or it would start one claim too many.
 Cause = Literal["unreadable", "claim_limit"]
+#: Why the input no longer leads up to where it had been read.
+Reset = Literal["recreated", "truncated"]
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
 
@@ -45,6 +47,8 @@ class Metrics:
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
+        self.resets = counter("input_resets", "Times the input was created anew or cut.", "shard", "cause")
+        self.old_guards = counter("ignored_guards", "Guard events from before an input reset.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
@@ -140,6 +144,9 @@ class ShardMetrics:
         self._events[Shares] = metrics.events.labels(shard, "share")
         for cause in get_args(Cause):
             metrics.dead_letters.labels(shard, cause)
+        for cause in get_args(Reset):
+            metrics.resets.labels(shard, cause)
+        metrics.old_guards.labels(shard)
         metrics.future.labels(shard)
         metrics.lost.labels(shard)
         metrics.owned.labels(shard).set(1)
@@ -161,6 +168,12 @@ class ShardMetrics:
 
     def input_lost(self, count: int) -> None:
         self._metrics.lost.labels(self._shard).inc(count)
+
+    def input_reset(self, cause: Reset) -> None:
+        self._metrics.resets.labels(self._shard, cause).inc()
+
+    def guard_ignored(self) -> None:
+        self._metrics.old_guards.labels(self._shard).inc()
 
     def behind(self, *, lag: int | None = None, owed: int | None = None) -> None:
         """`lag` input messages wait to be applied, and `owed` deliveries to be committed."""

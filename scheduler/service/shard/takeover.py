@@ -15,7 +15,7 @@ from scheduler.transport.kafka.writer import KafkaWriter
 def open_writer(
     cluster: Cluster, topology: Topology, log: CheckpointLog, beat: Callable[[], None]
 ) -> KafkaWriter:
-    """Once this returns, no earlier owner can commit, and `log` may be read."""
+    """Once this returns, no earlier owner can commit, nothing of theirs hangs, and `log` may be read."""
     writer = KafkaWriter(
         cluster,
         f"{topology.group}.{log.partition}",
@@ -23,6 +23,7 @@ def open_writer(
         input_topic=topology.input_topic,
         output_topic=topology.output_topic,
         dead_letter_topic=topology.dead_letter_topic,
+        beat=beat,
     )
     try:
         writer.fence()
@@ -37,6 +38,6 @@ def reading(
     cluster: Cluster, topology: Topology, cursors: dict[int, Cursor], reported: ShardMetrics
 ) -> Iterator[KafkaSource]:
     """The input from `cursors` on. They are changed in place if reading has to go on from elsewhere."""
-    with closing(KafkaSource(cluster, topology.input_topic, reported.input_lost)) as source:
-        source.start({partition: cursor.offset for partition, cursor in cursors.items()})
+    with closing(KafkaSource(cluster, topology.input_topic, reported)) as source:
+        source.start(cursors)
         yield source

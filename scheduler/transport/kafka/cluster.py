@@ -59,14 +59,18 @@ def ensure_topic(cluster: Cluster, name: str, partitions: int = 0, configs: Mapp
     """The topic as it is, created first if it is missing. `partitions` defaults to the cluster's choice."""
     with cluster.client.admin() as admin:
         while not (topic := describe_topic(admin, name)):
-            replicas = cluster.replication_factor or min(3, len(admin.brokers()))
-            wanted = {"min.insync.replicas": "2" if replicas >= 3 else "1", **configs}
-            if refusal := admin.create_topic(Topic(name, partitions, replicas, wanted)):
+            # A broker that is down is not listed, but can be given a replica. So only a refusal tells.
+            for replicas in [cluster.replication_factor] if cluster.replication_factor else [3, 2, 1]:
+                wanted = {"min.insync.replicas": "2" if replicas >= 3 else "1", **configs}
+                refusal = admin.create_topic(Topic(name, partitions, replicas, wanted))
+                if not refusal or replicas <= len(admin.brokers()):
+                    break
+            if refusal:
                 needs = [f"{partitions} partitions"] if partitions else []
                 needs += [f"{key}={value}" for key, value in configs.items()]
                 raise InputError(
                     f"the topic {name} is missing and cannot be created ({refusal}): "
                     f"have it created{' with ' if needs else ''}{', '.join(needs)}"
                 )
-            log.info("Created the topic %s", name)
+            log.info("Created the topic %s with replication factor %d", name, replicas)
         return topic

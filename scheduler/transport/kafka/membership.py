@@ -6,32 +6,36 @@ a rebalance, and stops only once the outcome is that it belongs to another proce
 
 import logging
 import time
+from functools import partial
 
+from scheduler.transport.kafka.clients.base import ClusterError, Member
 from scheduler.transport.kafka.cluster import Cluster
 
 log = logging.getLogger(__name__)
 
-#: Seconds between two signs of life from the cluster, and without one until it counts as unreachable.
-_PROBE_EVERY, _UNREACHABLE_AFTER = 2.0, 5.0
-
 
 class Membership:
+    """Raises no `ClusterError`: a client that fails is replaced."""
+
     def __init__(self, cluster: Cluster, group: str, topic: str, session_timeout: float) -> None:
-        self.reachable = True
-        self._heard = time.monotonic()
-        self._member = member = cluster.client.member(group, topic, session_timeout)
-        self.confirms, self.close = member.confirms, member.close
+        self._join = partial(cluster.client.member, group, topic, session_timeout)
+        self._member: Member | None = None
 
     def poll(self, wait: float) -> frozenset[int] | None:
         """Take part in the group for `wait` seconds. Returns our shards, or None while we are not in it."""
-        shards = self._member.poll(wait)
-        # The client waits out an outage in silence, so an idle daemon has to ask.
-        if time.monotonic() >= self._heard + _PROBE_EVERY:
-            if self._member.reaches_cluster():
-                if not self.reachable:
-                    log.info("Kafka can be reached again")
-                self.reachable, self._heard = True, time.monotonic()
-            elif self.reachable and time.monotonic() > self._heard + _UNREACHABLE_AFTER:
-                log.warning("Kafka cannot be reached. Waiting for it")
-                self.reachable = False
-        return shards
+        try:
+            self._member = self._member or self._join()
+            return self._member.poll(wait)
+        except ClusterError as error:
+            log.warning("Joining the group again: %s", error)
+            self.close()
+            time.sleep(wait)
+            return None
+
+    def confirms(self, shard: int) -> bool:
+        return self._member is not None and self._member.confirms(shard)
+
+    def close(self) -> None:
+        if member := self._member:
+            self._member = None
+            member.close()

@@ -1,72 +1,181 @@
-"""Every partition of the input topic, read from positions that the caller keeps."""
+"""Every partition of the input topic, read from cursors that the caller keeps.
+
+A partition is read only once its leader has confirmed that its log still leads up to where we are. Until
+then it waits, and the others are read.
+"""
 
 import logging
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import time
+from collections.abc import Collection
+from contextlib import ExitStack, closing, suppress
+from copy import copy
+from typing import Literal, Protocol
 
-from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError
+from scheduler.core.units import NEVER
+from scheduler.formats.state.checkpoints import Cursor
+from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place
 from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.input_breaks import find_breaks, is_old_guard, recreation, restart
 from scheduler.transport.link import Message
 
 log = logging.getLogger(__name__)
+
+# In seconds.
+#: How often the topic is looked at, and any partition that waits.
+_LOOK_EVERY = 0.25
+#: How long the start waits to hear from every partition.
+_START_WITHIN = 2.0
+
+
+class InputReport(Protocol):
+    def input_lost(self, count: int) -> None:
+        """So many messages were deleted before they could be read."""
+
+    def input_reset(self, cause: Literal["recreated", "truncated"]) -> None: ...
+    def guard_ignored(self) -> None: ...
 
 
 class KafkaSource:
     finite = False
     exhausted = False
 
-    def __init__(self, cluster: Cluster, topic: str, on_loss: Callable[[int], None]) -> None:
-        """`on_loss` is told how many messages were deleted before they could be read."""
-        self._topic = topic
-        self._consumer = consumer = cluster.client.consumer(topic)
-        self.hold, self.close = consumer.hold, consumer.close
+    def __init__(self, cluster: Cluster, topic: str, report: InputReport) -> None:
+        self._topic, self._report = topic, report
+        with ExitStack() as cleanup:
+            self._probe = cleanup.enter_context(closing(cluster.client.probe()))
+            self._consumer = cleanup.enter_context(closing(cluster.client.consumer(topic)))
+            self.close = cleanup.pop_all().close
         self.partitions: list[int] = []
-        self._on_loss = on_loss
+        self._id = ""
+        #: By partition, the offset and epoch after the last message returned.
+        self._reached: dict[int, Cursor] = {}
+        #: By partition that has had a break, the time up to which its guards are ignored.
+        self._reset_at: dict[int, int] = {}
+        self._waiting: set[int] = set()
+        self._held: Collection[int] = ()
+        self._next_look = 0.0
 
-    def start(self, offsets: Mapping[int, int]) -> None:
-        """A partition with no offset is read from its start."""
-        self.partitions = self._consumer.partitions()
-        if not self.partitions:
+    def start(self, cursors: dict[int, Cursor]) -> None:
+        """A partition with no cursor is read from its start. `cursors` are set to where reading starts."""
+        if not (layout := self._probe.layouts([self._topic]).get(self._topic)):
             raise ClusterError(f"the input topic {self._topic} is gone")
-        starts = self._consumer.starts(self.partitions)
-        self._consumer.assign(
-            {partition: offsets.get(partition, first) for partition, first in starts.items()}
-        )
+        self._id, self.partitions = layout.id, list(range(layout.partitions))
+        read = list(map(copy, cursors.values()))
+        if recreated := recreation(self._topic, layout.id, cursors):
+            log.error("%s", recreated)
+            self._report.input_reset("recreated")
+        for partition in self.partitions:
+            stored_id = cursors[partition].topic_id if partition in cursors else ""
+            if recreated or (stored_id and layout.id and stored_id != layout.id):
+                restart(cursors.setdefault(partition, Cursor(0)), 0, read)
+        self._reached = {number: copy(cursors[number]) for number in self.partitions if number in cursors}
+        self._consumer.assign(dict.fromkeys(self.partitions, 0))
+        self._waiting = set(self.partitions)
+        deadline = time.monotonic() + _START_WITHIN
+        self._admit(cursors)
+        while self._waiting.difference(layout.leaderless) and time.monotonic() < deadline:
+            time.sleep(0.05)
+            self._admit(cursors)
+        # Even a partition that is empty gets a cursor, or the loss of its first messages would go unseen.
+        for partition, reached in self._reached.items():
+            cursor = cursors.setdefault(partition, Cursor(0))
+            cursor.offset, cursor.epoch, cursor.topic_id = reached.offset, reached.epoch, layout.id
+            if cursor.reset_at != NEVER:
+                self._reset_at[partition] = cursor.reset_at
 
     def poll(self, wait: float) -> list[Message]:
-        if len(self._consumer.partitions()) > len(self.partitions):
-            raise ClusterError(f"the input topic {self._topic} has new partitions")
         try:
-            return self._consumer.poll(wait)
+            messages = self._consumer.poll(wait, self._id)
         except OutOfRangeError as error:
+            messages = []
             for partition, offset in error.args[0].items():
-                self._skip_to_start(partition, offset)
-            return []
+                self._reached[partition].offset = offset
+                self._set_aside(partition)
+        # After the fetch, so that a new topic's messages are not taken for the old one's.
+        if time.monotonic() >= self._next_look:
+            self._look()
+            self._next_look = time.monotonic() + _LOOK_EVERY
+        messages = self._continuing(messages)
+        return [message for message in messages if not self._ignores(message)] if self._reset_at else messages
+
+    def hold(self, partitions: Collection[int]) -> None:
+        self._held = partitions
+        self._consumer.hold(self._waiting.union(partitions))
 
     def positions(self) -> dict[int, int]:
-        return {partition: self._consumer.position(partition) for partition in self.partitions}
+        return {p: 0 if p in self._waiting else self._consumer.position(p) for p in self.partitions}
 
     def ends(self) -> dict[int, int] | None:
         with suppress(ClusterError):
-            return self._consumer.ends(self.partitions, 2)
+            ends = self._probe.offsets([Place(self._topic, number) for number in self.partitions], "stable")
+            if len(ends) == len(self.partitions):
+                return {place.partition: end for place, end in ends.items()}
         return None
 
     def lag(self) -> int:
         return sum(map(self._consumer.lag, self.partitions))
 
-    def _skip_to_start(self, partition: int, wanted: int) -> None:
-        first = self._consumer.starts([partition])[partition]
-        if wanted < first:
-            log.error(
-                "INPUT LOST: offsets %d to %d of %s partition %d were deleted before they were read, and "
-                "prebunks for their exposures will never be sent. Give the topic a longer retention.",
-                *(wanted, first - 1, self._topic, partition),
-            )
-            self._on_loss(first - wanted)
-        else:
-            log.error(
-                "%s partition %d ends before offset %d, which had been reached: it was truncated or "
-                "created anew, and input may be lost. Reading it again from its start.",
-                *(self._topic, partition, wanted),
-            )
-        self._consumer.assign({partition: first})
+    def _look(self) -> None:
+        layout = None
+        with suppress(ClusterError):
+            layout = self._probe.layouts([self._topic]).get(self._topic)
+        if not layout:
+            return
+        if layout.id != self._id:
+            raise ClusterError(f"the input topic {self._topic} has been created anew")
+        if layout.partitions > len(self.partitions):
+            raise ClusterError(f"the input topic {self._topic} has new partitions")
+        if self._waiting:
+            self._admit(None)
+
+    def _admit(self, cursors: dict[int, Cursor] | None) -> None:
+        """Start on the partitions that wait, if they answer. Only at the start may `cursors` go back."""
+        new = [Place(self._topic, partition) for partition in self._waiting - self._reached.keys()]
+        for place, start in self._probe.offsets(new, "start").items():
+            self._reached[place.partition] = Cursor(start)
+        offsets = {}
+        known = {partition: self._reached[partition] for partition in self._waiting & self._reached.keys()}
+        for partition, found in find_breaks(self._probe, self._topic, known).items():
+            if found and found.cause == "truncated":
+                if cursors is None or partition not in cursors:
+                    raise ClusterError(f"{found.place} has been truncated")
+                restart(cursors[partition], found.resume, [cursors[partition]])
+                self._report.input_reset("truncated")
+            elif found:
+                self._report.input_lost(found.resume - found.wanted)
+            if found:
+                log.error("%s", found)
+                self._reached[partition] = Cursor(found.resume)
+            offsets[partition] = self._reached[partition].offset
+        self._consumer.assign(offsets)
+        self._waiting -= offsets.keys()
+        self.hold(self._held)
+
+    def _set_aside(self, partition: int) -> None:
+        self._waiting.add(partition)
+        self.hold(self._held)
+
+    def _continuing(self, messages: list[Message]) -> list[Message]:
+        """Those that follow on from the last. A new leader may have other records at offsets we have read."""
+        for partition, last in {message.partition: message for message in messages}.items():
+            before = self._reached[partition]
+            if before.epoch not in (-1, last.epoch):
+                found = find_breaks(self._probe, self._topic, {partition: before})
+                if partition not in found or found[partition]:
+                    self._set_aside(partition)
+                    messages = [message for message in messages if message.partition != partition]
+                    continue
+            self._reached[partition] = Cursor(last.offset + 1, epoch=last.epoch)
+        return messages
+
+    def _ignores(self, message: Message) -> bool:
+        reset_at = self._reset_at.get(message.partition)
+        if reset_at is None or not is_old_guard(message.value, reset_at):
+            return False
+        log.warning(
+            "The guard event at offset %d of input partition %d is from before the input was reset, and "
+            "might undo an opt-out. It is ignored: send it again with a later time if it still holds.",
+            *(message.offset, message.partition),
+        )
+        self._report.guard_ignored()
+        return True

@@ -1,13 +1,22 @@
 """Where a transaction commits: deliveries, dead letters and a checkpoint, together or not at all."""
 
+import json
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 
 from scheduler.core.deliveries import Deliveries
+from scheduler.core.errors import InputError
 from scheduler.formats.messages.codec import encode_dead_letter, encode_deliveries
 from scheduler.formats.state.checkpoints import ShardCheckpoint, encode_checkpoint
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
+from scheduler.transport.kafka.clients.base import ClusterError, Place, TooLargeError
 from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.markers import Markers
+from scheduler.transport.kafka.record_limits import AMPLE, record_bytes
 from scheduler.transport.link import DeadLetter
+
+#: Bytes of a state record that are not its piece of a checkpoint.
+_PIECE_HEADER = 1024
 
 
 class KafkaWriter:
@@ -22,17 +31,30 @@ class KafkaWriter:
         input_topic: str,
         output_topic: str,
         dead_letter_topic: str,
+        beat: Callable[[], None] = lambda: None,
     ) -> None:
-        self._state = state
+        """`beat` is called while waiting for Kafka. The size of `state`'s records is fitted to its topic."""
+        self._cluster, self._state = cluster, state
         self._input_topic = input_topic
         self._output_topic = output_topic
         self._dead_letter_topic = dead_letter_topic
-        self._producer = cluster.client.producer(transactional_id)
-        self.close = self._producer.close
+        self._limits = self._read_limits()
+        state.piece_bytes = min(state.piece_bytes, self._limits[state.topic] - _PIECE_HEADER)
+        with ExitStack() as cleanup:
+            probe = cleanup.enter_context(closing(cluster.client.probe()))
+            self._markers = Markers(probe, transactional_id, beat)
+            # Compression can make a batch a little larger.
+            producer = cluster.client.producer(transactional_id, min(self._limits.values()) * 9 // 10)
+            self._producer = cleanup.enter_context(closing(producer))
+            self.close = cleanup.pop_all().close
 
     def fence(self) -> None:
-        """End the previous owner's open transaction, and make it unable to commit another."""
-        self._producer.fence([self._output_topic, self._state.topic])
+        """End the previous owner's last transaction everywhere, and make it unable to commit another."""
+        self._markers.take_over(
+            (self._output_topic, self._dead_letter_topic),
+            Place(self._state.topic, self._state.partition),
+            lambda: self._producer.fence([self._output_topic, self._state.topic]),
+        )
 
     def commit(
         self,
@@ -42,20 +64,50 @@ class KafkaWriter:
     ) -> None:
         snapshot = self._state.wants_snapshot
         records = self._state.records(encode_checkpoint(checkpoint(snapshot)), snapshot)
-        send = self._producer.send
-
-        # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
         self._producer.begin()
+        try:
+            written = self._write(records, deliveries, dead_letters)
+        except TooLargeError as error:
+            if self._read_limits() != self._limits:
+                raise  # The next writer will keep to the new limit.
+            raise InputError(f"{error}: raise its max.message.bytes to {AMPLE} or more") from None
+        self._producer.commit()
+        self._state.written(written[Place(self._state.topic, self._state.partition)])
+        self._markers.await_commit(written)
+
+    def _write(
+        self,
+        records: Sequence[tuple[bytes, bytes | None]],
+        deliveries: Sequence[Deliveries],
+        dead_letters: Sequence[DeadLetter],
+    ) -> dict[Place, int]:
+        # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
+        send = self._producer.send
         for key, value in records:
             send(self._state.topic, value, key, self._state.partition)
         for part in deliveries:
             for key, value in encode_deliveries(part):
                 send(self._output_topic, value, key)
-        for message, cause in dead_letters:
-            letter = encode_dead_letter(
-                message.value, cause, self._input_topic, message.partition, message.offset
-            )
-            send(self._dead_letter_topic, letter, None)
-        offsets = self._producer.confirm()
-        self._producer.commit()
-        self._state.written(offsets[len(records) - 1])
+        for letter in dead_letters:
+            send(self._dead_letter_topic, self._encode(letter), None)
+        return self._producer.confirm()
+
+    def _encode(self, letter: DeadLetter) -> bytes:
+        """It quotes less of the message if need be, or anyone who can write input could stop the daemon."""
+        message, limit = letter.message, self._limits[self._dead_letter_topic]
+        about = letter.cause, self._input_topic, message.partition, message.offset
+        encoded = encode_dead_letter(message.value, *about)
+        if len(encoded) <= limit or not message.value:
+            return encoded
+        # JSON makes a byte six at most.
+        shorter = json.loads(encode_dead_letter(message.value[: limit // 8], *about))
+        return json.dumps(shorter | {"size": len(message.value)}, separators=(",", ":")).encode()
+
+    def _read_limits(self) -> dict[str, int]:
+        limits = {}
+        with self._cluster.client.admin() as admin:
+            for name in (self._state.topic, self._output_topic, self._dead_letter_topic):
+                if not (topic := admin.topic(name)):
+                    raise ClusterError(f"the topic {name} is missing")
+                limits[name] = record_bytes(topic)
+        return limits

@@ -16,7 +16,7 @@ def test_closing_a_producer_that_cannot_send_leaves_no_thread_retrying(own_kafka
     before = set(threading.enumerate())
     producer = cluster.client.producer()
     producer.send(unique, b"taken", None)
-    assert producer.confirm() == [0]
+    assert producer.confirm() == {(unique, 0): 0}
     own_kafka.kill()
     producer.send(unique, b"stuck", None)
     assert set(threading.enumerate()) - before

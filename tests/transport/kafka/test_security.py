@@ -7,14 +7,6 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
-from kafka.admin import (
-    ACL,
-    ACLOperation,
-    ACLPermissionType,
-    ACLResourcePatternType,
-    ResourcePattern,
-    ResourceType,
-)
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Share
@@ -25,7 +17,7 @@ from scheduler.transport.kafka.cluster import describe_topic, ensure_topic
 from scheduler.transport.options import ClusterOptions
 from tests.broker import LocalBroker, NoBrokerError, free_port
 from tests.core.worlds import START, World, chain
-from tests.raw_kafka import raw_admin
+from tests.raw_kafka import grant, rights_of
 from tests.service.hosting import Hosted, await_output, hosted, pairs, produce, wired
 from tests.service.operating import eventually
 
@@ -74,18 +66,6 @@ def logged_in(secured, **changes):
     return ClusterOptions(**{**options, **changes}).cluster()
 
 
-def grant(topology, rights):
-    acls = [
-        ACL(
-            *("User:daemon", "*", ACLOperation[operation], ACLPermissionType.ALLOW),
-            ResourcePattern(ResourceType[kind], name, ACLResourcePatternType.PREFIXED),
-        )
-        for operation, kind, name in rights
-    ]
-    with raw_admin(topology.cluster) as admin:
-        assert admin.create_acls(acls)["failed"] == []
-
-
 def may_see(cluster, topic):
     with cluster.client.admin() as admin:
         try:
@@ -100,16 +80,7 @@ def may_see(cluster, topic):
 def test_the_daemon_runs_and_recovers_on_topics_made_for_it(secured, unique, mechanism, tmp_path, caplog):
     topology = wired(secured.plain, unique, clock="wall")
     prepare(topology.cluster, topology, WORLD.settings)
-    grant(
-        topology,
-        [
-            ("READ", "TOPIC", topology.input_topic),
-            ("READ", "TOPIC", topology.state_topic),
-            *(("WRITE", "TOPIC", topic) for topic in topology.topics[1:]),
-            ("READ", "GROUP", topology.group),
-            ("WRITE", "TRANSACTIONAL_ID", f"{topology.group}."),
-        ],
-    )
+    grant(topology.cluster, rights_of(topology))
     (tmp_path / "password").write_text(f"{PASSWORD}\n")
     cluster = logged_in(
         secured, sasl_mechanism=mechanism, sasl_password=None, sasl_password_file=tmp_path / "password"
@@ -128,7 +99,7 @@ def test_the_daemon_runs_and_recovers_on_topics_made_for_it(secured, unique, mec
 def test_a_topic_that_may_not_be_created_is_named_with_what_it_needs(secured, unique):
     topology, cluster = wired(secured.plain, unique, shards=4), logged_in(secured)
     ensure_topic(topology.cluster, topology.dead_letter_topic)
-    grant(topology, [("READ", "TOPIC", unique)])
+    grant(topology.cluster, [("READ", "TOPIC", unique)])
     eventually(lambda: may_see(cluster, topology.input_topic))
     with pytest.raises(InputError, match=f"{unique}.state .* 4 partitions, cleanup.policy=compact"):
         Hosted(WORLD, replace(topology, cluster=cluster)).join()

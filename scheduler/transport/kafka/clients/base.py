@@ -6,7 +6,7 @@ operator has to mend, such as a missing right, as `InputError`.
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from scheduler.transport.link import Message
 
@@ -16,6 +16,18 @@ PATIENCE = 15
 
 class ClusterError(ConnectionError):
     """The cluster did not do what was asked. The text is complete, and fit to show without a traceback."""
+
+
+class UnreachableError(ClusterError):
+    """No broker at all could be reached."""
+
+
+class TooLargeError(ClusterError):
+    """A record is larger than its topic, or the client, allows."""
+
+    def __init__(self, topic: str) -> None:
+        super().__init__(f"a record is too large for the topic {topic}")
+        self.topic = topic
 
 
 class OutOfRangeError(ClusterError):
@@ -30,7 +42,34 @@ class Topic(NamedTuple):
     configs: Mapping[str, str]
 
 
+class Place(NamedTuple):
+    topic: str
+    partition: int
+
+    def __str__(self) -> str:
+        return f"{self.topic} partition {self.partition}"
+
+
+class Layout(NamedTuple):
+    #: A topic that is created anew gets another id. Empty if the brokers are too old to say.
+    id: str
+    partitions: int
+    leaderless: list[int]
+
+
+class Transaction(NamedTuple):
+    """What its coordinator knows of a transactional id, and of its latest transaction."""
+
+    #: "empty" if there has been none since the id was last initialised. "ending" while markers are sent.
+    state: Literal["empty", "open", "ending", "committed", "aborted"]
+    producer: int
+    epoch: int
+    timeout_ms: int
+
+
 class Admin(Protocol):
+    """Each call waits out the loss of a broker, for `PATIENCE`."""
+
     def brokers(self) -> list[int]: ...
     def broker_configs(self, broker: int) -> Mapping[str, str]:
         """Empty if we may not read them."""
@@ -47,16 +86,17 @@ class Admin(Protocol):
 
 
 class Consumer(Protocol):
-    """Reads one topic, and never moves its position by itself."""
+    """Reads one topic, and never moves its position by itself. Offsets come for all partitions or none."""
 
-    def partitions(self) -> list[int]: ...
     def starts(self, partitions: Iterable[int]) -> dict[int, int]: ...
-    def ends(self, partitions: Iterable[int], wait: float = PATIENCE) -> dict[int, int]: ...
+    def ends(self, partitions: Iterable[int]) -> dict[int, int]: ...
     def assign(self, offsets: Mapping[int, int]) -> None:
         """Read these partitions as well, or again, from these offsets."""
 
     def hold(self, partitions: Collection[int]) -> None: ...
-    def poll(self, wait: float) -> list[Message]: ...
+    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
+        """Each message is labelled with `topic_id`."""
+
     def position(self, partition: int, wait: float = 0) -> int:
         """0 while it is being checked with a new leader."""
 
@@ -74,8 +114,8 @@ class Producer(Protocol):
     def send(
         self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None
     ) -> None: ...
-    def confirm(self, wait: float | None = PATIENCE) -> list[int]:
-        """The offset of each record sent since the last call. Raises unless the broker took them all."""
+    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+        """The last offset in each partition sent to since the last call. Raises unless all were taken."""
 
     def commit(self) -> None: ...
     def close(self) -> None: ...
@@ -90,13 +130,58 @@ class Member(Protocol):
     def confirms(self, partition: int) -> bool:
         """Whether the coordinator says that we are still a member. A paused process may not have noticed."""
 
-    def reaches_cluster(self) -> bool: ...
     def close(self) -> None:
         """Leave, so that the others take our partitions at once."""
 
 
+class Probe(Protocol):
+    """Single requests, on connections of their own, so that none queues behind a fetch. For one thread.
+
+    Nothing is tried twice, and no answer is waited for longer than a second or two. A partition that
+    cannot answer just now is left out of the result. A coordinator that cannot raises `ClusterError`.
+    """
+
+    #: Brokers before Kafka 3.0 do not. Then nothing about transactions may be asked.
+    describes_transactions: bool
+
+    def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
+        """Of those that exist. Raises `UnreachableError` if no broker answers."""
+
+    def offsets(self, places: Iterable[Place], which: Literal["start", "stable", "end"]) -> dict[Place, int]:
+        """The stable end is that of committed readers: where the oldest open transaction starts, if any."""
+
+    def epoch_ends(self, epochs: Mapping[Place, int]) -> dict[Place, int]:
+        """The offset after the last record of this leader epoch or an earlier one. -1 if it is unknown."""
+
+    def open_producers(self, places: Iterable[Place]) -> dict[Place, set[int]]:
+        """The producers with an open transaction there. Only for topics that we may read."""
+
+    def has_coordinator(self, group: str) -> bool: ...
+    def transaction(self, transactional_id: str) -> Transaction | None:
+        """None if the id has never been used, or has expired."""
+
+    def abort(self, transactional_id: str, seen: Transaction) -> None:
+        """If a transaction is still open, abort it and fence its producer. If not, change nothing."""
+
+    def initialise(self, transactional_id: str, timeout_ms: int) -> Transaction | Literal["busy", "too long"]:
+        """Start the id's next epoch. If "busy", an open transaction is aborted, and nothing else is done."""
+
+    def mark(self, transactional_id: str, epoch: Transaction, places: Iterable[Place], commit: bool) -> None:
+        """Add the partitions to a transaction and end it, so that each is sent a marker."""
+
+    def close(self) -> None: ...
+
+
 class Client(Protocol):
+    """Each of these connects, and raises `UnreachableError` if it cannot.
+
+    `admin` and `probe` are not on the path of any record, so every client may take them from kafka-python.
+    """
+
     def admin(self) -> AbstractContextManager[Admin]: ...
     def consumer(self, topic: str, *, committed: bool = True) -> Consumer: ...
-    def producer(self, transactional_id: str | None = None) -> Producer: ...
+    def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
+        """Records are sent in batches of at most `batch_bytes`, unless one alone is larger."""
+
+    def probe(self) -> Probe: ...
     def member(self, group: str, topic: str, session_timeout: float) -> Member: ...

@@ -2,22 +2,35 @@
 
 import logging
 import threading
-import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Future
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import kafka
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
-from kafka.admin import ConfigResource
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, OutOfRangeError, Topic
-from scheduler.transport.kafka.clients.kafka_python_internals import drop_unsent, tolerate_empty_markers
+from scheduler.transport.kafka.clients.base import (
+    PATIENCE,
+    ClusterError,
+    Place,
+    TooLargeError,
+    UnreachableError,
+)
+from scheduler.transport.kafka.clients.kafka_python_admin import KafkaPythonAdmin
+from scheduler.transport.kafka.clients.kafka_python_errors import complaints_collected, translated
+from scheduler.transport.kafka.clients.kafka_python_internals import (
+    drop_unsent,
+    stay_fenced,
+    tolerate_empty_markers,
+)
+from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
+from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.link import POLL_SIZE, Message
 
 _COMMON = {
@@ -27,6 +40,7 @@ _COMMON = {
     "bootstrap_timeout_ms": 10_000,
     "reconnect_backoff_max_ms": 1_000,
     "metadata_max_age_ms": 30_000,
+    "kafka_client": Network,
 }
 _CONSUMER = {
     "enable_auto_commit": False,
@@ -35,7 +49,7 @@ _CONSUMER = {
     # Any other request to a broker queues behind a fetch that is waiting for records.
     "fetch_max_wait_ms": 100,
 }
-_PRODUCER = {
+_PRODUCER: dict[str, Any] = {
     "compression_type": "lz4",
     "batch_size": 128 * 1024,
     # We flush when we are done. Sending sooner would only make the two threads fight for the GIL.
@@ -43,18 +57,6 @@ _PRODUCER = {
     # The broker often refuses a transaction that closely follows another, and the client then sleeps this.
     "retry_backoff_ms": 5,
 }
-
-
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except errors.AuthorizationError as error:
-        raise InputError(f"this Kafka user lacks a right that is needed: {error}") from error
-    except errors.OffsetOutOfRangeError as error:
-        raise OutOfRangeError({p.partition: offset for p, offset in error.args[0].items()}) from error
-    except errors.KafkaError as error:
-        raise ClusterError(f"Kafka failed a request: {error}") from error
 
 
 class KafkaPython:
@@ -65,18 +67,24 @@ class KafkaPython:
             raise InputError(f"kafka-python has no setting called {name!r}")
         self._servers, self._settings = servers, settings
 
-    @contextmanager
-    def admin(self) -> Iterator["_Admin"]:
-        with _translated(), closing(self.connect(KafkaAdminClient)) as client:
-            yield _Admin(client)
+    def admin(self) -> closing[KafkaPythonAdmin]:
+        return closing(KafkaPythonAdmin(partial(self.connect, KafkaAdminClient)))
+
+    def probe(self) -> KafkaPythonProbe:
+        return KafkaPythonProbe(self.connect(Wire))
 
     def consumer(self, topic: str, *, committed: bool = True) -> "_Consumer":
         level = "read_committed" if committed else "read_uncommitted"
         return _Consumer(self.connect(KafkaConsumer, isolation_level=level), topic)
 
-    def producer(self, transactional_id: str | None = None) -> "_Producer":
+    def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> "_Producer":
         limits = {"max_block_ms": PATIENCE * 1000} if transactional_id else {}
-        return _Producer(self.connect(KafkaProducer, transactional_id=transactional_id, **limits))
+        if batch_bytes:
+            limits["batch_size"] = min(batch_bytes, {**_PRODUCER, **self._settings}["batch_size"])
+        client = self.connect(KafkaProducer, transactional_id=transactional_id, **limits)
+        if transactional_id:
+            stay_fenced(client)
+        return _Producer(client)
 
     def member(self, group: str, topic: str, session_timeout: float) -> "_Member":
         consumer = self.connect(
@@ -90,19 +98,19 @@ class KafkaPython:
         return _Member(consumer, group, topic)
 
     def connect(self, kind: Any, **overrides: Any) -> Any:
-        """One of kafka-python's own three clients."""
+        """One of kafka-python's own clients."""
         # At DEBUG the client prints its settings and whole requests, and both hold the password.
         if (logger := logging.getLogger("kafka")).isEnabledFor(logging.DEBUG):
             logger.setLevel(logging.INFO)
         defaults = {KafkaConsumer: _CONSUMER, KafkaProducer: _PRODUCER}.get(kind, {})
         chosen = {**_COMMON, **defaults, **self._settings, **overrides}
         known = {name: value for name, value in chosen.items() if name in kind.DEFAULT_CONFIG}
-        with _complaints() as complaints:
+        with complaints_collected() as complaints:
             try:
                 client = kind(bootstrap_servers=self._servers, **known)
             except errors.KafkaError as error:
                 cause = self._cause(complaints or [str(error)])
-                raise ClusterError(
+                raise UnreachableError(
                     f"cannot reach Kafka at {','.join(self._servers)}: {cause}. "
                     "Check that it is running, and the address, TLS and SASL options."
                 ) from None
@@ -119,92 +127,28 @@ class KafkaPython:
         return complaints[0]
 
 
-class _Admin:
-    def __init__(self, client: KafkaAdminClient) -> None:
-        self._client = client
-
-    def brokers(self) -> list[int]:
-        return [broker["broker_id"] for broker in self._client.describe_cluster()["brokers"]]
-
-    def broker_configs(self, broker: int) -> Mapping[str, str]:
-        with suppress(errors.KafkaError):
-            return self._configs("broker", str(broker))
-        return {}
-
-    def topic(self, name: str) -> Topic | None:
-        (found,) = self._client.describe_topics([name])
-        error, partitions = errors.for_code(found["error_code"]), found["partitions"]
-        if error is errors.UnknownTopicOrPartitionError:
-            return None
-        if error is errors.TopicAuthorizationFailedError:
-            raise InputError(f"this Kafka user may not use the topic {name}: grant it, or name another topic")
-        if error is not errors.NoError:
-            raise error(name)
-        return Topic(name, len(partitions), len(partitions[0]["replica_nodes"]), self._configs("topic", name))
-
-    def create_topic(self, topic: Topic) -> str | None:
-        name, partitions, replicas, configs = topic
-        wanted = {"num_partitions": partitions or -1, "replication_factor": replicas, "configs": configs}
-        (answer,) = self._client.create_topics({name: wanted}, raise_errors=False)["topics"]
-        if (error := errors.for_code(answer["error_code"])) not in (
-            errors.NoError,
-            errors.TopicAlreadyExistsError,
-        ):
-            return str(answer["error_message"] or error.__name__)
-        self._client.wait_for_topics([name], PATIENCE * 1000)
-        return None
-
-    def delete_topic(self, name: str) -> None:
-        with suppress(errors.UnknownTopicOrPartitionError):
-            self._client.delete_topics([name], PATIENCE * 1000)
-        # The controller answers before the brokers have heard.
-        deadline = time.monotonic() + PATIENCE
-        while name in self._client.list_topics():
-            if time.monotonic() > deadline:
-                raise ClusterError(f"the topic {name} is still there {PATIENCE} s after it was deleted")
-            time.sleep(0.05)
-
-    def members(self, group: str) -> int:
-        # A new cluster has no coordinator until one is first asked for.
-        deadline = time.monotonic() + PATIENCE
-        while True:
-            try:
-                found = self._client.describe_groups([group])[group]
-            except errors.CoordinatorNotAvailableError as error:
-                found = {"error": str(error)}
-            refusal = found["error"]
-            if not refusal or errors.GroupIdNotFoundError.__name__ in refusal:
-                return len(found["members"])
-            if errors.GroupAuthorizationFailedError.__name__ in refusal:
-                raise errors.GroupAuthorizationFailedError(group)
-            if time.monotonic() > deadline:
-                raise ClusterError(f"Kafka cannot describe the group {group}: {refusal}")
-            time.sleep(0.1)
-
-    def _configs(self, kind: str, name: str) -> dict[str, str]:
-        found = self._client.describe_configs([ConfigResource(kind, name)], config_filter="all")[kind][name]
-        return {key: config["value"] for key, config in found.items()}
-
-
 class _Consumer:
     def __init__(self, client: KafkaConsumer, topic: str) -> None:
         self._client, self._topic, self._at = client, topic, partial(TopicPartition, topic)
 
-    @_translated()
-    def partitions(self) -> list[int]:
-        return sorted(self._client.partitions_for_topic(self._topic))
-
-    @_translated()
     def starts(self, partitions: Iterable[int]) -> dict[int, int]:
-        return {
-            p.partition: at for p, at in self._client.beginning_offsets([*map(self._at, partitions)]).items()
-        }
+        return self._offsets(self._client.beginning_offsets, partitions)
 
-    @_translated()
-    def ends(self, partitions: Iterable[int], wait: float = PATIENCE) -> dict[int, int]:
-        found = self._client.end_offsets([*map(self._at, partitions)], 1000 * wait)
-        return {p.partition: end for p, end in found.items()}
+    def ends(self, partitions: Iterable[int]) -> dict[int, int]:
+        return self._offsets(self._client.end_offsets, partitions)
 
+    @translated()
+    def _offsets(self, ask: Callable[..., Any], partitions: Iterable[int]) -> dict[int, int]:
+        # One at a time: of several, the client leaves out any that has no leader, and then trips over it.
+        found = {}
+        for partition in partitions:
+            try:
+                (found[partition],) = ask([self._at(partition)], 1000 * PATIENCE).values()
+            except errors.KafkaTimeoutError:
+                raise ClusterError(f"{Place(self._topic, partition)} has no leader that answers") from None
+        return found
+
+    @translated()
     def assign(self, offsets: Mapping[int, int]) -> None:
         if not self._client.assignment() >= (wanted := set(map(self._at, offsets))):
             self._client.assign([*wanted | self._client.assignment()])
@@ -216,12 +160,15 @@ class _Consumer:
         self._client.pause(*wanted - paused)
         self._client.resume(*paused - wanted)
 
-    @_translated()
-    def poll(self, wait: float) -> list[Message]:
+    @translated()
+    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
         records = chain.from_iterable(self._client.poll(1000 * wait, POLL_SIZE).values())
-        return [Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key) for r in records]
+        return [
+            Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, r.leader_epoch, topic_id)
+            for r in records
+        ]
 
-    @_translated()
+    @translated()
     def position(self, partition: int, wait: float = 0) -> int:
         return self._client.position(self._at(partition), 1000 * wait) or 0
 
@@ -235,37 +182,48 @@ class _Consumer:
 class _Producer:
     def __init__(self, client: KafkaProducer) -> None:
         self._client = client
-        self._sent: list[Any] = []
+        self._sent: defaultdict[str, list[Any]] = defaultdict(list)
 
-    @_translated()
+    @translated()
     def fence(self, topics: Iterable[str]) -> None:
         self._client.init_transactions()
         for topic in topics:
             self._client.partitions_for(topic)
 
-    @_translated()
+    @translated()
     def begin(self) -> None:
         self._client.begin_transaction()
 
     def send(self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None) -> None:
         try:
-            self._sent.append(self._client.send(topic, value, key, partition=partition))
+            self._sent[topic].append(self._client.send(topic, value, key, partition=partition))
+        except errors.MessageSizeTooLargeError:
+            raise TooLargeError(topic) from None
         except errors.KafkaError:
-            with _translated():  # Entering it for every record would be slow.
+            with translated():  # Entering it for every record would be slow.
                 raise
 
-    @_translated()
-    def confirm(self, wait: float | None = PATIENCE) -> list[int]:
-        self._client.flush(wait)
-        sent, self._sent = self._sent, []
-        for (
-            future
-        ) in sent:  # The client would commit although a batch has failed, and `flush` does not say so.
-            if not future.succeeded():
-                raise future.exception or ClusterError("a record was not acknowledged")
-        return [future.value.offset for future in sent]
+    @translated()
+    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+        with suppress(errors.KafkaTimeoutError):  # The futures say which topic it was.
+            self._client.flush(wait)
+        sent, self._sent = self._sent, defaultdict(list)
+        # The client would commit although a batch has failed, and `flush` does not say so.
+        failed = [
+            (topic, f.exception) for topic, futures in sent.items() for f in futures if not f.succeeded()
+        ]
+        for topic, error in failed:
+            if isinstance(error, errors.MessageSizeTooLargeError | errors.RecordListTooLargeError):
+                raise TooLargeError(topic)
+        for topic, error in failed:
+            raise error or ClusterError(f"Kafka has not accepted a record for {topic} in time")
+        return {
+            Place(topic, partition): offset
+            for topic, futures in sent.items()
+            for partition, offset in {f.value.partition: f.value.offset for f in futures}.items()
+        }
 
-    @_translated()
+    @translated()
     def commit(self) -> None:
         _within_patience(self._client.commit_transaction)
 
@@ -278,14 +236,17 @@ class _Producer:
 class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
     """The client calls the `on_partitions` methods in its I/O thread, so they only take note."""
 
-    @_translated()
     def __init__(self, client: KafkaConsumer, group: str, topic: str) -> None:
         self._client, self._group, self._topic = client, group, topic
         self._ours: frozenset[int] | None = None
-        client.subscribe([topic], listener=self)
-        client.partitions_for_topic(
-            topic
-        )  # A leader that does not know the topic yet would hand out nothing.
+        try:
+            with translated():
+                client.subscribe([topic], listener=self)
+                # A leader that does not know the topic yet would hand out nothing.
+                client.partitions_for_topic(topic)
+        except BaseException:
+            self.close()
+            raise
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         self._client.pause(*assigned)
@@ -297,7 +258,7 @@ class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_lost(self, lost: Collection[TopicPartition]) -> None:
         self._ours = None
 
-    @_translated()
+    @translated()
     def poll(self, wait: float) -> frozenset[int] | None:
         try:
             self._client.poll(wait * 1000)
@@ -314,7 +275,7 @@ class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
 
     def confirms(self, partition: int) -> bool:
         """The coordinator accepts an offset only from a current member. The offset -1 means none."""
-        with suppress(ClusterError), _translated():
+        with suppress(ClusterError), translated():
             self._client.commit(
                 {TopicPartition(self._topic, partition): kafka.OffsetAndMetadata(-1, "", -1)},
                 timeout_ms=1_000,
@@ -322,14 +283,9 @@ class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
             return True
         return False
 
-    def reaches_cluster(self) -> bool:
-        with suppress(ClusterError), _translated():
-            self._client.end_offsets([TopicPartition(self._topic, 0)], 1_000)
-            return True
-        return False
-
     def close(self) -> None:
-        self._client.close(timeout_ms=2_000)
+        with suppress(errors.KafkaError):
+            self._client.close(timeout_ms=2_000)
 
 
 def _within_patience(call: Callable[[], None]) -> None:
@@ -349,26 +305,3 @@ def _within_patience(call: Callable[[], None]) -> None:
         outcome.result(PATIENCE)
     except TimeoutError:
         raise ClusterError(f"the commit was not answered within {PATIENCE} s") from None
-
-
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """Collect the client's errors instead of showing them: it logs why it cannot connect, on every try."""
-    complaints: list[str] = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR and isinstance(record.args, tuple):
-            complaints.extend(str(part) for part in record.args if isinstance(part, Exception))
-        return record.levelno < logging.WARNING
-
-    loggers = [logging.getLogger(f"kafka.net.{name}") for name in ("manager", "connection", "transport")]
-    # The manager is the one that knows the cause, and the application may have silenced it.
-    loggers[0].setLevel(logging.ERROR)
-    for logger in loggers:
-        logger.addFilter(collect)
-    try:
-        yield complaints
-    finally:
-        loggers[0].setLevel(logging.NOTSET)
-        for logger in loggers:
-            logger.removeFilter(collect)

@@ -20,3 +20,8 @@ def tolerate_empty_markers(consumer: KafkaConsumer) -> None:
 def drop_unsent(producer: KafkaProducer) -> None:
     """`close` alone first flushes, and if that times out it leaves the client retrying for ever."""
     producer._sender.force_close()
+
+
+def stay_fenced(producer: KafkaProducer) -> None:
+    """A producer whose records are refused as stale would take its id back, and so fence the new owner."""
+    producer._transaction_manager._supports_epoch_bump = lambda: False

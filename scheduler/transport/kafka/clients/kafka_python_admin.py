@@ -1,0 +1,104 @@
+"""`Admin` on kafka-python."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import TypeVar
+
+from kafka import KafkaAdminClient, errors
+from kafka.admin import ConfigResource
+
+from scheduler.core.errors import InputError
+from scheduler.transport.kafka.clients.base import PATIENCE, Topic
+from scheduler.transport.kafka.clients.kafka_python_errors import translated
+
+T = TypeVar("T")
+
+
+class KafkaPythonAdmin:
+    def __init__(self, connect: Callable[[], KafkaAdminClient]) -> None:
+        self._connect, self._client = connect, connect()
+
+    def brokers(self) -> list[int]:
+        found = self._persist(lambda: self._client.describe_cluster())
+        return [broker["broker_id"] for broker in found["brokers"]]
+
+    def broker_configs(self, broker: int) -> Mapping[str, str]:
+        with suppress(errors.KafkaError):
+            return self._configs("broker", str(broker))
+        return {}
+
+    def topic(self, name: str) -> Topic | None:
+        return self._persist(lambda: self._topic(name))
+
+    def create_topic(self, topic: Topic) -> str | None:
+        return self._persist(lambda: self._create_topic(topic))
+
+    def delete_topic(self, name: str) -> None:
+        self._persist(lambda: self._delete_topic(name))
+
+    def members(self, group: str) -> int:
+        return self._persist(lambda: self._members(group))
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _persist(self, call: Callable[[], T]) -> T:
+        """The client picks any broker that is listed, dead or not, tries it once, and may stick to it."""
+        deadline = time.monotonic() + PATIENCE
+        with translated():
+            while True:
+                try:
+                    return call()
+                except (errors.RetriableError, errors.UnknownBrokerIdError):
+                    if time.monotonic() > deadline:
+                        raise
+                time.sleep(0.1)
+                spent, self._client = self._client, self._connect()
+                spent.close()
+
+    def _topic(self, name: str) -> Topic | None:
+        (found,) = self._client.describe_topics([name])
+        error, partitions = errors.for_code(found["error_code"]), found["partitions"]
+        if error is errors.UnknownTopicOrPartitionError:
+            return None
+        if error is errors.TopicAuthorizationFailedError:
+            raise InputError(f"this Kafka user may not use the topic {name}: grant it, or name another topic")
+        if error is not errors.NoError:
+            raise error(name)
+        return Topic(name, len(partitions), len(partitions[0]["replica_nodes"]), self._configs("topic", name))
+
+    def _create_topic(self, topic: Topic) -> str | None:
+        name, partitions, replicas, configs = topic
+        wanted = {"num_partitions": partitions or -1, "replication_factor": replicas, "configs": configs}
+        (answer,) = self._client.create_topics({name: wanted}, raise_errors=False)["topics"]
+        error = errors.for_code(answer["error_code"])
+        if issubclass(error, errors.RetriableError):
+            raise error(name)
+        if error not in (errors.NoError, errors.TopicAlreadyExistsError):
+            return str(answer["error_message"] or error.__name__)
+        self._client.wait_for_topics([name], PATIENCE * 1000)
+        return None
+
+    def _delete_topic(self, name: str) -> None:
+        with suppress(errors.UnknownTopicOrPartitionError):
+            self._client.delete_topics([name], PATIENCE * 1000)
+        # The controller answers before the brokers have heard.
+        deadline = time.monotonic() + PATIENCE
+        while name in self._client.list_topics():
+            if time.monotonic() > deadline:
+                raise errors.KafkaTimeoutError(f"the topic {name} was deleted and is still there")
+            time.sleep(0.05)
+
+    def _members(self, group: str) -> int:
+        found = self._client.describe_groups([group])[group]
+        refusal = found["error"]
+        if not refusal or errors.GroupIdNotFoundError.__name__ in refusal:
+            return len(found["members"])
+        if errors.GroupAuthorizationFailedError.__name__ in refusal:
+            raise errors.GroupAuthorizationFailedError(group)
+        raise errors.CoordinatorNotAvailableError(refusal)
+
+    def _configs(self, kind: str, name: str) -> dict[str, str]:
+        found = self._client.describe_configs([ConfigResource(kind, name)], config_filter="all")[kind][name]
+        return {key: config["value"] for key, config in found.items()}

@@ -1,0 +1,242 @@
+"""`Probe` on kafka-python's protocol classes. Its own clients retry, and would hide what we ask about."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, Literal
+
+from kafka import errors
+from kafka.protocol.admin import DescribeProducersRequest, DescribeTransactionsRequest
+from kafka.protocol.consumer import ListOffsetsRequest, OffsetForLeaderEpochRequest
+from kafka.protocol.metadata import CoordinatorType, FindCoordinatorRequest, MetadataRequest
+from kafka.protocol.producer import AddPartitionsToTxnRequest, EndTxnRequest, InitProducerIdRequest
+
+from scheduler.transport.kafka.clients.base import ClusterError, Layout, Place, Transaction, UnreachableError
+from scheduler.transport.kafka.clients.kafka_python_errors import translated
+from scheduler.transport.kafka.clients.kafka_python_network import Wire
+
+_STATES: dict[str, Literal["empty", "open", "committed", "aborted"]] = {
+    "Empty": "empty",
+    "Ongoing": "open",
+    "CompleteCommit": "committed",
+    "CompleteAbort": "aborted",
+}
+#: Seconds between two searches for a leader that is missing.
+_SEARCH_EVERY = 0.1
+#: How many epochs a producer id has.
+_EPOCHS = 32_767
+
+
+class KafkaPythonProbe:
+    def __init__(self, wire: Wire) -> None:
+        self._wire, self.close = wire, wire.close
+        #: By partition, its leader and the leader's epoch, until that fails to answer.
+        self._leaders: dict[Place, tuple[int, int]] = {}
+        self._next_search = 0.0
+        self._coordinators: dict[str, str] = {}
+        self._unreadable: set[str] = set()
+        self._last_answered: object = None
+        try:
+            self.describes_transactions = wire.api_version(DescribeTransactionsRequest, max_version=0) == 0
+        except errors.IncompatibleBrokerVersion:
+            self.describes_transactions = False
+
+    @translated()
+    def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
+        wanted = [MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics]
+        answer = self._ask_any(lambda: MetadataRequest(topics=wanted, allow_auto_topic_creation=False))
+        self._wire.cluster.update_metadata(answer)
+        layouts = {}
+        for topic in answer.topics:
+            if errors.for_code(topic.error_code) is errors.UnknownTopicOrPartitionError:
+                continue
+            _require(topic.error_code, topic.name)
+            leaderless = []
+            for found in topic.partitions:
+                place = Place(topic.name, found.partition_index)
+                if found.leader_id < 0:
+                    leaderless.append(place.partition)
+                    self._leaders.pop(place, None)
+                else:
+                    self._leaders[place] = found.leader_id, found.leader_epoch
+            layouts[topic.name] = Layout(str(topic.topic_id or ""), len(topic.partitions), sorted(leaderless))
+        return layouts
+
+    @translated()
+    def offsets(self, places: Iterable[Place], which: Literal["start", "stable", "end"]) -> dict[Place, int]:
+        kind = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
+        when = -2 if which == "start" else -1
+        answers = self._ask_leaders(
+            places,
+            lambda at, epoch: kind(partition_index=at.partition, current_leader_epoch=epoch, timestamp=when),
+            lambda topics: ListOffsetsRequest(
+                replica_id=-1, isolation_level=int(which == "stable"), topics=topics, min_version=5
+            ),
+        )
+        return {place: found.offset for place, found in answers if found.offset >= 0}
+
+    @translated()
+    def epoch_ends(self, epochs: Mapping[Place, int]) -> dict[Place, int]:
+        kind = OffsetForLeaderEpochRequest.OffsetForLeaderTopic.OffsetForLeaderPartition
+        answers = self._ask_leaders(
+            epochs,
+            lambda at, epoch: kind(
+                partition=at.partition, current_leader_epoch=epoch, leader_epoch=epochs[at]
+            ),
+            lambda topics: OffsetForLeaderEpochRequest(replica_id=-1, topics=topics),
+        )
+        return {place: found.end_offset for place, found in answers}
+
+    @translated()
+    def open_producers(self, places: Iterable[Place]) -> dict[Place, set[int]]:
+        producers = {}
+        try:
+            for place, found in self._ask_leaders(
+                (place for place in places if place.topic not in self._unreadable),
+                lambda at, _: at.partition,
+                lambda topics: DescribeProducersRequest(topics=topics),
+            ):
+                active = found.active_producers
+                producers[place] = {one.producer_id for one in active if one.current_txn_start_offset >= 0}
+        except errors.TopicAuthorizationFailedError as error:
+            self._unreadable.add(error.args[0])  # The broker logs every refusal.
+        return producers
+
+    @translated()
+    def has_coordinator(self, group: str) -> bool:
+        return self._find(group, CoordinatorType.GROUP) is not None
+
+    @translated()
+    def transaction(self, transactional_id: str) -> Transaction | None:
+        request = DescribeTransactionsRequest(transactional_ids=[transactional_id])
+        (found,) = self._ask_coordinator(transactional_id, request).transaction_states
+        if errors.for_code(found.error_code) is errors.TransactionalIdNotFoundError:
+            return None
+        self._require_of_coordinator(found.error_code, transactional_id)
+        state = _STATES.get(found.transaction_state) or "ending"
+        return Transaction(state, found.producer_id, found.producer_epoch, found.transaction_timeout_ms)
+
+    @translated()
+    def abort(self, transactional_id: str, seen: Transaction) -> None:
+        # The coordinator aborts an open transaction before it looks at the epoch, and then refuses this one.
+        request = InitProducerIdRequest(
+            transactional_id=transactional_id,
+            transaction_timeout_ms=seen.timeout_ms,
+            producer_id=seen.producer,
+            producer_epoch=(seen.epoch + _EPOCHS // 2) % _EPOCHS,
+            max_version=4,
+        )
+        code = self._ask_coordinator(transactional_id, request).error_code
+        if errors.for_code(code) not in (errors.ConcurrentTransactionsError, errors.ProducerFencedError):
+            self._require_of_coordinator(code, transactional_id)
+
+    @translated()
+    def initialise(self, transactional_id: str, timeout_ms: int) -> Transaction | Literal["busy", "too long"]:
+        request = InitProducerIdRequest(
+            transactional_id=transactional_id,
+            transaction_timeout_ms=timeout_ms,
+            producer_id=-1,
+            producer_epoch=-1,
+            max_version=4,
+        )
+        answer = self._ask_coordinator(transactional_id, request)
+        if (error := errors.for_code(answer.error_code)) is errors.ConcurrentTransactionsError:
+            return "busy"
+        if error is errors.InvalidTransactionTimeoutError:
+            return "too long"
+        self._require_of_coordinator(answer.error_code, transactional_id)
+        return Transaction("empty", answer.producer_id, answer.producer_epoch, timeout_ms)
+
+    @translated()
+    def mark(self, transactional_id: str, epoch: Transaction, places: Iterable[Place], commit: bool) -> None:
+        topics = defaultdict(list)
+        for topic, partition in places:
+            topics[topic].append(partition)
+        # Later versions of these two belong to a protocol in which each transaction has an epoch of its own.
+        if topics:
+            add = AddPartitionsToTxnRequest(
+                v3_and_below_transactional_id=transactional_id,
+                v3_and_below_producer_id=epoch.producer,
+                v3_and_below_producer_epoch=epoch.epoch,
+                v3_and_below_topics=list(topics.items()),
+                max_version=3,
+            )
+            results = self._ask_coordinator(transactional_id, add).results_by_topic_v3_and_below
+            for code in sorted({code for _, partitions in results for _, code in partitions}):
+                self._require_of_coordinator(code, transactional_id)
+        end = EndTxnRequest(
+            transactional_id=transactional_id,
+            producer_id=epoch.producer,
+            producer_epoch=epoch.epoch,
+            committed=commit,
+            max_version=3,
+        )
+        self._require_of_coordinator(
+            self._ask_coordinator(transactional_id, end).error_code, transactional_id
+        )
+
+    def _ask_any(self, request: Callable[[], Any]) -> Any:
+        cluster = self._wire.cluster
+        nodes = [broker.node_id for broker in (*cluster.brokers(), *cluster.bootstrap_brokers())]
+        for node in sorted(nodes, key=lambda node: node != self._last_answered):
+            if answers := self._wire.ask({node: request()}):
+                self._last_answered = node
+                return answers[node]
+        raise UnreachableError("cannot reach Kafka")
+
+    def _ask_leaders(
+        self,
+        places: Iterable[Place],
+        part: Callable[[Place, int], Any],
+        request: Callable[[list[tuple[str, list[Any]]]], Any],
+    ) -> Iterator[tuple[Place, Any]]:
+        """`part` makes a partition's share of a `request`, given its leader's epoch."""
+        places = list(places)
+        lost = {place.topic for place in places if place not in self._leaders}
+        if lost and time.monotonic() >= self._next_search:
+            with suppress(UnreachableError):
+                self.layouts(lost)
+            self._next_search = time.monotonic() + _SEARCH_EVERY
+        asked = {place: self._leaders.pop(place) for place in places if place in self._leaders}
+        parts: defaultdict[int, defaultdict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        for place, (leader, epoch) in asked.items():
+            parts[leader][place.topic].append(part(place, epoch))
+        answers = self._wire.ask({leader: request([*topics.items()]) for leader, topics in parts.items()})
+        for topic, partitions, *_ in (topic for answer in answers.values() for topic in answer.topics):
+            for found in partitions:
+                place = Place(
+                    topic, found.partition if hasattr(found, "partition") else found.partition_index
+                )
+                if not found.error_code:
+                    self._leaders[place] = asked[place]
+                    yield place, found
+                elif issubclass(error := errors.for_code(found.error_code), errors.AuthorizationError):
+                    raise error(topic)
+
+    def _find(self, key: str, kind: Any) -> str | None:
+        answer = self._ask_any(
+            lambda: FindCoordinatorRequest(key=key, key_type=kind.value, coordinator_keys=[key])
+        )
+        found = answer.coordinators[0] if answer.coordinators else answer
+        with suppress(errors.RetriableError):
+            return str(self._wire.cluster.add_coordinator(found, kind, key))
+        return None
+
+    def _ask_coordinator(self, transactional_id: str, request: Any) -> Any:
+        node = self._coordinators.pop(transactional_id, None)
+        node = node or self._find(transactional_id, CoordinatorType.TRANSACTION)
+        if node and (answers := self._wire.ask({node: request})):
+            self._coordinators[transactional_id] = node
+            return answers[node]
+        raise ClusterError(f"the transactional id {transactional_id} has no coordinator that answers")
+
+    def _require_of_coordinator(self, code: int, transactional_id: str) -> None:
+        if code:
+            self._coordinators.pop(transactional_id, None)
+        _require(code, transactional_id)
+
+
+def _require(code: int, subject: str) -> None:
+    if code:
+        raise errors.for_code(code)(subject)
