@@ -14,6 +14,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +35,9 @@ SETTINGS = {
     "log.cleaner.dedupe.buffer.size": str(8 << 20),
     "auto.create.topics.enable": "false",
 }
+
+#: A dead broker's partitions move, and it may come back, after 3 s instead of 9.
+QUICK_TO_NOTICE = {"broker.heartbeat.interval.ms": "500", "broker.session.timeout.ms": "3000"}
 
 _SMALL_AND_QUICK_TO_START = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 _ARTIFACTS = (
@@ -64,9 +68,13 @@ class LocalBroker:
         secured_port: int | None = None,
         format_arguments: Sequence[str] = (),
     ) -> None:
-        """With `secured_port` it also listens there for SASL over TLS, which `settings` must set up."""
+        """With `secured_port` it also listens there for SASL over TLS, which `settings` must set up.
+
+        A setting of "" is left out.
+        """
         self.address = f"127.0.0.1:{port or free_port()}"
         self._java = ["java", *_SMALL_AND_QUICK_TO_START, "-cp", f"{_jars()}/*"]
+        self.data = folder / "data"
         self._log = folder / "broker.log"
         self._properties = folder / "server.properties"
         self._process: subprocess.Popen[bytes] | None = None
@@ -83,21 +91,22 @@ class LocalBroker:
             "listeners": f"{listeners},CONTROLLER://{controller}",
             "advertised.listeners": listeners,
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
-            "log.dirs": (folder / "data").as_posix(),
+            "log.dirs": self.data.as_posix(),
             **SETTINGS,
             **(settings or {}),
         }
-        self._properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
+        self._properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items() if value))
         arguments = ["format", "-t", "cHJlYnVuay10ZXN0aW5nIQ", "-c", str(self._properties), *format_arguments]
         subprocess.run([*self._java, "kafka.tools.StorageTool", *arguments], check=True, capture_output=True)
 
     def start(self) -> None:
         """Returns once the broker serves."""
-        with self._log.open("wb") as log:
+        with self._log.open("ab") as log:
+            earlier = log.tell()
             command = [*self._java, "kafka.Kafka", str(self._properties)]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         deadline = time.monotonic() + 180
-        while b"Kafka Server started" not in (text := self._log.read_bytes()):
+        while b"Kafka Server started" not in (text := self._log.read_bytes()[earlier:]):
             if self._process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
                 raise RuntimeError(f"The broker did not start:\n{text[-3000:].decode(errors='replace')}")
@@ -109,12 +118,87 @@ class LocalBroker:
             self._process.kill()
             self._process.wait()
 
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """As if its network were cut: connections stay open, and nothing is answered."""
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
+
+    @property
+    def running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
     def __enter__(self) -> "LocalBroker":
         self.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.kill()
+
+
+class LocalCluster:
+    """Three brokers, and a controller of its own so that no kill takes the quorum. A context manager.
+
+    `address` lets anyone do anything. At `login_address` the user `daemon` has only what it is granted.
+    """
+
+    PASSWORD = "correct-horse"
+
+    def __init__(self, folder: Path, settings: Mapping[str, str] | None = None) -> None:
+        controller = f"127.0.0.1:{free_port()}"
+        login = "org.apache.kafka.common.security.plain.PlainLoginModule"
+        common = {
+            "controller.quorum.voters": f"9@{controller}",
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,LOGIN:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT",
+            "listener.name.login.sasl.enabled.mechanisms": "PLAIN",
+            "listener.name.login.plain.sasl.jaas.config": f'{login} required user_daemon="{self.PASSWORD}";',
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",
+            "offsets.topic.replication.factor": "3",
+            "transaction.state.log.replication.factor": "3",
+            "transaction.state.log.min.isr": "2",
+            "transaction.state.log.num.partitions": "3",
+            **(settings or {}),
+        }
+        ports = {number: (free_port(), free_port()) for number in (1, 2, 3)}
+
+        def node(number: int) -> LocalBroker:
+            port, role, listeners, advertised = None, "controller", f"CONTROLLER://{controller}", ""
+            if number in ports:
+                port, role = ports[number][0], "broker"
+                listeners = advertised = "PLAINTEXT://127.0.0.1:{},LOGIN://127.0.0.1:{}".format(
+                    *ports[number]
+                )
+            own = {"process.roles": role, "listeners": listeners, "advertised.listeners": advertised}
+            (home := folder / f"node-{number}").mkdir()
+            return LocalBroker(home, port=port, settings={**common, **own, "node.id": str(number)})
+
+        with ThreadPoolExecutor() as pool:
+            self._nodes = list(pool.map(node, [*ports, 9]))
+        #: By id.
+        self.brokers = dict(zip(ports, self._nodes, strict=False))
+        self.address = ",".join(f"127.0.0.1:{port}" for port, _ in ports.values())
+        self.login_address = ",".join(f"127.0.0.1:{port}" for _, port in ports.values())
+
+    def start(self) -> None:
+        """Start whatever is down, and return once it serves."""
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(LocalBroker.start, [node for node in self._nodes if not node.running]))
+
+    def __enter__(self) -> "LocalCluster":
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for node in self._nodes:
+            node.kill()
 
 
 @contextmanager

@@ -5,7 +5,15 @@ from collections.abc import Iterator
 
 import pytest
 
-from tests.broker import VARIABLE, Broker, LocalBroker, NoBrokerError, any_broker
+from tests.broker import (
+    QUICK_TO_NOTICE,
+    VARIABLE,
+    Broker,
+    LocalBroker,
+    LocalCluster,
+    NoBrokerError,
+    any_broker,
+)
 
 
 @pytest.fixture(scope="session")
@@ -22,10 +30,26 @@ def kafka() -> Iterator[Broker]:
 def own_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[LocalBroker]:
     """A broker that a test may kill."""
     try:
-        with LocalBroker(tmp_path_factory.mktemp("kafka")) as broker:
+        with LocalBroker(tmp_path_factory.mktemp("kafka"), settings=QUICK_TO_NOTICE) as broker:
             yield broker
     except NoBrokerError as error:
         pytest.skip(f"no Kafka to restart: {error}")
+
+
+@pytest.fixture(scope="module")
+def _three_brokers(tmp_path_factory: pytest.TempPathFactory) -> Iterator[LocalCluster]:
+    try:
+        with LocalCluster(tmp_path_factory.mktemp("cluster"), QUICK_TO_NOTICE) as cluster:
+            yield cluster
+    except NoBrokerError as error:
+        pytest.skip(f"no Kafka to restart: {error}")
+
+
+@pytest.fixture
+def three_brokers(_three_brokers: LocalCluster) -> LocalCluster:
+    """All are up when a test starts, and it may leave them down."""
+    _three_brokers.start()
+    return _three_brokers
 
 
 @pytest.fixture

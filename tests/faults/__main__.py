@@ -1,4 +1,4 @@
-"""`python -m tests.faults run` is the long fault run. `failover` instead of `run` times takeovers."""
+"""`python -m tests.faults run` is the long fault run. `failover` and `coordinator` time a recovery."""
 
 import argparse
 import statistics
@@ -6,16 +6,20 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
 
+from replay.sinks import KafkaSink
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
 from scheduler.service.clocks.base import now
-from tests.broker import LocalBroker
+from tests.broker import QUICK_TO_NOTICE, LocalBroker, LocalCluster
+from tests.core.worlds import chain
 from tests.faults.fleet import Fleet
-from tests.faults.run import fault_run
+from tests.faults.outages import exposed, transaction_coordinator, until_in_sync
+from tests.faults.run import ON_ONE_BROKER, ON_THREE_BROKERS, fault_run
 from tests.service.hosting import Reader, produce, wired
 
 
@@ -39,32 +43,68 @@ def failover_times(address, folder, repeats):
             yield time.monotonic() - killed
 
 
+def coordinator_times(servers, folder, repeats):
+    """Seconds from a SIGKILL of a shard's transaction coordinator until Kafka names another, and until a
+    share sent just after the kill has reached its user."""
+    topology = exposed(servers, "coordinator", clock="wall")
+    with Fleet(folder, chain("star", "fan"), Settings(), topology) as fleet:
+        fleet.start()
+        for number in range(1, repeats + 1):
+            until_in_sync(servers)
+            fleet.until_shared_by(fleet.members)
+            victim = transaction_coordinator(servers, f"{topology.group}.0")
+            with closing(KafkaSink(topology.cluster, topology.input_topic)) as sink:
+                killed = time.monotonic()
+                servers.brokers[victim].kill()
+                sink.send(Share("star", f"claim {number}", now()))
+            transaction_coordinator(servers, f"{topology.group}.0")
+            moved = time.monotonic() - killed
+            with closing(Reader(topology.cluster, topology.output_topic)) as reader:
+                fleet.until(lambda count=number, reader=reader: len(reader.read()) >= count, "the delivery")
+            yield moved, time.monotonic() - killed
+            servers.start()
+
+
+def spread(times):
+    return f"median {statistics.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s"
+
+
+def long_run(options, folder):
+    """Whether nothing was lost or repeated."""
+    lone = options.brokers == 1
+    faults = (ON_ONE_BROKER if lone else ON_THREE_BROKERS) * options.rounds
+    with (LocalBroker if lone else LocalCluster)(folder, settings=QUICK_TO_NOTICE) as servers:
+        tell = partial(print, file=sys.stderr)
+        verdict = fault_run(servers, folder, faults, clock=options.clock, seed=options.seed, tell=tell)
+    logs = "".join(path.read_text(errors="replace") for path in folder.rglob("broker.log"))
+    dropped = logs.count("Couldn't find leader endpoint")
+    print(f"Brokers: {options.brokers}. Clock: {options.clock}. Faults: {len(faults)}. {verdict}")
+    print(f"Times that Kafka dropped a marker: {dropped}")
+    return not verdict.lost and not verdict.repeated
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.faults", description=__doc__)
-    parser.add_argument("what", choices=["run", "failover"])
-    parser.add_argument("--clock", choices=["event", "wall"], default="event")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--kills", type=int, help="default: 50 for run, 10 for failover")
+    parser.add_argument("what", choices=["run", "failover", "coordinator"])
+    parser.add_argument("--brokers", type=int, choices=[1, 3], default=3, help="for run")
+    parser.add_argument("--clock", choices=["event", "wall"], default="event", help="for run")
+    parser.add_argument("--seed", type=int, default=1, help="for run")
+    parser.add_argument("--rounds", type=int, default=5, help="how often each fault comes")
     parser.add_argument("--keep", type=Path, help="a new folder for the logs, instead of a temporary one")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)
         folder.mkdir(exist_ok=True)
-        with LocalBroker(folder) as broker:
-            if options.what == "failover":
-                times = list(failover_times(broker.address, folder, options.kills or 10))
-                print(f"median {statistics.median(times):.1f} s, from {min(times):.1f} to {max(times):.1f} s")
-                return 0
-            verdict = fault_run(
-                broker,
-                folder,
-                clock=options.clock,
-                seed=options.seed,
-                kills=options.kills or 50,
-                tell=lambda news: print(news, file=sys.stderr),
-            )
-    print(verdict)
-    return 1 if verdict.lost or verdict.repeated else 0
+        if options.what == "run":
+            return 0 if long_run(options, folder) else 1
+        if options.what == "failover":
+            with LocalBroker(folder) as broker:
+                print(spread(list(failover_times(broker.address, folder, options.rounds))))
+        else:
+            with LocalCluster(folder) as servers:
+                moved, delivered = zip(*coordinator_times(servers, folder, options.rounds), strict=True)
+            print(f"Kafka: {spread(moved)}\nThe delivery: {spread(delivered)}")
+    return 0
 
 
 if __name__ == "__main__":

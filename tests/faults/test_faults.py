@@ -4,8 +4,12 @@ import signal
 
 import pytest
 
+from scheduler.core.events import Guard, Retract, Share, Unguard
+from scheduler.core.settings import Settings
+from scheduler.service.topology import Topology
+from tests.core.worlds import START, World, chain
 from tests.faults.fleet import Fleet
-from tests.faults.run import SESSION_TIMEOUT, conclude, fault_run
+from tests.faults.run import SESSION_TIMEOUT, Faults, conclude, fault_run, judge
 from tests.faults.saboteurs import Doomed, DoomedWithoutTransactions
 from tests.service.hosting import hosted, publish, wired
 from tests.service.traffic import busy_world
@@ -13,11 +17,28 @@ from tests.service.traffic import busy_world
 pytestmark = pytest.mark.kafka
 
 
-@pytest.mark.parametrize("clock", ["event", "wall"])
-def test_kills_a_pause_a_broker_crash_and_scaling_lose_and_repeat_nothing(own_kafka, tmp_path, clock):
-    verdict = fault_run(own_kafka, tmp_path, clock=clock, seed=1, kills=2)
+@pytest.mark.parametrize(
+    ("clock", "crash"), [("event", Faults.kill_every_broker_and_a_daemon), ("wall", Faults.kill_every_broker)]
+)
+def test_a_kill_a_pause_a_crash_of_the_lone_broker_and_scaling_lose_and_repeat_nothing(
+    own_kafka, tmp_path, clock, crash
+):
+    faults = [Faults.kill_a_daemon, Faults.pause_a_daemon, crash]
+    verdict = fault_run(own_kafka, tmp_path, faults, clock=clock, seed=1)
     assert (verdict.lost, verdict.repeated) == (0, 0)
     assert verdict.delivered > verdict.events > 0
+
+
+def test_the_wall_clocks_judge_excuses_only_what_a_later_unguard_or_retract_may_have_recalled():
+    events = [
+        Unguard("b", START),
+        Guard("b", START + 1),
+        Share("a", "x", START + 2),
+        Share("a", "y", START + 3),
+    ]
+    events += [Share("b", "z", START + 4), Retract("y", START + 5), Unguard("c", START + 6)]
+    world = World(chain("a", "b", "c"), None, events, Settings())
+    assert judge(world, Topology(clock="wall"), []) == ([("b", "x")], [], [("b", "y"), ("c", "z")])
 
 
 def test_an_idle_daemon_is_not_ready_while_its_broker_is_down(own_kafka, unique):

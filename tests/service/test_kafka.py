@@ -9,7 +9,8 @@ from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from kafka import TopicPartition
+from kafka import KafkaConsumer, TopicPartition
+from kafka.errors import UnknownBrokerIdError
 
 from replay.sinks import KafkaSink
 from scheduler.core.engine import Engine
@@ -274,3 +275,29 @@ def test_an_unreachable_broker_gives_one_message(caplog):
     with pytest.raises(ClusterError, match=f"cannot reach Kafka at {address}: .*(?i:refused)"):
         Hosted(PAIR, Topology(cluster=Cluster(address, {"bootstrap_timeout_ms": 500}))).join()
     assert [record for record in caplog.records if record.levelno >= logging.WARNING] == []
+
+
+def test_brokers_that_cannot_describe_transactions_are_served_all_the_same(kafka, unique):
+    """The client is told to speak as to Kafka 2.8."""
+    topology = wired(kafka.address, unique, clock="wall")
+    older = Cluster(kafka.address, {"api_version": (2, 8)})
+    with closing(older.client.probe()) as probe:
+        assert not probe.describes_transactions
+    produce(topology, [(0, Share("a", "x", START))])
+    with hosted(PAIR, replace(topology, cluster=older)) as host:
+        assert pairs(await_output(host, topology, 1)) == [("b", "x")]
+
+
+@pytest.mark.parametrize("error", [UnknownBrokerIdError(3), KeyError(3)], ids=repr)
+def test_a_group_client_that_fails_is_replaced(kafka, unique, monkeypatch, error):
+    poll, errors = KafkaConsumer.poll, [error]
+
+    def poll_or_fail(consumer, *arguments):
+        if consumer.config["group_id"] and errors:
+            raise errors.pop()
+        return poll(consumer, *arguments)
+
+    monkeypatch.setattr(KafkaConsumer, "poll", poll_or_fail)
+    with hosted(PAIR, wired(kafka.address, unique)) as host:
+        host.until(lambda: host.metric("shard_owned"))
+    assert not errors

@@ -1,0 +1,83 @@
+"""Three brokers, of which some are down. The daemon waits, says why, and goes on."""
+
+import pytest
+
+from scheduler.core.events import Share
+from scheduler.core.settings import Settings
+from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.shard.takeover import reading
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from tests.core.worlds import START, World, chain
+from tests.faults.outages import exposed, kill_the_only_copy, transaction_coordinator, until_in_sync
+from tests.faults.run import Faults, fault_run
+from tests.service.check.on_kafka import checked
+from tests.service.hosting import await_output, hosted, pairs, produce, wired
+from tests.service.monitoring.test_metrics import new_engine
+from tests.service.operating import eventually
+
+pytestmark = pytest.mark.kafka
+
+PAIR = World(chain("a", "b"), None, [], Settings())
+
+
+def test_killing_leaders_coordinators_and_daemons_together_loses_and_repeats_nothing(three_brokers, tmp_path):
+    faults = [Faults.kill_a_leader_and_a_daemon, Faults.kill_a_leader_a_coordinator_and_a_daemon]
+    verdict = fault_run(three_brokers, tmp_path, faults, clock="event", seed=1)
+    assert (verdict.lost, verdict.repeated) == (0, 0)
+    assert verdict.delivered > verdict.events > 0
+
+
+def test_an_input_partition_without_a_leader_is_waited_for_and_named(three_brokers, unique, tmp_path):
+    topology = exposed(three_brokers, unique, "in", clock="wall")
+    produce(topology, [(0, Share("a", "waits", START))])
+    kill_the_only_copy(three_brokers, topology.input_topic)
+    with hosted(PAIR, topology) as host:
+        host.until(lambda: host.metric("shard_owned"))
+        produce(topology, [(1, Share("a", "passes", START))])
+        assert pairs(await_output(host, topology, 1)) == [("b", "passes")]
+        assert host.health.why_unready() == f"{unique}.in partition 0 has no leader"
+        assert host.health.why_unhealthy() is None
+        assert f"there is no leader for {unique}.in partition 0" in checked(topology, tmp_path)
+        three_brokers.start()
+        assert sorted(pairs(await_output(host, topology, 2))) == [("b", "passes"), ("b", "waits")]
+        host.until_ready()
+
+
+def test_the_ends_of_the_input_are_all_or_none(three_brokers, unique):
+    topology = exposed(three_brokers, unique, "in")
+    produce(topology, [(0, b""), (1, b""), (1, b"")])
+    with reading(topology.cluster, topology, {}, Metrics().shard_acquired(0, new_engine())) as source:
+        assert source.ends() == {0: 1, 1: 2}
+        three_brokers.brokers[3].kill()
+        assert source.ends() is None
+        kill_the_only_copy(three_brokers, topology.input_topic)
+        assert source.ends() is None
+        three_brokers.start()
+        assert eventually(source.ends) == {0: 1, 1: 2}
+        with three_brokers.brokers[3].frozen():
+            assert source.ends() is None
+        assert eventually(source.ends) == {0: 1, 1: 2}
+
+
+def test_a_start_just_after_a_broker_died_succeeds_and_makes_three_replicas(three_brokers, unique):
+    topologies = [wired(three_brokers.address, f"{unique}-{number}", clock="wall") for number in range(2)]
+    until_in_sync(three_brokers)
+    three_brokers.brokers[2].kill()
+    with hosted(PAIR, topologies[0]) as first, hosted(PAIR, topologies[1]) as second:
+        for host, topology in zip((first, second), topologies, strict=True):
+            host.until_ready()
+            produce(topology, [(0, Share("a", "x", START))])
+            assert pairs(await_output(host, topology, 1)) == [("b", "x")]
+    assert ensure_topic(Cluster(three_brokers.address), unique).replication_factor == 3
+
+
+def test_losing_the_coordinator_fails_no_transaction(three_brokers, unique):
+    topology = exposed(three_brokers, unique, clock="wall")
+    produce(topology, [(0, Share("a", "before", START))])
+    with hosted(PAIR, topology) as host:
+        await_output(host, topology, 1)
+        three_brokers.brokers[transaction_coordinator(three_brokers, f"{unique}.0")].kill()
+        produce(topology, [(0, Share("a", "after", START))])
+        host.until(lambda: host.metric("deliveries_total") == 2)
+        assert host.metric("failed_transactions_total") == 0
+        assert pairs(await_output(host, topology, 2)) == [("b", "before"), ("b", "after")]
