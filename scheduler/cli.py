@@ -17,7 +17,13 @@ from scheduler.options import ReadingOptions, SchedulingOptions, with_options
 from scheduler.service.monitoring.address import DEFAULT_ADDRESS
 from scheduler.service.monitoring.explain_client import ask, described
 from scheduler.service.monitoring.logs import configure_logs
-from scheduler.service.options import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
+from scheduler.service.options import (
+    AccessOptions,
+    Configuration,
+    DaemonOptions,
+    GroupOptions,
+    MonitoringOptions,
+)
 from scheduler.transport.options import ClusterOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
@@ -72,6 +78,17 @@ def check(
     from scheduler.service.check.command import check_all
 
     raise typer.Exit(check_all(Configuration(daemon, scheduling, cluster, monitoring, reading), print))
+
+
+@app.command()
+@with_options
+def reshard(group: GroupOptions, cluster: ClusterOptions) -> None:
+    """Change a stopped group's number of shards. If it is interrupted, run it again."""
+    from scheduler.service.reshard import reshard
+
+    if not (brokers := cluster.cluster()):
+        raise InputError("reshard needs --bootstrap-servers")
+    print(reshard(brokers, group.group, group.shards))
 
 
 @app.command()

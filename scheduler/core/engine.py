@@ -44,7 +44,7 @@ from scheduler.core.ledger.loading import Loader
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.ledger.saving import Saver
 from scheduler.core.ledger.unsaved import UnsavedWrites
-from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.network.live_graph import LiveGraph, Part
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.estimators import ESTIMATORS
@@ -68,7 +68,7 @@ class Engine:
         settings: Settings,
         guarded: Texts | None = None,
         *,
-        shard: tuple[int, int] = (0, 1),
+        shard: Part = (0, 1),
         catalogue: Mapping[str, Content] | None = None,
         incremental: bool = False,
         mapper: Mapper = map,
@@ -201,6 +201,12 @@ class Engine:
     def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
         """What was written since the last checkpoint, and the next part of any snapshot under way."""
         return self._saver.save(begin_snapshot)
+
+    def snapshot(self) -> Iterator[SavedLedger]:
+        """The checkpoints of one whole snapshot."""
+        yield self.checkpoint(begin_snapshot=True)
+        while self.in_snapshot:
+            yield self.checkpoint()
 
     @property
     def in_snapshot(self) -> bool:

@@ -12,7 +12,7 @@ from contextlib import closing
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Content
-from scheduler.core.network.live_graph import shard_of
+from scheduler.core.network.live_graph import Part, shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
@@ -21,6 +21,7 @@ from scheduler.service.group_state import prepare
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.shard.questions import ANSWER_WITHIN
 from scheduler.service.shard.thread import ShardThread
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import ClusterError
@@ -33,7 +34,6 @@ log = logging.getLogger(__name__)
 # All in seconds.
 _SUPERVISE_EVERY = 0.2
 _RETRY_AFTER = 1.0
-_ANSWER_WITHIN = 5.0
 #: On Kafka, how long a stop waits for the last commits. What they would have sent is not lost.
 _STOP_WITHIN = 20.0
 #: A process that is stuck for this long ends, so that its shards move even if nothing watches `/healthz`.
@@ -86,7 +86,7 @@ class Daemon:
         shard = self._shards.get(index)
         if shard is None or not shard.serving:
             raise ShardElsewhereError(f"the user is in shard {index}, which this process is not serving")
-        return shard.explain(user).result(_ANSWER_WITHIN)
+        return shard.explain(user).result(ANSWER_WITHIN)
 
     def _run_on_pipes(self) -> None:
         warm_up(self._settings)
@@ -170,12 +170,12 @@ class Daemon:
         shard.start()
         return shard
 
-    def _new_engine(self, index: int) -> Engine:
+    def _new_engine(self, shard: Part) -> Engine:
         return Engine(
             self._graph,
             self._settings,
             self._guarded,
-            shard=(index, self._wiring.shards),
+            shard=shard,
             catalogue=self._catalogue,
             incremental=self._wiring.cluster is not None,
         )

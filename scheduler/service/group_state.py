@@ -1,5 +1,7 @@
 """What is made sure of before the daemon joins its group, so that a wrong option disturbs nobody."""
 
+from contextlib import suppress
+
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
 from scheduler.formats.state.pieces import Identity
@@ -9,12 +11,26 @@ from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_to
 
 
 def checkpoint_log(cluster: Cluster, topology: Topology, settings: Settings, shard: int) -> CheckpointLog:
-    identity = Identity(topology.shards, settings.tick, topology.clock, topology.input_topic)
+    identity = Identity(
+        topology.shards, settings.tick, topology.clock, topology.input_topic, topology.output_topic
+    )
     return CheckpointLog(cluster, topology.state_topic, shard, identity)
+
+
+def refuse_while_resharding(cluster: Cluster, topology: Topology) -> None:
+    staging = None
+    with cluster.client.admin() as admin, suppress(InputError):  # A daemon may lack the right to see it.
+        staging = describe_topic(admin, topology.staging_topic)
+    if staging:
+        raise InputError(
+            f"the group {topology.group} is being changed to {staging.partitions - 1} shards. "
+            "If that was interrupted, run prebunk-scheduler reshard again"
+        )
 
 
 def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     """Create the topics that are missing, and check the state."""
+    refuse_while_resharding(cluster, topology)
     ensure_topic(cluster, topology.input_topic)
     ensure_topic(cluster, topology.output_topic)
     ensure_topic(cluster, topology.dead_letter_topic, 1)
@@ -24,6 +40,7 @@ def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
 
 def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     """Raise `InputError`, with the remedy, unless the group's state suits these options. It only reads."""
+    refuse_while_resharding(cluster, topology)
     with cluster.client.admin() as admin:
         topic = describe_topic(admin, topology.state_topic)
     if topic is None:
@@ -31,8 +48,8 @@ def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> Non
     if topic.partitions != topology.shards:
         raise InputError(
             f"the group {topology.group} has {topic.partitions} shards (the partitions of {topic.name}) "
-            f"and cannot be run with {topology.shards}. Use --shards {topic.partitions}, or start afresh "
-            "under a new --group, which sends the retained input's prebunks again with the same ids"
+            f"and cannot be run with {topology.shards}. Use --shards {topic.partitions}, or stop the group "
+            f"and run prebunk-scheduler reshard --shards {topology.shards}"
         )
     if (policy := topic.configs.get("cleanup.policy", "compact")) != "compact":
         raise InputError(

@@ -80,6 +80,13 @@ class MonitoringOptions(AccessOptions):
         return token
 
 
+class GroupOptions(Options):
+    panel = "Group"
+
+    group: str = option(_DEFAULT.group, "The group, which must be stopped.", metavar="NAME")
+    shards: int = option(..., "How many shards it is to have.", ge=1)
+
+
 class DaemonOptions(Options):
     panel = "Daemon"
 
@@ -96,7 +103,7 @@ class DaemonOptions(Options):
         _DEFAULT.group, "Processes of one group share its shards and its stored state.", metavar="NAME"
     )
     shards: int = option(
-        _DEFAULT.shards, "How many processes can share the guarded users. Fixed for a group's life.", ge=1
+        _DEFAULT.shards, "How many processes can share the guarded users. Change it with reshard.", ge=1
     )
     session_timeout: Duration = option(
         _DEFAULT.session_timeout, "How long a process may be silent before its shards move.", gt=0

@@ -49,5 +49,10 @@ class Topology:
         return f"{self.group}.state"
 
     @property
+    def staging_topic(self) -> str:
+        """It exists only while `reshard` is at work."""
+        return f"{self.group}.resharding"
+
+    @property
     def topics(self) -> tuple[str, str, str, str]:
         return self.input_topic, self.output_topic, self.dead_letter_topic, self.state_topic

@@ -155,3 +155,10 @@ def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
 def test_a_bad_setting_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         world(**option).engine()
+
+
+def test_a_claim_that_has_lapsed_leaves_room_for_another_before_any_tick_closes():
+    engine = World(chain("a", "b"), None, [], Settings(tick=DAY, claim_ttl=TICK, max_claims=1)).engine()
+    start = T // DAY * DAY + 1
+    delivered = flat(engine.run([Share("a", "old", start), Share("a", "new", start + TICK + 1)]))
+    assert ([delivery.claim for delivery in delivered], engine.take_refused()) == (["old", "new"], [])

@@ -1,6 +1,7 @@
 """Memory follows what is live. Counted in bytes allocated, which does not depend on the machine."""
 
 import gc
+import sys
 import tracemalloc
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine, warm_up
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Follow, Retract, Share, Unfollow, batched
+from scheduler.core.ledger import ledger, notes
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK
@@ -18,6 +20,7 @@ from tests.core.worlds import START, TICK
 def allocated():
     def measure():
         gc.collect()
+        sys._clear_type_cache()  # It keeps up to 4,096 of the names that numba looks up.
         return tracemalloc.get_traced_memory()[0]
 
     warm_up(Settings())
@@ -55,3 +58,26 @@ def test_a_small_claim_costs_less_than_a_bit_a_user(allocated):
         assert sum(map(len, engine.run(batched(shares)))) > 0
         sizes.append(allocated())
     assert (sizes[1] - sizes[0]) / 200 < users / 8 / 4
+
+
+def test_retractions_and_unknown_users_take_no_more_room_as_time_passes(monkeypatch):
+    monkeypatch.setattr(notes, "LEAST_KEPT", 100)
+    monkeypatch.setattr(ledger, "SHARES_KEPT", 10)
+    graph = random_graph(50, np.random.default_rng(0))
+    engine, stored = Engine(graph, Settings(claim_ttl=8 * TICK, max_claims=20), incremental=True), []
+    for tick in range(200):
+        time = START + tick * TICK
+        events = [
+            *(Retract(f"mistake {tick} {n}", time) for n in range(5)),
+            *(Share(f"stranger {tick} {n}", "evergreen", time) for n in range(20)),
+            Share("0", "mistake 0 0", time),
+            Follow(f"visitor {tick}", "0", time),
+            Unfollow(f"visitor {tick}", "0", time),
+        ]
+        assert all(delivery.claim == "evergreen" for part in engine.run(events) for delivery in part)
+        stored.append(engine.checkpoint(begin_snapshot=True))
+        engine.release_users()
+    assert len(stored[-1].notes) < 110
+    assert len(stored[-1].ids) < 300
+    assert len(engine._network.names) < 500
+    assert engine.counts.dropped_notes == 1_000 - len(stored[-1].notes)

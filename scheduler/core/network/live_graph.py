@@ -4,6 +4,8 @@ Each user who is or was guarded by this shard has a *slot*. Slots are consecutiv
 per guarded user takes room in proportion to the shard, not to the graph.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
@@ -17,6 +19,9 @@ NO_SLOT = -1
 #: What the latest event about a user said. `NO_CHOICE` leaves it to the users file.
 OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
 
+#: Some users: those of one shard, by its number, among so many shards.
+Part: TypeAlias = tuple[int, int]
+
 
 def shard_of(ids: Texts, count: int) -> Ints:
     """The shard that guards each of these users."""
@@ -24,9 +29,7 @@ def shard_of(ids: Texts, count: int) -> Ints:
 
 
 class LiveGraph:
-    def __init__(
-        self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: tuple[int, int]
-    ) -> None:
+    def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: Part) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
         self._model, self._shard, self._guards_everyone = settings.model, shard, guarded is None
 

@@ -21,6 +21,8 @@ class Identity(msgspec.Struct, frozen=True):
     tick: int
     clock: str
     input_topic: str
+    #: Not a part of it: this only tells `reshard` where a transaction may hang.
+    output_topic: str = ""
 
     def require(self, stored: "Identity") -> None:
         """Raise `InputError`, with the remedy, unless these options can continue from `stored`."""

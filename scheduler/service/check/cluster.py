@@ -13,6 +13,7 @@ from scheduler.core.units import DAY
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.codec import decode_event
 from scheduler.formats.state.checkpoints import Cursor
+from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
 from scheduler.service.group_state import check_state, checkpoint_log
@@ -127,8 +128,8 @@ def _check_cursors(cluster: Cluster, topology: Topology, settings: Settings, fin
 
 
 def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) -> dict[int, Cursor]:
-    last = deque(checkpoint_log(cluster, topology, settings, 0).read(), maxlen=1)
-    return dict(decode_checkpoint(last[0]).cursors) if last else {}
+    last = deque(checkpoint_log(cluster, topology, settings, 0).stored(), maxlen=1)
+    return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
 
 
 def _latest(cluster: Cluster, topic: Topic) -> list[bytes | None]:

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import Activity, Share, in_steps
 from scheduler.formats.messages.fields import Mark
@@ -12,7 +11,8 @@ from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.merge import Entry, Merge
 from scheduler.service.monitoring.metrics import Cause, Metrics, ShardMetrics
-from scheduler.service.shard.outbox import BATCH, Outbox
+from scheduler.service.shard.memory import ShardMemory
+from scheduler.service.shard.outbox import BATCH
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Message, Source, Writer
 
 # All in seconds.
@@ -31,25 +31,24 @@ _SAMPLING_PARTS = 300
 class Loop:
     def __init__(
         self,
-        engine: Engine,
+        memory: ShardMemory,
         clock: Clock,
         source: Source,
         merge: Merge,
-        outbox: Outbox,
         writer: Writer,
         *,
         metrics: Metrics,
         shard_metrics: ShardMetrics,
         writes_dead_letters: bool,
         beat: Callable[[], None],
-        has_chores: Callable[[], bool] = lambda: False,
+        has_chores: Callable[[], bool],
     ) -> None:
         """Every shard reads every message, so only one of them `writes_dead_letters`.
 
         While the stored state `has_chores`, such as a snapshot under way, every turn commits.
         """
-        self._engine, self._clock, self._source, self._merge = engine, clock, source, merge
-        self._outbox, self._writer = outbox, writer
+        self._memory, self._engine, self._outbox = memory, memory.engine, memory.outbox
+        self._clock, self._source, self._merge, self._writer = clock, source, merge, writer
         self._metrics, self._shard_metrics = metrics, shard_metrics
         self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
         self._dead_letters: list[DeadLetter] = []
@@ -58,7 +57,7 @@ class Loop:
         self._tick_slice = _TICK_SLICE
         self._next_routine = self._next_sample = 0.0
         #: Whether a message has been applied since the last commit, and how many ticks had closed by then.
-        self._applied, self._committed_ticks = True, engine.counts.ticks
+        self._applied, self._committed_ticks = True, self._engine.counts.ticks
 
     @property
     def finished(self) -> bool:
@@ -67,7 +66,7 @@ class Loop:
 
     def turn(self, *, may_wait: bool = True) -> None:
         if self._outbox.has_room:
-            self._read(may_wait and not self._has_chores())
+            self._read(may_wait=may_wait and not self._has_chores())
             self._collect(self._clock.close_ticks(self._tick_slice))
         started = time.monotonic()
         routine = started >= self._next_routine
@@ -78,6 +77,13 @@ class Loop:
             self._next_routine = started + _ROUTINE
             self._report(started)
         self._beat()
+
+    def read_to_end(self) -> list[DeadLetter]:
+        """Apply all of an input that ends, and commit nothing."""
+        while not self._source.exhausted or len(self._merge) or self._busy:
+            self._read(may_wait=True)
+            self._beat()
+        return self._dead_letters
 
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
@@ -108,12 +114,10 @@ class Loop:
             self._next_sample = at + min(_SAMPLING_PARTS * (time.thread_time() - before), 15 * _ROUTINE)
 
     def _checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
-        state, outbox = self._engine.checkpoint(begin_snapshot), self._outbox
-        return ShardCheckpoint(
-            state, self._merge.cursors, outbox.checkpoint(), outbox.owed, self._clock.heard
-        )
+        self._memory.cursors, self._memory.heard = self._merge.cursors, self._clock.heard
+        return self._memory.checkpoint(begin_snapshot)
 
-    def _read(self, may_wait: bool) -> None:
+    def _read(self, *, may_wait: bool) -> None:
         idle = may_wait and not self._busy and not len(self._outbox)
         wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
         messages = self._source.poll(max(wait, _SHORTEST_WAIT))

@@ -61,7 +61,7 @@ class Outbox:
                 urgent, fresh = [fresh[first]], fresh[~first]
                 # The slice grows with the traffic, so that the queue drains however busy the input is.
                 count += len(urgent[0]) // 2 + int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
-            self._queue(fresh)
+            self.enqueue(fresh)
         if self._queued:
             count = min(count, _most(self._queued[0]))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]
@@ -81,11 +81,17 @@ class Outbox:
     def restore(self, queued: Iterable[Deliveries], owed: int) -> None:
         """Take in one checkpoint."""
         for part in queued:
-            self._queue(part)
+            self.enqueue(part)
         self._pop(self.owed - owed)
         self._unsaved = 0
 
-    def _queue(self, deliveries: Deliveries) -> None:
+    def drain(self) -> list[Deliveries]:
+        """Everything, oldest first."""
+        fresh, self._fresh, self.fresh = self._fresh, [], 0
+        return [*self._pop(self.owed), *fresh]
+
+    def enqueue(self, deliveries: Deliveries) -> None:
+        """Add to the back of the queue. They may come from any engine."""
         if len(deliveries):
             self._queued.append(deliveries)
             self.owed += len(deliveries)

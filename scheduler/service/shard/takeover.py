@@ -7,7 +7,9 @@ from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
+from scheduler.transport.kafka.clients.base import Place
 from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.markers import Markers
 from scheduler.transport.kafka.source import KafkaSource
 from scheduler.transport.kafka.writer import KafkaWriter
 
@@ -31,6 +33,15 @@ def open_writer(
         writer.close()
         raise
     return writer
+
+
+def fence(cluster: Cluster, topology: Topology, log: CheckpointLog) -> None:
+    """As `open_writer`, for one who writes nothing. The output topic is the one that `log` names."""
+    name, output = f"{topology.group}.{log.partition}", log.identity.output_topic if log.identity else ""
+    with closing(cluster.client.probe()) as probe, closing(cluster.client.producer(name)) as producer:
+        topics = probe.layouts(filter(None, (output, topology.dead_letter_topic)))
+        markers = Markers(probe, name, lambda: None)
+        markers.take_over(topics, Place(log.topic, log.partition), lambda: producer.fence([log.topic]))
 
 
 @contextmanager

@@ -7,28 +7,25 @@ what was committed.
 import logging
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 
 from scheduler.core.engine import Engine
-from scheduler.core.ledger.saved import SavedLedger
+from scheduler.core.network.live_graph import Part
 from scheduler.core.planning.explain import Explanation
-from scheduler.core.units import NEVER, SECOND
-from scheduler.formats.state.checkpoints import Cursor
-from scheduler.service.clocks.base import Clock, now
-from scheduler.service.clocks.event import EventClock
-from scheduler.service.clocks.merge import Merge
-from scheduler.service.clocks.wall import WallClock
-from scheduler.service.group_state import checkpoint_log
+from scheduler.core.units import SECOND
+from scheduler.service.clocks.base import now
+from scheduler.service.group_state import checkpoint_log, refuse_while_resharding
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
+from scheduler.service.shard.inheritance import take_in
 from scheduler.service.shard.loop import Loop
-from scheduler.service.shard.outbox import Outbox
 from scheduler.service.shard.questions import Questions
+from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.takeover import open_writer, reading
 from scheduler.service.topology import Topology
+from scheduler.transport.kafka.checkpoint_log import InheritedError
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import Source, Writer
 from scheduler.transport.pipes import PipeSource, PipeWriter
 
 log = logging.getLogger(__name__)
@@ -38,7 +35,7 @@ class ShardThread(threading.Thread):
     """The public members are for the thread that supervises it."""
 
     def __init__(
-        self, index: int, new_engine: Callable[[int], Engine], topology: Topology, metrics: Metrics
+        self, index: int, new_engine: Callable[[Part], Engine], topology: Topology, metrics: Metrics
     ) -> None:
         super().__init__(name=f"shard-{index}", daemon=True)
         self.serving = False
@@ -46,7 +43,7 @@ class ShardThread(threading.Thread):
         self.progressed = True
         #: What ended the thread, unless it was asked to end or its input did.
         self.error: Exception | None = None
-        self._index, self._new_engine, self._topology, self._metrics = index, new_engine, topology, metrics
+        self._setup = ShardSetup(index, topology, metrics, new_engine, self._beat)
         self._stopping = False
         self._questions = Questions()
 
@@ -60,94 +57,53 @@ class ShardThread(threading.Thread):
     def run(self) -> None:
         try:
             with ExitStack() as cleanup:
-                engine = self._new_engine(self._index)
-                outbox = Outbox(in_order=self._topology.clock == "event")
-                if self._topology.cluster:
-                    self._serve_kafka(self._topology.cluster, engine, outbox, cleanup)
+                if cluster := self._setup.topology.cluster:
+                    self._serve_kafka(cluster, cleanup)
                 else:
-                    self._serve_pipes(engine, outbox, cleanup)
+                    self._serve_pipes(cleanup)
         except Exception as error:
             self.error = error
         finally:
             self.serving = False
 
-    def _serve_pipes(self, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
-        source = PipeSource(self._topology.input or sys.stdin.buffer)
-        writer = PipeWriter(self._topology.output or sys.stdout.buffer)
+    def _serve_pipes(self, cleanup: ExitStack) -> None:
+        topology, memory = self._setup.topology, self._setup.new_memory()
+        source = PipeSource(topology.input or sys.stdin.buffer)
+        writer = PipeWriter(topology.output or sys.stdout.buffer)
         cleanup.callback(source.finish)
-        reported = self._report(engine, None, cleanup)
-        loop = self._loop(engine, source, Merge(source.partitions, {}), outbox, writer, reported)
+        loop = self._setup.loop(memory, source, writer, self._report(memory.engine, None, cleanup))
+        self.serving = True
         # Nothing is remembered, so a stop must see through all that has been taken from the pipe.
         while not loop.finished:
             if self._stopping:
                 source.finish()
-            self._turn(loop, engine)
+            self._turn(loop, memory.engine)
 
-    def _serve_kafka(self, cluster: Cluster, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
-        topology, started = self._topology, now()
-        state = checkpoint_log(cluster, topology, engine.settings, self._index)
+    def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
+        setup, topology, memory, started = self._setup, self._setup.topology, self._setup.new_memory(), now()
+        refuse_while_resharding(cluster, topology)
+        state = checkpoint_log(cluster, topology, memory.engine.settings, setup.index)
         writer = cleanup.enter_context(closing(open_writer(cluster, topology, state, self._beat)))
-        cursors: dict[int, Cursor] = {}
-        heard = NEVER
-
-        def states() -> Iterator[SavedLedger]:
-            nonlocal heard
-            for checkpoint in state.read():
-                cursors.update(checkpoint.cursors)
-                outbox.restore(checkpoint.queued, checkpoint.owed)
-                heard = checkpoint.heard
-                yield checkpoint.state
-
-        outbox.add(engine.restore(states(), self._beat))
+        try:
+            memory.restore(state.read(), self._beat)
+        except InheritedError:
+            log.info("Shard %d takes in the state that reshard left to it", setup.index)
+            memory = take_in(setup, cluster, state, writer)
         took = now() - started
-        log.info("Serving shard %d, restored in %.1f s", self._index, took / SECOND)
-        reported = self._report(engine, took, cleanup)
-        source = cleanup.enter_context(reading(cluster, topology, cursors, reported))
-        loop = self._loop(
-            engine,
-            source,
-            Merge(source.partitions, cursors),
-            outbox,
-            writer,
-            reported,
-            heard,
-            lambda: state.has_chores,
-        )
+        log.info("Serving shard %d, restored in %.1f s", setup.index, took / SECOND)
+        reported = self._report(memory.engine, took, cleanup)
+        source = cleanup.enter_context(reading(cluster, topology, memory.cursors, reported))
+        loop = setup.loop(memory, source, writer, reported, lambda: state.has_chores)
+        self.serving = True
         while not self._stopping:
-            self._turn(loop, engine)
+            self._turn(loop, memory.engine)
         loop.commit()
 
     def _report(self, engine: Engine, restore_took: int | None, cleanup: ExitStack) -> ShardMetrics:
-        reported = self._metrics.shard_acquired(self._index, engine, restore_took)
+        reported = self._setup.metrics.shard_acquired(self._setup.index, engine, restore_took)
         cleanup.callback(reported.released)
         cleanup.callback(reported.sample)
         return reported
-
-    def _loop(
-        self,
-        engine: Engine,
-        source: Source,
-        merge: Merge,
-        outbox: Outbox,
-        writer: Writer,
-        reported: ShardMetrics,
-        heard: int = NEVER,
-        has_chores: Callable[[], bool] = lambda: False,
-    ) -> Loop:
-        clock: Clock
-        if self._topology.clock == "wall":
-            clock = WallClock(engine, source, merge, self._metrics, heard)
-        else:
-            clock = EventClock(engine, source, merge, self._metrics, reported, self._topology.idle_after)
-        self.serving = True
-        return Loop(
-            *(engine, clock, source, merge, outbox, writer),
-            metrics=self._metrics,
-            shard_metrics=reported,
-            writes_dead_letters=self._index == 0,
-            beat=self._beat,
-            has_chores=has_chores,
-        )
 
     def _turn(self, loop: Loop, engine: Engine) -> None:
         loop.turn(may_wait=not self._questions)

@@ -7,7 +7,7 @@ does not wait for compaction.
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias, cast
@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeAlias, cast
 import msgspec
 
 from scheduler.core.errors import InputError
+from scheduler.core.network.live_graph import Part
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.state.pieces import (
     VERSION,
@@ -43,6 +44,8 @@ _CHECKPOINT_WEIGHT = 4 * 1024
 #: A snapshot is not worth writing for differences lighter than this.
 _LIGHT = 1024 * 1024
 _TOMBSTONES_AT_ONCE = 32
+#: Bytes of a record that are not its piece of a checkpoint.
+_PIECE_HEADER = 1024
 
 Records: TypeAlias = list[tuple[bytes, bytes | None]]
 
@@ -53,7 +56,11 @@ class Stored(NamedTuple):
     version: int
     data: bytes
     #: If `reshard` copied it: the users it is for, as a shard and a count of shards.
-    part: tuple[int, int] | None = None
+    part: Part | None = None
+
+
+class InheritedError(Exception):
+    """The log holds what `reshard` copied, which is not a shard's own state yet."""
 
 
 @dataclass
@@ -83,11 +90,15 @@ class CheckpointLog:
         """Without an `identity`, reading takes on the stored one."""
         self.topic, self.partition, self.identity = topic, shard, identity
         #: No record holds more of a checkpoint than this.
-        self.piece_bytes = PIECE_BYTES
+        self._piece_bytes = PIECE_BYTES
         self._cluster = cluster
         #: As in `Piece`. Then the next key, and an offset that no record is at or after.
         self._start = self._start_key = self._deleted = self._key = self._end = 0
         self._snapshot: _Snapshot | None = None
+
+    def fit(self, record_bytes: int) -> None:
+        """Keep each record's key and value within this size."""
+        self._piece_bytes = min(PIECE_BYTES, record_bytes - _PIECE_HEADER)
 
     def check(self) -> None:
         """Raise `InputError` if what is stored cannot be continued. Safe while another process owns it."""
@@ -121,16 +132,15 @@ class CheckpointLog:
             if parts or self._key != last_key + 1:
                 raise self._incomplete()
 
-    def read(self, stored: Iterable[Stored] | None = None) -> Iterator[ShardCheckpoint]:
-        """What `stored` gives, opened.
-
-        That has to be this shard's own, with nothing that `reshard` copied.
-        """
+    def read(self) -> Iterator[ShardCheckpoint]:
+        """The same, opened. Raises `InheritedError` before it gives any, or not at all."""
         size, snapshots = 0, 0
 
         def sized() -> Iterator[tuple[int, bytes]]:
             nonlocal size
-            for version, data, _ in self.stored() if stored is None else stored:
+            for version, data, part in self.stored():
+                if part:
+                    raise InheritedError
                 size = len(data)
                 yield version, data
 
@@ -182,9 +192,9 @@ class CheckpointLog:
             part and (version, *part),
         )
         records: Records = []
-        for at in range(0, len(data) or 1, self.piece_bytes):
+        for at in range(0, len(data) or 1, self._piece_bytes):
             piece = msgspec.structs.replace(
-                header, last=at + self.piece_bytes >= len(data), data=data[at : at + self.piece_bytes]
+                header, last=at + self._piece_bytes >= len(data), data=data[at : at + self._piece_bytes]
             )
             records.append((b"%d" % self._key, encode_piece(piece)))
             self._key += 1

@@ -15,9 +15,6 @@ from scheduler.transport.kafka.markers import Markers
 from scheduler.transport.kafka.record_limits import AMPLE, record_bytes
 from scheduler.transport.link import DeadLetter
 
-#: Bytes of a state record that are not its piece of a checkpoint.
-_PIECE_HEADER = 1024
-
 
 class KafkaWriter:
     """After any error, close it and restore."""
@@ -39,7 +36,7 @@ class KafkaWriter:
         self._output_topic = output_topic
         self._dead_letter_topic = dead_letter_topic
         self._limits = self._read_limits()
-        state.piece_bytes = min(state.piece_bytes, self._limits[state.topic] - _PIECE_HEADER)
+        state.fit(self._limits[state.topic])
         with ExitStack() as cleanup:
             probe = cleanup.enter_context(closing(cluster.client.probe()))
             self._markers = Markers(probe, transactional_id, beat)

@@ -1,6 +1,7 @@
 """The stored form of a shard's state."""
 
 import base64
+import random
 from pathlib import Path
 
 import msgspec
@@ -123,3 +124,19 @@ def test_foreign_or_damaged_bytes_are_refused():
     data[len(data) // 2] ^= 1
     with pytest.raises(InputError, match="not our state"):
         list(decode_checkpoints([(VERSION, bytes(data))]))
+
+
+def test_long_ids_are_stored_once_and_no_checkpoint_grows_with_the_state():
+    """Spelled out for each claim, these ids would be over 2 GiB."""
+    rng = random.Random(0)
+    fans = [rng.randbytes(500).hex() for _ in range(2_000)]
+    graph = LoadedGraph.from_columns(texts(fans), texts(["star"] * len(fans)))
+    engine, restored = (Engine(graph, Settings(policy="delayed")) for _ in range(2))
+    shares = [Share("star", f"claim {number}", START) for number in range(1_100)]
+    assert sum(map(len, engine.run(shares))) == 2_200_000
+    stored = [encode_checkpoint(ShardCheckpoint(state, {}, [], 0)) for state in engine.snapshot()]
+    assert sum(map(len, stored)) < 1_300_000
+    assert len(stored) > 20
+    checkpoints = decode_checkpoints((VERSION, data) for data in stored)
+    assert not len(restored.restore(checkpoint.state for checkpoint in checkpoints))
+    assert not flat(restored.run(shares[::100]))

@@ -1,0 +1,55 @@
+"""Puts a shard's parts together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scheduler.core.engine import Engine
+from scheduler.core.network.live_graph import Part
+from scheduler.service.clocks.base import Clock
+from scheduler.service.clocks.event import EventClock
+from scheduler.service.clocks.merge import Merge
+from scheduler.service.clocks.wall import WallClock
+from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
+from scheduler.service.shard.loop import Loop
+from scheduler.service.shard.memory import ShardMemory
+from scheduler.service.shard.outbox import Outbox
+from scheduler.service.topology import Topology
+from scheduler.transport.link import Source, Writer
+
+
+@dataclass(frozen=True)
+class ShardSetup:
+    index: int
+    topology: Topology
+    metrics: Metrics
+    #: For the users of one shard among so many.
+    new_engine: Callable[[Part], Engine]
+    #: Is called after each short slice of work.
+    beat: Callable[[], None]
+
+    def new_memory(self, part: Part | None = None) -> ShardMemory:
+        engine = self.new_engine(part or (self.index, self.topology.shards))
+        return ShardMemory(engine, Outbox(in_order=self.topology.clock == "event"))
+
+    def loop(
+        self,
+        memory: ShardMemory,
+        source: Source,
+        writer: Writer,
+        reported: ShardMetrics,
+        has_chores: Callable[[], bool] = lambda: False,
+    ) -> Loop:
+        clock: Clock
+        merge = Merge(source.partitions, memory.cursors)
+        if self.topology.clock == "wall":
+            clock = WallClock(memory.engine, source, merge, self.metrics, memory.heard)
+        else:
+            clock = EventClock(memory.engine, source, merge, self.metrics, reported, self.topology.idle_after)
+        return Loop(
+            *(memory, clock, source, merge, writer),
+            metrics=self.metrics,
+            shard_metrics=reported,
+            writes_dead_letters=self.index == 0,
+            beat=self.beat,
+            has_chores=has_chores,
+        )
