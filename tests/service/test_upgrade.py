@@ -43,7 +43,7 @@ pytestmark = pytest.mark.kafka
 
 #: The wall clock's claims have to outlive the sample's age, and its ticks have no counterpart in a replay.
 SETTINGS = {
-    "event": Settings(tick=TICK, claim_ttl=8 * TICK, min_risk=0.0),
+    "event": Settings(policy="leveled", tick=TICK, claim_ttl=8 * TICK, min_risk=0.0),
     "wall": Settings(policy="delayed", tick=TICK, claim_ttl=36_500 * DAY),
 }
 

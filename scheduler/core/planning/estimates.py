@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Floats, Ints, kernel
+from scheduler.core.arrays import Floats, Ints, Longs, kernel, ranges
 from scheduler.core.units import LONGEST_WAIT
 
 
@@ -29,11 +29,13 @@ class Estimates(NamedTuple):
         first, last = (int(slot.min()), int(slot.max())) if len(slot) else (0, 0)
         return cls(*_arrange(slot, claim, risk, wait, first, last - first + 1))
 
-    def user(self, index: int) -> "Estimates":
-        """The part that belongs to `slots[index]`."""
-        start, stop = self.indptr[index : index + 2]
-        pairs = (self.claim[start:stop], self.risk[start:stop], self.wait[start:stop])
-        return Estimates(self.slots[index : index + 1], np.array([0, stop - start], np.int32), *pairs)
+    def some(self, users: Longs) -> tuple["Estimates", Longs]:
+        """The part that belongs to `slots[users]`, and where its pairs stand here."""
+        counts = self.indptr[users + 1] - self.indptr[users]
+        pairs, indptr = ranges(self.indptr[users], counts), np.append(0, counts.cumsum()).astype(np.int32)
+        return Estimates(
+            self.slots[users], indptr, self.claim[pairs], self.risk[pairs], self.wait[pairs]
+        ), pairs
 
     def slot_of_pairs(self) -> Ints:
         return np.repeat(self.slots, np.diff(self.indptr))

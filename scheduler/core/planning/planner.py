@@ -25,6 +25,8 @@ from scheduler.core.settings import Settings
 from scheduler.core.units import FOREVER, NEVER
 
 _ASLEEP = FOREVER
+#: Fewer waste time on setting GLOP up, and more make each of its steps slower.
+_USERS_PER_MODEL = 100
 
 
 class Chosen(NamedTuple):
@@ -182,11 +184,11 @@ class Planner:
         """The closed form has ruled out the users with nothing due. GLOP decides for `budget` of the rest."""
         if not budget or not len(due):
             return 0
-        users = np.flatnonzero(np.logical_or.reduceat(due, estimates.indptr[:-1]))[:budget].tolist()
-        for user in users:
-            own = CurrentLoads(*(column[user : user + 1] for column in standing))
-            choice = self.choose(estimates.user(user), own, self._settings, spacing_lp.glop)
-            due[estimates.indptr[user] : estimates.indptr[user + 1]] = choice.due
+        users = np.flatnonzero(np.logical_or.reduceat(due, estimates.indptr[:-1]))[:budget]
+        for start in range(0, len(users), _USERS_PER_MODEL):
+            some = users[start : start + _USERS_PER_MODEL]
+            (own, pairs), loads = estimates.some(some), CurrentLoads(*(column[some] for column in standing))
+            due[pairs] = self.choose(own, loads, self._settings, spacing_lp.glop).due
             yield
         return len(users)
 

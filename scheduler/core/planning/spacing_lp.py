@@ -30,8 +30,41 @@ def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
 
 
 def glop(estimates: Estimates, idle: Doubles) -> Doubles:
-    deadlines = np.split(estimates.wait - 1, estimates.indptr[1:-1])
-    return np.array([_glop(deadlines[user].tolist(), since) for user, since in enumerate(idle.tolist())])
+    """One model for all these users. They share no variable, so maximising the sum of gaps maximises each.
+
+    Of the claims with one deadline, only the last needs a t_i: the rows between add up to one row. The
+    variables are each user's u and the slacks s_i = d_i - t_i, because all zero is then a feasible start.
+    """
+    # A replay seldom needs these, and they are slow to import.
+    from ortools.linear_solver.python import model_builder_helper as ortools
+    from scipy.sparse import csr_matrix
+
+    users, wait, firsts = len(idle), estimates.wait, estimates.indptr[:-1]
+    needed = np.append(wait[1:] != wait[:-1], True)
+    needed[firsts] = needed[firsts - 1] = True
+    pairs = np.flatnonzero(needed)
+    first, deadline, slack = pairs.searchsorted(firsts), wait[pairs] - 1.0, users + np.arange(len(pairs))
+
+    # A row for each t_i, after t_h:   (i - h) u - s_h + s_i <= d_i - d_h.   t_0 is fixed, and has no slack.
+    columns = np.stack([firsts.searchsorted(pairs, "right") - 1, slack - 1, slack], axis=1)
+    factors = np.stack([np.diff(pairs, prepend=-1), -np.ones(len(pairs)), np.ones(len(pairs))], axis=1)
+    room, highest = np.diff(deadline, prepend=0), np.full(users + len(pairs), np.inf)
+    factors[first, 1], room[first], highest[slack[first]] = 0, deadline[first] + idle, deadline[first]
+    used = factors != 0
+    matrix = csr_matrix((factors[used], columns[used], np.append(0, used.sum(axis=1).cumsum())))
+
+    model, solver = ortools.ModelBuilderHelper(), ortools.ModelSolverHelper("glop")
+    objective = np.repeat([1.0, 0.0], [users, len(pairs)])
+    model.fill_model_from_sparse_data(
+        np.zeros_like(highest), highest, objective, np.full_like(room, -np.inf), room, matrix
+    )
+    model.set_maximize(True)
+    solver.set_solver_specific_parameters("use_preprocessing: false use_scaling: false initial_basis: NONE")
+    solver.solve(model)
+    if solver.status() != ortools.SolveStatus.OPTIMAL:
+        raise RuntimeError(f"GLOP ended with {solver.status()} on the deadlines of {users} users")
+    gaps: Doubles = solver.variable_values()[:users]
+    return gaps
 
 
 @kernel
@@ -46,23 +79,3 @@ def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
                 gap = min(gap, deadline / before, (deadline + since) / (before + 1))
         gaps[user] = gap
     return gaps
-
-
-def _glop(deadlines: list[int], idle: float) -> float:
-    from ortools.linear_solver import pywraplp  # A replay seldom needs it, and it is slow to import.
-
-    solver = pywraplp.Solver.CreateSolver("GLOP")
-    gap = solver.NumVar(0, solver.infinity(), "u")
-    previous = solver.NumVar(-idle, -idle, "t0")
-    for deadline in deadlines:
-        time = solver.NumVar(0, deadline, "")
-        row = solver.Constraint(0, solver.infinity())
-        row.SetCoefficient(time, 1)
-        row.SetCoefficient(previous, -1)
-        row.SetCoefficient(gap, -1)
-        previous = time
-    solver.Objective().SetCoefficient(gap, 1)
-    solver.Objective().SetMaximization()
-    if (status := solver.Solve()) != solver.OPTIMAL:
-        raise RuntimeError(f"GLOP ended with status {status} on deadlines {deadlines}, idle {idle}")
-    return float(gap.solution_value())
