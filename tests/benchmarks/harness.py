@@ -42,9 +42,9 @@ def timed(work: Callable, *arguments):
     return time.perf_counter() - start, result
 
 
-def memory(field: str) -> float:
-    """This process's resident MiB, now (`VmRSS`) or at its peak (`VmHWM`). Linux only."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+def memory(field: str, process: int | str = "self") -> float:
+    """A process's resident MiB, now (`VmRSS`) or at its peak (`VmHWM`). Linux only."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{process}/status").read_text().splitlines())
     return int(status[field].split()[0]) / 1024
 
 

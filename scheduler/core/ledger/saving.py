@@ -60,7 +60,7 @@ class Saver:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
         new_rows = (1 + _LOAD) * sum(map(len, unsaved.loaded)) + _CLAIM * len(unsaved.claims)
-        room = max(ROWS_PER_CHECKPOINT, _OUTRUN * new_rows)
+        room = min(max(ROWS_PER_CHECKPOINT, _OUTRUN * new_rows), 16 * ROWS_PER_CHECKPOINT)
         while self._steps and room > 0:
             if (cost := next(self._steps, None)) is None:
                 self._steps = None

@@ -69,9 +69,8 @@ class Arrivals:
         self._now = at = now()
         if self._source.finite:
             return FOREVER
-        waiting = [lane.entries[0] for lane in self._lanes.values() if lane.entries]
         # A share that was refused, or whose claim is retracted, starts nothing and leaves its entry behind.
-        oldest = min((entry.at for entry in waiting), default=FOREVER)
+        oldest = min((lane.entries[0].at for lane in self._lanes.values() if lane.entries), default=FOREVER)
         self._firsts = {
             claim: first
             for claim, first in self._firsts.items()
@@ -80,15 +79,19 @@ class Arrivals:
         self._births = {claim: first.date for claim, first in self._firsts.items()}
 
         self._count(at)
-        self.heard = max(
-            self.heard, min([*self._read_to.values(), *(entry.message.written - 1 for entry in waiting)])
-        )
+        self.heard = self._complete()
         return min((first.at - 1 for first in self._in_doubt(at)), default=FOREVER)
 
     def of(self, entries: Sequence[Entry], at: int) -> Arrival:
         """A producer may stamp a record as it likes, so its time is held between `heard` and now."""
         written = np.array([entry.message.written for entry in entries], np.int64)
-        return Arrival(np.maximum.accumulate(written.clip(min(self.heard, at), at)), self.heard, self._births)
+        times = np.maximum.accumulate(written.clip(min(self.heard, at), at))
+        return Arrival(times, self._complete(), self._births)
+
+    def _complete(self) -> int:
+        """All input that was written by then has left its lane."""
+        waiting = (lane.entries[0].message.written - 1 for lane in self._lanes.values() if lane.entries)
+        return max(self.heard, min([*self._read_to.values(), *waiting]))
 
     def _in_doubt(self, at: int) -> list[_First]:
         read_to = min(self._read_to.values())
