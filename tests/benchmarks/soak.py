@@ -34,7 +34,7 @@ from scheduler.service.shard.takeover import open_writer
 from tests.benchmarks.harness import in_new_process, memory, timed
 from tests.broker import any_broker
 from tests.core.worlds import START
-from tests.service.hosting import difference, output_of, publish, wired
+from tests.service.hosting import Reader, difference, output_of, publish, wired
 from tests.service.operating import daemon, get
 from tests.service.stored import stored_progress
 
@@ -71,10 +71,22 @@ def days_of_events(rng, users, edges):
         yield sorted(events, key=recorded_order)
 
 
-def stored_bytes(topology, settings):
-    """What compaction leaves of the state topic, but for the records' headers."""
-    state = checkpoint_log(topology.cluster, topology, settings, 0)
-    return sum(len(stored.data) for stored in state.stored())
+class Compacted:
+    """Follows a state topic, and knows how many bytes compaction leaves of it."""
+
+    def __init__(self, topology):
+        prepare(topology.cluster, topology, Settings())
+        self._reader, self._sizes = Reader(topology.cluster, topology.state_topic), {}
+        self._size = self.most = 0
+
+    def size(self):
+        self._reader.read()
+        for record in self._reader.records:
+            size = len(record.key) + len(record.value) if record.value else 0
+            self._size += size - self._sizes.get(record.key, 0)
+            self._sizes[record.key], self.most = size, max(self.most, self._size)
+        self._reader.records.clear()
+        return self._size
 
 
 @contextmanager
@@ -132,6 +144,7 @@ def months(address, folder, days):
         days_of_events(rng, users, edges),
         [],
     )
+    stored = Compacted(topology)
     options = {
         "graph": folder / "graph.csv",
         "clock": "event",
@@ -150,7 +163,7 @@ def months(address, folder, days):
             probed(running.address, answers),
         ):
             figures = serve_days(running, topology, events, last)
-        figures.insert(3, stored_bytes(topology, settings) / 2**20)
+        figures.insert(3, stored.size() / 2**20)
         print(f"| {day} | " + " | ".join(f"{figure:.3g}" for figure in figures) + " |", flush=True)
     graph = read_graph(folder / "graph.csv", DEFAULT_READING)
     expected = [
@@ -180,7 +193,7 @@ def write_large_graph(folder, readers):
         rng.integers(readers, size=readers // 10),
     )
     graph = LoadedGraph.from_numbers(
-        texts(uuids(rng, readers)), rng.integers(readers, size=len(followees)), followees
+        texts(uuids(rng, readers)), rng.integers(PUBLISHERS, readers, size=len(followees)), followees
     )
     (folder / "ids").write_text("\n".join(graph.ids.to_pylist()))
     np.save(folder / "indptr", graph.indptr)
@@ -197,7 +210,7 @@ def take_over(folder, topology):
     shard = ShardMemory(Engine(graph, settings, incremental=True), Outbox(in_order=True))
     beats.append(time.monotonic())
     shard.restore(state.read(), lambda: beats.append(time.monotonic()))
-    return graph, writer, shard, np.diff([*beats, time.monotonic()])
+    return graph, state, writer, shard, np.diff([*beats, time.monotonic()])
 
 
 def settled_pairs(engine):
@@ -206,7 +219,7 @@ def settled_pairs(engine):
 
 def grow_large(folder, topology):
     """Thirty days with nothing stored, and then on until the second snapshot is complete."""
-    graph, writer, shard, _ = take_over(folder, topology)
+    graph, state, writer, shard, _ = take_over(folder, topology)
     rng, engine, pauses, snapshots = np.random.default_rng(2), shard.engine, [], 0
     publishers = graph.ids.take(np.argsort(graph.follower_counts())[-PUBLISHERS:]).to_pylist()
 
@@ -217,7 +230,6 @@ def grow_large(folder, topology):
         pauses.append(took)
         return taken
 
-    least = None
     for number in count():
         at, claim = START + number * DAY // CLAIMS_A_DAY, uuids(rng, 1)[0]
         for publisher in rng.choice(publishers, 3).tolist():
@@ -227,30 +239,29 @@ def grow_large(folder, topology):
                 engine._ledger.unsaved = None
                 continue
             writer.commit([], [], checkpoint)
-        if snapshots == 1 and not engine.in_snapshot and not least:
-            least = stored_bytes(topology, engine.settings)
         if snapshots == 2:
             break
-    before_next = stored_bytes(topology, engine.settings)
-    while engine.in_snapshot:
+    while state.has_chores:
         writer.commit([], [], checkpoint)
-    return settled_pairs(engine), least, before_next, memory("VmRSS"), max(pauses)
+    return settled_pairs(engine), memory("VmRSS"), max(pauses)
 
 
 def restore_large(folder, topology):
     *_, shard, gaps = take_over(folder, topology)
+    pairs = settled_pairs(shard.engine)
     deque(shard.engine.advance(shard.engine.clock + MINUTE), 0)
-    return settled_pairs(shard.engine), gaps.sum(), gaps.max(), memory("VmHWM")
+    return pairs, gaps.sum(), gaps.max(), memory("VmHWM")
 
 
 def large(address, folder, readers):
     topology = wired(address, f"large-{uuid.uuid4().hex[:8]}")
     in_new_process(write_large_graph, folder, readers)
-    pairs, least, most, running, pause = in_new_process(grow_large, folder, topology)
+    pairs, running, pause = in_new_process(grow_large, folder, topology)
     restored, took, silence, peak = in_new_process(restore_large, folder, topology)
     print(f"{pairs:,} settled pairs, and {restored:,} after a restore.")
+    stored = Compacted(topology)
     print(
-        f"Stored bytes a pair: {least / pairs:.2f} after a snapshot, and {most / pairs:.2f} before the next."
+        f"Stored bytes a pair: {stored.size() / pairs:.2f}, and {stored.most / pairs:.2f} with two snapshots."
     )
     print(f"The longest checkpoint took {1000 * pause:.0f} ms.")
     print(f"The restore took {took:.1f} s, with no heartbeat for {silence:.1f} s at most.")
