@@ -1,5 +1,8 @@
 """Three brokers, of which some are down. The daemon waits, says why, and goes on."""
 
+import time
+from contextlib import closing
+
 import pytest
 
 from scheduler.core.events import Share
@@ -11,7 +14,7 @@ from tests.core.worlds import START, World, chain
 from tests.faults.outages import exposed, kill_the_only_copy, transaction_coordinator, until_in_sync
 from tests.faults.run import Faults, fault_run
 from tests.service.check.on_kafka import checked
-from tests.service.hosting import await_output, hosted, pairs, produce, wired
+from tests.service.hosting import await_output, hosted, pairs, produce, read_topic, wired
 from tests.service.monitoring.test_metrics import new_engine
 from tests.service.operating import eventually
 
@@ -71,13 +74,15 @@ def test_a_start_just_after_a_broker_died_succeeds_and_makes_three_replicas(thre
     assert ensure_topic(Cluster(three_brokers.address), unique).replication_factor == 3
 
 
-def test_losing_the_coordinator_fails_no_transaction(three_brokers, unique):
-    topology = exposed(three_brokers, unique, clock="wall")
-    produce(topology, [(0, Share("a", "before", START))])
-    with hosted(PAIR, topology) as host:
-        await_output(host, topology, 1)
-        three_brokers.brokers[transaction_coordinator(three_brokers, f"{unique}.0")].kill()
-        produce(topology, [(0, Share("a", "after", START))])
-        host.until(lambda: host.metric("deliveries_total") == 2)
-        assert host.metric("failed_transactions_total") == 0
-        assert pairs(await_output(host, topology, 2)) == [("b", "before"), ("b", "after")]
+def test_a_transaction_that_begins_as_its_coordinator_dies_is_not_left_to_time_out(three_brokers, unique):
+    topic = exposed(three_brokers, unique).output_topic
+    cluster = Cluster(three_brokers.address)
+    with closing(cluster.client.producer(unique)) as producer:
+        producer.fence([topic])
+        three_brokers.brokers[transaction_coordinator(three_brokers, unique)].kill()
+        time.sleep(0.5)  # The client has seen its connection close, and the cluster has not noticed yet.
+        producer.begin()
+        producer.send(topic, b"once", None)
+        producer.confirm()
+        producer.commit()
+    assert eventually(lambda: read_topic(cluster, topic)) == [b"once"]

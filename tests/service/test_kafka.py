@@ -27,7 +27,7 @@ from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.broker import free_port
 from tests.core.worlds import START, World, chain
-from tests.raw_kafka import raw_admin
+from tests.raw_kafka import raw_admin, raw_producer
 from tests.service.hosting import (
     Hosted,
     Reader,
@@ -275,6 +275,23 @@ def test_an_unreachable_broker_gives_one_message(caplog):
     with pytest.raises(ClusterError, match=f"cannot reach Kafka at {address}: .*(?i:refused)"):
         Hosted(PAIR, Topology(cluster=Cluster(address, {"bootstrap_timeout_ms": 500}))).join()
     assert [record for record in caplog.records if record.levelno >= logging.WARNING] == []
+
+
+def test_another_producers_open_transaction_in_the_output_stops_no_commit(kafka, unique):
+    topology = wired(kafka.address, unique, clock="wall")
+    with closing(raw_producer(topology.cluster, transactional_id=f"other-{unique}")) as other:
+        other.init_transactions()
+        other.begin_transaction()
+        for partition in range(2):
+            other.send(topology.output_topic, b"open", partition=partition).get()
+        with hosted(PAIR, topology) as host:
+            for count, claim in enumerate("xy", 1):
+                produce(topology, [(0, Share("a", claim, START))])
+                host.until(lambda count=count: host.metric("deliveries_total") == count)
+            assert output_of(topology) == []
+            other.abort_transaction()
+            assert pairs(await_output(host, topology, 2)) == [("b", "x"), ("b", "y")]
+    assert host.metric("failed_transactions_total") == 0
 
 
 def test_brokers_that_cannot_describe_transactions_are_served_all_the_same(kafka, unique):

@@ -89,6 +89,8 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
         findings.warn(f"{name} has fewer replicas than its min.insync.replicas, so writes may fail. Lower it")
     if name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
         findings.warn(f"{name} is compacted, which keeps one message for each key. Set cleanup.policy=delete")
+    if name != topology.input_topic and not configs:
+        findings.ok(f"{name} does not show this user its settings: max.message.bytes must be {AMPLE} or more")
     if name != topology.input_topic:
         size = record_bytes(topic)
         if name == topology.state_topic and size < LARGEST:

@@ -177,7 +177,8 @@ class Markers:
 
         Without the right to read a topic, we cannot tell another's transaction from ours, and wait for it.
         """
-        producers = self._probe.open_producers(unstable)
+        # A replica that lags would describe its producers too, but only the leader gives an offset.
+        producers = self._probe.open_producers(self._probe.offsets(unstable, "stable"))
         ours = [place for place, found in producers.items() if producer in found]
         return ours, {
             place: last for place, last in unstable.items() if place in ours or place not in producers

@@ -12,6 +12,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
 from scheduler.service.group_state import prepare
+from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import describe_topic, ensure_topic
 from scheduler.transport.options import ClusterOptions
@@ -93,6 +94,17 @@ def test_the_daemon_runs_and_recovers_on_topics_made_for_it(secured, unique, mec
             output = await_output(host, topology, count)
     assert pairs(output) == [("b", "x"), ("b", "y")]
     assert PASSWORD not in caplog.text + repr(cluster)
+
+
+@pytest.mark.kafka
+def test_a_small_record_limit_that_may_not_be_read_is_named_when_it_is_hit(secured, unique):
+    topology, cluster = wired(secured.plain, unique, clock="wall"), logged_in(secured)
+    ensure_topic(topology.cluster, topology.state_topic, 1, {**TOPIC_CONFIGS, "max.message.bytes": "100"})
+    ensure_topic(topology.cluster, topology.dead_letter_topic)
+    grant(topology.cluster, rights_of(topology))
+    eventually(lambda: may_see(cluster, topology.input_topic))
+    with pytest.raises(InputError, match=f"too large for the topic {unique}.state: raise its max.message"):
+        Hosted(WORLD, replace(topology, cluster=cluster)).join()
 
 
 @pytest.mark.kafka

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Future
@@ -269,8 +270,9 @@ class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
             ) from None
         except errors.InconsistentGroupProtocolError:
             raise InputError(f"other consumers use the group {self._group}: choose another --group") from None
-        except errors.RetriableError as error:
-            logging.getLogger(__name__).warning("The group %s cannot be reached: %s", self._group, error)
+        except errors.RetriableError as error:  # We are still a member, for all we know.
+            logging.getLogger(__name__).debug("The group %s cannot be reached: %s", self._group, error)
+            time.sleep(wait)
         return self._ours
 
     def confirms(self, partition: int) -> bool:

@@ -34,7 +34,7 @@ class Network(KafkaNetClient):  # type: ignore[misc]
         """If this raises for a dead coordinator, the producer drops its request and waits for it for ever."""
         try:
             return bool(super().await_ready(node_id, timeout_ms))
-        except errors.KafkaConnectionError:
+        except (errors.KafkaConnectionError, errors.UnknownBrokerIdError):
             time.sleep(0.05)  # The producer asks again at once.
             return False
 
