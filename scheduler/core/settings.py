@@ -31,6 +31,8 @@ class Settings:
     max_lps: int = 1_000
     #: A share that would start one more active claim than this is refused.
     max_claims: int = 100_000
+    #: This part of the guarded users is a control group, and is treated as if it were not guarded.
+    holdout: float = 0.0
 
     def __post_init__(self) -> None:
         for name, holds, rule in (
@@ -43,6 +45,7 @@ class Settings:
             ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),
             ("max_claims", self.max_claims >= 1, "1 or more"),
+            ("holdout", 0 <= self.holdout < 1, "a part from 0 to below 1, such as 0.1"),
         ):
             if not holds:
                 raise InputError(f"{name.replace('_', '-')} must be {rule}, not {getattr(self, name)!r}")
