@@ -100,6 +100,7 @@ class Scheduler:
         estimator: str = _DEFAULT.estimator,
         min_risk: float = _DEFAULT.min_risk,
         max_claims: int = _DEFAULT.max_claims,
+        holdout: float = _DEFAULT.holdout,
         model: File | None = None,
         catalogue: Mapping[str, Content] | File | None = None,
         edge_direction: Direction | None = None,
@@ -116,6 +117,7 @@ class Scheduler:
             estimator=estimator,
             min_risk=min_risk,
             max_claims=max_claims,
+            holdout=holdout,
             model=_DEFAULT.model if model is None else read_model(Path(model)),
         )
         self._reading = reading = Reading(edge_direction, encoding, date_order)

@@ -40,6 +40,9 @@ class SchedulingOptions(Options):
     max_lps: int = option(_DEFAULT.max_lps, "LPs that GLOP solves in a tick; the closed form does the rest.")
     max_claims: int = option(_DEFAULT.max_claims, "Active claims at most; a share of one more is refused.")
     users: Path | None = option(None, "Guarded ids, one a line. Without it, everyone is guarded.")
+    holdout: float = option(
+        _DEFAULT.holdout, "This part of the guarded users gets nothing, as a control group.", metavar="PART"
+    )
     model: Path | None = option(None, "The propagation model, as `fit` writes it.")
     catalogue_: Path | None = option(None, "Each claim's prebunk: CSV, JSON Lines or ClaimReview.")
 

@@ -11,6 +11,7 @@ import numpy as np
 from scheduler.core.arrays import Doubles, Ints, Texts, texts, with_room
 from scheduler.core.model import hazards
 from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.network.holdout import held_out, is_held_out
 from scheduler.core.network.ids import UNKNOWN, hashes
 from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
 from scheduler.core.settings import Settings
@@ -43,6 +44,8 @@ class LiveGraph:
         self.guarded = np.full(graph.user_count, guarded is None)
         listed = self.names.find(texts([]) if guarded is None else guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
+        if settings.holdout:
+            self.guarded[self.guarded] = ~held_out(graph.ids.filter(self.guarded), settings.holdout)
         mine = self.guarded & (shard_of(graph.ids, shard[1]) == shard[0])
         self.user_of: Ints = np.flatnonzero(mine).astype(np.int32)
         self.slot_count = len(self.user_of)
@@ -58,8 +61,9 @@ class LiveGraph:
         if guarded is not None:
             for name in guarded.filter(listed == UNKNOWN).unique().to_pylist():
                 user = self.admit(name)
-                self.guarded[user] = True
-                self.slot(user)
+                if not is_held_out(name, settings.holdout):
+                    self.guarded[user] = True
+                    self.slot(user)
 
     @cached_property
     def followees(self) -> Adjacency:
@@ -94,7 +98,7 @@ class LiveGraph:
         self.audience.grow(user + 1)
         if "followees" in vars(self):
             self.followees.grow(user + 1)
-        if self._guard_newcomers:
+        if self._guard_newcomers and not is_held_out(name, self._settings.holdout):
             self.guarded[user] = True
             self.slot(user)
         return user
@@ -126,7 +130,7 @@ class LiveGraph:
         return self.followers.remove(followee, user)
 
     def set_guarded(self, user: int, guarded: bool) -> bool:
-        if self.guarded[user] == guarded:
+        if self.guarded[user] == guarded or is_held_out(self.names[user], self._settings.holdout):
             return False
         self.guarded[user] = guarded
         if (slot := self.slot(user)) != NO_SLOT:

@@ -55,7 +55,7 @@ class ExplainRoute:
         if explanation is None:
             return Response.saying(
                 HTTPStatus.UNPROCESSABLE_ENTITY,
-                "that user is not guarded: not in the graph, not in --users, or opted out",
+                "that user is not guarded: not in the graph, not in --users, or opted out, or held out",
             )
         return Response(HTTPStatus.OK, json.dumps(_document(explanation)).encode(), "application/json")
 
