@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from replay.recording import Recording
 from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts
 from scheduler.core.events import Change, Follow, Guard, Retract, Shares, Unfollow, Unguard
+from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -109,12 +110,14 @@ class Life(NamedTuple):
 class History:
     """Users are numbered in `names`: the graph's as in the graph, then those that only events name."""
 
-    def __init__(self, recording: Recording, claim_ttl: int, guarded: Texts | None = None) -> None:
+    def __init__(
+        self, recording: Recording, claim_ttl: int, guarded: Texts | None = None, holdout: float = 0.0
+    ) -> None:
         shares, steps, changes, self.times = _split(recording)
         self.names = _everyone(recording.graph, shares, changes, guarded)
         self.follows = _follows(recording.graph, self.names, changes)
-        #: A link from each user to themselves while they are guarded.
-        self.guards = _guards(self.names, guarded, changes)
+        #: A link from each user to themselves while they are guarded. One who is held out never is.
+        self.guards = _guards(self.names, guarded, changes).into(~held_out(self.names.column, holdout))
         self.ever_guarded: Bools = np.diff(self.guards.indptr) > 0
         #: The lives of one claim stand together, oldest first.
         self.lives = list(self._lives(shares, steps, changes, claim_ttl))

@@ -15,11 +15,11 @@ class Truth:
     """A row for each life of a claim and each guarded user who was exposed to it or shared it.
 
     Rows are in the order of their `keys`. Users are numbers in `names`, which for the graph's users are
-    the graph's own. Of the settings only the TTL decides a row.
+    the graph's own. Of the settings only the TTL and the holdout decide a row.
     """
 
     def __init__(self, recording: Recording, settings: Settings, guarded: Texts | None = None) -> None:
-        self.history = History(recording, settings.claim_ttl, guarded)
+        self.history = History(recording, settings.claim_ttl, guarded, settings.holdout)
         self.names = self.history.names
         self.lives = self.history.lives
         #: Everyone who is guarded at any time, ascending.
