@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rich.console import Console
@@ -20,39 +20,42 @@ _WIDTH = 80
 def print_table(
     recording: Recording, settings: Settings, scores: Mapping[str, Score], optimum: float | None = None
 ) -> None:
-    """A column for each policy. It is never wrapped or cut, however narrow the terminal."""
-    table = Table(box=None, pad_edge=False)
-    table.add_column("")
-    for policy in scores:
-        table.add_column(policy, justify="right")
-    columns = [_cells(score, optimum) for score in scores.values()]
-    for measure in columns[0]:
-        table.add_row(measure, *(column[measure] for column in columns))
-
+    """A column for each policy."""
     score, graph = next(iter(scores.values())), recording.graph
-    _say(
+    say(
         f"{recording.name}: {graph.user_count:,} users, {graph.edge_count:,} follows, "
         f"{recording.event_count:,} events"
     )
-    _say(
+    say(
         f"{len(score.peaks):,} guarded users, with {score.exposures:,} exposures and {score.shares:,} shares"
     )
-    _say(
+    say(
         f"tick {format_duration(settings.tick)}, beta {settings.beta:g}, horizon {settings.horizon}, "
         f"min-risk {settings.min_risk:g}"
     )
+    columns = [_cells(score, optimum) for score in scores.values()]
+    print_columns(scores, {measure: [column[measure] for column in columns] for measure in columns[0]})
+    if optimum is not None:
+        say(f"Optimum: a policy that knew the future could reach a mean peak load of {optimum:.3f}.")
+    if recording.caveat:
+        say(recording.caveat)
+
+
+def print_columns(headings: Iterable[str], rows: Mapping[str, Iterable[str]]) -> None:
+    """Between blank lines. It is never wrapped or cut, however narrow the terminal."""
+    table = Table(box=None, pad_edge=False)
+    table.add_column("")
+    for heading in headings:
+        table.add_column(heading, justify="right")
+    for name, cells in rows.items():
+        table.add_row(name, *cells)
     print()
     Console(width=1000).print(table)
     print()
-    if optimum is not None:
-        _say(f"Optimum: a policy that knew the future could reach a mean peak load of {optimum:.3f}.")
-    if recording.caveat:
-        _say(recording.caveat)
 
 
-def described(recording: Recording, settings: Settings, guarded_users: int) -> dict[str, Any]:
-    """What the results in `--json` were measured on."""
-    source = {
+def described_source(recording: Recording, guarded_users: int) -> dict[str, Any]:
+    return {
         "name": recording.name,
         "users": recording.graph.user_count,
         "follows": recording.graph.edge_count,
@@ -60,12 +63,16 @@ def described(recording: Recording, settings: Settings, guarded_users: int) -> d
         "guarded_users": guarded_users,
         "caveat": recording.caveat or None,
     }
+
+
+def described(recording: Recording, settings: Settings, guarded_users: int) -> dict[str, Any]:
+    """What the results in `--json` were measured on."""
     used = {
         "tick_seconds": settings.tick / SECOND,
         "claim_ttl_seconds": settings.claim_ttl / SECOND,
         **{name: getattr(settings, name) for name in ("beta", "horizon", "estimator", "min_risk")},
     }
-    return {"source": source, "settings": used}
+    return {"source": described_source(recording, guarded_users), "settings": used}
 
 
 def print_json(results: Mapping[str, Any]) -> None:
@@ -94,5 +101,5 @@ def _roughly(duration: int | None) -> str:
     return f"{duration / unit:,.1f} {name}"
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     print(textwrap.fill(text, _WIDTH, break_on_hyphens=False))
