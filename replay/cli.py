@@ -4,7 +4,7 @@ import typer
 
 # One --config file serves the daemon and a replay, so the daemon's keys must be known here too.
 import scheduler.service.options  # noqa: F401
-from replay.commands import daemon_files, paper, recordings, scores
+from replay.commands import daemon_files, effect, paper, recordings, scores
 from scheduler.console import run_app
 
 app = typer.Typer(
@@ -13,7 +13,7 @@ app = typer.Typer(
     add_completion=False,
 )
 for _command in (
-    *(scores.demo_command, scores.run_command, scores.compare_command),
+    *(scores.demo_command, scores.run_command, scores.compare_command, effect.effect_command),
     *(recordings.publish_command, recordings.simulate_command, recordings.convert_command),
     *(daemon_files.fit_command, daemon_files.guard_command, paper.paper_command),
 ):

@@ -1,4 +1,4 @@
-"""A comparison as one HTML page that needs no network and no script. `page.write_report` writes it.
+"""HTML pages that need no network and no script: `page` writes a comparison's, and `effect` a trial's.
 
-Of `replay` it may import `compare`, `fitting`, `run`, `scoring` and `recording`.
+Of `replay` it may import `compare`, `effect`, `fitting`, `run`, `scoring` and `recording`.
 """

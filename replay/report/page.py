@@ -1,20 +1,15 @@
-"""Gathers the sections and fills the template.
-
-Sections hold plain text and numbers, never markup. The template escapes all of it, inside the SVG too,
-so an id can appear in the page only as text.
-"""
+"""Gathers the sections of a comparison's page."""
 
 from collections.abc import Callable
 from pathlib import Path
 
-import jinja2
 import numpy as np
 
 from replay.compare import Comparison
 from replay.recording import Recording
-from replay.report import words
 from replay.report.overview import featured_policy, lead_times, overview, peak_loads
 from replay.report.risk import reliability, trade
+from replay.report.template import write_page
 from replay.report.timeline import timeline
 from scheduler.console import progress
 from scheduler.core.arrays import Texts
@@ -47,33 +42,19 @@ def write_report(
             sections[name] = make()
             advance()
 
-    page = _template().render(
-        sections,
+    write_page(
+        "page.html",
+        path,
+        **sections,
         recording=recording,
         settings=settings,
         guarded=len(comparison.truth.guarded),
         claims=len({life.claim for life in comparison.truth.lives}),
         sampled=0 if sample is None else len(sample),
     )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(page, encoding="utf-8")
 
 
 def _sample(users: Texts) -> Texts | None:
     if len(users) <= SAMPLED_USERS:
         return None
     return users.take(np.random.default_rng(0).choice(len(users), SAMPLED_USERS, replace=False))
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        counted=words.counted, duration=words.duration, percent=words.percent, visible=words.visible
-    )
-    return environment.get_template("page.html")

@@ -1,43 +1,17 @@
 """The commands as a user runs them, on files that `simulate` writes."""
 
 import json
-import os
-import sys
 import tomllib
 from datetime import timedelta
 from pathlib import Path
-from typing import NamedTuple
 
 import pytest
 
 import replay
-from replay.cli import main
 from scheduler import InputError
 from scheduler.core.planning.policies import POLICIES
 
 SMALL = ("--user-count", 120, "--guarded-count", 30, "--claims", 8, "--ticks", 40, "--probability", 0.05)
-
-
-class Outcome(NamedTuple):
-    status: int
-    out: str
-    err: str
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys, tmp_path):
-    """Runs `prebunk-replay` in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-    for name in [name for name in os.environ if name.startswith("PREBUNK_")]:
-        monkeypatch.delenv(name)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["prebunk-replay", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return Outcome(stopped.value.code, *capsys.readouterr())
-
-    return run
 
 
 @pytest.fixture

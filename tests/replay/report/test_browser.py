@@ -6,12 +6,16 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 
+from replay.effect import effect
+from replay.report.effect import write_report
 from scheduler.core.arrays import texts
 from scheduler.core.settings import Settings
 from tests.replay.report.pages import HOSTILE, SECTIONS, chain, report
+from tests.replay.trials import trial
 
 #: The report has no script, so a page around it measures it: in one frame for a phone, one for a desk.
 PROBE = """<!DOCTYPE html>
@@ -40,12 +44,11 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(
 """
 
 
-@pytest.mark.browser
-def test_chromium_shows_hostile_ids_as_text_and_fits_a_phone(tmp_path):
+def measured(tmp_path):
+    """The folder's report.html on a phone and on a desk."""
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:
         pytest.skip("Chromium is not on the PATH")
-    report(tmp_path, chain(HOSTILE[1], HOSTILE, name=HOSTILE[-1]), Settings(), texts([HOSTILE[1]]))
     (tmp_path / "probe.html").write_text(PROBE)
 
     flags = [
@@ -56,8 +59,23 @@ def test_chromium_shows_hostile_ids_as_text_and_fits_a_phone(tmp_path):
     ]
     command = [browser, *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    phone, desk = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom)[1]))
+    return json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom)[1]))
 
+
+@pytest.mark.browser
+def test_chromium_fits_a_trials_page_on_a_phone(tmp_path):
+    stream = replace(trial(0, 0.5, users=2_000), name=HOSTILE[1] + HOSTILE[-1])
+    write_report(stream, effect(stream, 0.3), tmp_path / "report.html")
+    for seen in measured(tmp_path):
+        assert (seen["overflow"], seen["clipped"], seen["injected"]) == (0, 0, 0)
+        assert seen["sections"] == ["groups", "interval", "limits"]
+        assert seen["plots"][0] > 200
+
+
+@pytest.mark.browser
+def test_chromium_shows_hostile_ids_as_text_and_fits_a_phone(tmp_path):
+    report(tmp_path, chain(HOSTILE[1], HOSTILE, name=HOSTILE[-1]), Settings(), texts([HOSTILE[1]]))
+    phone, desk = measured(tmp_path)
     for seen in (phone, desk):
         assert (seen["overflow"], seen["clipped"], seen["injected"]) == (0, 0, 0)
         assert seen["sections"] == SECTIONS
