@@ -16,6 +16,32 @@ MAX_FACTOR = 10_000
 
 
 @dataclass(frozen=True)
+class Budget:
+    """What a model's threshold was chosen for, and what it came to on the recording.
+
+    Volumes and peaks are multiples of `delayed`'s deliveries and mean peak load. No delivery depends on this.
+    """
+
+    max_volume: float
+    max_peak: float
+    expected_volume: float
+    expected_peak: float
+    #: The part of the exposures that is warned of a tick or more ahead.
+    expected_warned: float
+    #: The settings that the figures hold for, along with the model's tick.
+    policy: str
+    beta: float
+    horizon: int
+    claim_ttl: int
+    #: False if the recording was too small to judge the threshold on claims that were held back.
+    on_unseen_claims: bool = True
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.max_volume < math.inf and 0 < self.max_peak < math.inf):
+            raise InputError("a budget's max_volume must be 1 or more, and its max_peak above 0")
+
+
+@dataclass(frozen=True)
 class Model:
     """How claims spread where the graph does not say. Durations are in microseconds."""
 
@@ -31,6 +57,9 @@ class Model:
     origin_boost: float = 1.0
     #: Multiplies every hazard. Real paths succeed and fail together, so independent ones overstate a risk.
     calibration: float = 1.0
+    #: The threshold that suits these risks. It becomes `Settings.min_risk` unless the user gives another.
+    min_risk: float | None = None
+    budget: Budget | None = None
 
     def __post_init__(self) -> None:
         if self.tick <= 0 or not self.half_life > 0:
@@ -39,6 +68,8 @@ class Model:
             raise InputError(f"a model's probability must be from 0 to 1, not {self.probability}")
         if not 0 <= self.dilution <= MAX_DILUTION:
             raise InputError(f"a model's dilution must be from 0 to {MAX_DILUTION}, not {self.dilution}")
+        if self.min_risk is not None and not 0 <= self.min_risk <= 1:
+            raise InputError(f"a model's min_risk must be from 0 to 1, not {self.min_risk}")
         for name, factor in (("origin_boost", self.origin_boost), ("calibration", self.calibration)):
             if not 0 < factor <= MAX_FACTOR:
                 raise InputError(f"a model's {name} must be above 0 and at most {MAX_FACTOR}, not {factor}")

@@ -1,22 +1,26 @@
 """Model files. Users keep them, so every later version must open those of every earlier one."""
 
 import difflib
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import tomli_w
 
 from scheduler.core.errors import InputError
-from scheduler.core.model import Model
+from scheduler.core.model import Budget, Model
+from scheduler.core.settings import Settings
 from scheduler.formats.limits import MAX_DURATION, shown
 from scheduler.formats.records.toml import read_toml
 from scheduler.formats.records.writing import replacing
 from scheduler.formats.times import format_duration, parse_duration
 
-VERSION = 1
+#: Version 2 adds `min_risk` and the table `budget`.
+VERSION = 2
 
 _DURATIONS = ("tick", "half_life")
 _NAMES = [field.name for field in fields(Model)]
@@ -28,9 +32,36 @@ _WHEN_ABSENT: dict[str, Any] = {
     "calibration": 1.0,
 }
 
+log = logging.getLogger(__name__)
+
+
+def with_model(settings: Settings, path: Path | None, min_risk: float | None) -> Settings:
+    """`settings` with the model in this file, if any, and its threshold unless `min_risk` gives another."""
+    model = read_model(path) if path else settings.model
+    if min_risk is None and model.min_risk is not None:
+        min_risk = model.min_risk
+        if differences := _differences(model, settings):
+            log.warning(
+                "%s: its threshold was chosen for %s, so its budget may not hold. Use that, or fit again",
+                *(path, differences),
+            )
+    return replace(settings, model=model, min_risk=settings.min_risk if min_risk is None else min_risk)
+
+
+def _differences(model: Model, settings: Settings) -> str:
+    """The options that the threshold was chosen for, where they are not those in use."""
+    if model.budget is None:
+        return ""
+    chosen_for = {"tick": model.tick} | asdict(model.budget)
+    return " ".join(
+        f"--{name.replace('_', '-')} {format_duration(value) if name in ('tick', 'claim_ttl') else value}"
+        for name, value in chosen_for.items()
+        if value != getattr(settings, name, value)
+    )
+
 
 def read_model(path: Path) -> Model:
-    """The keys at the top are the model. Tables below them are notes, which are not read."""
+    """The keys at the top and the table `budget` are the model. Other tables are notes, and are not read."""
     document = read_toml(path)
     version = document.values.get("version", 1)
     if str(version) not in map(str, range(1, VERSION + 1)):
@@ -39,7 +70,8 @@ def read_model(path: Path) -> Model:
     model, given = Model(**_WHEN_ABSENT), set()
     for key, value in document.values.items():
         name = key.lower().replace("-", "_")
-        if key == "version" or (isinstance(value, dict) and name not in _NAMES):
+        is_note = name not in _NAMES or (name == "budget" and str(version) == "1")
+        if key == "version" or (isinstance(value, dict) and is_note):
             continue
         try:
             model = replace(model, **{name: _parameter(name, value)})
@@ -55,6 +87,8 @@ def _parameter(name: str, value: object) -> Any:
     if name not in _NAMES:
         close = difflib.get_close_matches(name, _NAMES, 1)
         raise InputError(f"a model has no {shown(name)}" + (f"; did you mean {close[0]}?" if close else ""))
+    if name == "budget":
+        return _budget(value)
     if name == "half_life" and value in (math.inf, "inf"):
         return math.inf
     if name in _DURATIONS:
@@ -68,13 +102,24 @@ def _parameter(name: str, value: object) -> Any:
     return number
 
 
+def _budget(table: object) -> Budget:
+    if isinstance(table, dict) and "claim_ttl" in table:
+        table = table | {"claim_ttl": parse_duration(str(table["claim_ttl"]))}
+    try:
+        return msgspec.convert(table, Budget)
+    except msgspec.ValidationError as error:
+        raise InputError(f"the table budget is not as `fit` writes it: {error}") from None
+
+
 def write_model(model: Model, path: Path, notes: Mapping[str, Any] | None = None) -> None:
     """Each mapping in `notes` becomes a table. Their other values go in the table `notes`."""
     values = {"version": VERSION, **_plain(asdict(model))}
     for name in _DURATIONS:
         values[name] = format_duration(max(1, round(values[name]))) if values[name] <= MAX_DURATION else "inf"
+    if model.budget:
+        values["budget"]["claim_ttl"] = format_duration(model.budget.claim_ttl)
     for key, value in _plain(notes or {}).items():
-        if isinstance(value, dict) and key not in values:
+        if isinstance(value, dict) and key not in (*values, *_NAMES):
             values[key] = value
         else:
             values.setdefault("notes", {})[key] = value
