@@ -29,7 +29,7 @@ from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.events import read_events
 from scheduler.formats.files.graphs import read_graph
-from scheduler.formats.files.models import read_model
+from scheduler.formats.files.models import with_model
 from scheduler.formats.files.networkx_graphs import from_networkx
 from scheduler.formats.files.users import read_users
 from scheduler.formats.limits import shown
@@ -98,7 +98,7 @@ class Scheduler:
         horizon: int = _DEFAULT.horizon,
         solver: str = _DEFAULT.solver,
         estimator: str = _DEFAULT.estimator,
-        min_risk: float = _DEFAULT.min_risk,
+        min_risk: float | None = None,
         max_claims: int = _DEFAULT.max_claims,
         holdout: float = _DEFAULT.holdout,
         model: File | None = None,
@@ -115,11 +115,10 @@ class Scheduler:
             horizon=horizon,
             solver=solver,
             estimator=estimator,
-            min_risk=min_risk,
             max_claims=max_claims,
             holdout=holdout,
-            model=_DEFAULT.model if model is None else read_model(Path(model)),
         )
+        settings = with_model(settings, None if model is None else Path(model), min_risk)
         self._reading = reading = Reading(edge_direction, encoding, date_order)
         self._engine = Engine(
             _graph(graph, reading),

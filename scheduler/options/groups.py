@@ -14,7 +14,7 @@ from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
-from scheduler.formats.files.models import read_model
+from scheduler.formats.files.models import with_model
 from scheduler.formats.files.users import read_users
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
@@ -36,7 +36,10 @@ class SchedulingOptions(Options):
         None, "glop (the daemon's default) or closed-form (a replay's). Same deliveries.", metavar="NAME"
     )
     estimator: str = option(_DEFAULT.estimator, f"One of {', '.join(ESTIMATORS)}.", metavar="NAME")
-    min_risk: float = option(_DEFAULT.min_risk, "A claim less likely than this to expose a user waits.")
+    min_risk: float | None = option(
+        None,
+        f"A claim less likely than this to expose a user waits. Default: --model's, or {_DEFAULT.min_risk}.",
+    )
     max_lps: int = option(_DEFAULT.max_lps, "LPs that GLOP solves in a tick; the closed form does the rest.")
     max_claims: int = option(_DEFAULT.max_claims, "Active claims at most; a share of one more is refused.")
     users: Path | None = option(None, "Guarded ids, one a line. Without it, everyone is guarded.")
@@ -62,10 +65,9 @@ class SchedulingOptions(Options):
         return value
 
     def settings(self, default_solver: str = _DEFAULT.solver) -> Settings:
-        values = self.model_dump(include={field.name for field in fields(Settings)})
+        values = self.model_dump(include={field.name for field in fields(Settings)} - {"model", "min_risk"})
         values["solver"] = self.solver or default_solver
-        values["model"] = read_model(self.model) if self.model else _DEFAULT.model
-        return Settings(**values)
+        return with_model(Settings(**values), self.model, self.min_risk)
 
     def guarded(self, reading: Reading = DEFAULT_READING) -> Texts | None:
         """None if everyone is."""
