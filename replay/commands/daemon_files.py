@@ -2,45 +2,80 @@
 
 import logging
 import math
+import sys
 from pathlib import Path
 
 from replay import guarding
 from replay.commands.outputs import prepared
-from replay.fitting import Fit, fit, write_fit
+from replay.fitting import DEFAULT_LIMITS, Fit, Limits, fit, write_fit
 from replay.recording import Recording
 from replay.sources.options import SourceOptions, load
+from replay.sources.parts import Part
 from scheduler.console import progress
 from scheduler.core.errors import InputError
-from scheduler.core.settings import Settings
+from scheduler.core.model import Budget
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.files.users import write_users
 from scheduler.formats.times import format_duration
-from scheduler.options import Duration, Options, ReadingOptions, option, with_options
-
-_FEW_TRANSMISSIONS = 200
+from scheduler.options import Options, ReadingOptions, SchedulingOptions, option, with_options
 
 log = logging.getLogger(__name__)
 
 
 class FitOptions(Options):
     out: Path = option(..., "The model file to write, for --model.")
-    tick: Duration = option(Settings.tick, "The tick that the scheduler will run at.", gt=0)
+    max_volume: float = option(DEFAULT_LIMITS.volume, "Prebunks at most, as a multiple of delayed's.", ge=1)
+    max_peak: float = option(DEFAULT_LIMITS.peak, "Mean peak load at most, as a multiple of delayed's.", gt=0)
+
+
+class FitSchedulingOptions(SchedulingOptions):
+    policy: str = option("leveled", "The policy to choose the threshold for.", metavar="NAME")
+    min_risk: float | None = option(None, "Judge and write this threshold, in place of the best.")
+    model: Path | None = option(None, "Not read. It is accepted so that the daemon's options serve here.")
 
 
 @with_options
-def fit_command(source: SourceOptions, options: FitOptions, files: ReadingOptions) -> None:
-    """Learn how claims spread from a recording, and write the model."""
-    out = prepared(options.out, source)
+def fit_command(
+    source: SourceOptions, options: FitOptions, scheduling: FitSchedulingOptions, files: ReadingOptions
+) -> None:
+    """Learn how claims spread from a recording, and write the model with the best threshold for a budget."""
+    scheduling = scheduling.model_copy(update={"model": None})
+    reading, settings = files.reading(), scheduling.settings()
+    guarded, limits = scheduling.guarded(reading), Limits(options.max_volume, options.max_peak)
+    out = prepared(options.out, source, scheduling)
     with progress("Reading"):
-        recording = load(source, files.reading())
-    with progress("Fitting"):
-        result = fit(recording, options.tick)
-    if result.transmissions < _FEW_TRANSMISSIONS:
-        log.warning("only %d shares followed a followee's, so the model is rough", result.transmissions)
+        recording = load(source, reading)
+    part = Part.parse(source.part or "1/1")
+    kept = (part.last - part.first + 1) / part.total
+    with progress("Fitting, and trying thresholds") as advance:
+        result = fit(
+            recording, settings, guarded, limits, min_risk=scheduling.min_risk, part=kept, advance=advance
+        )
     write_fit(result, out)
     print(f"{out}: from {result.claims:,} claims and {result.transmissions:,} transmissions")
-    for name, value in _rows(result).items():
+    _print_rows(_rows(result))
+    if budget := result.model.budget:
+        claims = "that the model was not fitted on" if budget.on_unseen_claims else "that it was fitted on"
+        print(f"Expect with --policy {budget.policy}, judged on claims {claims}:")
+        _print_rows(_expected(result.model.min_risk, budget, kept))
+    sys.stdout.flush()
+    for caution in result.cautions:
+        log.warning("%s", caution)
+
+
+def _print_rows(rows: dict[str, str]) -> None:
+    for name, value in rows.items():
         print(f"  {name:<22}{value}")
+
+
+def _expected(min_risk: float | None, budget: Budget, kept: float) -> dict[str, str]:
+    stream = ", on the whole stream" if kept < 1 else ""
+    return {
+        "Threshold": f"{min_risk}, unless --min-risk is given",
+        "Exposures warned": f"{budget.expected_warned:.1%}, a tick or more ahead",
+        "Volume": f"{budget.expected_volume:.2f} times delayed's, of {budget.max_volume:g} allowed",
+        "Peak load": f"{budget.expected_peak:.2f} times delayed's, of {budget.max_peak:g} allowed{stream}",
+    }
 
 
 def _rows(result: Fit) -> dict[str, str]:

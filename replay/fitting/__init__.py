@@ -1,9 +1,10 @@
 """Learns the model from recorded cascades, and checks what it predicts.
 
-Of `replay` it may import `scoring`, `sources` and `recording`.
+Of `replay` it may import `run`, `scoring`, `sources` and `recording`.
 """
 
 from replay.fitting.calibration import Bin, calibration
 from replay.fitting.learn import Fit, fit, outbreak_from, write_fit
+from replay.fitting.threshold import DEFAULT_LIMITS, Limits
 
-__all__ = ["Bin", "Fit", "calibration", "fit", "outbreak_from", "write_fit"]
+__all__ = ["DEFAULT_LIMITS", "Bin", "Fit", "Limits", "calibration", "fit", "outbreak_from", "write_fit"]

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replay.fitting.sample import guarding_only, some_users
 from replay.recording import Recording
 from replay.scoring import NOT_EVER, Truth
+from replay.scoring.history import History
 from scheduler.core.arrays import Bools, Doubles, Longs, Texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Batch, Shares
@@ -20,8 +22,10 @@ _EDGES = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 _SNAPSHOTS = 64
 #: Nearer than this many half-lives to the end of a recording, an exposure may be still to come.
 _SETTLING = 4
-#: A model is calibrated on a random sample of this many users at most.
-_MAX_USERS = 5_000
+#: A model is calibrated on users whom this many shares reach at most.
+_MAX_PATHS = 100_000
+#: The calibrations to choose from, about a hundredth apart.
+_FACTORS = np.geomspace(1 / MAX_FACTOR, MAX_FACTOR, 2_001)
 #: Hazards scaled by this give risks so small that they equal the expected exposures.
 _TINY = 1e-6
 #: Pairs are grouped if their expected exposures lie between the same two of these values.
@@ -54,52 +58,28 @@ def calibration(recording: Recording, settings: Settings, guarded: Texts | None 
     ]
 
 
-def calibrated(model: Model, recording: Recording) -> Model:
-    """The model with the `calibration` and `origin_boost` whose risks have the least squared error.
-
-    A model without a boost gets none: a boost would only compensate for the paths beyond the horizon.
-    """
-    from scipy.optimize import minimize  # Slow to import.
-
-    pairs, by_origin, by_others, observed = _evidence(model, recording)
-    start = np.log([1, model.origin_boost])
-
-    def error(logs: Doubles) -> float:
-        factor, boost = np.exp(logs)
-        risk = -np.expm1(-factor * (boost * by_origin + by_others))
-        return float((risk - observed) ** 2 @ pairs + _PENALTY * ((logs - start) ** 2).sum())
-
-    bound = math.log(MAX_FACTOR) - 1e-6
-    bounds = [(-bound, bound), (0, 0) if model.origin_boost == 1 else (-bound, bound)]
-    # The default first step from 0 is tiny, and the search can then stop at its starting point.
-    options = {"initial_simplex": start + np.array([[0, 0], [-1, 0], [0, -1]])}
-    factor, boost = np.exp(minimize(error, start, method="Nelder-Mead", bounds=bounds, options=options).x)
-    return replace(model, calibration=float(factor), origin_boost=float(boost))
+def calibrated(model: Model, recording: Recording, claim_ttl: int) -> Model:
+    """The model with the `calibration` whose risks have the least squared error."""
+    pairs, expected, observed = _evidence(model, recording, claim_ttl)
+    errors = (-np.expm1(-np.outer(_FACTORS, expected)) - observed) ** 2 @ pairs
+    best = _FACTORS[np.argmin(errors + _PENALTY * np.log(_FACTORS) ** 2)]
+    return replace(model, calibration=float(f"{best:.3g}"))
 
 
-def _evidence(model: Model, recording: Recording) -> Doubles:
-    """A column for each group of like pairs, and four rows.
-
-    They are its size, the mean exposures expected from the origin and from others, and the part exposed.
-    At horizon 2 expected exposures are linear in the boost, so two runs tell the origin's from the rest.
-    """
+def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
+    """A column for each group of like pairs: its size, its mean expected exposures, and the part exposed."""
+    history = History(recording, claim_ttl)
+    users = history.names.texts(some_users(history, 1, _MAX_PATHS))
     recording = replace(recording, graph=replace(recording.graph, probability=None))
-    sample = np.random.default_rng(0).permutation(recording.graph.user_count)[:_MAX_USERS]
-    guarded = recording.graph.ids.take(sample)
-    scaled = [replace(model, calibration=_TINY, origin_boost=boost) for boost in (1.0, 2.0)]
-    runs = [Settings(tick=model.tick, horizon=2, model=each) for each in scaled]
-    truth = Truth(recording, runs[0], guarded)
-    until = truth.history.times[-1] - _SETTLING * model.half_life
-    sums = np.zeros((4, (len(_GROUP_EDGES) + 1) ** 2))
-    for (once, exposed), (twice, _) in zip(
-        *(_snapshots(recording, settings, guarded, truth, until) for settings in runs), strict=True
-    ):
-        by_origin = np.maximum(twice - once, 0) / _TINY
-        by_others = np.maximum(once / _TINY - by_origin, 0)
-        cells = np.searchsorted(_GROUP_EDGES, by_origin) * (len(_GROUP_EDGES) + 1) + np.searchsorted(
-            _GROUP_EDGES, by_others
-        )
-        sums += [np.bincount(cells, each, sums.shape[1]) for each in (None, by_origin, by_others, exposed)]
+    recording, guarded = guarding_only(users, recording, None)
+    scaled = replace(model, calibration=_TINY)
+    settings = Settings(tick=model.tick, claim_ttl=claim_ttl, horizon=2, model=scaled)
+    until = history.times[-1] - _SETTLING * model.half_life
+    sums = np.zeros((3, len(_GROUP_EDGES) + 1))
+    for risk, exposed in _snapshots(recording, settings, guarded, Truth(recording, settings, guarded), until):
+        expected = risk / _TINY
+        groups = np.searchsorted(_GROUP_EDGES, expected)
+        sums += [np.bincount(groups, each, sums.shape[1]) for each in (None, expected, exposed)]
     sums = sums[:, sums[0] > 0]
     sums[1:] /= sums[0]
     return sums

@@ -1,6 +1,7 @@
 """Everything that `fit` learns, and its file: the daemon reads the model, and `simulate` the tables."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from replay.fitting.calibration import calibrated
+from replay.fitting.cautions import cautions
 from replay.fitting.simulation import ChungLu, Curve, Origination, by_rank, tune
+from replay.fitting.threshold import DEFAULT_LIMITS, Limits
 from replay.fitting.transmission import Contacts, most_likely
+from replay.fitting.tuning import Tuning
 from replay.recording import Recording
 from replay.scoring.history import History
 from replay.sources.scenarios import Outbreak
+from scheduler.core.arrays import Texts
 from scheduler.core.errors import InputError
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
@@ -27,20 +31,37 @@ class Fit:
     #: The evidence: claims, and shares that came in a later tick than a followee's.
     claims: int
     transmissions: int
+    cautions: list[str]
     origination: Origination
     curve: Curve
     chung_lu: ChungLu
 
 
-def fit(recording: Recording, tick: int) -> Fit:
-    """The graph's own probabilities play no part. The result is the same in every run."""
-    history = History(recording, Settings.claim_ttl)
+def fit(
+    recording: Recording,
+    settings: Settings,
+    guarded: Texts | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+    *,
+    min_risk: float | None = None,
+    part: float = 1.0,
+    advance: Callable[[], None] = lambda: None,
+) -> Fit:
+    """A model for these settings, with the best threshold within `limits`, or else with `min_risk`.
+
+    The graph's own probabilities play a part only in the threshold. The result is the same in every run.
+    The recording has this `part` of its stream's claims. `advance` is called for each threshold tried.
+    """
+    history, tick = History(recording, settings.claim_ttl), settings.tick
     contacts = Contacts.of(history, tick)
+    tuning = Tuning(recording, settings, guarded, limits)
+    model = tuning.tuned(most_likely(contacts, tick), min_risk, part, advance)
     origination, curve = Origination.of(history, tick), Curve.of(history, tick)
     return Fit(
-        calibrated(most_likely(contacts, tick), recording),
-        len({life.claim for life in history.lives}),
+        model,
+        len(history.first_lives()),
         contacts.transmissions,
+        cautions(model, settings, history, contacts.transmissions),
         origination,
         curve,
         tune(curve, origination, most_likely(contacts, tick, plain=True), len(history.names)),

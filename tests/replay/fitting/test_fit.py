@@ -22,6 +22,7 @@ from scheduler.core.units import DAY, MINUTE
 from scheduler.formats.files.models import read_model, write_model
 from tests.replay.streams import random_stream, recording
 
+LEVELED = Settings("leveled")
 TRUE = Model(MINUTE, 0.04, 4.0 * MINUTE)
 #: Every claim starts with one of the two best-connected users, three times as often with the first.
 FADING = replace(
@@ -43,7 +44,7 @@ def stream() -> Recording:
 
 @pytest.fixture(scope="module")
 def found(stream: Recording) -> Fit:
-    return fit(stream, MINUTE)
+    return fit(stream, Settings("delayed"))
 
 
 def contacts(stream: Recording) -> Contacts:
@@ -108,7 +109,7 @@ def test_a_contact_lasts_only_while_the_follow_does() -> None:
 def test_calibration_mends_a_wrong_chance_for_claims_that_it_never_saw() -> None:
     stream = replace(FADING, probability=0.02).simulate(0).recording
     wrong = replace(TRUE, probability=0.1)
-    mended = calibrated(wrong, part_of(stream, Part(1, 1, 2)))
+    mended = calibrated(wrong, part_of(stream, Part(1, 1, 2)), DAY)
     rest = replace(part_of(stream, Part(2, 2, 2)), graph=replace(stream.graph, probability=None))
 
     def error(model: Model) -> float:
@@ -134,15 +135,18 @@ def test_a_model_without_the_fitted_tables_cannot_be_simulated(tmp_path: Path) -
 @pytest.mark.parametrize("events", [[], [Share("a", "x", 1)], [Share("a", "x", 1), Share("b", "x", 2)]])
 def test_a_recording_without_a_transmission_is_refused(events: list[Event]) -> None:
     with pytest.raises(InputError, match="nothing to fit"):
-        fit(recording("ba", events), MINUTE)
+        fit(recording("ba", events), LEVELED)
 
 
 def test_one_transmission_is_enough() -> None:
-    found = fit(recording("ba", [Share("a", "x", 0), Share("b", "x", MINUTE)]), MINUTE)
+    found = fit(recording("ba", [Share("a", "x", 0), Share("b", "x", MINUTE)]), LEVELED)
     assert (found.claims, found.transmissions) == (1, 1)
+    assert any("too few claims to hold any back" in caution for caution in found.cautions)
 
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_live_changes_and_strangers_are_ordinary_input(seed: int) -> None:
-    found = fit(random_stream(seed, MINUTE)[0], MINUTE)
+    stream, guarded = random_stream(seed, MINUTE)
+    found = fit(stream, LEVELED, guarded)
+    assert found.model.budget.expected_volume >= 1
     assert 0 < found.model.probability < 0.5

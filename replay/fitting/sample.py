@@ -1,0 +1,42 @@
+"""Fewer guarded users who stand for all of them, so that a large recording is fitted in bounded time."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from replay.recording import Recording
+from replay.scoring.history import History
+from scheduler.core.arrays import Longs, Texts
+from scheduler.core.events import Guard
+
+_LEAST_USERS = 200
+
+
+def some_users(history: History, hops: int, most_paths: int, offset: float = 0.5) -> Longs:
+    """Guarded users whom about `most_paths` paths of `hops` follows reach from all shares together.
+
+    They are taken at even steps through the ranking by such paths, so the sample has its due of the busy
+    users, who get most prebunks. Another `offset`, from 0 to below 1, gives other users.
+    """
+    follows, count = history.follows, len(history.names)
+    sharers = np.concatenate([life.sharers.users for life in history.lives])
+    paths = np.bincount(sharers, minlength=count)
+    for _ in range(hops):
+        paths = np.bincount(follows.to.users, np.repeat(paths, np.diff(follows.indptr)), count)
+    guarded = np.flatnonzero(history.ever_guarded)
+    size = max(_LEAST_USERS, math.ceil(len(guarded) * most_paths / max(paths[guarded].sum(), 1)))
+    if size >= len(guarded):
+        return guarded
+    ranked = guarded[np.argsort(paths[guarded], kind="stable")]
+    return ranked[((np.arange(size) + offset) * len(guarded) / size).astype(np.int64)]
+
+
+def guarding_only(users: Texts, recording: Recording, guarded: Texts | None) -> tuple[Recording, Texts]:
+    """The recording and the list of guarded users, changed so that nobody else is ever guarded."""
+    kept = set(users.to_pylist())
+    events = [batch for batch in recording.events if not isinstance(batch, Guard) or batch.user in kept]
+    return replace(recording, events=events), users if guarded is None else users.filter(
+        pc.is_in(users, guarded)
+    )

@@ -1,0 +1,153 @@
+"""The threshold that warns of most within a budget, found by replays through the real engine.
+
+Each half of the claims is judged under a model of the other half. The engine is still fed all claims,
+since a policy's room and a user's peak depend on how many come at once. So volume and warning are counted
+on unseen claims alone, while the peak, which belongs to no one claim, is that of all.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.recording import Recording
+from replay.run import replay
+from replay.scoring import Truth, score
+from scheduler.core.arrays import Doubles, Texts
+from scheduler.core.settings import Settings
+
+#: The search is over the logarithm of the expected exposures that a threshold stands for.
+_LOWEST, _HIGHEST = math.log(1e-5), math.log(20)
+_MOST_TRIES = 8
+#: Before the budget is bracketed, a step changes the expected exposures by these factors at least and most.
+_STEPS = math.log(1.03), math.log(8)
+#: The search ends with this part of the budget spent, or when it can gain no more than the rest.
+_NEARLY = 0.96
+#: Of the thresholds that warn of this part of the most, the highest is taken, since it sends least.
+_AS_GOOD = 0.995
+#: Under this, what a peak has above `delayed`'s is too small to see a trend in.
+_NOTABLE_PEAK = 1.02
+
+
+class Limits(NamedTuple):
+    """As multiples of `delayed`'s deliveries and mean peak load."""
+
+    volume: float = 1.5
+    peak: float = 1.05
+
+
+DEFAULT_LIMITS = Limits()
+
+
+class Outcome(NamedTuple):
+    """What a threshold came to. Volume and peak are as in `Limits`, and `warned` is a part of exposures."""
+
+    min_risk: float
+    volume: float
+    peak: float
+    warned: float
+
+    def within(self, limits: Limits) -> bool:
+        return self.volume <= limits.volume and self.peak <= limits.peak
+
+
+class Fold:
+    """Replays a recording, and counts the deliveries and warnings of the claims in `unseen`."""
+
+    def __init__(self, recording: Recording, unseen: Recording, settings: Settings, guarded: Texts) -> None:
+        self._recording, self._unseen, self._settings, self._guarded = recording, unseen, settings, guarded
+        self._truth = Truth(unseen, settings, guarded)
+        self.baseline = self.totals(policy="delayed")
+
+    @cached_property
+    def thinned(self) -> "Fold":
+        """With the unseen claims alone, and so half as many."""
+        return Fold(self._unseen, self._unseen, self._settings, self._guarded)
+
+    def totals(self, min_risk: float = 1.0, policy: str | None = None) -> Doubles:
+        """Deliveries, the sum of the users' peaks, and warned exposures."""
+        settings = replace(self._settings, min_risk=min_risk, policy=policy or self._settings.policy)
+        result = score(self._truth, settings, replay(self._recording, settings, self._guarded))
+        # To a truth that knows only the unseen claims, the deliveries of the others are strays.
+        return np.array([result.deliveries - result.violations.stray, result.peaks.sum(), result.warned])
+
+
+def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0) -> Outcome:
+    """On the whole stream, of whose claims the folds have this `part`.
+
+    Volume and warning hardly depend on that, but the peak does: where claims are few, a needless prebunk is
+    more often a user's peak. Halving the claims once more shows by how much, and that is carried forward.
+    """
+    exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
+    totals = np.sum([fold.totals(min_risk) for fold in folds], axis=0)
+    volume, peak, warned = (totals / [exposures, peaks, exposures]).tolist()
+    if part < 1 and peak > _NOTABLE_PEAK:
+        thinner = outcome_of([fold.thinned for fold in folds], min_risk).peak
+        per_halving = min(max((thinner - 1) / (peak - 1), 1), 2)
+        peak = 1 + (peak - 1) * per_halving ** math.log2(part)
+    return Outcome(min_risk, volume, peak, warned)
+
+
+def best_threshold(outcome: Callable[[float], Outcome], limits: Limits, guess: float) -> Outcome:
+    """The best that was tried, or the nearest to the budget if none is within it. `guess` is in exposures.
+
+    What is spent beyond `delayed` falls roughly as a power of the threshold, so on logarithms the secant
+    method needs about three tries, of which each is two replays.
+    """
+    tried: dict[float, Outcome] = {}
+    place: float | None = min(max(math.log(guess), _LOWEST), _HIGHEST)
+    while place is not None and place not in tried and len(tried) < _MOST_TRIES:
+        tried[place] = outcome(_risk(place))
+        place = _next_place(tried, limits)
+    if limits.peak < 1 and not any(each.within(limits) for each in tried.values()):
+        # Only scheduling gets a peak under `delayed`'s, so the lowest is at neither end of the range.
+        tried |= {place: outcome(_risk(place)) for place in map(math.log, (0.03, 0.1, 0.3, 1, 3))}
+    if within := [each for each in tried.values() if each.within(limits)]:
+        most = max(each.warned for each in within)
+        return max(
+            (each for each in within if each.warned >= _AS_GOOD * most), key=lambda each: each.min_risk
+        )
+    return min(
+        tried.values(),
+        key=lambda each: (max(each.volume / limits.volume, each.peak / limits.peak), -each.min_risk),
+    )
+
+
+def _next_place(tried: dict[float, Outcome], limits: Limits) -> float | None:
+    """None if the search is over."""
+    spent = {place: math.log(_spent(each, limits)) for place, each in tried.items()}
+    aim = math.log((1 + _NEARLY) / 2)
+    inside = min((place for place in tried if spent[place] <= 0), default=None)
+    over = max((place for place in tried if inside is None or place < inside), default=None)
+    if inside is not None and spent[inside] >= math.log(_NEARLY):
+        return None
+    if inside is not None and over is not None:
+        if tried[inside].warned >= (1 + _NEARLY) / 2 * tried[over].warned or inside - over < _STEPS[0]:
+            return None
+        along = (spent[over] - aim) / (spent[over] - spent[inside])
+        return over + min(max(along, 0.15), 0.85) * (inside - over)
+
+    *earlier, last = tried
+    slope = 1.0
+    if earlier:
+        # A short step proves nothing: where many pairs have the same risk, warning rises in jumps.
+        if earlier[-1] - last > _STEPS[1] / 2 and 0 < tried[last].warned <= tried[earlier[-1]].warned:
+            return None  # The policy has no more room, so a lower threshold only spends more.
+        slope = max((spent[earlier[-1]] - spent[last]) / (last - earlier[-1]), 0.1)
+    step = (spent[last] - aim) / slope
+    return min(max(last + math.copysign(np.clip(abs(step), *_STEPS), step), _LOWEST), _HIGHEST)
+
+
+def _spent(outcome: Outcome, limits: Limits) -> float:
+    """The part of the room above `delayed` that is used, by the measure that uses more."""
+    pairs = (outcome.volume, limits.volume), (outcome.peak, limits.peak)
+    return max(1e-3, *((used - 1) / max(limit - 1, 1e-9) for used, limit in pairs))
+
+
+def _risk(place: float) -> float:
+    """Rounded to three digits of itself or of what it lacks of 1, so that it reads well in a file."""
+    risk = -math.expm1(-math.exp(place))
+    return round(risk, 2 - math.floor(math.log10(min(risk, 1 - risk))))

@@ -1,0 +1,197 @@
+"""The budget: the search on made-up curves, then `fit` on a stream with claims that it never sees."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from replay.fitting import Limits, fit
+from replay.fitting.cautions import cautions
+from replay.fitting.sample import guarding_only, some_users
+from replay.fitting.threshold import Fold, Outcome, best_threshold, outcome_of
+from replay.fitting.trade import Trade
+from replay.recording import Recording
+from replay.scoring import Truth, score
+from replay.scoring.history import History
+from replay.sources.parts import Part, part_of
+from replay.sources.scenarios import STEADY
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Share, Shares
+from scheduler.core.model import Budget, Model
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.policies.base import Choice, Policy
+from scheduler.core.settings import Settings
+from scheduler.core.units import DAY, MINUTE
+from tests.replay.streams import random_stream, recording
+
+LEVELED = Settings("leveled")
+MODEL = Model(MINUTE, 0.02, 4.0 * MINUTE)
+
+
+@pytest.fixture(scope="module")
+def stream():
+    """Without the graph's probabilities, as a real recording is."""
+    scenario = replace(
+        STEADY, users=400, mean_degree=5, probability=0.02, half_life=4.0 * MINUTE, ticks=200, rate=3.0
+    )
+    simulated = replace(scenario, claims=500).simulate(0).recording
+    return replace(simulated, graph=replace(simulated.graph, probability=None))
+
+
+def replayed(stream, settings):
+    fold = Fold(stream, stream, settings, stream.graph.ids)
+    return outcome_of([fold], settings.min_risk)
+
+
+@pytest.mark.parametrize("guess", [1e-4, 0.1, 10])
+@pytest.mark.parametrize("limits", [Limits(), Limits(1.1, 2), Limits(5, 1.02)])
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+def test_the_search_spends_nearly_all_of_whichever_limit_binds(guess, limits, power):
+    def curve(risk):
+        extra = (0.03 / -math.log1p(-risk)) ** power
+        return Outcome(risk, 1 + extra, 1 + extra / 20, extra / (1 + extra))
+
+    best = best_threshold(curve, limits, guess)
+    most = min(limits.volume - 1, 20 * (limits.peak - 1))
+    assert best.within(limits)
+    assert best.warned >= 0.95 * most / (1 + most)
+
+
+def test_where_the_budget_never_binds_the_search_takes_the_highest_threshold_that_warns_of_most():
+    best = best_threshold(lambda risk: Outcome(risk, 1.2, 1.0, min(0.3, 0.01 / risk)), Limits(), 0.5)
+    assert (best.warned, best.min_risk > 0.003) == (0.3, True)
+
+
+def test_the_search_goes_on_over_a_short_plateau():
+    def curve(risk):
+        return Outcome(risk, 1.4, 1.0, 0.2) if risk > 0.15 else Outcome(risk, 1.45, 1.0, 0.4)
+
+    assert best_threshold(curve, Limits(), 0.3).warned == 0.4
+
+
+def test_a_peak_under_delayeds_is_found_between_the_ends():
+    def curve(risk):
+        return Outcome(risk, 1 + 0.005 / risk, 0.7 if 0.2 < risk < 0.4 else 0.95, 1 - risk)
+
+    assert best_threshold(curve, Limits(1.5, 0.8), 0.02).peak == 0.7
+
+
+def test_where_nothing_is_within_the_budget_the_search_takes_the_nearest():
+    assert best_threshold(lambda risk: Outcome(risk, 3 - risk, 1.0, 0.5), Limits(), 0.1).min_risk > 0.99
+
+
+@pytest.mark.parametrize("limits", [Limits(1.2, 2), Limits(1.5, 2), Limits(5, 1.01)])
+def test_the_budget_holds_on_unseen_claims_and_is_used(stream, limits):
+    model = fit(part_of(stream, Part(1, 1, 2)), LEVELED, limits=limits).model
+    seen = replayed(part_of(stream, Part(2, 2, 2)), replace(LEVELED, model=model, min_risk=model.min_risk))
+    assert model.budget.expected_volume <= limits.volume
+    assert model.budget.expected_peak <= limits.peak
+    assert seen.volume <= limits.volume + 0.15
+    assert seen.peak <= limits.peak + 0.05
+    assert seen.volume >= limits.volume - 0.15 or seen.peak >= limits.peak - 0.05
+    assert seen.warned == pytest.approx(model.budget.expected_warned, abs=0.06)
+
+
+def test_two_folds_count_each_claim_once(stream):
+    settings = replace(LEVELED, model=MODEL, min_risk=0.1)
+    folds = [Fold(stream, part_of(stream, Part(n, n, 2)), settings, stream.graph.ids) for n in (1, 2)]
+    assert outcome_of(folds, 0.1) == pytest.approx(replayed(stream, settings))
+
+
+def test_the_peak_of_a_part_is_carried_forward_to_the_whole_stream():
+    """Each claim comes near one fan, and exposes them half the time. With more, most fans are exposed."""
+    rng, events, groups = np.random.default_rng(0), [], range(100)
+    for claim, group in enumerate(rng.choice(groups, 300).tolist()):
+        events.append(Share(f"source{group}", str(claim), claim * 10 * MINUTE))
+        if rng.random() < 0.5:
+            events.append(Share(f"friend{group}", str(claim), (claim * 10 + 3) * MINUTE))
+    fans, friends, sources = ([f"{role}{group}" for group in groups] for role in ("fan", "friend", "source"))
+    whole = Recording(
+        LoadedGraph.from_columns(texts(fans + friends), texts(friends + sources)), [Shares.of(events)]
+    )
+    settings, third = replace(LEVELED, model=MODEL), part_of(whole, Part(1, 1, 3))
+    folds = [Fold(third, part_of(third, Part(n, n, 2)), settings, texts(fans)) for n in (1, 2)]
+    truth = outcome_of([Fold(whole, whole, settings, texts(fans))], 0.05).peak
+    assert abs(outcome_of(folds, 0.05, 1 / 3).peak - truth) < abs(outcome_of(folds, 0.05).peak - truth) - 0.1
+
+
+@pytest.mark.parametrize("boost", [1.0, 8.0])
+def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, boost):
+    """The two find the same risks in different ways."""
+    model = replace(MODEL, dilution=0.3)
+    truth = Truth(stream, LEVELED)
+    trade = Trade.of(model, truth, stream.graph.follower_counts())
+    place, row = 750, trade.boosts.tolist().index(boost)
+    risk = -math.expm1(-np.geomspace(1e-9, 1e7, trade.warned.shape[1])[place])
+    settings = Settings(model=replace(model, origin_boost=boost), min_risk=risk)
+    at_once = Policy(
+        choose=lambda e, *_: Choice(np.ones(len(e.risk), np.bool_), np.ones(len(e.slots), np.int32))
+    )
+    found = score(truth, settings, Engine(stream.graph, settings, policy=at_once).run(stream.events))
+    assert found.warned > 100
+    assert (trade.warned[row, place], trade.needless[row, place]) == (found.warned, found.unneeded)
+
+
+def test_a_boost_is_taken_only_for_a_clear_gain():
+    needless = np.tile([100.0, 0], (12, 1))
+
+    def best(warned):
+        boosts = np.append(1.5, 2.0 ** np.arange(-1, 10))
+        return Trade(boosts, np.outer(warned, [1, 0]), needless, 100).best_boost(1.5)
+
+    assert best([100, 90, 95, 101, 102, 101, *[90] * 6]) == 1.5
+    assert best([100, 90, 95, 101, 120, 120, 120, *[90] * 5]) == 8
+
+
+def test_a_sample_has_its_due_of_the_exposures(stream):
+    history, truth = History(stream, DAY), Truth(stream, LEVELED)
+    users = some_users(history, 1, 1)
+    assert len(set(users.tolist())) == 200
+    assert np.isin(truth.users, users).mean() == pytest.approx(200 / len(history.names), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 5])
+def test_a_sample_keeps_its_own_guard_events_and_no_others(seed):
+    stream, guarded = random_stream(seed)
+    whole = Truth(stream, LEVELED, guarded)
+    users = whole.names.texts(whole.guarded[::2])
+    sampled, listed = guarding_only(users, stream, guarded)
+    part = Truth(sampled, LEVELED, listed)
+    assert set(part.names.texts(part.guarded).to_pylist()) == set(users.to_pylist())
+    assert all(part.exposures_of(user) == whole.exposures_of(user) for user in users.to_pylist())
+
+
+GOOD = replace(MODEL, budget=Budget(1.5, 1.05, 1.4, 1.0, 0.3, "leveled", 0.9, 2, DAY))
+
+
+def said(model=GOOD, settings=LEVELED, pause=DAY, **budget):
+    events = [Share(user, str(claim), time) for claim in range(40) for user, time in (("a", 0), ("b", pause))]
+    history = History(recording("ba", events), settings.claim_ttl)
+    model = replace(model, budget=model.budget and replace(model.budget, **budget))
+    return cautions(model, settings, history, 1_000)
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        ({"expected_warned": 0.01}, "next to nothing"),
+        ({"expected_volume": 1.7}, "the budget is not met: expect 1.70"),
+        ({"pause": 45 * DAY - 5}, "outlast the TTL: 50% of shares .* --claim-ttl 45d"),
+        ({"model": replace(GOOD, half_life=2.0 * DAY)}, "half-life is implausible"),
+        ({"model": replace(GOOD, half_life=1e6)}, "half-life is implausible"),
+        ({"model": replace(GOOD, calibration=500)}, "calibration of 500 is implausible"),
+        ({"model": MODEL}, "no guarded user was exposed"),
+        ({"model": MODEL, "settings": Settings("early")}, "early takes none"),
+        ({"model": MODEL, "settings": Settings(horizon=1)}, "horizon 1"),
+    ],
+)
+def test_each_fault_gets_one_plain_warning(case, words):
+    (caution,) = said(**case)
+    assert re.search(words, caution)
+
+
+def test_a_sound_fit_gets_none_and_nor_does_one_that_lowers_the_peak():
+    assert said() == said(expected_warned=0.01, expected_peak=0.7) == []
