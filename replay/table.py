@@ -26,9 +26,7 @@ def print_table(
         f"{recording.name}: {graph.user_count:,} users, {graph.edge_count:,} follows, "
         f"{recording.event_count:,} events"
     )
-    say(
-        f"{len(score.peaks):,} guarded users, with {score.exposures:,} exposures and {score.shares:,} shares"
-    )
+    say(f"{len(score.peaks):,} guarded users, with {score.exposures:,} exposures and {score.shares:,} shares")
     say(
         f"tick {format_duration(settings.tick)}, beta {settings.beta:g}, horizon {settings.horizon}, "
         f"min-risk {settings.min_risk:g}"
