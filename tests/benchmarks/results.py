@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.results DATA [SECTION ...]
 
-DATA holds the folders `wico` and `christianity`.
+DATA holds the folders `wico`, `christianity` and `douban`, which has graph.csv.xz and events.csv.xz.
 """
 
 import argparse
@@ -15,10 +15,13 @@ from pathlib import Path
 
 import numpy as np
 
-from replay import guarding
 from replay.compare import Comparison, compare
-from replay.fitting import calibration, fit
+from replay.fitting import DEFAULT_LIMITS, calibration, fit
+from replay.fitting.sample import some_users
 from replay.recording import Recording
+from replay.run import replay
+from replay.scoring import Score, Truth, score
+from replay.scoring.history import History
 from replay.sources.datasets import Starts, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import BURST, STEADY
@@ -26,12 +29,15 @@ from scheduler.core.arrays import Texts
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
+from scheduler.formats.files.events import read_events
+from scheduler.formats.files.graphs import read_graph
+from tests.benchmarks.oracle import warned_by_oracle
+from tests.replay.trials import TRIALS, coverage
 
-#: Tuning used the simulator's seeds 100 to 109, and four other splits of WICO.
+#: Tuning used the simulator's seeds 100 to 109, and the splits 0 to 4 of the recordings.
 SEEDS = range(10)
 SPLITS = range(10, 15)
 THIRD, REST = Part(1, 1, 3), Part(2, 3, 3)
-SCHEDULERS = ("delayed", "equidistant", "leveled")
 
 
 class Table:
@@ -93,8 +99,8 @@ def estimators(data: Path) -> None:
         recording, guarded = replace(BURST, guarded=25).simulate(seed)
         for estimator in ("hazard", "monte-carlo"):
             settings = Settings(horizon=3, beta=0.5, estimator=estimator)
-            comparison = compare(recording, settings, guarded, policies=SCHEDULERS)
-            table.add_scores(f"`{estimator}`", comparison, SCHEDULERS[1:])
+            comparison = compare(recording, settings, guarded)
+            table.add_scores(f"`{estimator}`", comparison, ("equidistant", "leveled"))
     table.print()
 
 
@@ -103,7 +109,8 @@ def recovery(data: Path) -> None:
     for seed in SEEDS[:3]:
         for probability, half_life in ((0.01, math.inf), (0.05, 5.0)):
             scenario = replace(STEADY, probability=probability, half_life=half_life * MINUTE, ticks=150)
-            found = fit(scenario.simulate(seed).recording, MINUTE)
+            recording, guarded = scenario.simulate(seed)
+            found = fit(recording, Settings("delayed"), guarded)
             model = found.model
             values = {
                 "Chance x 100": 100 * model.probability,
@@ -119,73 +126,135 @@ def recovery(data: Path) -> None:
     table.print()
 
 
+def _recording(data: Path, name: str, seed: int) -> tuple[Recording, Settings]:
+    if name == "WICO":
+        return read_wico(data / "wico", Starts(seed=seed)), Settings("leveled", HOUR)
+    slow = Settings("leveled", DAY, claim_ttl=3650 * DAY)
+    if name == "Christianity":
+        return read_cascades(data / "christianity", Starts(seed=seed)), slow
+    graph, events = (data / "douban" / f"{file}.csv.xz" for file in ("graph", "events"))
+    return Recording(read_graph(graph), read_events(events)), slow
+
+
+class Split:
+    """A model of a third of the claims, and the other claims to score it on."""
+
+    def __init__(self, data: Path, name: str, seed: int) -> None:
+        whole, settings = _recording(data, name, seed)
+        model = fit(part_of(whole, THIRD, seed), settings, part=1 / 3).model
+        self.settings = replace(settings, model=model, min_risk=model.min_risk)
+        self.rest = part_of(whole, REST, seed)
+        history = History(self.rest, settings.claim_ttl)
+        self.guarded = history.names.texts(some_users(history, 1, 300_000, offset=0.1))
+        self.truth = Truth(self.rest, settings, self.guarded)
+
+    def measures(self, **changes: object) -> dict[str, float]:
+        return _measures(self.rest, replace(self.settings, **changes), self.guarded, self.truth)
+
+    def best_in_hindsight(self) -> float:
+        """The most that is warned of within the budget, by bisection on the odds of the threshold."""
+        odds, best = self.settings.min_risk / (1 - self.settings.min_risk), 0.0
+        for step in range(7):
+            found = self.measures(min_risk=odds / (1 + odds))
+            within = found["Volume"] <= DEFAULT_LIMITS.volume and found["Peak"] <= DEFAULT_LIMITS.peak
+            best = max(best, found["Warned"] * within)
+            odds *= 2 ** ((-1 if within else 1) / 2**step)
+        return best
+
+
+_split = cache(Split)
+
+
 @cache
-def _held_out(folder: Path, seed: int) -> tuple[Recording, Settings, Texts]:
-    """The claims to score on, settings with a model of the others, and whom to guard."""
-    whole = read_wico(folder, Starts(seed=seed))
-    model = fit(part_of(whole, THIRD, seed), HOUR).model
-    guarded = whole.graph.ids.take(guarding.eligible(whole, 1, 2))
-    return part_of(whole, REST, seed), Settings(tick=HOUR, model=model), guarded
+def _delayed(recording: Recording, settings: Settings, truth: Truth) -> Score:
+    return score(truth, settings, replay(recording, settings, truth.names.texts(truth.guarded)))
 
 
-def wico(data: Path) -> None:
-    scores, models, risks = Table(), Table(), Table()
-    for seed in SPLITS:
-        rest, settings, guarded = _held_out(data / "wico", seed)
-        comparison = compare(rest, settings, guarded)
-        scores.add_scores("Held out", comparison, comparison.scores)
-        model = settings.model
-        names = ("probability", "dilution", "origin_boost", "calibration")
-        models.add("WICO", {name: getattr(model, name) for name in names} | {"hours": model.half_life / HOUR})
-        for low, high, pairs, predicted, observed in calibration(rest, settings, guarded):
-            risks.add(f"{low:g} to {high:g}", {"Pairs": pairs, "Predicted": predicted, "Observed": observed})
-    for table in (scores, models, risks):
-        table.print()
+def _measures(recording: Recording, settings: Settings, guarded: Texts, truth: Truth) -> dict[str, float]:
+    delayed = _delayed(
+        recording, Settings("delayed", settings.tick, settings.claim_ttl, settings.beta), truth
+    )
+    found = score(truth, settings, replay(recording, settings, guarded))
+    if found.violations.total:
+        raise SystemExit(f"the guarantee was broken: {recording.name}")
+    return {
+        "Peak": found.peak_load / delayed.peak_load,
+        "Volume": found.deliveries / delayed.deliveries,
+        "Warned": found.warned_share,
+    }
+
+
+def budget(data: Path) -> None:
+    """Each split is shown too, since the budget is to hold on every one."""
+    table = Table()
+    for name, seeds in (("WICO", SPLITS), ("Christianity", SPLITS[:3]), ("Douban", SPLITS[:3])):
+        for seed in seeds:
+            split = _split(data, name, seed)
+            found, best = split.measures(), split.best_in_hindsight()
+            found = {
+                "Users": len(split.guarded),
+                "Threshold": split.settings.min_risk,
+                "Boost": split.settings.model.origin_boost,
+                "Expected": split.settings.model.budget.expected_warned,
+                **found,
+                "Hindsight": best,
+                "Of hindsight": found["Warned"] / best,
+                "Oracle": warned_by_oracle(split.truth, split.settings, DEFAULT_LIMITS.peak),
+            }
+            print(
+                f"{name}, seed {seed}:", *(f"{key} {value:.4g};" for key, value in found.items()), flush=True
+            )
+            table.add(name, found)
+    table.print()
+
+
+def risks(data: Path) -> None:
+    table = Table()
+    for seed in SPLITS[:3]:
+        split = _split(data, "WICO", seed)
+        for low, high, pairs, predicted, observed in calibration(split.rest, split.settings, split.guarded):
+            table.add(f"{low:g} to {high:g}", {"Pairs": pairs, "Predicted": predicted, "Observed": observed})
+    table.print()
 
 
 def wrong_models(data: Path) -> None:
-    table, policies = Table(), ("delayed", "leveled")
+    table = Table()
+    for seed in SPLITS[:3]:
+        split = _split(data, "WICO", seed)
+        fitted = split.settings.model
+        table.add("WICO, no model file", split.measures(model=Settings.model, min_risk=Settings.min_risk))
+        for name, model in {
+            "hazards / 3": replace(fitted, calibration=fitted.calibration / 3),
+            "hazards x 3": replace(fitted, calibration=fitted.calibration * 3),
+            "half-life x 10": replace(fitted, half_life=fitted.half_life * 10),
+        }.items():
+            table.add(f"WICO, {name}", split.measures(model=model))
     for seed in SEEDS[:3]:
         recording, guarded = BURST.simulate(seed)
         recording = replace(recording, graph=replace(recording.graph, probability=None))
+        truth = Truth(recording, Settings(), guarded)
         for name, model in {
             "the true model": Model(MINUTE, 0.01, math.inf),
             "chance / 10": Model(MINUTE, 0.001, math.inf),
             "chance x 10": Model(MINUTE, 0.1, math.inf),
             "half-life 5 ticks": Model(MINUTE, 0.01, 5 * MINUTE),
         }.items():
-            comparison = compare(recording, Settings(horizon=3, model=model), guarded, policies=policies)
-            table.add_scores(f"`burst`, {name}", comparison, policies[1:])
-    for seed in SPLITS[:3]:
-        rest, settings, guarded = _held_out(data / "wico", seed)
-        fitted = settings.model
-        for name, model in {
-            "no model file": Settings().model,
-            "hazards / 3": replace(fitted, calibration=fitted.calibration / 3),
-            "hazards x 3": replace(fitted, calibration=fitted.calibration * 3),
-            "half-life x 10": replace(fitted, half_life=fitted.half_life * 10),
-        }.items():
-            comparison = compare(rest, replace(settings, model=model), guarded, policies=policies)
-            table.add_scores(f"WICO, {name}", comparison, policies[1:])
+            settings = Settings("leveled", horizon=3, model=model)
+            table.add(f"`burst`, {name}", _measures(recording, settings, guarded, truth))
     table.print()
 
 
-def christianity(data: Path) -> None:
+def trials(data: Path) -> None:
+    """How often `effect`'s interval holds the true relative risk."""
     table = Table()
-    for seed in SPLITS[:3]:
-        whole = read_cascades(data / "christianity", Starts(seed=seed))
-        among = guarding.eligible(whole, 1, 2)
-        guarded = guarding.top(whole.graph, among, 200, guarding.Ranking.RANDOM, seed)
-        rest, fitted = part_of(whole, REST, seed), fit(part_of(whole, THIRD, seed), DAY).model
-        for name, model in (("Fitted", fitted), ("No model file", Settings().model)):
-            comparison = compare(rest, Settings(tick=DAY, model=model), guarded, policies=SCHEDULERS)
-            table.add_scores(name, comparison, SCHEDULERS[1:])
+    for name, design in TRIALS.items():
+        table.add(name, {f"Truth {truth}": coverage(design, truth, range(200))[0] for truth in (0.6, 1)})
     table.print()
 
 
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__.replace("_", "-"): section
-    for section in (simulated, estimators, recovery, wico, wrong_models, christianity)
+    for section in (simulated, estimators, recovery, budget, risks, wrong_models, trials)
 }
 
 
