@@ -16,7 +16,7 @@ import numpy as np
 
 from replay.scoring import NOT_EVER, Truth
 from replay.scoring.history import Links
-from scheduler.core.arrays import Doubles, Ints, Longs, kernel
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel
 from scheduler.core.model import Model
 
 _BOOSTS = 2.0 ** np.arange(-1, 10)
@@ -56,7 +56,7 @@ class Trade(NamedTuple):
         history, tick, retention = truth.history, model.tick, model.retention(model.tick)
         count, boosts = len(history.names), np.append(model.origin_boost, _BOOSTS)
         followers = np.pad(followers, (0, count - len(followers)))
-        weights = replace(model, calibration=1.0).edge_hazards(tick, followers) / (1 - retention)
+        weights = replace(model, calibration=1.0).edge_hazards(tick, followers) / np.float32(1 - retention)
         audience = history.follows.into(history.ever_guarded)
         inner = _Follows.of(history.follows.into(np.diff(audience.indptr) > 0), np.arange(count))
         slots = np.cumsum(history.ever_guarded) - 1
@@ -119,7 +119,7 @@ def _highest(
     sharers: Ints,
     steps: Ints,
     ticks: Longs,
-    weights: Doubles,
+    weights: Floats,
     retention: float,
     boosts: Doubles,
     deadlines: Longs,

@@ -72,9 +72,19 @@ class Tuning:
         if min_risk is None and math.isinf(model.half_life):
             min_risk = Settings.min_risk  # Every claim in reach has the risk 1, so any threshold will do.
         best = best_threshold(outcome, limits, guess) if min_risk is None else outcome(min_risk)
-        expected = round(best.volume, 4), round(best.peak, 4), round(best.warned, 4)
-        tuned_for = settings.policy, settings.beta, settings.horizon, settings.claim_ttl
-        return replace(model, min_risk=best.min_risk, budget=Budget(*limits, *expected, *tuned_for, unseen))
+        budget = Budget(
+            max_volume=limits.volume,
+            max_peak=limits.peak,
+            expected_volume=round(best.volume, 4),
+            expected_peak=round(best.peak, 4),
+            expected_warned=round(best.warned, 4),
+            policy=settings.policy,
+            beta=settings.beta,
+            horizon=settings.horizon,
+            claim_ttl=settings.claim_ttl,
+            on_unseen_claims=unseen,
+        )
+        return replace(model, min_risk=best.min_risk, budget=budget)
 
     def _has_trade(self, model: Model) -> bool:
         """A graph's own probabilities override the boost and the calibration."""
