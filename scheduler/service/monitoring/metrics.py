@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
-from scheduler.core.events import Batch, Event, Shares
+from scheduler.core.events import Activity, Event, Step
 from scheduler.core.settings import SOLVERS
 from scheduler.core.units import SECOND
 from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
@@ -21,6 +21,8 @@ from scheduler.service.monitoring.histogram import BulkHistogram
 
 #: Why a message became a dead letter: it is no event, or it would start one claim too many.
 Cause = Literal["unreadable", "claim_limit"]
+#: Why the input no longer leads up to where it had been read.
+Reset = Literal["recreated", "truncated"]
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
 
@@ -43,11 +45,15 @@ class Metrics:
         self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
+        self.dropped = counter("dropped_notes", "Retractions and contents dropped for lack of room.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
+        self.resets = counter("input_resets", "Times the input was created anew or cut.", "shard", "cause")
+        self.old_guards = counter("ignored_guards", "Guard events from before an input reset.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
+        self.recalled = counter("recalled_deliveries", "Deliveries that an unguard or a retraction stopped.")
         self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
         self.latency = BulkHistogram(
             "prebunk_delivery_latency_seconds",
@@ -137,19 +143,25 @@ class ShardMetrics:
         self._alarm = DeadLetterAlarm()
         self._reported = self._totals()
         self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
-        self._events[Shares] = metrics.events.labels(shard, "share")
         for cause in get_args(Cause):
             metrics.dead_letters.labels(shard, cause)
+        for cause in get_args(Reset):
+            metrics.resets.labels(shard, cause)
+        metrics.old_guards.labels(shard)
         metrics.future.labels(shard)
         metrics.lost.labels(shard)
         metrics.owned.labels(shard).set(1)
         self.behind(lag=0, owed=0)
         self.sample()
 
-    def applied(self, batch: Batch) -> None:
-        count = len(batch) if isinstance(batch, Shares) else 1
-        self._events[type(batch)].inc(count)
-        self._alarm.count(good=count)
+    def applied(self, step: Step) -> None:
+        counts = step.counts() if isinstance(step, Activity) else {type(step): 1}
+        for kind, count in counts.items():
+            self._events[kind].inc(count)
+        self._alarm.count(good=sum(counts.values()))
+
+    def recalled(self, count: int) -> None:
+        self._metrics.recalled.inc(count)
 
     def dead_lettered(self, cause: Cause, count: int = 1) -> None:
         self._metrics.dead_letters.labels(self._shard, cause).inc(count)
@@ -161,6 +173,12 @@ class ShardMetrics:
 
     def input_lost(self, count: int) -> None:
         self._metrics.lost.labels(self._shard).inc(count)
+
+    def input_reset(self, cause: Reset) -> None:
+        self._metrics.resets.labels(self._shard, cause).inc()
+
+    def guard_ignored(self) -> None:
+        self._metrics.old_guards.labels(self._shard).inc()
 
     def behind(self, *, lag: int | None = None, owed: int | None = None) -> None:
         """`lag` input messages wait to be applied, and `owed` deliveries to be committed."""
@@ -208,6 +226,7 @@ class ShardMetrics:
                 metrics.late.labels(self._shard): counts.late,
                 metrics.unknown.labels(self._shard): counts.unknown_users,
                 metrics.retracted.labels(self._shard): counts.retracted,
+                metrics.dropped.labels(self._shard): counts.dropped_notes,
                 **{metrics.lps.labels(solver): count for solver, count in counts.lps.items()},
             }
         )
