@@ -11,6 +11,7 @@ import numpy as np
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.network.follows import Follows
+from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import UNKNOWN, hashes
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -32,12 +33,16 @@ class LiveGraph:
     def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: Part) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
         self._model, self._shard, self._guards_everyone = settings.model, shard, guarded is None
+        self._holdout = settings.holdout
 
         #: By user: whether they are guarded, by whichever shard; and what an event last said of that.
+        #: One who is held out is never guarded, but their choice is kept for when the trial ends.
         self.guarded = np.full(graph.user_count, guarded is None)
         self.choice = np.zeros(graph.user_count, np.int8)
         listed = NO_INTS if guarded is None else self.names.find(guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
+        if self._holdout:
+            self.guarded[self.guarded] = ~held_out(graph.ids.filter(self.guarded), self._holdout)
         mine = self.guarded & (shard_of(graph.ids, shard[1]) == shard[0])
         self.user_of: Ints = np.flatnonzero(mine).astype(np.int32)
         self.slot_count, self._free_slots = len(self.user_of), NO_INTS
@@ -150,6 +155,7 @@ class LiveGraph:
     def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
         """`users` are distinct. Returns those for whom it is a change, on which every shard agrees."""
         self.choice[users] = np.where(guarded, OPTED_IN, OPTED_OUT)
+        guarded = guarded & ~self._held_out(users)
         changed: Ints = users[self.guarded[users] != guarded]
         self.guarded[users] = guarded
         mine = changed[self.slots(changed) != NO_SLOT]
@@ -158,7 +164,11 @@ class LiveGraph:
         self._set_audience(followees, self.slot_of[followers], self.guarded[followers])
         return changed
 
+    def _held_out(self, users: Ints) -> Bools:
+        return held_out(self.names.texts(users), self._holdout)
+
     def _guard(self, newcomers: Ints) -> None:
+        newcomers = newcomers[~self._held_out(newcomers)]
         self.guarded[newcomers] = True
         self.slots(newcomers)
 
