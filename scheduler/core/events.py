@@ -20,6 +20,8 @@ class Content:
     text: str | None = None
     link: str | None = None
     language: str | None = None
+    #: Links at which the claim has appeared. They are kept with the state, and are no part of a delivery.
+    appearances: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
