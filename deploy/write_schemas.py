@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 
@@ -23,7 +23,7 @@ def json_schemas() -> dict[str, dict[str, Any]]:
     for name in ("Follow", "Unfollow"):
         events[name]["anyOf"] = [{"required": ["follower"]}, {"required": ["user"]}]
     events["Prebunk"]["anyOf"] = [{"required": [field]} for field in Content.__struct_fields__]
-    return schemas
+    return cast(dict[str, dict[str, Any]], json.loads(json.dumps(schemas)))  # With lists for tuples.
 
 
 if __name__ == "__main__":

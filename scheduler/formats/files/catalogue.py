@@ -1,6 +1,7 @@
 """The catalogue: what each claim's prebunk says. Fact-checkers publish theirs as schema.org ClaimReview."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ _HEADINGS = Headings(
         "text": "body summary description",
         "link": "url",
         "language": "lang locale",
+        "appearances": "",
     },
     required=["claim"],
     expected=_PARTS,
@@ -61,11 +63,14 @@ def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, 
     for line, fields, is_review in entries:
         try:
             claim = parse_id(fields.get("claim"), "claim")
-            content = parse_content(*(_text(fields, part) for part in _PARTS))
+            content = parse_content(*(_text(fields, part) for part in _PARTS), fields.get("appearances"))
         except InputError as error:
             raise fault(path, line, error) from None
         first_line = lines.setdefault(claim, line)
-        if catalogue.setdefault(claim, content) != content:
+        kept = catalogue.get(claim, content)
+        links = tuple(dict.fromkeys(kept.appearances + content.appearances))
+        catalogue[claim] = replace(kept, appearances=links)
+        if catalogue[claim] != replace(content, appearances=links):
             cause = f"the claim {shown(claim)} has another prebunk on line {first_line}"
             if not is_review:
                 raise fault(path, line, f"{cause}; keep one of them")
@@ -113,12 +118,22 @@ def _claim_reviews(value: object) -> Iterator[dict[str, Any]]:
         if "claimReviewed" in value or any(
             str(kind).endswith("ClaimReview") for kind in _many(value.get("@type"))
         ):
-            yield {field: _first(value, places) for field, places in _PLACES.items()}
+            fields = {field: _first(value, places) for field, places in _PLACES.items()}
+            yield fields | {"appearances": _appearances(value)}
             return
         value = list(value.values())
     if isinstance(value, list):
         for item in value:
             yield from _claim_reviews(item)
+
+
+def _appearances(review: dict[str, Any]) -> list[str]:
+    items = [item for item in _many(review.get("itemReviewed")) if isinstance(item, dict)]
+    works = [
+        work for item in items for key in ("firstAppearance", "appearance") for work in _many(item.get(key))
+    ]
+    links = (_first(work, ("url", "@id")) if isinstance(work, dict) else work for work in works)
+    return [link for link in links if isinstance(link, str)]
 
 
 def _many(value: object) -> list[Any]:

@@ -1,5 +1,6 @@
 """From the named values of one record to an event. Topics, files and the Python API share these rules."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -41,13 +42,26 @@ def parse_id(value: object, what: str) -> str:
     return value
 
 
-def parse_content(title: str | None, text: str | None, link: str | None, language: str | None) -> Content:
+def parse_links(value: object) -> tuple[str, ...]:
+    """A list of links, or one cell that has several: between spaces, bars or commas, or as a list's text."""
+    if isinstance(value, str):
+        cell = value.strip()
+        cell = re.sub(r"""["'],\s*["']""", " ", cell[1:-1]).strip("\"'") if cell[:1] in ("[", "{") else cell
+        value = re.split(r"[,;]?\s+|[,;|](?=https?://|www\.)", cell.replace("\\/", "/"))
+    if not isinstance(value, list | tuple | None) or not all(isinstance(link, str) for link in value or ()):
+        raise InputError(f"the appearances must be a list of links, not {shown(value)}")
+    return tuple(dict.fromkeys(link.strip() for link in value or () if link.strip(" |")))
+
+
+def parse_content(
+    title: str | None, text: str | None, link: str | None, language: str | None, appearances: object = None
+) -> Content:
     size = sum(len(part.encode()) for part in (title, text, link, language) if part)
     if not size:
         raise InputError("the prebunk has no title, text, link or language")
     if size > MAX_CONTENT_BYTES:
         raise InputError(f"the prebunk's content is {size:,} bytes; the limit is {MAX_CONTENT_BYTES:,}")
-    return Content(title, text, link, language)
+    return Content(title, text, link, language, parse_links(appearances))
 
 
 def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) -> Event | Mark:
@@ -67,7 +81,9 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
         case shapes.Retract():
             return Retract(str(message.claim), time)
         case shapes.Prebunk():
-            content = parse_content(message.title, message.text, message.link, message.language)
+            content = parse_content(
+                message.title, message.text, message.link, message.language, message.appearances
+            )
             return Prebunk(str(message.claim), content, time)
         case shapes.Mark():
             return Mark(time, message.end)

@@ -66,6 +66,7 @@ class Prebunk(Message, tag="prebunk"):
     text: str | None = None
     link: str | None = None
     language: str | None = None
+    appearances: Annotated[tuple[str, ...] | str, Meta(description="Links at which the claim appeared.")] = ()
 
 
 class Mark(Message, tag="mark"):

@@ -1,0 +1,97 @@
+"""Links in place of claims: fact checks list where a claim appeared, and a share names one of those places.
+
+Nothing is fetched, so a shortened link matches only if it is listed itself.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode, urlsplit
+
+from scheduler.core.events import Content
+
+_TRACKING = re.compile(
+    r"(utm|mtm|pk|hsa)_.*|(fb|g|d|ms|y|tw|tt)clid|[gw]braid|gad_(source|campaignid)|gclsrc|srsltid|igsh(id)?"
+    r"|mibextid|mc_[ce]id|_ga|_gl|_hs(enc|mi)|__hs(tc|sc|fp)|mkt_tok|ref_(src|url)|li_fat_id|vero_(id|conv)"
+    r"|oly_(anon|enc)_id|s_cid|_openstat|__(cft|tn)__.*",
+    re.IGNORECASE,
+)
+#: What these sites' share buttons add. On any other site, such a name may choose the page.
+_TRACKING_AT = {
+    "x.com": ("s", "t"),
+    "twitter.com": ("s", "t"),
+    "youtube.com": ("si", "feature"),
+    "youtu.be": ("si", "feature"),
+}
+_SCHEME = re.compile(r"\A(?:[a-z][a-z0-9+.-]*:)?//", re.IGNORECASE)
+
+
+def normal_link(link: str) -> str:
+    """The same text for every spelling of one address. What is not an address matches only itself."""
+    link = link.strip()
+    try:
+        parts = urlsplit("//" + _SCHEME.sub("", link))
+        host, port = (parts.hostname or "").rstrip(".").removeprefix("www."), parts.port
+        if not host.isascii():
+            with suppress(UnicodeError):
+                host = host.encode("idna").decode()
+        path = "/".join(quote(unquote_to_bytes(step), safe="") for step in parts.path.rstrip("/").split("/"))
+        kept = [
+            (name, value)
+            for name, value in parse_qsl(parts.query, keep_blank_values=True, errors="surrogateescape")
+            if not _TRACKING.fullmatch(name) and name not in _TRACKING_AT.get(host, ())
+        ]
+        query = urlencode(sorted(kept, key=lambda pair: pair[0]), errors="surrogateescape")
+    except ValueError:
+        return link
+    if not host:
+        return link
+    return f"{host}{'' if port in (None, 80, 443) else f':{port}'}{path}{'?' if query else ''}{query}"
+
+
+class Appearances:
+    """Which claims each link spreads.
+
+    A claim's links are the catalogue's, and those of the last `prebunk` event that listed any. That depends
+    only on the catalogue and on each claim's latest content, so a restart from those two changes nothing.
+    """
+
+    def __init__(
+        self, catalogue: Mapping[str, Content], announced: Mapping[str, Content] | None = None
+    ) -> None:
+        """`announced` is what `announce` last returned for each claim, in an earlier run."""
+        self._catalogue = catalogue
+        self._announced: dict[str, tuple[str, ...]] = {}
+        self._claims: dict[str, tuple[str, ...]] = {}
+        for claim, content in catalogue.items():
+            self._add(claim, content.appearances)
+        for claim, content in (announced or {}).items():
+            self.announce(claim, content)
+
+    def __len__(self) -> int:
+        """How many distinct links are known."""
+        return len(self._claims)
+
+    def example(self) -> str | None:
+        return next(iter(self._claims), None)
+
+    def claims(self, link: str) -> tuple[str, ...]:
+        """Sorted. One page may carry several claims, and to share it is to share each."""
+        return self._claims.get(normal_link(link), ()) if self._claims else ()
+
+    def announce(self, claim: str, content: Content) -> Content:
+        """Take in a `prebunk` event's content. Returns it as it must be stored: with the links in force."""
+        before = self._announced.get(claim, ())
+        if not content.appearances:
+            return replace(content, appearances=before) if before else content
+        for key in set(map(normal_link, before)):
+            if others := tuple(other for other in self._claims.pop(key) if other != claim):
+                self._claims[key] = others
+        self._announced[claim] = content.appearances
+        self._add(claim, self._catalogue.get(claim, Content()).appearances + content.appearances)
+        return content
+
+    def _add(self, claim: str, links: Iterable[str]) -> None:
+        for key in map(normal_link, links):
+            self._claims[key] = tuple(sorted({*self._claims.get(key, ()), claim}))

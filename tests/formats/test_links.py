@@ -1,0 +1,85 @@
+import json
+
+import pytest
+
+from scheduler.core.events import Content, Prebunk
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.links import Appearances, normal_link
+from scheduler.formats.messages.codec import decode_event, encode_event
+
+PAGE = "https://news.example/a/caf%C3%A9?id=7&p=2"
+A, B = "https://a.example/1,2", "https://b.example/x"
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        "HTTP://WWW.News.Example/a/caf\xe9/?id=7&p=2#top",
+        "news.example:443/a/caf%c3%a9?p=2&utm_source=x&id=7&fbclid=1",
+        " //news.example./a/caf%C3%A9?UTM_Medium=&id=%37&p=2 ",
+    ],
+)
+def test_spellings_of_one_address_match(link):
+    assert normal_link(link) == normal_link(PAGE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("id=7", "id=8"),
+        ("/a/", "/A/"),
+        ("&p=2", ""),
+        ("p=2", "p=2&s=1"),
+        ("news", "m.news"),
+        ("a/c", "a%2Fc"),
+    ],
+)
+def test_other_addresses_do_not(old, new):
+    assert normal_link(PAGE.replace(old, new)) != normal_link(PAGE)
+
+
+@pytest.mark.parametrize("text", ["http://[", "http://a:b/", "#x", "", "http://\ud800/\ud800"])
+def test_what_is_no_address_stays_as_it_is(text):
+    assert normal_link(text) == text
+
+
+def test_events_change_a_claims_links_and_a_restart_finds_the_same():
+    catalogue = {"c2": Content("T", appearances=(A,))}
+    running, stored = Appearances(catalogue), {}
+    for claim, links, expected in [
+        ("c1", (A, B), [("c1", "c2"), ("c1",)]),
+        ("c1", (), [("c1", "c2"), ("c1",)]),
+        ("c2", (A, B), [("c1", "c2"), ("c1", "c2")]),
+        ("c2", (PAGE,), [("c1", "c2"), ("c1",)]),
+        ("c1", (PAGE,), [("c2",), ()]),
+    ]:
+        stored[claim] = running.announce(claim, Content("U", appearances=links))
+        for each in (running, Appearances(catalogue, stored)):
+            assert [each.claims(A), each.claims(B)] == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps({"claim": "c", "title": "T", "appearances": [A, B]}),
+        f'claim,title,appearances\nc,T,"{A} {B}"\n',
+        f'claim,title,appearances\nc,T,"{A},{B}"\n',
+        f'claim,title,appearances\nc,T,"{[A, B]}"\n',
+        f'claim,title,appearances\nc,T,"{A}"\nc,T,{B}\n',
+        json.dumps(
+            {
+                "@type": "ClaimReview",
+                "headline": "T",
+                "itemReviewed": {"identifier": "c", "firstAppearance": {"url": A}, "appearance": [A, B]},
+            }
+        ),
+    ],
+)
+def test_a_catalogue_lists_appearances(tmp_path, text):
+    (tmp_path / "catalogue").write_text(text)
+    assert read_catalogue(tmp_path / "catalogue") == {"c": Content("T", appearances=(A, B))}
+
+
+def test_a_prebunk_event_lists_appearances():
+    event = Prebunk("c", Content("T", appearances=(A, B)), 0)
+    assert decode_event(encode_event(event)) == event
