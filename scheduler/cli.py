@@ -4,19 +4,16 @@ import json
 import logging
 import os
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from scheduler.console import run_app
-from scheduler.core.errors import InputError
+from scheduler.console import failure_logged, run_app
+from scheduler.logs import configure_logs
 from scheduler.options import ReadingOptions, SchedulingOptions, with_options
-from scheduler.service.monitoring.address import DEFAULT_ADDRESS
+from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.service.monitoring.explain_client import ask, described
-from scheduler.service.monitoring.logs import configure_logs
 from scheduler.service.options import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
 from scheduler.transport.options import ClusterOptions
 
@@ -52,7 +49,7 @@ def run(
         signal.signal(number, lambda *_: os._exit(0))
     config = Configuration(daemon, scheduling, cluster, monitoring, reading)
     logs = configure_logs(monitoring.log_format, monitoring.log_level)
-    with _failure_logged():
+    with failure_logged(log):
         logs.mask(config.secrets)
         from scheduler.service.process import serve
 
@@ -84,21 +81,6 @@ def explain(
     """Ask a daemon that runs with --explain for a user's load, pending claims and planned times."""
     answer = ask(access.address() or DEFAULT_ADDRESS, user, access.token())
     print(json.dumps(answer) if as_json else "\n".join(described(answer)))
-
-
-@contextmanager
-def _failure_logged() -> Iterator[None]:
-    """A daemon's last words go through its log too: in the chosen format, and with secrets masked."""
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except (InputError, OSError) as error:
-        log.error("%s", error)
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-    except Exception:
-        log.exception("Stopped by a fault.")
-        raise typer.Exit(1) from None
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""What both commands share at the terminal: exit statuses, warnings and progress."""
+"""What the commands share at the terminal: exit statuses, warnings and progress."""
 
 import logging
 import os
@@ -43,6 +43,21 @@ def run_app(app: typer.Typer) -> None:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         print(f"error: {cause}", file=sys.stderr)
         sys.exit(2 if isinstance(error, _BAD_PATH) else 1)
+
+
+@contextmanager
+def failure_logged(log: logging.Logger) -> Iterator[None]:
+    """A daemon's last words go through its log too: in the chosen format, and with secrets masked."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (InputError, OSError) as error:
+        log.error("%s", error)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except Exception:
+        log.exception("Stopped by a fault.")
+        raise typer.Exit(1) from None
 
 
 @contextmanager

@@ -11,9 +11,9 @@ from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
 from scheduler.formats.reading import DEFAULT_READING
 from scheduler.formats.records.text import read_text
+from scheduler.logs import LogFormat, LogLevel
 from scheduler.options import Duration, Options, ReadingOptions, SchedulingOptions, option
-from scheduler.service.monitoring.address import DEFAULT_ADDRESS, Address
-from scheduler.service.monitoring.logs import LogFormat, LogLevel
+from scheduler.options.address import DEFAULT_ADDRESS, Address
 from scheduler.service.topology import Topology
 from scheduler.transport.options import ClusterOptions
 

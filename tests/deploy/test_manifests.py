@@ -10,8 +10,8 @@ from kubernetes_validate import validate
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.options.sources import Sources
-from scheduler.service.monitoring.address import DEFAULT_ADDRESS
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.http import monitoring_routes
 from scheduler.service.monitoring.metrics import Metrics

@@ -14,9 +14,9 @@ from scheduler.core.settings import Settings
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.limits import shown
 from scheduler.formats.times import format_duration
+from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.service.check.cluster import check_kafka
 from scheduler.service.check.findings import Findings
-from scheduler.service.monitoring.address import DEFAULT_ADDRESS
 from scheduler.service.monitoring.http import serving
 from scheduler.service.options import Configuration, MonitoringOptions
 

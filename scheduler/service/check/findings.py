@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from scheduler.core.errors import InputError
-from scheduler.service.monitoring.logs import printable
+from scheduler.logs import printable
 
 
 class Findings(logging.Handler):

@@ -9,8 +9,8 @@ from typing import Any
 from urllib.parse import urlencode
 
 from scheduler.core.errors import InputError
-from scheduler.service.monitoring.address import Address
-from scheduler.service.monitoring.logs import printable
+from scheduler.logs import printable
+from scheduler.options.address import Address
 
 #: A daemon that listens on every interface is asked on loopback.
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}

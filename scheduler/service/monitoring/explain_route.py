@@ -14,7 +14,7 @@ from typing import Any
 from scheduler.core.errors import InputError
 from scheduler.core.planning.explain import Explanation
 from scheduler.formats.times import format_time
-from scheduler.service.monitoring.address import Address
+from scheduler.options.address import Address
 from scheduler.service.monitoring.http import Request, Response
 
 

@@ -16,7 +16,7 @@ from urllib.parse import parse_qs
 from prometheus_client.exposition import choose_encoder
 
 from scheduler.core.errors import InputError
-from scheduler.service.monitoring.address import DEFAULT_ADDRESS, Address
+from scheduler.options.address import DEFAULT_ADDRESS, Address
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
 

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from scheduler.service.monitoring.address import Address
+from scheduler.options.address import Address
 from scheduler.service.monitoring.http import serving
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.broker import free_port

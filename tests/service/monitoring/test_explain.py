@@ -6,7 +6,7 @@ from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.service.monitoring.address import Address
+from scheduler.options.address import Address
 from scheduler.service.monitoring.explain_route import ExplainRoute
 from scheduler.service.monitoring.http import serving
 from tests.broker import free_port

@@ -3,8 +3,8 @@ import socket
 import pytest
 
 from scheduler.core.errors import InputError
+from scheduler.options.address import Address
 from scheduler.service.monitoring import http
-from scheduler.service.monitoring.address import Address
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.http import monitoring_routes, serving
 from scheduler.service.monitoring.metrics import Metrics

@@ -1,4 +1,4 @@
-"""The daemon's log: one line for each record, on standard error.
+"""A long-running command's log: one line for each record, on standard error.
 
 Ids and rejected messages come from strangers and end up in log messages. They are made harmless here, so
 that no caller has to remember to: nothing in a message can start a line, move the cursor or hide text.

@@ -1,4 +1,4 @@
-"""Where the daemon's HTTP server listens."""
+"""Where an HTTP server listens."""
 
 import re
 from ipaddress import ip_address

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduler.service.monitoring.logs import LineFormatter
+from scheduler.logs import LineFormatter
 
 
 def record(text: str, *, failed: bool = False) -> logging.LogRecord:
