@@ -1,0 +1,135 @@
+"""What `read` and `serve` share as processes: probes and metrics, blocking calls, and stopping."""
+
+import asyncio
+import logging
+import signal
+import threading
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
+from concurrent.futures import Future
+from contextlib import asynccontextmanager
+from typing import Any, TypeAlias, TypeVar
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, disable_created_metrics
+from prometheus_client.aiohttp import make_aiohttp_handler
+
+from scheduler.core.errors import InputError
+from scheduler.options.address import Address
+
+log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+Routes: TypeAlias = Mapping[str, Callable[[web.Request], Awaitable[web.StreamResponse]]]
+
+
+def now() -> int:
+    """In microseconds, as events are dated."""
+    return time.time_ns() // 1000
+
+
+class Monitor:
+    """One process's metrics, and what keeps it from being ready. No label or obstacle names a user."""
+
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self._obstacles: dict[str, str] = {}
+
+    def counter(self, name: str, text: str, **labels: tuple[str, ...]) -> Counter:
+        """With at most one label. Each of its values starts at 0, so that a first rise can be seen."""
+        counter = Counter(f"prebunk_bluesky_{name}", text, labels, registry=self.registry)
+        for value in next(iter(labels.values()), ()):
+            counter.labels(value)
+        return counter
+
+    def gauge(self, name: str, text: str, value: Callable[[], float]) -> None:
+        Gauge(f"prebunk_bluesky_{name}", text, registry=self.registry).set_function(value)
+
+    def blocked(self, part: str, why: str) -> None:
+        self._obstacles[part] = why
+
+    def clear(self, part: str) -> None:
+        self._obstacles.pop(part, None)
+
+    @asynccontextmanager
+    async def serving(self, address: str | None, usual_port: int) -> AsyncIterator[None]:
+        """All work is done in the loop that answers these routes, so a stuck process fails its probes."""
+
+        async def alive(_: web.Request) -> web.Response:
+            return web.Response(text="ok\n")
+
+        async def ready(_: web.Request) -> web.Response:
+            why = "; ".join(f"{part}: {why}" for part, why in self._obstacles.items())
+            return web.Response(text=f"{why or 'ok'}\n", status=503 if why else 200)
+
+        routes = {"/metrics": make_aiohttp_handler(self.registry), "/healthz": alive, "/readyz": ready}
+        # As with the daemon, a busy default port gives way to a free one.
+        choices = [address] if address else [f"127.0.0.1:{usual_port}", "127.0.0.1:0"]
+        async with listening(routes, "--http", *choices):
+            yield
+
+
+@asynccontextmanager
+async def listening(routes: Routes, flag: str, *choices: str) -> AsyncIterator[None]:
+    """Answer on the first of these addresses that is free. There is no access log: requests name users."""
+    application = web.Application()
+    application.add_routes(web.get(path, handler) for path, handler in routes.items())
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=2)
+    await runner.setup()
+    try:
+        for choice in choices:
+            try:
+                await web.TCPSite(runner, *Address.parse(choice)).start()
+                break
+            except (OSError, UnicodeError) as error:
+                if choice == choices[-1]:
+                    raise InputError(f"cannot listen on {choice}: {error}. Give another {flag}.") from None
+        log.info("Serving %s on http://%s", ", ".join(routes), Address(*runner.addresses[0][:2]))
+        yield
+    finally:
+        await runner.cleanup()
+
+
+async def in_thread(call: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Unlike `asyncio.to_thread`, a call that never returns does not keep the process from exiting."""
+    outcome: Future[_Result] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call(*arguments))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(outcome)
+
+
+def stop_signal() -> asyncio.Event:
+    """An event that SIGTERM or SIGINT sets."""
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def on_signal(number: int, _: object) -> None:
+        # A second Ctrl-C means "now". Supervisors may repeat SIGTERM, and have SIGKILL for that.
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(stop.set)
+
+    signal.signal(signal.SIGTERM, on_signal)
+    signal.signal(signal.SIGINT, on_signal)
+    return stop
+
+
+async def together(*work: Coroutine[Any, Any, object]) -> None:
+    """Run these until one of them ends, and cancel the others. If it failed, raise its error."""
+    tasks = [asyncio.create_task(part) for part in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()

@@ -1,0 +1,103 @@
+"""The life of `read`: put its parts together, and run them until a signal."""
+
+import asyncio
+import logging
+from contextlib import closing
+from stat import S_ISREG
+from typing import NoReturn
+
+from scheduler.bluesky.network import Network
+from scheduler.bluesky.options import ReadOptions
+from scheduler.bluesky.process import Monitor, in_thread, now, stop_signal, together
+from scheduler.bluesky.read.crawler import Crawler
+from scheduler.bluesky.read.frames import Decoder
+from scheduler.bluesky.read.graph import Graph
+from scheduler.bluesky.read.relay import Relay
+from scheduler.bluesky.read.sender import KafkaSink, PipeSink, Sender
+from scheduler.bluesky.read.tracker import Tracker, restated
+from scheduler.bluesky.store import Store
+from scheduler.core.errors import InputError
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.links import Appearances
+from scheduler.transport.kafka.cluster import Cluster
+
+log = logging.getLogger(__name__)
+
+_PORT = 9789
+_CHORE_SECONDS = 2
+_PARTING_SECONDS = 5
+
+
+async def run(options: ReadOptions, cluster: Cluster | None) -> None:
+    stop, catalogue = stop_signal(), _Catalogue(options)
+    claims, appearances = catalogue.read()
+    with closing(Store(options.database)) as store, store.alone("read"):
+        decoder, graph = Decoder(store.bind_feed(options.feed), appearances), Graph(store, options.horizon)
+        with store.transaction():
+            store.list_claims(claims)
+            graph.adopt_horizon(now())
+        monitor = Monitor()
+        monitor.gauge(
+            "guarded_users",
+            "People who like the feed.",
+            lambda: store.value("SELECT count(DISTINCT user) FROM likes"),
+        )
+        tracker = Tracker(store, graph, options.claim_ttl, options.restate)
+        relay = Relay(options.relay, store, decoder, tracker, monitor)
+        sender = Sender(store, KafkaSink(cluster, options.input_topic) if cluster else PipeSink(), monitor)
+
+        async with Network(options.allow_local, patience=2) as network, monitor.serving(options.http, _PORT):
+            crawler = Crawler(store, graph, network, options.plc, options.max_follows, monitor)
+
+            async def take_in() -> None:
+                chores = _chores(store, catalogue, decoder)
+                await together(relay.follow(), relay.apply_in_time(), crawler.run(), chores, stop.wait())
+                await sender.drained(_PARTING_SECONDS)
+
+            # A daemon on a pipe has stored nothing, and would otherwise guard nobody after a restart.
+            with closing(restated(store)) as known:
+                await together(sender.start(known if options.restate or not cluster else ()), stop.wait())
+            if not stop.is_set():
+                await together(sender.run(), take_in())
+        store.scrub()
+    log.info("Stopped")
+
+
+class _Catalogue:
+    def __init__(self, options: ReadOptions) -> None:
+        self._path, self._reading = options.catalogue, options.reading()
+        self._read_at: tuple[int, int] | None = None
+
+    def has_changed(self) -> bool:
+        return self._stamp() not in (None, self._read_at)
+
+    def read(self) -> tuple[list[str], Appearances]:
+        self._read_at = self._stamp()
+        contents = read_catalogue(self._path, self._reading)
+        appearances = Appearances(contents)
+        if not len(appearances):
+            log.warning("%s lists no appearances, so no post can match.", self._path)
+        log.info("Claims: %d. Links: %d.", len(contents), len(appearances))
+        return list(contents), appearances
+
+    def _stamp(self) -> tuple[int, int] | None:
+        """None for a pipe, which cannot be read again, and while the file is being replaced."""
+        try:
+            status = self._path.stat()
+        except OSError:
+            return None
+        return (status.st_mtime_ns, status.st_size) if S_ISREG(status.st_mode) else None
+
+
+async def _chores(store: Store, catalogue: _Catalogue, decoder: Decoder) -> NoReturn:
+    while True:
+        await asyncio.sleep(_CHORE_SECONDS)
+        store.scrub()
+        if catalogue.has_changed():
+            try:
+                claims, decoder.appearances = await in_thread(catalogue.read)
+            except (InputError, OSError) as error:
+                log.error("The catalogue stays as it was: %s", error)
+            else:
+                with store.transaction():
+                    store.list_claims(claims)

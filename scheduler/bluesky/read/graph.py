@@ -1,0 +1,146 @@
+"""Who is guarded, and the follows within the horizon of someone who is.
+
+An account's `hops` is its distance from the nearest guarded user. Its follows are kept, and told to the
+daemon, exactly while that is less than the horizon. Every method must be called inside a transaction.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+
+from scheduler.bluesky.store import Store
+from scheduler.core.events import Follow, Guard, Unfollow, Unguard
+
+_FETCH_AGAIN = "UPDATE accounts SET round = round + 1, due = 0, server = NULL, page = NULL, pages = 0"
+
+
+class Graph:
+    def __init__(self, store: Store, horizon: int) -> None:
+        self._store, self._horizon = store, horizon
+        #: For each account with a page of follows on its way: the keys that have changed since it was asked
+        #: for, about which the page may be wrong. An account is taken out if the whole page is of no use.
+        self.overtaken: dict[str, set[str]] = {}
+
+    def adopt_horizon(self, time: int) -> None:
+        """Widen or narrow what an earlier run kept."""
+        store = self._store
+        if store.fact("horizon") not in (None, self._horizon):
+            self._place(store.column("SELECT user FROM accounts UNION SELECT followee FROM follows"), time)
+        store.note("horizon", self._horizon)
+
+    def like(self, user: str, key: str, time: int) -> None:
+        store = self._store
+        is_new = not store.is_guarded(user)
+        store.execute("INSERT OR IGNORE INTO likes VALUES (?, ?)", (user, key))
+        if is_new:
+            store.emit(Guard(user, time))
+            self._place([user], time)
+
+    def unlike(self, user: str, key: str, time: int) -> None:
+        store = self._store
+        was_ours = store.execute("DELETE FROM likes WHERE user = ? AND key = ?", (user, key)).rowcount
+        if was_ours and not store.is_guarded(user):
+            store.emit(Unguard(user, time))
+            store.execute("DELETE FROM deliveries WHERE user = ?", (user,))
+            self._place([user], time)
+            if not self._is_followed(user):
+                store.execute("DELETE FROM shares WHERE user = ?", (user,))
+
+    def follow(self, user: str, key: str, followee: str, time: int) -> None:
+        store = self._store
+        account = store.execute("SELECT hops, round FROM accounts WHERE user = ?", (user,)).fetchone()
+        if account is None:
+            return
+        if self._followee(user, key) != followee:
+            self.unfollow(user, key, time)
+        if followee == user:
+            return
+        self._touch(user, key)
+        is_new = not self._follows(user, followee)
+        store.execute("REPLACE INTO follows VALUES (?, ?, ?, ?)", (user, key, followee, account[1]))
+        if is_new:
+            store.emit(Follow(user, followee, time))
+            if account[0] + 1 < self._horizon:
+                self._place([followee], time)
+
+    def unfollow(self, user: str, key: str, time: int) -> None:
+        self._touch(user, key)
+        if (followee := self._followee(user, key)) is None:
+            return
+        self._store.execute("DELETE FROM follows WHERE user = ? AND key = ?", (user, key))
+        if not self._follows(user, followee):  # There may be a second record of the same follow.
+            self._store.emit(Unfollow(user, followee, time))
+            if self._hops(followee):
+                self._place([followee], time)
+
+    def delete(self, user: str, time: int) -> None:
+        """Remove every trace of an account, others' follows of it too."""
+        store = self._store
+        for key in store.column("SELECT key FROM likes WHERE user = ?", user):
+            self.unlike(user, key, time)
+        for follower, key in store.execute(
+            "SELECT user, key FROM follows WHERE followee = ?", (user,)
+        ).fetchall():
+            self.unfollow(follower, key, time)
+        store.execute("DELETE FROM shares WHERE user = ?", (user,))
+
+    def fetch_again(self, user: str) -> None:
+        self._store.execute(f"{_FETCH_AGAIN} WHERE user = ?", (user,))
+        self.overtaken.pop(user, None)
+
+    def fetch_all_again(self) -> None:
+        self._store.execute(_FETCH_AGAIN)
+        self.overtaken.clear()
+
+    def _place(self, users: Iterable[str], time: int) -> None:
+        """Work out these accounts' hops again, and then those of whoever that may move.
+
+        Accounts that follow only each other push each other outwards, until they drop over the horizon.
+        """
+        store, waiting = self._store, deque(users)
+        while waiting:
+            user = waiting.popleft()
+            before, hops = self._hops(user), self._distance(user)
+            if hops == before:
+                continue
+            followees = store.column("SELECT DISTINCT followee FROM follows WHERE user = ?", user)
+            if hops is None:
+                store.execute("DELETE FROM accounts WHERE user = ?", (user,))
+                store.execute("DELETE FROM follows WHERE user = ?", (user,))
+                self.overtaken.pop(user, None)
+                for followee in followees:
+                    store.emit(Unfollow(user, followee, time))
+            else:
+                store.execute(
+                    "INSERT INTO accounts (user, hops) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET hops = ?2",
+                    (user, hops),
+                )
+            if any(own is not None and own + 1 < self._horizon for own in (before, hops)):
+                waiting += followees
+
+    def _distance(self, user: str) -> int | None:
+        """None if the account's follows are not within the horizon."""
+        if self._store.is_guarded(user):
+            return 0
+        query = "SELECT min(hops) + 1 FROM follows JOIN accounts USING (user) WHERE followee = ?"
+        hops: int | None = self._store.value(query, user)
+        return hops if hops is not None and hops < self._horizon else None
+
+    def _hops(self, user: str) -> int | None:
+        hops: int | None = self._store.value("SELECT hops FROM accounts WHERE user = ?", user)
+        return hops
+
+    def _followee(self, user: str, key: str) -> str | None:
+        query = "SELECT followee FROM follows WHERE user = ? AND key = ?"
+        followee: str | None = self._store.value(query, user, key)
+        return followee
+
+    def _follows(self, user: str, followee: str) -> bool:
+        query = "SELECT 1 FROM follows INDEXED BY followers WHERE followee = ? AND user = ?"
+        return bool(self._store.value(query, followee, user))
+
+    def _is_followed(self, user: str) -> bool:
+        return bool(self._store.value("SELECT 1 FROM follows WHERE followee = ?", user))
+
+    def _touch(self, user: str, key: str) -> None:
+        if user in self.overtaken:
+            self.overtaken[user].add(key)

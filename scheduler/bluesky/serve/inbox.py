@@ -1,0 +1,158 @@
+"""Stores deliveries and retractions as they come. Offsets are stored with them, so a crash loses none."""
+
+import asyncio
+import logging
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from scheduler.bluesky.process import Monitor, in_thread
+from scheduler.bluesky.store import Store
+from scheduler.core.errors import InputError
+from scheduler.core.events import Retract
+from scheduler.formats.messages.codec import decode_event, decode_object
+from scheduler.formats.messages.fields import parse_id
+from scheduler.formats.times import parse_time
+from scheduler.transport.kafka.clients.base import ClusterError, Consumer, OutOfRangeError
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from scheduler.transport.link import Message
+from scheduler.transport.pipes import PipeSource
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.5
+#: A claim has one post, so a feed has it once. Delivered anew after it was forgotten, it moves to the top.
+_DELIVER = """
+INSERT INTO deliveries (user, claim, id, time) VALUES (?1, ?2, ?3, ?4)
+ON CONFLICT DO UPDATE SET id = ?3, time = ?4 WHERE id != ?3 AND time < ?4
+"""
+
+
+class Inbox:
+    def __init__(self, store: Store, monitor: Monitor) -> None:
+        self._store, self._monitor = store, monitor
+        self._warned: set[str] = set()
+        self._deliveries = monitor.counter(
+            "deliveries",
+            "Deliveries read.",
+            outcome=("stored", "repeated", "unguarded", "retracted", "unreadable"),
+        )
+        monitor.gauge(
+            "unposted_claims",
+            "Claims of the catalogue that no feed can show until `setup` has posted them.",
+            lambda: store.value(
+                "SELECT count(*) FROM claims WHERE post IS NULL AND listed AND NOT retracted"
+            ),
+        )
+
+    async def from_pipe(self) -> NoReturn:
+        source = PipeSource(sys.stdin.buffer)
+        while not source.exhausted:
+            if messages := await in_thread(source.poll, _POLL_SECONDS):
+                with self._store.transaction():
+                    for message in messages:
+                        if not self.take_retraction(message):
+                            self.take_delivery(message)
+        log.warning("Standard input has ended. Feeds are still served, but get nothing new.")
+        self._monitor.blocked("input", "it has ended")
+        while True:
+            await asyncio.sleep(3600)
+
+    async def from_topic(self, cluster: Cluster, name: str, take: Callable[[Message], object]) -> NoReturn:
+        store, topic = self._store, _Topic(cluster, name)
+        self._monitor.blocked(name, "connecting")
+        while True:
+            offsets = dict(store.execute("SELECT part, next FROM offsets WHERE topic = ?", (name,)))
+            try:
+                messages = await in_thread(topic.poll, offsets)
+            except ClusterError as error:
+                self._monitor.blocked(name, "Kafka does not answer")
+                log.warning("%s cannot be read for now: %s", name, error)
+                await asyncio.sleep(2)
+                continue
+            self._monitor.clear(name)
+            if messages:
+                reached = {message.partition: message.offset + 1 for message in messages}
+                with store.transaction():
+                    for message in messages:
+                        take(message)
+                    store.executemany(
+                        "REPLACE INTO offsets VALUES (?, ?, ?)", [(name, *at) for at in reached.items()]
+                    )
+
+    def take_retraction(self, message: Message) -> bool:
+        """Returns whether it was one. Other events, and what is no event, are the daemon's business."""
+        if message.value and b"retract" in message.value.lower():
+            with suppress(InputError):
+                if isinstance(event := decode_event(message.value), Retract):
+                    self._store.retract(event.claim)
+                    return True
+        return False
+
+    def take_delivery(self, message: Message) -> None:
+        try:
+            outcome = self._deliver(decode_object(message.value or b""))
+        except InputError as error:
+            log.warning("Skipped message %d, which is not a delivery: %s", message.offset + 1, error)
+            outcome = "unreadable"
+        self._deliveries.labels(outcome).inc()
+
+    def _deliver(self, fields: dict[str, Any]) -> str:
+        store = self._store
+        user, claim, identity = (parse_id(fields.get(name), name) for name in ("user", "claim", "id"))
+        time = parse_time(fields.get("time", ""))
+        if not store.is_guarded(user):
+            self._warn_once(
+                "Dropped a delivery for someone who does not like the feed. If there are many, give the "
+                "daemon an empty --users file, and see that `read` has this --database."
+            )
+            return "unguarded"
+        if store.value("SELECT retracted FROM claims WHERE claim = ?", claim):
+            return "retracted"
+        if not store.value("SELECT post FROM claims WHERE claim = ?", claim):
+            self._warn_once(
+                "A delivered claim has no post yet. Feeds will show it once `setup` has been run."
+            )
+        return "stored" if store.execute(_DELIVER, (user, claim, identity, time)).rowcount else "repeated"
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s", text)
+
+
+class _Topic:
+    """Every partition's committed messages. It blocks, and may be polled again after a `ClusterError`."""
+
+    def __init__(self, cluster: Cluster, name: str) -> None:
+        self._cluster, self._name = cluster, name
+        self._consumer: Consumer | None = None
+        self._assigned: set[int] = set()
+
+    def poll(self, offsets: dict[int, int]) -> list[Message]:
+        """`offsets` says where to begin in a partition that is not being read yet."""
+        if self._consumer is None:
+            ensure_topic(self._cluster, self._name)
+            self._consumer, self._assigned = self._cluster.client.consumer(self._name), set()
+        consumer = self._consumer
+        try:
+            try:
+                if new := set(consumer.partitions()) - self._assigned:
+                    consumer.assign(
+                        {part: offsets.get(part, first) for part, first in consumer.starts(new).items()}
+                    )
+                    self._assigned |= new
+                return consumer.poll(_POLL_SECONDS)
+            except OutOfRangeError as error:
+                log.error(
+                    "INPUT LOST: %s does not have the offsets that were reached, by partition %s. "
+                    "Reading on from its oldest messages. Give the topic a longer retention.",
+                    *(self._name, error.args[0]),
+                )
+                consumer.assign(consumer.starts(error.args[0]))
+                return []
+        except ClusterError:
+            self._consumer = None
+            consumer.close()
+            raise
