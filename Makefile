@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo install test lint kafka bench
+.PHONY: demo install test lint kafka bench bluesky
 
 demo: install
 	$(BIN)/prebunk-replay demo
@@ -23,6 +23,9 @@ kafka: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-dev $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+bluesky: $(VENV)/.has-dev
+	$(BIN)/python -m tests.bluesky.story $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.11")'
