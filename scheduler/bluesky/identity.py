@@ -73,7 +73,9 @@ class Directory:
         try:
             document = await self._network.call(address, Document, trusted=in_directory)
         except RemoteError as error:
-            raise NoIdentityError(str(error)) if error.status in (400, 404, 410) else error from None
+            if error.status in (400, 404, 410):
+                raise NoIdentityError(str(error), error.status) from None
+            raise
         if document.id != did:
             raise NoIdentityError("a DID document is of another DID")
         return document

@@ -7,11 +7,12 @@ from there, and a server that is slow or at its limit holds up only its own acco
 import asyncio
 import logging
 import time
+from http import HTTPStatus
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from msgspec import Struct
 
-from scheduler.bluesky.identity import Directory
+from scheduler.bluesky.identity import Directory, NoIdentityError
 from scheduler.bluesky.names import FOLLOW, LIKE, is_did, record_key
 from scheduler.bluesky.network import BusyError, Network, RemoteError
 from scheduler.bluesky.process import Monitor, now
@@ -94,9 +95,14 @@ class Crawler:
                 account, "listRecords", _Page, FOLLOW, limit=_PAGE_SIZE, cursor=account.page
             )
         except RemoteError as error:
+            # The firehose tells of a deletion, unless frames were missed.
+            is_deleted = account.round and await self._is_deleted(account, error)
             if overtaken.pop(user, None) is not None:
                 with self._store.transaction():
-                    self._put_off(account, error)
+                    if is_deleted:
+                        self._graph.delete(user, now())
+                    else:
+                        self._put_off(account, error)
         else:
             if (keys := overtaken.pop(user, None)) is not None:
                 with self._store.transaction():
@@ -111,27 +117,26 @@ class Crawler:
         )
 
     async def _check_likes(self, account: _Account) -> None:
-        """Frames were missed, and one of them may have taken a like back or deleted the account."""
+        """Frames were missed, and one of them may have taken a like back."""
         for key in self._store.column("SELECT key FROM likes WHERE user = ?", account.user):
             try:
                 await self._get(account, "getRecord", _Record, LIKE, rkey=key)
             except RemoteError as error:
-                if error.name == "RecordNotFound" or await self._is_deleted(account, error):
-                    with self._store.transaction():
-                        self._graph.unlike(account.user, key, now())
-                elif error.status != 404:  # A server without this method can still list follows.
+                if error.name != "RecordNotFound":
                     raise
+                with self._store.transaction():
+                    self._graph.unlike(account.user, key, now())
 
     async def _is_deleted(self, account: _Account, error: RemoteError) -> bool:
-        """A server refuses to read a deleted account and a paused one alike. Its status tells them apart."""
-        if error.status == 400:
-            address = f"{account.server}/xrpc/com.atproto.sync.getRepoStatus"
-            try:
-                status = await self._network.call(address, dict[str, Any], {"did": account.user})
-                return status.get("status") == "deleted"
-            except RemoteError as refusal:
-                return refusal.name == "RepoNotFound"
-        return False
+        """A server fails alike to read a deleted account and a paused one. Its status tells them apart."""
+        if account.server is None or error.status is None:
+            return isinstance(error, NoIdentityError) and error.status == HTTPStatus.GONE
+        address = f"{account.server}/xrpc/com.atproto.sync.getRepoStatus"
+        try:
+            status = await self._network.call(address, dict[str, Any], {"did": account.user})
+        except RemoteError as refusal:
+            return refusal.name == "RepoNotFound"
+        return status.get("status") == "deleted"
 
     def _apply(self, account: _Account, page: _Page, overtaken: set[str]) -> None:
         store, graph, user, moment = self._store, self._graph, account.user, now()

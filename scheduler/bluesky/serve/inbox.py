@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
@@ -22,6 +23,8 @@ from scheduler.transport.pipes import PipeSource
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
+#: How often a topic's partitions are counted, to notice new ones.
+_COUNT_SECONDS = 30
 #: A claim has one post, so a feed has it once. Delivered anew after it was forgotten, it moves to the top.
 _DELIVER = """
 INSERT INTO deliveries (user, claim, id, time) VALUES (?1, ?2, ?3, ?4)
@@ -101,7 +104,7 @@ class Inbox:
     def _deliver(self, fields: dict[str, Any]) -> str:
         store = self._store
         user, claim, identity = (parse_id(fields.get(name), name) for name in ("user", "claim", "id"))
-        time = parse_time(fields.get("time", ""))
+        when = parse_time(fields.get("time", ""))
         if not store.is_guarded(user):
             self._warn_once(
                 "Dropped a delivery for someone who does not like the feed. If there are many, give the "
@@ -114,7 +117,7 @@ class Inbox:
             self._warn_once(
                 "A delivered claim has no post yet. Feeds will show it once `setup` has been run."
             )
-        return "stored" if store.execute(_DELIVER, (user, claim, identity, time)).rowcount else "repeated"
+        return "stored" if store.execute(_DELIVER, (user, claim, identity, when)).rowcount else "repeated"
 
     def _warn_once(self, text: str) -> None:
         if text not in self._warned:
@@ -128,31 +131,41 @@ class _Topic:
     def __init__(self, cluster: Cluster, name: str) -> None:
         self._cluster, self._name = cluster, name
         self._consumer: Consumer | None = None
-        self._assigned: set[int] = set()
+        self._partitions, self._next_count = 0, 0.0
 
     def poll(self, offsets: dict[int, int]) -> list[Message]:
-        """`offsets` says where to begin in a partition that is not being read yet."""
-        if self._consumer is None:
-            ensure_topic(self._cluster, self._name)
-            self._consumer, self._assigned = self._cluster.client.consumer(self._name), set()
-        consumer = self._consumer
+        """`offsets` says where to go on from, should the reading have to start afresh."""
         try:
-            try:
-                if new := set(consumer.partitions()) - self._assigned:
-                    consumer.assign(
-                        {part: offsets.get(part, first) for part, first in consumer.starts(new).items()}
-                    )
-                    self._assigned |= new
-                return consumer.poll(_POLL_SECONDS)
-            except OutOfRangeError as error:
-                log.error(
-                    "INPUT LOST: %s does not have the offsets that were reached, by partition %s. "
-                    "Reading on from its oldest messages. Give the topic a longer retention.",
-                    *(self._name, error.args[0]),
-                )
-                consumer.assign(consumer.starts(error.args[0]))
-                return []
+            return self._poll(self._connected(offsets))
         except ClusterError:
-            self._consumer = None
-            consumer.close()
+            self._close()
             raise
+
+    def _connected(self, offsets: dict[int, int]) -> Consumer:
+        if self._consumer is None or time.monotonic() >= self._next_count:
+            count = ensure_topic(self._cluster, self._name).partitions
+            if count != self._partitions:
+                self._close()
+            self._partitions, self._next_count = count, time.monotonic() + _COUNT_SECONDS
+        if self._consumer is None:
+            self._consumer = self._cluster.client.consumer(self._name)
+            starts = self._consumer.starts(range(self._partitions))
+            self._consumer.assign({part: offsets.get(part, first) for part, first in starts.items()})
+        return self._consumer
+
+    def _poll(self, consumer: Consumer) -> list[Message]:
+        try:
+            return consumer.poll(_POLL_SECONDS)
+        except OutOfRangeError as error:
+            log.error(
+                "INPUT LOST: %s does not have the offsets that were reached, by partition %s. "
+                "Reading on from its oldest messages. Give the topic a longer retention.",
+                *(self._name, error.args[0]),
+            )
+            consumer.assign(consumer.starts(error.args[0]))
+            return []
+
+    def _close(self) -> None:
+        spent, self._consumer = self._consumer, None
+        if spent:
+            spent.close()

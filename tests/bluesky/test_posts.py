@@ -1,0 +1,35 @@
+"""The post that is made of a claim's prebunk."""
+
+import re
+
+from scheduler.bluesky.setup import post_key, post_record
+from scheduler.core.events import Content
+
+
+def test_a_posts_key_never_changes_and_is_a_timestamp_in_the_past():
+    assert post_key("masts") == "2lvjaxmtppbpw"
+    keys = {post_key(str(number)) for number in range(5000)}
+    assert len(keys) == 5000
+    assert all(re.fullmatch(r"2[2-7a-z]{12}", key) for key in keys)
+
+
+def test_a_long_title_leaves_room_for_the_verdict():
+    text = post_record(Content("Masts spread a virus. " * 40, "False"))["text"]
+    assert (len(text) <= 300, text[-8:]) == (True, "…\n\nFalse")
+
+
+def test_a_post_mentions_nobody_and_does_not_link_to_the_claim():
+    content = Content(
+        "@ana.test is wrong", None, "https://checks.example/1", "EN_gb", ("https://rumours.example",)
+    )
+    card = {"uri": "https://checks.example/1", "title": "@ana.test is wrong", "description": ""}
+    assert post_record(content) == {
+        "$type": "app.bsky.feed.post",
+        "text": "@ana.test is wrong",
+        "embed": {"$type": "app.bsky.embed.external", "external": card},
+        "langs": ["en-gb"],
+    }
+
+
+def test_what_is_no_web_address_makes_no_card():
+    assert post_record(Content(link="#review", language="en")) is None
