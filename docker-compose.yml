@@ -7,6 +7,24 @@ x-image: &image
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
+x-bridge: &bridge
+  <<: *image
+  profiles: [bluesky]
+  volumes: ["bluesky:/data", "${CATALOGUE_FOLDER:-./out}:/catalogue:ro"]
+
+x-bridge-options: &bridge-options
+  PREBUNK_DATABASE: /data/bridge.db
+  PREBUNK_CATALOGUE: /catalogue/${CATALOGUE_FILE:-reviews.json}
+  PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
+  PREBUNK_INPUT_TOPIC: bluesky-events
+  PREBUNK_OUTPUT_TOPIC: bluesky-prebunks
+
+x-ready: &ready
+  test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9788/readyz')"]
+  interval: 5s
+  timeout: 5s
+  retries: 24
+
 services:
   kafka:
     image: apache/kafka:4.3.1
@@ -52,11 +70,7 @@ services:
       # Set both in your shell, and `prebunk-scheduler explain` works inside the container.
       PREBUNK_EXPLAIN: ${PREBUNK_EXPLAIN:-}
       PREBUNK_EXPLAIN_TOKEN: ${PREBUNK_EXPLAIN_TOKEN:-}
-    healthcheck:
-      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9788/readyz')"]
-      interval: 5s
-      timeout: 5s
-      retries: 24
+    healthcheck: *ready
     restart: unless-stopped
     stop_grace_period: 30s
     depends_on:
@@ -91,6 +105,63 @@ services:
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/prebunk.json
     depends_on: [prometheus]
 
+  # The bridge to Bluesky, with a daemon and topics of its own. docs/bluesky.md says what to set in your shell:
+  # docker compose --profile bluesky up --build bluesky-read bluesky-serve
+  bluesky-setup:
+    <<: *bridge
+    command: prebunk-bluesky setup
+    environment:
+      <<: *bridge-options
+      PREBUNK_ACCOUNT: ${PREBUNK_ACCOUNT:-}
+      PREBUNK_APP_PASSWORD: ${PREBUNK_APP_PASSWORD:-}
+      PREBUNK_PDS: ${PREBUNK_PDS:-}
+      PREBUNK_SERVICE_DID: ${PREBUNK_SERVICE_DID:-}
+
+  bluesky-read:
+    <<: *bridge
+    command: prebunk-bluesky read
+    environment:
+      <<: *bridge-options
+      PREBUNK_RELAY: ${PREBUNK_RELAY:-}
+    healthcheck: *ready
+    restart: unless-stopped
+    depends_on:
+      bluesky-setup: {condition: service_completed_successfully}
+      bluesky-scheduler: {condition: service_healthy}
+
+  bluesky-scheduler:
+    <<: *image
+    profiles: [bluesky]
+    command: prebunk-scheduler run
+    volumes: []
+    environment:
+      # An empty list: only a like guards anyone.
+      PREBUNK_USERS: /dev/null
+      PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
+      PREBUNK_INPUT_TOPIC: bluesky-events
+      PREBUNK_OUTPUT_TOPIC: bluesky-prebunks
+      PREBUNK_GROUP: bluesky
+    healthcheck: *ready
+    restart: unless-stopped
+    stop_grace_period: 30s
+    depends_on:
+      kafka: {condition: service_healthy}
+
+  # Put a proxy with TLS in front of this port.
+  bluesky-serve:
+    <<: *bridge
+    command: prebunk-bluesky serve
+    ports: ["127.0.0.1:9791:9791"]
+    environment:
+      <<: *bridge-options
+      PREBUNK_LISTEN: 0.0.0.0:9791
+    healthcheck: *ready
+    restart: unless-stopped
+    depends_on:
+      bluesky-setup: {condition: service_completed_successfully}
+      kafka: {condition: service_healthy}
+
 volumes:
+  bluesky:
   data:
   kafka:

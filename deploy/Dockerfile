@@ -24,5 +24,6 @@ RUN useradd --uid 10001 --no-create-home --no-log-init prebunk \
 USER 10001
 WORKDIR /data
 RUN python /opt/prebunk/compile_kernels.py
-EXPOSE 9788
+# Metrics and probes, and the feed of `prebunk-bluesky serve`.
+EXPOSE 9788 9791
 CMD ["prebunk-scheduler", "run"]

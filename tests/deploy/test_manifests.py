@@ -1,5 +1,6 @@
 """What can be known of the image, Compose and Kubernetes files without a container engine."""
 
+import os
 import re
 import subprocess
 import tomllib
@@ -10,6 +11,8 @@ from kubernetes_validate import validate
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from scheduler.bluesky.options import ReadOptions, ServeOptions, SetupOptions
+from scheduler.options import SchedulingOptions
 from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.options.sources import Sources
 from scheduler.service.monitoring.health import Health
@@ -26,18 +29,50 @@ def test_every_dependency_is_pinned_to_a_version_that_the_project_accepts():
     lines = [line for line in (DEPLOY / "requirements.txt").read_text().splitlines() if line[0] != "#"]
     assert all(re.fullmatch(r"[\w-]+==[\w.]+", line) for line in lines)
     pins = dict(line.split("==") for line in lines)
-    for wanted in map(Requirement, PROJECT["dependencies"]):
+    for wanted in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["bluesky"]):
         assert pins[canonicalize_name(wanted.name)] in wanted.specifier
 
 
 def test_compose_accepts_its_file_and_every_port_is_on_loopback():
-    command = [program("docker-compose", "docker-compose"), "config"]
+    command = [program("docker-compose", "docker-compose"), "--profile", "bluesky", "config"]
     services = yaml.safe_load(subprocess.check_output(command, cwd=ROOT))["services"]
     ports = [port for service in services.values() for port in service.get("ports", [])]
     # Version 1 of Compose prints a port as text, and later ones as a mapping.
     assert {port["host_ip"] if isinstance(port, dict) else port.split(":")[0] for port in ports} == {
         "127.0.0.1"
     }
+
+
+def test_the_bridges_services_accept_their_variables_and_agree_with_their_daemon():
+    shell = {
+        "ACCOUNT": "team.test",
+        "APP_PASSWORD": "abcd",
+        "SERVICE_DID": "did:web:feed.test",
+        "RELAY": "wss://relay.test",
+    }
+    variables = os.environ | {f"PREBUNK_{name}": value for name, value in shell.items()}
+    command = [program("docker-compose", "docker-compose"), "--profile", "bluesky", "config"]
+    services = yaml.safe_load(subprocess.check_output(command, cwd=ROOT, env=variables))["services"]
+
+    def options(name, group):
+        return Sources({"graph": "none"}, services[f"bluesky-{name}"]["environment"], None).load(group)
+
+    setup, read, serve = (
+        options("setup", SetupOptions),
+        options("read", ReadOptions),
+        options("serve", ServeOptions),
+    )
+    daemon, scheduling = options("scheduler", DaemonOptions), options("scheduler", SchedulingOptions)
+    assert (setup.password(), setup.catalogue) == ("abcd", read.catalogue)
+    assert setup.database == read.database == serve.database
+    assert (
+        read.input_topic == serve.input_topic == daemon.input_topic != DaemonOptions(graph="none").input_topic
+    )
+    assert (serve.output_topic, read.horizon) == (daemon.output_topic, scheduling.horizon)
+    assert len(scheduling.guarded()) == 0
+    assert [name for name in services if "PREBUNK_APP_PASSWORD" in services[name].get("environment", {})] == [
+        "bluesky-setup"
+    ]
 
 
 def test_every_folder_that_compose_mounts_exists():
