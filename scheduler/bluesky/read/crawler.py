@@ -1,7 +1,7 @@
 """Fetches the follows that accounts had before they came within the horizon, a page at a time.
 
 The firehose goes on meanwhile. How far each account has got is stored with each page, so a restart goes on
-from there, and a server that is slow or at its limit holds up only its own accounts.
+from there, and a server that fails or is at its limit holds up only its own accounts.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 from msgspec import Struct
 
 from scheduler.bluesky.identity import Directory, NoIdentityError
-from scheduler.bluesky.names import FOLLOW, LIKE, is_did, record_key
+from scheduler.bluesky.names import FOLLOW, LIKE, is_did, is_record_key, record_key
 from scheduler.bluesky.network import BusyError, Network, RemoteError
 from scheduler.bluesky.process import Monitor, now
 from scheduler.bluesky.read.graph import Graph
@@ -143,7 +143,7 @@ class Crawler:
         for record in page.records:
             key = record_key(record.uri)
             followee = record.value.get("subject") if isinstance(record.value, dict) else None
-            if is_did(followee) and key not in overtaken:
+            if is_did(followee) and is_record_key(key) and key not in overtaken:
                 graph.follow(user, key, str(followee), moment)
         # Pages are counted, and not follows, so that a server cannot keep us going with useless records.
         pages = account.pages + max(1, len(page.records) // _PAGE_SIZE)
