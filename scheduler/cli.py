@@ -10,11 +10,18 @@ from typing import Annotated
 import typer
 
 from scheduler.console import failure_logged, run_app
+from scheduler.core.errors import InputError
 from scheduler.logs import configure_logs
 from scheduler.options import ReadingOptions, SchedulingOptions, with_options
 from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.service.monitoring.explain_client import ask, described
-from scheduler.service.options import AccessOptions, Configuration, DaemonOptions, MonitoringOptions
+from scheduler.service.options import (
+    AccessOptions,
+    Configuration,
+    DaemonOptions,
+    GroupOptions,
+    MonitoringOptions,
+)
 from scheduler.transport.options import ClusterOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
@@ -69,6 +76,17 @@ def check(
     from scheduler.service.check.command import check_all
 
     raise typer.Exit(check_all(Configuration(daemon, scheduling, cluster, monitoring, reading), print))
+
+
+@app.command()
+@with_options
+def reshard(group: GroupOptions, cluster: ClusterOptions) -> None:
+    """Change a stopped group's number of shards. If it is interrupted, run it again."""
+    from scheduler.service.reshard import reshard
+
+    if not (brokers := cluster.cluster()):
+        raise InputError("reshard needs --bootstrap-servers")
+    print(reshard(brokers, group.group, group.shards))
 
 
 @app.command()

@@ -12,7 +12,7 @@ from contextlib import closing
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Content
-from scheduler.core.network.live_graph import shard_of
+from scheduler.core.network.live_graph import Part, shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
@@ -21,18 +21,19 @@ from scheduler.service.group_state import prepare
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.shard.questions import ANSWER_WITHIN
 from scheduler.service.shard.thread import ShardThread
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.membership import Membership
+from scheduler.transport.kafka.watch import ClusterWatch
 
 log = logging.getLogger(__name__)
 
 # All in seconds.
 _SUPERVISE_EVERY = 0.2
 _RETRY_AFTER = 1.0
-_ANSWER_WITHIN = 5.0
 #: On Kafka, how long a stop waits for the last commits. What they would have sent is not lost.
 _STOP_WITHIN = 20.0
 #: A process that is stuck for this long ends, so that its shards move even if nothing watches `/healthz`.
@@ -55,22 +56,21 @@ class Daemon:
         self._shards: dict[int, ShardThread] = {}
         #: By shard whose thread failed, when to try again.
         self._retry_at: dict[int, float] = {}
+        #: By shard that has not served since its thread failed, why it did.
+        self._failures: dict[int, str] = {}
         self._stopping = False
 
     def run(self) -> None:
         """Serve until `stop` is called or a pipe's input ends.
 
-        Raises `InputError` for what the operator must mend, and `ClusterError` if Kafka cannot be reached
-        at the start. Later outages are waited out.
+        Raises `InputError` for what the operator must mend, and `ClusterError` if no broker can be reached
+        at the start. Any other trouble with Kafka is waited out.
         """
         topology = self._wiring
         self._metrics.configured(self._settings.tick, topology.shards)
-        if topology.cluster:
-            prepare(topology.cluster, topology, self._settings)
-        warm_up(self._settings)
         try:
             if topology.cluster:
-                self._run_in_group(topology.cluster)
+                self._run_on_kafka(topology.cluster)
             else:
                 self._run_on_pipes()
         finally:
@@ -86,9 +86,10 @@ class Daemon:
         shard = self._shards.get(index)
         if shard is None or not shard.serving:
             raise ShardElsewhereError(f"the user is in shard {index}, which this process is not serving")
-        return shard.explain(user).result(_ANSWER_WITHIN)
+        return shard.explain(user).result(ANSWER_WITHIN)
 
     def _run_on_pipes(self) -> None:
+        warm_up(self._settings)
         shard = self._start(0)
         while shard.is_alive():
             if self._stopping:
@@ -98,17 +99,38 @@ class Daemon:
         if shard.error:
             raise shard.error
 
-    def _run_in_group(self, cluster: Cluster) -> None:
+    def _run_on_kafka(self, cluster: Cluster) -> None:
+        with closing(ClusterWatch(cluster, self._wiring.topics, self._wiring.group)) as watch:
+            self._prepare(cluster, watch)
+            warm_up(self._settings)
+            self._run_in_group(cluster, watch)
+
+    def _prepare(self, cluster: Cluster, watch: ClusterWatch) -> None:
+        failure = "starting"
+        while not self._stopping:
+            self._health.set_ready(False, watch.trouble(in_use=False) or failure)
+            try:
+                prepare(cluster, self._wiring, self._settings)
+                return
+            except ClusterError as error:
+                log.warning("Cannot start yet: %s", error)
+                failure = str(error)
+                time.sleep(_RETRY_AFTER)
+
+    def _run_in_group(self, cluster: Cluster, watch: ClusterWatch) -> None:
         topology = self._wiring
-        timeout = topology.session_timeout / SECOND
+        timeout, joined = topology.session_timeout / SECOND, False
         with closing(Membership(cluster, topology.group, topology.state_topic, timeout)) as group:
             try:
                 while not self._stopping:
                     ours = group.poll(_SUPERVISE_EVERY)
                     self._reap()
                     self._follow(group, ours or frozenset())
-                    joining = "joining the group" if ours is None else None
-                    self._report(joining if group.reachable else "cannot reach Kafka")
+                    # A new cluster appoints the group's coordinator only once we have asked to join.
+                    joined = joined or ours is not None
+                    if trouble := watch.trouble(in_use=joined):
+                        self._health.beat()  # A shard that waits for Kafka is not stuck.
+                    self._report(trouble or ("joining the group" if ours is None else None))
                     if self._health.silence > _GIVE_UP_AFTER:
                         raise TimeoutError(f"a shard has made no progress for {_GIVE_UP_AFTER:.0f} s")
             finally:
@@ -126,11 +148,14 @@ class Daemon:
             elif isinstance(error, ClusterError):
                 log.warning("Shard %d stopped, and will go on from its last commit: %s", index, error)
                 self._retry_at[index] = time.monotonic() + _RETRY_AFTER
+                self._failures[index] = f"shard {index}: {error}"
             else:
                 raise error
 
     def _follow(self, group: Membership, ours: frozenset[int]) -> None:
         self._retry_at = {index: at for index, at in self._retry_at.items() if index in ours}
+        serving = {index for index, shard in self._shards.items() if shard.serving}
+        self._failures = {index: why for index, why in self._failures.items() if index in ours - serving}
         for index in self._shards.keys() - ours:
             self._shards[index].stop()
         for index in sorted(ours - self._shards.keys()):
@@ -145,12 +170,12 @@ class Daemon:
         shard.start()
         return shard
 
-    def _new_engine(self, index: int) -> Engine:
+    def _new_engine(self, shard: Part) -> Engine:
         return Engine(
             self._graph,
             self._settings,
             self._guarded,
-            shard=(index, self._wiring.shards),
+            shard=shard,
             catalogue=self._catalogue,
             incremental=self._wiring.cluster is not None,
         )
@@ -162,7 +187,9 @@ class Daemon:
             for shard in shards:
                 shard.progressed = False
         serving = not self._retry_at and all(shard.serving for shard in shards)
-        self._health.set_ready(serving and not obstacle, obstacle or "restoring")
+        self._health.set_ready(
+            serving and not obstacle, obstacle or min(self._failures.values(), default="restoring")
+        )
 
     def _stop_shards(self) -> None:
         for shard in self._shards.values():

@@ -134,9 +134,9 @@ def test_a_restart_on_another_graph_sends_what_is_owed_and_repeats_nothing():
     fed(before, Share("a", "x", T), Share("stranger", "y", T + 1))
     follows = nx.compose_all([chain("a", "0"), chain("stranger", "c"), chain("a", "z", "c")])
     without_b = world(follows=follows).engine()
-    owed = without_b.restore([before.checkpoint(full=True)])
+    owed = without_b.restore([before.checkpoint(begin_snapshot=True)])
     assert told(owed) == [("0", "x", 1, "exposed"), ("z", "x", 1, "exposed"), ("c", "y", 1, "exposed")]
-    assert list(world().engine().restore([without_b.checkpoint(full=True)])) == []
+    assert list(world().engine().restore([without_b.checkpoint(begin_snapshot=True)])) == []
 
 
 def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
@@ -155,3 +155,10 @@ def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
 def test_a_bad_setting_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         world(**option).engine()
+
+
+def test_a_claim_that_has_lapsed_leaves_room_for_another_before_any_tick_closes():
+    engine = World(chain("a", "b"), None, [], Settings(tick=DAY, claim_ttl=TICK, max_claims=1)).engine()
+    start = T // DAY * DAY + 1
+    delivered = flat(engine.run([Share("a", "old", start), Share("a", "new", start + TICK + 1)]))
+    assert ([delivery.claim for delivery in delivered], engine.take_refused()) == (["old", "new"], [])
