@@ -53,7 +53,10 @@ def test_a_holdout_that_starts_at_a_restart_gets_nothing_from_then_on():
     first, half = world.engine(), len(world.events) // 2
     before = flat(part for batch in batched(world.events[:half]) for part in first.feed(batch))
     second = world.with_settings(holdout=0.5).engine()
-    after = [*second.restore([first.checkpoint(begin_snapshot=True)]), *flat(second.run(batched(world.events[half:])))]
+    after = [
+        *second.restore([first.checkpoint(begin_snapshot=True)]),
+        *flat(second.run(batched(world.events[half:]))),
+    ]
     assert {is_held_out(delivery.user, 0.5) for delivery in before} == {True, False}
     assert {is_held_out(delivery.user, 0.5) for delivery in after} == {False}
 
