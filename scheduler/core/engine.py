@@ -200,6 +200,11 @@ class Engine:
         return self._ledger.closed
 
     @property
+    def contents(self) -> Mapping[str, Content]:
+        """By claim, what its latest `Prebunk` event said."""
+        return self._ledger.contents
+
+    @property
     def active_claims(self) -> int:
         return len(self._ledger.claims)
 

@@ -52,7 +52,7 @@ class Ledger:
         self.loads.grow(network.slot_count)
         self.retracted: set[str] = set()
         self._catalogue = catalogue
-        self._contents: dict[str, Content] = {}
+        self.contents: dict[str, Content] = {}
         #: The latest change to each edge, user, retraction and content: all that a restart needs of them.
         self.changes: dict[tuple[str, ...], Change] = {}
         #: As in `SavedLedger`.
@@ -63,7 +63,7 @@ class Ledger:
 
     def subject(self, claim: Claim) -> Subject:
         return Subject(
-            claim.name, claim.born, self._contents.get(claim.name) or self._catalogue.get(claim.name)
+            claim.name, claim.born, self.contents.get(claim.name) or self._catalogue.get(claim.name)
         )
 
     def renew(self, claim: Claim, now: int) -> None:
@@ -144,7 +144,7 @@ class Ledger:
                     self.forget(claim)
             case Prebunk(name, content):
                 key = ("content", name)
-                self._contents[name] = content
+                self.contents[name] = content
         self.changes[key] = change
         if self.unsaved:
             self.unsaved.changes.append(change)
