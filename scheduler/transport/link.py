@@ -20,6 +20,7 @@ class Message(NamedTuple):
     #: As in `Cursor`.
     epoch: int = -1
     topic_id: str = ""
+    headers: Sequence[tuple[str, bytes | None]] = ()
 
 
 class DeadLetter(NamedTuple):

@@ -191,7 +191,10 @@ class _Consumer:
     @_translated()
     def poll(self, wait: float) -> list[Message]:
         records = chain.from_iterable(self._client.poll(1000 * wait, POLL_SIZE).values())
-        return [Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key) for r in records]
+        return [
+            Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, -1, "", r.headers)
+            for r in records
+        ]
 
     @_translated()
     def position(self, partition: int, wait: float = 0) -> int:
