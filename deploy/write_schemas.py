@@ -20,9 +20,13 @@ def json_schemas() -> dict[str, dict[str, Any]]:
     del schemas["event"]["discriminator"]
     events = schemas["event"]["$defs"]
     events["Share"]["required"].remove("type")
+    events["Share"]["anyOf"] = [{"required": ["claim"]}, {"required": ["link"]}]
+    events["Follow"]["required"].remove("type")
     for name in ("Follow", "Unfollow"):
-        events[name]["anyOf"] = [{"required": ["follower"]}, {"required": ["user"]}]
-    events["Prebunk"]["anyOf"] = [{"required": [field]} for field in Content.__struct_fields__]
+        events[name]["anyOf"] = [{"required": ["follower"]}, {"required": ["user", "type"]}]
+    events["Prebunk"]["anyOf"] = [
+        {"required": [field]} for field in (*Content.__struct_fields__, "appearances")
+    ]
     return cast(dict[str, dict[str, Any]], json.loads(json.dumps(schemas)))  # With lists for tuples.
 
 

@@ -58,7 +58,9 @@ def compare(
     return Comparison(truth, scores, optimal_peaks(truth, settings))
 
 
-def compare_policies(**options: str | float | bool | timedelta | PathLike[str] | None) -> dict[str, Any]:
+def compare_policies(
+    **options: str | float | bool | timedelta | PathLike[str] | dict[str, str] | None,
+) -> dict[str, Any]:
     """What `prebunk-replay compare --json` prints, as a dictionary.
 
     The arguments are that command's options for the source, scheduling and reading, with underscores for
@@ -76,6 +78,6 @@ def compare_policies(**options: str | float | bool | timedelta | PathLike[str] |
     sources = Sources(given, {}, None)
     scheduling, reading = sources.load(SchedulingOptions), sources.load(ReadingOptions).reading()
     settings, guarded = scheduling.settings(), scheduling.guarded(reading)
-    recording = load(sources.load(SourceOptions), reading)
+    recording = load(sources.load(SourceOptions), reading, guarded, settings.claim_ttl)
     comparison = compare(recording, settings, guarded)
     return described(recording, settings, len(comparison.truth.guarded)) | comparison.summary()

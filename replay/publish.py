@@ -9,7 +9,7 @@ from operator import attrgetter
 
 from scheduler.core.events import Event
 from scheduler.core.units import NEVER, SECOND
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 
 #: Each pause costs a mark on every partition and a flush, so events closer than this leave together.
 _SHORTEST_PAUSE = SECOND // 50
@@ -18,13 +18,13 @@ _LONGEST_PAUSE = SECOND
 
 
 def paced(
-    events: Iterable[Event],
+    events: Iterable[Event | LinkShare],
     speed: float = math.inf,
     *,
     now: bool = False,
     clock: Callable[[], float] = time.time,
     sleep: Callable[[float], None] = time.sleep,
-) -> Iterator[Event | Mark]:
+) -> Iterator[Event | LinkShare | Mark]:
     """The events, each when it is due, with a mark before every pause and one that ends the stream.
 
     `speed` is recorded seconds per second. With `now` an event carries the time at which it was due

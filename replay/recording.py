@@ -1,12 +1,14 @@
 """What a replay runs on, wherever it came from."""
 
-from dataclasses import dataclass
+import heapq
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from operator import attrgetter
 
-import numpy as np
-import pyarrow as pa
-
-from scheduler.core.events import Batch, Shares
+from scheduler.core.events import Batch, Content, Event, Shares, unbatched
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.formats.files.events import joined
+from scheduler.formats.messages.fields import LinkShare
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +21,19 @@ class Recording:
     name: str = "recording"
     #: What a reader of figures measured on this data should know.
     caveat: str = ""
+    catalogue: Mapping[str, Content] = field(default_factory=dict)
+    #: Shares of links that match no claim here, with the link in the claim's place. A replay ignores them.
+    unmatched: Shares = field(default_factory=lambda: Shares.of([]))
 
     @property
     def event_count(self) -> int:
         return sum(len(batch) if isinstance(batch, Shares) else 1 for batch in self.events)
 
+    def stream(self) -> Iterator[Event | LinkShare]:
+        """Everything in time order, to pass on. Its reader may have a catalogue that knows more links."""
+        links = (LinkShare(share.user, share.claim, share.time) for share in self.unmatched)
+        return heapq.merge(unbatched(self.events), links, key=attrgetter("time"))
+
     def shares(self) -> Shares:
         """All of them as one run, without the other events."""
         return joined([batch for batch in self.events if isinstance(batch, Shares)])
-
-
-def joined(runs: list[Shares]) -> Shares:
-    runs = [Shares.of([]), *runs]
-    return Shares(
-        pa.concat_arrays([run.users for run in runs]),
-        pa.concat_arrays([run.claims for run in runs]),
-        np.concatenate([run.times for run in runs]),
-    )

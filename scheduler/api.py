@@ -13,6 +13,7 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
+    Batch,
     Content,
     Event,
     Follow,
@@ -26,14 +27,18 @@ from scheduler.core.events import (
 )
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
+from scheduler.core.units import NEVER
+from scheduler.formats.agreement.live import Watch, guarded_against
+from scheduler.formats.agreement.recorded import review
 from scheduler.formats.files.catalogue import read_catalogue
-from scheduler.formats.files.events import read_events
+from scheduler.formats.files.events import read_recorded
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.files.models import read_model
 from scheduler.formats.files.networkx_graphs import from_networkx
 from scheduler.formats.files.users import read_users
 from scheduler.formats.limits import shown
-from scheduler.formats.messages.fields import parse_content, parse_id
+from scheduler.formats.links import Appearances, words_of
+from scheduler.formats.messages.fields import parse_content, parse_id, parse_sources
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
 
@@ -105,6 +110,7 @@ class Scheduler:
         edge_direction: Direction | None = None,
         encoding: str | None = None,
         date_order: DateOrder | None = None,
+        fields: Mapping[str, str] | None = None,
     ) -> None:
         settings = Settings(
             policy=policy,
@@ -118,13 +124,19 @@ class Scheduler:
             max_claims=max_claims,
             model=_DEFAULT.model if model is None else read_model(Path(model)),
         )
-        self._reading = reading = Reading(edge_direction, encoding, date_order)
-        self._engine = Engine(
-            _graph(graph, reading),
-            settings,
-            _guarded(users, reading),
-            catalogue=_catalogue(catalogue, reading),
+        self._reading = reading = Reading(
+            edge_direction, encoding, date_order, fields=parse_sources(fields or {})
         )
+        self._graph, self._guarded = _graph(graph, reading), _guarded(users, reading)
+        self._appearances = appearances = Appearances(_catalogue(catalogue, reading))
+        self._engine = engine = Engine(self._graph, settings, self._guarded, catalogue=appearances.catalogue)
+        self._watch = Watch(
+            *(self._graph, self._guarded, appearances, settings.claim_ttl),
+            strangers=lambda: engine.counts.unknown_users,
+            warn=reading.warn,
+        )
+        if mismatch := guarded_against(self._graph, self._guarded):
+            reading.warn(mismatch)
 
     def share(self, user: Id, claim: Id, time: Time) -> list[Delivery]:
         """The user spreads the claim."""
@@ -157,9 +169,8 @@ class Scheduler:
 
     def prebunk(self, claim: Id, content: Content, time: Time) -> list[Delivery]:
         """Set the content that the claim's deliveries carry from now on."""
-        return self._feed(
-            Prebunk(parse_id(claim, "claim"), parse_content(*astuple(content)), self._time(time))
-        )
+        claim, content, at = parse_id(claim, "claim"), parse_content(*astuple(content)), self._time(time)
+        return self._feed(Prebunk(claim, self._appearances.announce(claim, content), at))
 
     def advance(self, until: Time) -> list[Delivery]:
         """Close every tick at or before `until`. Call it while no events come, or nothing is scheduled."""
@@ -170,13 +181,28 @@ class Scheduler:
 
         The work is done as the result is iterated. Exhaust it before the next call.
         """
-        return self._plain(self._engine.run(read_events(Path(events), self._reading)))
+        # A file that is refused must not have changed what links mean.
+        appearances = Appearances(self._appearances.catalogue, self._engine.contents)
+        recorded = read_recorded(Path(events), self._reading, appearances)
+        # After other events, the files alone no longer say whom the scheduler knows.
+        is_first = self._engine.clock == NEVER
+        inputs = self._graph, self._guarded, appearances.catalogue, self._engine.settings.claim_ttl
+        review(recorded, *inputs, self._reading, is_replay=is_first)
+        return self._plain(self._engine.run(map(self._announced, recorded.batches)))
+
+    def _announced(self, batch: Batch) -> Batch:
+        if isinstance(batch, Prebunk):
+            self._appearances.announce(batch.claim, batch.content)
+        return batch
 
     def _time(self, time: Time) -> int:
         return parse_time(time, self._reading.date_order)
 
     def _feed(self, event: Event) -> list[Delivery]:
-        return list(self._plain(self._engine.feed(next(batched([event])))))
+        self._watch.events([event])
+        deliveries = list(self._plain(self._engine.feed(next(batched([event])))))
+        self._watch.review()
+        return deliveries
 
     def _plain(self, outputs: Iterable[Deliveries]) -> Iterator[Delivery]:
         for deliveries in outputs:
@@ -185,7 +211,9 @@ class Scheduler:
                     cast(Reason, reason.label),
                     None if expected is None else to_datetime(expected),
                 )
-                yield Delivery(id_, user, claim, to_datetime(time), label, followee, risk, exposure, content)
+                yield Delivery(
+                    id_, user, claim, to_datetime(time), label, followee, risk, exposure, words_of(content)
+                )
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():
             _log.warning(
@@ -203,7 +231,7 @@ def _graph(graph: "nx.Graph | File", reading: Reading) -> LoadedGraph:
         return read_graph(Path(graph), reading)
     if not hasattr(graph, "is_directed"):
         raise InputError(f"the graph must be a networkx graph or a file, not a {type(graph).__name__}")
-    return from_networkx(graph, reading.edge_direction or "follows")
+    return from_networkx(graph, reading.edge_direction or "follows", reading.fields)
 
 
 def _guarded(users: Iterable[Id] | File | None, reading: Reading) -> Texts | None:

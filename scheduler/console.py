@@ -39,6 +39,11 @@ def run_app(app: typer.Typer) -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except MemoryError:
+        print(
+            "error: out of memory; the input is too large for this machine, or for its limit", file=sys.stderr
+        )
+        sys.exit(1)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         print(f"error: {cause}", file=sys.stderr)

@@ -18,6 +18,14 @@ def prepared(path: Path, *inputs: Options) -> Path:
     for group in inputs:
         for item in group.declared():
             given = getattr(group, item.name)
+            if (
+                isinstance(given, Path)
+                and item.name != "dataset"
+                and given.resolve() == path.resolve().parent
+            ):
+                raise InputError(
+                    f"{path} is in the folder that is read as {item.flag}, and would become a part"
+                )
             if isinstance(given, Path) and path.is_file() and _is_read(path, given):
                 raise InputError(f"{path} is read as {item.flag}, and would be overwritten")
     path.parent.mkdir(parents=True, exist_ok=True)

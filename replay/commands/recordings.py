@@ -18,7 +18,6 @@ from replay.sources.options import SourceOptions, load
 from replay.sources.scenarios import SCENARIOS, LoadTest, Outbreak
 from scheduler.console import progress
 from scheduler.core.errors import InputError
-from scheduler.core.events import unbatched
 from scheduler.core.units import DAY
 from scheduler.formats.files.events import write_events
 from scheduler.formats.files.graphs import write_graph
@@ -95,7 +94,7 @@ def _overridden(scenario: Outbreak | LoadTest, overrides: Overrides) -> Outbreak
 def convert_command(source: SourceOptions, files: ReadingOptions, output: FolderOptions) -> None:
     """Write a recording as graph.csv, which the daemon reads, and events.jsonl."""
     with progress("Reading"):
-        recording = load(source, files.reading())
+        recording = load(source, files.reading(), is_replay=False)
     _write_recording(recording, output.out, source)
 
 
@@ -104,9 +103,9 @@ def _write_recording(recording: Recording, folder: Path, *inputs: Options) -> No
     with progress("Writing", 2) as advance:
         write_graph(recording.graph, graph)
         advance()
-        write_events(recording.events, events)
+        write_events(recording.stream() if len(recording.unmatched) else recording.events, events)
     print(f"{graph}: {recording.graph.edge_count:,} follows")
-    print(f"{events}: {recording.event_count:,} events")
+    print(f"{events}: {recording.event_count + len(recording.unmatched):,} events")
 
 
 class PublishOptions(Options):
@@ -130,17 +129,18 @@ def publish_command(
     """Send a recording's events to a Kafka topic or, without a broker, to standard output."""
     cluster = kafka.cluster()
     with progress("Reading"):
-        recording = load(source, files.reading())
+        recording = load(source, files.reading(), is_replay=False)
     sink = KafkaSink(cluster, output.topic) if cluster else PipeSink(sys.stdout.buffer)
     # On a pipe, the reader's output shares the terminal, and a bar would be drawn over it.
-    shown = progress("Publishing", recording.event_count) if cluster else nullcontext()
+    count = recording.event_count + len(recording.unmatched)
+    shown = progress("Publishing", count) if cluster else nullcontext()
     with closing(sink), shown as advance:
-        for message in paced(unbatched(recording.events), _parse_speed(output.speed), now=output.now):
+        for message in paced(recording.stream(), _parse_speed(output.speed), now=output.now):
             sink.send(message)
             if advance and not isinstance(message, Mark):
                 advance()
     if cluster:
-        print(f"Published {recording.event_count:,} events to {output.topic}", file=sys.stderr)
+        print(f"Published {count:,} events to {output.topic}", file=sys.stderr)
 
 
 def _parse_speed(text: str) -> float:

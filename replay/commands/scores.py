@@ -2,12 +2,12 @@
 
 import io
 import sys
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from replay.commands.outputs import prepared
 from replay.compare import compare
+from replay.deliveries import written
 from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Truth, score
@@ -16,7 +16,6 @@ from replay.sources.scenarios import BURST
 from replay.table import described, print_json, print_table
 from scheduler.console import progress
 from scheduler.core.arrays import Texts
-from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import unbatched
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
@@ -32,7 +31,9 @@ class JsonOptions(Options):
 
 
 class RunOptions(JsonOptions):
-    deliveries: Path | None = option(None, "Write every delivery here, as JSON Lines.")
+    deliveries: Path | None = option(
+        None, "Write every delivery here, as JSON Lines, or as Parquet if it ends in .parquet."
+    )
 
 
 @with_options
@@ -41,26 +42,19 @@ def run_command(
 ) -> None:
     """Replay a recording under one policy, and score the deliveries."""
     reading, settings = files.reading(), scheduling.settings()
-    guarded, catalogue = scheduling.guarded(reading), scheduling.catalogue(reading)
+    guarded = scheduling.guarded(reading)
     path = output.deliveries and prepared(output.deliveries, source, scheduling)
     with progress("Reading"):
-        recording = load(source, reading)
+        recording = load(source, reading, guarded, settings.claim_ttl)
         truth = Truth(recording, settings, guarded)
     with progress("Replaying", recording.event_count) as advance:
-        deliveries = replay(recording, settings, guarded, catalogue=catalogue, advance=advance)
-        result = score(truth, settings, _written(deliveries, path) if path else deliveries)
+        deliveries = replay(recording, settings, guarded, catalogue=recording.catalogue, advance=advance)
+        result = score(truth, settings, written(deliveries, path) if path else deliveries)
     if output.json_:
         about = described(recording, settings, len(truth.guarded))
         print_json(about | {"policy": settings.policy} | result.summary())
     else:
         print_table(recording, settings, {settings.policy: result})
-
-
-def _written(deliveries: Iterable[Deliveries], path: Path) -> Iterator[Deliveries]:
-    with path.open("wb") as file:
-        for part in deliveries:
-            file.writelines(value + b"\n" for _, value in encode_deliveries(part))
-            yield part
 
 
 class CompareOptions(JsonOptions):
@@ -76,7 +70,7 @@ def compare_command(
     guarded = scheduling.guarded(reading)
     report = output.report and prepared(output.report, source, scheduling)
     with progress("Reading"):
-        recording = load(source, reading)
+        recording = load(source, reading, guarded, settings.claim_ttl)
     _show_comparison(recording, settings, guarded, report, as_json=output.json_)
 
 

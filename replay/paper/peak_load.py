@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 from replay.optimum import optimal_peaks
 from replay.paper.mean_arrival import MeanArrival
 from replay.paper.setting import SETTINGS, Plan
-from replay.recording import Recording, joined
+from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Score, Truth, score
 from replay.sources.scenarios import Outbreak, Simulation
 from scheduler.core.arrays import Doubles, Longs, Texts
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.formats.files.events import joined
 
 MEAN_ARRIVAL, OPTIMUM = "mean-arrival", "optimum"
 

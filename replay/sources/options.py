@@ -1,15 +1,21 @@
 """SOURCE on the command line: two plain files, or a dataset whose layout is recognised."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from replay.recording import Recording
 from replay.sources.datasets import DEFAULT_STARTS, Starts, is_wico, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
+from scheduler.core.arrays import Texts
 from scheduler.core.errors import InputError
-from scheduler.formats.files.events import read_events
+from scheduler.formats.agreement.recorded import review
+from scheduler.formats.files.catalogue import read_catalogue
+from scheduler.formats.files.events import Events, read_recorded
 from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.links import Appearances
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.options import Duration, Options, option
+from scheduler.options.groups import CATALOGUE_HELP
 
 #: The files that may be read from the top of a dataset's folder.
 DATASET_FILES = ("graph.csv", "events.jsonl", "cascades.txt", "edges.txt", "nodes.csv")
@@ -20,12 +26,13 @@ class SourceOptions(Options):
     rivals = (("dataset", "graph"), ("dataset", "events"))
 
     graph: Path | None = option(None, "Who follows whom: CSV of follower,followee.")
-    events: Path | None = option(None, "What happened: JSON Lines, or CSV of user,claim,time.")
+    events: Path | None = option(None, "What happened: JSON Lines, or CSV or Parquet of user,claim,time.")
     dataset: Path | None = option(
         None,
         "Instead of both: WICO (its root, a class or a cascade), or cascades.txt with edges.txt.",
         metavar="DIR",
     )
+    catalogue_: Path | None = option(None, CATALOGUE_HELP)
     window: Duration = option(DEFAULT_STARTS.window, "A dataset's undated cascades start within this time.")
     seed: int = option(DEFAULT_STARTS.seed, "Decides whatever is drawn at random.", ge=0)
     all_classes: bool = option(False, "At WICO's root, also read the class that is not misinformation.")
@@ -34,16 +41,35 @@ class SourceOptions(Options):
     )
 
 
-def load(source: SourceOptions, reading: Reading = DEFAULT_READING) -> Recording:
+def load(
+    source: SourceOptions,
+    reading: Reading = DEFAULT_READING,
+    guarded: Texts | None = None,
+    claim_ttl: int | None = None,
+    *,
+    is_replay: bool = True,
+) -> Recording:
+    """Read and checked: inputs that do not meet get a warning, or for a replay an error."""
     part = Part.parse(source.part) if source.part else None
-    if source.graph and source.events and not source.dataset:
-        graph = read_graph(source.graph, reading)
-        recording = Recording(graph, read_events(source.events, reading), source.events.name)
-    elif source.dataset and not (source.graph or source.events):
-        recording = _read_dataset(source.dataset, source, reading)
-    else:
+    if (bool(source.graph), bool(source.events)) != (not source.dataset,) * 2:
         raise InputError("give either --graph FILE and --events FILE, or --dataset DIR")
+    catalogue = read_catalogue(source.catalogue_, reading) if source.catalogue_ else {}
+    if source.dataset and not _is_converted(source.dataset):
+        recording = _read_dataset(source.dataset, source, reading)
+        events = Events(recording.events, 0, recording.unmatched)
+    else:
+        folder = source.dataset or Path()
+        graph = read_graph(source.graph or folder / "graph.csv", reading)
+        events = read_recorded(source.events or folder / "events.jsonl", reading, Appearances(catalogue))
+        recording = Recording(graph, events.batches, (source.events or folder.resolve()).name)
+    review(events, recording.graph, guarded, catalogue, claim_ttl, reading, is_replay=is_replay)
+    recording = replace(recording, catalogue=catalogue, unmatched=events.unmatched)
     return part_of(recording, part, source.seed) if part else recording
+
+
+def _is_converted(folder: Path) -> bool:
+    has = {name for name in DATASET_FILES if (folder / name).is_file()}
+    return {"graph.csv", "events.jsonl"} <= has and "cascades.txt" not in has
 
 
 def _read_dataset(folder: Path, source: SourceOptions, reading: Reading) -> Recording:
@@ -52,9 +78,6 @@ def _read_dataset(folder: Path, source: SourceOptions, reading: Reading) -> Reco
     starts = Starts(source.window, source.seed)
     if (folder / "cascades.txt").is_file():
         return read_cascades(folder, starts, reading)
-    if (folder / "graph.csv").is_file() and (folder / "events.jsonl").is_file():
-        graph = read_graph(folder / "graph.csv", reading)
-        return Recording(graph, read_events(folder / "events.jsonl", reading), folder.resolve().name)
     if is_wico(folder):
         return read_wico(folder, starts, reading, all_classes=source.all_classes)
     raise InputError(

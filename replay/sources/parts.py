@@ -44,4 +44,4 @@ def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
             events.append(batch)
         elif len(rows := np.flatnonzero(pc.is_in(batch.claims, chosen))):
             events.append(batch[rows])
-    return replace(recording, events=events, name=f"{recording.name}, part {part}")
+    return replace(recording, events=events, unmatched=Shares.of([]), name=f"{recording.name}, part {part}")

@@ -50,6 +50,12 @@ def normal_link(link: str) -> str:
     return f"{host}{'' if port in (None, 80, 443) else f':{port}'}{path}{'?' if query else ''}{query}"
 
 
+def words_of(content: Content | None) -> Content | None:
+    """What a delivery carries: the content without its appearances, if anything is left."""
+    words = content and replace(content, appearances=())
+    return None if words == Content() else words
+
+
 class Appearances:
     """Which claims each link spreads.
 
@@ -61,8 +67,8 @@ class Appearances:
         self, catalogue: Mapping[str, Content], announced: Mapping[str, Content] | None = None
     ) -> None:
         """`announced` is what `announce` last returned for each claim, in an earlier run."""
-        self._catalogue = catalogue
-        self._announced: dict[str, tuple[str, ...]] = {}
+        self.catalogue = catalogue
+        self._announced: dict[str, Content] = {}
         self._claims: dict[str, tuple[str, ...]] = {}
         for claim, content in catalogue.items():
             self._add(claim, content.appearances)
@@ -81,16 +87,26 @@ class Appearances:
         return self._claims.get(normal_link(link), ()) if self._claims else ()
 
     def announce(self, claim: str, content: Content) -> Content:
-        """Take in a `prebunk` event's content. Returns it as it must be stored: with the links in force."""
-        before = self._announced.get(claim, ())
+        """Take in a `prebunk` event's content. Returns it as it must be stored.
+
+        An event with only words keeps the claim's links, and one with only links keeps its words.
+        """
+        listed = self.catalogue.get(claim, Content())
+        before = self._announced.get(claim, replace(listed, appearances=()))
         if not content.appearances:
-            return replace(content, appearances=before) if before else content
-        for key in set(map(normal_link, before)):
-            if others := tuple(other for other in self._claims.pop(key) if other != claim):
-                self._claims[key] = others
-        self._announced[claim] = content.appearances
-        self._add(claim, self._catalogue.get(claim, Content()).appearances + content.appearances)
+            content = replace(content, appearances=before.appearances)
+        else:
+            if words_of(content) is None:
+                content = replace(before, appearances=content.appearances)
+            for key in set(map(normal_link, before.appearances)):
+                if others := tuple(other for other in self._claims.pop(key) if other != claim):
+                    self._claims[key] = others
+            self._add(claim, listed.appearances + content.appearances)
+        self._announced[claim] = content
         return content
+
+    def has_content(self, claim: str) -> bool:
+        return claim in self.catalogue or claim in self._announced
 
     def _add(self, claim: str, links: Iterable[str]) -> None:
         for key in map(normal_link, links):

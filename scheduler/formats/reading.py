@@ -1,7 +1,7 @@
 """What a file cannot say about itself."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias, get_args
@@ -23,6 +23,8 @@ class Reading:
     date_order: DateOrder | None = None
     #: The folder that keeps large graphs in binary form. Without it, nothing is kept.
     cache: Path | None = None
+    #: By field of ours, the column or dotted JSON path that holds it.
+    fields: Mapping[str, str] = field(default_factory=dict)
     #: Told of whatever was assumed or left out.
     warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
 

@@ -16,11 +16,13 @@ from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.models import read_model
 from scheduler.formats.files.users import read_users
+from scheduler.formats.messages.fields import parse_sources
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
 from scheduler.options.base import Duration, Options, option
 from scheduler.options.sources import expanded
 
+CATALOGUE_HELP = "Each claim's prebunk and appearances: a table, JSON or ClaimReview."
 _DEFAULT = Settings()
 
 
@@ -41,7 +43,7 @@ class SchedulingOptions(Options):
     max_claims: int = option(_DEFAULT.max_claims, "Active claims at most; a share of one more is refused.")
     users: Path | None = option(None, "Guarded ids, one a line. Without it, everyone is guarded.")
     model: Path | None = option(None, "The propagation model, as `fit` writes it.")
-    catalogue_: Path | None = option(None, "Each claim's prebunk: CSV, JSON Lines or ClaimReview.")
+    catalogue_: Path | None = option(None, CATALOGUE_HELP)
 
     @field_validator(*(field.name for field in fields(Settings) if field.name != "model"), check_fields=False)
     @classmethod
@@ -73,7 +75,7 @@ class SchedulingOptions(Options):
 
 
 class ReadingOptions(Options):
-    panel = "Reading files"
+    panel = "Reading files and messages"
 
     edge_direction: Direction | None = option(
         None,
@@ -83,6 +85,11 @@ class ReadingOptions(Options):
         None, "The code page of files that are not Unicode, such as cp1251.", metavar="NAME"
     )
     date_order: DateOrder | None = option(None, "Whether 01/02/2026 has the day (dmy) or month (mdy) first.")
+    field: dict[str, str] = option(
+        {},
+        "The column or dotted JSON path that holds one of our fields, as user=actor.handle. Repeatable.",
+        metavar="NAME=SOURCE",
+    )
     graph_cache: str | None = option(
         None,
         "Where large graphs are kept in binary form, or 'off'. Default: ~/.cache/prebunk-scheduler.",
@@ -94,8 +101,15 @@ class ReadingOptions(Options):
     def _is_known(cls, encoding: str | None) -> str | None:
         return encoding and check_encoding(encoding)
 
+    @field_validator("field")
+    @classmethod
+    def _are_ours(cls, sources: dict[str, str]) -> dict[str, str]:
+        return parse_sources(sources)
+
     def reading(self) -> Reading:
         usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "prebunk-scheduler")
         cache = expanded(self.graph_cache or usual)
         is_off = self.graph_cache in ("off", "false") or str(cache).startswith("~")
-        return Reading(self.edge_direction, self.encoding, self.date_order, None if is_off else cache)
+        return Reading(
+            self.edge_direction, self.encoding, self.date_order, None if is_off else cache, self.field
+        )

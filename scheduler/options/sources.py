@@ -167,7 +167,7 @@ def _prepared(item: Declared, given: _Given) -> Any:
     """The value as a flag would give it, so that `tick = 60` in a file is not taken for microseconds."""
     value = given.value
     if item.holds(dict):
-        return value if isinstance(value, dict) else dict(_pair(part, given) for part in _listed(value))
+        return value if isinstance(value, dict) else _pairs(_listed(value), given)
     if item.holds(list, tuple):
         return _listed(value)
     if isinstance(value, list) and item.key.endswith("servers"):
@@ -194,11 +194,15 @@ def _listed(value: object) -> list[Any]:
     return [part.strip() for part in str(value).split(",")]
 
 
-def _pair(part: object, given: _Given) -> tuple[str, str]:
-    key, equals, value = str(part).partition("=")
-    if not equals:
-        raise InputError(f"{given.where}: expected KEY=VALUE")
-    return key.strip(), value.strip()
+def _pairs(parts: list[Any], given: _Given) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for part in parts:
+        key, equals, value = map(str.strip, str(part).partition("="))
+        if not equals:
+            raise InputError(f"{given.where}: expected KEY=VALUE")
+        if pairs.setdefault(key, value) != value and given.where == "--field":
+            raise InputError(f"{given.where}: {shown(key)} is given twice, and has one source for all inputs")
+    return pairs
 
 
 def _problem(error: Any, declared: Mapping[str, Declared], given: Mapping[str, _Given]) -> str:

@@ -9,6 +9,7 @@ from pydantic import SecretStr, field_validator
 
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
+from scheduler.formats.messages.registry import Registry
 from scheduler.formats.reading import DEFAULT_READING
 from scheduler.formats.records.text import read_text
 from scheduler.options import Duration, Options, ReadingOptions, SchedulingOptions, option
@@ -83,7 +84,9 @@ class MonitoringOptions(AccessOptions):
 class DaemonOptions(Options):
     panel = "Daemon"
 
-    graph: Path = option(..., "Who follows whom, such as CSV with the columns follower,followee.")
+    graph: Path | None = option(
+        None, "Who follows whom, such as CSV of follower,followee. Without it, follow events build the graph."
+    )
     clock: Literal["wall", "event"] = option(
         _DEFAULT.clock, "What closes ticks: the wall clock, or the times of the events, as in a replay."
     )
@@ -101,6 +104,21 @@ class DaemonOptions(Options):
     session_timeout: Duration = option(
         _DEFAULT.session_timeout, "How long a process may be silent before its shards move.", gt=0
     )
+    schema_registry: str | None = option(
+        None, "The Schema Registry of the input's Avro or JSON messages.", metavar="URL"
+    )
+    schema_registry_login: SecretStr | None = option(None, "USER:PASSWORD, if the registry asks for one.")
+
+    @field_validator("schema_registry")
+    @classmethod
+    def _is_url(cls, url: str | None) -> str | None:
+        if url is not None:
+            Registry(url)
+        return url
+
+    def registry(self) -> Registry | None:
+        login = self.schema_registry_login and self.schema_registry_login.get_secret_value().strip()
+        return Registry(self.schema_registry, login or None) if self.schema_registry else None
 
 
 @dataclass(frozen=True)
@@ -123,11 +141,17 @@ class Configuration:
 
     @cached_property
     def topology(self) -> Topology:
-        return Topology(cluster=self.cluster.cluster(), **self.daemon.model_dump(exclude={"graph"}))
+        return Topology(
+            cluster=self.cluster.cluster(),
+            reading=self.reading.reading(),
+            registry=self.daemon.registry(),
+            **self.daemon.model_dump(exclude={"graph", "schema_registry", "schema_registry_login"}),
+        )
 
     @property
     def secrets(self) -> list[str]:
         """Every value that a log must not show."""
         cluster = self.topology.cluster
         passwords = [value for key, value in cluster.settings.items() if "password" in key] if cluster else []
-        return [str(secret) for secret in (*passwords, self.token) if secret]
+        login = self.topology.registry.login.partition(":")[2] if self.topology.registry else None
+        return [str(secret) for secret in (*passwords, login, self.token) if secret]

@@ -8,7 +8,8 @@ from types import FrameType
 from prometheus_client import disable_created_metrics
 
 from scheduler.core.settings import Settings
-from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.agreement.live import guarded_against
+from scheduler.formats.files.graphs import empty_graph, read_graph
 from scheduler.formats.times import format_duration
 from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.explain_route import ExplainRoute
@@ -38,7 +39,11 @@ def serve(config: Configuration) -> None:
         log.info("Serving %s on http://%s", ", ".join(routes), address)
         # The graph comes last, so that a mistake in a small file does not wait for a large one.
         guarded, catalogue = config.scheduling.guarded(reading), config.scheduling.catalogue(reading)
-        graph = read_graph(config.daemon.graph, reading)
+        graph = read_graph(config.daemon.graph, reading) if config.daemon.graph else empty_graph()
+        if not config.daemon.graph:
+            log.info("There is no --graph, so who follows whom is learned from follow events alone")
+        if mismatch := guarded_against(graph, guarded):
+            log.warning("%s", mismatch)
         audience = "all" if guarded is None else len(guarded)
         log.info("Users: %d. Follows: %d. Guarded: %s.", graph.user_count, graph.edge_count, audience)
         health.set_ready(False, "starting")

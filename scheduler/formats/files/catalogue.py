@@ -1,22 +1,27 @@
-"""The catalogue: what each claim's prebunk says. Fact-checkers publish theirs as schema.org ClaimReview."""
+"""The catalogue: what each claim's prebunk says, and where the claim has appeared.
 
-from collections.abc import Iterator
+A table of the user's own is refused at its first fault. A feed of fact checks is other people's work, so a
+bad review in it is skipped with a warning.
+"""
+
+import json
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content
+from scheduler.formats.files import fact_checks
 from scheduler.formats.limits import shown
-from scheduler.formats.messages.fields import parse_content, parse_id
+from scheduler.formats.links import words_of
+from scheduler.formats.messages.decoding import two_claims
+from scheduler.formats.messages.fields import MissingFieldError, parse_content, parse_id, parse_text
+from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.columns import IdReader
-from scheduler.formats.records.headers import Headings
-from scheduler.formats.records.json_objects import is_json, json_objects
-from scheduler.formats.records.tables import Table, first_content
-from scheduler.formats.records.text import Block, fault, read_blocks
+from scheduler.formats.records.json_objects import JsonTable
+from scheduler.formats.records.parts import read_parts
 
 _PARTS = ("title", "text", "link", "language")
 _HEADINGS = Headings(
@@ -29,125 +34,113 @@ _HEADINGS = Headings(
         "appearances": "",
     },
     required=["claim"],
-    expected=_PARTS,
+    expected=(*_PARTS, "appearances"),
 )
-#: A line, the fields found there, and whether they come from a ClaimReview.
-_Entry = tuple[int, dict[str, Any], bool]
-
-#: For each field, where to look in a ClaimReview, the best first.
-_PLACES = {
-    "claim": ("itemReviewed.identifier", "identifier", "itemReviewed.@id", "claimReviewed"),
-    "title": ("headline", "name", "claimReviewed"),
-    "text": (
-        "reviewBody",
-        "text",
-        "description",
-        "reviewRating.ratingExplanation",
-        "reviewRating.alternateName",
-    ),
-    "link": ("url", "mainEntityOfPage", "@id"),
-    "language": ("inLanguage",),
-}
-#: Where JSON-LD puts the plain value of something that it has wrapped in an object.
-_WRAPPED = ("@value", "value", "alternateName", "name", "@id")
+#: A feed may have thousands of one fault. The rest are only counted.
+_WARNINGS_OF_A_KIND = 5
 
 
 def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
-    """By claim. The file is a table, JSON with the same fields, or schema.org ClaimReview."""
-    first, blocks = first_content(read_blocks(path, reading))
-    entries: Iterator[_Entry] = iter(())
-    if first:
-        entries = _from_json(path, first, blocks) if is_json(first) else _from_table(path, blocks, reading)
-    catalogue: dict[str, Content] = {}
-    lines: dict[str, int] = {}
-    for line, fields, is_review in entries:
-        try:
-            claim = parse_id(fields.get("claim"), "claim")
-            content = parse_content(*(_text(fields, part) for part in _PARTS), fields.get("appearances"))
-        except InputError as error:
-            raise fault(path, line, error) from None
-        first_line = lines.setdefault(claim, line)
-        kept = catalogue.get(claim, content)
-        links = tuple(dict.fromkeys(kept.appearances + content.appearances))
-        catalogue[claim] = replace(kept, appearances=links)
-        if catalogue[claim] != replace(content, appearances=links):
-            cause = f"the claim {shown(claim)} has another prebunk on line {first_line}"
-            if not is_review:
-                raise fault(path, line, f"{cause}; keep one of them")
-            # In a feed, several fact-checkers have often reviewed one claim.
-            reading.warn(f"{path}, line {line}: {cause}, which is the one used")
-    if not catalogue:
+    """By claim. The file is a table, JSON with the same fields, or published fact checks."""
+    catalogue, ids = _Catalogue(reading), IdReader(reading)
+    for part in read_parts(path, _HEADINGS, reading):
+        if isinstance(part, JsonTable):
+            for objects in part.objects():
+                for line, raw in objects:
+                    catalogue.add_json(f"{part.path}, line {line}", raw, part.constants)
+            continue
+        for rows in part:
+            claims = ids.column(rows, "claim").to_pylist()
+            for row, (_, fields) in enumerate(rows.records()):
+                catalogue.add_own(rows.where(row), fields | {"claim": claims[row]}, list(part.header))
+    for kind, count in catalogue.left_out.items():
+        if count > _WARNINGS_OF_A_KIND:
+            reading.warn(f"{path}: in all, {count:,} reviews {kind}")
+    if not catalogue.contents:
         reading.warn(f"{path}: there are no prebunks in it")
-    return catalogue
+    return catalogue.contents
+
+
+class _Catalogue:
+    def __init__(self, reading: Reading) -> None:
+        self.contents: dict[str, Content] = {}
+        self.left_out: Counter[str] = Counter()
+        self._reading, self._headings = reading, _HEADINGS.given(reading.fields)
+        self._first_at: dict[str, str] = {}
+
+    def add_json(self, where: str, raw: bytes, constants: dict[str, str]) -> None:
+        try:
+            # Python's parser lets a raw line break or half a surrogate pair by, which then costs one review.
+            value = json.loads(raw.decode(), strict=False)
+            reviews = list(fact_checks.reviews_in(value))
+            for review in reviews:
+                self._add_review(where, review)
+        except (ValueError, RecursionError) as error:
+            cause = f"not JSON: {getattr(error, 'msg', 'too deep or too long')}"
+            if b"claimreview" not in raw.lower() or not self.contents:
+                raise InputError(f"{where}: {cause}") from None
+            self._leave_out("cannot be used", f"{where}: a review is skipped: {cause}")
+            return
+        if reviews or fact_checks.is_published(value):
+            return
+        if not isinstance(value, dict):
+            raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
+        self.add_own(where, constants | self._headings.pick(value), paths(value))
+
+    def add_own(self, where: str, fields: dict[str, Any], found: list[str]) -> None:
+        try:
+            if str(rival := fields.get(RIVAL_CLAIM) or fields.get("claim")) != str(
+                fields.get("claim") or rival
+            ):
+                raise InputError(two_claims(fields["claim"], rival))
+            if clash := self._add(where, fields):
+                raise InputError(f"{clash}; keep one of them")
+        except MissingFieldError as error:
+            raise InputError(f"{where}: {error}; {remedy(error.names, found)}") from None
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+
+    def _add_review(self, where: str, review: fact_checks.Review) -> None:
+        fields = fact_checks.fields_of(review, self._headings.at_paths(review))
+        about = f"{where}: the review {shown(fields['link'] or fields['claim'])}"
+        if fact_checks.rates_true(review):
+            self._leave_out("rate their claim true", f"{about} rates its claim true, and is left out")
+            return
+        try:
+            # In a feed, several fact-checkers have often reviewed one claim.
+            if clash := self._add(where, fields):
+                self._leave_out(
+                    "are of a claim that has one already", f"{where}: {clash}, which is the one used"
+                )
+        except InputError as error:
+            self._leave_out("cannot be used", f"{about} is skipped: {error}")
+
+    def _add(self, where: str, fields: dict[str, Any]) -> str | None:
+        """Entries of one claim pool their appearances. Says so if their words differ."""
+        if fields.get("claim") is None:
+            raise MissingFieldError("the claim is empty", "claim")
+        claim = parse_id(fields["claim"], "claim")
+        title, text, link, language = (_text(fields, part) for part in _PARTS)
+        content = parse_content(title, text, link, language, fields.get("appearances"))
+        earlier, words = self.contents.get(claim, Content()), words_of(content)
+        kept = words_of(earlier) or content
+        self.contents[claim] = replace(
+            kept, appearances=tuple(dict.fromkeys(earlier.appearances + content.appearances))
+        )
+        first_at = self._first_at.setdefault(claim, where)
+        if words in (None, words_of(kept)):
+            return None
+        file, _, line = first_at.rpartition(", ")
+        return (
+            f"the claim {shown(claim)} has another prebunk on {line if where.startswith(file) else first_at}"
+        )
+
+    def _leave_out(self, kind: str, warning: str) -> None:
+        self.left_out[kind] += 1
+        if self.left_out[kind] <= _WARNINGS_OF_A_KIND:
+            self._reading.warn(warning)
 
 
 def _text(fields: dict[str, Any], part: str) -> str | None:
     value = fields.get(part)
-    if not isinstance(value, str | None):
-        raise InputError(f"the {part} must be text, not {shown(value)}")
-    return (value or "").strip() or None
-
-
-def _from_table(path: Path, blocks: Iterator[Block], reading: Reading) -> Iterator[_Entry]:
-    ids = IdReader(path, reading)
-    for rows in Table(path, blocks, _HEADINGS, reading):
-        claims = ids.column(rows, "claim").to_pylist()
-        for claim, (line, fields) in zip(claims, rows.records(), strict=True):
-            yield line, fields | {"claim": claim}, False
-
-
-def _from_json(path: Path, first: str, blocks: Iterator[Block]) -> Iterator[_Entry]:
-    for objects in json_objects(path, first, blocks):
-        for line, raw in objects:
-            try:
-                value = msgspec.json.decode(raw)
-                reviews = list(_claim_reviews(value))
-            except (msgspec.DecodeError, RecursionError) as error:
-                cause = str(error).removeprefix("JSON is malformed: ")
-                raise fault(path, line, f"not JSON: {cause}") from None
-            if not isinstance(value, dict):
-                raise fault(path, line, f"expected a JSON object, not {shown(value)}")
-            yield from ((line, review, True) for review in reviews)
-            if not reviews:
-                yield line, _HEADINGS.renamed(value), False
-
-
-def _claim_reviews(value: object) -> Iterator[dict[str, Any]]:
-    """Each ClaimReview in a JSON value: alone, in a list, in a `@graph`, or in a DataFeed."""
-    if isinstance(value, dict):
-        if "claimReviewed" in value or any(
-            str(kind).endswith("ClaimReview") for kind in _many(value.get("@type"))
-        ):
-            fields = {field: _first(value, places) for field, places in _PLACES.items()}
-            yield fields | {"appearances": _appearances(value)}
-            return
-        value = list(value.values())
-    if isinstance(value, list):
-        for item in value:
-            yield from _claim_reviews(item)
-
-
-def _appearances(review: dict[str, Any]) -> list[str]:
-    items = [item for item in _many(review.get("itemReviewed")) if isinstance(item, dict)]
-    works = [
-        work for item in items for key in ("firstAppearance", "appearance") for work in _many(item.get(key))
-    ]
-    links = (_first(work, ("url", "@id")) if isinstance(work, dict) else work for work in works)
-    return [link for link in links if isinstance(link, str)]
-
-
-def _many(value: object) -> list[Any]:
-    """In JSON-LD, any property may have one value or a list of them."""
-    return value if isinstance(value, list) else [value]
-
-
-def _first(review: dict[str, Any], places: tuple[str, ...]) -> Any:
-    for place in places:
-        values = [review]
-        for key in place.split("."):
-            values = [item for value in values if isinstance(value, dict) for item in _many(value.get(key))]
-        for value in values:
-            plain = next(filter(None, map(value.get, _WRAPPED)), None) if isinstance(value, dict) else value
-            if plain not in (None, ""):
-                return plain
-    return None
+    return None if value is None else parse_text(value, part).strip() or None

@@ -1,62 +1,22 @@
-"""Edge lists: delimited text in which a row is one user following another."""
+"""Edge lists: tables in which a row is one user following another."""
 
 from array import array
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Floats, Ints, Texts, texts
+from scheduler.core.arrays import Floats, Ints, Longs, Texts
 from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.formats.limits import shown
-from scheduler.formats.reading import Direction, Reading
+from scheduler.formats.files import not_edges
+from scheduler.formats.files.edge_meaning import ENDS, Directions, has_weights
+from scheduler.formats.reading import Reading
 from scheduler.formats.records.columns import IdReader, chance_column
-from scheduler.formats.records.headers import Headings, Layout
-from scheduler.formats.records.tables import Rows, Table
-from scheduler.formats.records.text import Block, fault
+from scheduler.formats.records.rows import Part, Rows
+from scheduler.formats.records.tables import Table
 
-_ENDS = ("follower", "followee")
-_NAMED = {
-    "follower": "follower_id follower_user_id",
-    "followee": "followee_id followee_user_id followed followed_id",
-}
-_UNNAMED = {
-    "follower": "source source_id src from from_id from_node_id node1 id1",
-    "followee": "target target_id dst dest destination to to_id to_node_id node2 id2 friend friend_id",
-}
-#: Tried last: if other columns name both ends, a column such as `followers` is more likely a count.
-_LOOSELY_NAMED = {
-    "follower": f"{_NAMED['follower']} followers subscriber subscriber_id",
-    "followee": f"{_NAMED['followee']} followees following following_id follows leader",
-}
-_OTHERS = {"probability": "prob p", "user": "user_id"}
-
-
-class _EdgeColumns(Headings):
-    """The two ends are found as a pair, so that a column `source` or `followers` may be something else."""
-
-    def find(self, cells: Sequence[str]) -> dict[str, int]:
-        for pair in _PAIRS:
-            places = pair.find(cells)
-            user, missing = places.pop("user", None), [end for end in _ENDS if end not in places]
-            # `user,follower` and `user,follows` both occur: the user is whichever end is not named.
-            if user is not None and len(missing) == 1:
-                places[missing.pop()] = user
-            if not missing:
-                break
-        return places
-
-
-_PAIRS = [Headings(ends | _OTHERS, _ENDS) for ends in (_NAMED, _UNNAMED, _LOOSELY_NAMED)]
-_HEADINGS = _EdgeColumns(
-    {end: f"{_UNNAMED[end]} {_LOOSELY_NAMED[end]}" for end in _ENDS} | _OTHERS,
-    required=_ENDS,
-    order=[*_ENDS, "probability"],
-    expected=["probability"],
-)
 #: Text held before its ids are numbered. Each round hashes the known ids again, so rounds are large.
 _ROUND_BYTES = 64 * 1024 * 1024
 
@@ -69,31 +29,38 @@ class _Edges:
     follower: Ints
     followee: Ints
     probability: Floats | None
-    lines: Sequence[Sequence[int]]
+    #: The numbers of the rows that go both ways, or None for all.
+    mutual: Longs | None
+    #: Where each block of rows stood, without its cells.
+    blocks: Sequence[Rows]
 
-    def line(self, row: int) -> int:
-        for lines in self.lines:
-            if row < len(lines):
+    def where(self, row: int) -> str:
+        for block in self.blocks:
+            if row < len(block):
                 break
-            row -= len(lines)
-        return lines[row]
+            row -= len(block)
+        return block.where(row)
 
 
-def read_edge_list(path: Path, blocks: Iterator[Block], reading: Reading) -> LoadedGraph:
-    table = Table(path, blocks, _HEADINGS, reading)
-    edges = _read(path, table, reading)
-    direction = _direction(path, table.layout, reading)
+def read_edge_list(parts: Iterable[Part], reading: Reading) -> LoadedGraph | None:
+    """None if there are no parts."""
+    if (edges := _read(parts, reading)) is None:
+        return None
     follower, followee, probability = edges.follower, edges.followee, edges.probability
-    if direction == "flows":
-        follower, followee = followee, follower
     graph = LoadedGraph.from_numbers(edges.ids, follower, followee, probability)
     loops = np.flatnonzero(follower == followee)
     if len(loops):
-        where = f"{path}, line {edges.line(int(loops[0]))}"
+        where = edges.where(int(loops[0]))
         reading.warn(f"{where}: a user follows themselves; {len(loops):,} such self-loops are ignored")
     if repeats := len(follower) - len(loops) - graph.edge_count:
-        reading.warn(f"{path}, line {_first_repeat(path, edges)}: {repeats:,} repeated edges count once")
-    return both_ways(graph) if direction == "mutual" else graph
+        reading.warn(f"{_first_repeat(edges)}: {repeats:,} repeated edges count once")
+    if edges.mutual is None:
+        return both_ways(graph)
+    if len(rows := edges.mutual):
+        ends = np.concatenate([follower, followee[rows]]), np.concatenate([followee, follower[rows]])
+        probability = None if probability is None else np.concatenate([probability, probability[rows]])
+        return LoadedGraph.from_numbers(edges.ids, *ends, probability)
+    return graph
 
 
 def both_ways(graph: LoadedGraph) -> LoadedGraph:
@@ -105,39 +72,56 @@ def both_ways(graph: LoadedGraph) -> LoadedGraph:
     )
 
 
-def _direction(path: Path, layout: Layout, reading: Reading) -> Direction:
-    headings = [layout.header[layout.places[end]] for end in _ENDS] if layout.header else []
-    if Headings(_LOOSELY_NAMED, _ENDS).count(headings):
-        # The header says who follows whom. The flag is for files that do not.
-        return "mutual" if reading.edge_direction == "mutual" else "follows"
-    if reading.edge_direction is None:
-        ends = list(map(shown, headings)) or ["the first column", "the second"]
-        reading.warn(
-            f"{path}: no header says who follows whom, so it is read as: {ends[0]} follows {ends[1]}. "
-            "Give --edge-direction follows, flows or mutual to settle it"
-        )
-    return reading.edge_direction or "follows"
+def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
+    said: set[str] = set()
 
+    def warn_once(topic: str, text: str) -> None:
+        """A folder's parts would each say the same."""
+        if topic not in said:
+            said.add(topic)
+            reading.warn(text)
 
-def _read(path: Path, table: Table, reading: Reading) -> _Edges:
-    numbering, reader = _Numbering(), IdReader(path, reading)
-    chances: list[Floats] = []
-    lines: list[Sequence[int]] = []
-    has_chances = "probability" in table.layout.places
-    for rows in table:
-        if has_chances and not lines and not table.layout.header:
-            has_chances = _third_column_has_chances(rows, reading)
-        for name in _ENDS:
-            numbering.add(reader.column(rows, name))
-        if has_chances:
-            chances.append(chance_column(rows, "probability"))
-        lines.append(rows.lines if isinstance(rows.lines, range) else array("q", rows.lines))
+    numbering, reader, directions = _Numbering(), IdReader(reading), Directions(reading, warn_once)
+    chances: dict[int, Floats] = {}
+    mutual: list[Longs] = [np.zeros(0, np.int64)]
+    blocks: list[Rows] = []
+    count, part, has_chances = 0, None, True
+    for part in parts:
+        if isinstance(part, Table) and not part.header and not blocks:
+            not_edges.check_lines(part)
+        for rows in filter(None, map(directions.kept, part)):
+            is_reversed, is_mutual = directions.of(part, rows)
+            for name in ENDS[::-1] if is_reversed else ENDS:
+                numbering.add(rows.numbers[name] if name in rows.numbers else reader.column(rows, name))
+            if not blocks:
+                not_edges.check_rows(part, rows)
+                if not part.header and "probability" in rows.columns:
+                    has_chances = not has_weights(part) and _third_column_has_chances(rows, reading)
+            if has_chances and "probability" in rows.columns:
+                chances[count] = chance_column(rows, "probability")
+            if is_mutual is not False and reading.edge_direction != "mutual":
+                mutual.append(count + np.flatnonzero(np.broadcast_to(is_mutual, len(rows))))
+            lines = rows.lines if isinstance(rows.lines, range) else array("q", rows.lines)
+            blocks.append(replace(rows, lines=lines, columns={}, numbers={}))
+            count += len(rows)
+    if part is None:
+        return None
     ids, numbers = numbering.finish()
     follower, followee = (np.concatenate([np.zeros(0, np.int32), *numbers[end::2]]) for end in (0, 1))
-    probability = np.concatenate(chances) if chances else None
-    if probability is not None and np.isnan(probability).all():
-        probability = None
-    return _Edges(ids, follower, followee, probability, lines)
+    if blocks and not part.header and not has_weights(part):
+        not_edges.check_first_edge(blocks[0].where(0), ids, follower, followee)
+    both = None if reading.edge_direction == "mutual" else np.concatenate(mutual)
+    return _Edges(ids, follower, followee, _joined(chances, count), both, blocks)
+
+
+def _joined(chances: dict[int, Floats], count: int) -> Floats | None:
+    """From the blocks that have any, by their first row."""
+    if all(np.isnan(block).all() for block in chances.values()):
+        return None
+    probability = np.full(count, np.nan, np.float32)
+    for start, block in chances.items():
+        probability[start : start + len(block)] = block
+    return probability
 
 
 def _third_column_has_chances(rows: Rows, reading: Reading) -> bool:
@@ -149,22 +133,30 @@ def _third_column_has_chances(rows: Rows, reading: Reading) -> bool:
     else:
         if ((chances > 0) & (chances < 1)).any() or np.isnan(chances).all():
             return True
-        cause = f"{rows.path}, line {rows.lines[0]}: the third column has only 0 and 1, so it is ignored"
-    reading.warn(f"{cause}. To use it, add the header follower,followee,probability")
+        cause = f"{rows.where(0)}: the third column has only 0 and 1, so it is ignored"
+    reading.warn(
+        f"{cause}. To use it, add the header follower,followee,probability. "
+        "If this is an adjacency list, convert it to one edge a row"
+    )
     return False
 
 
 class _Numbering:
-    """Numbers ids in order of appearance, without holding all of their text at once."""
+    """Numbers ids in order of appearance, without holding all of their text at once.
+
+    Ids may come as integers, and stay so until the end or until one comes as text.
+    """
 
     def __init__(self) -> None:
-        self._ids = texts([])
+        self._ids = pa.array([], pa.int64())
         self._waiting: list[Texts] = []
+        self._waiting_bytes = 0
         self._numbers: list[Ints] = []
 
     def add(self, column: Texts) -> None:
         self._waiting.append(column)
-        if sum(part.nbytes for part in self._waiting) > max(_ROUND_BYTES, self._ids.nbytes):
+        self._waiting_bytes += column.nbytes
+        if self._waiting_bytes > max(_ROUND_BYTES, self._ids.nbytes):
             self._round()
 
     def finish(self) -> tuple[Texts, list[Ints]]:
@@ -172,17 +164,19 @@ class _Numbering:
         self._round()
         numbers, self._numbers = self._numbers, []
         pa.default_memory_pool().release_unused()
-        return self._ids, numbers
+        return self._ids.cast(pa.string()), numbers
 
     def _round(self) -> None:
         if self._waiting:
-            encoded = pa.chunked_array([self._ids, *self._waiting]).dictionary_encode().chunks
+            parts = [self._ids, *self._waiting]
+            kind = pa.string() if any(part.type == pa.string() for part in parts) else pa.int64()
+            encoded = pa.chunked_array([part.cast(kind) for part in parts]).dictionary_encode().chunks
             self._numbers += (part.indices.to_numpy().copy() for part in encoded[-len(self._waiting) :])
-            self._ids, self._waiting = encoded[-1].dictionary, []
+            self._ids, self._waiting, self._waiting_bytes = encoded[-1].dictionary, [], 0
 
 
-def _first_repeat(path: Path, edges: _Edges) -> int:
-    """Its line. Refuses a repeat that has another probability, since either could be meant."""
+def _first_repeat(edges: _Edges) -> str:
+    """Where it is. Refuses a repeat that has another probability, since either could be meant."""
     keys = edges.follower.astype(np.int64) << 32 | edges.followee
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
@@ -192,6 +186,6 @@ def _first_repeat(path: Path, edges: _Edges) -> int:
     if edges.probability is not None:
         one, other = (np.nan_to_num(edges.probability[rows], nan=-1) for rows in (earlier, later))
         for clash in np.flatnonzero(one != other)[:1]:
-            cause = f"this edge is also on line {edges.line(earlier[clash])}, with another probability"
-            raise fault(path, edges.line(later[clash]), f"{cause}; keep one of them")
-    return edges.line(later.min())
+            cause = f"this edge is also at {edges.where(earlier[clash])}, with another probability"
+            raise InputError(f"{edges.where(later[clash])}: {cause}; keep one of them")
+    return edges.where(later.min())

@@ -1,59 +1,68 @@
 """Recorded events, from and to a file."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Change, Share, Shares, recorded_order
+from scheduler.core.events import Batch, Change, Event, Share, Shares, recorded_order
 from scheduler.core.units import SECOND
+from scheduler.formats.files.link_shares import resolve
 from scheduler.formats.limits import shown
-from scheduler.formats.messages.codec import decode_object, encode_event, usual_share
-from scheduler.formats.messages.fields import Mark, parse_event
+from scheduler.formats.links import Appearances
+from scheduler.formats.messages.codec import encode_event
+from scheduler.formats.messages.decoding import (
+    EVENT_HEADINGS,
+    EventDecoder,
+    NoEventError,
+    Record,
+    usual_share,
+)
+from scheduler.formats.messages.fields import ID_FIELDS, LinkShare, Mark
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.columns import IdReader, Times, first_match, parse_chance
-from scheduler.formats.records.headers import Headings
-from scheduler.formats.records.json_objects import Objects, is_json, json_objects
-from scheduler.formats.records.tables import Rows, Table, first_content
-from scheduler.formats.records.text import fault, read_blocks
+from scheduler.formats.records.json_objects import JsonTable, Objects
+from scheduler.formats.records.parts import read_parts
+from scheduler.formats.records.rows import Rows
+from scheduler.formats.records.text import fault
 from scheduler.formats.records.writing import ROWS_AT_ONCE, replacing, write_lines
 
-_IDS = ("user", "claim", "follower", "followee")
-_HEADINGS = Headings(
-    {
-        "user": "user_id uid account_id author_id",
-        "claim": "claim_id",
-        "time": "timestamp created_at shared_at event_time datetime ts time_utc date",
-        **dict.fromkeys(
-            ("type", "follower", "followee", "probability", "title", "text", "link", "language"), ""
-        ),
-    },
-    required=["user", "claim", "time"],
-    order=["user", "claim", "time"],
-)
-#: If every time in a table lies in one of these ranges of seconds, in 1970, they are not Unix times.
+#: If every time in a file lies in one of these ranges of seconds, in 1970, they are not Unix times.
 _LOOKALIKES = {(36_526, 55_153): "a spreadsheet's day numbers", (20_000_101, 20_501_231): "dates as YYYYMMDD"}
 
 
+@dataclass(frozen=True, eq=False)
+class Events:
+    #: In recorded order.
+    batches: list[Batch]
+    #: How many shares were of links, and those that matched no claim, with the link in the claim's place.
+    link_count: int
+    unmatched: Shares
+
+
 def read_events(path: Path, reading: Reading = DEFAULT_READING) -> list[Batch]:
-    """JSON Lines, a JSON array or a table, in recorded order. A repeated share counts once."""
-    first, blocks = first_content(read_blocks(path, reading))
+    """In recorded order. A repeated share counts once."""
+    return read_recorded(path, reading, Appearances({})).batches
+
+
+def read_recorded(path: Path, reading: Reading, appearances: Appearances) -> Events:
+    """The same, with shares of links matched. `appearances` takes in the file's `prebunk` events."""
     recording = _Recording(path, reading)
-    if first and is_json(first):
-        for objects in json_objects(path, first, blocks):
-            recording.add_objects(objects)
-    elif first:
-        for rows in Table(path, blocks, _HEADINGS, reading):
-            recording.add_rows(rows)
-        recording.check_table_times()
-    return recording.batches()
+    for part in read_parts(path, EVENT_HEADINGS, reading):
+        if isinstance(part, JsonTable):
+            for objects in part.objects():
+                recording.add_objects(part.path, objects, part.constants)
+        else:
+            for rows in part:
+                recording.add_rows(rows, part.header)
+    return recording.finish(appearances)
 
 
 class _Recording:
@@ -61,80 +70,127 @@ class _Recording:
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self._path, self._reading = path, reading
-        self._times, self._ids = Times(reading), IdReader(path, reading)
+        self._times, self._ids = Times(reading), IdReader(reading)
+        self._decoder = EventDecoder(replace(reading, warn=lambda text: reading.warn(f"{path}: {text}")))
         self._shares: list[Shares] = []
+        self._links: list[Shares] = []
         self._changes: list[Change] = []
-        self._first_rows: Rows | None = None
+        self._first_at = ""
+        self._deletions = 0
+        self._has_seen_rows = False
 
-    def add_objects(self, objects: Objects) -> None:
+    def add_objects(self, path: Path, objects: Objects, constants: dict[str, str]) -> None:
         lines, shares, unusual = [], [], []
+        short_cut = (
+            usual_share if self._decoder.has_short_cut and "type" not in constants else lambda raw: None
+        )
         for line, raw in objects:
             try:
-                if share := usual_share(raw):
+                if share := short_cut(raw):
                     lines.append(line)
                     shares.append(share)
                 else:
-                    unusual.append((line, _HEADINGS.renamed(decode_object(raw))))
+                    record = self._decoder.record(raw)
+                    unusual.append(
+                        (line, replace(record, fields=constants | record.fields) if constants else record)
+                    )
+            except NoEventError:
+                continue
             except InputError as error:
-                raise fault(self._path, line, error) from None
+                raise fault(path, line, error) from None
         if shares:
             users, claims, times = zip(*shares, strict=True)
-            self._add(Shares(texts(users), texts(claims), np.array(times, np.int64)), lines)
-        self._add_records(unusual)
+            columns = Shares(texts(users), texts(claims), np.array(times, np.int64))
+            self._add(self._shares, columns, Rows(path, lines, {}))
+        self._add_records(Rows(path, [line for line, _ in unusual], {}), [record for _, record in unusual])
 
-    def add_rows(self, rows: Rows) -> None:
-        if "type" in rows.columns:
-            is_share = pc.is_in(pc.utf8_lower(rows.columns["type"]), texts(["", "share"]))
-            others = rows.take(pc.indices_nonzero(pc.invert(is_share)).to_pylist())
-            ids = {name: self._ids.cells(others, name) for name in others.columns if name in _IDS}
-            self._add_records(list(replace(others, columns={**others.columns, **ids}).records()))
-            rows = rows.take(pc.indices_nonzero(is_share).to_pylist())
+    def add_rows(self, rows: Rows, header: Sequence[str]) -> None:
+        """Plain shares are taken as columns, and any other row as the same event in JSON would be."""
+        is_share = _is_plain_share(rows)
+        if not is_share.all():
+            others = rows.take(np.flatnonzero(~is_share).tolist())
+            ids = {name: self._ids.cells(others, name) for name in others.columns if name in ID_FIELDS}
+            cells = pa.table({**others.columns, **ids}).to_pylist()
+            found = dict.fromkeys(header)
+            self._add_records(
+                others, [Record({name: cell or None for name, cell in row.items()}, found) for row in cells]
+            )
+            rows = rows.take(np.flatnonzero(is_share).tolist())
         if rows:
-            self._first_rows = self._first_rows or rows
-            users, claims = self._ids.column(rows, "user"), self._ids.column(rows, "claim")
-            self._add(Shares(users, claims, self._times.column(rows, "time")), rows.lines)
+            self._check_rounding(rows)
+            users, times = self._ids.column(rows, "user"), self._times.column(rows, "time")
+            if "claim" in rows.columns:
+                self._add(self._shares, Shares(users, self._ids.column(rows, "claim"), times), rows)
+            else:
+                self._add(self._links, Shares(users, rows.columns["link"], times), rows)
 
-    def _add_records(self, records: list[tuple[int, dict[str, Any]]]) -> None:
-        """Parse events one by one: changes, and shares in an unusual form."""
-        self._times.learn(fields.get("time") for _, fields in records)
-        lines, shares = [], []
-        for line, fields in records:
+    def _add_records(self, rows: Rows, records: list[Record]) -> None:
+        """Parse events one by one: changes, and shares in an unusual form. `rows` says where they stand."""
+        self._times.learn(record.fields.get("time") for record in records)
+        shares: dict[int, Share] = {}
+        links: dict[int, Share] = {}
+        for row, record in enumerate(records):
+            fields = record.fields
             try:
-                if "followee" in fields and isinstance(fields.get("probability"), str):
+                if fields.get("followee") and isinstance(fields.get("probability"), str):
                     chance = parse_chance(fields["probability"])
                     fields["probability"] = None if np.isnan(chance) else chance
-                event = parse_event(fields, self._times.date_order)
+                event = self._decoder.event(record, self._times.date_order)
+            except NoEventError:
+                self._deletions += 1
+                continue
             except InputError as error:
-                raise fault(self._path, line, error) from None
+                raise rows.fault(row, error) from None
             if isinstance(event, Share):
-                lines.append(line)
-                shares.append(event)
+                shares[row] = event
+            elif isinstance(event, LinkShare):
+                links[row] = Share(event.user, event.link, event.time)
             elif not isinstance(event, Mark):
                 self._changes.append(event)
-        self._add(Shares.of(shares), lines)
+        for kept, found in ((self._shares, shares), (self._links, links)):
+            if found:
+                self._add(kept, Shares.of(list(found.values())), replace(rows, columns={}).take(list(found)))
 
-    def _add(self, shares: Shares, lines: Sequence[int]) -> None:
+    def _add(self, kept: list[Shares], shares: Shares, rows: Rows) -> None:
         for ids in (shares.users, shares.claims):
-            self._ids.check(ids, lines.__getitem__)
-        self._shares.append(shares)
+            self._ids.check(ids, rows.where)
+        self._first_at = self._first_at or rows.where(0)
+        kept.append(shares)
 
-    def check_table_times(self) -> None:
-        """A spreadsheet can turn times into numbers that pass for Unix seconds."""
-        if not (rows := self._first_rows):
-            return
-        cells = rows.columns["time"]
-        times = np.concatenate([shares.times for shares in self._shares]) / SECOND
-        for (low, high), kind in _LOOKALIKES.items():
-            if low <= times.min() and times.max() <= high:
-                cause = f"times such as {shown(cells[0].as_py())} look like {kind}, not Unix seconds"
-                raise rows.fault(0, f"{cause}; save them as 2026-01-31 12:00:00")
-        if (row := first_match(cells, r"^\d[.,]\d{1,5}E\+(09|1\d)$")) is not None:
+    def _check_rounding(self, rows: Rows) -> None:
+        cells, is_first, self._has_seen_rows = rows.columns["time"], not self._has_seen_rows, True
+        if is_first and (row := first_match(cells, r"^\d[.,]\d{1,5}E\+(09|1\d)$")) is not None:
             self._reading.warn(
-                f"{self._path}, line {rows.lines[row]}: the time {shown(cells[row].as_py())} looks rounded "
+                f"{rows.where(row)}: the time {shown(cells[row].as_py())} looks rounded "
                 "by a spreadsheet, and is used as it stands; export the column as text"
             )
 
-    def batches(self) -> list[Batch]:
+    def _check_times(self) -> None:
+        """A spreadsheet can turn times into numbers that pass for Unix seconds."""
+        if parts := self._shares + self._links:
+            earliest = min(part.times.min() for part in parts) / SECOND
+            latest = max(part.times.max() for part in parts) / SECOND
+            for (low, high), kind in _LOOKALIKES.items():
+                if low <= earliest and latest <= high:
+                    raise InputError(
+                        f"{self._first_at}: times such as {earliest:.12g} look like {kind}, "
+                        "and as Unix seconds would fall in 1970; save them as 2026-01-31 12:00:00"
+                    )
+
+    def finish(self, appearances: Appearances) -> Events:
+        self._check_times()
+        if self._deletions:
+            self._reading.warn(
+                f"{self._path}: {self._deletions:,} deleted rows are no events, and are left out"
+            )
+        links = joined(self._links)
+        matched, unmatched, self._changes = resolve(links, self._changes, appearances)
+        self._shares += matched
+        if not (self._shares or self._changes):
+            self._reading.warn(f"{self._path}: there are no events in it")
+        return Events(self._batches(), len(links), unmatched)
+
+    def _batches(self) -> list[Batch]:
         # Each change gets a row with its sort key, so that one stable sort orders changes and shares.
         keys = Shares.of(
             [Share(user, claim, time) for time, user, claim in map(recorded_order, self._changes)]
@@ -149,7 +205,6 @@ class _Recording:
         )
         del parts
         if not len(table):
-            self._reading.warn(f"{self._path}: there are no events in it")
             return []
         order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
         times, users, claims = (column.chunk(0).take(order) for column in table.columns)
@@ -170,7 +225,29 @@ class _Recording:
         return [*batches, shares[start:]] if start < len(shares) else batches
 
 
-def write_events(batches: Iterable[Batch], path: Path) -> None:
+def joined(runs: Sequence[Shares]) -> Shares:
+    runs = [Shares.of([]), *runs]
+    return Shares(
+        pa.concat_arrays([run.users for run in runs]),
+        pa.concat_arrays([run.claims for run in runs]),
+        np.concatenate([run.times for run in runs]),
+    )
+
+
+def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:
+    """Which rows have nothing to them but a user, a time, and a claim or, if the table has none, a link."""
+    columns = rows.columns
+    subject = columns.get("claim", columns.get("link"))
+    if subject is None or not {"user", "time"} <= columns.keys():
+        return np.zeros(len(rows), np.bool_)
+    is_plain = pc.not_equal(subject, "")
+    for name, values in (("type", ["share"]), ("__deleted", ["false"]), ("__op", ["c", "r", "u"])):
+        if name in columns:
+            is_plain = pc.and_(is_plain, pc.is_in(pc.utf8_lower(columns[name]), texts(["", *values])))
+    return np.asarray(is_plain.to_numpy(zero_copy_only=False), np.bool_)
+
+
+def write_events(batches: Iterable[Batch | Event | LinkShare], path: Path) -> None:
     """JSON Lines, each as `encode_event` gives it."""
     with replacing(path) as stream:
         for batch in batches:

@@ -19,6 +19,7 @@ import pyarrow as pa
 from scheduler.core.errors import InputError
 from scheduler.core.network import loaded_graph
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.formats.files.networkx_graphs import NamedGraph
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.writing import replacing
 
@@ -70,7 +71,9 @@ def _entry(folder: Path, path: Path, reading: Reading) -> Path | None:
     except OSError:
         return None
     # The path as it was given is part of each warning.
-    digest.update(ascii((str(path), reading.edge_direction, reading.encoding)).encode())
+    digest.update(
+        ascii((str(path), reading.edge_direction, reading.encoding, sorted(reading.fields.items()))).encode()
+    )
     place = hashlib.sha256(bytes(path.absolute())).hexdigest()[:16]
     return folder / f"graph-{place}-{digest.hexdigest()[:32]}.npz"
 
@@ -81,6 +84,7 @@ def _load(entry: Path, reading: Reading) -> LoadedGraph | None:
             offsets, data = pa.py_buffer(arrays["offsets"]), pa.py_buffer(arrays["data"])
             indptr, followers, probability = arrays["indptr"], arrays["followers"], arrays["probability"]
             warnings = json.loads(arrays["warnings"].item())
+            other_names = json.loads(arrays["other_names"].item())
         ids = pa.StringArray.from_buffers(len(indptr) - 1, offsets, data)
         ids.validate(full=True)
     except FileNotFoundError:
@@ -92,7 +96,9 @@ def _load(entry: Path, reading: Reading) -> LoadedGraph | None:
         entry.touch()
     for text in warnings:
         reading.warn(text)
-    return LoadedGraph(ids, indptr, followers, probability if len(probability) else None)
+    return NamedGraph.of(
+        LoadedGraph(ids, indptr, followers, probability if len(probability) else None), other_names
+    )
 
 
 def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
@@ -108,6 +114,7 @@ def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
             followers=graph.followers,
             probability=np.zeros(0) if graph.probability is None else graph.probability,
             warnings=json.dumps(warnings),
+            other_names=json.dumps(graph.other_names if isinstance(graph, NamedGraph) else {}).encode(),
         )
     same_file = entry.name.rpartition("-")[0]
     others = sorted(set(folder.glob(_ENTRY)) - {entry}, key=lambda other: -other.stat().st_mtime)

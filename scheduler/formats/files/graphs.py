@@ -1,18 +1,22 @@
 """The follow graph, from and to a file."""
 
-from itertools import chain
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from scheduler.core.arrays import texts
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files.edge_lists import read_edge_list
+from scheduler.formats.files.edge_meaning import HEADINGS
 from scheduler.formats.files.graph_cache import cached
 from scheduler.formats.files.networkx_graphs import is_network_file, read_network
 from scheduler.formats.reading import DEFAULT_READING, Reading
-from scheduler.formats.records.tables import first_content
-from scheduler.formats.records.text import fault, read_blocks
+from scheduler.formats.records.parts import read_parts
+from scheduler.formats.records.text import Block, fault
 from scheduler.formats.records.writing import ROWS_AT_ONCE, id_cells, replacing, write_lines
 
 
@@ -24,17 +28,29 @@ def read_graph(path: Path, reading: Reading = DEFAULT_READING) -> LoadedGraph:
     return graph
 
 
+def empty_graph() -> LoadedGraph:
+    return LoadedGraph.from_columns(texts([]), texts([]))
+
+
 def _parse(path: Path, reading: Reading) -> LoadedGraph:
-    first, blocks = first_content(read_blocks(path, reading))
-    if not first:
+    documents: list[str] = []
+
+    def preview(first: str, blocks: Iterator[Block]) -> Iterator[Block]:
+        """A network file is one document and no table, so it is taken aside."""
+        if re.match(r"\*(vertices|network)\s|(strict )?(di)?graph\b[^,]*\{$", first, re.IGNORECASE):
+            raise fault(path, 1, "this is Pajek or DOT; save the graph as an edge list, GraphML, GEXF or GML")
+        head = list(islice(blocks, 1))
+        if head and not path.is_dir() and is_network_file(head[0].data[:4096].decode(errors="ignore")):
+            documents.append("".join(block.data.decode() for block in chain(head, blocks)))
+            return iter(())
+        return chain(head, blocks)
+
+    graph = read_edge_list(read_parts(path, HEADINGS, reading, preview), reading)
+    if documents:
+        return read_network(path, documents[0], reading)
+    if graph is None:
         raise fault(path, 1, "the file is empty; a graph begins with follower,followee")
-    head = next(blocks)
-    blocks = chain([head], blocks)
-    if is_network_file(head.data[:4096].decode(errors="ignore")):
-        return read_network(path, "".join(block.data.decode() for block in blocks), reading)
-    if first.startswith(('{"', "[{")) or first in ("{", "["):
-        raise fault(path, 1, "this is JSON; a graph is an edge list, GraphML, GEXF or GML")
-    return read_edge_list(path, blocks, reading)
+    return graph
 
 
 def write_graph(graph: LoadedGraph, path: Path) -> None:

@@ -3,6 +3,10 @@
 import io
 import re
 import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +18,51 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files.edge_lists import both_ways
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.fields import parse_id
+from scheduler.formats.naming import plain_heading
 from scheduler.formats.reading import Direction, Reading
 from scheduler.formats.records.columns import parse_chance
 
 _GML = re.compile(r'(?:(?:Creator|Version)\s+(?:"[^"]*"|\S+)\s+|#.*\n\s*)*+graph\s*\[')
 
 
-def from_networkx(network: Any, direction: Direction = "follows") -> LoadedGraph:
+@dataclass(frozen=True, eq=False)
+class NamedGraph(LoadedGraph):
+    """Remembers what else its nodes are called, in case the other inputs turn out to use that."""
+
+    #: By attribute, its values.
+    other_names: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, graph: LoadedGraph, other_names: Mapping[str, list[str]]) -> LoadedGraph:
+        if not other_names:
+            return graph
+        return cls(graph.ids, graph.indptr, graph.followers, graph.probability, other_names=other_names)
+
+
+def from_networkx(
+    network: Any, direction: Direction = "follows", fields: Mapping[str, str] | None = None
+) -> LoadedGraph:
     """By default an edge from a to b means that a follows b. An undirected edge goes both ways.
 
-    A node's id is its text. An edge may have a `probability`.
+    A node's id is its text, or the attribute `fields["node"]`. An edge may have a `probability`.
     """
-    names = [parse_id(node if isinstance(node, str) else str(node), "node id") for node in network]
+    fields = fields or {}
+    attributes = _node_attributes(network)
+    chosen = _attribute(fields.get("node"), attributes)
+    if chosen and len(attributes[chosen]) < len(network):
+        raise InputError(
+            f"{len(network) - len(attributes[chosen]):,} nodes have no {shown(chosen)} to name them"
+        )
+    names = [parse_id(name, "node id") for name in attributes.pop(chosen or "", None) or map(str, network)]
     if len(set(names)) < len(names):
-        raise InputError("two nodes have the same id as text, as 7 and '7' have")
+        [(name, _)] = Counter(names).most_common(1)
+        raise InputError(f"two nodes have the same {chosen or 'id'} as text: {shown(name)}")
+    edge_attributes = {key for *_, data in network.edges(data=True) for key in data} if fields else ()
+    key = _attribute(fields.get("probability"), edge_attributes) or "probability"
     numbers = {node: number for number, node in enumerate(network)}
     chances: dict[tuple[int, int], str] = {}
-    default = network.graph.get("edge_default", {}).get("probability", "")
-    for one, other, chance in network.edges(data="probability", default=default):
+    default = network.graph.get("edge_default", {}).get(key, "")
+    for one, other, chance in network.edges(data=key, default=default):
         if chances.setdefault((numbers[one], numbers[other]), str(chance)) != str(chance):
             raise InputError(
                 f"the edge from {shown(one)} to {shown(other)} is repeated with two probabilities"
@@ -43,7 +74,27 @@ def from_networkx(network: Any, direction: Direction = "follows") -> LoadedGraph
     graph = LoadedGraph.from_numbers(
         texts(names), follower, followee, None if np.isnan(probability).all() else probability
     )
-    return graph if network.is_directed() and direction != "mutual" else both_ways(graph)
+    graph = graph if network.is_directed() and direction != "mutual" else both_ways(graph)
+    # A name tells its node from nearly all others, and differs from its id.
+    others = {key: values for key, values in attributes.items() if 2 * len(set(values)) > len(names)}
+    return NamedGraph.of(graph, {key: values for key, values in others.items() if values != names})
+
+
+def _node_attributes(network: Any) -> dict[str, list[str]]:
+    """Those that could be ids, each with its values in the order of the nodes that have one."""
+    attributes: dict[str, list[str]] = {}
+    for _, data in network.nodes(data=True):
+        for key, value in data.items():
+            with suppress(InputError):
+                name = parse_id(value, "name")
+                attributes.setdefault(str(key), []).append(name)
+    return attributes
+
+
+def _attribute(source: str | None, keys: Collection[str]) -> str | None:
+    if not source or source in keys:
+        return source or None
+    return next((key for key in keys if plain_heading(str(key)) == plain_heading(source)), None)
 
 
 def is_network_file(start: str) -> bool:
@@ -54,7 +105,7 @@ def is_network_file(start: str) -> bool:
 def read_network(path: Path, text: str, reading: Reading) -> LoadedGraph:
     try:
         network = _parse(text.rstrip())
-        graph = from_networkx(network, reading.edge_direction or "follows")
+        graph = from_networkx(network, reading.edge_direction or "follows", reading.fields)
     except MemoryError:
         raise
     except Exception as error:  # For a damaged file, networkx raises whatever its parser runs into.
@@ -79,6 +130,7 @@ def _parse(text: str) -> Any:
         if not re.search(r"\bmultigraph\s+1", text):
             text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
         network = nx.parse_gml(text, label=None)
+        nx.set_node_attributes(network, {node: node for node in network}, "id")
         labels = dict(network.nodes(data="label"))
         is_labelled = None not in labels.values() and len(set(labels.values())) == len(labels)
         return nx.relabel_nodes(network, labels) if is_labelled else network

@@ -1,104 +1,42 @@
-"""Messages to and from bytes. `decode_event` and `encode_deliveries` run once a record in the daemon."""
+"""Messages as bytes. `encode_deliveries` runs once a record in the daemon."""
 
 import codecs
-import re
 from collections.abc import Iterator
-from datetime import datetime
-from itertools import accumulate
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries, Reason, delivery_id
-from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Event, Follow, Prebunk, Share, Unfollow
-from scheduler.core.units import SECOND
-from scheduler.formats.limits import END_OF_TIME, MAX_MESSAGE_BYTES, MAX_NESTING, shown
+from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages import shapes
-from scheduler.formats.messages.fields import TYPES, Mark, parse_event
-from scheduler.formats.times import EPOCH, MICROSECOND, format_time, parse_time
+from scheduler.formats.messages.decoding import EventDecoder, usual_share
+from scheduler.formats.messages.fields import TYPES, LinkShare, Mark
+from scheduler.formats.times import format_time
 
 #: Escaped as JSON this grows sixfold at most, which still fits one Kafka record.
 _DEAD_LETTER_BYTES = 64 * 1024
 _DELIVERIES_AT_ONCE = 4096
 _LABELS: tuple[Any, ...] = tuple(reason.label for reason in Reason)
-_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
-_BRACKET = re.compile(rb"[\[\]{}]")
-_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
-
-
-class _UsualShare(msgspec.Struct, gc=False):
-    """A share that decodes in one step. Whatever does not fit is left to `parse_event`."""
-
-    user: shapes.IdText | _Int64
-    claim: shapes.IdText | _Int64
-    time: Annotated[datetime, msgspec.Meta(tz=True)] | int | float
-    type: Literal["share"] = "share"
-
-
-_decode_usual = msgspec.json.Decoder(_UsualShare).decode
 _encode = msgspec.json.Encoder().encode
 
 
-def decode_event(raw: bytes | None) -> Event | Mark:
-    """The event in one message. Raises `InputError`, with the cause, whatever is wrong with the bytes."""
-    if raw is None:
-        raise InputError("the message has a null value")
-    return Share(*usual) if (usual := usual_share(raw)) else parse_event(decode_object(raw))
+def decode_event(raw: bytes | None) -> Event | LinkShare | Mark:
+    """The event in one message that stands alone. Raises `InputError` whatever is wrong with the bytes."""
+    if raw and (usual := usual_share(raw)):
+        return Share(*usual)
+    decoder = EventDecoder()
+    return decoder.event(decoder.record(raw))
 
 
-def usual_share(raw: bytes) -> tuple[str, str, int] | None:
-    """The fast path: the user, claim and time of a well-formed share, as `parse_event` would give them."""
-    if len(raw) > 3 * MAX_NESTING:  # With a share's own fields, a shorter message cannot nest too deep.
-        _check_limits(raw)
-    try:
-        if not raw.isascii():
-            raw.decode()  # msgspec does not look inside the fields that it skips.
-        share = _decode_usual(raw)
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        return None
-    when = share.time
-    if isinstance(when, datetime):
-        time = (when - EPOCH) // MICROSECOND
-    else:
-        time = when * SECOND if isinstance(when, int) else END_OF_TIME
-        if time >= END_OF_TIME:
-            time = parse_time(when)
-    return (str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
-
-
-def decode_object(raw: bytes) -> dict[str, Any]:
-    """The JSON object in one message or line."""
-    _check_limits(raw)
-    if not raw.strip():
-        raise InputError("the message is empty")
-    try:
-        fields = msgspec.json.decode(raw.decode("utf-8-sig"))
-    except UnicodeDecodeError as error:
-        raise InputError(f"not UTF-8: {error.reason} at byte {error.start}") from None
-    except msgspec.DecodeError as error:
-        hint = "; JSON has no NaN or Infinity" if re.search(rb":\s*-?(NaN|Infinity)", raw) else ""
-        raise InputError(f"not JSON: {str(error).removeprefix('JSON is malformed: ')}{hint}") from None
-    if not isinstance(fields, dict):
-        raise InputError(f"expected a JSON object, not {shown(fields)}")
-    return fields
-
-
-def _check_limits(raw: bytes) -> None:
-    if len(raw) > MAX_MESSAGE_BYTES:
-        raise InputError(f"the message is over the size limit of {MAX_MESSAGE_BYTES:,} bytes")
-    if raw.count(b"[") + raw.count(b"{") > MAX_NESTING:
-        steps = (1 if bracket in b"[{" else -1 for bracket in _BRACKET.findall(_STRING.sub(b"", raw)))
-        if any(depth > MAX_NESTING for depth in accumulate(steps)):
-            raise InputError(f"the message is over the nesting limit of {MAX_NESTING} levels")
-
-
-def encode_event(event: Event | Mark) -> bytes:
+def encode_event(event: Event | LinkShare | Mark) -> bytes:
     time = format_time(event.time)
     if isinstance(event, Share):
         return _encode({"user": event.user, "claim": event.claim, "time": time})
+    if isinstance(event, LinkShare):
+        return _encode({"user": event.user, "link": event.link, "time": time})
     fields = msgspec.to_builtins(event) | {"time": time}
     if isinstance(event, Follow | Unfollow):
         fields["follower"] = fields.pop("user")
@@ -146,7 +84,8 @@ def _time_texts(times: Longs) -> Iterator[str]:
 
 
 def _content(content: Content | None) -> shapes.Content | None:
-    return shapes.Content(content.title, content.text, content.link, content.language) if content else None
+    parts = (content.title, content.text, content.link, content.language) if content else ()
+    return shapes.Content(*parts) if any(parts) else None
 
 
 def encode_dead_letter(raw: bytes | None, cause: str, topic: str, partition: int, offset: int) -> bytes:

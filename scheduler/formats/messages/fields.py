@@ -16,7 +16,29 @@ from scheduler.formats.reading import DateOrder
 from scheduler.formats.times import parse_time
 
 TYPES = {kind.__struct_config__.tag: kind for kind in get_args(shapes.Input)}
-_ID_FIELDS = ("user", "claim", "follower", "followee")
+#: Every field that some event has.
+FIELDS = ("type", *dict.fromkeys(name for kind in TYPES.values() for name in kind.__struct_fields__))
+ID_FIELDS = ("user", "claim", "follower", "followee")
+_REQUIRED = {
+    kind: [part.name for part in msgspec.structs.fields(kind) if part.required] for kind in TYPES.values()
+}
+
+
+class MissingFieldError(InputError):
+    """Whoever knows what the record did have adds that, and the remedy."""
+
+    def __init__(self, cause: str, *names: str) -> None:
+        super().__init__(cause)
+        self.names = names
+
+
+@dataclass(frozen=True, slots=True)
+class LinkShare:
+    """A user spreads a link. Which claims that is, if any, is settled when its turn comes."""
+
+    user: str
+    link: str
+    time: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +47,19 @@ class Mark:
 
     time: int
     end: bool = False
+
+
+def parse_sources(sources: Mapping[str, str]) -> dict[str, str]:
+    """What `--field` is given. A JSON path may be written `$.urls[0]` as well as `urls.0`."""
+    names, parsed = (*FIELDS, "node"), {}
+    for name, source in sources.items():
+        if str(name).lower() not in names:
+            raise InputError(
+                f"{shown(name)} is not one of our fields, which go before the =: {', '.join(names)}"
+            )
+        path = parse_text(source, "source").strip().removeprefix("$.")
+        parsed[name.lower()] = re.sub(r"\[(\d+)\]", r".\1", path)
+    return parsed
 
 
 def parse_id(value: object, what: str) -> str:
@@ -39,6 +74,17 @@ def parse_id(value: object, what: str) -> str:
         raise InputError(f"the {what} must be text or a whole number in plain digits, not {shown(value)}")
     if len(value) > MAX_ID_LENGTH:
         raise InputError(f"the {what} is {len(value):,} characters long; the limit is {MAX_ID_LENGTH:,}")
+    return value if value.isascii() else parse_text(value, what)
+
+
+def parse_text(value: object, what: str) -> str:
+    """Python's text may have half of a surrogate pair, which could not be written out later."""
+    if not isinstance(value, str):
+        raise InputError(f"the {what} must be text, not {shown(value)}")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"the {what} {shown(value)} has a lone surrogate, which is not Unicode") from None
     return value
 
 
@@ -50,24 +96,28 @@ def parse_links(value: object) -> tuple[str, ...]:
         value = re.split(r"[,;]?\s+|[,;|](?=https?://|www\.)", cell.replace("\\/", "/"))
     if not isinstance(value, list | tuple | None) or not all(isinstance(link, str) for link in value or ()):
         raise InputError(f"the appearances must be a list of links, not {shown(value)}")
-    return tuple(dict.fromkeys(link.strip() for link in value or () if link.strip(" |")))
+    return tuple(dict.fromkeys(parse_text(link, "link").strip() for link in value or () if link.strip(" |")))
 
 
 def parse_content(
     title: str | None, text: str | None, link: str | None, language: str | None, appearances: object = None
 ) -> Content:
-    size = sum(len(part.encode()) for part in (title, text, link, language) if part)
-    if not size:
-        raise InputError("the prebunk has no title, text, link or language")
+    parts = {"title": title, "text": text, "link": link, "language": language}
+    size = sum(len(parse_text(part, name).encode()) for name, part in parts.items() if part is not None)
+    links = parse_links(appearances)
+    if not size and not links:
+        raise MissingFieldError("the prebunk has no title, text, link, language or appearances", "title")
     if size > MAX_CONTENT_BYTES:
         raise InputError(f"the prebunk's content is {size:,} bytes; the limit is {MAX_CONTENT_BYTES:,}")
-    return Content(title, text, link, language, parse_links(appearances))
+    return Content(title, text, link, language, links)
 
 
-def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) -> Event | Mark:
+def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) -> Event | LinkShare | Mark:
     message = _message(fields)
     time = parse_time(message.time, date_order)
     match message:
+        case shapes.Share(claim=None):
+            return LinkShare(str(message.user), str(message.link), time)
         case shapes.Share():
             return Share(str(message.user), str(message.claim), time)
         case shapes.Follow():
@@ -89,26 +139,51 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
             return Mark(time, message.end)
 
 
+def kind_of(fields: Mapping[str, Any]) -> Any:
+    """The shape of the event that these fields are."""
+    tag = fields.get("type")
+    if tag in (None, ""):
+        has = {
+            name for name in ("claim", "link", "follower", "followee") if fields.get(name) not in (None, "")
+        }
+        return shapes.Follow if has == {"follower", "followee"} else shapes.Share
+    if not isinstance(tag, str) or tag.strip().lower() not in TYPES:
+        raise InputError(
+            f"unknown type {shown(tag)}; the types are {', '.join(TYPES)}. "
+            "If that is another kind of type, give --field type=NAME, or --field type= to ignore it"
+        )
+    return TYPES[tag.strip().lower()]
+
+
 def _message(fields: Mapping[str, Any]) -> shapes.Input:
-    tag = "share" if fields.get("type") in (None, "") else fields["type"]
-    kind = TYPES.get(tag.strip().lower()) if isinstance(tag, str) else None
-    if kind is None:
-        raise InputError(f"unknown type {shown(tag)}; the types are {', '.join(TYPES)}")
-    known = {
-        name: parse_id(fields[name], name) if name in _ID_FIELDS else fields[name]
-        for name in kind.__struct_fields__
-        if fields.get(name) is not None
-    }
+    kind = kind_of(fields)
+    invalid = f"not a valid {kind.__struct_config__.tag} event"
+    known = {name: fields[name] for name in kind.__struct_fields__ if fields.get(name) is not None}
+    needed = list(_REQUIRED[kind])
+    if kind is shapes.Share:
+        # Beside a claim, a link is whatever the producer means by it.
+        used = "link" if known.get("claim", "") == "" and known.get("link") else "claim"
+        known.pop("claim" if used == "link" else "link", None)
+        needed.append(used)
+    elif kind in (shapes.Follow, shapes.Unfollow) and "user" not in known:
+        needed.append("follower")
+    if missing := [name for name in needed if name not in known]:
+        raise MissingFieldError(f"{invalid}: missing or null field `{'`, `'.join(missing)}`", *missing)
+    for name in needed:
+        if isinstance(known[name], dict | list):
+            raise MissingFieldError(
+                f"{invalid}: the {name} must be one value, not {shown(known[name])}", name
+            )
+    known |= {name: parse_id(known[name], name) for name in ID_FIELDS if name in known}
     try:
         message: shapes.Input = msgspec.convert(known, kind)
     except msgspec.ValidationError as error:
-        cause = str(error).replace("Object missing required field", "missing or null field")
-        raise InputError(f"not a valid {kind.__struct_config__.tag} event: {cause}") from None
+        raise InputError(f"{invalid}: {error}") from None
     return message
 
 
 def _follower(message: shapes.Follow | shapes.Unfollow) -> str:
     names = {name for name in (message.follower, message.user) if name is not None}
     if len(names) != 1:
-        raise InputError("`follower` and `user` differ" if names else "missing or null field `follower`")
+        raise InputError("`follower` and `user` differ")
     return str(names.pop())

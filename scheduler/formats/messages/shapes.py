@@ -18,10 +18,11 @@ class Message(Struct, tag_field="type", omit_defaults=True, kw_only=True):
 
 
 class Share(Message, tag="share"):
-    """A user spreads a claim. The type may be left out."""
+    """A user spreads a claim, or a link at which one appeared. The type may be left out."""
 
     user: Id
-    claim: Id
+    claim: Id | None = None
+    link: str | None = None
 
 
 class _Edge(Message, kw_only=True):
@@ -31,7 +32,7 @@ class _Edge(Message, kw_only=True):
 
 
 class Follow(_Edge, tag="follow"):
-    """The follower, who may be given as `user`, starts to follow the followee."""
+    """The follower starts to follow the followee. With a type, the follower may be given as `user`."""
 
     probability: Chance | None = None
 

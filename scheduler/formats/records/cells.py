@@ -16,6 +16,9 @@ SPACE = " "
 WHOLE_LINE = "\0"
 COMMENT_MARKS = ("#", "%", "//", "```")
 
+#: What stands between a cell's quotes, by RFC 4180. Spark's way is tried for a record that breaks that.
+_DOUBLED, _BACKSLASHED = '(?:[^"]++|"")*+', r'(?:[^"\\]++|\\[\s\S]?)*+'
+_ESCAPE = re.compile(r'\\(["\\])')
 #: Cells of one record that span lines. The record is split anew for each, so this bounds that work.
 _MAX_OPEN_CELLS = 100
 #: `#tag` may be an id, but `# tag` is a remark: a line that is certainly a comment.
@@ -32,25 +35,38 @@ def split(text: str, delimiter: str) -> list[str] | None:
         if delimiter == SPACE:
             return [cell for part in text.replace("\t", " ").split(" ") if (cell := part.strip(BLANKS))]
         return [cell.strip(BLANKS) for cell in text.split(delimiter)]
-    cells, position, pattern = [], 0, _cell_pattern(delimiter)
     text = text.lstrip(BLANKS) if delimiter == SPACE else text
+    cells, is_sound = _split(text, delimiter, _DOUBLED)
+    if '\\"' in text and (cells is None or not is_sound):
+        escaped, is_sound = _split(text, delimiter, _BACKSLASHED)
+        return escaped if is_sound else cells
+    return cells
+
+
+def _split(text: str, delimiter: str, inside: str) -> tuple[list[str] | None, bool]:
+    """The same for one way of quoting, and whether it accounts for every quote."""
+    cells, position, is_sound, pattern = [], 0, True, _cell_pattern(delimiter, inside)
     while match := pattern.match(text, position):
         quoted, bare, end = match.groups()
-        if quoted is None and "\n" in bare:
-            break
-        cells.append(bare.strip(BLANKS) if quoted is None else quoted.replace('""', '"'))
+        if quoted is None:
+            if "\n" in bare:
+                return None, False
+            is_sound = is_sound and '"' not in bare
+            cells.append(bare.strip(BLANKS))
+        else:
+            cells.append(quoted.replace('""', '"') if inside is _DOUBLED else _ESCAPE.sub(r"\1", quoted))
         position = match.end()
         if not end or (delimiter == SPACE and position == len(text)):
-            return cells
-    return None
+            return cells, is_sound
+    return None, is_sound
 
 
 @cache
-def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+def _cell_pattern(delimiter: str, inside: str) -> re.Pattern[str]:
     """A cell in quotes; else, unless it opens a quote that stays open, a bare one. Then its end."""
     ends = " \t" if delimiter == SPACE else delimiter
     blank = f"[{''.join(char for char in BLANKS if char not in ends)}]*+"
-    inside, end = '(?:[^"]++|"")*+', "[ \t]+" if delimiter == SPACE else re.escape(delimiter)
+    end = "[ \t]+" if delimiter == SPACE else re.escape(delimiter)
     return re.compile(rf'{blank}(?:"({inside})"{blank}|(?!"{inside}\Z)([^{re.escape(ends)}]*+))({end}|\Z)')
 
 
@@ -74,7 +90,7 @@ class Records:
                 self._size += len(text) + 1
                 if self._size > MAX_MESSAGE_BYTES or self._tries > _MAX_OPEN_CELLS:
                     self.finish()
-                if '"' not in text.replace('""', ""):
+                if '"' not in text.replace('""', "") and '\\""' not in text:
                     continue
                 number, text, self._tries = self._start, "\n".join(self._open), self._tries + 1
             elif is_remark(text):

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import Floats, Longs, Texts
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import END_OF_TIME, MAX_ID_LENGTH, shown
+from scheduler.formats.messages.decoding import two_claims
 from scheduler.formats.messages.fields import parse_id
+from scheduler.formats.naming import RIVAL_CLAIM
 from scheduler.formats.reading import Reading
-from scheduler.formats.records.tables import Rows
+from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.writing import unescaped
 from scheduler.formats.times import date_order_of, parse_time
 
@@ -48,10 +49,10 @@ def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.ge
 
 
 class IdReader:
-    """One file's ids. It warns once of ids that a spreadsheet rounded, and once of escaped ones."""
+    """One input's ids. It warns once of ids that a spreadsheet rounded, and once of escaped ones."""
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        self._path, self._reading = path, reading
+    def __init__(self, reading: Reading) -> None:
+        self._reading = reading
         self._has_warned = self._has_unescaped = False
 
     def column(self, rows: Rows, name: str) -> Texts:
@@ -62,28 +63,36 @@ class IdReader:
                 parse_id(column[row].as_py(), name)
             except InputError as error:
                 raise rows.fault(row, error) from None
-        return self.check(column, rows.lines.__getitem__)
+        return self.check(column, rows.where)
 
     def cells(self, rows: Rows, name: str) -> Texts:
         """A column in which an id may be missing."""
         cells = rows.columns[name]
+        if name == "claim" and RIVAL_CLAIM in rows.columns:
+            rival = rows.columns[RIVAL_CLAIM]
+            if (
+                row := pc.index(pc.and_(pc.not_equal(cells, rival), pc.not_equal(rival, "")), True).as_py()
+            ) >= 0:
+                raise rows.fault(row, two_claims(cells[row].as_py(), rival[row].as_py()))
+        if rows.unit != "line":  # No spreadsheet and no CSV writer has been at it.
+            return cells
         ids: Texts = unescaped(cells)
         if ids is not cells and not self._has_unescaped and not ids.equals(cells):
             self._has_unescaped, row = True, pc.index(pc.equal(ids, cells), False).as_py()
             self._reading.warn(
-                f"{self._path}, line {rows.lines[row]}: the apostrophe in {shown(cells[row].as_py())} is "
+                f"{rows.where(row)}: the apostrophe in {shown(cells[row].as_py())} is "
                 "taken for a spreadsheet's formula escape and removed; double it to keep it"
             )
         return ids
 
-    def check(self, ids: Texts, line_of: Callable[[int], int]) -> Texts:
+    def check(self, ids: Texts, where: Callable[[int], str]) -> Texts:
         data = ids.buffers()[2]
         if self._has_warned or not data or not any(sign in data.to_pybytes() for sign in (b"+", b".")):
             return ids
         if (row := first_match(ids, r"^\d([.,]\d+)?[eE]\+\d\d$|^\d+\.0$")) is not None:
             self._has_warned = True
             self._reading.warn(
-                f"{self._path}, line {line_of(row)}: the id {shown(ids[row].as_py())} looks rounded or "
+                f"{where(row)}: the id {shown(ids[row].as_py())} looks rounded or "
                 "reformatted by a spreadsheet, and is used as it stands; export the column as text"
             )
         return ids
@@ -103,6 +112,10 @@ def parse_chance(text: str) -> float:
 
 
 def chance_column(rows: Rows, name: str) -> Floats:
+    if name in rows.numbers:
+        chances = rows.numbers[name].to_numpy(zero_copy_only=False)
+        if not ((chances < 0) | (chances > 1)).any():
+            return np.asarray(chances, np.float32)
     column = pc.replace_substring(rows.columns[name], ",", ".")
     if _all_match(column, f"{_DECIMAL}|"):
         chances = pc.if_else(pc.equal(column, ""), "nan", column).cast(pa.float64()).to_numpy()

@@ -2,17 +2,17 @@
 
 import difflib
 import re
-import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
-from typing import Any
 
+from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
+from scheduler.formats.naming import Headings, plain_heading, remedy
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.cells import BLANKS, SPACE, WHOLE_LINE, is_remark, split
+from scheduler.formats.records.first_rows import is_header
 from scheduler.formats.records.text import fault
 
 #: How far down a list of ids is searched for a header.
@@ -20,46 +20,6 @@ LIST_HEAD_LINES = 5
 
 _DELIMITERS = ("\t", ",", ";", "|", SPACE)
 _Lines = Sequence[tuple[int, str]]
-
-
-@dataclass(frozen=True)
-class Headings:
-    """What a reader wants from a table."""
-
-    #: For each column, the headings it goes by, the best first, separated by spaces.
-    headings: Mapping[str, str]
-    required: Sequence[str]
-    #: Their order in a file that has no header. Empty if a header is needed.
-    order: Sequence[str] = ()
-    #: Optional columns. If one is absent and another heading is close to its name, that gets a warning.
-    expected: Sequence[str] = ()
-
-    @cached_property
-    def _known(self) -> dict[str, tuple[str, int]]:
-        return {
-            plain_heading(heading): (name, rank)
-            for name, headings in self.headings.items()
-            for rank, heading in enumerate([name, *headings.split()])
-        }
-
-    def count(self, cells: Sequence[str]) -> int:
-        """How many of these cells are headings that we know."""
-        return sum(plain_heading(cell) in self._known for cell in cells)
-
-    def find(self, cells: Sequence[str]) -> dict[str, int]:
-        """The place of each column that these cells name."""
-        known = [(self._known.get(plain_heading(cell)), place) for place, cell in enumerate(cells)]
-        ranked = sorted(((found[1], place, found[0]) for found, place in known if found), reverse=True)
-        return {name: place for _, place, name in ranked}
-
-    def renamed(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        """The wanted fields of a JSON object, whose keys may be spelled as a table's headings may."""
-        values = list(fields.values())
-        return {name: values[place] for name, place in self._find_cached(tuple(fields)).items()}
-
-    @cached_property
-    def _find_cached(self) -> Callable[[tuple[str, ...]], dict[str, int]]:
-        return lru_cache(maxsize=64)(self.find)
 
 
 @dataclass(frozen=True)
@@ -73,24 +33,26 @@ class Layout:
     header: Sequence[str] = ()
 
 
-def plain_heading(text: str) -> str:
-    """`Follower ID`, `follower_id` and `Time (UTC)` without their case, spacing and bracketed unit."""
-    return re.sub(r"\((?:utc|gmt|unix|m?s)\)|[\s_.#-]", "", unicodedata.normalize("NFKC", text[:60]).lower())
-
-
 def find_layout(path: Path, head: _Lines, columns: Headings, reading: Reading) -> Layout:
     """`head` is the file's first numbered lines. It has at least one that is not blank or a remark."""
     lines = [(number, text) for number, text in head if text.strip(BLANKS) and not is_remark(text)]
     delimiters: Sequence[str] = _DELIMITERS
     if hint := re.fullmatch(r'"?sep=([\t,;| ])"?[\t,;]*', lines[0][1], re.IGNORECASE):
         delimiters, lines = [hint[1]], lines[1:] or [(lines[0][0] + 1, "")]
-    if len(columns.order) == 1 and not _list_has_header(lines, columns):
+    if head[0][1].lower().startswith("%%matrixmarket"):  # Its first row is the matrix's size.
+        lines = lines[1:] or [(lines[0][0] + 1, "")]
+    if len(columns.order) == len(columns.required) == 1 and not _list_has_header(lines, columns):
+        _refuse_unknown_header(path, [(number, [text.strip(BLANKS)]) for number, text in lines], columns)
         # In a list, a line is an id, whatever spaces or commas it has.
         return Layout(WHOLE_LINE, {columns.order[0]: 0}, 1, lines[0][0])
     layout = _headed(lines, delimiters, columns)
     if layout is None:
         return _with_remarked_header(_headless(path, lines, delimiters, columns, reading), head, columns)
-    _check_header(path, layout, lines, columns, reading)
+    line = layout.first_line - 1
+    check_header(f"{path}, line {line}", layout.header, columns, reading)
+    for number, text in lines:
+        if number < line and _filled(_cells(text, layout.delimiter)) >= layout.width:
+            reading.warn(f"{path}, line {number}: {shown(text)} stands above the header and is ignored")
     return layout
 
 
@@ -115,7 +77,7 @@ def _headed(lines: _Lines, delimiters: Sequence[str], columns: Headings) -> Layo
         for position, (number, text) in enumerate(lines[:30]):
             cells = _cells(text, delimiter)
             places = columns.find(cells)
-            if all(name in places for name in columns.required):
+            if not columns.missing(places):
                 fits = all(len(_cells(text, delimiter)) == len(cells) for _, text in lines[position:][1:2])
                 layout = Layout(delimiter, places, len(cells), number + 1, cells)
                 is_sound = _filled(cells) > 1 and (fits or delimiter != SPACE)
@@ -124,37 +86,58 @@ def _headed(lines: _Lines, delimiters: Sequence[str], columns: Headings) -> Layo
     return replace(best, delimiter=WHOLE_LINE) if best and best.width == 1 else best
 
 
-def _check_header(path: Path, layout: Layout, lines: _Lines, columns: Headings, reading: Reading) -> None:
-    line = layout.first_line - 1
-    headings = [plain_heading(cell) for cell in layout.header]
-    for name, place in layout.places.items():
-        if headings.count(headings[place]) > 1:
-            raise fault(path, line, f"two columns are called {shown(layout.header[place])}; keep one {name}")
-    unused = [cell.lower() for place, cell in enumerate(layout.header) if place not in layout.places.values()]
-    for name in sorted({*columns.expected} - {*layout.places}):
+def check_header(where: str, header: Sequence[str], columns: Headings, reading: Reading) -> None:
+    """Refuse a header that lacks a column or is ambiguous, and point out what is doubtful in it."""
+    places, headings = columns.find(header), list(map(plain_heading, header))
+    if missing := columns.missing(places):
+        raise InputError(
+            f"{where}: the header has no {' or '.join(missing)} column; {remedy(missing, header)}"
+        )
+    chosen = columns.chosen(header)
+    for name, place in places.items():
+        is_settled = name in chosen and header.count(columns.sources[name]) == 1
+        if headings.count(headings[place]) > 1 and not is_settled:
+            raise InputError(f"{where}: two columns are called {shown(header[place])}; keep one {name}")
+    for name, used, other in columns.rivals(header):
+        reading.warn(
+            f"{where}: {shown(used)} is read as the {name}, though {shown(other)} could be; "
+            f"settle it with --field {name}=NAME"
+        )
+    unused = [cell.lower() for place, cell in enumerate(header) if place not in places.values()]
+    for name in sorted({*columns.expected} - {*places}):
         for close in difflib.get_close_matches(name, unused, 1, cutoff=0.82):
-            reading.warn(f"{path}, line {line}: the column {shown(close)} is ignored; did you mean {name}?")
-    for number, text in lines:
-        if number < line and _filled(_cells(text, layout.delimiter)) >= layout.width:
-            reading.warn(f"{path}, line {number}: {shown(text)} stands above the header and is ignored")
+            reading.warn(f"{where}: the column {shown(close)} is ignored; did you mean {name}?")
+
+
+def _refuse_unknown_header(path: Path, rows: Sequence[tuple[int, list[str]]], columns: Headings) -> None:
+    (number, first), ids = rows[0], min(len(columns.required), 2)
+    if is_header(first, [cells for _, cells in rows[1:]], ids):
+        found = first if len(first) > 1 else re.split(r"[\t,;|]", first[0])
+        raise fault(
+            path,
+            number,
+            f"this looks like a header, but not one that is known; {remedy(columns.required, found)}. "
+            f"If it is data, put the header {','.join(columns.required)} above it",
+        )
 
 
 def _headless(
     path: Path, lines: _Lines, delimiters: Sequence[str], columns: Headings, reading: Reading
 ) -> Layout:
-    wanted = f"it needs the columns {', '.join(columns.required)}"
     for (position, (number, text)), each in product(enumerate(lines[:5]), delimiters):
         known = columns.count(cells := _cells(text, each))
         if known >= (2 if position else 1) and (each != SPACE or 2 * known >= len(cells)):
-            missing = " or ".join(name for name in columns.required if name not in columns.find(cells))
-            raise fault(path, number, f"the header has no {missing} column; {wanted}")
+            check_header(f"{path}, line {number}", cells, columns, reading)
     needed = len(columns.required)
     delimiter = max(delimiters, key=lambda each: _fit([_cells(text, each) for _, text in lines], needed))
     rows = [(number, cells) for number, text in lines if _filled(cells := _cells(text, delimiter)) >= needed]
     if not columns.order or not rows:
-        raise fault(path, lines[0][0], f"{shown(lines[0][1])} is not a header; {wanted}")
+        found = max((_cells(lines[0][1], each) for each in delimiters[:-1] or delimiters), key=len)
+        cause = f"the header has no {' or '.join(columns.required)} column"
+        raise fault(path, lines[0][0], f"{cause}; {remedy(columns.required, found)}")
     if len(rows) > 3 and _is_title(rows[0][1], [cells for _, cells in rows[1:]], needed):
         del rows[0]
+    _refuse_unknown_header(path, rows, columns)
     for number, text in lines:
         if number < rows[0][0] and any(_cells(text, delimiter)):
             reading.warn(f"{path}, line {number}: {shown(text)} is taken for a title and ignored")
@@ -167,9 +150,7 @@ def _filled(cells: list[str]) -> int:
 
 
 def _is_title(first: list[str], rest: list[list[str]], needed: int) -> bool:
-    """Words above columns of numbers, or more words than any row has cells."""
-    if all(cell.isdigit() for cells in rest for cell in cells[:needed]):
-        return all(re.search(r"[^\W\d]{3}", cell) for cell in first[:needed])
+    """More words than any row has cells."""
     return _filled(first) > max(map(_filled, rest)) and not re.fullmatch(r"[01]|.*[.,%].*", first[needed])
 
 
@@ -184,6 +165,6 @@ def _with_remarked_header(layout: Layout, head: _Lines, columns: Headings) -> La
     above = [text for number, text in head if number < layout.first_line and text.strip()]
     cells = re.split(r"[\s,;|]+", above[-1].strip("#%/ \t")) if above else []
     places = columns.find(cells)
-    if len(cells) == layout.width and all(name in places for name in columns.required):
+    if len(cells) == layout.width and not columns.missing(places):
         return replace(layout, places=places, header=cells)
     return layout

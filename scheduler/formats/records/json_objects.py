@@ -2,10 +2,19 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 
+from scheduler.core.arrays import texts
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import shown
+from scheduler.formats.messages.envelopes import unwrapped
+from scheduler.formats.messages.fields import parse_id
+from scheduler.formats.messages.json_text import decode_json
+from scheduler.formats.naming import Headings, paths, remedy
 from scheduler.formats.records.cells import is_remark
+from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.text import Block, fault
 
 #: Each object's first line, and its text.
@@ -18,13 +27,66 @@ def is_json(first_line: str) -> bool:
     return re.match(r'\[?\s*(\{\s*(["\'}]|$)|\]?$)', first_line) is not None
 
 
-def json_objects(path: Path, first_line: str, blocks: Iterator[Block]) -> Iterator[Objects]:
-    """A block's worth at a time. Only a file with one object a line is read without holding all of it."""
-    if first_line.startswith("{") and first_line.endswith("}"):
-        for block in blocks:
-            yield [(line, raw) for line, raw in block.lines() if raw[:1] == b"{" or _has_content(raw)]
-    else:
-        yield list(_scattered(path, "".join(block.data.decode() for block in blocks)))
+class JsonTable:
+    """Either take `objects`, or iterate for rows as if each were a line of a table."""
+
+    def __init__(
+        self,
+        path: Path,
+        first_line: str,
+        blocks: Iterator[Block],
+        columns: Headings,
+        constants: Mapping[str, str],
+    ) -> None:
+        self.path, self._columns = path, columns
+        #: Fields that every object has, unless it says otherwise.
+        self.constants = dict(constants)
+        #: Known once the first rows have been taken. Until then, our own names.
+        self.header = list(columns.required)
+        self.places = columns.find(self.header)
+        self._first_line, self._blocks = first_line, blocks
+
+    def objects(self) -> Iterator[Objects]:
+        """A block's worth at a time. Only a file with one object a line is read without holding it all."""
+        if self._first_line.startswith("{") and self._first_line.endswith("}"):
+            for block in self._blocks:
+                yield [(line, raw) for line, raw in block.lines() if raw[:1] == b"{" or _has_content(raw)]
+        else:
+            yield list(_scattered(self.path, "".join(block.data.decode() for block in self._blocks)))
+
+    def __iter__(self) -> Iterator[Rows]:
+        for objects in filter(None, self.objects()):
+            rows: list[dict[str, str]] = []
+            for line, raw in objects:
+                try:
+                    rows.append(self._cells(raw, is_first=not rows))
+                except InputError as error:
+                    raise fault(self.path, line, error) from None
+            names = dict.fromkeys(chain.from_iterable(rows))
+            columns = {name: texts(row.get(name, "") for row in rows) for name in names}
+            yield Rows(self.path, [line for line, _ in objects], columns)
+
+    def _cells(self, raw: bytes, is_first: bool) -> dict[str, str]:
+        contents = unwrapped(decode_json(raw))
+        record = contents.record or {}
+        if contents.deleted or str(record.get("__deleted")).lower() == "true":
+            raise InputError("this row was deleted; a log of changes belongs in --events or on the topic")
+        fields = self.constants | self._columns.pick(record)
+        if missing := self._columns.missing(fields):
+            raise InputError(
+                f"this JSON object has no {' or '.join(missing)}; {remedy(missing, paths(record))}"
+            )
+        if is_first:
+            self.header = paths(record)
+            self.places = self._columns.find(self.header)
+        return {name: self._cell(name, value) for name, value in fields.items()}
+
+    def _cell(self, name: str, value: object) -> str:
+        if name not in self._columns.required:
+            return "" if value is None else str(value)
+        if isinstance(value, list):
+            raise InputError(f"the {name} is a list, {shown(value)}; export one value a record")
+        return parse_id(value, name)
 
 
 def _has_content(raw: bytes) -> bool:
@@ -33,7 +95,7 @@ def _has_content(raw: bytes) -> bool:
 
 
 def _scattered(path: Path, text: str) -> Iterator[tuple[int, bytes]]:
-    decoder = json.JSONDecoder(parse_int=str)  # Only the extent of each value is wanted here.
+    decoder = json.JSONDecoder(parse_int=str, strict=False)  # Only the extent of each value is wanted here.
     line, end, depth = 1, 0, 0
     while True:
         between = gap[0] if (gap := _BETWEEN.match(text, end)) else ""

@@ -5,8 +5,8 @@ through `cells`, in Python. Both give the same rows, so a stray comment slows on
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -14,41 +14,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from scheduler.core.arrays import Texts, texts
-from scheduler.core.errors import InputError
+from scheduler.core.arrays import texts
 from scheduler.formats.limits import shown
+from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading
-from scheduler.formats.records.cells import BLANKS, COMMENT_MARKS, SPACE, WHOLE_LINE, Records, is_remark
-from scheduler.formats.records.headers import Headings, Layout, find_layout
+from scheduler.formats.records.cells import (
+    BLANKS,
+    COMMENT_MARKS,
+    SPACE,
+    WHOLE_LINE,
+    Records,
+    is_remark,
+    split,
+)
+from scheduler.formats.records.headers import Layout, find_layout
+from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.text import Block, fault
 
-_HEAD_LINES = 100
+HEAD_LINES = 100
+_QUOTED = re.compile(r'(?s)"(?!"$).+"|null|')
 _LINE = re.compile(rb"[^\n]*\n")
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Consecutive rows of a table. A cell that is absent is empty."""
-
-    path: Path
-    lines: Sequence[int]
-    columns: Mapping[str, Texts]
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def fault(self, row: int, cause: object) -> InputError:
-        return fault(self.path, self.lines[row], cause)
-
-    def take(self, rows: Sequence[int]) -> "Rows":
-        places = pa.array(rows, pa.int64())
-        columns = {name: column.take(places) for name, column in self.columns.items()}
-        return Rows(self.path, [self.lines[row] for row in rows], columns)
-
-    def records(self) -> Iterator[tuple[int, dict[str, str]]]:
-        """Each row's line, and its cells that are not empty. For tables with few rows."""
-        for line, row in zip(self.lines, pa.table(dict(self.columns)).to_pylist(), strict=True):
-            yield line, {name: cell for name, cell in row.items() if cell}
 
 
 def first_content(blocks: Iterator[Block]) -> tuple[str, Iterator[Block]]:
@@ -70,29 +55,54 @@ class Table:
     """Iterate once, for the rows. The blocks must have content: see `first_content`."""
 
     def __init__(self, path: Path, blocks: Iterator[Block], columns: Headings, reading: Reading) -> None:
-        self._path, self._columns, self._reading = path, columns, reading
+        self.path, self._reading = path, reading
         seen: list[Block] = []
         head: list[tuple[int, str]] = []
         filled = 0
-        while filled < _HEAD_LINES and (block := next(blocks, None)):
+        while filled < HEAD_LINES and (block := next(blocks, None)):
             seen.append(block)
             for number, match in enumerate(_LINE.finditer(block.data), block.line):
                 head.append((number, match[0][:-1].decode()))
                 filled += _has_content(head[-1][1])
-                if filled == _HEAD_LINES:
+                if filled == HEAD_LINES:
                     break
         self.layout: Layout = find_layout(path, head, columns, reading)
+        self.header, self.places = self.layout.header, self.layout.places
+        #: The comments at the top, in which a file may say what it is.
+        self.remarks = [text for _, text in head if is_remark(text)]
+        #: The first lines that are not comments, in cells. The header is among them.
+        self.head = [split(text, self.layout.delimiter) or [] for _, text in head if _has_content(text)]
+        self._required = columns.needed(self.places)
         self._blocks = chain(seen, blocks)
         self._records = Records(path, self.layout.delimiter)
-        self._has_warned = False
+        self._has_warned = self._has_joined_lines = False
+        self._doubly_quoted: list[str] | None = None
 
     def __iter__(self) -> Iterator[Rows]:
         for block in self._blocks:
             if (above := self.layout.first_line - block.line) > 0:
                 block = Block(self.layout.first_line, b"".join(block.data.split(b"\n", above)[above:]))
             if block.data and (rows := self._plain_rows(block) or self._any_rows(block)):
-                yield rows
+                yield self._unquoted(rows)
         self._records.finish()
+
+    def _unquoted(self, rows: Rows) -> Rows:
+        """cypher-shell and Neo4j Browser put quotes round each text, and then round each cell."""
+        if self._doubly_quoted is None:
+            first = {name: column[:HEAD_LINES].to_pylist() for name, column in rows.columns.items()}
+            self._doubly_quoted = [
+                name
+                for name, cells in first.items()
+                if '"' in "".join(cells) and all(map(_QUOTED.fullmatch, cells))
+            ]
+            if self._doubly_quoted:
+                example = shown(first[self._doubly_quoted[0]][0])
+                self._reading.warn(f"{rows.where(0)}: tripled quotes; those left in {example} are taken off")
+        bare = {
+            name: pc.replace_substring_regex(rows.columns[name], '(?s)^"(.*)"$', r"\1")
+            for name in self._doubly_quoted
+        }
+        return replace(rows, columns={**rows.columns, **bare})
 
     def _plain_rows(self, block: Block) -> Rows | None:
         """None unless each line is one full row, on which Arrow and `cells` agree."""
@@ -113,15 +123,15 @@ class Table:
         columns = {name: table.column(place).combine_chunks() for name, place in layout.places.items()}
         if b'"' not in data and any(blank != delimiter and blank.encode() in data for blank in BLANKS):
             columns = {name: pc.utf8_trim(column, BLANKS) for name, column in columns.items()}
-        key = self._columns.required[0]
-        filled = table.columns if delimiter == SPACE else [columns[name] for name in self._columns.required]
+        key = self._required[0]
+        filled = table.columns if delimiter == SPACE else [columns[name] for name in self._required]
         if (
             len(table) != data.count(b"\n")
             or any(pc.min(pc.binary_length(column)).as_py() == 0 for column in filled)
             or (layout.header and pc.index(columns[key], layout.header[layout.places[key]]).as_py() >= 0)
         ):
             return None
-        return Rows(self._path, range(block.line, block.line + len(table)), columns)
+        return Rows(self.path, range(block.line, block.line + len(table)), columns)
 
     def _any_rows(self, block: Block) -> Rows:
         layout = self.layout
@@ -133,15 +143,33 @@ class Table:
                 continue
             if text.lstrip(BLANKS + '"').startswith(COMMENT_MARKS) and self._is_comment(line, text, cells):
                 continue
+            if "\n" in text:
+                self._check_joined(line, text)
             lines.append(line)
             rows.append(cells if len(cells) == layout.width else self._fitted(line, cells))
         columns = {name: texts(cells[place] for cells in rows) for name, place in layout.places.items()}
-        return Rows(self._path, lines, columns)
+        return Rows(self.path, lines, columns)
+
+    def _check_joined(self, line: int, text: str) -> None:
+        """Two stray quotes make one cell of all between them. It shows, as each line is a row by itself."""
+        delimiter, width = self.layout.delimiter, self.layout.width
+        opening, *rest = (split(part.replace('"', ""), delimiter) or [] for part in text.split("\n"))
+        cause = f"a quote opens here and closes on line {line + len(rest)}"
+        if width == 1 and not self._has_joined_lines:
+            self._has_joined_lines = True
+            self._reading.warn(f"{self.path}, line {line}: {cause}, so those lines are read as one id")
+        for cells, raw in zip(rest, text.split("\n")[1:], strict=True):
+            is_prose = f"{delimiter} " in raw and f"{delimiter} " not in text.partition('"')[0]
+            if 1 < width <= min(len(cells), len(opening)) and (delimiter == "\t" or not is_prose):
+                pairs = [(opening[self.places[name]], cells[self.places[name]]) for name in self._required]
+                if all(_is_like(*pair) for pair in pairs):
+                    remedy = 'write a quote in a cell as "" and put quotes round the cell'
+                    raise fault(self.path, line, f"{cause}, which would swallow whole rows; {remedy}")
 
     def _is_comment(self, line: int, text: str, cells: list[str]) -> bool:
         """For a line that begins with a mark but is not plainly a remark. Ids may begin so too."""
         is_quoted = text.lstrip(BLANKS).startswith('"')
-        is_short = sum(map(bool, cells)) < len(self._columns.required)
+        is_short = sum(map(bool, cells)) < len(self._required)
         if is_quoted:
             return is_short and is_remark(cells[0])
         if is_short or any(cells[self.layout.width :]):
@@ -149,7 +177,7 @@ class Table:
         if not self._has_warned:
             self._has_warned = True
             self._reading.warn(
-                f"{self._path}, line {line}: {shown(text)} is read as data; "
+                f"{self.path}, line {line}: {shown(text)} is read as data; "
                 "a comment needs a space after its mark, and an id in quotes gets no warning"
             )
         return False
@@ -160,8 +188,14 @@ class Table:
             return [*cells[: width - 1], " ".join(cells[width - 1 :])]
         if any(cells[width:]):
             cause = f"{len(cells)} cells where the table has {width}"
-            raise fault(self._path, line, f"{cause}; put quotes round a value that has the delimiter in it")
+            raise fault(self.path, line, f"{cause}; put quotes round a value that has the delimiter in it")
         return cells + [""] * (width - len(cells))
+
+
+def _is_like(cell: str, other: str) -> bool:
+    """Whether `other` could stand in the column of `cell`."""
+    has_digits = [re.search(r"\d{4}", each) is not None for each in (cell, other)]
+    return bool(other) and has_digits[0] <= has_digits[1] and (" " in other) <= (" " in cell)
 
 
 def _is_plain(data: bytes, delimiter: str) -> bool:

@@ -1,22 +1,18 @@
-"""The one place where a file's bytes become text: compression, encodings and line ends."""
+"""The one place where a file's bytes become text: encodings and line ends."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import MAX_LINE_BYTES, shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
+from scheduler.formats.records.unpacking import read_chunks
 
 BLOCK_BYTES = 4 * 1024 * 1024
 
@@ -27,11 +23,20 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""")
+_SAVE = "save or unpack it as CSV, JSON Lines or Parquet"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel 97 workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"PK\x03\x04": f"a zip archive or a workbook; {_SAVE}",
+    b"\xd0\xcf\x11\xe0": f"an Excel 97 workbook; {_SAVE}",
+    b"Obj\x01": f"an Avro container; {_SAVE}",
+    b"ORC\x11": f"an ORC file; {_SAVE}",
+    b"ARROW1\0": f"an Arrow or Feather file; {_SAVE}",
+    b"SQLite format 3\0": f"an SQLite database; {_SAVE}",
+    b"PAR1\x15": "a Parquet file, where text is wanted",
+    b"version https://git-lfs": "a Git LFS pointer, not the file itself; fetch that with: git lfs pull",
+    b"/annex/objects/": "a git-annex pointer, not the file itself; fetch that with: git annex get",
+    b"<!doctype html": "a web page; download the raw file, or copy the JSON-LD out of it",
+    b"<html": "a web page; download the raw file, or copy the JSON-LD out of it",
 }
 #: What Western European text in Windows-1252 does not have: a sign that is neither a letter nor common
 #: punctuation, three accents in a row, an accented capital inside a word, or a pair that is UTF-8.
@@ -72,48 +77,34 @@ def read_text(path: Path, reading: Reading = DEFAULT_READING) -> str:
 
 def read_blocks(path: Path, reading: Reading = DEFAULT_READING) -> Iterator[Block]:
     """A file of any size, in one pass, so that it may be a pipe."""
-    line, decoder = 1, None
-    with _opened(path) as stream:
-        head = stream.read(BLOCK_BYTES)
-        for magic, kind in _NOT_TEXT.items():
-            if head.startswith(magic):
-                raise fault(path, 1, f"this is {kind}; save or unpack it as CSV or other plain text")
-        chunks: Iterator[bytes] = chain([head], iter(partial(stream.read, BLOCK_BYTES), b""))
-        if marked := _marked_encoding(head):
-            decoder = _Decoder(path, marked)
-            chunks = decoder.transcode(chunks)
-        for data in _whole_lines(chunks):
-            if len(data) > MAX_LINE_BYTES:
-                raise fault(path, line, f"the line is longer than {MAX_LINE_BYTES:,} bytes")
-            if not marked and not data.isascii():
-                decoder = decoder or _Decoder.suited_to(path, Block(line, data), reading)
-                data = decoder.decode(Block(line, data))
-            if b"\0" in data:
-                raise fault(path, line + data.count(b"\n", 0, data.index(0)), "a NUL byte: this is not text")
-            if not data.isascii():  # Files that were joined have a byte-order mark where each began.
-                data = re.sub(rb"(?m)^(?:\xef\xbb\xbf)+", b"", data) if codecs.BOM_UTF8 in data else data
-            yield Block(line, data)
-            line += data.count(b"\n")
+    return decoded_blocks(path, read_chunks(path, BLOCK_BYTES), reading)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[io.BufferedIOBase]:
-    """Compression is told by the first bytes, whatever the file is called."""
-    try:
-        with Path(path).open("rb") as raw:
-            magic = raw.peek(10)
-            unpack: Callable[[Any], Any] = nullcontext
-            if magic.startswith(b"\x1f\x8b"):
-                unpack = gzip.open
-            elif magic.startswith(b"BZh") and magic[4:10] == b"1AY&SY":
-                unpack = bz2.open
-            elif magic.startswith(b"\xfd7zXZ"):
-                unpack = lzma.open
-            with unpack(raw) as stream:
-                yield stream
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        cause = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
-        raise InputError(f"{path}: {cause}") from None
+def decoded_blocks(path: Path, chunks: Iterator[bytes], reading: Reading) -> Iterator[Block]:
+    line, decoder, head = 1, None, next(chunks, b"")
+    start = head[:200].removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    for magic, kind in _NOT_TEXT.items():
+        if start.startswith(magic.lower()):
+            raise fault(path, 1, f"this is {kind}")
+    if not reading.encoding and (declared := _XML_ENCODING.match(start)):
+        with suppress(InputError):
+            reading = replace(reading, encoding=check_encoding(declared[1].decode()))
+    chunks = chain([head], chunks)
+    if marked := _marked_encoding(head):
+        decoder = _Decoder(path, marked)
+        chunks = decoder.transcode(chunks)
+    for data in _whole_lines(chunks):
+        if len(data) > MAX_LINE_BYTES:
+            raise fault(path, line, f"the line is longer than {MAX_LINE_BYTES:,} bytes")
+        if not marked and not data.isascii():
+            decoder = decoder or _Decoder.suited_to(path, Block(line, data), reading)
+            data = decoder.decode(Block(line, data))
+        if b"\0" in data:
+            raise fault(path, line + data.count(b"\n", 0, data.index(0)), "a NUL byte: this is not text")
+        if not data.isascii():  # Files that were joined have a byte-order mark where each began.
+            data = re.sub(rb"(?m)^(?:\xef\xbb\xbf)+", b"", data) if codecs.BOM_UTF8 in data else data
+        yield Block(line, data)
+        line += data.count(b"\n")
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -11,7 +11,8 @@ from scheduler.core.errors import InputError
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.agreement.live import guarded_against
+from scheduler.formats.files.graphs import empty_graph, read_graph
 from scheduler.formats.limits import shown
 from scheduler.formats.times import format_duration
 from scheduler.service.check.cluster import check_kafka
@@ -30,13 +31,24 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
         settings = config.settings
         _check_settings(settings, findings)
     with findings.about("graph"):
-        graph = read_graph(config.daemon.graph, reading)
-        _check_graph(graph, findings)
+        if config.daemon.graph:
+            graph = read_graph(config.daemon.graph, reading)
+            _check_graph(graph, findings)
+        else:
+            graph = empty_graph()
+            findings.ok("none: without --graph, who follows whom is learned from follow events alone")
     with findings.about("users"):
         _check_users(config.scheduling.guarded(reading), graph, findings)
     if config.scheduling.catalogue_:
         with findings.about("catalogue"):
-            findings.ok(f"claims with content: {len(config.scheduling.catalogue(reading)):,}")
+            catalogue = config.scheduling.catalogue(reading)
+            findings.ok(f"claims with content: {len(catalogue):,}")
+            if links := sum(len(content.appearances) for content in catalogue.values()):
+                findings.ok(f"appearances: {links:,}")
+    if registry := config.daemon.registry():
+        with findings.about("registry"):
+            registry.probe()
+            findings.ok(f"{registry.url} answers")
     with findings.about("http"):
         _check_http(config.monitoring, config.token, findings)
     with findings.about("kafka"):
@@ -69,10 +81,12 @@ def _check_graph(graph: LoadedGraph, findings: Findings) -> None:
 
 def _check_users(guarded: Texts | None, graph: LoadedGraph | None, findings: Findings) -> None:
     findings.ok("everyone is guarded" if guarded is None else f"{len(guarded):,} guarded")
-    if guarded is None or graph is None:
+    if guarded is None or graph is None or not graph.user_count:
         return
     missing = np.flatnonzero(graph.names.find(guarded) == UNKNOWN)
-    if len(missing):
+    if mismatch := guarded_against(graph, guarded):
+        findings.warn(mismatch)
+    elif len(missing):
         findings.warn(
             f"not in the graph: {len(missing):,}, such as {shown(guarded[int(missing[0])].as_py())}. "
             "They get nothing until they follow someone. Check that both files spell ids alike"

@@ -10,7 +10,7 @@ from scheduler.core.events import Batch
 from scheduler.core.units import HOUR, NEVER, SECOND
 from scheduler.service.clocks.base import now
 from scheduler.service.clocks.idle_partitions import IdlePartitions
-from scheduler.service.clocks.merge import FOREVER, Entry, Merge, decode
+from scheduler.service.clocks.merge import FOREVER, Decoded, Entry, Merge
 from scheduler.service.clocks.misdated import LEAP, MisdatedGate
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.transport.link import Message, Source
@@ -43,9 +43,9 @@ class EventClock:
         self._gates = {number: MisdatedGate(lane, self._misdated) for number, lane in merge.lanes.items()}
         self._advanced = NEVER
 
-    def admit(self, messages: Sequence[Message]) -> list[Entry]:
-        for message in messages:
-            self._gates[message.partition].add(message, decode(message))
+    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
+        for message, event in zip(messages, events, strict=True):
+            self._gates[message.partition].add(message, event)
         for partition, offset in {message.partition: message.offset for message in messages}.items():
             self._idle_partitions.saw(partition, offset)
         self._idle_partitions.update()

@@ -13,8 +13,7 @@ from typing import NamedTuple, TypeAlias
 from scheduler.core.errors import InputError
 from scheduler.core.events import Event
 from scheduler.core.units import NEVER
-from scheduler.formats.messages.codec import decode_event
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.link import POLL_SIZE, Message
 
@@ -22,7 +21,7 @@ FOREVER = -NEVER
 #: A lane this long is not read while it waits for another.
 _LONG = 20 * POLL_SIZE
 
-Decoded: TypeAlias = Event | Mark | InputError
+Decoded: TypeAlias = Event | LinkShare | Mark | InputError
 
 
 class Entry(NamedTuple):
@@ -31,13 +30,6 @@ class Entry(NamedTuple):
     rank: tuple[object, ...]
     event: Decoded
     message: Message
-
-
-def decode(message: Message) -> Decoded:
-    try:
-        return decode_event(message.value)
-    except InputError as error:
-        return error
 
 
 class Lane:

@@ -13,9 +13,9 @@ from dataclasses import replace
 from itertools import islice
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Event, recorded_order
+from scheduler.core.events import recorded_order
 from scheduler.core.units import HOUR, NEVER
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.service.clocks.merge import Decoded, Lane
 from scheduler.transport.link import Message
 
@@ -94,10 +94,12 @@ class MisdatedGate:
             return False
         return event.time > (self._lane.reached if self._lane.reached > NEVER else message.written) + LEAP
 
-    def _pass(self, message: Message, event: Event | Mark | InputError) -> None:
+    def _pass(self, message: Message, event: Decoded) -> None:
         if isinstance(event, InputError):
             self._lane.add(message, event, NEVER)
         elif isinstance(event, Mark):
             self._lane.add_mark(message, event)
+        elif isinstance(event, LinkShare):
+            self._lane.add(message, event, event.time, (event.user, ""))
         else:
             self._lane.add(message, event, event.time, recorded_order(event)[1:])

@@ -1,0 +1,91 @@
+"""A whole recording against its graph, its guarded users and its catalogue."""
+
+import time
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from scheduler.core.arrays import Texts, texts
+from scheduler.core.errors import InputError
+from scheduler.core.events import Content, Follow, Guard, Prebunk, Shares
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.formats.agreement import findings
+from scheduler.formats.agreement.findings import SAME_CLAIMS, SAME_IDS, SAME_LINKS, Overlap, first_of
+from scheduler.formats.files.events import Events, joined
+from scheduler.formats.reading import Reading
+
+
+def review(
+    events: Events,
+    graph: LoadedGraph,
+    guarded: Texts | None,
+    catalogue: Mapping[str, Content],
+    claim_ttl: int | None,
+    reading: Reading,
+    *,
+    is_replay: bool = True,
+) -> None:
+    """Warn of inputs that hardly meet. For a replay, raise `InputError` if two do not meet at all."""
+    shares = joined([batch for batch in events.batches if isinstance(batch, Shares)])
+    changes = [batch.time for batch in events.batches if not isinstance(batch, Shares)]
+    times = np.concatenate([shares.times, events.unmatched.times, np.array(changes, np.int64)])
+    if len(times) and (
+        text := findings.implausible(int(times.min()), int(times.max()), time.time_ns() // 1000)
+    ):
+        reading.warn(text)
+    if claim_ttl and (text := _longest_gap(shares, claim_ttl)):
+        reading.warn(text)
+    for found, is_fatal in _overlaps(events, shares, graph, guarded, catalogue):
+        if is_fatal and is_replay:
+            raise InputError(str(found))
+        reading.warn(str(found))
+
+
+def _overlaps(
+    events: Events,
+    shares: Shares,
+    graph: LoadedGraph,
+    guarded: Texts | None,
+    catalogue: Mapping[str, Content],
+) -> Iterator[tuple[Overlap, bool]]:
+    """Those to speak of, each with whether it leaves a replay without meaning."""
+    follows = [batch for batch in events.batches if isinstance(batch, Follow)]
+    added = texts(end for follow in follows for end in (follow.user, follow.followee))
+    announced = [(batch.claim, batch.content) for batch in events.batches if isinstance(batch, Prebunk)]
+    contents = [*catalogue.items(), *announced]
+
+    if unmatched := len(events.unmatched):
+        example = next((link for _, content in contents for link in content.appearances), None)
+        counts = events.link_count - unmatched, events.link_count
+        missing = first_of(events.unmatched.claims)
+        yield Overlap("shared links", "the catalogue", *counts, missing, example, SAME_LINKS), not len(shares)
+
+    users = {"sharers": shares.users.unique()}
+    if guarded is not None:
+        later = texts(batch.user for batch in events.batches if isinstance(batch, Guard))
+        users["guarded users"] = pa.concat_arrays([guarded, later]).unique()
+    for what, ids in users.items():
+        found = findings.in_graph(what, ids, graph, added)
+        if found.is_few or found.remedy != SAME_IDS:
+            yield found, found.is_none
+
+    if catalogue:
+        known = texts(dict(contents))
+        found = findings.overlap("shared claims", shares.claims.unique(), "the catalogue", known, SAME_CLAIMS)
+        # Either may well be far larger than the other.
+        if found.is_few and 2 * found.found < len(known):
+            yield found, found.is_none
+
+
+def _longest_gap(shares: Shares, ttl: int) -> str | None:
+    """`shares` are in time order."""
+    if len(shares) < 2 or shares.times[-1] - shares.times[0] <= ttl:
+        return None
+    claims = shares.claims.dictionary_encode().indices.to_numpy()
+    order = np.argsort(claims, kind="stable")
+    gaps = np.diff(shares.times[order]) * (np.diff(claims[order]) == 0)
+    worst = int(gaps.argmax())
+    if gaps[worst] <= ttl:
+        return None
+    return findings.outlasting(shares.claims[int(order[worst])].as_py(), int(gaps[worst]), ttl)

@@ -1,0 +1,197 @@
+"""From a message to an event, the same for a topic, a pipe and a line of a file.
+
+    bytes -> value (JSON, or the registry's) -> record (envelopes off) -> our fields -> event
+
+A well-formed share with our own keys takes a short cut, which gives the same.
+"""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from scheduler.core.errors import InputError
+from scheduler.core.events import Event
+from scheduler.core.units import SECOND
+from scheduler.formats.limits import END_OF_TIME, MAX_NESTING, shown
+from scheduler.formats.messages import shapes
+from scheduler.formats.messages.envelopes import unwrapped
+from scheduler.formats.messages.fields import FIELDS, LinkShare, Mark, MissingFieldError, kind_of, parse_event
+from scheduler.formats.messages.json_text import check_limits, decode_json
+from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
+from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
+from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading
+from scheduler.formats.times import EPOCH, MICROSECOND, parse_time
+
+#: What Debezium adds to a row when it is flattened out of its envelope.
+_FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
+EVENT_HEADINGS = Headings(
+    dict.fromkeys((*FIELDS, *_FLATTENED), "")
+    | {
+        "user": "user_id uid account_id author_id",
+        "claim": "claim_id",
+        "time": "timestamp created_at shared_at event_time datetime ts time_utc date",
+        "follower": "follower_id follower_user_id",
+        "followee": "followee_id followee_user_id followed followed_id",
+    },
+    required=["user", "claim", "time"],
+    order=["user", "claim", "time"],
+    alternatives=[
+        ["user", "link", "time"],
+        ["follower", "followee", "time"],
+        ["user", "followee", "type", "time"],
+    ],
+)
+_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+
+class NoEventError(InputError):
+    """The message is sound, and there is nothing to do about it: it tells of a deletion. No dead letter."""
+
+
+class _UsualShare(msgspec.Struct, gc=False):
+    """A share that decodes in one step. Whatever does not fit goes the long way."""
+
+    user: shapes.IdText | _Int64
+    claim: shapes.IdText | _Int64
+    time: Annotated[datetime, msgspec.Meta(tz=True)] | int | float
+    type: Literal["share"] = "share"
+    # Keys that change what the others mean.
+    claim_id: None = None
+    other_claim_id: None = msgspec.field(default=None, name="claimId")
+    deleted: Literal["false"] = msgspec.field(default="false", name="__deleted")
+    operation: Literal["c", "r", "u"] = msgspec.field(default="c", name="__op")
+
+
+_decode_usual = msgspec.json.Decoder(_UsualShare).decode
+
+
+def usual_share(raw: bytes) -> tuple[str, str, int] | None:
+    """The short cut: the user, claim and time of a well-formed share."""
+    if len(raw) > 3 * MAX_NESTING:  # With a share's own fields, a shorter message cannot nest too deep.
+        check_limits(raw)
+    try:
+        if not raw.isascii():
+            raw.decode()  # msgspec does not look inside the fields that it skips.
+        share = _decode_usual(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    when = share.time
+    if isinstance(when, datetime):
+        time = (when - EPOCH) // MICROSECOND
+    else:
+        time = when * SECOND if isinstance(when, int) else END_OF_TIME
+        if time >= END_OF_TIME:
+            time = parse_time(when)
+    return (str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """One event's fields under our names, and what its envelopes said."""
+
+    fields: dict[str, Any]
+    #: The same under its own names, for errors to list.
+    found: dict[str, Any]
+    time: Any = None
+    deleted: bool = False
+
+
+class EventDecoder:
+    """For one stream or file. What it has to assume, it says once."""
+
+    def __init__(self, reading: Reading = DEFAULT_READING, registry: Registry | None = None) -> None:
+        self._reading, self._registry = reading, registry
+        self._headings = EVENT_HEADINGS.given(reading.fields)
+        #: Whether `usual_share` may be tried first.
+        self.has_short_cut = not reading.fields.keys() & {"user", "claim", "time", "type"}
+        self._has_seen_deletion = False
+        self._said: set[str] = set()
+
+    def record(self, raw: bytes | None, key: bytes | None = None) -> Record:
+        """Raises `InputError` whatever is wrong with the bytes, and may raise `RegistryDownError`."""
+        value = None
+        if raw is not None:
+            value = decode_framed(raw, self._registry) if is_framed(raw) else decode_json(raw)
+        contents = unwrapped(value)
+        if contents.record is not None:
+            record = Record(
+                self._headings.pick(contents.record), contents.record, contents.time, contents.deleted
+            )
+            self._has_seen_deletion |= _is_deletion(record)
+            return record
+        # Connect follows each deletion with a tombstone, whose key is a record too.
+        if value is not None or self._has_seen_deletion or (key or b"").startswith((b"{", b"\0", b"Struct{")):
+            self._has_seen_deletion = True
+            raise NoEventError("a tombstone")
+        raise InputError("the message has a null value")
+
+    def event(
+        self, record: Record, date_order: DateOrder | None = None, written: object = None
+    ) -> Event | LinkShare | Mark:
+        """`written` is the time of last resort: a Kafka record's own."""
+        fields = dict(record.fields)
+        around = record.time or fields.get("__source_ts_ms") or fields.get("__ts_ms")
+        if _is_deletion(record):
+            fields = self._as_unfollow(fields, around or written)
+        elif fields.get("time") in (None, "") and kind_of(fields) is not shapes.Mark:
+            fields["time"] = around or written
+            if written and not around:
+                found = remedy(["time"], paths(record.found))
+                self._say("time", f"events without a time take their message's; {found}, if one is the time")
+        try:
+            self._settle_claim(fields)
+            return parse_event(fields, date_order or self._reading.date_order)
+        except MissingFieldError as error:
+            name = error.names[0]
+            cause = f"the {name} is empty" if record.fields.get(name, name) in (None, "") else error
+            raise InputError(f"{cause}; {remedy(error.names, paths(record.found))}") from None
+
+    def _as_unfollow(self, fields: dict[str, Any], time: object) -> dict[str, Any]:
+        """A deleted follow is an unfollow. No other deletion undoes anything: a share has been seen."""
+        tag = str(fields.get("type") or "").strip().lower()
+        has_no_claims = not fields.keys() & {"claim", "link"}
+        # Where the database keeps only a deleted row's key, its other columns are null.
+        is_follow = tag == "follow" if tag else "followee" in fields and has_no_claims
+        if not is_follow and (tag or kind_of(fields) is not shapes.Follow):
+            raise NoEventError("a deleted row")
+        if fields.get("followee") in (None, ""):
+            raise InputError(
+                "a follow was deleted, and the change does not say whose; "
+                "in PostgreSQL, give the table REPLICA IDENTITY FULL"
+            )
+        if not time:
+            self._say("deletion", "a deletion has no time but its row's; let Debezium add source.ts_ms to it")
+        return fields | {"type": "unfollow", "time": time or fields.get("time")}
+
+    def _settle_claim(self, fields: dict[str, Any]) -> None:
+        claim, rival = fields.get("claim"), fields.get(RIVAL_CLAIM)
+        if claim in (None, "") and rival is not None:
+            fields["claim"] = rival
+        elif rival not in (None, "") and str(rival) != str(claim):
+            # `claim` is the documented key, so it stands unless it holds words.
+            if " " in str(claim):
+                raise InputError(two_claims(claim, rival))
+            self._say("claim", f"{two_claims(claim, rival)}. Until then, claim is used")
+
+    def _say(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            self._reading.warn(text)
+
+
+def two_claims(claim: object, rival: object) -> str:
+    return (
+        f"both claim ({shown(claim)}) and claim_id ({shown(rival)}) could be the claim; "
+        "choose with --field claim=claim_id or --field claim=claim"
+    )
+
+
+def _is_deletion(record: Record) -> bool:
+    fields = record.fields
+    return (
+        record.deleted
+        or fields.get("__op") == "d"
+        or str(fields.get("__deleted")).lower() in ("true", "t", "1")
+    )

@@ -1,0 +1,157 @@
+"""Parquet. Its columns are turned into text, so that ids and times follow the rules of any other table."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scheduler.core.arrays import Texts, texts
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import shown
+from scheduler.formats.naming import Headings
+from scheduler.formats.reading import Reading
+from scheduler.formats.records.headers import check_header
+from scheduler.formats.records.rows import Rows
+from scheduler.formats.records.unpacking import check_expansion
+
+MAGIC = b"PAR1\x15"
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+class ParquetTable:
+    """A struct's members are columns too, by their dotted paths. Only the wanted columns are read."""
+
+    def __init__(self, path: Path, data: bytes | None, columns: Headings, reading: Reading) -> None:
+        """`data` is for what cannot be read in place: a pipe, or a compressed file."""
+        import pyarrow.parquet as pq
+
+        self.path = path
+        self._source = path if data is None else pa.py_buffer(data)
+        with self._translated(), pq.ParquetFile(self._source) as file:
+            self._size, self._metadata = path.stat().st_size or len(data or b""), file.metadata
+            self.header = _flat(file.schema_arrow.empty_table()).column_names
+        self.places = columns.find(self.header)
+        check_header(str(path), self.header, columns, reading)
+
+    def __iter__(self) -> Iterator[Rows]:
+        import pyarrow.parquet as pq
+
+        wanted = {name: self.header[place] for name, place in self.places.items()}
+        first, size = 1, 0
+        with self._translated():
+            check_expansion(self.path, self._size, self._stated_size())
+            # Read as a dictionary, a file of repeats can be measured before it is spelled out.
+            leaves = {column.path for column in self._metadata.schema} & {*wanted.values()}
+            is_repetitive = self._size < 2 * self._metadata.num_rows
+            options = {
+                "read_dictionary": sorted(leaves) if is_repetitive else None,
+                "coerce_int96_timestamp_unit": "us",
+            }
+            with pq.ParquetFile(self._source, **options) as file:
+                for batch in file.iter_batches(
+                    _ROWS_AT_ONCE, columns=sorted(set(wanted.values())), use_threads=False
+                ):
+                    table = _flat(pa.Table.from_batches([batch]))
+                    cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
+                    size += sum(map(_expanded_size, cells.values()))
+                    check_expansion(self.path, self._size, size)
+                    numbers = {name: column for name, column in cells.items() if _is_sound(column, name)}
+                    columns = _Texts(cells, lambda column, name: self._text(column, name, wanted[name]))
+                    yield Rows(self.path, range(first, first + len(table)), columns, "row", numbers)
+                    first += len(table)
+
+    def _stated_size(self) -> int:
+        """From the footer. Its figures for single columns are not asked for: damage there aborts Arrow."""
+        groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
+        return sum(max(group.total_byte_size, 4 * group.num_rows * len(self.places)) for group in groups)
+
+    def _text(self, column: Any, name: str, heading: str) -> Texts:
+        try:
+            cells = _as_text(column, name)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, TypeError):
+            kind = (
+                "a list in each cell" if "list" in str(column.type) else f"{shown(str(column.type))} values"
+            )
+            cause = f"the column {shown(heading)} has {kind}, which cannot be the {name}"
+            raise InputError(f"{self.path}: {cause}; export one value a row, as text") from None
+        return cells.fill_null("") if cells.null_count else cells
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+            raise InputError(
+                f"{self.path}: the Parquet file is damaged or cut off: {shown(str(error))}"
+            ) from None
+
+
+class _Texts(Mapping[str, Texts]):
+    """Columns that are spelled out only when they are asked for."""
+
+    def __init__(self, columns: Mapping[str, Any], spell: Callable[[Any, str], Texts]) -> None:
+        self._columns = columns
+        self._spelled = cache(lambda name: spell(columns[name], name))
+
+    def __getitem__(self, name: str) -> Texts:
+        return self._spelled(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+def _is_sound(column: Any, name: str) -> bool:
+    """Whether its numbers can be used as they are."""
+    if name == "probability":
+        return column.type in (pa.float32(), pa.float64())
+    return column.type in (pa.int32(), pa.int64()) and not column.null_count
+
+
+def _flat(table: Any) -> Any:
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table
+
+
+def _expanded_size(column: Any) -> int:
+    if pa.types.is_dictionary(column.type):
+        lengths = pc.binary_length(column.dictionary.cast(pa.binary()))
+        return int(pc.sum(lengths.take(column.indices), min_count=0).as_py()) + 4 * len(column)
+    return int(column.nbytes)
+
+
+def _as_text(column: Any, name: str) -> Texts:
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
+    kind = column.type
+    if kind == pa.binary(16):
+        return texts(str(uuid.UUID(bytes=value)) if value else "" for value in column.to_pylist())
+    if pa.types.is_timestamp(kind):
+        column = column.cast(pa.timestamp("us"), safe=False)  # What is stored is UTC, whatever the zone.
+    elif pa.types.is_floating(kind) and name not in ("probability", "time"):
+        # pandas makes floats of whole numbers beside a gap. From 2^53 they have lost digits.
+        if (pc.max(pc.abs(column)).as_py() or 0) >= (2**53 if kind == pa.float64() else 2**24):
+            raise TypeError
+        column = pc.if_else(pc.is_nan(column), None, column).cast(pa.int64())
+    elif pa.types.is_floating(kind) and name == "time":
+        return texts("" if value is None else repr(value) for value in column.to_pylist())
+    elif name == "appearances" and pa.types.is_nested(kind):
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), " ")
+    column = column.cast(pa.string())
+    if not pa.types.is_integer(kind):
+        column.validate(full=True)  # Parquet's reader takes the file's word that text is UTF-8.
+    return column

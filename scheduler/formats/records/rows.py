@@ -1,0 +1,60 @@
+"""What every kind of file is read into: rows of text, under the names of our fields."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Protocol
+
+import pyarrow as pa
+
+from scheduler.core.arrays import Texts
+from scheduler.core.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Consecutive rows of one file. A cell that is absent is empty."""
+
+    path: Path
+    lines: Sequence[int]
+    columns: Mapping[str, Texts]
+    #: What `lines` counts. A file that is not text has rows.
+    unit: str = "line"
+    #: The columns that the file has as sound numbers, in that form too, for readers that are in a hurry.
+    numbers: Mapping[str, pa.Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, {self.unit} {self.lines[row]}"
+
+    def fault(self, row: int, cause: object) -> InputError:
+        return InputError(f"{self.where(row)}: {cause}")
+
+    def take(self, rows: Sequence[int]) -> "Rows":
+        places = pa.array(rows, pa.int64())
+        columns = {name: column.take(places) for name, column in self.columns.items()}
+        return replace(self, lines=[self.lines[row] for row in rows], columns=columns, numbers={})
+
+    def records(self) -> Iterator[tuple[int, dict[str, str]]]:
+        """Each row's line, and its cells that are not empty. For tables with few rows."""
+        for line, row in zip(self.lines, pa.table(dict(self.columns)).to_pylist(), strict=True):
+            yield line, {name: cell for name, cell in row.items() if cell}
+
+
+class Part(Protocol):
+    """One file: delimited text, JSON or Parquet. Iterate once, for its rows."""
+
+    @property
+    def path(self) -> Path: ...
+
+    @property
+    def header(self) -> Sequence[str]:
+        """Its own names for its columns. Empty if it has none."""
+
+    @property
+    def places(self) -> Mapping[str, int]:
+        """The place of each wanted column that it has."""
+
+    def __iter__(self) -> Iterator[Rows]: ...
