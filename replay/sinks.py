@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from scheduler.core.events import Event, Prebunk, Retract
 from scheduler.formats.messages.codec import encode_event
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
 #: Events between two checks that the broker took them. The client itself would buffer without limit.
@@ -23,7 +23,7 @@ class PipeSink:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
 
-    def send(self, event: Event | Mark) -> None:
+    def send(self, event: Event | LinkShare | Mark) -> None:
         if isinstance(event, Mark):
             self._stream.flush()
         else:
@@ -47,7 +47,7 @@ class KafkaSink:
         self._unconfirmed = 0
         self._next_mark = 0.0
 
-    def send(self, event: Event | Mark) -> None:
+    def send(self, event: Event | LinkShare | Mark) -> None:
         if isinstance(event, Mark):
             for partition in self._partitions:
                 self._write(event, partition=partition)
@@ -67,7 +67,9 @@ class KafkaSink:
         finally:
             self._producer.close()
 
-    def _write(self, event: Event | Mark, key: bytes | None = None, partition: int | None = None) -> None:
+    def _write(
+        self, event: Event | LinkShare | Mark, key: bytes | None = None, partition: int | None = None
+    ) -> None:
         self._producer.send(self._topic, encode_event(event), key, partition)
         self._unconfirmed += 1
 

@@ -18,6 +18,7 @@ from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.service.group_state import prepare
+from scheduler.service.input.shard_input import Files
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
@@ -141,7 +142,8 @@ class Daemon:
             self._start(index)
 
     def _start(self, index: int) -> ShardThread:
-        self._shards[index] = shard = ShardThread(index, self._new_engine, self._wiring, self._metrics)
+        files = Files(self._graph, self._guarded, self._catalogue or {})
+        self._shards[index] = shard = ShardThread(index, self._new_engine, files, self._wiring, self._metrics)
         shard.start()
         return shard
 
@@ -161,6 +163,8 @@ class Daemon:
             self._health.beat()
             for shard in shards:
                 shard.progressed = False
+        if any(shard.outage for shard in shards):
+            obstacle = obstacle or "cannot use the Schema Registry"
         serving = not self._retry_at and all(shard.serving for shard in shards)
         self._health.set_ready(serving and not obstacle, obstacle or "restoring")
 

@@ -1,10 +1,12 @@
 """What the daemon is connected to. Durations are in microseconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import BinaryIO, Literal
 
 from scheduler.core.errors import InputError
 from scheduler.core.units import SECOND
+from scheduler.formats.messages.registry import Registry
+from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.transport.kafka.cluster import Cluster
 
 
@@ -18,6 +20,10 @@ class Topology:
     cluster: Cluster | None = None
     input: BinaryIO | None = None
     output: BinaryIO | None = None
+
+    #: How the input's messages are read.
+    reading: Reading = field(default=DEFAULT_READING, compare=False)
+    registry: Registry | None = None
 
     input_topic: str = "shares"
     output_topic: str = "prebunks"

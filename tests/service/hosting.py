@@ -36,11 +36,11 @@ EAGER_COMPACTION = {
 class Hosted:
     """A daemon in a thread."""
 
-    def __init__(self, world, topology, graph=None):
+    def __init__(self, world, topology, graph=None, catalogue=None):
         self.metrics, self.health, self._error = Metrics(), Health(), None
         guarded = None if world.guarded is None else texts(world.guarded)
         graph = graph or graph_of(world.follows)
-        self.daemon = Daemon(graph, world.settings, guarded, {}, topology, self.metrics, self.health)
+        self.daemon = Daemon(graph, world.settings, guarded, catalogue, topology, self.metrics, self.health)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -72,8 +72,8 @@ class Hosted:
 
 
 @contextmanager
-def hosted(world, topology, graph=None):
-    host = Hosted(world, topology, graph)
+def hosted(world, topology, graph=None, catalogue=None):
+    host = Hosted(world, topology, graph, catalogue)
     try:
         yield host
     finally:

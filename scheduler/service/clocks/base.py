@@ -6,7 +6,7 @@ from typing import Protocol
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Batch
-from scheduler.service.clocks.merge import Entry
+from scheduler.service.clocks.merge import Decoded, Entry
 from scheduler.transport.link import Message
 
 
@@ -17,7 +17,7 @@ def now() -> int:
 class Clock(Protocol):
     is_wall: bool
 
-    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
         """Take these in, and return whatever can be applied now, in order."""
 
     def apply(self, batch: Batch) -> Iterator[Deliveries]: ...

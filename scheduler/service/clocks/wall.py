@@ -10,7 +10,7 @@ from scheduler.core.events import Batch
 from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.messages.fields import Mark
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import FOREVER, Entry, Merge, decode
+from scheduler.service.clocks.merge import FOREVER, Decoded, Entry, Merge
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import Message, Source
 
@@ -28,10 +28,9 @@ class WallClock:
         self._closing_since = 0
         self._latest = now()
 
-    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
         lanes = self._merge.lanes
-        for message in messages:
-            event = decode(message)
+        for message, event in zip(messages, events, strict=True):
             dated = NEVER if isinstance(event, InputError | Mark) else min(event.time, message.written)
             lanes[message.partition].add(message, event, dated)
         if self._catch_up_to:

@@ -21,6 +21,8 @@ from scheduler.service.monitoring.histogram import BulkHistogram
 
 #: Why a message became a dead letter: it is no event, or it would start one claim too many.
 Cause = Literal["unreadable", "claim_limit"]
+#: Why a sound message was no event.
+Skipped = Literal["unmatched_link", "deletion"]
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
 
@@ -44,6 +46,7 @@ class Metrics:
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
+        self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
@@ -140,6 +143,7 @@ class ShardMetrics:
         self._events[Shares] = metrics.events.labels(shard, "share")
         for cause in get_args(Cause):
             metrics.dead_letters.labels(shard, cause)
+        self._skipped = {cause: metrics.skipped.labels(shard, cause) for cause in get_args(Skipped)}
         metrics.future.labels(shard)
         metrics.lost.labels(shard)
         metrics.owned.labels(shard).set(1)
@@ -155,6 +159,10 @@ class ShardMetrics:
         self._metrics.dead_letters.labels(self._shard, cause).inc(count)
         # A share over the claim limit has been counted as applied: the engine is what refused it.
         self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
+
+    def skipped(self, cause: Skipped) -> None:
+        self._skipped[cause].inc()
+        self._alarm.count(good=1)
 
     def dated_ahead(self, count: int = 1) -> None:
         self._metrics.future.labels(self._shard).inc(count)

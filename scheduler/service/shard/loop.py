@@ -7,10 +7,11 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import Share, batched
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.merge import Entry, Merge
+from scheduler.service.input.shard_input import ShardInput
 from scheduler.service.monitoring.metrics import Cause, Metrics, ShardMetrics
 from scheduler.service.shard.outbox import BATCH, Outbox
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Message, Source, Writer
@@ -37,6 +38,7 @@ class Loop:
         merge: Merge,
         outbox: Outbox,
         writer: Writer,
+        input_: ShardInput,
         *,
         metrics: Metrics,
         shard_metrics: ShardMetrics,
@@ -45,7 +47,7 @@ class Loop:
     ) -> None:
         """Every shard reads every message, so only one of them `writes_dead_letters`."""
         self._engine, self._clock, self._source, self._merge = engine, clock, source, merge
-        self._outbox, self._writer = outbox, writer
+        self._outbox, self._writer, self._input = outbox, writer, input_
         self._metrics, self._shard_metrics = metrics, shard_metrics
         self._writes_dead_letters, self._beat = writes_dead_letters, beat
         self._dead_letters: list[DeadLetter] = []
@@ -65,6 +67,7 @@ class Loop:
         if self._outbox.has_room:
             self._read()
             self._collect(self._clock.close_ticks(self._tick_slice))
+        self._input.review(is_over=self._source.exhausted and not len(self._merge))
         started = time.monotonic()
         routine = started >= self._next_routine
         if len(self._outbox) or self._dead_letters or routine:
@@ -91,7 +94,8 @@ class Loop:
             self._metrics.delivered(part, now(), None if self._clock.is_wall else self._read_at)
 
     def _report(self, at: float) -> None:
-        self._shard_metrics.behind(lag=self._source.lag() + len(self._merge), owed=len(self._outbox))
+        lag = self._source.lag() + len(self._input.source.held) + len(self._merge)
+        self._shard_metrics.behind(lag=lag, owed=len(self._outbox))
         if at >= self._next_sample:
             before = time.thread_time()
             self._shard_metrics.sample()
@@ -105,25 +109,28 @@ class Loop:
 
     def _read(self) -> None:
         wait = 0 if self._busy or len(self._outbox) else min(self._clock.idle_for, _LONGEST_WAIT)
-        messages = self._source.poll(max(wait, _SHORTEST_WAIT))
+        polled = self._input.source.poll(max(wait, _SHORTEST_WAIT))
         self._read_at, deadline = now(), time.monotonic() + _READ_FOR
-        while True:
-            entries = self._clock.admit(messages)
+        self._busy = False
+        while polled:
+            entries = self._clock.admit(*polled)
             self._apply(entries)
             self._source.hold(self._merge.far_ahead())
             self._busy = bool(entries)
-            more = max(len(messages), len(entries)) >= POLL_SIZE
+            more = max(len(polled[0]), len(entries)) >= POLL_SIZE
             if not more or self._outbox.fresh >= BATCH or time.monotonic() > deadline:
                 return
-            messages = self._source.poll(0)
+            polled = self._input.source.poll(0)
 
     def _apply(self, entries: Sequence[Entry]) -> None:
-        events = []
+        self._applied = self._applied or bool(entries)
+        entries, events = self._input.resolve(entries), []
         for _, _, event, message in entries:
             if isinstance(event, InputError):
                 self._dead_letter(message, "unreadable", str(event))
-            elif not isinstance(event, Mark):
+            elif not isinstance(event, (Mark, LinkShare)):
                 events.append(event)
+        self._input.note(events)
         for batch in batched(events):
             self._collect(self._clock.apply(batch))
             self._shard_metrics.applied(batch)
@@ -131,7 +138,6 @@ class Loop:
             cause = f"{self._engine.settings.max_claims} claims are active already, which is --max-claims"
             for message in _messages_of(refused, entries):
                 self._dead_letter(message, "claim_limit", cause)
-        self._applied = self._applied or bool(entries)
 
     def _collect(self, steps: Iterable[Deliveries]) -> None:
         for deliveries in steps:

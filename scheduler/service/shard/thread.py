@@ -22,6 +22,7 @@ from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
 from scheduler.service.group_state import checkpoint_log
+from scheduler.service.input.shard_input import Files, ShardInput
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.outbox import Outbox
@@ -38,7 +39,12 @@ class ShardThread(threading.Thread):
     """The public members are for the thread that supervises it."""
 
     def __init__(
-        self, index: int, new_engine: Callable[[int], Engine], topology: Topology, metrics: Metrics
+        self,
+        index: int,
+        new_engine: Callable[[int], Engine],
+        files: Files,
+        topology: Topology,
+        metrics: Metrics,
     ) -> None:
         super().__init__(name=f"shard-{index}", daemon=True)
         self.serving = False
@@ -47,8 +53,15 @@ class ShardThread(threading.Thread):
         #: What ended the thread, unless it was asked to end or its input did.
         self.error: Exception | None = None
         self._index, self._new_engine, self._topology, self._metrics = index, new_engine, topology, metrics
+        self._files = files
+        self._input: ShardInput | None = None
         self._stopping = False
         self._questions: queue.SimpleQueue[tuple[str, Future[Explanation | None]]] = queue.SimpleQueue()
+
+    @property
+    def outage(self) -> Exception | None:
+        """Why the input is held up, while it is."""
+        return self._input.source.outage if self._input else None
 
     def stop(self) -> None:
         """End once the work in hand is committed."""
@@ -83,6 +96,8 @@ class ShardThread(threading.Thread):
         while not loop.finished:
             if self._stopping:
                 source.finish()
+                if self.outage:
+                    raise self.outage
             self._turn(loop, engine)
 
     def _serve_kafka(self, cluster: Cluster, engine: Engine, outbox: Outbox, cleanup: ExitStack) -> None:
@@ -128,9 +143,10 @@ class ShardThread(threading.Thread):
             clock = WallClock(engine, source, merge, self._metrics)
         else:
             clock = EventClock(engine, source, merge, self._metrics, reported, self._topology.idle_after)
+        self._input = ShardInput(source, engine, self._files, self._topology, reported)
         self.serving = True
         return Loop(
-            *(engine, clock, source, merge, outbox, writer),
+            *(engine, clock, source, merge, outbox, writer, self._input),
             metrics=self._metrics,
             shard_metrics=reported,
             writes_dead_letters=self._index == 0,
