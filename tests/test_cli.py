@@ -78,7 +78,8 @@ def test_a_bad_file_is_status_2_and_one_record_that_names_its_line(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ([], "--graph"),
+        (["--field", "author=user"], "--field"),
+        (["--schema-registry", "registry:8081"], "--schema-registry"),
         (["--graph", "g", "--http", "nowhere"], "--http"),
         (["--graph", "g", "--shards", 0], "--shards"),
     ],

@@ -1,6 +1,9 @@
 """Whatever the bytes, a parser gives a value or an `InputError` of one line that names the file."""
 
 import gzip
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -74,3 +77,11 @@ def test_a_message_is_refused_or_survives_a_round_trip(raw):
     except InputError:
         return
     assert decode_event(encode_event(event)) == event
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+def test_no_parser_crashes_or_runs_away_under_a_cap_on_memory_and_time():
+    command = [sys.executable, "-m", "tests.formats.fuzz", "--rounds", "150"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    assert int(done.stdout.split()[0]) > 500, "too few damaged inputs got as far as being read"

@@ -84,7 +84,7 @@ def test_what_a_spreadsheet_rounded_gets_a_warning(folder):
         ("user,claim,time\na,c,46023.5\nb,c,46024\n", "line 2: .* day numbers"),
         ("user,claim,time\na,,1\n", "line 2: the claim is empty"),
         ("user,time\na,1\n", "line 1: the header has no claim"),
-        ("follower,followee\na,b\n", "line 1: the header has no user"),
+        ("follower,followee\na,b\n", "line 1: the header has no time"),
         ('{"user":"a","claim":"c","time":1}\n{"user":"a","cla', "line 2: not JSON"),
         ('{"user":"a","claim":"c","time":1}\n\n{"user":"a","time":1}', "line 3: .*claim"),
         ('[\n{"user":"a","claim":"c","time":1},\n5]', "line 3: expected a JSON object"),

@@ -43,7 +43,6 @@ def test_an_ordinary_edge_list_is_read_without_a_word(folder, content):
         "1 2 {}\n3 2 {}\n4 2 {}\n",
         "% asym\n1 2 1 1767225600\n3 2 1 1767225601\n4 2 1 1767225602\n",
         "Target,Source,Followers\n2,1,5\n2,3,5\n2,4,5\n",
-        "this,that\n1,2\n3,2\n4,2\n",
     ],
 )
 def test_a_direction_that_the_file_does_not_give_is_stated_or_chosen(folder, content):
@@ -93,7 +92,7 @@ def test_repeats_loops_rounded_ids_and_misspelled_columns_get_a_warning(folder):
         ("follower,followee,p\na,b,0,1\n", "line 2: 4 cells"),
         ("follower,followee,p\na,b,0.1\nc,d,\na,b,0.2\n", "line 4: .* line 2, with another probability"),
         (f"follower,followee\na,{'b' * 1025}\n", "line 2: .* the limit"),
-        ('{"follower": "a", "followee": "b"}\n', "line 1: this is JSON"),
+        ('{"fan": "a", "followee": "b"}\n', "line 1: this JSON object has no follower"),
         ("<graphml>\n<graph>\n</graphml>", "line 3: not GraphML"),
         ('<!DOCTYPE x [<!ENTITY a "b">]><graphml/>', "entities"),
     ],

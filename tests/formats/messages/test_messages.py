@@ -15,12 +15,12 @@ from scheduler.core.network.ids import IdTable
 from scheduler.formats.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES, MAX_NESTING
 from scheduler.formats.messages.codec import (
     decode_event,
-    decode_object,
     encode_dead_letter,
     encode_deliveries,
     encode_event,
 )
 from scheduler.formats.messages.fields import Mark, parse_event
+from scheduler.formats.messages.json_text import decode_json
 from tests.formats.messages.plain import encode_delivery
 from tests.formats.samples import seeded
 
@@ -126,7 +126,7 @@ def test_the_fast_path_agrees_with_the_general_one(user, time):
         except InputError:
             return None
 
-    assert outcome(decode_event) == outcome(lambda raw: parse_event(decode_object(raw)))
+    assert outcome(decode_event) == outcome(lambda raw: parse_event(decode_json(raw)))
 
 
 def test_deliveries_carry_the_fields_of_their_reason():

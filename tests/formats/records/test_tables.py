@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scheduler.core.errors import InputError
+from scheduler.formats.naming import Headings
 from scheduler.formats.records import text
-from scheduler.formats.records.headers import Headings
 from scheduler.formats.records.tables import Table
 from scheduler.formats.records.text import read_blocks
 from tests.formats.samples import seeded

@@ -66,6 +66,11 @@ def test_what_is_not_text_is_refused(folder, content, cause):
         folder.read(read_text, content)
 
 
+def test_xml_says_which_code_page_it_is_in(folder):
+    content = '<?xml version="1.0" encoding="GBK"?>\n<a>王</a>\n'
+    assert (folder.read(read_text, content.encode("gbk")), folder.warnings) == (content, [])
+
+
 def test_a_missing_file_and_a_folder_are_named(tmp_path):
     for path in (tmp_path / "absent", tmp_path):
         with pytest.raises(InputError, match=path.name):
