@@ -244,6 +244,11 @@ class Engine:
         return self._ledger.closed
 
     @property
+    def contents(self) -> Mapping[str, Content]:
+        """By claim, what its latest `Prebunk` event said."""
+        return {name: note.content for name, note in self._ledger.notes.items() if note.content}
+
+    @property
     def active_claims(self) -> int:
         return len(self._ledger.claims)
 

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from scheduler.bluesky.names import FOLLOW, LIKE
 from scheduler.bluesky.network import PACE, Network
-from scheduler.bluesky.process import Monitor
+from scheduler.bluesky.process import Monitor, together
 from scheduler.bluesky.read.crawler import Crawler
 from tests.bluesky import wire
 from tests.bluesky.reading import Reading

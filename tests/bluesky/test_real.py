@@ -11,13 +11,12 @@ import pytest
 
 from scheduler.bluesky.names import GENERATOR, POST
 from scheduler.bluesky.options import SetupOptions
-from scheduler.bluesky.setup import post_key
+from scheduler.bluesky.setup import post_key, publish
 from scheduler.core.errors import InputError
 from tests.bluesky import story, wire
 from tests.bluesky.reading import Reading, brief
 from tests.bluesky.real import Account, NoServerError, local_network
 from tests.bluesky.running import Command, eventually, rows
-from tests.service.hosting import publish
 
 pytestmark = pytest.mark.pds
 

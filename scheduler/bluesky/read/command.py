@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from scheduler.bluesky.network import Network
 from scheduler.bluesky.options import ReadOptions
-from scheduler.bluesky.process import Monitor, now, stop_signal
+from scheduler.bluesky.process import Monitor, in_thread, now, stop_signal, together
 from scheduler.bluesky.read.crawler import Crawler
 from scheduler.bluesky.read.frames import Decoder
 from scheduler.bluesky.read.graph import Graph

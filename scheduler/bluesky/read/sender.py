@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NoReturn, Protocol
 
-from scheduler.bluesky.process import Monitor
+from scheduler.bluesky.process import Monitor, in_thread
 from scheduler.bluesky.store import Store, keyed
 from scheduler.core.events import Event
 from scheduler.transport.kafka.clients.base import ClusterError, Producer

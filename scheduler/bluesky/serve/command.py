@@ -6,7 +6,7 @@ from contextlib import closing
 from scheduler.bluesky.identity import Directory
 from scheduler.bluesky.network import Network
 from scheduler.bluesky.options import ServeOptions
-from scheduler.bluesky.process import Monitor, stop_signal
+from scheduler.bluesky.process import Monitor, listening, stop_signal, together
 from scheduler.bluesky.serve.feed import Feed
 from scheduler.bluesky.serve.inbox import Inbox
 from scheduler.bluesky.serve.tokens import Tokens

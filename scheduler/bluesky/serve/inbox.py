@@ -6,14 +6,16 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from scheduler.bluesky.process import Monitor
+from scheduler.bluesky.process import Monitor, in_thread
 from scheduler.bluesky.store import Store
 from scheduler.core.errors import InputError
 from scheduler.core.events import Retract
-from scheduler.formats.messages.codec import decode_event, decode_object
+from scheduler.formats.limits import shown
+from scheduler.formats.messages.codec import decode_event
 from scheduler.formats.messages.fields import parse_id
+from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.times import parse_time
 from scheduler.transport.kafka.clients.base import ClusterError, Consumer, OutOfRangeError
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
@@ -95,13 +97,15 @@ class Inbox:
 
     def take_delivery(self, message: Message) -> None:
         try:
-            outcome = self._deliver(decode_object(message.value or b""))
+            outcome = self._deliver(decode_json(message.value or b""))
         except InputError as error:
             log.warning("Skipped message %d, which is not a delivery: %s", message.offset + 1, error)
             outcome = "unreadable"
         self._deliveries.labels(outcome).inc()
 
-    def _deliver(self, fields: dict[str, Any]) -> str:
+    def _deliver(self, fields: object) -> str:
+        if not isinstance(fields, dict):
+            raise InputError(f"expected a JSON object, not {shown(fields)}")
         store = self._store
         user, claim, identity = (parse_id(fields.get(name), name) for name in ("user", "claim", "id"))
         when = parse_time(fields.get("time", ""))

@@ -13,7 +13,7 @@ is unique, so times are never read off the solver: t_1 = max(0, t_0 + u), and th
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -53,7 +53,8 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
     used = factors != 0
     matrix = csr_matrix((factors[used], columns[used], np.append(0, used.sum(axis=1).cumsum())))
 
-    model, solver = ortools.ModelBuilderHelper(), ortools.ModelSolverHelper("glop")
+    model: Any = ortools.ModelBuilderHelper()  # Its stubs give the wrong type for an array.
+    solver = ortools.ModelSolverHelper("glop")
     objective = np.repeat([1.0, 0.0], [users, len(pairs)])
     model.fill_model_from_sparse_data(
         np.zeros_like(highest), highest, objective, np.full_like(room, -np.inf), room, matrix

@@ -6,14 +6,14 @@ topic has to agree on which that is: the one written first, though another parti
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from scheduler.core.events import Arrival, Share
 from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import Entry, Merge
+from scheduler.service.clocks.merge import Decoded, Entry, Merge
 from scheduler.transport.link import Source
 
 #: How often the partitions' ends are looked up, if no new claim asks for it sooner.
@@ -36,11 +36,21 @@ class _First(NamedTuple):
 
 class Arrivals:
     def __init__(
-        self, source: Source, merge: Merge, is_active: Callable[[str, int], bool], heard: int
+        self,
+        source: Source,
+        merge: Merge,
+        claims_of: Callable[[Decoded], Sequence[str]],
+        is_active: Callable[[str, int], bool],
+        heard: int,
     ) -> None:
         #: All input that was written by then has been applied.
         self.heard = heard
-        self._source, self._lanes, self._is_active = source, merge.lanes, is_active
+        self._source, self._lanes, self._claims_of, self._is_active = (
+            source,
+            merge.lanes,
+            claims_of,
+            is_active,
+        )
         #: By partition: all that was written to it by then has been read.
         self._read_to = dict.fromkeys(self._lanes, heard)
         #: When the ends were last asked for, and those that reading has not reached yet.
@@ -55,11 +65,12 @@ class Arrivals:
         written, event = entry.message.written, entry.event
         if self._read_to[entry.message.partition] < written <= self._now + _CENSUS_EVERY:
             self._read_to[entry.message.partition] = written - 1
-        if len(self._lanes) > 1 and type(event) is Share and not self._is_active(event.claim, written):
-            first = _First(written, event.time, now(), entry.at)
-            if earlier := self._firsts.get(event.claim):
-                first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, entry.at))
-            self._firsts[event.claim], self._births[event.claim] = first, first.date
+        for claim in self._claims_of(event) if len(self._lanes) > 1 else ():
+            if not self._is_active(claim, written):
+                first = _First(written, cast(Share, event).time, now(), entry.at)
+                if earlier := self._firsts.get(claim):
+                    first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, entry.at))
+                self._firsts[claim], self._births[claim] = first, first.date
 
     def update(self) -> int:
         """Call it before each release, when all earlier entries have been applied.

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Step
-from scheduler.service.clocks.merge import Entry
+from scheduler.service.clocks.merge import Decoded, Entry
 from scheduler.transport.link import Message
 
 
@@ -21,7 +21,7 @@ class Clock(Protocol):
     def heard(self) -> int:
         """As in `ShardCheckpoint`."""
 
-    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
         """Take these in, and return whatever can be applied now, in order."""
 
     def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:

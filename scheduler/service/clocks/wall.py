@@ -15,7 +15,7 @@ from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.formats.messages.fields import Mark
 from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import Entry, Merge, decode
+from scheduler.service.clocks.merge import Decoded, Entry, Merge
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import Message, Source
 
@@ -23,11 +23,12 @@ from scheduler.transport.link import Message, Source
 class WallClock:
     is_wall = True
 
-    def __init__(self, engine: Engine, source: Source, merge: Merge, metrics: Metrics, heard: int) -> None:
-        """`heard` is as in `ShardCheckpoint`."""
+    def __init__(
+        self, engine: Engine, source: Source, merge: Merge, metrics: Metrics, arrivals: Arrivals
+    ) -> None:
         self._engine, self._source, self._merge, self._metrics = engine, source, merge, metrics
         self._tick = engine.settings.tick
-        self._arrivals = Arrivals(source, merge, engine.is_active, heard)
+        self._arrivals = arrivals
         #: By partition, the end of the input that piled up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.ends() or {}
         self._recovering = not source.finite
@@ -39,10 +40,9 @@ class WallClock:
     def heard(self) -> int:
         return self._arrivals.heard
 
-    def admit(self, messages: Sequence[Message]) -> list[Entry]:
+    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
         lanes = self._merge.lanes
-        for message in messages:
-            event = decode(message)
+        for message, event in zip(messages, events, strict=True):
             dated = NEVER if isinstance(event, InputError | Mark) else min(event.time, message.written)
             lane = lanes[message.partition]
             lane.add(message, event, dated)

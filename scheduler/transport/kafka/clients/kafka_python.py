@@ -165,7 +165,9 @@ class _Consumer:
     def poll(self, wait: float, topic_id: str = "") -> list[Message]:
         records = chain.from_iterable(self._client.poll(1000 * wait, POLL_SIZE).values())
         return [
-            Message(r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, r.leader_epoch, topic_id)
+            Message(
+                r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, r.leader_epoch, topic_id, r.headers
+            )
             for r in records
         ]
 
