@@ -1,6 +1,7 @@
 """`python -m tests.faults run` is the long fault run. `failover` and `coordinator` time a recovery."""
 
 import argparse
+import signal
 import statistics
 import sys
 import tempfile
@@ -92,6 +93,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5, help="how often each fault comes")
     parser.add_argument("--keep", type=Path, help="a new folder for the logs, instead of a temporary one")
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no broker is left behind.
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)
         folder.mkdir(exist_ok=True)

@@ -77,7 +77,9 @@ class Feeder(threading.Thread):
     def __init__(self, topology, stream):
         super().__init__(daemon=True)
         self.events = []
-        self._sink, self._stream = KafkaSink(topology.cluster, topology.input_topic), stream
+        # On a busy machine a broker can take longer to start than the client's usual two minutes.
+        patient = replace(topology.cluster, settings={"delivery_timeout_ms": 600_000})
+        self._sink, self._stream = KafkaSink(patient, topology.input_topic), stream
         self._closing, self._error = threading.Event(), None
         self.start()
 

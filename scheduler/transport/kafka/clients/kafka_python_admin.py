@@ -11,6 +11,7 @@ from kafka.admin import ConfigResource
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import PATIENCE, Topic
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
+from scheduler.transport.kafka.clients.kafka_python_internals import listed_brokers
 
 T = TypeVar("T")
 
@@ -20,8 +21,7 @@ class KafkaPythonAdmin:
         self._connect, self._client = connect, connect()
 
     def brokers(self) -> list[int]:
-        found = self._persist(lambda: self._client.describe_cluster())
-        return [broker["broker_id"] for broker in found["brokers"]]
+        return listed_brokers(self._client)
 
     def broker_configs(self, broker: int) -> Mapping[str, str]:
         with suppress(errors.KafkaError):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kafka import KafkaConsumer, KafkaProducer
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.consumer.fetcher import Fetcher
 
 
@@ -20,6 +20,11 @@ def tolerate_empty_markers(consumer: KafkaConsumer) -> None:
 def drop_unsent(producer: KafkaProducer) -> None:
     """`close` alone first flushes, and if that times out it leaves the client retrying for ever."""
     producer._sender.force_close()
+
+
+def listed_brokers(admin: KafkaAdminClient) -> list[int]:
+    """`describe_cluster` raises `KeyError` on the answer of Kafka 2.8."""
+    return [broker.node_id for broker in admin._manager.cluster.brokers()]
 
 
 def stay_fenced(producer: KafkaProducer) -> None:
