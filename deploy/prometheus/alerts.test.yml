@@ -108,6 +108,31 @@ tests:
             exp_annotations: {summary: Retention deleted input before shard 0 had read it.}
       - {alertname: PrebunkInputLost, eval_time: 140m}
 
+  - name: a reset input alerts for an hour, and so do the old guards that follow it
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_input_resets_total{shard="0", cause="recreated"}', values: 1x150}
+      - {series: 'prebunk_input_resets_total{shard="0", cause="truncated"}', values: 0x70 1x80}
+      - {series: 'prebunk_ignored_guards_total{shard="0"}', values: 0x70 3x80}
+    alert_rule_test:
+      - alertname: PrebunkInputReset
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {shard: "0", cause: recreated, severity: critical}
+            exp_annotations: {summary: "Shard 0 found its input recreated, so events may be lost."}
+      - alertname: PrebunkInputReset
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {shard: "0", cause: truncated, severity: critical}
+            exp_annotations: {summary: "Shard 0 found its input truncated, so events may be lost."}
+      - {alertname: PrebunkInputReset, eval_time: 140m}
+      - {alertname: PrebunkGuardsIgnored, eval_time: 1m}
+      - alertname: PrebunkGuardsIgnored
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {shard: "0", severity: warning}
+            exp_annotations: {summary: Shard 0 ignored guard events that date from before its input was reset.}
+
   - name: some dead letters warn, nearly all are critical, and an idle stream is neither
     interval: 1m
     input_series:

@@ -55,6 +55,22 @@ groups:
         annotations:
           summary: "Retention deleted input before shard {{ $labels.shard }} had read it."
 
+      - alert: PrebunkInputReset
+        expr: |
+          increase(prebunk_input_resets_total[1h]) > 0
+            or (prebunk_input_resets_total > 0 unless prebunk_input_resets_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "Shard {{ $labels.shard }} found its input {{ $labels.cause }}, so events may be lost."
+
+      - alert: PrebunkGuardsIgnored
+        expr: |
+          increase(prebunk_ignored_guards_total[1h]) > 0
+            or (prebunk_ignored_guards_total > 0 unless prebunk_ignored_guards_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: "Shard {{ $labels.shard }} ignored guard events that date from before its input was reset."
+
       - record: job:prebunk_dead_letters:ratio_rate5m
         expr: |
           max by (job) (
