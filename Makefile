@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo install test lint kafka bench
+.PHONY: demo install test lint kafka faults bench
 
 demo: install
 	$(BIN)/prebunk-replay demo
@@ -20,6 +20,10 @@ lint: $(VENV)/.has-dev
 
 kafka: $(VENV)/.has-dev
 	$(BIN)/python -m tests.broker
+
+faults: $(VENV)/.has-dev
+	for brokers in 3 1; do for clock in event wall; do \
+		$(BIN)/python -m tests.faults run --brokers $$brokers --clock $$clock $(ARGS) || exit; done; done
 
 bench: $(VENV)/.has-dev $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks $(ARGS)
