@@ -139,6 +139,8 @@ def remedy(missing: Sequence[str], found: Iterable[str]) -> str:
     names = list(found)
     listed = ", ".join(map(shown, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")
     flags = " ".join(f"--field {name}=NAME" for name in missing)
+    if "claim" in missing and any(re.search("url|link", name, re.IGNORECASE) for name in names):
+        flags += ", or for shares of links --field link=NAME"
     return f"found {listed or 'nothing'}. Say which to use with {flags}"
 
 

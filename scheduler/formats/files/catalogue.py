@@ -48,6 +48,7 @@ def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, 
             for objects in part.objects():
                 for line, raw in objects:
                     catalogue.add_json(f"{part.path}, line {line}", raw, part.constants)
+            catalogue.settle_faults()
             continue
         for rows in part:
             claims = ids.column(rows, "claim").to_pylist()
@@ -67,6 +68,8 @@ class _Catalogue:
         self.left_out: Counter[str] = Counter()
         self._reading, self._headings = reading, _HEADINGS.given(reading.fields)
         self._first_at: dict[str, str] = {}
+        self._faults: list[str] = []
+        self._is_feed = False
 
     def add_json(self, where: str, raw: bytes, constants: dict[str, str]) -> None:
         try:
@@ -75,17 +78,22 @@ class _Catalogue:
             reviews = list(fact_checks.reviews_in(value))
             for review in reviews:
                 self._add_review(where, review)
+            if not isinstance(value, dict) and not reviews:
+                raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
+            if not (reviews or fact_checks.is_published(value)):
+                self.add_own(where, constants | self._headings.pick(value), paths(value))
+        except InputError as error:
+            self._faults.append(str(error))
         except (ValueError, RecursionError) as error:
-            cause = f"not JSON: {getattr(error, 'msg', 'too deep or too long')}"
-            if b"claimreview" not in raw.lower() or not self.contents:
-                raise InputError(f"{where}: {cause}") from None
-            self._leave_out("cannot be used", f"{where}: a review is skipped: {cause}")
-            return
-        if reviews or fact_checks.is_published(value):
-            return
-        if not isinstance(value, dict):
-            raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
-        self.add_own(where, constants | self._headings.pick(value), paths(value))
+            self._faults.append(f"{where}: not JSON: {getattr(error, 'msg', 'too deep or too long')}")
+
+    def settle_faults(self) -> None:
+        """Only at a file's end is it known whether it is a feed."""
+        for fault in self._faults:
+            if not self._is_feed:
+                raise InputError(fault)
+            self._leave_out("cannot be used", f"{fault}; it is skipped")
+        self._faults, self._is_feed = [], False
 
     def add_own(self, where: str, fields: dict[str, Any], found: list[str]) -> None:
         try:
@@ -101,8 +109,10 @@ class _Catalogue:
             raise InputError(f"{where}: {error}") from None
 
     def _add_review(self, where: str, review: fact_checks.Review) -> None:
+        self._is_feed = True
         fields = fact_checks.fields_of(review, self._headings.at_paths(review))
-        about = f"{where}: the review {shown(fields['link'] or fields['claim'])}"
+        name = fields["link"] or fields["claim"]
+        about = f"{where}: the review {shown(name)}" if name else f"{where}: a review"
         if fact_checks.rates_true(review):
             self._leave_out("rate their claim true", f"{about} rates its claim true, and is left out")
             return

@@ -151,9 +151,16 @@ class _Numbering:
         self._ids = pa.array([], pa.int64())
         self._waiting: list[Texts] = []
         self._waiting_bytes = 0
+        #: For a column that came as a dictionary, of which only the entries are numbered: each row's entry.
+        self._codes: dict[int, Ints] = {}
         self._numbers: list[Ints] = []
 
     def add(self, column: Texts) -> None:
+        if pa.types.is_dictionary(column.type):
+            codes = column.indices.to_numpy()
+            is_used = np.bincount(codes, minlength=len(column.dictionary)) > 0
+            self._codes[len(self._numbers) + len(self._waiting)] = (is_used.cumsum(dtype=np.int32) - 1)[codes]
+            column = column.dictionary.filter(is_used)
         self._waiting.append(column)
         self._waiting_bytes += column.nbytes
         if self._waiting_bytes > max(_ROUND_BYTES, self._ids.nbytes):
@@ -163,6 +170,9 @@ class _Numbering:
         """The distinct ids, and the numbers for each column that was added."""
         self._round()
         numbers, self._numbers = self._numbers, []
+        while self._codes:
+            place, codes = self._codes.popitem()
+            numbers[place] = numbers[place][codes]
         pa.default_memory_pool().release_unused()
         return self._ids.cast(pa.string()), numbers
 

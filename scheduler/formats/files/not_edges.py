@@ -17,7 +17,7 @@ from scheduler.formats.records.text import fault
 _ONE_A_ROW = "a graph has one edge a row: follower,followee"
 _PLURALS = ("followers", "followees", "following", "follows", "friends")
 _BRACKETED = r"""^(\[|\{|c?\()\s*(['"].*['"]|.*\w\s*[, ]\s*\w.*)\s*[\]})]$|^\[\]$"""
-_SAMPLE = 10_000
+_SAMPLE = 2_000
 
 
 def check_lines(table: Table) -> None:
@@ -25,7 +25,11 @@ def check_lines(table: Table) -> None:
     if has_weights(table):
         return
     lines = [list(filter(None, cells)) for cells in table.head]
-    if len(lines) > 2 and all(len(cells) == len(lines) and {*cells} <= {"0", "1"} for cells in lines):
+    is_square = all(len(cells) == len(lines) and {*cells} <= {"0", "1"} for cells in lines)
+    is_labelled = len(lines) > 2 and lines[0] == [
+        cells[0] for cells in lines[1:] if len(cells) > len(lines[0])
+    ]
+    if len(lines) > 2 and (is_square or is_labelled):
         raise fault(table.path, table.layout.first_line, f"this is an adjacency matrix; {_ONE_A_ROW}")
     if _is_adjacency_list([cells for cells in lines if cells]):
         raise fault(
@@ -51,8 +55,18 @@ def _is_adjacency_list(lines: list[list[str]]) -> bool:
         return False
     if any(map(str.isdigit, more)) and not any(map(str.isdigit, ids)):
         return False
-    is_ragged = len(set(map(len, lines))) > 1
-    return bool(more) and (is_ragged or any(not cell.isdigit() for cell in more & ids))
+    if len(set(map(len, lines))) > 1:
+        return bool(more) or any(
+            len(cells) == 1 and cells[0] in {cell for other in lines for cell in other[1:]} for cells in lines
+        )
+    if not any(map(str.isdigit, more)):
+        return bool(more & ids)
+    # A weight may equal an id by chance, but weights repeat, and meet their own line's ids too.
+    return (
+        len(more) > 1
+        and 2 * len(more & ids) >= len(more)
+        and all(len({*cells}) == len(cells) for cells in lines)
+    )
 
 
 def check_rows(part: Part, rows: Rows) -> None:
@@ -79,6 +93,12 @@ def _first(column: Texts, pattern: str) -> int | None:
 
 def _first_list(column: Texts, other: Texts, is_plural: bool) -> int | None:
     """An id may have a comma in it. It is a list if its pieces are ids, and the column is full of such."""
+    if (
+        len(column) > 1
+        and pc.all(pc.match_substring_regex(column, r"^[\[{]\w.*[\]}]$")).as_py()
+        and _first(other, r"^[\[{]") is None
+    ):
+        return 0  # Lists of one.
     marks = r"[,;|\s]+" if is_plural else r"\s*[,;|]\s*"
     if _first(column, marks) is None or _first(other, marks) is not None:
         return None
@@ -107,7 +127,7 @@ def check_first_edge(where: str, ids: Texts, follower: Ints, followee: Ints) -> 
     if len(follower) < 3:
         return
     first = ids.take(sorted([follower[0], followee[0]])).to_pylist()
-    if any(re.search(r"\d", name) or len(name) < 3 for name in first):
+    if any(re.search(r"\d", name) for name in first) or pc.max(pc.utf8_length(ids)).as_py() < 2:
         return
     degrees = np.bincount(follower, minlength=len(ids)) + np.bincount(followee, minlength=len(ids))
     is_alone = (degrees[follower] == 1) & (degrees[followee] == 1)

@@ -12,6 +12,7 @@ _HEADING_WORD = re.compile(
 _LIST_HEADING = re.compile(
     r"(?i)(id|user|name|handle|account|login|email|node|author|actor|member|subscriber)s?\W*$"
 )
+_MADE_UP = re.compile(r"V|X|Var|_c|_|f|C|field|string_field_|int64_field_")
 _NUMBER = re.compile(r"[-+]?\d[\d.,:/ TZ+-]*")
 _WORD = re.compile(r"[^\W\d]{3}")
 #: What all the ids in a column may have in common, and a heading lacks.
@@ -20,7 +21,7 @@ _TRAITS: tuple[Callable[[str], object], ...] = (re.compile(r"\d").search, re.com
 _Row = Sequence[str]
 
 
-def is_header(first: _Row, rest: Sequence[_Row], ids: int) -> bool:
+def is_header(first: list[str], rest: Sequence[_Row], ids: int) -> bool:
     """The first `ids` columns would be ids. A header's cells never come again, and it is unlike the rest."""
     columns = [[row[place] for row in rest if row[place:] and row[place]] for place in range(len(first))]
     filled = list(filter(None, first))
@@ -29,6 +30,16 @@ def is_header(first: _Row, rest: Sequence[_Row], ids: int) -> bool:
         return not first[0] or not any(_NUMBER.fullmatch(cell) for column in columns for cell in column)
     if not rest or any(map(_NUMBER.fullmatch, first)) or {*filled} & {cell for row in rest for cell in row}:
         return False
+    # R, Spark and DuckDB make up headings such as V1,V2 and _c0,_c1.
+    stem = first[0][:-1]
+    is_numbered = any(first == [f"{stem}{start + n}" for n in range(len(first))] for start in (0, 1))
+    if (
+        is_numbered
+        and len(first) > 1
+        and _MADE_UP.fullmatch(stem)
+        and not any(cell.startswith(stem) for row in rest for cell in row)
+    ):
+        return True
     if _has_heading_word(first) and not any(_has_heading_word(row[:ids]) for row in rest):
         # One such word may be somebody's name, as in `cat_fan`. In a header each id's column has one.
         named = sum(_has_heading_word([cell]) for cell in first)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.formats.limits import shown
+from scheduler.formats.limits import MAX_ID_LENGTH, shown
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.headers import check_header
@@ -21,7 +21,7 @@ from scheduler.formats.records.unpacking import check_expansion
 
 MAGIC = b"PAR1\x15"
 
-_ROWS_AT_ONCE = 1 << 16
+_ROWS_AT_ONCE = 1 << 18
 
 
 class ParquetTable:
@@ -45,18 +45,18 @@ class ParquetTable:
         wanted = {name: self.header[place] for name, place in self.places.items()}
         first, size = 1, 0
         with self._translated():
-            check_expansion(self.path, self._size, self._stated_size())
-            # Read as a dictionary, a file of repeats can be measured before it is spelled out.
-            leaves = {column.path for column in self._metadata.schema} & {*wanted.values()}
-            is_repetitive = self._size < 2 * self._metadata.num_rows
-            options = {
-                "read_dictionary": sorted(leaves) if is_repetitive else None,
-                "coerce_int96_timestamp_unit": "us",
-            }
-            with pq.ParquetFile(self._source, **options) as file:
-                for batch in file.iter_batches(
-                    _ROWS_AT_ONCE, columns=sorted(set(wanted.values())), use_threads=False
-                ):
+            groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
+            # The footer's figures for single columns are not asked for: damage there aborts Arrow.
+            stated, count = sum(group.total_byte_size for group in groups), self._metadata.num_rows
+            check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)))
+            # So few bytes a cell mean that texts are stored as dictionaries. Kept so, they can be measured
+            # before they are spelled out, and each is hashed once.
+            leaves = {column.path for column in self._metadata.schema}
+            coded = sorted(leaves & {*wanted.values()}) if stated < 5 * count * len(leaves) else None
+            with pq.ParquetFile(
+                self._source, read_dictionary=coded, coerce_int96_timestamp_unit="us"
+            ) as file:
+                for batch in file.iter_batches(_ROWS_AT_ONCE, columns=sorted({*wanted.values()})):
                     table = _flat(pa.Table.from_batches([batch]))
                     cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
                     size += sum(map(_expanded_size, cells.values()))
@@ -65,11 +65,6 @@ class ParquetTable:
                     columns = _Texts(cells, lambda column, name: self._text(column, name, wanted[name]))
                     yield Rows(self.path, range(first, first + len(table)), columns, "row", numbers)
                     first += len(table)
-
-    def _stated_size(self) -> int:
-        """From the footer. Its figures for single columns are not asked for: damage there aborts Arrow."""
-        groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
-        return sum(max(group.total_byte_size, 4 * group.num_rows * len(self.places)) for group in groups)
 
     def _text(self, column: Any, name: str, heading: str) -> Texts:
         try:
@@ -118,6 +113,9 @@ def _is_sound(column: Any, name: str) -> bool:
     """Whether its numbers can be used as they are."""
     if name == "probability":
         return column.type in (pa.float32(), pa.float64())
+    if pa.types.is_dictionary(column.type) and column.type.value_type == pa.string():
+        lengths = pc.binary_length(column.dictionary).to_numpy(zero_copy_only=False)
+        return not column.null_count and bool(((lengths > 0) & (lengths <= MAX_ID_LENGTH)).all())
     return column.type in (pa.int32(), pa.int64()) and not column.null_count
 
 
@@ -129,6 +127,7 @@ def _flat(table: Any) -> Any:
 
 def _expanded_size(column: Any) -> int:
     if pa.types.is_dictionary(column.type):
+        column.validate(full=True)
         lengths = pc.binary_length(column.dictionary.cast(pa.binary()))
         return int(pc.sum(lengths.take(column.indices), min_count=0).as_py()) + 4 * len(column)
     return int(column.nbytes)

@@ -20,7 +20,7 @@ class Rows:
     columns: Mapping[str, Texts]
     #: What `lines` counts. A file that is not text has rows.
     unit: str = "line"
-    #: The columns that the file has as sound numbers, in that form too, for readers that are in a hurry.
+    #: The columns that the file has as sound numbers or dictionary codes, in that quicker form too.
     numbers: Mapping[str, pa.Array] = field(default_factory=dict)
 
     def __len__(self) -> int:

@@ -159,7 +159,7 @@ class Table:
             self._has_joined_lines = True
             self._reading.warn(f"{self.path}, line {line}: {cause}, so those lines are read as one id")
         for cells, raw in zip(rest, text.split("\n")[1:], strict=True):
-            is_prose = f"{delimiter} " in raw and f"{delimiter} " not in text.partition('"')[0]
+            is_prose = raw.partition(delimiter)[2][:1] == " " != text.partition(delimiter)[2][:1]
             if 1 < width <= min(len(cells), len(opening)) and (delimiter == "\t" or not is_prose):
                 pairs = [(opening[self.places[name]], cells[self.places[name]]) for name in self._required]
                 if all(_is_like(*pair) for pair in pairs):

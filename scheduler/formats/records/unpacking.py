@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 from scheduler.core.errors import InputError
@@ -102,7 +103,9 @@ def _zstandard(stream: Any) -> Any:
     """Arrow's reader, unlike the zstandard package's, notices a file that is cut off."""
     import pyarrow as pa
 
-    return pa.CompressedInputStream(pa.PythonFile(stream, "r"), "zstd")
+    source = pa.CompressedInputStream(pa.PythonFile(stream, "r"), "zstd")
+    # Its own `read` leaks the result's memory when the data is damaged.
+    return SimpleNamespace(read=lambda size: source.read_buffer(size).to_pybytes())
 
 
 _PACKINGS: tuple[tuple[bytes | tuple[bytes, ...], Callable[[Any], Any]], ...] = (

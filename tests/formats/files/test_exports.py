@@ -103,6 +103,14 @@ def test_what_is_changed_or_left_out_is_said(folder, content, warning):
         (read_graph, "n,watcher,watched\n1,al,bo\n", "'watcher'"),
         (read_graph, "seguido,seguidor\nbo,al\ncat,bo\n", "line 1: .*'seguido', 'seguidor'.*--field"),
         (read_graph, parquet(follower=[1], followee=[2], p=[1.5]), "row 1: the probability"),
+        (read_graph, "_c0,_c1\nal,bo\n", "'_c0'"),
+        (read_graph, "a,b\nal,bo\nbo,cat\n", "'a', 'b'"),
+        (read_graph, "#export.py\n# GMT\nal bo\nbo cat\ncat\n", "adjacency list"),
+        (read_graph, "1 4 2\n2 4 3\n", "adjacency list"),
+        (read_graph, ",al,bo\nal,0,1\nbo,0,0\n", "adjacency matrix"),
+        (read_graph, "follower,followee\nal,{bo}\nbo,{cat}\n", "a list in a cell"),
+        (read_events, 'user,claim,time,text\na,c,1,"so\nb,c,2,and, well"\n', "swallow"),
+        (read_events, "user,url,time\na,b,1\n", "--field link="),
         (read_graph, "a.name,b.name\nal,bo\n", "'a.name'"),
         (read_graph, "who\twhom\nu1\tu2\nu2\tu3\n", "'who'"),
         (read_graph, ",0,1\n0,al,bo\n1,bo,cat\n", "header"),
@@ -139,7 +147,7 @@ def test_what_is_changed_or_left_out_is_said(folder, content, warning):
         (read_events, '{"user": "a", "claim": "c", "time": 20260131}', "YYYYMMDD.*1970"),
         (read_catalogue, "claim_id,claim,title\nc,words,T\n", "--field claim=claim_id"),
     ],
-    ids=range(35),
+    ids=lambda value: str(getattr(value, "__name__", value))[:20],
 )
 def test_what_would_be_misread_is_named(folder, read, content, cause):
     with pytest.raises(InputError, match=f"input.csv.*{cause}"):
@@ -150,6 +158,7 @@ def test_what_would_be_misread_is_named(folder, read, content, cause):
     "content",
     [
         "dee,eve\nal,bo\nbo,cat\nfay,gus\n",
+        "1 2 1\n2 3 2\n",
         "cat_fan,al\nal,bo\n",
         "user1,user2\nuser3,user4\n",
         "admin,2\n3,4\n5,6\n",
@@ -199,6 +208,16 @@ def test_nodes_are_named_by_the_attribute_that_is_asked_for(folder, write):
 def test_parquets_types_give_the_same_events(folder, users, times, options):
     assert folder.read(events_of, parquet(options, user=users, claim=["c"] * 2, time=times)) == SHARES
     assert not folder.warnings
+
+
+def test_a_dictionarys_unused_entries_are_no_users(folder):
+    names = pa.array(["unused", *map(str, range(40))])
+    pairs = [(one, other) for one in range(1, 41) for other in range(1, 41) if one < other]
+    ends = [
+        pa.DictionaryArray.from_arrays(pa.array(end, pa.int32()), names) for end in zip(*pairs, strict=True)
+    ]
+    graph = folder.read(read_graph, parquet(follower=ends[0], followee=ends[1]))
+    assert (graph.user_count, edges_of(graph).keys()) == (40, {(str(a - 1), str(b - 1)) for a, b in pairs})
 
 
 def test_ids_are_the_same_as_integers_and_as_text(tmp_path, monkeypatch):

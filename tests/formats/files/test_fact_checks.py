@@ -65,7 +65,7 @@ def test_a_bad_review_does_not_stop_a_feed(folder, bad):
 
 
 def test_nor_does_a_line_that_is_cut_off_or_another_kind_of_object(folder):
-    lines = [json.dumps({"@type": "WebSite", "name": "x"}), json.dumps(GOOD), json.dumps(review())[:-4]]
+    lines = [json.dumps({"name": "x"}), json.dumps(GOOD), json.dumps(review())[:-4], '{"@type": "WebSite"}']
     assert list(folder.read(read_catalogue, "\n".join(lines))) == ["good"]
     assert folder.warned("line 3", "skipped")
 
