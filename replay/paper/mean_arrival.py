@@ -73,8 +73,9 @@ class MeanArrival:
             wait[pairs] = self._soonest[names[claim]][slots[pairs]].mean(axis=1).round()
 
         order = np.lexsort((wait, slots))
+        # As in the paper, every deadline is counted from now.
         resorted = estimates._replace(
-            claim=estimates.claim[order], risk=estimates.risk[order], wait=wait[order]
+            claim=estimates.claim[order], risk=estimates.risk[order], wait=wait[order], age=0 * estimates.age
         )
         due = np.empty(len(order), np.bool_)
         due[order] = equidistant.choose(resorted, loads, settings, solve).due

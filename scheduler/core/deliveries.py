@@ -47,10 +47,12 @@ class Delivery(NamedTuple):
     risk: float | None
     expected_exposure: int | None
     content: Content | None
+    #: False in the user's quiet hours, or over their daily cap: to be shown, and not pushed.
+    interrupt: bool = True
 
 
 #: `user` and `followee` are numbers in `Deliveries.names`; `subject` is a place in `Deliveries.subjects`.
-#: `followee` means something only if exposed, and the last two only if scheduled.
+#: `followee` means something only if exposed, and `risk` and `expected_exposure` only if scheduled.
 ROW = np.dtype(
     [
         ("time", np.int64),
@@ -60,6 +62,7 @@ ROW = np.dtype(
         ("followee", np.int32),
         ("risk", np.float32),
         ("expected_exposure", np.int64),
+        ("silent", np.bool_),
     ]
 )
 
@@ -99,7 +102,7 @@ class Deliveries:
             users = self.names.texts(rows["user"]).to_pylist()
             followees = self.names.texts(rows["followee"]).to_pylist()
             for row, user, followee in zip(rows.tolist(), users, followees, strict=True):
-                time, _, subject, code, _, risk, expected = row
+                time, _, subject, code, _, risk, expected, silent = row
                 claim, born, content = self.subjects[subject]
                 reason = reasons[code]
                 scheduled = reason is Reason.SCHEDULED
@@ -113,6 +116,7 @@ class Deliveries:
                     round(risk, 4) if scheduled else None,
                     expected if scheduled else None,
                     content,
+                    not silent,
                 )
 
 

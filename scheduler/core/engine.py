@@ -41,6 +41,7 @@ from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.exposure.intake import Intake, Totals
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loading import Loader
+from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.ledger.saving import Saver
 from scheduler.core.ledger.unsaved import UnsavedWrites
@@ -73,10 +74,12 @@ class Engine:
         incremental: bool = False,
         mapper: Mapper = map,
         policy: Policy | None = None,
+        outcomes: bool = False,
     ) -> None:
         """`guarded=None` guards everyone. Unless `incremental`, the first checkpoint has to begin a snapshot.
 
-        `policy` stands in for the one that the settings name, in an experiment.
+        `policy` stands in for the one that the settings name, in an experiment. With `outcomes`, the engine
+        notes what becomes of its scheduled prebunks.
         """
         policy = policy or chosen("policy", POLICIES, settings.policy)
         estimator = chosen("estimator", ESTIMATORS, settings.estimator)
@@ -91,6 +94,7 @@ class Engine:
             from scheduler.core.planning.planner import Planner  # It imports numba, which is slow.
 
             self._planner = Planner(ledger, settings, policy, estimator(network, settings), mapper)
+            ledger.outcomes = Outcomes() if outcomes else None
         self._dispatcher = Dispatcher(ledger, self._planner.wake if self._planner else lambda slots: None)
         self._hops = settings.horizon if policy.on_reach else 1
         self.counts = Totals(lps=self._planner.lps if self._planner else Counter())
@@ -176,9 +180,13 @@ class Engine:
         self.counts.ticks += 1
         yield deliveries
 
-    def still_wanted(self, deliveries: Deliveries) -> Deliveries:
-        """For a caller that sends later: those that no `Unguard` or `Retract` has stopped since."""
-        return self._dispatcher.still_wanted(deliveries)
+    def still_wanted(self, deliveries: Deliveries, now: int) -> Deliveries:
+        """For a caller that sends later, at `now`: those that no `Unguard` or `Retract` has stopped since.
+
+        They are silent if that is in their user's quiet hours.
+        """
+        wanted = self._dispatcher.still_wanted(deliveries)
+        return self._dispatcher.hushed(wanted, now) if self.settings.quiet_hours else wanted
 
     def release_users(self) -> None:
         """Forget the ids that nothing refers to any more, if enough have come to make the search worth it.
@@ -225,10 +233,13 @@ class Engine:
             beat()
         self._saver.continue_from(loader.finish())
         ledger.unsaved = unsaved
+        for claim in ledger.claims if ledger.outcomes else ():
+            claim.awaiting.bitmap = claim.settled.bitmap.copy()  # `again` takes out whoever was exposed.
         for hops in sorted({1, self._hops}):
             for deliveries in self._dispatcher.again(hops):
                 owed += [deliveries] if deliveries else []
                 beat()
+        ledger.outcomes = ledger.outcomes and Outcomes()
         return Deliveries.join(owed)
 
     # Looking in.
@@ -251,6 +262,11 @@ class Engine:
     def pending_pairs(self) -> int:
         """As the last tick found them. A policy that schedules nothing does not track them."""
         return self._planner.pending.pair_count if self._planner else 0
+
+    @property
+    def outcomes(self) -> Outcomes | None:
+        """None unless they were asked for, and the policy schedules."""
+        return self._ledger.outcomes
 
     @property
     def guarded_users(self) -> int:

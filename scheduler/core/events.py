@@ -49,6 +49,8 @@ class Unfollow:
 class Guard:
     user: str
     time: int
+    #: None leaves the user's zone as it is.
+    time_zone: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

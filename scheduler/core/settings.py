@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from scheduler.core.errors import InputError
+from scheduler.core.local_time import ALL_IN_UTC, QuietHours, Zones
 from scheduler.core.model import DEFAULT_MODEL, Model
 from scheduler.core.units import DAY, MINUTE
 
 SOLVERS = ("glop", "closed-form")
 MAX_HORIZON = 16
+MAX_DAILY_CAP = 10**9
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Settings:
     estimator: str = "hazard"
     min_risk: float = 0.33
     model: Model = DEFAULT_MODEL
+    quiet_hours: QuietHours | None = None
+    #: So many deliveries may interrupt a user in one local calendar day.
+    daily_cap: int | None = None
+    zones: Zones = ALL_IN_UTC
     #: The part of a claim's exposures that may come before its deadline.
     quantile: float = 0.1
     #: GLOP solves this many LPs in a tick at most; the closed form solves the rest.
@@ -40,12 +46,17 @@ class Settings:
             ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
             ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
+            ("daily_cap", 0 <= (self.daily_cap or 0) <= MAX_DAILY_CAP, f"from 0 to {MAX_DAILY_CAP:,}"),
             ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),
             ("max_claims", self.max_claims >= 1, "1 or more"),
         ):
             if not holds:
                 raise InputError(f"{name.replace('_', '-')} must be {rule}, not {getattr(self, name)!r}")
+
+    @property
+    def limits_interruptions(self) -> bool:
+        return self.quiet_hours is not None or self.daily_cap is not None
 
     def tick_of(self, time: int) -> int:
         """The number of the first tick that closes at or after `time`."""

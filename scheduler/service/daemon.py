@@ -178,6 +178,7 @@ class Daemon:
             shard=shard,
             catalogue=self._catalogue,
             incremental=self._wiring.cluster is not None,
+            outcomes=True,
         )
 
     def _report(self, obstacle: str | None) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from scheduler.core.units import LONGEST_WAIT, NEVER
+from scheduler.core.units import FOREVER, LONGEST_WAIT, NEVER
 from tests.core.worlds import hazards_of
 
 
@@ -25,6 +25,7 @@ class PlainEngine:
         self.settled = np.zeros((len(self.users), len(claims)), bool)
         self.hazard = np.zeros(self.settled.shape, np.float32)
         self.last = np.full(len(self.users), NEVER)
+        self.first_shared = np.full(len(claims), FOREVER)
 
     def tick(self, at, shares):
         """Returns how many deliveries were exposures, and the users and claims of the scheduled ones."""
@@ -45,6 +46,7 @@ class PlainEngine:
         settings, kept = self.settings, self.settings.model.retention(self.settings.tick)
         new = ~self.shared[claims, users]
         self.shared[claims, users] = True
+        self.first_shared[claims] = np.minimum(self.first_shared[claims], at)
         x = csr_array((new[new], (claims[new], users[new])), self.shared.shape).astype(np.float32)
         self.hazard *= kept
         self.hazard += (x @ self.H @ self.A).toarray().T
@@ -60,8 +62,11 @@ class PlainEngine:
         idle = np.minimum((at - self.last) / settings.tick, LONGEST_WAIT).astype(np.float32)
         before = np.arange(len(self.claims), dtype=np.float32)
         slots = np.flatnonzero((np.sort(deadline, axis=1) <= idle[:, None] * before).any(axis=1))
+        lone, soonest = np.flatnonzero(pending.sum(axis=1) == 1), deadline.argmin(axis=1)
+        waited = np.minimum(idle[lone], (at - self.first_shared[soonest[lone]]) / settings.tick)
+        slots = np.union1d(slots, lone[deadline[lone, soonest[lone]] <= waited])
         due = deadline == 0
-        due[slots, deadline.argmin(axis=1)[slots]] = True
+        due[slots, soonest[slots]] = True
         self.settled |= due
         slots, claims = np.nonzero(due)
         self.last[slots] = at

@@ -107,6 +107,8 @@ class Reference:
         u = min(
             [(d[i] - t0) / (i + 1) for i in range(len(d))] + [Fraction(d[i], i) for i in range(1, len(d))]
         )
+        if len(d) == 1:  # A lone claim's deadline counts from its first share or the last delivery.
+            t0, u = max(t0, min(self.claims[order[0]].sharers.values()) - now), d[0]
         first_is_due = t0 + u <= Fraction(1, 10**6)
         return [name for i, name in enumerate(order) if d[i] == 0 or (i == 0 and first_is_due)]
 

@@ -81,7 +81,7 @@ def test_idle_ticks_are_not_computed(half_life):
     )
     engine = story.engine()
     fed(engine, Share("a", "x", T), Share("a", "y", T + 3000 * DAY))
-    assert engine.counts.ticks <= 3
+    assert engine.counts.ticks <= 6
     assert (engine.active_claims, engine.pending_pairs) == (1, 0)
 
 
@@ -139,12 +139,22 @@ def test_a_restart_on_another_graph_sends_what_is_owed_and_repeats_nothing():
     assert list(world().engine().restore([without_b.checkpoint(begin_snapshot=True)])) == []
 
 
+def test_a_lone_claim_goes_out_when_its_deadline_has_passed():
+    story = World(chain("cy", "ben", "ana", p=0.01), ["ana"], [], Settings())
+    engine = story.engine()
+    flat(engine.run([Share("cy", "x", T)]))
+    [pending] = engine.explain("ana").pending
+    assert told(flat(engine.advance(T + 7 * DAY))) == [("ana", "x", 10 * TICK, "scheduled")]
+    assert pending.planned == T + 10 * TICK == pending.expected_exposure - TICK
+
+
 def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
     follows = nx.compose(chain("a", "b", "c", p=0.02), chain("z", "b", p=0.0001))
     engine = world(follows=follows, guarded=["c"], policy="equidistant", min_risk=0.1).engine()
     flat(engine.run(batched([Share("a", "likely", T), Share("z", "remote", T)])))
     likely, remote = engine.explain("c").pending
-    assert (likely.claim, likely.planned) == ("likely", likely.expected_exposure - TICK)
+    [sent] = flat(engine.advance(T + DAY))
+    assert (likely.claim, likely.planned) == ("likely", sent.time)
     assert (remote.claim, remote.planned) == ("remote", None)
     assert [engine.explain(user) for user in ("a", "nobody")] == [None, None]
 

@@ -61,11 +61,11 @@ def test_corollary_the_lowest_peak_has_equal_gaps_after_the_first_batch():
     assert gaps[:batch].sum() == pytest.approx(math.log((alpha - 1) / batch, beta), abs=0.1)
 
 
-def test_equidistant_plans_equal_gaps_up_to_a_common_deadline():
+def test_equidistant_divides_the_time_to_a_common_deadline_equally_among_the_claims_left():
     settings = Settings(tick=TICK, quantile=0.1, model=Model(half_life=math.inf))
     p = -math.expm1(math.log(0.9) / 41.5)  # A tenth of exposures come within 42 ticks.
     engine = World(chain("a", "b", "c", p=p), ["c"], [], settings).engine()
     flat(engine.run(batched(Share("a", f"claim{n}", START) for n in range(5))))
     planned = [(claim.planned - START) / TICK for claim in engine.explain("c").pending]
-    assert planned[-1] == 41
-    assert np.diff([0, *planned]) == pytest.approx(41 / 4, abs=1.3)
+    # Without news the deadline stays 41 ticks away, so each gap is that over the number of claims to follow.
+    assert np.diff([0, *planned]).tolist() == [14, 21, 41, 41]

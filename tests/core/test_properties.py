@@ -11,17 +11,23 @@ import pytest
 from scheduler.core.deliveries import Reason
 from scheduler.core.events import batched
 from scheduler.core.planning import pending_pairs as pending
+from scheduler.core.planning import planner
 from scheduler.core.planning.policies import POLICIES
+from scheduler.core.planning.waking_hours import window_at
 from tests.core.reference import Reference
-from tests.core.worlds import flat, random_world
+from tests.core.worlds import flat, night_world, random_world
 
 SEEDS = range(24)
 every_policy = pytest.mark.parametrize("policy", POLICIES)
 every_case = pytest.mark.parametrize(
-    ("policy", "estimator", "seeds"),
+    ("policy", "estimator", "seeds", "make"),
     [
-        *(pytest.param(policy, "hazard", SEEDS[:16], id=policy) for policy in POLICIES),
-        pytest.param("equidistant", "monte-carlo", SEEDS[1:3], id="monte-carlo"),
+        *(pytest.param(policy, "hazard", SEEDS[:16], random_world, id=policy) for policy in POLICIES),
+        pytest.param("equidistant", "monte-carlo", SEEDS[1:3], random_world, id="monte-carlo"),
+        *(
+            pytest.param(policy, "hazard", SEEDS[:6], night_world, id=f"{policy} by night")
+            for policy in ("early", "equidistant", "leveled")
+        ),
     ],
 )
 
@@ -71,9 +77,9 @@ class Audit(Reference):
 
 
 @every_case
-def test_no_prebunk_is_late_repeated_or_unowed(policy, estimator, seeds):
+def test_no_prebunk_is_late_repeated_or_unowed(policy, estimator, seeds, make):
     for seed in seeds:
-        assert Audit(random_world(seed, policy=policy, estimator=estimator)).faults == [], seed
+        assert Audit(make(seed, policy=policy, estimator=estimator)).faults == [], seed
 
 
 @pytest.mark.parametrize(("fault", "times"), [("late", 0), ("not owed", 2)])
@@ -95,26 +101,26 @@ def test_the_engine_agrees_with_the_reference(policy):
 
 
 @every_case
-def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estimator, seeds):
+def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estimator, seeds, make):
     for seed in seeds:
-        world = random_world(seed, policy=policy, estimator=estimator)
+        world = make(seed, policy=policy, estimator=estimator)
         batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in batched(piece)]
         assert flat(world.engine().run(batches)) == world.deliveries(), seed
 
 
 @every_case
-def test_shards_together_deliver_what_one_engine_does(policy, estimator, seeds):
+def test_shards_together_deliver_what_one_engine_does(policy, estimator, seeds, make):
     for seed in seeds:
-        world = random_world(seed, policy=policy, estimator=estimator)
+        world = make(seed, policy=policy, estimator=estimator)
         together = [delivery for shard in range(3) for delivery in world.deliveries(shard=(shard, 3))]
         assert Counter(together) == Counter(world.deliveries()), seed
 
 
 @every_case
-def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds):
+def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds, make):
     monkeypatch.setattr(pending, "_STEPS", 3)
     for seed in seeds:
-        world, rng = random_world(seed, policy=policy, estimator=estimator), random.Random(seed)
+        world, rng = make(seed, policy=policy, estimator=estimator), random.Random(seed)
         options = {"incremental": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):
@@ -141,8 +147,7 @@ def test_all_policies_are_equal_at_horizon_1():
 @pytest.mark.parametrize("max_lps", [1, 1000])
 def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
     solved = 0
-    for seed in SEEDS:
-        world = random_world(seed)
+    for seed, world in enumerate([*map(random_world, SEEDS), *map(night_world, SEEDS[:4])]):
         engine = world.with_settings(solver="glop", max_lps=max_lps).engine()
         assert flat(engine.run(batched(world.events))) == world.deliveries(), seed
         assert engine.counts.lps["glop"] <= max_lps * engine.counts.ticks
@@ -154,6 +159,7 @@ def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
 def test_letting_users_rest_changes_nothing(monkeypatch, policy):
     worlds = [random_world(seed, policy=policy) for seed in SEEDS]
     worlds += [world.with_settings(estimator="monte-carlo") for world in worlds[:4]]
+    worlds += [night_world(seed, policy=policy) for seed in SEEDS[:9]]
     resting = [world.deliveries() for world in worlds]
     choose = POLICIES[policy].choose
 
@@ -161,7 +167,12 @@ def test_letting_users_rest_changes_nothing(monkeypatch, policy):
         choice = choose(*arguments)
         return choice._replace(rest=np.ones_like(choice.rest))
 
+    def always_asked(*arguments):
+        window = window_at(*arguments)
+        return window._replace(opens=np.ones_like(window.opens))
+
     monkeypatch.setitem(POLICIES, policy, replace(POLICIES[policy], choose=restless))
+    monkeypatch.setattr(planner, "window_at", always_asked)
     assert [world.deliveries() for world in worlds] == resting
 
 
@@ -205,3 +216,29 @@ def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
 
     for seed in SEEDS:
         assert Interleaved(random_world(seed, policy=policy, claim_ttl=10**12)).faults == [], seed
+
+
+@pytest.mark.parametrize(
+    ("policy", "estimator", "make", "seeds"),
+    [
+        *(
+            (name, "hazard", make, SEEDS[:count])
+            for name, policy in POLICIES.items()
+            if policy.choose
+            for make, count in ((random_world, 12), (night_world, 6))
+        ),
+        ("equidistant", "monte-carlo", random_world, SEEDS[1:3]),
+    ],
+)
+def test_if_nothing_new_happens_each_claim_goes_when_planned_or_not_at_all(policy, estimator, make, seeds):
+    planned_or_not = Counter()
+    for seed in seeds:
+        world = make(seed, policy=policy, estimator=estimator)
+        engine = world.engine()
+        flat(engine.run(batched(world.events[: random.Random(seed).randint(5, 30)])))
+        explanations = filter(None, map(engine.explain, [*world.follows, "new1", "new2", "new3"]))
+        plan = {(each.user, row.claim): row.planned for each in explanations for row in each.pending}
+        sent = flat(engine.advance(engine.clock + world.settings.claim_ttl + world.settings.tick))
+        assert {(d.user, d.claim): d.time for d in sent} == {k: at for k, at in plan.items() if at}, seed
+        planned_or_not.update(map(bool, plan.values()))
+    assert min(planned_or_not[True], planned_or_not[False]) > 0

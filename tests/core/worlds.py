@@ -21,11 +21,13 @@ from scheduler.core.events import (
     batched,
     recorded_order,
 )
+from scheduler.core.local_time import Zones
 from scheduler.core.model import Model
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.core.units import MINUTE
+from scheduler.core.units import DAY, MINUTE
+from scheduler.formats.time_zones import offsets, parse_quiet_hours
 
 TICK = MINUTE
 START = 29_000_000 * TICK
@@ -143,6 +145,35 @@ def shifting_world(seed, **settings):
     )
     guarded = None if rng.random() < 0.7 else rng.sample(users, len(users) // 2)
     return World(follows, guarded, sorted(events, key=recorded_order), replace(drawn, **settings))
+
+
+#: Between them: offsets of a half and three quarters of an hour, and clocks that change at midnight.
+ZONES = ["Europe/Berlin", "America/Santiago", "Asia/Kathmandu", "Australia/Lord_Howe", "America/Havana"]
+#: A day or two before clocks change in those, in 2026: 8 and 29 March, 5 April, 6 September, 25 October and
+#: 1 November.
+_BEFORE_CHANGES = [day * DAY for day in (20519, 20540, 20546, 20700, 20750, 20757)]
+
+
+def night_world(seed, **settings):
+    """`random_world` slowed to last some days, among users in several zones who have quiet hours or a cap."""
+    world, rng = random_world(seed), random.Random(-seed)
+    slower, start = rng.choice([20, 45, 60]), rng.choice(_BEFORE_CHANGES)
+    users = sorted(world.guarded or world.follows)
+    events = [replace(event, time=start + (event.time - START) * slower) for event in world.events]
+    events += [Guard(rng.choice(users), rng.choice(events).time, rng.choice(ZONES)) for _ in range(seed % 4)]
+    listed = rng.sample(users, len(users) // 2)
+    tick, model = TICK * slower, world.settings.model
+    quiet = rng.choice(["22:00-08:00", "00:00-02:30", "02:15-02:45", "09:00-23:30"])
+    drawn = replace(
+        world.settings,
+        tick=tick,
+        claim_ttl=min(world.settings.claim_ttl, 200 * TICK) * slower,
+        model=Model(tick=tick, half_life=model.half_life * slower),
+        quiet_hours=None if seed % 3 == 2 else parse_quiet_hours(quiet),
+        daily_cap=None if seed % 3 == 1 else rng.choice([1, 2, 4]),
+        zones=Zones(rng.choice(ZONES), offsets, texts(listed), texts(rng.choice(ZONES) for _ in listed)),
+    )
+    return replace(world, events=sorted(events, key=recorded_order), settings=replace(drawn, **settings))
 
 
 def hazards_of(graph, model, tick):

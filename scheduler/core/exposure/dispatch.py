@@ -1,6 +1,8 @@
 """Where an exposure becomes a delivery: a slot is settled, and gets a prebunk if it was not before."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -13,16 +15,16 @@ from scheduler.core.exposure.concerned import AGAIN, FOLLOWER, GUARD, SELF, Numb
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.adjacency import ABSENT
-from scheduler.core.network.live_graph import OPTED_OUT
+from scheduler.core.network.live_graph import NO_SLOT, OPTED_OUT
 from scheduler.core.network.reach import Reach
 
 _PAIRS_AT_ONCE = 1 << 16
 
 
 class Dispatcher:
-    def __init__(self, ledger: Ledger, on_sent: Callable[[Ints], None]) -> None:
-        """`on_sent` is told the slots whose load has risen."""
-        self._ledger, self._on_sent = ledger, on_sent
+    def __init__(self, ledger: Ledger, on_change: Callable[[Ints], None]) -> None:
+        """`on_change` is told the slots whose load has risen, or whose time zone has changed."""
+        self._ledger, self._on_change = ledger, on_change
         self._reach = Reach(ledger.network)
 
     def at_once(self, events: Numbered, hops: int, stamps: Longs, times: Longs) -> tuple[Bools, Deliveries]:
@@ -47,7 +49,15 @@ class Dispatcher:
             serials, slots, cause = serials[order], slots[order], cause[order]
         starts = np.flatnonzero(np.append(True, serials[1:] != serials[:-1]))
         claims = [cast(Claim, ledger.claims.by_number[n]) for n in number[cause[starts]].tolist()]
-        new = np.flatnonzero(ledger.settle(claims, [*starts.tolist(), len(slots)], slots))
+        bounds = [*starts.tolist(), len(slots)]
+        new = np.flatnonzero(ledger.settle(claims, bounds, slots))
+        if ledger.outcomes:  # Only a policy that schedules has them, and its `hops` are 1.
+            for claim, (start, stop) in zip(claims, pairwise(bounds), strict=True):
+                if len(claim.awaiting):
+                    why = cause[start:stop]
+                    ledger.outcomes.reached(
+                        claim, slots[start:stop], distance[why] != SELF, times[event[why]]
+                    )
         owed = new[distance[cause[new]] != SELF]
         owed = owed[np.argsort(event[cause[owed]], kind="stable")]
 
@@ -55,9 +65,14 @@ class Dispatcher:
         rows["time"], rows["followee"] = stamps[event[cause]], sharer[cause]
         rows["subject"] = starts.searchsorted(owed, "right") - 1
         rows["reason"] = np.where(distance[cause] == FOLLOWER, Reason.EXPOSED, Reason.EARLY)
-        self._on_sent(slots[owed])
+        self._on_change(slots[owed])
         subjects = [ledger.subject(claim) for claim in claims]
         return effective, ledger.send(subjects, rows, slots[owed], times[event[cause]])
+
+    def move(self, users: Ints, zone: str) -> None:
+        self._ledger.set_zone(users, zone)
+        slots = self._ledger.network.slot_of[users]
+        self._on_change(slots[slots != NO_SLOT])
 
     def again(self, hops: int) -> Iterator[Deliveries]:
         """Let every remembered share act again, a few at a time, for a graph that has changed unseen."""
@@ -80,9 +95,7 @@ class Dispatcher:
         A user who misses a prebunk for this is owed it again, should they return.
         """
         ledger, network, rows = self._ledger, self._ledger.network, deliveries.rows
-        users = rows["user"]
-        if deliveries.names is not network.names:
-            users = ledger.admit(deliveries.names.texts(users))
+        users = self._users(deliveries)
         retracted = np.array([ledger.notes.is_retracted(subject.claim) for subject in deliveries.subjects])
         left = network.choice[users] == OPTED_OUT
         for subject, places in groups(rows["subject"][left]):
@@ -93,3 +106,22 @@ class Dispatcher:
                 ledger.unsettle(claim, ledger.slots(missed[shared == ABSENT]))
         stopped = left | retracted[rows["subject"]]
         return deliveries[~stopped] if stopped.any() else deliveries
+
+    def hushed(self, deliveries: Deliveries, now: int) -> Deliveries:
+        """The same, but silent where quiet hours have begun since they were decided.
+
+        A scheduled one cannot be taken back, as an exposure may have come to rely on it. Nothing is scheduled
+        in quiet hours, so it goes as `EARLY`.
+        """
+        _, quiet = self._ledger.zones.local(self._users(deliveries), np.full(len(deliveries), now))
+        rows = deliveries.rows.copy()
+        rows["silent"] |= quiet
+        rows["reason"][quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
+        return replace(deliveries, rows=rows)
+
+    def _users(self, deliveries: Deliveries) -> Ints:
+        """In our numbers. The deliveries may come from another engine."""
+        users: Ints = deliveries.rows["user"]
+        if deliveries.names is self._ledger.network.names:
+            return users
+        return self._ledger.admit(deliveries.names.texts(users))

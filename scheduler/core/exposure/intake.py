@@ -138,7 +138,10 @@ class Intake:
         ledger = self._ledger
         if isinstance(change, Guard | Unguard):
             guarded = np.array([isinstance(change, Guard)])
-            users = ledger.set_guarded(ledger.admit(texts([change.user])), guarded, tick)
+            named = ledger.admit(texts([change.user]))
+            users = ledger.set_guarded(named, guarded, tick)
+            if isinstance(change, Guard) and change.time_zone:
+                self._dispatcher.move(named, change.time_zone)
             if len(users) and guarded[0]:
                 return self._dispatcher.at_once(
                     Numbered.alike(GUARD, users, users), self._hops, _stamps(change), times

@@ -35,6 +35,8 @@ class Claim:
     ticks: "array[int]" = field(default_factory=lambda: array("q"))
     #: The slots that were prebunked or shared the claim themselves.
     settled: UserSet = field(default_factory=UserSet)
+    #: Of those, the ones that were prebunked ahead and are not exposed yet. Kept only for `Outcomes`.
+    awaiting: UserSet = field(default_factory=UserSet)
     forgotten: bool = False
 
     def shares(self, until: int = FOREVER) -> tuple[Ints, Longs]:

@@ -9,14 +9,17 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, texts
 from scheduler.core.deliveries import Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Claim, Claims
+from scheduler.core.ledger.daily_counts import DailyCounts
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.ledger.notes import Note, Notes
+from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.unsaved import UnsavedWrites
 from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
+from scheduler.core.ledger.user_zones import UserZones
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
 from scheduler.core.settings import Settings
@@ -45,8 +48,10 @@ class Ledger:
         self.network, self._settings, self._catalogue = network, settings, catalogue
         self.claims = Claims(settings.claim_ttl, len(network.names))
         self.notes = Notes(settings.max_claims)
-        self.loads = Loads(settings)
-        self.loads.grow(network.slot_count)
+        self.loads, self.counts = Loads(settings), DailyCounts()
+        self._grow()
+        self.zones = UserZones(network.names, settings)
+        self.outcomes: Outcomes | None = None
         #: The latest time reached. The numbers of the last closed tick, and of the last in which the network
         #: changed.
         self.clock = self.closed = self.rewired = NEVER
@@ -59,24 +64,29 @@ class Ledger:
         """The number of each id. Those that have none are given one."""
         users = self.network.admit(ids)
         self.claims.shared_by.grow(len(self.network.names))
-        self.loads.grow(self.network.slot_count)
+        self._grow()
         return users
 
     def slots(self, users: Ints) -> Ints:
         slots = self.network.slots(users)
-        self.loads.grow(self.network.slot_count)
+        self._grow()
         return slots
 
     def set_guarded(self, users: Ints, guarded: Bools, tick: int) -> Ints:
         """Returns those for whom it is a change."""
         changed = self.network.set_guarded(users, guarded)
-        self.loads.grow(self.network.slot_count)
+        self._grow()
         if len(changed):
             self.rewired = max(self.rewired, tick)
             self.news.reguarded.append(changed)
         if self.unsaved:
             self.unsaved.choosers.append(users)
         return changed
+
+    def set_zone(self, users: Ints, zone: str) -> None:
+        self.zones.tell(users, texts([zone] * len(users)))
+        if self.unsaved:
+            self.unsaved.choosers.append(users)
 
     def edges_edited(self, users: Ints, followees: Ints, tick: int) -> None:
         self.network.follows.edited(users, followees)
@@ -89,19 +99,25 @@ class Ledger:
         """Free the numbers of users who have left no trace that a decision could depend on. Returns them."""
         network, news = self.network, self.news
         users = network.unknown_users()
-        users = users[self.claims.shared_by.lengths(users) == 0]
+        users = users[(self.claims.shared_by.lengths(users) == 0) & ~self.zones.was_told(users)]
         users = np.setdiff1d(users, np.concatenate([NO_INTS, *news.reguarded, *chain(*news.edges)]))
         slots, free = network.slot_of[users], np.ones(len(users), np.bool_)
         if len(rows := np.flatnonzero(slots != NO_SLOT)):
             free[rows] = self.loads.is_spent(slots[rows], self.clock)
+            free[rows] &= self.counts.is_spent(slots[rows], self.clock)
             unsettled = to_bitmap(slots[rows[free[rows]]])
             for claim in self.claims if unsettled else ():
                 unsettled -= claim.settled.bitmap
             free[rows] = np.isin(slots[rows], to_numbers(unsettled))
             self.loads.clear(slots[rows[free[rows]]])
+            self.counts.clear(slots[rows[free[rows]]])
         if free.any():
             network.release(users[free])
         return users[free]
+
+    def _grow(self) -> None:
+        self.loads.grow(self.network.slot_count)
+        self.counts.grow(self.network.slot_count)
 
     # Claims.
 
@@ -129,6 +145,8 @@ class Ledger:
 
     def forget(self, claim: Claim) -> None:
         self.claims.forget(claim)
+        if self.outcomes:
+            self.outcomes.forgotten(claim)
         self.news.claims[claim] = True
         if self.unsaved:
             self.unsaved.claims.pop(claim.serial, None)
@@ -183,15 +201,30 @@ class Ledger:
     def unsettle(self, claim: Claim, slots: Ints) -> None:
         """These have neither been sent the claim's prebunk nor are known to have shared it."""
         claim.settled.discard(slots)
+        claim.awaiting.discard(slots)
         self.touch(claim)
         self.news.claims[claim] = True
         if self.unsaved:
             self.unsaved.settled.discard(claim.serial, slots)
             self.unsaved.unsettled.add(claim.serial, slots)
 
+    def may_interrupt(self, slots: Ints, now: int) -> Bools:
+        """Which of these `send` would not make silent."""
+        if not self._settings.limits_interruptions:
+            return np.ones(len(slots), np.bool_)
+        days, quiet = self.zones.local(self.network.user_of[slots], np.full(len(slots), now))
+        cap = self._settings.daily_cap
+        return ~quiet if cap is None else ~quiet & self.counts.fit(slots, days, cap)
+
     def send(self, subjects: list[Subject], rows: NDArray[Any], slots: Ints, times: Longs) -> Deliveries:
-        """Address `rows` to slots that have just been settled, and add to their loads at `times`."""
-        rows["user"] = self.network.user_of[slots]
+        """Address `rows` to slots that have just been settled. They go out at `times`."""
+        rows["user"] = users = self.network.user_of[slots]
+        if self._settings.limits_interruptions and len(slots):
+            days, silent = self.zones.local(users, times)
+            if (cap := self._settings.daily_cap) is not None:
+                awake = ~silent
+                silent[awake] = ~self.counts.add(slots[awake], days[awake], cap)
+            rows["silent"] = silent
         self.loads.add(slots, times)
         if self.unsaved:
             self.unsaved.loaded.append(slots)

@@ -1,9 +1,11 @@
 """From `SavedLedger`s back to a ledger, one at a time, in little more memory than the result takes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Ints, with_room
 from scheduler.core.ledger.claims import Claim
@@ -37,6 +39,8 @@ class Loader:
             ledger.network.set_edges(user_of[followers], user_of[followees], hazards, present)
         if len(saved.choices.keys):
             ledger.set_guarded(user_of[saved.choices.keys], saved.choices.guarded, NEVER)
+        if len(saved.zones.keys):
+            ledger.zones.tell(user_of[saved.zones.keys], saved.zones.names)
         for name, note in saved.notes.items():
             if note:
                 ledger.notes[name] = note
@@ -47,8 +51,9 @@ class Loader:
                 ledger.forget(claim)
         self._load_claims(saved)
         slots, loads = self._slots(saved.loads.keys), ledger.loads
-        for column, values in zip((loads.last, loads.load, loads.peak), saved.loads[1:], strict=True):
-            column[slots[slots != NO_SLOT]] = values[slots != NO_SLOT]
+        _fill((loads.last, loads.load, loads.peak), slots, saved.loads[1:])
+        slots, counts = self._slots(saved.counts.keys), ledger.counts
+        _fill((counts.day, counts.count, counts.previous), slots, saved.counts[1:])
         ledger.clock, ledger.closed = max(ledger.clock, saved.clock), max(ledger.closed, saved.closed)
         ledger.rewired, ledger.news = max(ledger.rewired, saved.rewired), News()
 
@@ -89,6 +94,11 @@ class Loader:
         if len(new := keys[self._slot_of[keys] == _NO_SLOT_YET]):
             self._slot_of[new] = self._ledger.slots(self._user_of[new])
         return self._slot_of[keys]
+
+
+def _fill(columns: Sequence[NDArray[Any]], slots: Ints, saved: Sequence[NDArray[Any]]) -> None:
+    for column, values in zip(columns, saved, strict=True):
+        column[slots[slots != NO_SLOT]] = values[slots != NO_SLOT]
 
 
 def _by_claim(claims: list[Claim], pairs: SavedPairs) -> Iterator[tuple[Claim, slice]]:

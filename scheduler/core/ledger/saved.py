@@ -20,6 +20,7 @@ from scheduler.core.ledger.notes import Note
 from scheduler.core.network.adjacency import NO_WEIGHTS
 
 _NO_LONGS: Longs = np.zeros(0, np.int64)
+_NO_TEXTS = texts(())
 
 
 class SavedClaim(NamedTuple):
@@ -53,6 +54,22 @@ class SavedChoices(NamedTuple):
     guarded: Bools = np.zeros(0, np.bool_)
 
 
+class SavedZones(NamedTuple):
+    """The time zones that events have named."""
+
+    keys: Ints = NO_INTS
+    names: Texts = _NO_TEXTS
+
+
+class SavedCounts(NamedTuple):
+    """As in `DailyCounts`."""
+
+    keys: Ints = NO_INTS
+    day: Ints = NO_INTS
+    today: Ints = NO_INTS
+    previous: Ints = NO_INTS
+
+
 class SavedLoads(NamedTuple):
     """As of each user's last delivery."""
 
@@ -77,6 +94,7 @@ class SavedLedger:
     ids: Texts = field(default_factory=lambda: texts(()))
     edges: SavedEdges = field(default_factory=SavedEdges)
     choices: SavedChoices = field(default_factory=SavedChoices)
+    zones: SavedZones = field(default_factory=SavedZones)
     #: None drops a note.
     notes: Mapping[str, Note | None] = field(default_factory=dict)
     forgotten: Sequence[str] = ()
@@ -88,3 +106,4 @@ class SavedLedger:
     unsettled: SavedPairs = field(default_factory=SavedPairs)
     settled: SavedPairs = field(default_factory=SavedPairs)
     loads: SavedLoads = field(default_factory=SavedLoads)
+    counts: SavedCounts = field(default_factory=SavedCounts)

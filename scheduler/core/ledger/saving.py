@@ -13,10 +13,12 @@ from scheduler.core.ledger.notes import Note
 from scheduler.core.ledger.saved import (
     SavedChoices,
     SavedClaim,
+    SavedCounts,
     SavedEdges,
     SavedLedger,
     SavedLoads,
     SavedPairs,
+    SavedZones,
 )
 from scheduler.core.ledger.unsaved import Pairs, UnsavedWrites
 from scheduler.core.network.adjacency import ABSENT
@@ -72,6 +74,9 @@ class Saver:
         origins = np.array([claim.origin for claim in claims], np.int32)
         origins[origins != UNKNOWN] = self._keys(origins[origins != UNKNOWN])
         shared, share_ticks = self._pairs(unsaved.shared, serials)
+        choosers, loaded = (
+            distinct(np.concatenate([NO_INTS, *parts])) for parts in (unsaved.choosers, unsaved.loaded)
+        )
         return SavedLedger(
             begins=begin_snapshot,
             complete=not self.in_snapshot,
@@ -79,7 +84,8 @@ class Saver:
             closed=ledger.closed,
             rewired=ledger.rewired,
             edges=self._edges(unsaved.edges),
-            choices=self._choices(distinct(np.concatenate([NO_INTS, *unsaved.choosers]))),
+            choices=self._choices(choosers),
+            zones=self._zones(choosers[ledger.zones.was_told(choosers)]),
             notes={name: ledger.notes.get(name) for name in sorted(unsaved.notes)},
             forgotten=unsaved.forgotten,
             claims=[
@@ -91,7 +97,8 @@ class Saver:
             share_ticks=share_ticks,
             unsettled=self._pairs(unsaved.unsettled, serials, user_of)[0],
             settled=self._pairs(unsaved.settled, serials, user_of)[0],
-            loads=self._loads(distinct(np.concatenate([NO_INTS, *unsaved.loaded]))),
+            loads=self._loads(loaded),
+            counts=self._counts(loaded[ledger.counts.count[loaded] > 0]),
             ids=self._take_new_ids(),  # Last, when every key has been given out.
         )
 
@@ -141,6 +148,13 @@ class Saver:
 
     def _choices(self, users: Ints) -> SavedChoices:
         return SavedChoices(self._keys(users), self._ledger.network.guarded[users])
+
+    def _zones(self, users: Ints) -> SavedZones:
+        return SavedZones(self._keys(users), self._ledger.zones.told(users)) if len(users) else SavedZones()
+
+    def _counts(self, slots: Ints) -> SavedCounts:
+        counts, keys = self._ledger.counts, self._keys(self._ledger.network.user_of[slots])
+        return SavedCounts(keys, counts.day[slots], counts.count[slots], counts.previous[slots])
 
     def _loads(self, slots: Ints) -> SavedLoads:
         loads, keys = self._ledger.loads, self._keys(self._ledger.network.user_of[slots])

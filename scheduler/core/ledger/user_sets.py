@@ -33,6 +33,12 @@ class UserSet:
         self.bitmap |= offered
         return new
 
+    def take(self, values: Ints) -> Bools:
+        """Remove them. Returns which were members; a value that is repeated was one only the first time."""
+        members = to_bitmap(values) & self.bitmap
+        self.bitmap -= members
+        return _first_of(values, to_numbers(members))
+
     def has(self, values: Ints) -> Bools:
         """`values` must be distinct."""
         if len(values) <= _FEW:

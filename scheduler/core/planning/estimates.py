@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Floats, Ints, Longs, kernel, ranges
+from scheduler.core.arrays import NO_INTS, Floats, Ints, Longs, kernel, ranges
 from scheduler.core.units import LONGEST_WAIT
 
 
@@ -22,6 +22,8 @@ class Estimates(NamedTuple):
     risk: Floats
     #: By pair: the ticks, from 1, within which `Settings.quantile` of that chance falls.
     wait: Ints
+    #: By user: the ticks since their first pair's claim was first shared. The planner fills it in.
+    age: Ints = NO_INTS
 
     @classmethod
     def of(cls, slot: Ints, claim: Ints, risk: Floats, wait: Ints) -> "Estimates":
@@ -33,9 +35,13 @@ class Estimates(NamedTuple):
         """The part that belongs to `slots[users]`, and where its pairs stand here."""
         counts = self.indptr[users + 1] - self.indptr[users]
         pairs, indptr = ranges(self.indptr[users], counts), np.append(0, counts.cumsum()).astype(np.int32)
-        return Estimates(
-            self.slots[users], indptr, self.claim[pairs], self.risk[pairs], self.wait[pairs]
-        ), pairs
+        by_pair = self.claim[pairs], self.risk[pairs], self.wait[pairs]
+        return Estimates(self.slots[users], indptr, *by_pair, self.age[users]), pairs
+
+    def aged(self, tick: int, first_shared: Longs) -> "Estimates":
+        """With `age`, from the tick of each claim's first share."""
+        age = np.minimum(tick - first_shared[self.claim[self.indptr[:-1]]], LONGEST_WAIT)
+        return self._replace(age=age.astype(np.int32))
 
     def slot_of_pairs(self) -> Ints:
         return np.repeat(self.slots, np.diff(self.indptr))

@@ -19,7 +19,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, distinct, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, with_room
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
@@ -28,7 +28,7 @@ from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.parallel import Mapper, round_size, run_all
 from scheduler.core.planning.paths.curves import Curves, exposures_for
 from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pairs
-from scheduler.core.planning.paths.table import MARGIN, View, WeightTable
+from scheduler.core.planning.paths.table import MARGIN, OwnColumns, View, WeightTable
 from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LIKELY, Job, Updater
 from scheduler.core.planning.paths.weights import Paths
 from scheduler.core.settings import Settings
@@ -58,6 +58,8 @@ class PendingPairs:
         self._boost: float | None = None
         #: By number: whose column it is. That lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
+        #: By number: the tick of that claim's first share.
+        self.first_shared: Longs = np.zeros(0, np.int64)
 
     @property
     def pair_count(self) -> int:
@@ -68,6 +70,17 @@ class PendingPairs:
 
     def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
         return self._table.estimates(view, first, wanted)
+
+    def own(self, slot: int, tick: int) -> tuple[list[Claim], OwnColumns]:
+        """The claims that are pending for one slot and not settled since, oldest first, and their weights."""
+        numbers = self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim.tolist()
+        claims = [
+            claim
+            for number in numbers
+            if (claim := self.claims[number]) and not claim.forgotten and slot not in claim.settled.bitmap
+        ]
+        claims.sort(key=lambda claim: claim.serial)
+        return claims, self._table.own(slot, np.array([claim.number for claim in claims], np.int32))
 
     def changed_by(
         self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], tick: int
@@ -132,6 +145,7 @@ class PendingPairs:
         jobs, room = [], _ROWS_PER_SLICE
         self._table.grow(count := len(self._ledger.claims.by_number))
         self.claims += [None] * (count - len(self.claims))
+        self.first_shared = with_room(self.first_shared, count)
         facts = self._table.columns.facts
         sizes = facts["size"]
         for claim, change in changes:
@@ -155,6 +169,7 @@ class PendingPairs:
         if not steps:
             return Job(number, REBUILD, False, UNKNOWN, NEVER, array("i"), array("q"), array("I"))
 
+        self.first_shared[number] = ticks[0]
         base = max(
             ticks[max(0, steps - 1 - (steps + claim.born) % _STEPS)], min(claim.base, ticks[steps - 1])
         )

@@ -21,6 +21,7 @@ from scheduler.core.planning.parallel import Mapper, in_rounds
 from scheduler.core.planning.paths.table import View
 from scheduler.core.planning.pending_pairs import ANYTHING, PendingPairs
 from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice, Choose, Policy
+from scheduler.core.planning.waking_hours import Window, choose_within, window_at
 from scheduler.core.settings import Settings
 from scheduler.core.units import FOREVER, NEVER
 
@@ -45,11 +46,11 @@ class Planner:
         self, ledger: Ledger, settings: Settings, policy: Policy, estimator: Estimator, mapper: Mapper
     ) -> None:
         self.pending = PendingPairs(ledger, settings, settings.min_risk * estimator.screen, mapper)
-        self.choose = cast(Choose, policy.choose)
+        self._choose = cast(Choose, policy.choose)
         #: LPs so far, by the solver whose answer was used.
         self.lps: Counter[str] = Counter()
         self._ledger, self._network, self._settings = ledger, ledger.network, settings
-        self._solves, self._estimator = policy.solves, estimator
+        self._solves, self.estimator = policy.solves, estimator
         self._mapper = mapper if estimator.thread_safe else map
         #: The number of the tick that the estimates were last brought up to, and the claims shared after it.
         self._refreshed = NEVER
@@ -88,7 +89,7 @@ class Planner:
         if news.edges or news.reguarded:
             edges, ends = self._edits(news)
             self.wake(self._network.slot_of[ends[0]])
-            self.wake(self._estimator.disturbed_by(*edges))
+            self.wake(self.estimator.disturbed_by(*edges))
             for found in self.pending.changed_by(edges, ends, tick):
                 for claim, change in found:
                     changes[claim] = changes.get(claim, 0) | change
@@ -112,17 +113,19 @@ class Planner:
             return
         awake = self._wake <= tick
         self._wake[awake] = _ASLEEP
-        view = self.pending.view(tick, self._settings.min_risk * self._estimator.screen)
+        windows = self._leave_asleep(awake, tick) if self._settings.limits_interruptions else None
+        view = self.pending.view(tick, self._settings.min_risk * self.estimator.screen)
         budget = self._settings.max_lps if self._solves and self._settings.solver == "glop" else 0
         parts = []
-        for results in in_rounds(self._mapper, partial(self._decide, view, tick), _blocks(view, awake)):
-            for estimates, standing, (due, rest) in results:
-                by_glop = yield from self._solve_again(estimates, standing, due, budget)
+        decide = partial(self._decide, view, tick, windows)
+        for results in in_rounds(self._mapper, decide, _blocks(view, awake)):
+            for estimates, standing, window, (due, rest) in results:
+                by_glop = yield from self._solve_again(estimates, standing, window, due, budget)
                 budget -= by_glop
                 if self._solves:
                     self.lps.update({"glop": by_glop, "closed-form": len(estimates.slots) - by_glop})
                 until = np.where(rest == UNTIL_NEWS, _ASLEEP, rest + np.int64(tick))
-                until[self._estimator.unsteady(estimates)] = tick + 1
+                until[self.estimator.unsteady(estimates)] = tick + 1
                 self._wake[estimates.slots] = np.minimum(self._wake[estimates.slots], until)
                 pairs = np.flatnonzero(due)
                 slot = estimates.slots[np.searchsorted(estimates.indptr, pairs, "right") - 1]
@@ -132,11 +135,28 @@ class Planner:
         if parts:
             yield Chosen(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def _leave_asleep(self, awake: Bools, tick: int) -> tuple[Ints, Window]:
+        """Takes whoever may be sent nothing now out of `awake`. Returns the others, and their windows."""
+        ledger, slots = self._ledger, np.flatnonzero(awake).astype(np.int32)
+        window = window_at(ledger, self._settings, tick, self._network.user_of[slots], ledger.counts, slots)
+        closed = window.room == 0
+        awake[slots[closed]], self._wake[slots[closed]] = False, tick + window.opens[closed]
+        return slots[~closed], window.some(~closed)
+
+    def choose(
+        self, estimates: Estimates, standing: CurrentLoads, window: Window | None, solve: spacing_lp.Solver
+    ) -> Choice:
+        if window is None:
+            return self._choose(estimates, standing, self._settings, solve)
+        return choose_within(self._choose, window, estimates, standing, self._settings, solve)
+
     def deliver(self, chosen: Chosen, now: int) -> Deliveries:
         """Prebunk what the policy chose, except where events overtook it while it was choosing."""
         ledger, network, tick = self._ledger, self._network, self._settings.tick
         claims, parts = [], []
-        guarded = np.flatnonzero(network.guarded[network.user_of[chosen.slot]])
+        guarded = np.flatnonzero(
+            network.guarded[network.user_of[chosen.slot]] & ledger.may_interrupt(chosen.slot, now)
+        )
         for number, pairs in groups(chosen.claim[guarded]):
             if (claim := self.pending.claims[number]) and not claim.forgotten:
                 claims.append(claim)
@@ -151,35 +171,39 @@ class Planner:
         rows = np.zeros(np.count_nonzero(owed), ROW)
         rows["time"], rows["reason"], rows["subject"] = now, Reason.SCHEDULED, subject[owed]
         rows["risk"], rows["expected_exposure"] = chosen.risk[owed], now + chosen.wait[owed] * np.int64(tick)
-        self.wake(chosen.slot[owed])
+        self.wake(chosen.slot)
+        if ledger.outcomes:
+            ledger.outcomes.scheduled(claims, subject[owed], chosen.slot[owed], now)
         return ledger.send(subjects, rows, chosen.slot[owed], np.full(len(rows), now))
 
-    def estimates(self, slot: int | None = None) -> Iterator[Estimates | None]:
-        """Every pending pair of one slot or of all at `tick`, however unlikely.
+    def renew(self, slot: int | None = None) -> Iterator[None]:
+        """Make even the unlikely pairs of one slot, or of all, right. Yields between short slices."""
+        return map(self.wake, self.pending.renew(self.tick, slot))
 
-        Yields None between slices first.
-        """
-        yield from map(self.wake, self.pending.renew(self.tick, slot))
+    def estimates(self) -> Iterator[Estimates | None]:
+        """Every pending pair at `tick`, however unlikely. Yields None between slices first."""
+        yield from self.renew()
         tick = self.tick
         view, everyone = self.pending.view(tick, 0.0), np.ones(self._network.slot_count, np.bool_)
-        for block in _blocks(view, everyone) if slot is None else [(slot, everyone[:1])]:
+        for block in _blocks(view, everyone):
             yield self._estimate(view, block, tick, 0.0)
 
     def _estimate(self, view: View, block: tuple[int, Bools], tick: int, min_risk: float) -> Estimates:
         rough = self.pending.estimates(view, *block)
-        return self._estimator.refine(rough, self.pending.claims, tick, min_risk)
+        estimates = self.estimator.refine(rough, self.pending.claims, tick, min_risk)
+        return estimates.aged(tick, self.pending.first_shared)
 
     def _decide(
-        self, view: View, tick: int, block: tuple[int, Bools]
-    ) -> tuple[Estimates, CurrentLoads, Choice]:
+        self, view: View, tick: int, windows: tuple[Ints, Window] | None, block: tuple[int, Bools]
+    ) -> tuple[Estimates, CurrentLoads, Window | None, Choice]:
         """May run on another thread, so it writes to nothing."""
         estimates = self._estimate(view, block, tick, self._settings.min_risk)
         standing = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
-        choice = self.choose(estimates, standing, self._settings, spacing_lp.closed_form)
-        return estimates, standing, choice
+        window = windows[1].some(windows[0].searchsorted(estimates.slots)) if windows else None
+        return estimates, standing, window, self.choose(estimates, standing, window, spacing_lp.closed_form)
 
     def _solve_again(
-        self, estimates: Estimates, standing: CurrentLoads, due: Bools, budget: int
+        self, estimates: Estimates, standing: CurrentLoads, window: Window | None, due: Bools, budget: int
     ) -> Generator[None, None, int]:
         """The closed form has ruled out the users with nothing due. GLOP decides for `budget` of the rest."""
         if not budget or not len(due):
@@ -188,7 +212,7 @@ class Planner:
         for start in range(0, len(users), _USERS_PER_MODEL):
             some = users[start : start + _USERS_PER_MODEL]
             (own, pairs), loads = estimates.some(some), CurrentLoads(*(column[some] for column in standing))
-            due[pairs] = self.choose(own, loads, self._settings, spacing_lp.glop).due
+            due[pairs] = self.choose(own, loads, window and window.some(some), spacing_lp.glop).due
             yield
         return len(users)
 

@@ -12,7 +12,19 @@ from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 
-_ROW = ROW.newbyteorder("<")
+#: A stored row, in every format.
+_ROW = np.dtype(
+    [
+        ("time", "<i8"),
+        ("user", "<i4"),
+        ("subject", "<i4"),
+        ("reason", "i1"),
+        ("followee", "<i4"),
+        ("risk", "<f4"),
+        ("expected_exposure", "<i8"),
+    ]
+)
+_FIELDS = list(_ROW.names or ())
 
 
 class PackedTexts(msgspec.Struct):
@@ -22,10 +34,12 @@ class PackedTexts(msgspec.Struct):
 
 
 class PackedDeliveries(msgspec.Struct):
-    #: `rows` are packed `ROW`s, whose users are places in `users`.
+    #: `rows` are packed `_ROW`s, whose users are places in `users`.
     users: PackedTexts
     subjects: list[tuple[str, int, Content | None]]
     rows: bytes
+    #: A bit for each row. Format 1 has none.
+    silent: bytes = b""
 
 
 def unpack_array(data: bytes, dtype: str) -> NDArray[Any]:
@@ -66,15 +80,19 @@ def unpack_texts(stored: PackedTexts) -> Texts:
 
 
 def pack_deliveries(deliveries: Deliveries) -> PackedDeliveries:
-    rows = deliveries.rows.astype(_ROW)
+    rows = deliveries.rows[_FIELDS].astype(_ROW)
     named = distinct(np.concatenate([rows["user"], rows["followee"]]))
     rows["user"], rows["followee"] = named.searchsorted(rows["user"]), named.searchsorted(rows["followee"])
     subjects = [(claim, int(born), content) for claim, born, content in deliveries.subjects]
-    return PackedDeliveries(pack_texts(deliveries.names.texts(named)), subjects, rows.tobytes())
+    silent = np.packbits(deliveries.rows["silent"]).tobytes()
+    return PackedDeliveries(pack_texts(deliveries.names.texts(named)), subjects, rows.tobytes(), silent)
 
 
 def unpack_deliveries(stored: PackedDeliveries) -> Deliveries:
-    rows = np.frombuffer(stored.rows, _ROW).astype(ROW)
+    rows = np.zeros(len(stored.rows) // _ROW.itemsize, ROW)
+    rows[_FIELDS] = np.frombuffer(stored.rows, _ROW)
+    if stored.silent:
+        rows["silent"] = np.unpackbits(np.frombuffer(stored.silent, np.uint8), count=len(rows))
     return Deliveries(
         IdTable(unpack_texts(stored.users)), [Subject(*fields) for fields in stored.subjects], rows
     )

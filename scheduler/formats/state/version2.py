@@ -10,10 +10,12 @@ from scheduler.core.ledger.notes import Note
 from scheduler.core.ledger.saved import (
     SavedChoices,
     SavedClaim,
+    SavedCounts,
     SavedEdges,
     SavedLedger,
     SavedLoads,
     SavedPairs,
+    SavedZones,
 )
 from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
 from scheduler.formats.state.columns import (
@@ -27,17 +29,18 @@ from scheduler.formats.state.columns import (
     unpack_texts,
 )
 
-_Group = TypeVar("_Group", SavedEdges, SavedChoices, SavedPairs, SavedLoads)
+_Group = TypeVar("_Group", SavedEdges, SavedChoices, SavedPairs, SavedLoads, SavedCounts)
 #: The type of each array of a group, in the order of its fields.
 _TYPES: dict[type, tuple[str, ...]] = {
     SavedEdges: ("i4", "i4", "f4", "?"),
     SavedChoices: ("i4", "?"),
     SavedPairs: ("i8", "i4"),
     SavedLoads: ("i4", "i8", "f8", "f8"),
+    SavedCounts: ("i4", "i4", "i4", "i4"),
 }
 
 
-class _Checkpoint(msgspec.Struct):
+class _Checkpoint(msgspec.Struct, omit_defaults=True):
     cursors: dict[int, Cursor]
     heard: int
     begins: bool
@@ -59,10 +62,14 @@ class _Checkpoint(msgspec.Struct):
     loads: list[bytes]
     queued: list[PackedDeliveries]
     owed: int
+    #: Keys, and their zones' names.
+    zones: tuple[bytes, PackedTexts] | None = None
+    counts: list[bytes] = []
 
 
 def encode(checkpoint: ShardCheckpoint) -> bytes:
     state = checkpoint.state
+    keys, names = state.zones
     stored = _Checkpoint(
         cursors=dict(checkpoint.cursors),
         heard=checkpoint.heard,
@@ -85,12 +92,15 @@ def encode(checkpoint: ShardCheckpoint) -> bytes:
         loads=_pack(state.loads),
         queued=list(map(pack_deliveries, checkpoint.queued)),
         owed=checkpoint.owed,
+        zones=(pack_planes(keys, "i4"), pack_texts(names)) if len(keys) else None,
+        counts=_pack(state.counts),
     )
     return msgspec.msgpack.encode(stored, enc_hook=int)  # The hook is for numpy's integers.
 
 
 def decode(data: bytes) -> ShardCheckpoint:
     stored = msgspec.msgpack.decode(data, type=_Checkpoint)
+    zones = stored.zones
     state = SavedLedger(
         begins=stored.begins,
         complete=stored.complete,
@@ -109,6 +119,8 @@ def decode(data: bytes) -> ShardCheckpoint:
         unsettled=_unpack(SavedPairs, stored.unsettled),
         settled=_unpack(SavedPairs, stored.settled),
         loads=_unpack(SavedLoads, stored.loads),
+        zones=SavedZones(unpack_planes(zones[0], "i4"), unpack_texts(zones[1])) if zones else SavedZones(),
+        counts=_unpack(SavedCounts, stored.counts),
     )
     queued = list(map(unpack_deliveries, stored.queued))
     return ShardCheckpoint(state, stored.cursors, queued, stored.owed, stored.heard)

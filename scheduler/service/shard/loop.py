@@ -92,7 +92,8 @@ class Loop:
         if not deliveries and unchanged and not self._has_chores():
             return
         if self._clock.is_wall:
-            decided, deliveries = sum(map(len, deliveries)), list(map(self._engine.still_wanted, deliveries))
+            decided = sum(map(len, deliveries))
+            deliveries = [self._engine.still_wanted(part, now()) for part in deliveries]
             self._shard_metrics.recalled(decided - sum(map(len, deliveries)))
         try:
             self._writer.commit(deliveries, self._dead_letters, self._checkpoint)

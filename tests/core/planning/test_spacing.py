@@ -17,9 +17,10 @@ def backlog_of(*users):
     return Estimates.of(slots, pairs, np.ones(len(slots), np.float32), np.concatenate(users).astype(np.int32))
 
 
-def due(waits, idle, solve):
+def due(waits, idle, solve, age=0):
     standing = CurrentLoads(np.zeros(1), np.zeros(1), np.array([float(idle)]))
-    return equidistant.choose(backlog_of(waits), standing, Settings(), solve).due.tolist()
+    estimates = backlog_of(waits)._replace(age=np.array([age], np.int32))
+    return equidistant.choose(estimates, standing, Settings(), solve).due.tolist()
 
 
 def test_glop_and_the_closed_form_find_the_same_gap():
@@ -45,6 +46,12 @@ def test_a_gap_of_zero_sends_only_the_claims_at_their_deadline(solve):
 @either_solver
 def test_the_first_claim_goes_when_the_gap_has_passed(solve):
     assert [due([11, 11, 11], idle, solve)[0] for idle in (0, 4.9, 5)] == [False, False, True]
+
+
+@either_solver
+def test_a_lone_claims_deadline_counts_from_its_first_share_or_the_last_delivery(solve):
+    assert [due([11], 10**9, solve, age)[0] for age in (0, 9, 10)] == [False, False, True]
+    assert [due([11], idle, solve, 500)[0] for idle in (0, 9.9, 10)] == [False, False, True]
 
 
 def test_a_backlog_is_by_user_then_soonest_then_oldest():

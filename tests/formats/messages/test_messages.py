@@ -131,7 +131,7 @@ def test_the_fast_path_agrees_with_the_general_one(user, time):
 
 def test_deliveries_carry_the_fields_of_their_reason():
     rows = np.array(
-        [(0, 0, 0, 0, 1, 0, 0), (1, 1, 1, 1, 0, 0, 0), (6 * 10**7, 1, 0, 2, 0, 0.3, 12 * 10**7)], ROW
+        [(0, 0, 0, 0, 1, 0, 0, 0), (1, 1, 1, 1, 0, 0, 0, 1), (6 * 10**7, 1, 0, 2, 0, 0.3, 12 * 10**7, 0)], ROW
     )
     subjects = [Subject("c", 0, None), Subject("d", 0, Content(title="Title"))]
     deliveries = Deliveries(IdTable(texts(["é", "b"])), subjects, rows)

@@ -24,7 +24,7 @@ from scheduler.formats.state.pieces import (
     encode_checkpoint,
     encode_piece,
 )
-from tests.core.worlds import START, flat, random_world
+from tests.core.worlds import START, flat, night_world, random_world
 
 IDENTITY = Identity(shards=1, tick=MINUTE, clock="event", input_topic="shares")
 SAMPLES = Path(__file__).with_name("samples")
@@ -96,9 +96,9 @@ def test_the_stored_sample_of_every_version_is_restored(version):
     ]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(28))
 def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
-    world = random_world(seed)
+    world = (random_world if seed < 20 else night_world)(seed)
     engine, stored, delivered = world.engine(incremental=True), [], []
     for number, batch in enumerate(batched(world.events[: len(world.events) // 2])):
         parts = list(engine.feed(batch))

@@ -63,6 +63,27 @@ class View:
     slots_per_block: int
 
 
+class OwnColumns(NamedTuple):
+    """A copy of one slot's row of some columns. It says what the table will say if nothing is added to it."""
+
+    slot: int
+    curves: Curves
+    facts: NDArray[Any]
+    #: (hops, columns), as of each column's own tick.
+    weights: Doubles
+
+    def estimates(self, tick: int, floor: float, wanted: Bools) -> Estimates:
+        """As `WeightTable.estimates`, to the last bit. A pair's claim is its column's place here."""
+        places, kept = _warm(self.facts, self.curves.retention, tick, 0.0)
+        weights, exposures = self.weights[:, places], np.zeros(len(places))
+        for row, ever in zip(weights, self.curves.ever, strict=True):
+            exposures += row * (kept * ever)
+        pairs = wanted[places] & (exposures >= floor)
+        faded = np.ascontiguousarray((weights * kept)[:, pairs])
+        slots = np.full(np.count_nonzero(pairs), self.slot, np.int32)
+        return Estimates.of(slots, places[pairs], *self.curves.estimate(faded))
+
+
 class WeightTable:
     def __init__(self, curves: Curves) -> None:
         self._curves = curves
@@ -88,6 +109,12 @@ class WeightTable:
             *stored, view.numbers, view.kept, curves.ever, view.floor, first, wanted
         )
         return Estimates.of(slot, claim, *curves.estimate(weights))
+
+    def own(self, slot: int, numbers: Ints) -> OwnColumns:
+        """Each of these columns must have a row for the slot."""
+        kept, wanted = np.ones(len(numbers)), np.ones(1, np.bool_)
+        *_, weights = _gather(*self.columns[:2], numbers, kept, self._curves.ever, 0.0, slot, wanted)
+        return OwnColumns(slot, self._curves, self.columns.facts[numbers], weights)
 
 
 @inner

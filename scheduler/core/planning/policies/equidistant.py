@@ -4,7 +4,7 @@ import numpy as np
 
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning.estimates import Estimates
-from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
+from scheduler.core.planning.policies.base import Choice
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
@@ -17,10 +17,17 @@ def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, sol
     idle = np.minimum(standing.idle, LONGEST_WAIT)
     first_at = solve(estimates, idle) - idle
 
+    # The model has no memory, so a deadline that is counted from now never comes. Several claims press on
+    # each other, but a lone one would wait for ever. Its deadline counts from when it began to wait: its
+    # first share, or the user's last delivery if that is later.
+    firsts, lone = estimates.indptr[:-1], np.diff(estimates.indptr) == 1
+    deadline = estimates.wait[firsts] - 1
+    first_at = np.where(lone, deadline - np.minimum(idle, estimates.age), first_at)
+
     # With a gap of 0 every t_i is now, but only the claims at their deadline need to be.
     due = estimates.wait == 1
-    due[estimates.indptr[:-1]] |= first_at <= _TOLERANCE
+    due[firsts] |= first_at <= _TOLERANCE
 
-    # A lone claim waits for its deadline, and only a new share can bring that nearer.
-    lone = np.diff(estimates.indptr) == 1
-    return Choice(due, np.where(lone, UNTIL_NEWS, np.maximum(first_at, 1)).astype(np.int32))
+    # Claims may fade or be retracted unannounced, and leave a lone one.
+    rest = np.where(lone, first_at, np.minimum(first_at, deadline - idle))
+    return Choice(due, np.maximum(rest, 1).astype(np.int32))

@@ -1,0 +1,83 @@
+"""What became of scheduled prebunks: whether an exposure followed, and how much later.
+
+No delivery depends on this, and none of it is stored. The counts are exact: each claim has the set of slots
+that still await their exposure, and a restart finds it again as those who are settled and were not exposed.
+Lead times come from a bounded sample of the prebunks sent since the start.
+"""
+
+import numpy as np
+
+from scheduler.core.arrays import Bools, Ints, Longs, groups
+from scheduler.core.ledger.claims import Claim
+
+#: The sample holds no more prebunks than this, and no more lead times wait to be taken.
+SAMPLE = 1 << 15
+
+
+class Outcomes:
+    def __init__(self) -> None:
+        #: Running totals. The unexposed shared the claim first, or saw it forgotten.
+        self.exposed = self.unexposed = 0
+        #: (3, prebunks), ascending: a key, when it was sent, and how many prebunks it stands for. That is a
+        #: power of 2, and so is the weight that new ones get.
+        self._sample, self._weight = np.zeros((3, 0), np.int64), 1
+        self._forgotten: list[int] = []
+        self._leads: list[Longs] = []
+        self._lead_count = 0
+
+    def scheduled(self, claims: list[Claim], places: Ints, slots: Ints, now: int) -> None:
+        """Each slot was sent the prebunk of `claims[places[i]]`."""
+        for place, rows in groups(places):
+            claims[place].awaiting.update(slots[rows])
+        self._drop_forgotten()
+        if self._weight > 1 and self._sample.shape[1] < SAMPLE // 4:
+            self._weight //= 2
+        keys = _keys(np.array([claim.serial for claim in claims], np.int64)[places], slots)
+        keys = np.sort(keys[_is_drawn(keys, self._weight)])
+        new = np.stack([keys, np.full_like(keys, now), np.full_like(keys, self._weight)])
+        self._sample = np.insert(self._sample, self._sample[0].searchsorted(keys), new, axis=1)
+        while self._sample.shape[1] > SAMPLE:
+            self._weight *= 2
+            self._sample[2] = np.maximum(self._sample[2], self._weight)
+            self._sample = self._sample[:, _is_drawn(self._sample[0], self._sample[2])]
+
+    def reached(self, claim: Claim, slots: Ints, exposed: Bools, times: Longs) -> None:
+        """In this order, each slot was exposed to the claim, or else shared it."""
+        first = claim.awaiting.take(slots)
+        self.unexposed += int(np.count_nonzero(first & ~exposed))
+        self.exposed += len(rows := np.flatnonzero(first & exposed))
+        if len(rows) and self._sample.size and self._lead_count < SAMPLE:
+            keys = _keys(claim.serial, slots[rows])
+            places = np.minimum(self._sample[0].searchsorted(keys), self._sample.shape[1] - 1)
+            key, sent, weight = self._sample[:, places]
+            self._leads.append(np.stack([np.maximum(times[rows] - sent, 0), weight])[:, key == keys])
+            self._lead_count += 1 + self._leads[-1].shape[1]
+
+    def forgotten(self, claim: Claim) -> None:
+        self.unexposed += len(claim.awaiting)
+        if self._sample.size:
+            self._forgotten.append(claim.serial)
+        if len(self._forgotten) >= SAMPLE:
+            self._drop_forgotten()
+
+    def take_leads(self) -> Longs:
+        """(2, exposures) since the last call: a lead time, and how many exposures it stands for."""
+        leads, self._leads, self._lead_count = self._leads, [], 0
+        return np.concatenate([np.zeros((2, 0), np.int64), *leads], axis=1)
+
+    def _drop_forgotten(self) -> None:
+        if self._forgotten:
+            gone = np.isin(self._sample[0] >> 32, self._forgotten)
+            self._sample, self._forgotten = self._sample[:, ~gone], []
+
+
+def _keys(serials: Longs | int, slots: Ints) -> Longs:
+    return serials << 32 | slots.astype(np.int64)
+
+
+def _is_drawn(keys: Longs, weights: Longs | int) -> Bools:
+    """One key in `weight` is. Those that are drawn at a weight are drawn at every lower one."""
+    mixed = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+    drawn: Bools = (mixed >> np.uint64(32)).astype(np.int64) & (weights - 1) == 0
+    return drawn

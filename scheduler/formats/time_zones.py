@@ -1,0 +1,62 @@
+"""Time zones and quiet hours: from their names and spellings to what the core is given."""
+
+import difflib
+import re
+from bisect import bisect_left
+from datetime import timedelta
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+from scheduler.core.errors import InputError
+from scheduler.core.local_time import QuietHours
+from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
+from scheduler.formats.limits import shown
+from scheduler.formats.times import EPOCH, MICROSECOND
+
+_CLOCK = r"\s*([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)\s*"
+#: `datetime` ends with the years 1 and 9999. Beyond these instants an offset is taken to stay as it is.
+_EARLIEST, _LATEST = -719_000 * DAY, 2_932_000 * DAY
+
+
+def parse_quiet_hours(text: str) -> QuietHours:
+    if not (found := re.fullmatch(f"{_CLOCK}[-\N{EN DASH}]{_CLOCK}", str(text), re.ASCII)):
+        raise InputError(f"quiet hours must be two times of day, such as 22:00-08:00, not {shown(text)}")
+    start, end = ((int(found[n]) * HOUR + int(found[n + 1]) * MINUTE) % DAY for n in (1, 3))
+    if start == end:
+        raise InputError(
+            f"the quiet hours {shown(text)} end when they start; for no interruptions at all, "
+            "set the daily cap to 0"
+        )
+    return QuietHours(start, end)
+
+
+def parse_zone(name: object) -> str:
+    """An IANA name, in its own letter case."""
+    key = name.strip().lower() if isinstance(name, str) else ""
+    if key not in _zones():
+        close = difflib.get_close_matches(key[:70], _zones(), 1, 0.8)
+        hint = f"did you mean {_zones()[close[0]]}?" if close else "give an IANA name, such as Europe/Berlin"
+        raise InputError(f"{shown(name)} is not a time zone; {hint}")
+    return _zones()[key]
+
+
+def offsets(zone: str, day: int) -> list[tuple[int, int]]:
+    """The core's `Offsets`. No zone changes its offset twice in one day."""
+    rules = ZoneInfo(parse_zone(zone))
+
+    def offset_at(time: int) -> int:
+        moment = EPOCH + min(max(time, _EARLIEST), _LATEST) * MICROSECOND
+        return (moment.astimezone(rules).utcoffset() or timedelta()) // MICROSECOND
+
+    seconds = range(day * DAY, (day + 1) * DAY, SECOND)
+    first, last = offset_at(seconds[0]), offset_at(seconds[-1])
+    if first == last:
+        return [(seconds[0], first)]
+    change = bisect_left(seconds, True, key=lambda time: offset_at(time) != first)
+    return [(seconds[0], first), (seconds[change], last)]
+
+
+@cache
+def _zones() -> dict[str, str]:
+    """By name in lower case. `localtime` is the machine's own zone, on which machines would not agree."""
+    return {name.lower(): name for name in {"UTC", *available_timezones()} - {"localtime"}}
