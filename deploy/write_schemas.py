@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 
@@ -20,10 +20,14 @@ def json_schemas() -> dict[str, dict[str, Any]]:
     del schemas["event"]["discriminator"]
     events = schemas["event"]["$defs"]
     events["Share"]["required"].remove("type")
+    events["Share"]["anyOf"] = [{"required": ["claim"]}, {"required": ["link"]}]
+    events["Follow"]["required"].remove("type")
     for name in ("Follow", "Unfollow"):
-        events[name]["anyOf"] = [{"required": ["follower"]}, {"required": ["user"]}]
-    events["Prebunk"]["anyOf"] = [{"required": [field]} for field in Content.__struct_fields__]
-    return schemas
+        events[name]["anyOf"] = [{"required": ["follower"]}, {"required": ["user", "type"]}]
+    events["Prebunk"]["anyOf"] = [
+        {"required": [field]} for field in (*Content.__struct_fields__, "appearances")
+    ]
+    return cast(dict[str, dict[str, Any]], json.loads(json.dumps(schemas)))  # With lists for tuples.
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from typing import Any
 from scheduler.core.errors import InputError
 from scheduler.core.planning.explain import Explanation
 from scheduler.formats.times import format_time
-from scheduler.service.monitoring.address import Address
+from scheduler.options.address import Address
 from scheduler.service.monitoring.http import Request, Response
 
 
@@ -55,7 +55,7 @@ class ExplainRoute:
         if explanation is None:
             return Response.saying(
                 HTTPStatus.UNPROCESSABLE_ENTITY,
-                "that user is not guarded: not in the graph, not in --users, or opted out",
+                "that user is not guarded: not in the graph, not in --users, or opted out, or held out",
             )
         return Response(HTTPStatus.OK, json.dumps(_document(explanation)).encode(), "application/json")
 

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import InputError
 from scheduler.core.events import Activity, Share, in_steps
-from scheduler.formats.messages.fields import Mark
+from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.merge import Entry, Merge
+from scheduler.service.input.shard_input import ShardInput
 from scheduler.service.monitoring.metrics import Cause, Metrics, ShardMetrics
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import BATCH
@@ -36,6 +37,7 @@ class Loop:
         source: Source,
         merge: Merge,
         writer: Writer,
+        input_: ShardInput,
         *,
         metrics: Metrics,
         shard_metrics: ShardMetrics,
@@ -49,6 +51,7 @@ class Loop:
         """
         self._memory, self._engine, self._outbox = memory, memory.engine, memory.outbox
         self._clock, self._source, self._merge, self._writer = clock, source, merge, writer
+        self._input = input_
         self._metrics, self._shard_metrics = metrics, shard_metrics
         self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
         self._dead_letters: list[DeadLetter] = []
@@ -64,10 +67,16 @@ class Loop:
         """The input is over, and all that it caused is out."""
         return self._source.exhausted and not self._busy and not len(self._merge) and not len(self._outbox)
 
+    @property
+    def outage(self) -> Exception | None:
+        """Why the input is held up, while it is. Safe in any thread."""
+        return self._input.source.outage
+
     def turn(self, *, may_wait: bool = True) -> None:
         if self._outbox.has_room:
             self._read(may_wait=may_wait and not self._has_chores())
             self._collect(self._clock.close_ticks(self._tick_slice))
+        self._input.review(is_over=self._source.exhausted and not len(self._merge))
         started = time.monotonic()
         routine = started >= self._next_routine
         if len(self._outbox) or self._dead_letters or routine or self._has_chores():
@@ -80,7 +89,7 @@ class Loop:
 
     def read_to_end(self) -> list[DeadLetter]:
         """Apply all of an input that ends, and commit nothing."""
-        while not self._source.exhausted or len(self._merge) or self._busy:
+        while not self._source.exhausted or len(self._merge) or self._busy or self.outage:
             self._read(may_wait=True)
             self._beat()
         return self._dead_letters
@@ -108,7 +117,8 @@ class Loop:
             self._engine.release_users()
 
     def _report(self, at: float) -> None:
-        self._shard_metrics.behind(lag=self._source.lag() + len(self._merge), owed=len(self._outbox))
+        lag = self._source.lag() + len(self._input.source.held) + len(self._merge)
+        self._shard_metrics.behind(lag=lag, owed=len(self._outbox))
         if at >= self._next_sample:
             before = time.thread_time()
             self._shard_metrics.sample()
@@ -121,26 +131,29 @@ class Loop:
     def _read(self, *, may_wait: bool) -> None:
         idle = may_wait and not self._busy and not len(self._outbox)
         wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
-        messages = self._source.poll(max(wait, _SHORTEST_WAIT))
+        polled = self._input.source.poll(max(wait, _SHORTEST_WAIT))
         self._read_at, deadline = now(), time.monotonic() + _READ_FOR
-        while True:
-            entries = self._clock.admit(messages)
+        self._busy = False
+        while polled:
+            entries = self._clock.admit(*polled)
             self._apply(entries)
             self._source.hold(self._merge.far_ahead())
             self._busy = bool(entries)
-            more = max(len(messages), len(entries)) >= POLL_SIZE
+            more = max(len(polled[0]), len(entries)) >= POLL_SIZE
             if not more or self._outbox.fresh >= BATCH or time.monotonic() > deadline:
                 return
-            messages = self._source.poll(0)
+            polled = self._input.source.poll(0)
 
     def _apply(self, entries: Sequence[Entry]) -> None:
-        events, carriers = [], []
+        self._applied = self._applied or bool(entries)
+        entries, events, carriers = self._input.resolve(entries), [], []
         for entry in entries:
             if isinstance(event := entry.event, InputError):
                 self._dead_letter(entry.message, "unreadable", str(event))
-            elif not isinstance(event, Mark):
+            elif not isinstance(event, (Mark, LinkShare)):
                 events.append(event)
                 carriers.append(entry)
+        self._input.note(events)
         for step in in_steps(events):
             count = len(step) if isinstance(step, Activity) else 1
             self._collect(self._clock.apply(step, carriers[:count]))
@@ -150,7 +163,6 @@ class Loop:
             cause = f"{self._engine.settings.max_claims} claims are active already, which is --max-claims"
             for message in _messages_of(refused, entries):
                 self._dead_letter(message, "claim_limit", cause)
-        self._applied = self._applied or bool(entries)
 
     def _collect(self, steps: Iterable[Deliveries]) -> None:
         for deliveries in steps:

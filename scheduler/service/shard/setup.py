@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from scheduler.core.engine import Engine
 from scheduler.core.network.live_graph import Part
+from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import Clock
 from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
+from scheduler.service.input.shard_input import Files, ShardInput
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.memory import ShardMemory
@@ -21,6 +23,7 @@ from scheduler.transport.link import Source, Writer
 class ShardSetup:
     index: int
     topology: Topology
+    files: Files
     metrics: Metrics
     #: For the users of one shard among so many.
     new_engine: Callable[[Part], Engine]
@@ -41,12 +44,14 @@ class ShardSetup:
     ) -> Loop:
         clock: Clock
         merge = Merge(source.partitions, memory.cursors)
+        input_ = ShardInput(source, memory.engine, self.files, self.topology, reported)
         if self.topology.clock == "wall":
-            clock = WallClock(memory.engine, source, merge, self.metrics, memory.heard)
+            arrivals = Arrivals(source, merge, input_.claims_of, memory.engine.is_active, memory.heard)
+            clock = WallClock(memory.engine, source, merge, self.metrics, arrivals)
         else:
             clock = EventClock(memory.engine, source, merge, self.metrics, reported, self.topology.idle_after)
         return Loop(
-            *(memory, clock, source, merge, writer),
+            *(memory, clock, source, merge, writer, input_),
             metrics=self.metrics,
             shard_metrics=reported,
             writes_dead_letters=self.index == 0,

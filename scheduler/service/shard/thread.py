@@ -17,6 +17,7 @@ from scheduler.core.planning.explain import Explanation
 from scheduler.core.units import SECOND
 from scheduler.service.clocks.base import now
 from scheduler.service.group_state import checkpoint_log, refuse_while_resharding
+from scheduler.service.input.shard_input import Files
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.inheritance import take_in
 from scheduler.service.shard.loop import Loop
@@ -35,7 +36,12 @@ class ShardThread(threading.Thread):
     """The public members are for the thread that supervises it."""
 
     def __init__(
-        self, index: int, new_engine: Callable[[Part], Engine], topology: Topology, metrics: Metrics
+        self,
+        index: int,
+        new_engine: Callable[[Part], Engine],
+        files: Files,
+        topology: Topology,
+        metrics: Metrics,
     ) -> None:
         super().__init__(name=f"shard-{index}", daemon=True)
         self.serving = False
@@ -43,9 +49,15 @@ class ShardThread(threading.Thread):
         self.progressed = True
         #: What ended the thread, unless it was asked to end or its input did.
         self.error: Exception | None = None
-        self._setup = ShardSetup(index, topology, metrics, new_engine, self._beat)
+        self._setup = ShardSetup(index, topology, files, metrics, new_engine, self._beat)
+        self._loop: Loop | None = None
         self._stopping = False
         self._questions = Questions()
+
+    @property
+    def outage(self) -> Exception | None:
+        """Why the input is held up, while it is."""
+        return self._loop.outage if self._loop else None
 
     def stop(self) -> None:
         """End once the work in hand is committed."""
@@ -71,12 +83,16 @@ class ShardThread(threading.Thread):
         source = PipeSource(topology.input or sys.stdin.buffer)
         writer = PipeWriter(topology.output or sys.stdout.buffer)
         cleanup.callback(source.finish)
-        loop = self._setup.loop(memory, source, writer, self._report(memory.engine, None, cleanup))
+        self._loop = loop = self._setup.loop(
+            memory, source, writer, self._report(memory.engine, None, cleanup)
+        )
         self.serving = True
         # Nothing is remembered, so a stop must see through all that has been taken from the pipe.
         while not loop.finished:
             if self._stopping:
                 source.finish()
+                if loop.outage:
+                    raise loop.outage
             self._turn(loop, memory.engine)
 
     def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
@@ -93,7 +109,7 @@ class ShardThread(threading.Thread):
         log.info("Serving shard %d, restored in %.1f s", setup.index, took / SECOND)
         reported = self._report(memory.engine, took, cleanup)
         source = cleanup.enter_context(reading(cluster, topology, memory.cursors, reported))
-        loop = setup.loop(memory, source, writer, reported, lambda: state.has_chores)
+        self._loop = loop = setup.loop(memory, source, writer, reported, lambda: state.has_chores)
         self.serving = True
         while not self._stopping:
             self._turn(loop, memory.engine)
