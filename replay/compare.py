@@ -77,7 +77,7 @@ def compare_policies(
     }
     sources = Sources(given, {}, None)
     scheduling, reading = sources.load(SchedulingOptions), sources.load(ReadingOptions).reading()
-    settings, guarded = scheduling.settings(), scheduling.guarded(reading)
+    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
     recording = load(sources.load(SourceOptions), reading, guarded, settings.claim_ttl)
     comparison = compare(recording, settings, guarded)
     return described(recording, settings, len(comparison.truth.guarded)) | comparison.summary()

@@ -35,11 +35,12 @@ from scheduler.formats.files.events import read_recorded
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.files.models import with_model
 from scheduler.formats.files.networkx_graphs import from_networkx
-from scheduler.formats.files.users import read_users
+from scheduler.formats.files.users import with_users
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances, words_of
 from scheduler.formats.messages.fields import parse_content, parse_id, parse_sources
 from scheduler.formats.reading import DateOrder, Direction, Reading
+from scheduler.formats.time_zones import parse_zone, with_local_time
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
 
 if TYPE_CHECKING:
@@ -77,6 +78,8 @@ class Delivery:
     risk: float | None
     expected_exposure: datetime | None
     content: Content | None
+    #: False in the user's quiet hours, or over their daily cap: show it, and do not push it.
+    interrupt: bool = True
 
 
 class Scheduler:
@@ -106,6 +109,9 @@ class Scheduler:
         min_risk: float | None = None,
         max_claims: int = _DEFAULT.max_claims,
         holdout: float = _DEFAULT.holdout,
+        quiet_hours: str | None = None,
+        time_zone: str = _DEFAULT.zones.default,
+        daily_cap: int | None = None,
         model: File | None = None,
         catalogue: Mapping[str, Content] | File | None = None,
         edge_direction: Direction | None = None,
@@ -123,12 +129,15 @@ class Scheduler:
             estimator=estimator,
             max_claims=max_claims,
             holdout=holdout,
+            daily_cap=daily_cap,
         )
+        settings = with_local_time(settings, quiet_hours, time_zone)
         settings = with_model(settings, None if model is None else Path(model), min_risk)
         self._reading = reading = Reading(
             edge_direction, encoding, date_order, fields=parse_sources(fields or {})
         )
-        self._graph, self._guarded = _graph(graph, reading), _guarded(users, reading)
+        self._graph = _graph(graph, reading)
+        settings, self._guarded = _with_users(settings, users, reading)
         self._appearances = appearances = Appearances(_catalogue(catalogue, reading))
         self._engine = engine = Engine(self._graph, settings, self._guarded, catalogue=appearances.catalogue)
         self._watch = Watch(
@@ -156,9 +165,10 @@ class Scheduler:
         ends = parse_id(follower, "follower"), parse_id(followee, "followee")
         return self._feed(Unfollow(*ends, self._time(time)))
 
-    def guard(self, user: Id, time: Time) -> list[Delivery]:
-        """Schedule for this user from now on."""
-        return self._feed(Guard(parse_id(user, "user"), self._time(time)))
+    def guard(self, user: Id, time: Time, time_zone: str | None = None) -> list[Delivery]:
+        """Schedule for this user from now on. Without `time_zone`, theirs stays as it is."""
+        zone = parse_zone(time_zone) if time_zone else None
+        return self._feed(Guard(parse_id(user, "user"), self._time(time), zone))
 
     def unguard(self, user: Id, time: Time) -> list[Delivery]:
         """Send this user nothing more."""
@@ -207,14 +217,13 @@ class Scheduler:
 
     def _plain(self, outputs: Iterable[Deliveries]) -> Iterator[Delivery]:
         for deliveries in outputs:
-            for id_, user, claim, time, reason, followee, risk, expected, content in deliveries:
+            for id_, user, claim, time, reason, followee, risk, expected, content, interrupt in deliveries:
                 label, exposure = (
                     cast(Reason, reason.label),
                     None if expected is None else to_datetime(expected),
                 )
-                yield Delivery(
-                    id_, user, claim, to_datetime(time), label, followee, risk, exposure, words_of(content)
-                )
+                at, words = to_datetime(time), words_of(content)
+                yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
         self._engine.release_users()
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():
@@ -236,10 +245,12 @@ def _graph(graph: "nx.Graph | File", reading: Reading) -> LoadedGraph:
     return from_networkx(graph, reading.edge_direction or "follows", reading.fields)
 
 
-def _guarded(users: Iterable[Id] | File | None, reading: Reading) -> Texts | None:
+def _with_users(
+    settings: Settings, users: Iterable[Id] | File | None, reading: Reading
+) -> tuple[Settings, Texts | None]:
     if isinstance(users, str | PathLike):
-        return read_users(Path(users), reading)
-    return None if users is None else texts(parse_id(user, "user") for user in users).unique()
+        return with_users(settings, Path(users), reading)
+    return settings, None if users is None else texts(parse_id(user, "user") for user in users).unique()
 
 
 def _catalogue(catalogue: Mapping[str, Content] | File | None, reading: Reading) -> dict[str, Content]:

@@ -192,3 +192,30 @@ tests:
         exp_alerts:
           - exp_labels: {job: rising, severity: warning}
             exp_annotations: {summary: "The mean load is 3, over twice that of the hours before."}
+
+  - name: volume that stays over its own budget alerts, unless it is a handful of prebunks
+    interval: 5m
+    input_series:
+      - {series: 'prebunk_volume_budget{job="over"}', values: 1.5x100}
+      - {series: 'prebunk_deliveries_total{job="over", reason="exposed"}', values: 0+10x100}
+      - {series: 'prebunk_deliveries_total{job="over", reason="scheduled"}', values: 0+30x100}
+      - {series: 'prebunk_scheduled_exposed_total{job="over"}', values: 0+5x100}
+      - {series: 'prebunk_volume_budget{job="within"}', values: 1.5x100}
+      - {series: 'prebunk_deliveries_total{job="within", reason="exposed"}', values: 0+10x100}
+      - {series: 'prebunk_deliveries_total{job="within", reason="scheduled"}', values: 0+30x100}
+      - {series: 'prebunk_scheduled_exposed_total{job="within"}', values: 0+25x100}
+      - {series: 'prebunk_volume_budget{job="generous"}', values: 3x100}
+      - {series: 'prebunk_deliveries_total{job="generous", reason="exposed"}', values: 0+10x100}
+      - {series: 'prebunk_deliveries_total{job="generous", reason="scheduled"}', values: 0+30x100}
+      - {series: 'prebunk_scheduled_exposed_total{job="generous"}', values: 0+5x100}
+      - {series: 'prebunk_volume_budget{job="slight"}', values: 1.5x100}
+      - {series: 'prebunk_deliveries_total{job="slight", reason="exposed"}', values: 0+0.1x100}
+      - {series: 'prebunk_deliveries_total{job="slight", reason="scheduled"}', values: 0+0.3x100}
+      - {series: 'prebunk_scheduled_exposed_total{job="slight"}', values: 0+0.05x100}
+    alert_rule_test:
+      - {alertname: PrebunkVolumeOverBudget, eval_time: 5h}
+      - alertname: PrebunkVolumeOverBudget
+        eval_time: 8h
+        exp_alerts:
+          - exp_labels: {job: over, severity: warning}
+            exp_annotations: {summary: Users get 2.667 times the prebunks that exposures alone would bring.}

@@ -111,3 +111,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The mean load is {{ $value | humanize }}, over twice that of the hours before."
+
+      - record: job:prebunk_volume:ratio_rate1d
+        # `delayed` would have sent the exposed deliveries, and those scheduled ones that an exposure followed.
+        expr: |
+          sum by (job) (increase(prebunk_deliveries_total{reason!="early"}[1d]))
+            / (
+              sum by (job) (increase(prebunk_deliveries_total{reason="exposed"}[1d]))
+              + sum by (job) (increase(prebunk_scheduled_exposed_total[1d]))
+            )
+
+      - alert: PrebunkVolumeOverBudget
+        # `fit` aims at the budget itself, hence the tenth of slack. Prebunks come before their exposures, so
+        # a new wave of claims is over any budget for a while.
+        expr: |
+          job:prebunk_volume:ratio_rate1d > 1.1 * max by (job) (prebunk_volume_budget)
+            and sum by (job) (increase(prebunk_deliveries_total{reason="scheduled"}[1d])) >= 100
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "Users get {{ $value | humanize }} times the prebunks that exposures alone would bring."

@@ -40,8 +40,8 @@ def fit_command(
 ) -> None:
     """Learn how claims spread from a recording, and write the model with the best threshold for a budget."""
     scheduling = scheduling.model_copy(update={"model": None})
-    reading, settings = files.reading(), scheduling.settings()
-    guarded, limits = scheduling.guarded(reading), Limits(options.max_volume, options.max_peak)
+    reading, limits = files.reading(), Limits(options.max_volume, options.max_peak)
+    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
     out = prepared(options.out, source, scheduling)
     with progress("Reading"):
         recording = load(source, reading)

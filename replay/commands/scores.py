@@ -41,8 +41,8 @@ def run_command(
     source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: RunOptions
 ) -> None:
     """Replay a recording under one policy, and score the deliveries."""
-    reading, settings = files.reading(), scheduling.settings()
-    guarded = scheduling.guarded(reading)
+    reading = files.reading()
+    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
     path = output.deliveries and prepared(output.deliveries, source, scheduling)
     with progress("Reading"):
         recording = load(source, reading, guarded, settings.claim_ttl)
@@ -66,8 +66,8 @@ def compare_command(
     source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: CompareOptions
 ) -> None:
     """Replay a recording under every policy, and show the scores beside the optimum."""
-    reading, settings = files.reading(), scheduling.settings()
-    guarded = scheduling.guarded(reading)
+    reading = files.reading()
+    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
     report = output.report and prepared(output.report, source, scheduling)
     with progress("Reading"):
         recording = load(source, reading, guarded, settings.claim_ttl)

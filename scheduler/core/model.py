@@ -13,6 +13,8 @@ from scheduler.core.units import HOUR
 _NEARLY_CERTAIN = 1 - 1e-6
 MAX_DILUTION = 2
 MAX_FACTOR = 10_000
+#: As in `Budget`, where nobody has chosen one.
+DEFAULT_MAX_VOLUME = 1.5
 
 
 @dataclass(frozen=True)

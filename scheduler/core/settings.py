@@ -1,6 +1,7 @@
 """The scheduling options and their defaults."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 from scheduler.core.errors import InputError
 from scheduler.core.local_time import ALL_IN_UTC, QuietHours, Zones
@@ -41,6 +42,8 @@ class Settings:
     holdout: float = 0.0
 
     def __post_init__(self) -> None:
+        cap = self.daily_cap or 0
+        whole_cap = isinstance(cap, Integral)
         for name, holds, rule in (
             ("tick", self.tick > 0, "longer than 0"),
             ("claim_ttl", self.claim_ttl > 0, "longer than 0"),
@@ -48,7 +51,11 @@ class Settings:
             ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
             ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
-            ("daily_cap", 0 <= (self.daily_cap or 0) <= MAX_DAILY_CAP, f"from 0 to {MAX_DAILY_CAP:,}"),
+            (
+                "daily_cap",
+                whole_cap and 0 <= cap <= MAX_DAILY_CAP,
+                f"a whole number from 0 to {MAX_DAILY_CAP:,}",
+            ),
             ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),
             ("max_claims", self.max_claims >= 1, "1 or more"),

@@ -1,14 +1,17 @@
 """Time zones and quiet hours: from their names and spellings to what the core is given."""
 
 import difflib
+import logging
 import re
 from bisect import bisect_left
+from dataclasses import replace
 from datetime import timedelta
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 from scheduler.core.errors import InputError
-from scheduler.core.local_time import QuietHours
+from scheduler.core.local_time import QuietHours, Zones
+from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.limits import shown
 from scheduler.formats.times import EPOCH, MICROSECOND
@@ -16,6 +19,20 @@ from scheduler.formats.times import EPOCH, MICROSECOND
 _CLOCK = r"\s*([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)\s*"
 #: `datetime` ends with the years 1 and 9999. Beyond these instants an offset is taken to stay as it is.
 _EARLIEST, _LATEST = -719_000 * DAY, 2_932_000 * DAY
+
+log = logging.getLogger(__name__)
+
+
+def with_local_time(settings: Settings, quiet_hours: str | None, time_zone: str) -> Settings:
+    """`settings` with these two options, and the offsets of every zone."""
+    quiet = parse_quiet_hours(quiet_hours) if quiet_hours else None
+    if quiet and settings.tick > DAY - quiet.length:
+        log.warning(
+            "A tick is longer than the hours outside %s, so a user's ticks may all be quiet, "
+            "and nothing scheduled for them. Use a shorter --tick",
+            quiet_hours,
+        )
+    return replace(settings, quiet_hours=quiet, zones=Zones(parse_zone(time_zone), offsets))
 
 
 def parse_quiet_hours(text: str) -> QuietHours:
@@ -33,6 +50,8 @@ def parse_quiet_hours(text: str) -> QuietHours:
 def parse_zone(name: object) -> str:
     """An IANA name, in its own letter case."""
     key = name.strip().lower() if isinstance(name, str) else ""
+    if key == "utc":  # The default, which should not cost a search of the disk for every zone.
+        return "UTC"
     if key not in _zones():
         close = difflib.get_close_matches(key[:70], _zones(), 1, 0.8)
         hint = f"did you mean {_zones()[close[0]]}?" if close else "give an IANA name, such as Europe/Berlin"
@@ -59,4 +78,4 @@ def offsets(zone: str, day: int) -> list[tuple[int, int]]:
 @cache
 def _zones() -> dict[str, str]:
     """By name in lower case. `localtime` is the machine's own zone, on which machines would not agree."""
-    return {name.lower(): name for name in {"UTC", *available_timezones()} - {"localtime"}}
+    return {name.lower(): name for name in available_timezones() - {"localtime"}}

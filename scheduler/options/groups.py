@@ -15,15 +15,17 @@ from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.models import with_model
-from scheduler.formats.files.users import read_users
+from scheduler.formats.files.users import with_users
 from scheduler.formats.messages.fields import parse_sources
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
+from scheduler.formats.time_zones import parse_quiet_hours, parse_zone, with_local_time
 from scheduler.options.base import Duration, Options, option
 from scheduler.options.sources import expanded
 
 CATALOGUE_HELP = "Each claim's prebunk and appearances: a table, JSON or ClaimReview."
 _DEFAULT = Settings()
+_AS_IN_SETTINGS = {field.name for field in fields(Settings)} - {"model", "quiet_hours", "zones"}
 
 
 class SchedulingOptions(Options):
@@ -48,10 +50,29 @@ class SchedulingOptions(Options):
     holdout: float = option(
         _DEFAULT.holdout, "This part of the guarded users gets nothing, as a control group.", metavar="PART"
     )
+    quiet_hours: str | None = option(
+        None, "Local hours in which nothing interrupts a user, such as 22:00-08:00.", metavar="FROM-TO"
+    )
+    time_zone: str = option(
+        _DEFAULT.zones.default, "The IANA time zone of users who have none of their own.", metavar="NAME"
+    )
+    daily_cap: int | None = option(
+        None, "Deliveries that may interrupt a user in one local day.", metavar="N"
+    )
     model: Path | None = option(None, "The propagation model, as `fit` writes it.")
     catalogue_: Path | None = option(None, CATALOGUE_HELP)
 
-    @field_validator(*(field.name for field in fields(Settings) if field.name != "model"), check_fields=False)
+    @field_validator("quiet_hours")
+    @classmethod
+    def _are_hours(cls, text: str | None) -> str | None:
+        return text if text and parse_quiet_hours(text) else None
+
+    @field_validator("time_zone")
+    @classmethod
+    def _is_zone(cls, name: str) -> str:
+        return parse_zone(name)
+
+    @field_validator(*_AS_IN_SETTINGS, check_fields=False)
     @classmethod
     def _fits_settings(cls, value: Any, info: ValidationInfo) -> Any:
         """`Settings` has the rules. Asking it field by field lets an error say where the value was given."""
@@ -67,13 +88,16 @@ class SchedulingOptions(Options):
         return value
 
     def settings(self, default_solver: str = _DEFAULT.solver) -> Settings:
-        values = self.model_dump(include={field.name for field in fields(Settings)} - {"model", "min_risk"})
+        values = self.model_dump(include=_AS_IN_SETTINGS - {"min_risk"})
         values["solver"] = self.solver or default_solver
-        return with_model(Settings(**values), self.model, self.min_risk)
+        settings = with_local_time(Settings(**values), self.quiet_hours, self.time_zone)
+        return with_model(settings, self.model, self.min_risk)
 
-    def guarded(self, reading: Reading = DEFAULT_READING) -> Texts | None:
-        """None if everyone is."""
-        return read_users(self.users, reading) if self.users else None
+    def with_users(
+        self, settings: Settings, reading: Reading = DEFAULT_READING
+    ) -> tuple[Settings, Texts | None]:
+        """`settings` with the users' own time zones; and who is guarded, or None if everyone is."""
+        return with_users(settings, self.users, reading) if self.users else (settings, None)
 
     def catalogue(self, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
         return read_catalogue(self.catalogue_, reading) if self.catalogue_ else {}

@@ -68,7 +68,7 @@ class Daemon:
         at the start. Any other trouble with Kafka is waited out.
         """
         topology = self._wiring
-        self._metrics.configured(self._settings.tick, topology.shards)
+        self._metrics.configured(self._settings, topology.shards)
         try:
             if topology.cluster:
                 self._run_on_kafka(topology.cluster)

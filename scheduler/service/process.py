@@ -27,7 +27,7 @@ def serve(config: Configuration) -> None:
     settings, topology, reading = config.settings, config.topology, config.reading.reading()
     disable_created_metrics()  # type: ignore[no-untyped-call]
     metrics, health = Metrics(), Health()
-    metrics.configured(settings.tick, topology.shards)
+    metrics.configured(settings, topology.shards)
     metrics.watch(health)
     health.set_ready(False, "loading files")
     routes, explain = monitoring_routes(metrics, health), ExplainRoute(config.token)
@@ -38,7 +38,8 @@ def serve(config: Configuration) -> None:
         log.info("%s", _summary(settings, topology))
         log.info("Serving %s on http://%s", ", ".join(routes), address)
         # The graph comes last, so that a mistake in a small file does not wait for a large one.
-        guarded, catalogue = config.scheduling.guarded(reading), config.scheduling.catalogue(reading)
+        settings, guarded = config.scheduling.with_users(settings, reading)
+        catalogue = config.scheduling.catalogue(reading)
         graph = read_graph(config.daemon.graph, reading) if config.daemon.graph else empty_graph()
         if not config.daemon.graph:
             log.info("There is no --graph, so who follows whom is learned from follow events alone")

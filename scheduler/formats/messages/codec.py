@@ -53,18 +53,21 @@ def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
         rows = deliveries.rows[start : start + _DELIVERIES_AT_ONCE]
         reasons = rows["reason"]
         expected = _time_texts(rows["expected_exposure"][reasons == scheduled])
-        for user, followee, subject, time, reason, risk in zip(
+        for user, followee, subject, time, reason, risk, silent in zip(
             deliveries.names.texts(rows["user"]).to_pylist(),
             deliveries.names.texts(rows["followee"]).to_pylist(),
             rows["subject"].tolist(),
             _time_texts(rows["time"]),
             reasons.tolist(),
             rows["risk"].astype(np.float64).round(4).tolist(),
+            rows["silent"].tolist(),
             strict=True,
         ):
             claim, born, content = subjects[subject]
             value = message(delivery_id(user, claim, born), user, claim, time, _LABELS[reason])
             value.content = content
+            if silent:
+                value.interrupt = False
             if reason == exposed:
                 value.followee = followee
             elif reason == scheduled:

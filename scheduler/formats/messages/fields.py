@@ -13,6 +13,7 @@ from scheduler.core.events import Content, Event, Follow, Guard, Prebunk, Retrac
 from scheduler.formats.limits import MAX_CONTENT_BYTES, MAX_ID_LENGTH, shown
 from scheduler.formats.messages import shapes
 from scheduler.formats.reading import DateOrder
+from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import parse_time
 
 TYPES = {kind.__struct_config__.tag: kind for kind in get_args(shapes.Input)}
@@ -125,7 +126,9 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
         case shapes.Unfollow():
             return Unfollow(_follower(message), str(message.followee), time)
         case shapes.Guard():
-            return Guard(str(message.user), time)
+            return Guard(
+                str(message.user), time, parse_zone(message.time_zone) if message.time_zone else None
+            )
         case shapes.Unguard():
             return Unguard(str(message.user), time)
         case shapes.Retract():

@@ -45,6 +45,7 @@ class Guard(Message, tag="guard"):
     """Schedule prebunks for this user from now on."""
 
     user: Id
+    time_zone: Annotated[str | None, Meta(description="An IANA name, for quiet hours and the cap.")] = None
 
 
 class Unguard(Message, tag="unguard"):
@@ -100,6 +101,9 @@ class Delivery(Struct, omit_defaults=True, gc=False):
     risk: Annotated[Chance | None, Meta(description="If scheduled: the chance of ever being exposed.")] = None
     expected_exposure: Annotated[UtcTime | None, Meta(description="If scheduled: an early estimate.")] = None
     content: Content | None = None
+    interrupt: Annotated[
+        bool, Meta(description="Present only if false, in quiet hours or over the cap: show, do not push.")
+    ] = True
 
 
 class DeadLetter(Struct, omit_defaults=True):

@@ -19,6 +19,7 @@ from scheduler.formats.naming import RIVAL_CLAIM
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.writing import unescaped
+from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import date_order_of, parse_time
 
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
@@ -122,6 +123,18 @@ def chance_column(rows: Rows, name: str) -> Floats:
         if not (chances > 1).any():
             return np.asarray(chances, np.float32)
     return _each(rows, name, parse_chance, np.float32)
+
+
+def zone_column(rows: Rows, name: str) -> pa.Array:
+    """IANA names, and null where a cell has no value."""
+
+    def parse(text: str) -> int:
+        zones.append(None if text.strip().lower() in _NO_VALUE else parse_zone(text))
+        return len(zones) - 1
+
+    zones: list[str | None] = []
+    places = _each(rows, name, parse, np.int32)
+    return pa.array(zones, pa.string()).take(places)
 
 
 class Times:

@@ -38,7 +38,9 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
             graph = empty_graph()
             findings.ok("none: without --graph, who follows whom is learned from follow events alone")
     with findings.about("users"):
-        _check_users(config.scheduling.guarded(reading), graph, findings)
+        # Not `config.settings`, which would fail here too if the model file is at fault.
+        settings = config.scheduling.model_copy(update={"model": None}).settings()
+        _check_users(config.scheduling.with_users(settings, reading)[1], graph, findings)
     if config.scheduling.catalogue_:
         with findings.about("catalogue"):
             catalogue = config.scheduling.catalogue(reading)

@@ -8,7 +8,7 @@ from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector, CollectorRegistry
 from prometheus_client.utils import floatToGoString
 
-from scheduler.core.arrays import Doubles
+from scheduler.core.arrays import Doubles, Longs
 
 
 class BulkHistogram(Collector):
@@ -23,11 +23,12 @@ class BulkHistogram(Collector):
         self._lock = threading.Lock()
         registry.register(self)
 
-    def observe(self, values: Doubles) -> None:
-        added = np.bincount(np.searchsorted(self._bounds, values), minlength=len(self._bounds))
+    def observe(self, values: Doubles, weights: Longs | None = None) -> None:
+        """`weights` says how many times each was seen."""
+        added = np.bincount(np.searchsorted(self._bounds, values), weights, len(self._bounds))
         with self._lock:
-            self._counts += added
-            self._sum += float(values.sum())
+            self._counts += added.astype(np.int64)
+            self._sum += float(values.sum() if weights is None else values @ weights)
 
     def collect(self) -> Iterator[HistogramMetricFamily]:
         with self._lock:

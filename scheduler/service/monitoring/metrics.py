@@ -13,7 +13,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity, Event, Step
-from scheduler.core.settings import SOLVERS
+from scheduler.core.model import DEFAULT_MAX_VOLUME
+from scheduler.core.settings import SOLVERS, Settings
 from scheduler.core.units import SECOND
 from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
 from scheduler.service.monitoring.health import Health
@@ -27,6 +28,7 @@ Reset = Literal["recreated", "truncated"]
 Skipped = Literal["unmatched_link", "deletion"]
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
+_LEAD_SECONDS = (1, 10, 60, 300, 900, *(3600 * hours for hours in (1, 3, 6, 12, 24, 72, 168, 720)))
 
 
 class Metrics:
@@ -65,6 +67,20 @@ class Metrics:
             registry,
         )
 
+        self.silent = counter("silent_deliveries", "Deliveries committed that may not interrupt.")
+        self.scheduled_exposed = counter("scheduled_exposed", "Scheduled prebunks that an exposure followed.")
+        self.scheduled_unexposed = counter(
+            "scheduled_unexposed",
+            "Scheduled prebunks whose claim was forgotten, or shared by the user, first.",
+        )
+        self.lead_time = BulkHistogram(
+            "prebunk_lead_time_seconds",
+            "From a scheduled prebunk to the exposure, estimated from a sample.",
+            _LEAD_SECONDS,
+            registry,
+        )
+        self.budget = gauge("volume_budget", "The deliveries allowed for each that `delayed` would send.")
+
         self.active_claims = gauge("active_claims", "Claims shared within their TTL.", "shard")
         self.pending_pairs = gauge("pending_pairs", "Pairs of a guarded user and a pending claim.", "shard")
         self.guarded_users = gauge("guarded_users", "Users whom prebunks are scheduled for.", "shard")
@@ -98,8 +114,9 @@ class Metrics:
         for solver in SOLVERS:
             self.lps.labels(solver)
 
-    def configured(self, tick: int, shards: int) -> None:
-        self.tick_length.set(tick / SECOND)
+    def configured(self, settings: Settings, shards: int) -> None:
+        self.tick_length.set(settings.tick / SECOND)
+        self.budget.set(settings.model.budget.max_volume if settings.model.budget else DEFAULT_MAX_VOLUME)
         self.shards.set(shards)
 
     def watch(self, health: Health) -> None:
@@ -124,6 +141,7 @@ class Metrics:
         reasons = deliveries.rows["reason"]
         for reason, count in zip(Reason, np.bincount(reasons, minlength=len(Reason)).tolist(), strict=True):
             self.deliveries.labels(reason.label).inc(count)
+        self.silent.inc(np.count_nonzero(deliveries.rows["silent"]))
         starts = deliveries.rows["time"][reasons != Reason.SCHEDULED]
         if read_at is not None:
             starts.fill(read_at)
@@ -204,6 +222,9 @@ class ShardMetrics:
         metrics.guarded_users.labels(shard).set(engine.guarded_users)
         metrics.load_mean.labels(shard).set(loads.mean() if len(loads) else 0)
         metrics.load_max.labels(shard).set(loads.max(initial=0))
+        if engine.outcomes:
+            leads, weights = engine.outcomes.take_leads()
+            metrics.lead_time.observe(leads / SECOND, weights)
         totals = self._totals()
         for counter, increase in (totals - self._reported).items():
             counter.inc(increase)
@@ -228,13 +249,15 @@ class ShardMetrics:
 
     def _totals(self) -> Tally[Counter]:
         """The engine's running totals, each under the counter that follows it."""
-        metrics, counts = self._metrics, self._engine.counts
+        metrics, counts, outcomes = self._metrics, self._engine.counts, self._engine.outcomes
         return Tally(
             {
                 metrics.late.labels(self._shard): counts.late,
                 metrics.unknown.labels(self._shard): counts.unknown_users,
                 metrics.retracted.labels(self._shard): counts.retracted,
                 metrics.dropped.labels(self._shard): counts.dropped_notes,
+                metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
+                metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,
                 **{metrics.lps.labels(solver): count for solver, count in counts.lps.items()},
             }
         )

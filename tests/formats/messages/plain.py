@@ -19,5 +19,6 @@ def encode_delivery(delivery: Delivery) -> bytes:
             delivery.risk,
             None if expected is None else format_time(expected),
             _content(delivery.content),
+            delivery.interrupt,
         )
     )
