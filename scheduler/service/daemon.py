@@ -68,7 +68,7 @@ class Daemon:
         at the start. Any other trouble with Kafka is waited out.
         """
         topology = self._wiring
-        self._metrics.configured(self._settings.tick, topology.shards)
+        self._metrics.configured(self._settings, topology.shards)
         try:
             if topology.cluster:
                 self._run_on_kafka(topology.cluster)
@@ -180,6 +180,7 @@ class Daemon:
             shard=shard,
             catalogue=self._catalogue,
             incremental=self._wiring.cluster is not None,
+            outcomes=True,
         )
 
     def _report(self, obstacle: str | None) -> None:
