@@ -23,7 +23,7 @@ from scheduler.core.events import (
     Share,
     Unfollow,
     Unguard,
-    batched,
+    in_steps,
 )
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -210,8 +210,9 @@ class Scheduler:
         return parse_time(time, self._reading.date_order)
 
     def _feed(self, event: Event) -> list[Delivery]:
-        self._watch.events([event])
-        deliveries = list(self._plain(self._engine.feed(next(batched([event])))))
+        [step] = in_steps([event])
+        self._watch.step(step)
+        deliveries = list(self._plain(self._engine.feed(step)))
         self._watch.review()
         return deliveries
 

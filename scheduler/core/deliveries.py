@@ -1,6 +1,6 @@
 """What the engine decides."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from hashlib import blake2b
@@ -99,15 +99,16 @@ class Deliveries:
         reasons = list(Reason)
         for start in range(0, len(self), 16_384):
             rows = self.rows[start : start + 16_384]
-            users = self.names.texts(rows["user"]).to_pylist()
-            followees = self.names.texts(rows["followee"]).to_pylist()
-            for row, user, followee in zip(rows.tolist(), users, followees, strict=True):
+            users, followees = self.names.strings(rows["user"]), self.names.strings(rows["followee"])
+            claims, births, _ = zip(*map(self.subjects.__getitem__, rows["subject"].tolist()), strict=True)
+            ids = delivery_ids(users, claims, births)
+            for row, id_, user, followee in zip(rows.tolist(), ids, users, followees, strict=True):
                 time, _, subject, code, _, risk, expected, silent = row
-                claim, born, content = self.subjects[subject]
+                claim, _, content = self.subjects[subject]
                 reason = reasons[code]
                 scheduled = reason is Reason.SCHEDULED
                 yield Delivery(
-                    delivery_id(user, claim, born),
+                    id_,
                     user,
                     claim,
                     time,
@@ -120,6 +121,15 @@ class Deliveries:
                 )
 
 
-def delivery_id(user: str, claim: str, born: int) -> str:
+def delivery_ids(users: Iterable[str], claims: Iterable[str], births: Iterable[int]) -> list[str]:
     """The same for a user and a claim in every run, whichever policy delivers it and whenever."""
-    return blake2b(f"{born}:{len(user)}:{user}{claim}".encode(), digest_size=12).hexdigest()
+    ids, new = [], blake2b(digest_size=12).copy  # Copying is quicker than parsing the arguments.
+    for user, claim, born in zip(users, claims, births, strict=True):
+        digest = new()
+        digest.update(f"{born}:{len(user)}:{user}{claim}".encode())
+        ids.append(digest.hexdigest())
+    return ids
+
+
+def delivery_id(user: str, claim: str, born: int) -> str:
+    return delivery_ids([user], [claim], [born])[0]

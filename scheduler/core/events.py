@@ -1,5 +1,6 @@
 """What the engine is told. Every time is in microseconds since the Unix epoch."""
 
+import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bytes, Floats, Longs, Texts, texts
+from scheduler.core.arrays import Bytes, Doubles, Longs, Texts, texts
 from scheduler.core.units import FOREVER
 
 
@@ -129,7 +130,7 @@ class Activity:
     objects: Texts
     times: Longs
     #: NaN but for a follow that gives one.
-    probability: Floats
+    probability: Doubles
 
     @classmethod
     def of(cls, items: Sequence[Shares | Share | Follow | Unfollow]) -> "Activity":
@@ -137,7 +138,7 @@ class Activity:
         singles: list[Any] = [item for item in items if not isinstance(item, Shares)]
         shared = sum(map(len, runs))
         objects = texts(event.claim if type(event) is Share else event.followee for event in singles)
-        chances = np.array([getattr(event, "probability", None) for event in singles], np.float32)
+        chances = np.array([getattr(event, "probability", None) for event in singles], np.float64)
         joined = cls(
             np.append(
                 np.array([_KINDS[type(event)] for event in singles], np.uint8),
@@ -148,7 +149,7 @@ class Activity:
             np.concatenate(
                 [np.array([event.time for event in singles], np.int64), *(run.times for run in runs)]
             ),
-            np.append(chances, np.full(shared, np.nan, np.float32)),
+            np.append(chances, np.full(shared, np.nan)),
         )
         if not (runs and singles):
             return joined
@@ -158,8 +159,32 @@ class Activity:
         )
         return joined[np.where(in_run, len(singles) + np.cumsum(in_run), np.cumsum(~in_run)) - 1]
 
+    @classmethod
+    def join(cls, parts: Sequence["Activity"]) -> "Activity":
+        return cls(
+            np.concatenate([part.kinds for part in parts]),
+            pa.concat_arrays([part.users for part in parts]),
+            pa.concat_arrays([part.objects for part in parts]),
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.probability for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.times)
+
+    def __iter__(self) -> Iterator[Share | Follow | Unfollow]:
+        ids = self.users.to_pylist(), self.objects.to_pylist()
+        for kind, user, other, time, chance in zip(
+            self.kinds.tolist(), *ids, self.times.tolist(), self.probability.tolist(), strict=True
+        ):
+            if kind == FOLLOW:
+                yield Follow(user, other, time, None if math.isnan(chance) else chance)
+            else:
+                yield (Share if kind == SHARE else Unfollow)(user, other, time)
+
+    def of_kind(self, kind: int) -> "Activity":
+        wanted = self.kinds == kind
+        return self if wanted.all() else self[np.flatnonzero(wanted)]
 
     def counts(self) -> dict[type, int]:
         """By type of event."""
@@ -208,7 +233,7 @@ class Arrival:
     births: MutableMapping[str, int] = field(default_factory=dict)
 
 
-def recorded_order(event: Event) -> tuple[int, str, str]:
+def recorded_order(event: Any) -> tuple[int, str, str]:
     """The sort key of recorded events: time, user, claim. A field that an event lacks sorts first."""
     return event.time, getattr(event, "user", ""), getattr(event, "claim", "")
 

@@ -18,7 +18,7 @@ from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.service.group_state import prepare
-from scheduler.service.input.shard_input import Files
+from scheduler.service.input.shard_input import ProcessInput
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
@@ -54,6 +54,7 @@ class Daemon:
     ) -> None:
         self._graph, self._settings, self._guarded, self._catalogue = graph, settings, guarded, catalogue
         self._wiring, self._metrics, self._health = topology, metrics, health
+        self._input = ProcessInput(graph, guarded, catalogue or {}, topology)
         self._shards: dict[int, ShardThread] = {}
         #: By shard whose thread failed, when to try again.
         self._retry_at: dict[int, float] = {}
@@ -167,8 +168,9 @@ class Daemon:
             self._start(index)
 
     def _start(self, index: int) -> ShardThread:
-        files = Files(self._graph, self._guarded, self._catalogue or {})
-        self._shards[index] = shard = ShardThread(index, self._new_engine, files, self._wiring, self._metrics)
+        self._shards[index] = shard = ShardThread(
+            index, self._new_engine, self._input, self._wiring, self._metrics
+        )
         shard.start()
         return shard
 

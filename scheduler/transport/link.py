@@ -1,6 +1,8 @@
 """The two ends of a shard's loop. Kafka and pipes each provide both."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from scheduler.core.deliveries import Deliveries
@@ -21,6 +23,14 @@ class Message(NamedTuple):
     epoch: int = -1
     topic_id: str = ""
     headers: Sequence[tuple[str, bytes | None]] = ()
+
+
+def runs_of(messages: Iterable[Message]) -> list[list[Message]]:
+    """One for each partition."""
+    runs: dict[int, list[Message]] = {}
+    for partition, run in groupby(messages, attrgetter("partition")):
+        runs.setdefault(partition, []).extend(run)
+    return list(runs.values())
 
 
 class DeadLetter(NamedTuple):

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
-from scheduler.formats.messages.codec import encode_deliveries
+from scheduler.formats.messages.codec import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Message
 
@@ -102,5 +102,6 @@ class PipeWriter:
         for message, cause in dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
         for part in deliveries:
-            self._stream.write(b"".join(value + b"\n" for _, value in encode_deliveries(part)))
+            for _, values in encode_columns(part):
+                self._stream.write(b"\n".join(values) + b"\n")
         self._stream.flush()

@@ -32,8 +32,8 @@ def find(name, folder):
 def decoding(path):
     from scheduler.transport.link import Message
     messages = [Message(0, 0, 0, line) for line in path.read_bytes().splitlines()[:200_000]]
-    if module := find("class DecodedSource", "scheduler/service"):
-        decode = module.DecodedSource(None, module.EventDecoder(), trusts_written=True).decode
+    if module := find("class MessageDecoder", "scheduler/service"):
+        decode = module.MessageDecoder(module.EventDecoder(), trusts_written=True).decode
     else:
         one = find("def decode(message", "scheduler/service").decode
         decode = lambda poll: [one(message) for message in poll]

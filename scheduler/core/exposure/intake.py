@@ -94,7 +94,7 @@ class Intake:
         if len(edges):
             objects[edges], weights[edges] = (
                 ledger.admit(run.objects.take(edges)),
-                hazards(run.probability[edges]),
+                hazards(run.probability[edges].astype(np.float32)),
             )
             unknown = _before_any_follow(unknown, run.kinds, users, objects)
         self._counts.unknown_users += len(unknown)

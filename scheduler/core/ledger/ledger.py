@@ -1,5 +1,6 @@
 """The facts that an engine knows. Every write is reported here, so none can miss the next checkpoint."""
 
+from array import array
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -161,10 +162,15 @@ class Ledger:
 
     def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
         """These first shares, of the claims with these numbers, are in `claims.shared_by` already."""
-        for number, user in zip(numbers.tolist(), users.tolist(), strict=True):
+        order = np.argsort(numbers, kind="stable")
+        bounds = np.flatnonzero(np.diff(numbers[order], prepend=-1, append=-1))
+        sharers, once = array("i", users[order].tobytes()), array("q", [tick])
+        for number, (start, stop) in zip(
+            numbers[order[bounds[:-1]]].tolist(), pairwise(bounds.tolist()), strict=True
+        ):
             claim = cast(Claim, self.claims.by_number[number])
-            claim.sharers.append(user)
-            claim.shared_in.append(tick)
+            claim.sharers += sharers[start:stop]
+            claim.shared_in += once * (stop - start)
             if not claim.ticks or claim.ticks[-1] != tick:
                 claim.ticks.append(tick)
         if self.unsaved:

@@ -67,6 +67,10 @@ class IdTable:
             len(numbers), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)
         )
 
+    def strings(self, numbers: Ints | Longs) -> list[str]:
+        found: list[str] = self.texts(numbers).to_numpy(zero_copy_only=False).tolist()
+        return found
+
     def find(self, ids: Texts) -> Ints:
         """The number of each id, or `UNKNOWN`."""
         return _find(self._index, self._heap, *_buffers(ids))

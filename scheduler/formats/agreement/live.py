@@ -6,10 +6,13 @@ one every ten minutes. Ids are sampled from the start of each window, which boun
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from typing import cast
+
+import numpy as np
 
 from scheduler.core.arrays import Texts, texts
-from scheduler.core.events import Event, Follow, Share
+from scheduler.core.events import FOLLOW, SHARE, Activity, Share, Step
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
@@ -66,29 +69,29 @@ class Watch:
         self._matched += is_matched
         self._unmatched = self._unmatched or (None if is_matched else link)
 
-    def events(self, events: Sequence[Event], applied_at: int | None = None) -> None:
-        """Call it before they are applied. `applied_at` is the time that they get, if not their own."""
-        if not events:
-            return
+    def step(self, step: Step, applied_at: int | None = None) -> None:
+        """Call it before the events are applied. `applied_at` is the time that they get, if not their own."""
         self._open()
-        shares = [event for event in events if type(event) is Share]
-        self._shares += len(shares)
-        self._sample += shares[: _SAMPLE - len(self._sample)]
-        if len(shares) < len(events) and len(self._followed) < _SAMPLE:
-            for follow in (event for event in events if type(event) is Follow):
-                self._followed |= {follow.user, follow.followee}
-                self._followee = follow.followee
-        times = [event.time for event in events]
-        earliest, latest = min(times), max(times)
+        times = step.times if isinstance(step, Activity) else np.array([step.time])
+        earliest, latest = int(times.min()), int(times.max())
         if text := findings.implausible(earliest, latest, time.time_ns() // 1000):
             self._note("time", text)
+        if not isinstance(step, Activity):
+            return
+        shares = step.of_kind(SHARE)
+        self._shares += len(shares)
+        if len(self._sample) < _SAMPLE:
+            self._sample += cast(Iterable[Share], shares[: _SAMPLE - len(self._sample)])
+        if len(shares) < len(step) and len(self._followed) < _SAMPLE and (follows := step.of_kind(FOLLOW)):
+            self._followed.update(follows.users.to_pylist(), follows.objects.to_pylist())
+            self._followee = follows.objects[-1].as_py()
         if applied_at is not None:
             earliest = latest = applied_at
         if latest - earliest > self._ttl:
-            for share in shares:
-                self._shared(share.claim, share.time, share.time)
+            for claim, at in zip(shares.objects.to_pylist(), shares.times.tolist(), strict=True):
+                self._shared(claim, at, at)
         else:
-            for claim in {share.claim for share in shares}:
+            for claim in shares.objects.unique().to_pylist():
                 self._shared(claim, earliest, latest)
 
     def review(self, *, is_over: bool = False) -> None:

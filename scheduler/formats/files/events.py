@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from operator import itemgetter
 from pathlib import Path
+from typing import cast
 
 import msgspec
 import numpy as np
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Change, Event, Share, Shares, recorded_order
+from scheduler.core.events import SHARE, Batch, Change, Event, Share, Shares, recorded_order
 from scheduler.core.units import SECOND
 from scheduler.formats.files.link_shares import resolve
 from scheduler.formats.limits import shown
@@ -23,7 +26,6 @@ from scheduler.formats.messages.decoding import (
     EventDecoder,
     NoEventError,
     Record,
-    usual_share,
 )
 from scheduler.formats.messages.fields import ID_FIELDS, LinkShare, Mark
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -80,29 +82,28 @@ class _Recording:
         self._has_seen_rows = False
 
     def add_objects(self, path: Path, objects: Objects, constants: dict[str, str]) -> None:
-        lines, shares, unusual = [], [], []
-        short_cut = (
-            usual_share if self._decoder.has_short_cut and "type" not in constants else lambda raw: None
-        )
-        for line, raw in objects:
+        is_usual, usual = self._decoder.usual([None if "type" in constants else raw for _, raw in objects])
+        unusual = []
+        for line, raw in compress(objects, ~is_usual) if len(usual) < len(objects) else ():
             try:
-                if share := short_cut(raw):
-                    lines.append(line)
-                    shares.append(share)
-                else:
-                    record = self._decoder.record(raw)
-                    unusual.append(
-                        (line, replace(record, fields=constants | record.fields) if constants else record)
-                    )
+                record = self._decoder.record(raw)
             except NoEventError:
                 continue
             except InputError as error:
                 raise fault(path, line, error) from None
-        if shares:
-            users, claims, times = zip(*shares, strict=True)
-            columns = Shares(texts(users), texts(claims), np.array(times, np.int64))
-            self._add(self._shares, columns, Rows(path, lines, {}))
-        self._add_records(Rows(path, [line for line, _ in unusual], {}), [record for _, record in unusual])
+            unusual.append((line, replace(record, fields=constants | record.fields) if constants else record))
+        rows = np.flatnonzero(is_usual)
+        if shares := usual.of_kind(SHARE):
+            lines = [objects[row][0] for row in rows[usual.kinds == SHARE].tolist()]
+            self._add(self._shares, Shares(shares.users, shares.objects, shares.times), Rows(path, lines, {}))
+        edges = np.flatnonzero(usual.kinds != SHARE)
+        changes = [
+            (objects[row][0], edge) for row, edge in zip(rows[edges].tolist(), usual[edges], strict=True)
+        ]
+        records = Rows(path, [line for line, _ in unusual], {}), [record for _, record in unusual]
+        # Changes with one time and user keep the order of their lines.
+        in_order = sorted([*changes, *self._add_records(*records)], key=itemgetter(0))
+        self._changes += cast(list[Change], [change for _, change in in_order])
 
     def add_rows(self, rows: Rows, header: Sequence[str]) -> None:
         """Plain shares are taken as columns, and any other row as the same event in JSON would be."""
@@ -112,9 +113,8 @@ class _Recording:
             ids = {name: self._ids.cells(others, name) for name in others.columns if name in ID_FIELDS}
             cells = pa.table({**others.columns, **ids}).to_pylist()
             found = dict.fromkeys(header)
-            self._add_records(
-                others, [Record({name: cell or None for name, cell in row.items()}, found) for row in cells]
-            )
+            records = [Record({name: cell or None for name, cell in row.items()}, found) for row in cells]
+            self._changes += [change for _, change in self._add_records(others, records)]
             rows = rows.take(np.flatnonzero(is_share).tolist())
         if rows:
             self._check_rounding(rows)
@@ -124,11 +124,12 @@ class _Recording:
             else:
                 self._add(self._links, Shares(users, rows.columns["link"], times), rows)
 
-    def _add_records(self, rows: Rows, records: list[Record]) -> None:
-        """Parse events one by one: changes, and shares in an unusual form. `rows` says where they stand."""
+    def _add_records(self, rows: Rows, records: list[Record]) -> list[tuple[int, Change]]:
+        """Parse events one by one. `rows` says where they stand. Returns the changes, with their lines."""
         self._times.learn(record.fields.get("time") for record in records)
         shares: dict[int, Share] = {}
         links: dict[int, Share] = {}
+        changes = []
         for row, record in enumerate(records):
             fields = record.fields
             try:
@@ -146,10 +147,11 @@ class _Recording:
             elif isinstance(event, LinkShare):
                 links[row] = Share(event.user, event.link, event.time)
             elif not isinstance(event, Mark):
-                self._changes.append(event)
+                changes.append((rows.lines[row], event))
         for kept, found in ((self._shares, shares), (self._links, links)):
             if found:
                 self._add(kept, Shares.of(list(found.values())), replace(rows, columns={}).take(list(found)))
+        return changes
 
     def _add(self, kept: list[Shares], shares: Shares, rows: Rows) -> None:
         for ids in (shares.users, shares.claims):

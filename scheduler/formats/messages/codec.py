@@ -1,18 +1,20 @@
-"""Messages as bytes. `encode_deliveries` runs once a record in the daemon."""
+"""Messages as bytes."""
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, repeat
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from scheduler.core.arrays import Longs
-from scheduler.core.deliveries import Deliveries, Reason, delivery_id
+from scheduler.core.arrays import Bools, Longs
+from scheduler.core.deliveries import Deliveries, Reason, delivery_ids
 from scheduler.core.events import Content, Event, Follow, Prebunk, Share, Unfollow
 from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages import shapes
-from scheduler.formats.messages.decoding import EventDecoder, usual_share
+from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.messages.fields import TYPES, LinkShare, Mark
 from scheduler.formats.times import format_time
 
@@ -25,8 +27,6 @@ _encode = msgspec.json.Encoder().encode
 
 def decode_event(raw: bytes | None) -> Event | LinkShare | Mark:
     """The event in one message that stands alone. Raises `InputError` whatever is wrong with the bytes."""
-    if raw and (usual := usual_share(raw)):
-        return Share(*usual)
     decoder = EventDecoder()
     return decoder.event(decoder.record(raw))
 
@@ -47,43 +47,51 @@ def encode_event(event: Event | LinkShare | Mark) -> bytes:
 
 def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
     """The Kafka key and value of each delivery."""
-    subjects = [(claim, born, _content(content)) for claim, born, content in deliveries.subjects]
-    exposed, scheduled, message = int(Reason.EXPOSED), int(Reason.SCHEDULED), shapes.Delivery
+    return chain.from_iterable(zip(*columns, strict=True) for columns in encode_columns(deliveries))
+
+
+def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[bytes]]]:
+    """The same as keys and values, some thousands at a time. Only the ids take Python for each delivery."""
+    subjects, names = deliveries.subjects, deliveries.names
+    contents = [_content(subject.content) for subject in subjects]
     for start in range(0, len(deliveries), _DELIVERIES_AT_ONCE):
         rows = deliveries.rows[start : start + _DELIVERIES_AT_ONCE]
-        reasons = rows["reason"]
-        expected = _time_texts(rows["expected_exposure"][reasons == scheduled])
-        for user, followee, subject, time, reason, risk, silent in zip(
-            deliveries.names.texts(rows["user"]).to_pylist(),
-            deliveries.names.texts(rows["followee"]).to_pylist(),
-            rows["subject"].tolist(),
+        exposed, scheduled = (rows["reason"] == reason for reason in (Reason.EXPOSED, Reason.SCHEDULED))
+        users, about = names.strings(rows["user"]), rows["subject"].tolist()
+        claims, births, _ = zip(*map(subjects.__getitem__, about), strict=True)
+        messages = map(
+            shapes.Delivery,
+            delivery_ids(users, claims, births),
+            users,
+            claims,
             _time_texts(rows["time"]),
-            reasons.tolist(),
-            rows["risk"].astype(np.float64).round(4).tolist(),
-            rows["silent"].tolist(),
-            strict=True,
-        ):
-            claim, born, content = subjects[subject]
-            value = message(delivery_id(user, claim, born), user, claim, time, _LABELS[reason])
-            value.content = content
-            if silent:
-                value.interrupt = False
-            if reason == exposed:
-                value.followee = followee
-            elif reason == scheduled:
-                value.risk, value.expected_exposure = risk, next(expected)
-            yield user.encode(), _encode(value)
+            map(_LABELS.__getitem__, rows["reason"].tolist()),
+            _only(exposed, rows["followee"], names.strings),
+            _only(scheduled, rows["risk"], lambda risks: risks.astype(np.float64).round(4).tolist()),
+            _only(scheduled, rows["expected_exposure"], _time_texts),
+            map(contents.__getitem__, about),
+            (~rows["silent"]).tolist(),
+        )
+        yield list(map(str.encode, users)), list(map(_encode, messages))
 
 
-def _time_texts(times: Longs) -> Iterator[str]:
+def _only(wanted: Bools, column: NDArray[Any], spell: Callable[[NDArray[Any]], list[Any]]) -> Iterable[Any]:
+    """The column spelled out in the rows that are wanted, and None in the others."""
+    count = np.count_nonzero(wanted)
+    if count in (0, len(wanted)):
+        return spell(column) if count else repeat(None)
+    values = np.full(len(wanted), None)
+    values[wanted] = np.fromiter(spell(column[wanted]), object, count)
+    return list(values)
+
+
+def _time_texts(times: Longs) -> list[str]:
     """As `format_time` gives them. Deliveries come in bursts, so each distinct time is formatted once."""
-    if not len(times):
-        return iter(())
     values = np.minimum(times, END_OF_TIME).tolist()
     distinct = list(set(values))
     stamps = np.datetime_as_string(np.array(distinct, "datetime64[us]")).tolist()
     texts = {time: f"{stamp.removesuffix('.000000')}Z" for time, stamp in zip(distinct, stamps, strict=True)}
-    return map(texts.__getitem__, values)
+    return list(map(texts.__getitem__, values))
 
 
 def _content(content: Content | None) -> shapes.Content | None:

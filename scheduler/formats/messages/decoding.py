@@ -2,27 +2,23 @@
 
     bytes -> value (JSON, or the registry's) -> record (envelopes off) -> our fields -> event
 
-A well-formed share with our own keys takes a short cut, which gives the same.
+Most messages take the short cut in `usual.py`, which gives the same.
 """
 
 from dataclasses import dataclass
-from datetime import datetime
-from typing import Annotated, Any, Literal
-
-import msgspec
+from typing import Any
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Event
-from scheduler.core.units import SECOND
-from scheduler.formats.limits import END_OF_TIME, MAX_NESTING, shown
+from scheduler.formats.limits import shown
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.envelopes import unwrapped
 from scheduler.formats.messages.fields import FIELDS, LinkShare, Mark, MissingFieldError, kind_of, parse_event
-from scheduler.formats.messages.json_text import check_limits, decode_json
+from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
+from scheduler.formats.messages.usual import UsualDecoder
 from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading
-from scheduler.formats.times import EPOCH, MICROSECOND, parse_time
 
 #: What Debezium adds to a row when it is flattened out of its envelope.
 _FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
@@ -43,48 +39,10 @@ EVENT_HEADINGS = Headings(
         ["user", "followee", "type", "time"],
     ],
 )
-_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
 class NoEventError(InputError):
     """The message is sound, and there is nothing to do about it: it tells of a deletion. No dead letter."""
-
-
-class _UsualShare(msgspec.Struct, gc=False):
-    """A share that decodes in one step. Whatever does not fit goes the long way."""
-
-    user: shapes.IdText | _Int64
-    claim: shapes.IdText | _Int64
-    time: Annotated[datetime, msgspec.Meta(tz=True)] | int | float
-    type: Literal["share"] = "share"
-    # Keys that change what the others mean.
-    claim_id: None = None
-    other_claim_id: None = msgspec.field(default=None, name="claimId")
-    deleted: Literal["false"] = msgspec.field(default="false", name="__deleted")
-    operation: Literal["c", "r", "u"] = msgspec.field(default="c", name="__op")
-
-
-_decode_usual = msgspec.json.Decoder(_UsualShare).decode
-
-
-def usual_share(raw: bytes) -> tuple[str, str, int] | None:
-    """The short cut: the user, claim and time of a well-formed share."""
-    if len(raw) > 3 * MAX_NESTING:  # With a share's own fields, a shorter message cannot nest too deep.
-        check_limits(raw)
-    try:
-        if not raw.isascii():
-            raw.decode()  # msgspec does not look inside the fields that it skips.
-        share = _decode_usual(raw)
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        return None
-    when = share.time
-    if isinstance(when, datetime):
-        time = (when - EPOCH) // MICROSECOND
-    else:
-        time = when * SECOND if isinstance(when, int) else END_OF_TIME
-        if time >= END_OF_TIME:
-            time = parse_time(when)
-    return (str(share.user), str(share.claim), time) if 0 <= time < END_OF_TIME else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,8 +62,8 @@ class EventDecoder:
     def __init__(self, reading: Reading = DEFAULT_READING, registry: Registry | None = None) -> None:
         self._reading, self._registry = reading, registry
         self._headings = EVENT_HEADINGS.given(reading.fields)
-        #: Whether `usual_share` may be tried first.
-        self.has_short_cut = not reading.fields.keys() & {"user", "claim", "time", "type"}
+        #: To be tried first.
+        self.usual = UsualDecoder(reading.fields).decode
         self._has_seen_deletion = False
         self._said: set[str] = set()
 

@@ -5,15 +5,17 @@ again under new delivery ids. And the ids contain the date of the claim's first 
 topic has to agree on which that is: the one written first, though another partition's may be read sooner.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.events import Arrival, Share
+from scheduler.core.arrays import Longs
+from scheduler.core.events import SHARE, Arrival
 from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import Decoded, Entry, Merge
+from scheduler.service.clocks.entries import LINK, Entries
+from scheduler.service.clocks.merge import Merge
 from scheduler.transport.link import Source
 
 #: How often the partitions' ends are looked up, if no new claim asks for it sooner.
@@ -39,10 +41,11 @@ class Arrivals:
         self,
         source: Source,
         merge: Merge,
-        claims_of: Callable[[Decoded], Sequence[str]],
+        claims_of: Callable[[str], Sequence[str]],
         is_active: Callable[[str, int], bool],
         heard: int,
     ) -> None:
+        """`claims_of` gives those that a link would share if it were applied now."""
         #: All input that was written by then has been applied.
         self.heard = heard
         self._source, self._lanes, self._claims_of, self._is_active = (
@@ -60,17 +63,27 @@ class Arrivals:
         self._births: dict[str, int] = {}
         self._now = now()
 
-    def saw(self, entry: Entry) -> None:
-        """It has just joined its lane."""
-        written, event = entry.message.written, entry.event
-        if self._read_to[entry.message.partition] < written <= self._now + _CENSUS_EVERY:
-            self._read_to[entry.message.partition] = written - 1
-        for claim in self._claims_of(event) if len(self._lanes) > 1 else ():
-            if not self._is_active(claim, written):
-                first = _First(written, cast(Share, event).time, now(), entry.at)
+    def saw(self, run: Entries) -> None:
+        """They have just joined their lane."""
+        partition, written = run.messages[0].partition, run.written
+        latest = written.max(where=written <= self._now + _CENSUS_EVERY, initial=NEVER)
+        self._read_to[partition] = max(self._read_to[partition], int(latest) - 1)
+        for row, claim in self._may_start(run) if len(self._lanes) > 1 else ():
+            if not self._is_active(claim, int(written[row])):
+                first = _First(int(written[row]), int(run.events.times[row]), now(), int(run.at[row]))
                 if earlier := self._firsts.get(claim):
-                    first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, entry.at))
+                    first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, first.at))
                 self._firsts[claim], self._births[claim] = first, first.date
+
+    def _may_start(self, run: Entries) -> Iterator[tuple[int, str]]:
+        """The rows that share a claim which is not sure to be active, each with that claim."""
+        for row in run.rows_of(LINK):
+            yield from ((row, claim) for claim in self._claims_of(run.others[row].link))
+        events, latest = run.events, int(run.written.max())
+        shared = events.of_kind(SHARE).objects.unique().to_pylist()
+        if new := {claim for claim in shared if not self._is_active(claim, latest)}:
+            claims = events.objects.to_pylist()
+            yield from ((row, claims[row]) for row in run.rows_of(SHARE) if claims[row] in new)
 
     def update(self) -> int:
         """Call it before each release, when all earlier entries have been applied.
@@ -81,7 +94,7 @@ class Arrivals:
         if self._source.finite:
             return FOREVER
         # A share that was refused, or whose claim is retracted, starts nothing and leaves its entry behind.
-        oldest = min((lane.entries[0].at for lane in self._lanes.values() if lane.entries), default=FOREVER)
+        oldest = min(lane.at(0) for lane in self._lanes.values())
         self._firsts = {
             claim: first
             for claim, first in self._firsts.items()
@@ -93,15 +106,14 @@ class Arrivals:
         self.heard = self._complete()
         return min((first.at - 1 for first in self._in_doubt(at)), default=FOREVER)
 
-    def of(self, entries: Sequence[Entry], at: int) -> Arrival:
+    def of(self, written: Longs, at: int) -> Arrival:
         """A producer may stamp a record as it likes, so its time is held between `heard` and now."""
-        written = np.array([entry.message.written for entry in entries], np.int64)
         times = np.maximum.accumulate(written.clip(min(self.heard, at), at))
         return Arrival(times, self._complete(), self._births)
 
     def _complete(self) -> int:
         """All input that was written by then has left its lane."""
-        waiting = (lane.entries[0].message.written - 1 for lane in self._lanes.values() if lane.entries)
+        waiting = (int(lane.parts[0].written[0]) - 1 for lane in self._lanes.values() if lane.parts)
         return max(self.heard, min([*self._read_to.values(), *waiting]))
 
     def _in_doubt(self, at: int) -> list[_First]:

@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Step
-from scheduler.service.clocks.merge import Decoded, Entry
-from scheduler.transport.link import Message
+from scheduler.service.clocks.entries import Entries
 
 
 def now() -> int:
@@ -21,11 +21,11 @@ class Clock(Protocol):
     def heard(self) -> int:
         """As in `ShardCheckpoint`."""
 
-    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
-        """Take these in, and return whatever can be applied now, in order."""
+    def admit(self, runs: Sequence[Entries], most: int) -> Entries:
+        """Take these in, each of one partition. Returns what can be applied now, as `Merge.release` does."""
 
-    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
-        """`entries` carried the step's events."""
+    def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
+        """`written` is that of the messages that carried the step's events."""
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         """Work on the ticks that are due, if possible for `budget` seconds at most.

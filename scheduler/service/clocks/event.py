@@ -3,14 +3,17 @@
 import logging
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
+from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.events import Step
 from scheduler.core.units import FOREVER, HOUR, NEVER, SECOND
 from scheduler.service.clocks.base import now
+from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.idle_partitions import IdlePartitions
-from scheduler.service.clocks.merge import Decoded, Entry, Merge
+from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import LEAP, MisdatedGate
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.transport.link import Message, Source
@@ -44,16 +47,16 @@ class EventClock:
         self._gates = {number: MisdatedGate(lane, self._misdated) for number, lane in merge.lanes.items()}
         self._advanced = NEVER
 
-    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
-        for message, event in zip(messages, events, strict=True):
-            self._gates[message.partition].add(message, event)
-        for partition, offset in {message.partition: message.offset for message in messages}.items():
-            self._idle_partitions.saw(partition, offset)
+    def admit(self, runs: Sequence[Entries], most: int) -> Entries:
+        for run in runs:
+            last = run.messages[-1]
+            self._gates[last.partition].add(run)
+            self._idle_partitions.saw(last.partition, last.offset)
         self._idle_partitions.update()
         self._decide_leaps()
-        return self._merge.release(FOREVER if self._source.exhausted else self._complete())
+        return self._merge.release(FOREVER if self._source.exhausted else self._complete(), most)
 
-    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
+    def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
         return self._timed(self._engine.feed(step))
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
@@ -83,9 +86,9 @@ class EventClock:
         until = FOREVER
         for number, lane in self._merge.lanes.items():
             end = self._idle_partitions.end_before(number, seconds) or 0
-            if lane.entries and lane.entries[-1].message.offset >= end:
-                first = bisect_left(lane.entries, end, key=lambda entry: entry.message.offset)
-                until = min(until, lane.entries[first].at - 1)
+            if part := next((part for part in lane.parts if part.messages[-1].offset >= end), None):
+                first = bisect_left(part.messages, end, key=attrgetter("offset"))
+                until = min(until, int(part.at[first]) - 1)
         return until
 
     def _decide_leaps(self) -> None:
@@ -97,7 +100,7 @@ class EventClock:
             if end is not None and self._idle_partitions.has_read(number, end):
                 elsewhere = max(lane.reached for lane in self._merge.lanes.values())
                 for _ in range(len(gate.waiting)):
-                    if gate.waiting and gate.waiting[0][0].offset < end:
+                    if gate.waiting and gate.waiting.messages[0].offset < end:
                         gate.decide(elsewhere)
 
     def _ended(self) -> bool:

@@ -7,35 +7,27 @@ a prefix of each lane, which one offset describes, and the order does not depend
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from operator import attrgetter
-from typing import NamedTuple, TypeAlias
+from dataclasses import replace
 
-from scheduler.core.errors import InputError
-from scheduler.core.events import Event
-from scheduler.core.units import NEVER
-from scheduler.formats.messages.fields import LinkShare, Mark
+import numpy as np
+
+from scheduler.core.arrays import Longs
+from scheduler.core.units import FOREVER, NEVER
 from scheduler.formats.state.checkpoints import Cursor
-from scheduler.transport.link import POLL_SIZE, Message
+from scheduler.service.clocks.entries import MARK, RANK, Entries
+from scheduler.transport.link import POLL_SIZE
 
 #: A lane this long is not read while it waits for another.
 _LONG = 20 * POLL_SIZE
-
-Decoded: TypeAlias = Event | LinkShare | Mark | InputError
-
-
-class Entry(NamedTuple):
-    at: int
-    #: The sort key: `at`, and whatever breaks ties.
-    rank: tuple[object, ...]
-    event: Decoded
-    message: Message
 
 
 class Lane:
     def __init__(self, cursor: Cursor | None) -> None:
         #: As of the last message released. None if there has never been one.
         self.cursor = cursor
-        self.entries: deque[Entry] = deque()
+        #: What waits, in the parts in which it came; and how many entries that is.
+        self.parts: deque[Entries] = deque()
+        self.count = 0
         #: As of the last message added.
         self.reached = cursor.reached if cursor else NEVER
         self.promised = cursor.promised if cursor else NEVER
@@ -48,36 +40,51 @@ class Lane:
         """The time up to which this lane will get nothing more, if its producer keeps to time order."""
         return max(self.reached - 1, self.promised)
 
-    def add(self, message: Message, event: Decoded, time: int, tie: tuple[str, ...] = ()) -> None:
-        """Messages with equal times go in the order of `tie`, but none passes a late event of its lane."""
-        if time > self.reached:
-            self.reached, self._late = time, 0
-        elif time < self.reached:
-            self._late += not isinstance(event, InputError | Mark)
-            tie = ()
-        self.entries.append(Entry(self.reached, (self.reached, self._late, tie), event, message))
+    def at(self, place: int) -> int:
+        """Where the entry that has so many before it stands; `FOREVER` if there is none."""
+        for part in self.parts:
+            if place < len(part):
+                return int(part.at[place])
+            place -= len(part)
+        return FOREVER
 
-    def add_mark(self, message: Message, mark: Mark) -> None:
-        self.add(message, mark, mark.time)
-        self.promised = max(self.promised, mark.time)
-        self.marked = not mark.end
+    def add(self, entries: Entries, times: Longs, *, ties: bool) -> Entries:
+        """With `ties`, events at one time go by user and claim, but none passes a late event of its lane."""
+        reached = np.maximum.accumulate(np.append(self.reached, times))
+        ranks = np.empty(len(entries), RANK)
+        ranks["at"], is_late = reached[1:], times < reached[1:]
+        late = self._late + np.cumsum(is_late & entries.is_event)
+        ranks["late"] = late - np.maximum.accumulate(np.where(reached[1:] > reached[:-1], late, 0))
+        ranks["tied"] = ties and entries.is_event & ~is_late
+        self.reached, self._late = int(reached[-1]), int(ranks["late"][-1])
+        for mark in entries.others[entries.rows_of(MARK)]:
+            self.promised, self.marked = max(self.promised, mark.time), not mark.end
+        self.parts.append(entries := replace(entries, ranks=ranks))
+        self.count += len(entries)
+        return entries
 
-    def release(self, until: int) -> list[Entry]:
+    def release(self, until: int) -> list[Entries]:
         released = []
-        while self.entries and self.entries[0].at <= until:
-            released.append(self.entries.popleft())
-        if released:
-            self.cursor = cursor = self.cursor or Cursor(0)
-            last = released[-1].message
-            cursor.offset, cursor.epoch, cursor.topic_id = last.offset + 1, last.epoch, last.topic_id
-            cursor.reached = released[-1].at
-            for entry in released:
-                if isinstance(entry.event, Mark):
-                    cursor.promised = max(cursor.promised, entry.event.time)
-                    cursor.marks = "ended" if entry.event.end else "open"
-                elif cursor.marks == "ended":
-                    cursor.marks = "none"
+        while self.parts and self.parts[0].at[0] <= until:
+            part = self.parts.popleft()
+            if part.at[-1] > until:
+                count = int(part.at.searchsorted(until, "right"))
+                self.parts.appendleft(part[count:])
+                part = part[:count]
+            self._move_cursor(part)
+            self.count -= len(part)
+            released.append(part)
         return released
+
+    def _move_cursor(self, released: Entries) -> None:
+        self.cursor = cursor = self.cursor or Cursor(0)
+        last = released.messages[-1]
+        cursor.offset, cursor.epoch, cursor.topic_id = last.offset + 1, last.epoch, last.topic_id
+        cursor.reached = int(released.at[-1])
+        for mark in released.others[released.rows_of(MARK)]:
+            cursor.promised, cursor.marks = max(cursor.promised, mark.time), "ended" if mark.end else "open"
+        if cursor.marks == "ended" and released.events.kinds[-1] != MARK:
+            cursor.marks = "none"
 
 
 class Merge:
@@ -85,25 +92,19 @@ class Merge:
         self.lanes = {partition: Lane(cursors.get(partition)) for partition in partitions}
 
     def __len__(self) -> int:
-        return sum(len(lane.entries) for lane in self.lanes.values())
+        return sum(lane.count for lane in self.lanes.values())
 
     @property
     def cursors(self) -> dict[int, Cursor]:
         return {partition: lane.cursor for partition, lane in self.lanes.items() if lane.cursor}
 
-    def release(self, until: int) -> list[Entry]:
-        """What stands at or before `until`, in order. A long wait is let out in parts, cut between times."""
-        for lane in self.lanes.values():
-            if len(lane.entries) > POLL_SIZE:
-                until = min(until, lane.entries[POLL_SIZE].at)
-        released = [entry for lane in self.lanes.values() for entry in lane.release(until)]
-        released.sort(key=attrgetter("rank"))
-        return released
+    def release(self, until: int, most: int = POLL_SIZE) -> Entries:
+        """What stands at or before `until`, in order: about `most` of a lane at most, cut between times."""
+        until = min(until, *(lane.at(most) for lane in self.lanes.values()))
+        return Entries.join([part for lane in self.lanes.values() for part in lane.release(until)]).in_order()
 
     def far_ahead(self) -> list[int]:
         """The partitions to stop reading for now. One that needs more to complete a time is never here."""
         return [
-            partition
-            for partition, lane in self.lanes.items()
-            if len(lane.entries) > _LONG and lane.entries[0].at < lane.reached
+            number for number, lane in self.lanes.items() if lane.count > _LONG and lane.at(0) < lane.reached
         ]

@@ -7,16 +7,15 @@ changed, and the verdict follows from the log alone unless the partition falls s
 """
 
 import logging
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
+from typing import Any, cast
 
-from scheduler.core.errors import InputError
-from scheduler.core.events import recorded_order
+import numpy as np
+
 from scheduler.core.units import HOUR, NEVER
-from scheduler.formats.messages.fields import LinkShare, Mark
-from scheduler.service.clocks.merge import Decoded, Lane
+from scheduler.service.clocks.entries import ERROR, MARK, NO_ENTRIES, Entries
+from scheduler.service.clocks.merge import Lane
 from scheduler.transport.link import Message
 
 log = logging.getLogger(__name__)
@@ -34,15 +33,13 @@ class MisdatedGate:
         self._on_misdated = on_misdated
         self._has_warned = False
         #: An event that leaps, and the messages after it.
-        self.waiting: deque[tuple[Message, Decoded]] = deque()
+        self.waiting = NO_ENTRIES
 
-    def add(self, message: Message, event: Decoded) -> None:
-        if not self.waiting and not self._leaps(message, event):
-            self._pass(message, event)
-            return
-        self.waiting.append((message, event))
+    def add(self, entries: Entries) -> None:
+        self.waiting = Entries.join([self.waiting, entries])
+        self._pass_up_to_a_leap()
         # A mark states the time outright, so nothing more is waited for once one has come.
-        while self.waiting and (len(self.waiting) > EVIDENCE or isinstance(event, Mark)):
+        while len(self.waiting) > EVIDENCE or MARK in self.waiting.events.kinds:
             self.decide()
 
     def decide(self, elsewhere: int | None = None) -> None:
@@ -51,34 +48,32 @@ class MisdatedGate:
         If its partition has fallen silent, `elsewhere` is the latest time that any lane has reached. The
         event then stays only if it is dated in the future and nothing at all says what the time is.
         """
-        message, event = self.waiting[0]
-        if not isinstance(event, InputError | Mark):
-            times = [
-                seen.time for _, seen in islice(self.waiting, 1, None) if not isinstance(seen, InputError)
-            ]
-            back = [time for time in times if time < event.time - LEAP]
-            present = message.written + LEAP
-            if event.time <= present:
-                # A past date is plausible: only a majority of earlier dates, two at least, rejects it.
-                misdated = len(back) > max(len(times) / 2, 1)
-            elif back or elsewhere is None:
-                misdated = bool(back)
-            else:
-                # The few messages after it may be copies that its producer sent again, with the same wrong
-                # date. So they confirm a date in the future only if the stream is in the future already.
-                misdated = event.time > elsewhere + LEAP and (not times or NEVER < elsewhere <= present)
-            if misdated:
-                known = NEVER if elsewhere is None else elsewhere
-                time = self._lane.reached if self._lane.reached > NEVER else min(back, default=known)
-                if time == NEVER:
-                    self._warn_of_hold(message)
-                    return
-                self._on_misdated(message)
-                event = replace(event, time=time)
-        self.waiting.popleft()
-        self._pass(message, event)
-        while self.waiting and not self._leaps(*self.waiting[0]):
-            self._pass(*self.waiting.popleft())
+        first, after = self.waiting[:1], self.waiting[1 : 1 + EVIDENCE]
+        after = after[: min(after.rows_of(MARK), default=EVIDENCE) + 1]
+        message, date = first.messages[0], int(first.events.times[0])
+        times = after.events.times[after.events.kinds != ERROR].tolist()
+        back = [time for time in times if time < date - LEAP]
+        present = message.written + LEAP
+        if date <= present:
+            # A past date is plausible: only a majority of earlier dates, two at least, rejects it.
+            misdated = len(back) > max(len(times) / 2, 1)
+        elif back or elsewhere is None:
+            misdated = bool(back)
+        else:
+            # The few messages after it may be copies that its producer sent again, with the same wrong
+            # date. So they confirm a date in the future only if the stream is in the future already.
+            misdated = date > elsewhere + LEAP and (not times or NEVER < elsewhere <= present)
+        if misdated:
+            known = NEVER if elsewhere is None else elsewhere
+            time = self._lane.reached if self._lane.reached > NEVER else min(back, default=known)
+            if time == NEVER:
+                self._warn_of_hold(message)
+                return
+            self._on_misdated(message)
+            first = Entries.of([message], [replace(cast(Any, first.event(0)), time=time)])
+        self._lane.add(first, first.events.times, ties=True)
+        self.waiting = self.waiting[1:]
+        self._pass_up_to_a_leap()
 
     def _warn_of_hold(self, message: Message) -> None:
         if not self._has_warned:
@@ -89,17 +84,10 @@ class MisdatedGate:
                 *(message.offset, message.partition),
             )
 
-    def _leaps(self, message: Message, event: Decoded) -> bool:
-        if isinstance(event, InputError | Mark):
-            return False
-        return event.time > (self._lane.reached if self._lane.reached > NEVER else message.written) + LEAP
-
-    def _pass(self, message: Message, event: Decoded) -> None:
-        if isinstance(event, InputError):
-            self._lane.add(message, event, NEVER)
-        elif isinstance(event, Mark):
-            self._lane.add_mark(message, event)
-        elif isinstance(event, LinkShare):
-            self._lane.add(message, event, event.time, (event.user, ""))
-        else:
-            self._lane.add(message, event, event.time, recorded_order(event)[1:])
+    def _pass_up_to_a_leap(self) -> None:
+        waiting, times = self.waiting, self.waiting.events.times
+        before = np.maximum.accumulate(np.append(self._lane.reached, times))[:-1]
+        leaps = waiting.is_event & (times > np.where(before > NEVER, before, waiting.written) + LEAP)
+        if count := int(leaps.argmax()) if leaps.any() else len(waiting):
+            self._lane.add(waiting[:count], times[:count], ties=True)
+        self.waiting = waiting[count:] if count < len(waiting) else NO_ENTRIES

@@ -7,17 +7,19 @@ were written: how long a claim is remembered, and which of its shares is the fir
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
+from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.errors import InputError
 from scheduler.core.events import Step
 from scheduler.core.units import FOREVER, NEVER, SECOND
-from scheduler.formats.messages.fields import Mark
 from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import Decoded, Entry, Merge
+from scheduler.service.clocks.entries import Entries
+from scheduler.service.clocks.merge import Merge
 from scheduler.service.monitoring.metrics import Metrics
-from scheduler.transport.link import Message, Source
+from scheduler.transport.link import Source
 
 
 class WallClock:
@@ -40,13 +42,11 @@ class WallClock:
     def heard(self) -> int:
         return self._arrivals.heard
 
-    def admit(self, messages: Sequence[Message], events: Sequence[Decoded]) -> list[Entry]:
+    def admit(self, runs: Sequence[Entries], most: int) -> Entries:
         lanes = self._merge.lanes
-        for message, event in zip(messages, events, strict=True):
-            dated = NEVER if isinstance(event, InputError | Mark) else min(event.time, message.written)
-            lane = lanes[message.partition]
-            lane.add(message, event, dated)
-            self._arrivals.saw(lane.entries[-1])
+        for run in runs:
+            dates = np.where(run.is_event, np.minimum(run.events.times, run.written), NEVER)
+            self._arrivals.saw(lanes[run.messages[0].partition].add(run, dates, ties=False))
         if self._catch_up_to:
             positions = self._source.positions()
             self._catch_up_to = {
@@ -54,11 +54,11 @@ class WallClock:
             }
         # Input that piled up is applied in time order. After that, no partition waits for another.
         caught_up = min((lanes[number].reached for number in self._catch_up_to), default=FOREVER)
-        return self._merge.release(min(caught_up, self._arrivals.update()))
+        return self._merge.release(min(caught_up, self._arrivals.update()), most)
 
-    def apply(self, step: Step, entries: Sequence[Entry]) -> Iterator[Deliveries]:
+    def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
         at = self._now()
-        yield self._engine.apply(step, at, None if self._source.finite else self._arrivals.of(entries, at))
+        yield self._engine.apply(step, at, None if self._source.finite else self._arrivals.of(written, at))
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         self._recovering = self._recovering and bool(self._catch_up_to or len(self._merge))

@@ -4,47 +4,46 @@ A `prebunk` event changes what links mean. Matching them any earlier, as they ar
 depend on how polls and restarts fell.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
+
+import numpy as np
 
 from scheduler.core.events import Prebunk, Share
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.decoding import NoEventError
 from scheduler.formats.messages.fields import LinkShare
-from scheduler.service.clocks.merge import Entry
+from scheduler.service.clocks.entries import CHANGE, Decoded, Entries
 from scheduler.service.monitoring.metrics import Skipped
-
-_UNSETTLED = frozenset({LinkShare, Prebunk, NoEventError})
 
 
 def resolved(
-    entries: Sequence[Entry],
+    entries: Entries,
     appearances: Appearances,
     on_link: Callable[[str, bool], None],
     on_skipped: Callable[[Skipped], None],
-) -> Sequence[Entry]:
+) -> Entries:
     """The same entries, with one for each claim of a link, and none for what is no event."""
-    if _UNSETTLED.isdisjoint([type(entry.event) for entry in entries]):
+    if (is_settled := entries.events.kinds < CHANGE).all():
         return entries
-    result = []
-    for entry in entries:
-        match event := entry.event:
+    rows: list[int] = []
+    events: list[Decoded] = []
+    for row in np.flatnonzero(~is_settled).tolist():
+        match event := entries.others[row]:
             case NoEventError():
                 on_skipped("deletion")
             case Prebunk():
-                content = appearances.announce(event.claim, event.content)
-                result.append(entry._replace(event=replace(event, content=content)))
+                events.append(replace(event, content=appearances.announce(event.claim, event.content)))
             case LinkShare():
                 claims = appearances.claims(event.link)
                 on_link(event.link, bool(claims))
                 if not claims:
                     on_skipped("unmatched_link")
-                *place, tie = entry.rank
-                for claim in claims:
-                    rank = (*place, (event.user, claim) if tie else ())
-                    result.append(entry._replace(rank=rank, event=Share(event.user, claim, event.time)))
+                events += [Share(event.user, claim, event.time) for claim in claims]
             case _:
-                result.append(entry)
+                events.append(event)
+        rows += [row] * (len(events) - len(rows))
+    settled = replace(Entries.of(entries.messages[rows].tolist(), events), ranks=entries.ranks[rows])
+    order = np.argsort(np.append(np.flatnonzero(is_settled), rows), kind="stable")
     # Shares at one instant go by user and claim, as in a replay, and only now are the claims known.
-    return sorted(result, key=attrgetter("rank"))
+    return Entries.join([entries.where(is_settled), settled])[order].in_order()

@@ -2,63 +2,63 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from scheduler.core.arrays import Texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Content, Event, Share
+from scheduler.core.events import Content, Step
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement.live import Watch
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.decoding import EventDecoder
-from scheduler.formats.messages.fields import LinkShare
 from scheduler.service.clocks.base import now
-from scheduler.service.clocks.merge import Decoded, Entry
-from scheduler.service.input.decoding import DecodedSource
+from scheduler.service.clocks.entries import Entries
+from scheduler.service.input.decoded_source import DecodedSource
+from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.input.resolving import resolved
 from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.topology import Topology
-from scheduler.transport.link import Source
+from scheduler.transport.kafka.feed import Feed
+from scheduler.transport.link import Message, Source
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Files:
-    """What a process has loaded, for every shard."""
+class ProcessInput:
+    """What the shards of a process have in common: the files it loaded, and one reading of the topic."""
 
-    graph: LoadedGraph
-    guarded: Texts | None
-    catalogue: Mapping[str, Content]
+    def __init__(
+        self, graph: LoadedGraph, guarded: Texts | None, catalogue: Mapping[str, Content], topology: Topology
+    ) -> None:
+        self.graph, self.guarded, self.catalogue = graph, guarded, catalogue
+        self.is_wall, self.feed = topology.clock == "wall", Feed()
+        # A pipe's line is stamped as it is read, which is no time for a recording's event.
+        self._decoder = MessageDecoder(
+            EventDecoder(topology.reading, topology.registry),
+            trusts_written=self.is_wall or topology.cluster is not None,
+        )
+
+    def decode(self, run: Sequence[Message]) -> Entries:
+        return self._decoder.decode(run, is_shared=self.feed.is_shared)
 
 
 class ShardInput:
     """In each turn: `source.poll`, the clock's `admit`, `resolve`, `note`, the engine, and then `review`."""
 
-    def __init__(
-        self, source: Source, engine: Engine, files: Files, topology: Topology, metrics: ShardMetrics
-    ) -> None:
+    def __init__(self, source: Source, engine: Engine, common: ProcessInput, metrics: ShardMetrics) -> None:
         """`engine` is restored already."""
-        self._is_wall, self._metrics = topology.clock == "wall", metrics
-        decoder = EventDecoder(topology.reading, topology.registry)
-        # A pipe's line is stamped as it is read, which is no time for a recording's event.
-        self.source = DecodedSource(source, decoder, trusts_written=self._is_wall or not source.finite)
-        self._appearances = Appearances(files.catalogue, engine.contents)
+        self._is_wall, self._metrics = common.is_wall, metrics
+        self.source = DecodedSource(source, common.decode)
+        self._appearances = Appearances(common.catalogue, engine.contents)
+        self.claims_of = self._appearances.claims
         self._watch = Watch(
-            *(files.graph, files.guarded, self._appearances, engine.settings.claim_ttl),
+            *(common.graph, common.guarded, self._appearances, engine.settings.claim_ttl),
             strangers=lambda: engine.counts.unknown_users,
             warn=log.warning,
         )
         self.review = self._watch.review
 
-    def claims_of(self, event: Decoded) -> Sequence[str]:
-        """Those that it would share if it were applied now."""
-        if isinstance(event, Share):
-            return (event.claim,)
-        return self._appearances.claims(event.link) if isinstance(event, LinkShare) else ()
-
-    def resolve(self, entries: Sequence[Entry]) -> Sequence[Entry]:
+    def resolve(self, entries: Entries) -> Entries:
         return resolved(entries, self._appearances, self._watch.link, self._metrics.skipped)
 
-    def note(self, events: Sequence[Event]) -> None:
-        self._watch.events(events, now() if self._is_wall else None)
+    def note(self, step: Step) -> None:
+        self._watch.step(step, now() if self._is_wall else None)

@@ -1,15 +1,14 @@
 """One shard's loop, the same on Kafka and on pipes: read, apply, work on ticks, commit."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.errors import InputError
-from scheduler.core.events import Activity, Share, in_steps
-from scheduler.formats.messages.fields import LinkShare, Mark
+from scheduler.core.events import SHARE, Share
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
-from scheduler.service.clocks.merge import Entry, Merge
+from scheduler.service.clocks.entries import ERROR, Entries
+from scheduler.service.clocks.merge import Merge
 from scheduler.service.input.shard_input import ShardInput
 from scheduler.service.monitoring.metrics import Cause, Metrics, ShardMetrics
 from scheduler.service.shard.memory import ShardMemory
@@ -27,6 +26,8 @@ _TICK_SLICE = 0.01
 _ROUTINE = 1.0
 #: Sampling the engine visits every guarded user. It gets one part in this many of the loop's time.
 _SAMPLING_PARTS = 300
+#: The most messages of one partition that are applied together.
+_MOST_AT_ONCE = 16 * POLL_SIZE
 
 
 class Loop:
@@ -56,6 +57,8 @@ class Loop:
         self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
         self._dead_letters: list[DeadLetter] = []
         self._busy = False
+        #: How many messages to apply together. It grows while they cause few deliveries.
+        self._appetite = POLL_SIZE
         self._read_at = now()
         self._tick_slice = _TICK_SLICE
         self._next_routine = self._next_sample = 0.0
@@ -131,34 +134,32 @@ class Loop:
     def _read(self, *, may_wait: bool) -> None:
         idle = may_wait and not self._busy and not len(self._outbox)
         wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
-        polled = self._input.source.poll(max(wait, _SHORTEST_WAIT))
+        runs = self._input.source.poll(max(wait, _SHORTEST_WAIT), self._appetite)
         self._read_at, deadline = now(), time.monotonic() + _READ_FOR
         self._busy = False
-        while polled:
-            entries = self._clock.admit(*polled)
+        while runs is not None:
+            entries, before = self._clock.admit(runs, self._appetite), self._outbox.fresh
             self._apply(entries)
             self._source.hold(self._merge.far_ahead())
             self._busy = bool(entries)
-            more = max(len(polled[0]), len(entries)) >= POLL_SIZE
-            if not more or self._outbox.fresh >= BATCH or time.monotonic() > deadline:
+            if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
                 return
-            polled = self._input.source.poll(0)
+            is_light = 2 * (self._outbox.fresh - before) < BATCH
+            self._appetite = min(2 * self._appetite, _MOST_AT_ONCE) if is_light else POLL_SIZE
+            if self._outbox.fresh >= BATCH or time.monotonic() > deadline:
+                return
+            runs = self._input.source.poll(0, self._appetite)
 
-    def _apply(self, entries: Sequence[Entry]) -> None:
-        self._applied = self._applied or bool(entries)
-        entries, events, carriers = self._input.resolve(entries), [], []
-        for entry in entries:
-            if isinstance(event := entry.event, InputError):
-                self._dead_letter(entry.message, "unreadable", str(event))
-            elif not isinstance(event, (Mark, LinkShare)):
-                events.append(event)
-                carriers.append(entry)
-        self._input.note(events)
-        for step in in_steps(events):
-            count = len(step) if isinstance(step, Activity) else 1
-            self._collect(self._clock.apply(step, carriers[:count]))
+    def _apply(self, entries: Entries) -> None:
+        if not entries:
+            return
+        self._applied, entries = True, self._input.resolve(entries)
+        for row in entries.rows_of(ERROR):
+            self._dead_letter(entries.messages[row], "unreadable", str(entries.others[row]))
+        for step, written in entries.steps():
+            self._input.note(step)
+            self._collect(self._clock.apply(step, written))
             self._shard_metrics.applied(step)
-            del carriers[:count]
         if refused := self._engine.take_refused():
             cause = f"{self._engine.settings.max_claims} claims are active already, which is --max-claims"
             for message in _messages_of(refused, entries):
@@ -175,8 +176,9 @@ class Loop:
             self._dead_letters.append(DeadLetter(message, cause))
 
 
-def _messages_of(shares: Iterable[Share], entries: Sequence[Entry]) -> Iterator[Message]:
+def _messages_of(shares: Iterable[Share], entries: Entries) -> Iterator[Message]:
     carriers: dict[object, list[Message]] = {}
-    for entry in reversed(entries):
-        carriers.setdefault(entry.event, []).append(entry.message)
+    entries = entries.where(entries.events.kinds == SHARE)
+    for share, message in reversed(list(zip(entries.events, entries.messages, strict=True))):
+        carriers.setdefault(share, []).append(message)
     return (carriers[share].pop() for share in shares)

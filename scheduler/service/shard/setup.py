@@ -10,7 +10,7 @@ from scheduler.service.clocks.base import Clock
 from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
-from scheduler.service.input.shard_input import Files, ShardInput
+from scheduler.service.input.shard_input import ProcessInput, ShardInput
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.memory import ShardMemory
@@ -23,7 +23,7 @@ from scheduler.transport.link import Source, Writer
 class ShardSetup:
     index: int
     topology: Topology
-    files: Files
+    common: ProcessInput
     metrics: Metrics
     #: For the users of one shard among so many.
     new_engine: Callable[[Part], Engine]
@@ -44,7 +44,7 @@ class ShardSetup:
     ) -> Loop:
         clock: Clock
         merge = Merge(source.partitions, memory.cursors)
-        input_ = ShardInput(source, memory.engine, self.files, self.topology, reported)
+        input_ = ShardInput(source, memory.engine, self.common, reported)
         if self.topology.clock == "wall":
             arrivals = Arrivals(source, merge, input_.claims_of, memory.engine.is_active, memory.heard)
             clock = WallClock(memory.engine, source, merge, self.metrics, arrivals)

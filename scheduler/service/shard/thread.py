@@ -17,7 +17,7 @@ from scheduler.core.planning.explain import Explanation
 from scheduler.core.units import SECOND
 from scheduler.service.clocks.base import now
 from scheduler.service.group_state import checkpoint_log, refuse_while_resharding
-from scheduler.service.input.shard_input import Files
+from scheduler.service.input.shard_input import ProcessInput
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.inheritance import take_in
 from scheduler.service.shard.loop import Loop
@@ -39,7 +39,7 @@ class ShardThread(threading.Thread):
         self,
         index: int,
         new_engine: Callable[[Part], Engine],
-        files: Files,
+        common: ProcessInput,
         topology: Topology,
         metrics: Metrics,
     ) -> None:
@@ -49,7 +49,7 @@ class ShardThread(threading.Thread):
         self.progressed = True
         #: What ended the thread, unless it was asked to end or its input did.
         self.error: Exception | None = None
-        self._setup = ShardSetup(index, topology, files, metrics, new_engine, self._beat)
+        self._setup = ShardSetup(index, topology, common, metrics, new_engine, self._beat)
         self._loop: Loop | None = None
         self._stopping = False
         self._questions = Questions()
@@ -108,7 +108,9 @@ class ShardThread(threading.Thread):
         took = now() - started
         log.info("Serving shard %d, restored in %.1f s", setup.index, took / SECOND)
         reported = self._report(memory.engine, took, cleanup)
-        source = cleanup.enter_context(reading(cluster, topology, memory.cursors, reported))
+        source = cleanup.enter_context(
+            reading(cluster, topology, memory.cursors, reported, setup.common.feed)
+        )
         self._loop = loop = setup.loop(memory, source, writer, reported, lambda: state.has_chores)
         self.serving = True
         while not self._stopping:

@@ -15,8 +15,9 @@ from scheduler.core.units import NEVER
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place
 from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.feed import Feed, Tap
 from scheduler.transport.kafka.input_breaks import find_breaks, is_old_guard, recreation, restart
-from scheduler.transport.link import Message
+from scheduler.transport.link import Message, runs_of
 
 log = logging.getLogger(__name__)
 
@@ -39,11 +40,12 @@ class KafkaSource:
     finite = False
     exhausted = False
 
-    def __init__(self, cluster: Cluster, topic: str, report: InputReport) -> None:
+    def __init__(self, cluster: Cluster, topic: str, report: InputReport, feed: Feed | None = None) -> None:
         self._topic, self._report = topic, report
         with ExitStack() as cleanup:
             self._probe = cleanup.enter_context(closing(cluster.client.probe()))
-            self._consumer = cleanup.enter_context(closing(cluster.client.consumer(topic)))
+            consumer = cluster.client.consumer(topic)
+            self._consumer = cleanup.enter_context(closing(Tap(feed, consumer) if feed else consumer))
             self.close = cleanup.pop_all().close
         self.partitions: list[int] = []
         self._id = ""
@@ -157,7 +159,8 @@ class KafkaSource:
 
     def _continuing(self, messages: list[Message]) -> list[Message]:
         """Those that follow on from the last. A new leader may have other records at offsets we have read."""
-        for partition, last in {message.partition: message for message in messages}.items():
+        for run in runs_of(messages):
+            partition, last = run[0].partition, run[-1]
             before = self._reached[partition]
             if before.epoch not in (-1, last.epoch):
                 found = find_breaks(self._probe, self._topic, {partition: before})

@@ -5,6 +5,7 @@ import pytest
 
 from scheduler.core.events import Share
 from scheduler.core.units import DAY, FOREVER
+from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import MisdatedGate
 from scheduler.transport.link import Message
@@ -29,14 +30,17 @@ def merged(logs, rng, restarts):
         unread = {n: deque(log[cursors[n].offset if n in cursors else 0 :]) for n, log in logs.items()}
         while any(unread.values()) and rng.random() >= restarts:
             number = rng.choice(list(logs))
-            for _ in range(min(rng.randint(1, 80), len(unread[number]))):
-                gates[number].add(*unread[number].popleft())
-            released += merge.release(min(lane.complete for lane in merge.lanes.values()))
+            if poll := [
+                unread[number].popleft() for _ in range(min(rng.randint(1, 80), len(unread[number])))
+            ]:
+                gates[number].add(Entries.of(*zip(*poll, strict=True)))
+            released.append(merge.release(min(lane.complete for lane in merge.lanes.values())))
         if not any(unread.values()):
             for gate in gates.values():
                 while gate.waiting:
                     gate.decide(0)
-            return [(entry.message, entry.event) for entry in released + merge.release(FOREVER)]
+            entries = Entries.join([*released, merge.release(FOREVER)])
+            return list(zip(entries.messages, entries.events, strict=True))
         cursors = merge.cursors
 
 

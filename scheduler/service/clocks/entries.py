@@ -1,0 +1,142 @@
+"""Messages and what each of them is, as columns, on their way from a poll to the engine."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from scheduler.core.arrays import Bools, Longs, texts
+from scheduler.core.errors import InputError
+from scheduler.core.events import (
+    FOLLOW,
+    SHARE,
+    UNFOLLOW,
+    Activity,
+    Event,
+    Follow,
+    Share,
+    Step,
+    Unfollow,
+    recorded_order,
+)
+from scheduler.core.units import NEVER
+from scheduler.formats.messages.fields import LinkShare, Mark
+from scheduler.transport.link import Message
+
+Decoded: TypeAlias = Event | LinkShare | Mark | InputError
+Objects: TypeAlias = NDArray[np.object_]
+
+#: The kinds of entry beyond those of an `Activity`. Those before `MARK` are events.
+CHANGE, LINK, MARK, ERROR = range(UNFOLLOW + 1, UNFOLLOW + 5)
+_KINDS = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW, LinkShare: LINK, Mark: MARK}
+#: An entry's place in the merged order: `Lane.add` sets it. If `tied`, its user and claim come next.
+RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The shards of a process may hold the same, so no column is ever written to."""
+
+    messages: Objects
+    #: Each message's `written`.
+    written: Longs
+    #: A row for every entry. One of another kind has only its user, its claim and its time here.
+    events: Activity
+    #: What each entry of another kind is, and None for the rest.
+    others: Objects
+    ranks: NDArray[Any]
+
+    @classmethod
+    def usual(cls, messages: Sequence[Message], events: Activity) -> "Entries":
+        count = len(messages)
+        written = np.fromiter([message.written for message in messages], np.int64, count)
+        return cls(_objects(messages), written, events, np.empty(count, object), np.zeros(count, RANK))
+
+    @classmethod
+    def of(cls, messages: Sequence[Message], decoded: Sequence[Decoded]) -> "Entries":
+        kinds = [ERROR if isinstance(one, InputError) else _KINDS.get(type(one), CHANGE) for one in decoded]
+        keys = [(NEVER, "", "") if isinstance(one, InputError) else recorded_order(one) for one in decoded]
+        events = Activity(
+            np.array(kinds, np.uint8),
+            texts(user for _, user, _ in keys),
+            texts(getattr(one, "followee", key[2]) for one, key in zip(decoded, keys, strict=True)),
+            np.array([time for time, _, _ in keys], np.int64),
+            np.array([getattr(one, "probability", None) for one in decoded], np.float64),
+        )
+        others = [one if kind > UNFOLLOW else None for one, kind in zip(decoded, kinds, strict=True)]
+        return replace(cls.usual(messages, events), others=_objects(others))
+
+    @classmethod
+    def join(cls, parts: Sequence["Entries"]) -> "Entries":
+        if len(parts := [part for part in parts if len(part)]) < 2:
+            return parts[0] if parts else NO_ENTRIES
+        messages, written, others, ranks = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("messages", "written", "others", "ranks")
+        )
+        return cls(messages, written, Activity.join([part.events for part in parts]), others, ranks)
+
+    def __len__(self) -> int:
+        return len(self.written)
+
+    def __getitem__(self, rows: slice | Longs) -> "Entries":
+        written = self.written[rows]
+        if isinstance(rows, slice) and len(written) == len(self):
+            return self
+        return Entries(self.messages[rows], written, self.events[rows], self.others[rows], self.ranks[rows])
+
+    def where(self, wanted: Bools) -> "Entries":
+        return self if wanted.all() else self[np.flatnonzero(wanted)]
+
+    @property
+    def at(self) -> Longs:
+        at: Longs = self.ranks["at"]
+        return at
+
+    @property
+    def is_event(self) -> Bools:
+        return self.events.kinds < MARK
+
+    def rows_of(self, kind: int) -> list[int]:
+        rows: list[int] = np.flatnonzero(self.events.kinds == kind).tolist()
+        return rows
+
+    def event(self, row: int) -> Decoded:
+        found: Decoded = self.others[row] or next(iter(self.events[row : row + 1]))
+        return found
+
+    def in_order(self) -> "Entries":
+        """By rank. Those of equal rank stay in the order they have."""
+        at, late, tied = (self.ranks[name] for name in ("at", "late", "tied"))
+        rises, grows = np.diff(at), np.diff(late)
+        is_level = (rises == 0) & (grows == 0) & ~(tied[1:] | tied[:-1])
+        if ((rises > 0) | ((rises == 0) & (grows > 0)) | is_level).all():
+            return self
+        keys: dict[str, Any] = {"at": at.copy(), "late": late.copy()}
+        if tied.any():
+            has_claim = tied & (self.events.kinds != FOLLOW) & (self.events.kinds != UNFOLLOW)
+            keys["user"] = pc.if_else(tied.copy(), self.events.users, "")
+            keys["claim"] = pc.if_else(has_claim, self.events.objects, "")
+        order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
+        return self[order.to_numpy().astype(np.int64)]
+
+    def steps(self) -> Iterator[tuple[Step, Longs]]:
+        """What the engine is to apply, each with when its messages were written. No link may be left."""
+        events, start = self.where(self.is_event), 0
+        for row in (*events.rows_of(CHANGE), len(events)):
+            if start < row:
+                yield events[start:row].events, events.written[start:row]
+            if row < len(events):
+                yield events.others[row], events.written[row : row + 1]
+            start = row + 1
+
+
+def _objects(values: Sequence[object]) -> Objects:
+    return np.fromiter(values, object, len(values))
+
+
+NO_ENTRIES = Entries.of([], [])
