@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+CLIENT ?= librdkafka
 BIN := $(VENV)/bin
 
 .PHONY: demo install test lint kafka faults bench soak bluesky
@@ -23,7 +24,8 @@ kafka: $(VENV)/.has-dev
 
 faults: $(VENV)/.has-dev
 	for brokers in 3 1; do for clock in event wall; do \
-		$(BIN)/python -m tests.faults run --brokers $$brokers --clock $$clock $(ARGS) || exit; done; done
+		$(BIN)/python -m tests.faults run --brokers $$brokers --clock $$clock --client $(CLIENT) $(ARGS) \
+		|| exit; done; done
 
 bench: $(VENV)/.has-dev $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks $(ARGS)

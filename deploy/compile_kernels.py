@@ -6,6 +6,8 @@ from scheduler.core.engine import warm_up
 from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
+from scheduler.transport.kafka.clients.murmur import partitions_of
 
 for policy, estimator, horizon in product(POLICIES, ESTIMATORS, (2, 3)):
     warm_up(Settings(policy=policy, estimator=estimator, horizon=horizon))
+partitions_of([], 1)

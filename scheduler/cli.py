@@ -84,7 +84,7 @@ def reshard(group: GroupOptions, cluster: ClusterOptions) -> None:
     """Change a stopped group's number of shards. If it is interrupted, run it again."""
     from scheduler.service.reshard import reshard
 
-    if not (brokers := cluster.cluster()):
+    if not (brokers := cluster.cluster(group.group)):
         raise InputError("reshard needs --bootstrap-servers")
     print(reshard(brokers, group.group, group.shards))
 

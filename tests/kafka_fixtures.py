@@ -14,6 +14,7 @@ from tests.broker import (
     NoBrokerError,
     any_broker,
 )
+from tests.raw_kafka import CLIENT_VARIABLE, CLIENTS
 
 
 @pytest.fixture(scope="session")
@@ -50,6 +51,13 @@ def three_brokers(_three_brokers: LocalCluster) -> LocalCluster:
     """All are up when a test starts, and it may leave them down."""
     _three_brokers.start()
     return _three_brokers
+
+
+@pytest.fixture(params=CLIENTS)
+def client(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> str:
+    """Runs a test on each Kafka client, which `cluster_at` then gives. The brokers are shared."""
+    monkeypatch.setenv(CLIENT_VARIABLE, request.param)
+    return request.param
 
 
 @pytest.fixture

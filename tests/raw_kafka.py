@@ -1,5 +1,6 @@
-"""kafka-python's own clients, for what other programs do to a cluster."""
+"""A cluster on the client under test, and kafka-python's own clients for what other programs do to it."""
 
+import os
 from contextlib import closing
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
@@ -11,6 +12,16 @@ from kafka.admin import (
     ResourcePattern,
     ResourceType,
 )
+
+from scheduler.transport.kafka.cluster import Cluster
+
+CLIENTS = ("kafka-python", "librdkafka")
+#: Takes the values of `--kafka-client`.
+CLIENT_VARIABLE = "PREBUNK_TEST_CLIENT"
+
+
+def cluster_at(address, settings=None):
+    return Cluster(address, settings or {}, choice=os.environ.get(CLIENT_VARIABLE, "auto"))
 
 
 def raw_producer(cluster, **settings):

@@ -8,7 +8,7 @@ import pytest
 from tests.broker import free_port
 from tests.service.operating import chain_graph
 
-SLOW = {"kafka", "numba", "ortools", "matplotlib"}
+SLOW = {"confluent_kafka", "kafka", "numba", "ortools", "matplotlib"}
 
 
 def imported_by(package, *arguments):

@@ -149,7 +149,7 @@ class Configuration:
     @cached_property
     def topology(self) -> Topology:
         return Topology(
-            cluster=self.cluster.cluster(),
+            cluster=self.cluster.cluster(self.daemon.group),
             reading=self.reading.reading(),
             registry=self.daemon.registry(),
             **self.daemon.model_dump(exclude={"graph", "schema_registry", "schema_registry_login"}),

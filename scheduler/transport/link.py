@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+import msgspec
+
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 
@@ -10,7 +12,9 @@ from scheduler.formats.state.checkpoints import ShardCheckpoint
 POLL_SIZE = 1_000
 
 
-class Message(NamedTuple):
+class Message(msgspec.Struct, frozen=True, gc=False):
+    """One is built for each input record, so the garbage collector is spared them."""
+
     partition: int
     offset: int
     #: When it was written, in microseconds, by the writer's or the broker's clock.

@@ -1,9 +1,10 @@
-"""The options that say how to reach Kafka. The daemon, `check` and `publish` share them."""
+"""The options that say how to reach Kafka. Every command that does shares them."""
 
 import json
+import re
 import ssl
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import SecretStr
 
@@ -11,7 +12,10 @@ from scheduler.core.errors import InputError
 from scheduler.formats.reading import DEFAULT_READING
 from scheduler.formats.records.text import read_text
 from scheduler.options import Options, option
-from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.cluster import ClientChoice, Cluster
+
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.oauth import Tokens
 
 
 class ClusterOptions(Options):
@@ -25,22 +29,30 @@ class ClusterOptions(Options):
     tls_cert_file: Path | None = option(None, "This client's PEM certificate, if the brokers ask for one.")
     tls_key_file: Path | None = option(None, "Its private key, if that is not in the same file.")
     tls_key_password: SecretStr | None = option(None, "The password of an encrypted private key.")
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = option(
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = option(
         None, "How to log in to the brokers."
     )
-    sasl_username: str | None = option(None, "Who to log in as.", metavar="NAME")
-    sasl_password: SecretStr | None = option(None, "The SASL password.")
+    sasl_username: str | None = option(
+        None, "Who to log in as: for OAUTHBEARER, the client id.", metavar="NAME"
+    )
+    sasl_password: SecretStr | None = option(None, "The SASL password, or OAUTHBEARER's client secret.")
     sasl_password_file: Path | None = option(
         None, "A file that holds the SASL password. PREBUNK_SASL_PASSWORD may hold it instead."
+    )
+    oauth_token_url: str | None = option(None, "Where OAUTHBEARER gets its tokens.", metavar="URL")
+    oauth_scope: str | None = option(None, "The scope to ask for with each token.")
+    oauth_extension: dict[str, str] = option(
+        {}, "A SASL extension to send with each token, such as logicalCluster=lkc-1. May be repeated."
     )
     replication_factor: int | None = option(
         None, "For topics that have to be created. Default: 3, or the number of brokers if lower.", ge=1
     )
+    kafka_client: ClientChoice = option("auto", "auto is librdkafka if the extra `fast` is installed.")
     kafka_setting: dict[str, Any] = option(
-        {}, "Any other setting of kafka-python's clients, such as compression_type=zstd. May be repeated."
+        {}, "Any other setting of the Kafka client, such as compression_type=zstd. May be repeated."
     )
 
-    def cluster(self) -> Cluster | None:
+    def cluster(self, group: str = Cluster.group) -> Cluster | None:
         """None if no broker is named."""
         if not self.bootstrap_servers:
             return None
@@ -51,9 +63,12 @@ class ClusterOptions(Options):
             for name, value in self.kafka_setting.items()
         }
         settings = {"security_protocol": protocol, **tls, **sasl, **passed}
-        cluster = Cluster(self.bootstrap_servers, settings, self.replication_factor)
+        tokens = self._tokens(settings)
+        cluster = Cluster(
+            self.bootstrap_servers, settings, self.replication_factor, self.kafka_client, tokens, group
+        )
         if passed:
-            _ = cluster.client  # Only the client can say whether it has such settings.
+            cluster.choose()  # Only the client can say whether it has such settings.
         return cluster
 
     def _tls_settings(self) -> dict[str, Any]:
@@ -96,6 +111,30 @@ class ClusterOptions(Options):
             "sasl_plain_username": self.sasl_username,
             "sasl_plain_password": password,
         }
+
+    def _tokens(self, settings: dict[str, Any]) -> "Tokens | None":
+        if self.sasl_mechanism != "OAUTHBEARER":
+            if self.oauth_token_url or self.oauth_scope or self.oauth_extension:
+                raise InputError("the --oauth options need --sasl-mechanism OAUTHBEARER")
+            return None
+        if not self.oauth_token_url:
+            raise InputError("--sasl-mechanism OAUTHBEARER needs --oauth-token-url")
+        for name, value in self.oauth_extension.items():
+            if name == "auth" or not re.fullmatch("[A-Za-z]+", name) or not re.fullmatch("[ -~]+", value):
+                raise InputError(
+                    f"--oauth-extension {name!r}: SASL allows a name of letters other than auth, "
+                    "and a value of printable ASCII"
+                )
+        from scheduler.transport.kafka.clients.oauth import Tokens
+
+        return Tokens(
+            self.oauth_token_url,
+            settings["sasl_plain_username"],
+            settings["sasl_plain_password"],
+            scope=self.oauth_scope,
+            extensions=self.oauth_extension,
+            ca_file=self.tls_ca_file,
+        )
 
 
 def _typed(value: object) -> object:

@@ -29,7 +29,8 @@ def test_every_dependency_is_pinned_to_a_version_that_the_project_accepts():
     lines = [line for line in (DEPLOY / "requirements.txt").read_text().splitlines() if line[0] != "#"]
     assert all(re.fullmatch(r"[\w-]+==[\w.]+", line) for line in lines)
     pins = dict(line.split("==") for line in lines)
-    for wanted in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["bluesky"]):
+    extras = PROJECT["optional-dependencies"]
+    for wanted in map(Requirement, PROJECT["dependencies"] + extras["bluesky"] + extras["fast"]):
         assert pins[canonicalize_name(wanted.name)] in wanted.specifier
 
 

@@ -1,6 +1,7 @@
 """`python -m tests.faults run` is the long fault run. `failover` and `coordinator` time a recovery."""
 
 import argparse
+import os
 import signal
 import statistics
 import sys
@@ -21,6 +22,7 @@ from tests.core.worlds import chain
 from tests.faults.fleet import Fleet
 from tests.faults.outages import exposed, transaction_coordinator, until_in_sync
 from tests.faults.run import ON_ONE_BROKER, ON_THREE_BROKERS, fault_run
+from tests.raw_kafka import CLIENT_VARIABLE, CLIENTS
 from tests.service.hosting import Reader, produce, wired
 
 
@@ -79,7 +81,8 @@ def long_run(options, folder):
         verdict = fault_run(servers, folder, faults, clock=options.clock, seed=options.seed, tell=tell)
     logs = "".join(path.read_text(errors="replace") for path in folder.rglob("broker.log"))
     dropped = logs.count("Couldn't find leader endpoint")
-    print(f"Brokers: {options.brokers}. Clock: {options.clock}. Faults: {len(faults)}. {verdict}")
+    print(f"Client: {options.client}. Brokers: {options.brokers}. Clock: {options.clock}.")
+    print(f"Faults: {len(faults)}. {verdict}")
     print(f"Times that Kafka dropped a marker: {dropped}")
     return not verdict.lost and not verdict.repeated
 
@@ -89,10 +92,12 @@ def main():
     parser.add_argument("what", choices=["run", "failover", "coordinator"])
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=3, help="for run")
     parser.add_argument("--clock", choices=["event", "wall"], default="event", help="for run")
+    parser.add_argument("--client", choices=CLIENTS, default="librdkafka")
     parser.add_argument("--seed", type=int, default=1, help="for run")
     parser.add_argument("--rounds", type=int, default=5, help="how often each fault comes")
     parser.add_argument("--keep", type=Path, help="a new folder for the logs, instead of a temporary one")
     options = parser.parse_args()
+    os.environ[CLIENT_VARIABLE] = options.client
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no broker is left behind.
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)

@@ -18,12 +18,12 @@ def _launch(*arguments):
 
 
 class Member:
-    def __init__(self, arguments, log, producer):
+    def __init__(self, arguments, log, saboteur):
         self._log = log
         log.touch()
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["tests.faults.launch"])
-        self.process = context.Process(target=_launch, args=(arguments, log, producer), daemon=True)
+        self.process = context.Process(target=_launch, args=(arguments, log, saboteur), daemon=True)
         self.process.start()
 
     def signal(self, number):
@@ -60,6 +60,7 @@ class Fleet:
             "http": "127.0.0.1:0",
             "clock": topology.clock,
             "bootstrap-servers": topology.cluster.bootstrap_servers,
+            "kafka-client": topology.cluster.choice,
             "input-topic": topology.input_topic,
             "output-topic": topology.output_topic,
             "group": topology.group,
@@ -75,8 +76,8 @@ class Fleet:
         for member in list(self.members):
             self.kill(member)
 
-    def start(self, producer=None):
-        self.members.append(Member(self._arguments, next(self._logs), producer))
+    def start(self, saboteur=None):
+        self.members.append(Member(self._arguments, next(self._logs), saboteur))
         return self.members[-1]
 
     def kill(self, member):

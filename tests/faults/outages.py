@@ -11,8 +11,7 @@ from scheduler.core.units import SECOND
 from scheduler.service.group_state import prepare
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS
-from scheduler.transport.kafka.cluster import Cluster
-from tests.raw_kafka import grant, raw_admin, rights_of
+from tests.raw_kafka import cluster_at, grant, raw_admin, rights_of
 from tests.service.operating import eventually
 from tests.service.traffic import SETTINGS
 
@@ -65,7 +64,7 @@ def exposed(servers, name, *suffixes, **changes):
     topology = Topology(
         clock="event",
         idle_after=SECOND // 2,
-        cluster=Cluster(servers.address),
+        cluster=cluster_at(servers.address),
         input_topic=f"{name}.in",
         output_topic=f"{name}.out",
         group=name,
@@ -91,7 +90,7 @@ def with_least_rights(servers, topology):
         "sasl_plain_password": servers.PASSWORD,
     }
     time.sleep(1)  # Each broker learns of the rights by itself, and cannot be asked whether it has.
-    cluster = Cluster(servers.login_address, {"security_protocol": "SASL_PLAINTEXT", **login})
+    cluster = cluster_at(servers.login_address, {"security_protocol": "SASL_PLAINTEXT", **login})
     return replace(topology, cluster=cluster)
 
 

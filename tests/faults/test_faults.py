@@ -18,10 +18,15 @@ pytestmark = pytest.mark.kafka
 
 
 @pytest.mark.parametrize(
-    ("clock", "crash"), [("event", Faults.kill_every_broker_and_a_daemon), ("wall", Faults.kill_every_broker)]
+    ("clock", "crash", "client"),
+    [
+        ("event", Faults.kill_every_broker_and_a_daemon, "librdkafka"),
+        ("wall", Faults.kill_every_broker, "kafka-python"),
+    ],
+    indirect=["client"],
 )
 def test_a_kill_a_pause_a_crash_of_the_lone_broker_and_scaling_lose_and_repeat_nothing(
-    own_kafka, tmp_path, clock, crash
+    own_kafka, tmp_path, clock, crash, client
 ):
     faults = [Faults.kill_a_daemon, Faults.pause_a_daemon, crash]
     verdict = fault_run(own_kafka, tmp_path, faults, clock=clock, seed=1)
@@ -51,11 +56,11 @@ def test_an_idle_daemon_is_not_ready_while_its_broker_is_down(own_kafka, unique)
         host.until_ready()
 
 
-def crash_in_the_middle_of_a_commit(address, name, folder, producer):
+def crash_in_the_middle_of_a_commit(address, name, folder, kind):
     world, topology = busy_world(7, steps=100), wired(address, name, session_timeout=3 * SESSION_TIMEOUT)
     publish(topology, world.events)
     with Fleet(folder, world.follows, world.settings, topology) as fleet:
-        saboteur = fleet.start(producer)
+        saboteur = fleet.start(kind)
         saboteur.process.join()
         assert saboteur.process.exitcode == -signal.SIGKILL, saboteur.log
         fleet.kill(saboteur)
@@ -63,7 +68,7 @@ def crash_in_the_middle_of_a_commit(address, name, folder, producer):
         return conclude(fleet, world, topology)
 
 
-def test_a_crash_in_the_middle_of_a_commit_loses_nothing(kafka, unique, tmp_path):
+def test_a_crash_in_the_middle_of_a_commit_loses_nothing(kafka, unique, tmp_path, client):
     verdict = crash_in_the_middle_of_a_commit(kafka.address, unique, tmp_path, Doomed)
     assert (verdict.lost, verdict.repeated, verdict.aborted) == (0, 0, 1)
 

@@ -4,11 +4,12 @@ import threading
 from contextlib import closing
 
 import pytest
-from kafka import KafkaProducer, TopicPartition
+from kafka import TopicPartition
 from kafka.admin import AbortTransactionSpec
 
-from scheduler.transport.kafka.clients import kafka_python
+from scheduler.transport.kafka.clients.base import ClusterError
 from tests.faults.outages import ask, exposed, kill_the_only_copy, with_least_rights
+from tests.faults.saboteurs import Saboteur, install
 from tests.raw_kafka import raw_producer
 from tests.service.hosting import await_output, difference, hosted, output_of, publish, read_topic, replayed
 from tests.service.traffic import busy_world
@@ -23,24 +24,23 @@ def at_the_first_commit(monkeypatch, sabotage):
     """`sabotage(commit)` takes the place of the first commit with deliveries. The event is set after it."""
     begun, over = threading.Event(), threading.Event()
 
-    class Sabotaged(KafkaProducer):
+    class Sabotaged(Saboteur):
         delivers = False
 
-        def send(self, topic, *arguments, **keywords):
-            self.delivers = self.delivers or topic.endswith(".out")
-            return super().send(topic, *arguments, **keywords)
+        def send_many(self, topic, values, keys, partition=None):
+            self.delivers = self.delivers or (values and topic.endswith(".out"))
+            self.real.send_many(topic, values, keys, partition)
 
-        def commit_transaction(self):
+        def commit(self):
             if begun.is_set() or not self.delivers:
-                return super().commit_transaction()
+                return self.real.commit()
             begun.set()
             try:
-                return sabotage(super().commit_transaction)
+                return sabotage(self.real.commit)
             finally:
                 over.set()
 
-    monkeypatch.setattr(kafka_python, "KafkaProducer", Sabotaged)
-    monkeypatch.setattr(kafka_python._Producer, "commit", lambda self: self._client.commit_transaction())
+    install(Sabotaged, monkeypatch.setattr)
     return over
 
 
@@ -62,13 +62,15 @@ def assert_exact(servers, host, topology):
     assert difference(EXPECTED, output_of(topology)) == ([], [])
 
 
-def test_deliveries_whose_abort_marker_was_lost_are_not_committed_later(three_brokers, unique, monkeypatch):
+def test_deliveries_whose_abort_marker_was_lost_are_not_committed_later(
+    three_brokers, unique, monkeypatch, client
+):
     topology = exposed(three_brokers, unique, "out")
     publish(topology, WORLD.events)
 
     def fail(commit):
         kill_the_only_copy(three_brokers, topology.output_topic)
-        raise kafka_python.ClusterError("the commit was not answered")
+        raise ClusterError("the commit was not answered")
 
     failed = at_the_first_commit(monkeypatch, fail)
     with hosted(WORLD, with_least_rights(three_brokers, topology)) as host:
@@ -79,7 +81,9 @@ def test_deliveries_whose_abort_marker_was_lost_are_not_committed_later(three_br
     assert len(read_topic(topology.cluster, topology.output_topic, "read_uncommitted")) > len(EXPECTED)
 
 
-def test_deliveries_whose_commit_marker_was_lost_appear_without_a_restart(three_brokers, unique, monkeypatch):
+def test_deliveries_whose_commit_marker_was_lost_appear_without_a_restart(
+    three_brokers, unique, monkeypatch, client
+):
     topology = exposed(three_brokers, unique, "out")
     publish(topology, WORLD.events)
 
@@ -95,7 +99,9 @@ def test_deliveries_whose_commit_marker_was_lost_appear_without_a_restart(three_
         assert_exact(three_brokers, host, topology)
 
 
-def test_the_next_owner_completes_a_commit_that_hangs_in_the_state(three_brokers, unique, monkeypatch):
+def test_the_next_owner_completes_a_commit_that_hangs_in_the_state(
+    three_brokers, unique, monkeypatch, client
+):
     topology = exposed(three_brokers, unique, "out", "state")
     restricted = with_least_rights(three_brokers, topology)
     publish(topology, WORLD.events)
@@ -104,7 +110,7 @@ def test_the_next_owner_completes_a_commit_that_hangs_in_the_state(three_brokers
         kill_the_only_copy(three_brokers, topology.output_topic)
         commit()
         first.daemon.stop()
-        raise kafka_python.ClusterError("the commit was not answered")
+        raise ClusterError("the commit was not answered")
 
     committed = at_the_first_commit(monkeypatch, commit_and_stop)
     with hosted(WORLD, restricted) as first:

@@ -13,6 +13,7 @@ from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.core.worlds import START, World, chain
 from tests.faults.outages import exposed, kill_the_only_copy, transaction_coordinator, until_in_sync
 from tests.faults.run import Faults, fault_run
+from tests.raw_kafka import cluster_at
 from tests.service.check.on_kafka import checked
 from tests.service.hosting import await_output, hosted, pairs, produce, read_topic, wired
 from tests.service.monitoring.test_metrics import new_engine
@@ -30,7 +31,7 @@ def test_killing_leaders_coordinators_and_daemons_together_loses_and_repeats_not
     assert verdict.delivered > verdict.events > 0
 
 
-def test_an_input_partition_without_a_leader_is_waited_for_and_named(three_brokers, unique, tmp_path):
+def test_an_input_partition_without_a_leader_is_waited_for_and_named(three_brokers, unique, tmp_path, client):
     topology = exposed(three_brokers, unique, "in", clock="wall")
     produce(topology, [(0, Share("a", "waits", START))])
     kill_the_only_copy(three_brokers, topology.input_topic)
@@ -74,9 +75,11 @@ def test_a_start_just_after_a_broker_died_succeeds_and_makes_three_replicas(thre
     assert ensure_topic(Cluster(three_brokers.address), unique).replication_factor == 3
 
 
-def test_a_transaction_that_begins_as_its_coordinator_dies_is_not_left_to_time_out(three_brokers, unique):
+def test_a_transaction_that_begins_as_its_coordinator_dies_is_not_left_to_time_out(
+    three_brokers, unique, client
+):
     topic = exposed(three_brokers, unique).output_topic
-    cluster = Cluster(three_brokers.address)
+    cluster = cluster_at(three_brokers.address)
     with closing(cluster.client.producer(unique)) as producer:
         producer.fence([topic])
         three_brokers.brokers[transaction_coordinator(three_brokers, unique)].kill()

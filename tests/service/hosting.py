@@ -18,10 +18,10 @@ from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.service.topology import Topology
-from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from scheduler.transport.kafka.cluster import ensure_topic
 from tests.core.worlds import graph_of
 from tests.formats.messages.plain import encode_delivery
-from tests.raw_kafka import raw_consumer, raw_producer
+from tests.raw_kafka import cluster_at, raw_consumer, raw_producer
 from tests.service.operating import eventually
 
 #: The broker compacts such a topic within a second or so of each write.
@@ -105,7 +105,7 @@ def wired(address, name, partitions=1, **changes):
     topology = Topology(
         clock="event",
         idle_after=SECOND // 2,
-        cluster=Cluster(address),
+        cluster=cluster_at(address),
         input_topic=f"{name}.in",
         output_topic=f"{name}.out",
         group=name,

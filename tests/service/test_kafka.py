@@ -55,7 +55,7 @@ def scattered(events, partitions):
     return sorted(zip(owners, events, strict=True), key=lambda pair: pair[0])
 
 
-def test_a_stream_that_is_still_being_published_equals_its_replay(kafka, unique):
+def test_a_stream_that_is_still_being_published_equals_its_replay(kafka, unique, client):
     world, topology = busy_world(1), wired(kafka.address, unique, partitions=4, shards=2)
     expected = replayed(world)
     with hosted(world, topology) as host, closing(KafkaSink(topology.cluster, topology.input_topic)) as sink:

@@ -5,12 +5,18 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Literal
 
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import Admin, Client, Topic
 
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.oauth import Tokens
+
 log = logging.getLogger(__name__)
+
+ClientChoice = Literal["auto", "kafka-python", "librdkafka"]
 
 #: The guarantee rests on these, or an option of ours sets them, so they cannot be passed through.
 _RESERVED = frozenset(
@@ -19,6 +25,9 @@ _RESERVED = frozenset(
         *("auto_offset_reset", "enable_auto_commit", "isolation_level", "partition_assignment_strategy"),
         *("bootstrap_servers", "group_id", "session_timeout_ms", "allow_auto_create_topics"),
         *("key_serializer", "value_serializer", "key_deserializer", "value_deserializer"),
+        # librdkafka's.
+        *("request_required_acks", "message_send_max_retries", "metadata_broker_list", "auto_commit_enable"),
+        *("enable_partition_eof", "delivery_report_only_error", "default_topic_config"),
     }
 )
 
@@ -27,10 +36,15 @@ _RESERVED = frozenset(
 class Cluster:
     #: HOST:PORT, or several with commas between.
     bootstrap_servers: str
-    #: kafka-python settings, those for TLS and SASL among them. Each client takes the ones it knows.
+    #: By kafka-python's names, those for TLS and SASL among them, or by librdkafka's with `_` for each dot.
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
     #: For the topics that we create. None is 3, or the number of brokers if that is lower.
     replication_factor: int | None = None
+    choice: ClientChoice = "auto"
+    #: For OAUTHBEARER.
+    tokens: "Tokens | None" = None
+    #: One that we may describe. librdkafka asks after a group even to read without one.
+    group: str = "prebunk-scheduler"
 
     def __post_init__(self) -> None:
         for name in self.settings:
@@ -40,13 +54,35 @@ class Cluster:
             host, _, port = address.strip().rpartition(":")
             if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65_536:
                 raise InputError(f"bootstrap-servers must be HOST:PORT, not {address!r}")
+        if self.choice == "librdkafka" and not find_spec("confluent_kafka"):
+            raise InputError(
+                "--kafka-client librdkafka needs the extra `fast`: run pip install '.[fast]' in a clone"
+            )
 
     @cached_property
     def client(self) -> Client:
         """The library is imported here, and not before it is needed. Nothing connects yet."""
-        from scheduler.transport.kafka.clients.kafka_python import KafkaPython
+        client, reason = self.choose()
+        log.info("The Kafka client is %s%s", client.name, reason and f", because {reason}")
+        return client
 
-        return KafkaPython([part.strip() for part in self.bootstrap_servers.split(",")], self.settings)
+    def choose(self) -> tuple[Client, str]:
+        """With the reason, if `auto` passes librdkafka over. Raises `InputError` if a setting is refused."""
+        from scheduler.transport.kafka.clients.kafka_python import KafkaPython, knows
+
+        servers, reason = [part.strip() for part in self.bootstrap_servers.split(",")], ""
+        if self.choice == "auto" and not find_spec("confluent_kafka"):
+            reason = "the extra `fast` is not installed"
+        elif self.choice != "kafka-python":
+            try:
+                from scheduler.transport.kafka.clients.librdkafka import Librdkafka
+
+                return Librdkafka(servers, self.settings, self.tokens, self.group), ""
+            except InputError as error:
+                if self.choice == "librdkafka" or not all(map(knows, self.settings)):
+                    raise
+                reason = str(error)
+        return KafkaPython(servers, self.settings, self.tokens), reason
 
 
 def describe_topic(admin: Admin, name: str) -> Topic | None:

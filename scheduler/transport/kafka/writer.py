@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from itertools import chain
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import InputError
@@ -63,11 +64,11 @@ class KafkaWriter:
         self._producer.begin()
         try:
             written = self._write(records, deliveries, dead_letters)
+            self._producer.commit()
         except TooLargeError as error:
             if self._read_limits() != self._limits:
                 raise  # The next writer will keep to the new limit.
             raise InputError(f"{error}: raise its max.message.bytes to {AMPLE} or more") from None
-        self._producer.commit()
         self._state.written(written[Place(self._state.topic, self._state.partition)])
         self._markers.await_commit(written)
 
@@ -78,15 +79,14 @@ class KafkaWriter:
         dead_letters: Sequence[DeadLetter],
     ) -> dict[Place, int]:
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
-        send = self._producer.send
-        for key, value in records:
-            send(self._state.topic, value, key, self._state.partition)
-        for part in deliveries:
-            for key, value in encode_deliveries(part):
-                send(self._output_topic, value, key)
+        # All is encoded first, so that one request can add every partition to the transaction.
+        keys_and_values = list(chain.from_iterable(chain.from_iterable(map(encode_deliveries, deliveries))))
+        producer, state = self._producer, self._state
+        producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
+        producer.send_many(self._output_topic, keys_and_values[1::2], keys_and_values[::2])
         for letter in dead_letters:
-            send(self._dead_letter_topic, self._encode(letter), None)
-        return self._producer.confirm()
+            producer.send(self._dead_letter_topic, self._encode(letter), None)
+        return producer.confirm()
 
     def _encode(self, letter: DeadLetter) -> bytes:
         """It quotes less of the message if need be, or anyone who can write input could stop the daemon."""

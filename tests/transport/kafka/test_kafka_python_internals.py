@@ -11,7 +11,7 @@ pytestmark = pytest.mark.kafka
 
 
 def test_closing_a_producer_that_cannot_send_leaves_no_thread_retrying(own_kafka, unique):
-    cluster = Cluster(own_kafka.address)
+    cluster = Cluster(own_kafka.address, choice="kafka-python")
     ensure_topic(cluster, unique, 1)
     before = set(threading.enumerate())
     producer = cluster.client.producer()

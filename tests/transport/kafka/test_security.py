@@ -139,7 +139,7 @@ def test_settings_pass_through_with_their_types():
     ("options", "message"),
     [
         ({"kafka_setting": {"isolation_level": "read_uncommitted"}}, "cannot be changed"),
-        ({"kafka_setting": {"buffer_memory": "1"}}, "no setting called"),
+        ({"kafka_setting": {"buffer_memory": "1"}}, "No such configuration property"),
         ({"sasl_username": "daemon"}, "SASL needs"),
         ({"tls_ca_file": __file__}, "cannot be used for TLS"),
         ({"bootstrap_servers": "127.0.0.1"}, "HOST:PORT"),

@@ -4,7 +4,7 @@ No client's own exception gets through. What may pass by itself is raised as `Cl
 operator has to mend, such as a missing right, as `InputError`.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
@@ -114,8 +114,16 @@ class Producer(Protocol):
     def send(
         self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None
     ) -> None: ...
+    def send_many(
+        self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
+    ) -> None:
+        """Without a `partition`, each goes where Java's client would put its key."""
+
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
-        """The last offset in each partition sent to since the last call. Raises unless all were taken."""
+        """The last offset in each partition sent to since the last call. Raises unless all were taken.
+
+        In a transaction it may leave that to `commit`.
+        """
 
     def commit(self) -> None: ...
     def close(self) -> None: ...
@@ -175,8 +183,11 @@ class Probe(Protocol):
 class Client(Protocol):
     """Each of these connects, and raises `UnreachableError` if it cannot.
 
-    `admin` and `probe` are not on the path of any record, so every client may take them from kafka-python.
+    No record passes through `admin`, `probe` or `member`, so every client may take them from kafka-python.
     """
+
+    #: As `--kafka-client` has it.
+    name: str
 
     def admin(self) -> AbstractContextManager[Admin]: ...
     def consumer(self, topic: str, *, committed: bool = True) -> Consumer: ...

@@ -4,22 +4,25 @@ import logging
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import Any
 
 import kafka
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import (
     PATIENCE,
     ClusterError,
+    Consumer,
     Place,
+    Producer,
     TooLargeError,
     UnreachableError,
 )
@@ -32,9 +35,10 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
 )
 from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
+from scheduler.transport.kafka.clients.oauth import Tokens
 from scheduler.transport.link import POLL_SIZE, Message
 
-_COMMON = {
+COMMON: dict[str, Any] = {
     "client_id": "prebunk-scheduler",
     "metrics_enabled": False,
     "allow_auto_create_topics": False,
@@ -60,13 +64,17 @@ _PRODUCER: dict[str, Any] = {
 }
 
 
+def knows(setting: str) -> bool:
+    return setting in KafkaConsumer.DEFAULT_CONFIG or setting in KafkaProducer.DEFAULT_CONFIG
+
+
 class KafkaPython:
-    def __init__(self, servers: list[str], settings: Mapping[str, Any]) -> None:
-        for name in (
-            settings.keys() - KafkaConsumer.DEFAULT_CONFIG.keys() - KafkaProducer.DEFAULT_CONFIG.keys()
-        ):
+    name = "kafka-python"
+
+    def __init__(self, servers: list[str], settings: Mapping[str, Any], tokens: Tokens | None) -> None:
+        for name in filterfalse(knows, settings):
             raise InputError(f"kafka-python has no setting called {name!r}")
-        self._servers, self._settings = servers, settings
+        self._servers, self._settings, self._tokens = servers, settings, tokens
 
     def admin(self) -> closing[KafkaPythonAdmin]:
         return closing(KafkaPythonAdmin(partial(self.connect, KafkaAdminClient)))
@@ -74,11 +82,11 @@ class KafkaPython:
     def probe(self) -> KafkaPythonProbe:
         return KafkaPythonProbe(self.connect(Wire))
 
-    def consumer(self, topic: str, *, committed: bool = True) -> "_Consumer":
+    def consumer(self, topic: str, *, committed: bool = True) -> Consumer:
         level = "read_committed" if committed else "read_uncommitted"
         return _Consumer(self.connect(KafkaConsumer, isolation_level=level), topic)
 
-    def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> "_Producer":
+    def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
         limits = {"max_block_ms": PATIENCE * 1000} if transactional_id else {}
         if batch_bytes:
             limits["batch_size"] = min(batch_bytes, {**_PRODUCER, **self._settings}["batch_size"])
@@ -104,20 +112,25 @@ class KafkaPython:
         if (logger := logging.getLogger("kafka")).isEnabledFor(logging.DEBUG):
             logger.setLevel(logging.INFO)
         defaults = {KafkaConsumer: _CONSUMER, KafkaProducer: _PRODUCER}.get(kind, {})
-        chosen = {**_COMMON, **defaults, **self._settings, **overrides}
+        chosen = {**COMMON, **defaults, **self._settings, **overrides}
+        if self._tokens:
+            self._tokens.current()  # The client would hide why there is none.
+            chosen["sasl_oauth_token_provider"] = _TokenProvider(self._tokens)
         known = {name: value for name, value in chosen.items() if name in kind.DEFAULT_CONFIG}
         with complaints_collected() as complaints:
             try:
                 client = kind(bootstrap_servers=self._servers, **known)
             except errors.KafkaError as error:
-                cause = self._cause(complaints or [str(error)])
-                raise UnreachableError(
-                    f"cannot reach Kafka at {','.join(self._servers)}: {cause}. "
-                    "Check that it is running, and the address, TLS and SASL options."
-                ) from None
+                raise self._unreachable(self._cause(complaints or [str(error)])) from None
         if kind is KafkaConsumer:
             tolerate_empty_markers(client)
         return client
+
+    def _unreachable(self, cause: str) -> UnreachableError:
+        return UnreachableError(
+            f"cannot reach Kafka at {','.join(self._servers)}: {cause}. "
+            "Check that it is running, and the address, TLS and SASL options."
+        )
 
     def _cause(self, complaints: list[str]) -> str:
         """A broker hangs up as it refuses a login, and the client may see only that, on some tries or all."""
@@ -126,6 +139,20 @@ class KafkaPython:
         if self._settings.get("sasl_mechanism") and any("socket disconnected" in text for text in complaints):
             return "the broker hung up, as it does when SASL Authentication fails"
         return complaints[0]
+
+
+class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    def __init__(self, tokens: Tokens) -> None:
+        self._tokens = tokens
+
+    def token(self) -> str:
+        try:
+            return self._tokens.current().value
+        except ClusterError as error:
+            raise errors.KafkaConnectionError(str(error)) from None
+
+    def extensions(self) -> Mapping[str, str]:
+        return self._tokens.extensions
 
 
 class _Consumer:
@@ -205,6 +232,12 @@ class _Producer:
         except errors.KafkaError:
             with translated():  # Entering it for every record would be slow.
                 raise
+
+    def send_many(
+        self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
+    ) -> None:
+        for value, key in zip(values, keys, strict=True):
+            self.send(topic, value, key, partition)
 
     @translated()
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:

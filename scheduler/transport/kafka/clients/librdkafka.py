@@ -1,0 +1,108 @@
+"""The consumer and the producer on librdkafka. What no record passes through stays on kafka-python."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+
+from scheduler.core.errors import InputError
+from scheduler.transport.kafka.clients import base
+from scheduler.transport.kafka.clients.kafka_python import COMMON, KafkaPython, knows
+from scheduler.transport.kafka.clients.librdkafka_consumer import LibrdkafkaConsumer
+from scheduler.transport.kafka.clients.librdkafka_producer import LibrdkafkaProducer
+from scheduler.transport.kafka.clients.librdkafka_settings import translate
+from scheduler.transport.kafka.clients.oauth import Tokens
+
+_Client = TypeVar("_Client", Consumer, Producer)
+
+_COMMON = {
+    "client.id": COMMON["client_id"],
+    "allow.auto.create.topics": False,
+    "reconnect.backoff.ms": 50,
+    "reconnect.backoff.max.ms": 1_000,
+    "topic.metadata.refresh.interval.ms": 30_000,
+    "socket.timeout.ms": 30_000,
+    "socket.nagle.disable": True,
+    "enable.metrics.push": False,
+    # Below kafka-python's logger, so that one level quiets both.
+    "logger": logging.getLogger("kafka.librdkafka"),
+}
+_CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "enable.partition.eof": True,
+    "check.crcs": True,
+    # Any other request to a broker queues behind a fetch that is waiting for records.
+    "fetch.wait.max.ms": 100,
+    "fetch.error.backoff.ms": 100,
+    # With a full queue, the client would stop fetching for a second.
+    "fetch.queue.backoff.ms": 10,
+    "queued.max.messages.kbytes": 16 * 1024,
+}
+_PRODUCER: dict[str, Any] = {
+    "enable.idempotence": True,
+    "partitioner": "murmur2_random",
+    "compression.type": "lz4",
+    "batch.size": 128 * 1024,
+    # A flush does not wait for this.
+    "linger.ms": 100,
+    "retry.backoff.ms": 5,
+    # Callers confirm what they have sent before it grows large.
+    "queue.buffering.max.messages": 0,
+    "message.max.bytes": 1024 * 1024,
+}
+
+
+class Librdkafka(KafkaPython):
+    name = "librdkafka"
+
+    def __init__(
+        self, servers: list[str], settings: Mapping[str, Any], tokens: Tokens | None, group: str
+    ) -> None:
+        """Raises `InputError` for a setting that librdkafka cannot honour."""
+        super().__init__(servers, {name: value for name, value in settings.items() if knows(name)}, tokens)
+        self._group, self._own = group, translate(settings)
+        try:
+            Producer({**_COMMON, **_PRODUCER, **self._own})  # It has no servers, so it only checks.
+        except KafkaException as error:
+            raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
+
+    def consumer(self, topic: str, *, committed: bool = True) -> base.Consumer:
+        # The client insists on a group, and looks for its coordinator. It never joins.
+        level = "read_committed" if committed else "read_uncommitted"
+        settings = {**_CONSUMER, **self._own, "isolation.level": level, "group.id": self._group}
+        return LibrdkafkaConsumer(self._open(Consumer, settings), topic)
+
+    def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> base.Producer:
+        mode = {"transactional.id": transactional_id} if transactional_id else {"message.timeout.ms": 120_000}
+        settings = {**_PRODUCER, **mode, **self._own}
+        if batch_bytes:
+            settings["batch.size"] = min(batch_bytes, int(settings["batch.size"]))
+        return LibrdkafkaProducer(self._open(Producer, settings), transactional=bool(transactional_id))
+
+    def _open(self, kind: Callable[[dict[str, Any]], _Client], settings: Mapping[str, Any]) -> _Client:
+        causes: dict[int, str] = {}
+        chosen = {
+            **_COMMON,
+            **settings,
+            "bootstrap.servers": ",".join(self._servers),
+            "error_cb": lambda error: causes.setdefault(error.code(), error.str()),
+        }
+        tokens: Tokens | None = self._tokens
+        if tokens:
+            tokens.current()  # The client would hide why there is none.
+            chosen["oauth_cb"] = lambda _: (*tokens.current(), "", dict(tokens.extensions))
+        try:
+            client = kind(chosen)
+        except KafkaException as error:
+            raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
+        try:
+            client.cluster_id(timeout={**COMMON, **self._settings}["bootstrap_timeout_ms"] / 1000)
+        except KafkaException as error:
+            client.poll(0)
+            client.close()
+            cause = causes.get(KafkaError._AUTHENTICATION) or next(iter(causes.values()), error.args[0].str())
+            raise self._unreachable(cause) from None
+        return client

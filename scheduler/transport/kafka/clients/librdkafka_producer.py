@@ -1,0 +1,141 @@
+"""`Producer` on librdkafka.
+
+A delivery report calls into Python, and has to win the GIL to do so. In a transaction we therefore ask for
+one only from the last record of each partition, which gives its offset. The others need none: the client
+refuses to commit once any record has failed.
+"""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import Any
+
+import confluent_kafka
+from confluent_kafka import KafkaError, KafkaException
+
+from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Place
+from scheduler.transport.kafka.clients.librdkafka_errors import ours, translated
+from scheduler.transport.kafka.clients.murmur import partitions_of
+
+#: Seconds between two counts of a topic's partitions.
+_COUNT_EVERY = 30
+_BY_KEY = -1
+#: What the other records get when one has failed.
+_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+
+
+class _Reports:
+    """It must not refer to the client, which stops only when the last reference to it goes."""
+
+    def __init__(self, *, needs_offsets: bool) -> None:
+        self._needs_offsets = needs_offsets
+        self.awaited: Counter[str] = Counter()
+        self.offsets: dict[Place, int] = {}
+        self.failures: list[tuple[KafkaError, str]] = []
+
+    def __call__(self, error: KafkaError | None, record: Any) -> None:
+        self.awaited[topic := record.topic()] -= 1
+        if error is not None:
+            self.failures.append((error, topic))
+        elif (offset := record.offset()) is not None:
+            self.offsets[Place(topic, record.partition())] = offset
+        elif self._needs_offsets:  # The broker had it already, from a try whose answer was lost.
+            self.failures.append((KafkaError(KafkaError.DUPLICATE_SEQUENCE_NUMBER), topic))
+
+
+class LibrdkafkaProducer:
+    def __init__(self, client: confluent_kafka.Producer, *, transactional: bool) -> None:
+        self._client, self._transactional = client, transactional
+        self._reports = _Reports(needs_offsets=transactional)
+        #: By topic, how many partitions it has and when to count again.
+        self._counts: dict[str, tuple[int, float]] = {}
+
+    @translated()
+    def fence(self, topics: Iterable[str]) -> None:
+        self._client.init_transactions(PATIENCE)
+        for topic in topics:
+            partitions_of([], self._count(topic))  # So that the first commit finds both ready.
+
+    @translated()
+    def begin(self) -> None:
+        self._client.begin_transaction()
+
+    def send(self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None) -> None:
+        try:
+            self._client.produce(
+                topic, value, key, _BY_KEY if partition is None else partition, self._reports
+            )
+        except (KafkaException, BufferError):
+            with translated(topic):  # Entering it for every record would be slow.
+                self._raise_failure()
+                raise
+        self._reports.awaited[topic] += 1
+
+    def send_many(
+        self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
+    ) -> None:
+        if not keys:
+            return
+        with translated(topic):
+            places = partitions_of(keys, self._count(topic)) if partition is None else [partition] * len(keys)
+            everyone = range(len(keys))
+            reporting = dict(zip(places, everyone, strict=True)).values() if self._transactional else everyone
+            reports: list[Callable[..., None] | None] = [None] * len(keys)
+            for index in reporting:
+                reports[index] = self._reports
+            self._reports.awaited[topic] += len(reporting)
+            try:
+                deque(map(self._client.produce, repeat(topic), values, keys, places, reports), maxlen=0)
+            except KafkaException:
+                self._raise_failure()
+                raise
+
+    @translated()
+    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+        unsent = self._client.flush(-1 if wait is None else wait)
+        self._raise_failure()
+        if (late := +self._reports.awaited) or unsent:
+            topic = min(late, default="a topic")
+            raise ClusterError(f"Kafka has not accepted a record for {topic} in time")
+        offsets, self._reports.offsets = self._reports.offsets, {}
+        return offsets
+
+    @translated()
+    def commit(self) -> None:
+        self._client.commit_transaction(PATIENCE)
+
+    def close(self) -> None:
+        """The client's own `close` would wait to abort, and might take the transactional id back to do so."""
+        if client := vars(self).pop("_client", None):
+            with suppress(KafkaException):
+                client.purge(blocking=False)
+                client.poll(0)
+
+    def _raise_failure(self) -> None:
+        """The first cause, if any record is known to have failed."""
+        self._client.poll(0)
+        for error, topic in self._reports.failures:
+            if error.code() not in _PURGED:
+                raise ours(error, topic)
+        for error, topic in self._reports.failures:
+            if self._transactional:
+                with translated():  # With a record purged it cannot commit, and says what went wrong first.
+                    self._client.commit_transaction(1)
+            raise ours(error, topic)
+
+    def _count(self, topic: str) -> int:
+        """If it cannot be counted again just now, the last count stands."""
+        count, due = self._counts.get(topic, (0, 0.0))
+        if time.monotonic() >= due:
+            try:
+                found = self._client.list_topics(topic, 1 if count else PATIENCE).topics[topic]
+                if found.error is not None:
+                    raise KafkaException(found.error)
+                count = len(found.partitions)
+            except KafkaException as error:
+                if not count:
+                    raise ours(error.args[0], topic) from None
+            self._counts[topic] = count, time.monotonic() + _COUNT_EVERY
+        return count
