@@ -27,7 +27,7 @@ faults: $(VENV)/.has-dev
 		$(BIN)/python -m tests.faults run --brokers $$brokers --clock $$clock --client $(CLIENT) $(ARGS) \
 		|| exit; done; done
 
-bench: $(VENV)/.has-dev $(VENV)/.has-bench
+bench: $(VENV)/.has-dev $(VENV)/.has-bench $(VENV)/quix
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 soak: $(VENV)/.has-dev
@@ -39,6 +39,11 @@ bluesky: $(VENV)/.has-dev
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+# Quix Streams holds other packages to older versions than the benchmarks should have.
+$(VENV)/quix: | $(BIN)/pip
+	$(BIN)/python -m venv $@
+	$@/bin/pip install --quiet --disable-pip-version-check quixstreams pyarrow
 
 # A stamp file for the product, and one for each of its extras.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip

@@ -1,11 +1,14 @@
 """`prebunk-replay`: what the scheduler would do on recorded or simulated cascades."""
 
+import sys
+
 import typer
 
 # One --config file serves the daemon and a replay, so the daemon's keys must be known here too.
 import scheduler.service.options  # noqa: F401
 from replay.commands import daemon_files, effect, paper, recordings, scores
-from scheduler.console import run_app
+from scheduler.console import COMPILING, run_app
+from scheduler.core.arrays import on_compile
 
 app = typer.Typer(
     help="Replay recorded or simulated cascades through the prebunk scheduler, and judge what it delivers.",
@@ -21,4 +24,5 @@ for _command in (
 
 
 def main() -> None:
+    on_compile[:] = [lambda: print(COMPILING, file=sys.stderr)]
     run_app(app)

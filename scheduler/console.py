@@ -11,6 +11,9 @@ import typer
 
 from scheduler.core.errors import InputError
 
+COMPILING = (
+    "Compiling the numeric kernels for this machine. That takes up to half a minute, and they are kept."
+)
 _SECONDS_APART = 5
 _BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 

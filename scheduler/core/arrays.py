@@ -1,7 +1,7 @@
 """The array types that the core is written in, and the decorator for its compiled loops."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from hashlib import blake2b
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -26,6 +26,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
+#: Each is called once, when a kernel is next compiled and not found on disk. A command puts its notice here.
+on_compile: list[Callable[[], None]] = []
+
+
+@cache
+def _numba() -> Any:
+    import numba
+    from numba.core import event
+
+    class Compiling(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            while on_compile:
+                on_compile.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Compiling())
+    return numba
+
+
 class _Kernel:
     """Stands in for a compiled function, so that numba is not imported until one is called."""
 
@@ -34,8 +55,7 @@ class _Kernel:
 
     @cached_property
     def _compiled(self) -> Any:
-        import numba
-
+        numba = _numba()
         # numba's cache goes by the name and the file's date, and would miss a change to a part in another
         # file.
         self._function.__qualname__ += f"_{self.digest}"

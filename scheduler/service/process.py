@@ -7,6 +7,8 @@ from types import FrameType
 
 from prometheus_client import disable_created_metrics
 
+from scheduler.console import COMPILING
+from scheduler.core.arrays import on_compile
 from scheduler.core.settings import Settings
 from scheduler.formats.agreement.live import guarded_against
 from scheduler.formats.files.graphs import empty_graph, read_graph
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 def serve(config: Configuration) -> None:
     """Returns when the work in hand is done, after SIGTERM or SIGINT or at the end of a pipe."""
     settings, topology, reading = config.settings, config.topology, config.reading.reading()
+    on_compile[:] = [lambda: log.info(COMPILING)]
     disable_created_metrics()  # type: ignore[no-untyped-call]
     metrics, health = Metrics(), Health()
     metrics.configured(settings, topology.shards)

@@ -7,7 +7,7 @@ from itertools import chain
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import InputError
-from scheduler.formats.messages.codec import encode_dead_letter, encode_deliveries
+from scheduler.formats.messages.codec import encode_columns, encode_dead_letter
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import ClusterError, Place, TooLargeError
@@ -80,10 +80,13 @@ class KafkaWriter:
     ) -> dict[Place, int]:
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
         # All is encoded first, so that one request can add every partition to the transaction.
-        keys_and_values = list(chain.from_iterable(chain.from_iterable(map(encode_deliveries, deliveries))))
+        keys, values = [], []
+        for some_keys, some_values in chain.from_iterable(map(encode_columns, deliveries)):
+            keys += some_keys
+            values += some_values
         producer, state = self._producer, self._state
         producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
-        producer.send_many(self._output_topic, keys_and_values[1::2], keys_and_values[::2])
+        producer.send_many(self._output_topic, values, keys)
         for letter in dead_letters:
             producer.send(self._dead_letter_topic, self._encode(letter), None)
         return producer.confirm()

@@ -49,6 +49,9 @@ def test_the_order_depends_neither_on_polls_nor_on_restarts(seed):
     rng = random.Random(seed)
     logs = {partition: disorderly_log(rng, partition) for partition in range(3)}
     calm = merged(logs, rng, restarts=0)
-    assert sorted(message for message, _ in calm) == [message for log in logs.values() for message, _ in log]
+    in_place = sorted(
+        (message for message, _ in calm), key=lambda message: (message.partition, message.offset)
+    )
+    assert in_place == [message for log in logs.values() for message, _ in log]
     assert max(event.time for _, event in calm) < DAY
     assert merged(logs, rng, restarts=0.1) == calm

@@ -1,0 +1,99 @@
+"""`prebunk-scheduler run` on real Kafka, beside loops that only move its records, and beside Quix Streams.
+
+Every option of the daemon is its default but the tick, which is short so that a run has several.
+"""
+
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from scheduler.core.units import SECOND
+from tests.benchmarks.daemon import latency, sides
+from tests.benchmarks.daemon.workload import TICK, Workload
+from tests.broker import any_broker
+from tests.raw_kafka import CLIENTS
+
+#: Events that are there beforehand, for each second of a run: more than any side can take.
+_AMPLE = 80_000
+
+
+def measure(quick: bool) -> list[tuple[str, float, float, str]]:
+    """Rows of (what, ours, beside, unit)."""
+    seconds, rows, rates = (1 if quick else 4) * TICK // SECOND, [], {}
+    with tempfile.TemporaryDirectory() as scratch, any_broker() as broker:
+        work = Workload(broker.address, Path(scratch), crowd=100_000 if quick else 1_000_000)
+        full = work.topic(work.events(_AMPLE * (seconds + 5)))
+        _rate(sides.bare_loop(work, full, "librdkafka"), 5)  # The broker's JVM warms up.
+        for client in CLIENTS:
+            with sides.daemon(work, full, client) as daemon:
+                rates[client], events = daemon.rates(seconds, ticking=True)
+                peak, scheduled = daemon.peak, daemon.metric("deliveries_total", reason="scheduled")
+            if not scheduled:
+                raise RuntimeError("the ticks scheduled nothing")
+            print(
+                f"{client}: {events:,.0f} events/s, {scheduled:,.0f} scheduled, {peak:,.0f} MiB",
+                file=sys.stderr,
+            )
+            bare = _rate(sides.bare_loop(work, full, client), seconds / 2)
+            rows.append(
+                (f"Records read and written, on {client}, beside its bare loop", rates[client], bare, "/s")
+            )
+            rows += _latencies(work, client, events / 2, seconds)
+        fast = rates["librdkafka"]
+        rows.append(("Records on librdkafka, beside on kafka-python", fast, rates["kafka-python"], "/s"))
+        rows.append(("The same, beside Quix Streams", fast, _rate(sides.quix(work, full), seconds), "/s"))
+
+        idle = work.topic(work.far_shares(500_000 * (2 + seconds // 4)))
+        for client in CLIENTS:
+            with sides.daemon(work, idle, client, shards=4, guarded=work.bystanders) as daemon:
+                ours = daemon.rates(seconds / 4)[1]
+            bare = _rate(sides.bare_consumer(work, idle, client), 1)
+            rows.append(
+                (
+                    f"Shares that expose nobody, four shards, on {client}, beside its consumer",
+                    ours,
+                    bare,
+                    "/s",
+                )
+            )
+    return rows
+
+
+def _rate(side, seconds):
+    with side as running:
+        return running.rates(seconds)[0]
+
+
+def _latencies(work, client, rate, seconds):
+    def run(side, events, rate, **options):
+        topic = work.topic([])
+        with ExitStack() as stack:
+            running = stack.enter_context(side(work, topic, client, **options))
+            time.sleep(1)
+            return latency.of_exposures(work, running, events, rate)
+
+    events = list(work.events(int(rate * seconds)))
+    ours, bare = (run(side, events, rate) for side in (sides.daemon, sides.bare_loop))
+    calm = list(work.events(200 * seconds // 2))
+    crowded = [*calm[:200], work.famous_share, *calm[200:]]
+    fanning, bare_fanning = (
+        run(side, crowded, 200, crowded=True) for side in (sides.daemon, sides.bare_loop)
+    )
+    on, beside = f"on {client}, beside its bare loop", bare.p99()
+    return [
+        (f"Share to committed delivery at half load, p99, {on}", ours.p99(), beside, "ms"),
+        (f"The same during ticks, {on}", ours.p99(ours.ticks), beside, "ms"),
+        (f"The same during snapshots, {on}", ours.p99(ours.snapshots), beside, "ms"),
+        (f"The same during a fan-out to {work.crowd:,}, {on}", fanning.p99(), beside, "ms"),
+        ("That, beside the bare loop with the same fan-out", fanning.p99(), bare_fanning.p99(), "ms"),
+        (
+            "The median during that fan-out, beside the bare loop's p99",
+            np.median(fanning.waits),
+            beside,
+            "ms",
+        ),
+    ]

@@ -1,0 +1,115 @@
+"""One graph and one seeded stream, as files and topics."""
+
+import pickle
+import uuid
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from confluent_kafka import Producer
+
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Follow, Share, Shares, Unfollow
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+from scheduler.core.units import SECOND
+from scheduler.formats.messages.codec import encode_deliveries, encode_event
+from scheduler.service.clocks.base import now
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+
+USERS, FOLLOWERS, CLAIMS, PROBABILITY = 1_000_000, 6, 200, 0.01
+TICK = 5 * SECOND
+#: One event in so many is a follow or an unfollow.
+CHANGE_EVERY = 10
+#: The bare loop knows the deliveries of so many events, and then starts again.
+KNOWN = 200_000
+FAMOUS = "famous"
+
+
+class Workload:
+    def __init__(self, address, folder, crowd):
+        self.address, self.folder, self.crowd = address, folder, crowd
+        self._followers, self._followees = np.random.default_rng(1).integers(
+            USERS, size=(2, USERS * FOLLOWERS)
+        )
+        self.famous_share = Share(FAMOUS, FAMOUS, now())
+        self.graph, self.crowded_graph = folder / "graph.parquet", folder / "crowded.parquet"
+        ids = texts([*map(str, range(USERS)), FAMOUS])
+        fans = np.append(self._followers, np.arange(crowd)), np.append(self._followees, np.full(crowd, USERS))
+        for path, (followers, followees) in {
+            self.graph: (self._followers, self._followees),
+            self.crowded_graph: fans,
+        }.items():
+            chances = np.full(len(followers), PROBABILITY)
+            pq.write_table(
+                pa.table(
+                    {"follower": ids.take(followers), "followee": ids.take(followees), "probability": chances}
+                ),
+                path,
+            )
+        #: Guarded users who follow nobody in the stream.
+        self.bystanders = folder / "bystanders.txt"
+        self.bystanders.write_text(
+            "".join(f"{user}\n" for user in np.setdiff1d(np.arange(USERS), self._followers))
+        )
+        self.outputs = folder / "outputs.pickle"
+        self.outputs.write_bytes(pickle.dumps(self._outputs(LoadedGraph.from_numbers(ids, *fans))))
+
+    def events(self, count):
+        rng, start = np.random.default_rng(2), now()
+        return islice(self._events(rng, start), count)
+
+    def far_shares(self, count):
+        return islice((event for event in self.events(2 * count) if isinstance(event, Share)), count)
+
+    def topic(self, events):
+        """A new input topic of one partition, with these in it."""
+        name = f"bench-{uuid.uuid4().hex[:12]}"
+        ensure_topic(Cluster(self.address), name, 1)
+        producer = self.producer()
+        for event in events:
+            producer.produce(name, encode_event(event), getattr(event, "claim", None))
+        if producer.flush(60):
+            raise RuntimeError("the broker did not take the input")
+        return name
+
+    def producer(self):
+        settings = {
+            "queue.buffering.max.messages": 0,
+            "compression.type": "lz4",
+            "socket.nagle.disable": True,
+        }
+        return Producer({"bootstrap.servers": self.address, **settings})
+
+    def _events(self, rng, time):
+        while True:
+            draw = partial(rng.integers, size=10_000)
+            users, others, claims, edges = (
+                draw(most).tolist() for most in (USERS, USERS, CLAIMS, len(self._followers))
+            )
+            for number, (user, other, claim, edge) in enumerate(
+                zip(users, others, claims, edges, strict=True)
+            ):
+                time += 1
+                if number % CHANGE_EVERY:
+                    yield Share(str(user), f"c{claim}", time)
+                elif number % (2 * CHANGE_EVERY):
+                    yield Follow(str(user), str(other), time, PROBABILITY)
+                else:
+                    yield Unfollow(str(self._followers[edge]), str(self._followees[edge]), time)
+
+    def _outputs(self, graph):
+        """By event, the keys and values of the exposures that it causes; and last, those of `famous_share`."""
+        events = [*self.events(KNOWN), self.famous_share]
+        shares = Shares.of([event for event in events if isinstance(event, Share)])
+        places = np.flatnonzero([isinstance(event, Share) for event in events])
+        shares.times[:] = (start := now()) + places
+        deliveries, outputs = Engine(graph, Settings(policy="delayed")).apply(shares), [[] for _ in events]
+        for cause, record in zip(
+            (deliveries.rows["time"] - start).tolist(), encode_deliveries(deliveries), strict=True
+        ):
+            outputs[cause].append(record)
+        return outputs
