@@ -12,6 +12,7 @@ from replay.recording import Recording
 from replay.scoring import Score
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
+from scheduler.formats.time_zones import describe_limits, format_quiet_hours
 from scheduler.formats.times import format_duration
 
 _WIDTH = 80
@@ -31,7 +32,9 @@ def print_table(
         f"tick {format_duration(settings.tick)}, beta {settings.beta:g}, horizon {settings.horizon}, "
         f"min-risk {settings.min_risk:g}"
     )
-    columns = [_cells(score, optimum) for score in scores.values()]
+    if limits := describe_limits(settings):
+        say(limits)
+    columns = [_cells(score, settings, optimum) for score in scores.values()]
     print_columns(scores, {measure: [column[measure] for column in columns] for measure in columns[0]})
     if optimum is not None:
         say(f"Optimum: a policy that knew the future could reach a mean peak load of {optimum:.3f}.")
@@ -70,6 +73,12 @@ def described(recording: Recording, settings: Settings, guarded_users: int) -> d
         "claim_ttl_seconds": settings.claim_ttl / SECOND,
         **{name: getattr(settings, name) for name in ("beta", "horizon", "estimator", "min_risk")},
     }
+    if settings.limits_interruptions:
+        used |= {
+            "quiet_hours": settings.quiet_hours and format_quiet_hours(settings.quiet_hours),
+            "daily_cap": settings.daily_cap,
+            "time_zone": settings.zones.default,
+        }
     return {"source": described_source(recording, guarded_users), "settings": used}
 
 
@@ -77,12 +86,13 @@ def print_json(results: Mapping[str, Any]) -> None:
     print(json.dumps(results, indent=2, allow_nan=False))
 
 
-def _cells(score: Score, optimum: float | None) -> dict[str, str]:
+def _cells(score: Score, settings: Settings, optimum: float | None) -> dict[str, str]:
     return {
         "Peak load, mean over users": f"{score.peak_load:.3f}",
         **({"  times the optimum": f"{score.peak_load / optimum:.2f}"} if optimum else {}),
         "Prebunks": f"{score.deliveries:,}",
         "  never followed by exposure": f"{score.unneeded_share:.1%}",
+        **({"  that may not interrupt": f"{score.silent:,}"} if settings.limits_interruptions else {}),
         "Exposures warned a tick ahead": f"{score.warned_share:.1%}",
         "  median lead time": _roughly(score.median_lead),
         "Shares preceded by a prebunk": f"{score.preceded_share:.1%}",

@@ -14,6 +14,7 @@ from replay.report.timeline import timeline
 from scheduler.console import progress
 from scheduler.core.arrays import Texts
 from scheduler.core.settings import Settings
+from scheduler.formats.time_zones import describe_limits
 
 #: The sections on risk run the engine several more times, so they guard no more users than this.
 SAMPLED_USERS = 20_000
@@ -48,6 +49,7 @@ def write_report(
         **sections,
         recording=recording,
         settings=settings,
+        limits=describe_limits(settings),
         guarded=len(comparison.truth.guarded),
         claims=len({life.claim for life in comparison.truth.lives}),
         sampled=0 if sample is None else len(sample),

@@ -59,6 +59,8 @@ class Score:
     #: Prebunks that no exposure followed.
     unneeded: int
     violations: Violations
+    #: Deliveries that may not interrupt.
+    silent: int = 0
 
     @property
     def peak_load(self) -> float:
@@ -104,6 +106,7 @@ class Score:
             "max_peak_load": float(self.peaks.max(initial=0)),
             "deliveries": self.deliveries,
             "deliveries_by_reason": self.reasons,
+            "silent": self.silent,
             "exposures": self.exposures,
             "warned": self.warned,
             "warned_share": self.warned_share,
@@ -158,7 +161,7 @@ class _Judge:
         #: The keys of the deliveries that have no row: the user was never exposed and never shared.
         self._rowless = [np.zeros(0, np.int64)]
         self._reasons = np.zeros(len(Reason), np.int64)
-        self._matched = self._after_share = self._stray = 0
+        self._matched = self._after_share = self._stray = self._silent = 0
 
     def add(self, deliveries: Deliveries) -> None:
         truth = self._truth
@@ -166,6 +169,7 @@ class _Judge:
         times, reasons = deliveries.rows["time"][order], deliveries.rows["reason"][order]
         users = self._translated(deliveries.names)[deliveries.rows["user"][order]]
         self._reasons += np.bincount(reasons, minlength=len(Reason))
+        self._silent += int(np.count_nonzero(deliveries.rows["silent"]))
         if not _add_loads(users, times, self._log_decay, self._last, self._load, self._peak):
             raise ValueError("a user's deliveries must come in the order of their times")
 
@@ -217,6 +221,7 @@ class _Judge:
             unreachable=int(np.count_nonzero(~preceded & ~exposed[sharers])),
             unneeded=int(self._reasons.sum()) - served,
             violations=Violations(exposures - served, int(repeated), self._after_share, self._stray),
+            silent=self._silent,
         )
 
     def _translated(self, names: IdTable) -> Ints:

@@ -35,6 +35,18 @@ def with_local_time(settings: Settings, quiet_hours: str | None, time_zone: str)
     return replace(settings, quiet_hours=quiet, zones=Zones(parse_zone(time_zone), offsets))
 
 
+def describe_limits(settings: Settings) -> str:
+    """The quiet hours and the cap in words, or nothing if there are none."""
+    limits = [f"quiet hours {format_quiet_hours(settings.quiet_hours)}"] if settings.quiet_hours else []
+    if settings.daily_cap is not None:
+        limits.append(f"daily cap {settings.daily_cap}")
+    return ", ".join([*limits, f"default time zone {settings.zones.default}"]) if limits else ""
+
+
+def format_quiet_hours(hours: QuietHours) -> str:
+    return "-".join(f"{time // HOUR:02}:{time % HOUR // MINUTE:02}" for time in hours)
+
+
 def parse_quiet_hours(text: str) -> QuietHours:
     if not (found := re.fullmatch(f"{_CLOCK}[-\N{EN DASH}]{_CLOCK}", str(text), re.ASCII)):
         raise InputError(f"quiet hours must be two times of day, such as 22:00-08:00, not {shown(text)}")

@@ -10,6 +10,7 @@ from prometheus_client import disable_created_metrics
 from scheduler.core.settings import Settings
 from scheduler.formats.agreement.live import guarded_against
 from scheduler.formats.files.graphs import empty_graph, read_graph
+from scheduler.formats.time_zones import describe_limits
 from scheduler.formats.times import format_duration
 from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.explain_route import ExplainRoute
@@ -39,6 +40,8 @@ def serve(config: Configuration) -> None:
         log.info("Serving %s on http://%s", ", ".join(routes), address)
         # The graph comes last, so that a mistake in a small file does not wait for a large one.
         settings, guarded = config.scheduling.with_users(settings, reading)
+        if limits := describe_limits(settings):
+            log.info("Keeping %s. Users with their own zone: %d.", limits, len(settings.zones.users))
         catalogue = config.scheduling.catalogue(reading)
         graph = read_graph(config.daemon.graph, reading) if config.daemon.graph else empty_graph()
         if not config.daemon.graph:

@@ -69,7 +69,7 @@ def test_the_bridges_services_accept_their_variables_and_agree_with_their_daemon
         read.input_topic == serve.input_topic == daemon.input_topic != DaemonOptions(graph="none").input_topic
     )
     assert (serve.output_topic, read.horizon) == (daemon.output_topic, scheduling.horizon)
-    assert len(scheduling.guarded()) == 0
+    assert len(scheduling.with_users(scheduling.settings())[1]) == 0
     assert [name for name in services if "PREBUNK_APP_PASSWORD" in services[name].get("environment", {})] == [
         "bluesky-setup"
     ]

@@ -8,10 +8,11 @@ import networkx as nx
 import pytest
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Follow, Share
+from scheduler.core.events import Follow, Guard, Share
 from scheduler.core.ledger import saving
 from scheduler.core.settings import Settings
-from scheduler.core.units import DAY
+from scheduler.core.units import DAY, HOUR
+from scheduler.formats.time_zones import with_local_time
 from scheduler.service import reshard as reshard_module
 from scheduler.service.daemon import Daemon
 from scheduler.service.reshard import reshard
@@ -101,6 +102,26 @@ def test_on_the_wall_clock_each_exposure_gets_one_prebunk_through_two_changes_wi
     serve(world, topology, len(second), only=[1])
     topology = resharded(resharded(topology, 4), 2)
     publish(topology, third)
+    finish(world, topology, replayed(world))
+
+
+def test_time_zones_and_the_days_counts_go_with_their_users(kafka, unique):
+    fans, noon = [f"fan {number}" for number in range(30)], 20_000 * DAY + 12 * HOUR
+    settings = with_local_time(Settings(daily_cap=2), "22:00-08:00", "UTC")
+    moves = [Guard(fan, noon, "Pacific/Auckland") for fan in sorted(fans[:10])]
+    shares = [Share("star", f"x{hour}", noon + hour * HOUR) for hour in (1, 2, 3, 8)]
+    world = World(nx.DiGraph((fan, "star") for fan in fans), None, moves + shares, settings)
+    # Those in Auckland sleep through all but the last share, and the others' cap is used up by the first two.
+    assert [d.interrupt for d in world.deliveries() if d.user == fans[0]] == [False, False, False, True]
+    assert [d.interrupt for d in world.deliveries() if d.user == fans[-1]] == [True, True, False, False]
+
+    topology = wired(kafka.address, unique, shards=2)
+    publish(topology, world.events[:-3], end=False)
+    serve(world, topology, len(world.events) - 3)
+    topology = resharded(topology, 3)
+    publish(topology, shares[1:2], end=False)
+    serve(world, topology, 1)
+    publish(topology, shares[2:])
     finish(world, topology, replayed(world))
 
 

@@ -14,6 +14,7 @@ from scheduler.core.settings import Settings
 from scheduler.formats.agreement.live import guarded_against
 from scheduler.formats.files.graphs import empty_graph, read_graph
 from scheduler.formats.limits import shown
+from scheduler.formats.time_zones import describe_limits
 from scheduler.formats.times import format_duration
 from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.service.check.cluster import check_kafka
@@ -38,9 +39,10 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
             graph = empty_graph()
             findings.ok("none: without --graph, who follows whom is learned from follow events alone")
     with findings.about("users"):
-        # Not `config.settings`, which would fail here too if the model file is at fault.
-        settings = config.scheduling.model_copy(update={"model": None}).settings()
-        _check_users(config.scheduling.with_users(settings, reading)[1], graph, findings)
+        zoned, guarded = config.scheduling.with_users(settings or Settings(), reading)
+        _check_users(guarded, graph, findings)
+        if zoned.limits_interruptions:
+            findings.ok(f"with a time zone of their own: {len(zoned.zones.users):,}")
     if config.scheduling.catalogue_:
         with findings.about("catalogue"):
             catalogue = config.scheduling.catalogue(reading)
@@ -66,6 +68,8 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
 def _check_settings(settings: Settings, findings: Findings) -> None:
     tick, ttl = format_duration(settings.tick), format_duration(settings.claim_ttl)
     findings.ok(f"{settings.policy}, tick {tick}, horizon {settings.horizon}, claims kept for {ttl}")
+    if limits := describe_limits(settings):
+        findings.ok(limits)
     if settings.horizon == 1 and settings.policy != "delayed":
         findings.warn("at horizon 1 a claim is seen only as it exposes a user. Use 2 to warn them ahead")
     if settings.claim_ttl <= settings.tick:

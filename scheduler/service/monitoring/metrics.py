@@ -141,7 +141,7 @@ class Metrics:
         reasons = deliveries.rows["reason"]
         for reason, count in zip(Reason, np.bincount(reasons, minlength=len(Reason)).tolist(), strict=True):
             self.deliveries.labels(reason.label).inc(count)
-        self.silent.inc(np.count_nonzero(deliveries.rows["silent"]))
+        self.silent.inc(int(np.count_nonzero(deliveries.rows["silent"])))
         starts = deliveries.rows["time"][reasons != Reason.SCHEDULED]
         if read_at is not None:
             starts.fill(read_at)

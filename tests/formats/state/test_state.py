@@ -13,7 +13,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, batched
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
-from scheduler.core.units import MINUTE
+from scheduler.core.units import DAY, HOUR, MINUTE
 from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
 from scheduler.formats.state.pieces import (
     VERSION,
@@ -24,17 +24,18 @@ from scheduler.formats.state.pieces import (
     encode_checkpoint,
     encode_piece,
 )
+from scheduler.formats.time_zones import with_local_time
 from tests.core.worlds import START, flat, night_world, random_world
 
 IDENTITY = Identity(shards=1, tick=MINUTE, clock="event", input_topic="shares")
 SAMPLES = Path(__file__).with_name("samples")
 
 
-def sample_engine():
+def sample_engine(settings=None):
     """Five users follow `hub`."""
     fans = ["007", "7", "åsa", "gone", "quiet"]
     graph = LoadedGraph.from_columns(texts(fans), texts(["hub"] * len(fans)))
-    return Engine(graph, Settings(policy="delayed"), incremental=True)
+    return Engine(graph, settings or Settings(policy="delayed"), incremental=True)
 
 
 def sample_records():
@@ -94,6 +95,30 @@ def test_the_stored_sample_of_every_version_is_restored(version):
         ("new", "5g", True),
         *((user, "fresh", False) for user in ("007", "7", "åsa")),
     ]
+
+
+NOON = 20_000 * DAY + 12 * HOUR
+BY_DAY = with_local_time(Settings(policy="delayed", daily_cap=1), "22:00-08:00", "UTC")
+
+
+def local_time_record():
+    """What `2-local-time.txt` was made from. It has the fields that only quiet hours and caps bring."""
+    engine = sample_engine(BY_DAY)
+    queued = list(engine.run([Guard("åsa", NOON, "Pacific/Auckland"), Share("hub", "5g", NOON)]))
+    data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(begin_snapshot=True), {}, queued, 5))
+    return encode_piece(Piece(VERSION, IDENTITY, 0, True, data))
+
+
+@pytest.mark.parametrize("stored", [True, False], ids=["the sample", "as written now"])
+def test_zones_counts_and_silent_deliveries_are_restored(stored):
+    record = base64.b64decode((SAMPLES / "2-local-time.txt").read_text()) if stored else local_time_record()
+    piece, engine = decode_piece(record), sample_engine(BY_DAY)
+    [checkpoint] = decode_checkpoints([(piece.version, piece.data)])
+    assert [d.user for d in flat(checkpoint.queued) if not d.interrupt] == ["åsa"]
+    engine.restore([checkpoint.state])
+    for hours, expected in ((1, []), (8, ["åsa"])):
+        deliveries = flat(engine.run([Share("hub", f"x{hours}", NOON + hours * HOUR)]))
+        assert (len(deliveries), [d.user for d in deliveries if d.interrupt]) == (5, expected)
 
 
 @pytest.mark.parametrize("seed", range(28))
