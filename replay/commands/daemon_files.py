@@ -87,6 +87,7 @@ def _rows(result: Fit) -> dict[str, str]:
         "Dilution": f"{model.dilution:.2f}",
         "Origin boost": f"{model.origin_boost:.3g}",
         "Calibration": f"{model.calibration:.3g}",
+        "Headroom": f"{model.headroom:g}",
         "Origination": f"{starters.rate:.3g} claims a tick, from {len(starters.users):,} users",
         "Chung-Lu graph": f"C {graph.scale:.4g}, gamma {graph.gamma:g}, {graph.users:,} users",
         "Sharers per claim": f"after each {format_duration(result.curve.period * model.tick)}",

@@ -30,6 +30,10 @@ _NEARLY = 0.96
 _AS_GOOD = 0.995
 #: Under this, what a peak has above `delayed`'s is too small to see a trend in.
 _NOTABLE_PEAK = 1.02
+#: Less headroom is tried if under this part of the volume's room is used, and over that part of the peak's.
+_VOLUME_USED, _PEAK_BINDS = 0.9, 0.5
+#: Any headroom from 0.02 to 0.3 does about the same. It allows for about this much of the threshold.
+_LOW_HEADROOM, _LOWER_THRESHOLD = 0.2, 0.7
 
 
 class Limits(NamedTuple):
@@ -67,28 +71,46 @@ class Fold:
         """With the unseen claims alone, and so half as many."""
         return Fold(self._unseen, self._unseen, self._settings, self._guarded)
 
-    def totals(self, min_risk: float = 1.0, policy: str | None = None) -> Doubles:
+    def totals(self, min_risk: float = 1.0, policy: str | None = None, headroom: float = 1.0) -> Doubles:
         """Deliveries, the sum of the users' peaks, and warned exposures."""
-        settings = replace(self._settings, min_risk=min_risk, policy=policy or self._settings.policy)
+        policy, model = policy or self._settings.policy, replace(self._settings.model, headroom=headroom)
+        settings = replace(self._settings, min_risk=min_risk, policy=policy, model=model)
         result = score(self._truth, settings, replay(self._recording, settings, self._guarded))
         # To a truth that knows only the unseen claims, the deliveries of the others are strays.
         return np.array([result.deliveries - result.violations.stray, result.peaks.sum(), result.warned])
 
 
-def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0) -> Outcome:
+def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headroom: float = 1.0) -> Outcome:
     """On the whole stream, of whose claims the folds have this `part`.
 
     Volume and warning hardly depend on that, but the peak does: where claims are few, a needless prebunk is
     more often a user's peak. Halving the claims once more shows by how much, and that is carried forward.
     """
     exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
-    totals = np.sum([fold.totals(min_risk) for fold in folds], axis=0)
+    totals = np.sum([fold.totals(min_risk, headroom=headroom) for fold in folds], axis=0)
     volume, peak, warned = (totals / [exposures, peaks, exposures]).tolist()
     if part < 1 and peak > _NOTABLE_PEAK:
-        thinner = outcome_of([fold.thinned for fold in folds], min_risk).peak
+        thinner = outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom).peak
         per_halving = min(max((thinner - 1) / (peak - 1), 1), 2)
         peak = 1 + (peak - 1) * per_halving ** math.log2(part)
     return Outcome(min_risk, volume, peak, warned)
+
+
+def with_less_headroom(
+    best: Outcome, outcome: Callable[[float, float], Outcome], limits: Limits
+) -> tuple[Outcome, float]:
+    """`best` and a headroom of 1, unless the peak left volume unspent, and less headroom turns it to account.
+
+    `outcome` takes a threshold and a headroom.
+    """
+    if limits.peak <= 1 or not best.warned or best.volume - 1 >= _VOLUME_USED * (limits.volume - 1):
+        return best, 1.0
+    if best.peak - 1 < _PEAK_BINDS * (limits.peak - 1):
+        return best, 1.0
+    guess = -math.log1p(-best.min_risk) * _LOWER_THRESHOLD
+    other = best_threshold(lambda min_risk: outcome(min_risk, _LOW_HEADROOM), limits, guess)
+    is_better = other.within(limits) and (other.warned > best.warned or not best.within(limits))
+    return (other, _LOW_HEADROOM) if is_better else (best, 1.0)
 
 
 def best_threshold(outcome: Callable[[float], Outcome], limits: Limits, guess: float) -> Outcome:

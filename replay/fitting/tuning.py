@@ -7,7 +7,7 @@ from functools import reduce
 
 from replay.fitting.calibration import calibrated
 from replay.fitting.sample import guarding_only, some_users
-from replay.fitting.threshold import Fold, Limits, Outcome, best_threshold, outcome_of
+from replay.fitting.threshold import Fold, Limits, Outcome, best_threshold, outcome_of, with_less_headroom
 from replay.fitting.trade import Trade
 from replay.fitting.transmission import Contacts, most_likely
 from replay.recording import Recording
@@ -65,13 +65,16 @@ class Tuning:
         if not any(fold.baseline[0] for fold in folds):
             return model
 
-        def outcome(threshold: float) -> Outcome:
+        def outcome(threshold: float, headroom: float = 1.0) -> Outcome:
             advance()
-            return outcome_of(folds, threshold, part)
+            return outcome_of(folds, threshold, part, headroom)
 
         if min_risk is None and math.isinf(model.half_life):
             min_risk = Settings.min_risk  # Every claim in reach has the risk 1, so any threshold will do.
         best = best_threshold(outcome, limits, guess) if min_risk is None else outcome(min_risk)
+        if min_risk is None and settings.policy == "leveled":
+            best, headroom = with_less_headroom(best, outcome, limits)
+            model = replace(model, headroom=headroom)
         budget = Budget(
             max_volume=limits.volume,
             max_peak=limits.peak,

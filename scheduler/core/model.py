@@ -61,6 +61,8 @@ class Model:
     calibration: float = 1.0
     #: The threshold that suits these risks. It becomes `Settings.min_risk` unless the user gives another.
     min_risk: float | None = None
+    #: Scales how far `leveled` fills a load above 1 for the claims to come. Less gives a lower peak.
+    headroom: float = 1.0
     budget: Budget | None = None
 
     def __post_init__(self) -> None:
@@ -72,6 +74,8 @@ class Model:
             raise InputError(f"a model's dilution must be from 0 to {MAX_DILUTION}, not {self.dilution}")
         if self.min_risk is not None and not 0 <= self.min_risk <= 1:
             raise InputError(f"a model's min_risk must be from 0 to 1, not {self.min_risk}")
+        if not 0 < self.headroom <= 1:
+            raise InputError(f"a model's headroom must be above 0 and at most 1, not {self.headroom}")
         for name, factor in (("origin_boost", self.origin_boost), ("calibration", self.calibration)):
             if not 0 < factor <= MAX_FACTOR:
                 raise InputError(f"a model's {name} must be above 0 and at most {MAX_FACTOR}, not {factor}")

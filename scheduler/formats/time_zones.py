@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def with_local_time(settings: Settings, quiet_hours: str | None, time_zone: str) -> Settings:
-    """`settings` with these two options, and the offsets of every zone."""
+    """`settings` with these two options and the offsets of every zone, if they have a use for local time."""
     quiet = parse_quiet_hours(quiet_hours) if quiet_hours else None
     if quiet and settings.tick > DAY - quiet.length:
         log.warning(
@@ -32,7 +32,8 @@ def with_local_time(settings: Settings, quiet_hours: str | None, time_zone: str)
             "and nothing scheduled for them. Use a shorter --tick",
             quiet_hours,
         )
-    return replace(settings, quiet_hours=quiet, zones=Zones(parse_zone(time_zone), offsets))
+    zoned = replace(settings, quiet_hours=quiet, zones=Zones(parse_zone(time_zone), offsets))
+    return zoned if zoned.limits_interruptions else settings
 
 
 def describe_limits(settings: Settings) -> str:

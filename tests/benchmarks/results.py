@@ -18,6 +18,7 @@ import numpy as np
 from replay.compare import Comparison, compare
 from replay.fitting import DEFAULT_LIMITS, calibration, fit
 from replay.fitting.sample import some_users
+from replay.guarding import eligible
 from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Score, Truth, score
@@ -127,7 +128,7 @@ def recovery(data: Path) -> None:
 
 
 def _recording(data: Path, name: str, seed: int) -> tuple[Recording, Settings]:
-    if name == "WICO":
+    if name.startswith("WICO"):
         return read_wico(data / "wico", Starts(seed=seed)), Settings("leveled", HOUR)
     slow = Settings("leveled", DAY, claim_ttl=3650 * DAY)
     if name == "Christianity":
@@ -141,10 +142,11 @@ class Split:
 
     def __init__(self, data: Path, name: str, seed: int) -> None:
         whole, settings = _recording(data, name, seed)
-        model = fit(part_of(whole, THIRD, seed), settings, part=1 / 3).model
+        active = whole.graph.ids.take(eligible(whole, 1, 2)) if name.endswith("active users") else None
+        model = fit(part_of(whole, THIRD, seed), settings, active, part=1 / 3).model
         self.settings = replace(settings, model=model, min_risk=model.min_risk)
         self.rest = part_of(whole, REST, seed)
-        history = History(self.rest, settings.claim_ttl)
+        history = History(self.rest, settings.claim_ttl, active)
         self.guarded = history.names.texts(some_users(history, 1, 300_000, offset=0.1))
         self.truth = Truth(self.rest, settings, self.guarded)
 
@@ -187,14 +189,15 @@ def _measures(recording: Recording, settings: Settings, guarded: Texts, truth: T
 def budget(data: Path) -> None:
     """Each split is shown too, since the budget is to hold on every one."""
     table = Table()
-    for name, seeds in (("WICO", SPLITS), ("Christianity", SPLITS[:3]), ("Douban", SPLITS[:3])):
-        for seed in seeds:
+    for name in ("WICO, active users", "WICO", "Christianity", "Douban"):
+        for seed in SPLITS if name.startswith("WICO") else SPLITS[:3]:
             split = _split(data, name, seed)
             found, best = split.measures(), split.best_in_hindsight()
             found = {
                 "Users": len(split.guarded),
                 "Threshold": split.settings.min_risk,
                 "Boost": split.settings.model.origin_boost,
+                "Headroom": split.settings.model.headroom,
                 "Expected": split.settings.model.budget.expected_warned,
                 **found,
                 "Hindsight": best,

@@ -19,7 +19,7 @@ from scheduler.formats.records.toml import read_toml
 from scheduler.formats.records.writing import replacing
 from scheduler.formats.times import format_duration, parse_duration
 
-#: Version 2 adds `min_risk` and the table `budget`.
+#: Version 2 adds `min_risk`, `headroom` and the table `budget`.
 VERSION = 2
 
 _DURATIONS = ("tick", "half_life")
@@ -30,6 +30,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "dilution": 0.0,
     "origin_boost": 1.0,
     "calibration": 1.0,
+    "headroom": 1.0,
 }
 
 log = logging.getLogger(__name__)

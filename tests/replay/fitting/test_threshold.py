@@ -10,7 +10,7 @@ import pytest
 from replay.fitting import Limits, fit
 from replay.fitting.cautions import cautions
 from replay.fitting.sample import guarding_only, some_users
-from replay.fitting.threshold import Fold, Outcome, best_threshold, outcome_of
+from replay.fitting.threshold import Fold, Outcome, best_threshold, outcome_of, with_less_headroom
 from replay.fitting.trade import Trade
 from replay.recording import Recording
 from replay.scoring import Truth, score
@@ -43,7 +43,7 @@ def stream():
 
 def replayed(stream, settings):
     fold = Fold(stream, stream, settings, stream.graph.ids)
-    return outcome_of([fold], settings.min_risk)
+    return outcome_of([fold], settings.min_risk, headroom=settings.model.headroom)
 
 
 @pytest.mark.parametrize("guess", [1e-4, 0.1, 10])
@@ -81,6 +81,29 @@ def test_a_peak_under_delayeds_is_found_between_the_ends():
 
 def test_where_nothing_is_within_the_budget_the_search_takes_the_nearest():
     assert best_threshold(lambda risk: Outcome(risk, 3 - risk, 1.0, 0.5), Limits(), 0.1).min_risk > 0.99
+
+
+@pytest.mark.parametrize(
+    ("limits", "warning_kept", "headroom"), [(Limits(), 0.9, 0.2), (Limits(), 0.5, 1), (Limits(1.5, 2), 2, 1)]
+)
+def test_less_headroom_is_taken_only_where_the_peak_binds_and_it_warns_of_more(
+    limits, warning_kept, headroom
+):
+    def curve(risk, headroom=1):
+        extra, (peak, warning) = 0.1 / risk, (1, 1) if headroom == 1 else (0.6, warning_kept)
+        return Outcome(risk, 1 + extra, 1 + peak * extra / 6, warning * extra / 2)
+
+    first = best_threshold(curve, limits, 0.3)
+    best, found = with_less_headroom(first, curve, limits)
+    assert (found, best.within(limits), best.warned > first.warned) == (headroom, True, headroom < 1)
+
+
+def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
+    model = replace(MODEL, calibration=5)
+    full, less = (
+        replayed(stream, replace(LEVELED, model=replace(model, headroom=headroom))) for headroom in (1, 0.2)
+    )
+    assert less.peak < full.peak
 
 
 @pytest.mark.parametrize("limits", [Limits(1.2, 2), Limits(1.5, 2), Limits(5, 1.01)])

@@ -1,14 +1,15 @@
 """Work on the load itself: fill it up to a level that the user is going to reach anyway.
 
     pressure = the sum over the pending claims of risk^2 / (1 + 10 * leak * sqrt(wait))
-    level    = the higher of  1 + 3.4 * sqrt(pressure) / (1 + 3.4 * leak)   the peak that is coming
-                        and   0.3 + 0.8 * peak                              the peak that has been
+    level    = the higher of  1 + headroom * 3.4 * sqrt(pressure) / (1 + 3.4 * leak)   the peak that is coming
+                        and   0.3 + 0.8 * peak                                         the peak that has been
     while load + 1 <= level:
         deliver the claim with the highest risk / wait
 
 where leak = -ln(beta). A claim counts for less if it is unlikely, or if load leaks away before it is due.
 The level follows a root because the first few claims in reach foretell others that are not in reach yet.
 It stays under an old peak, since an exposure can land on top of it, and that must not raise it in turn.
+The model's headroom is 1, unless `fit` found that claims in reach foretell less than that.
 The numbers come from a search on simulated and recorded cascades; see docs/internals/policies.md.
 """
 
@@ -34,12 +35,20 @@ def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, sol
     leak = -math.log(settings.beta)
     by_wait = 1 / (1 + _PATIENCE * leak * np.sqrt(np.arange(LONGEST_WAIT + 1)))
     pairs = estimates.indptr, estimates.risk, estimates.wait
-    return Choice(*_choose(*pairs, standing.load, standing.peak, leak, by_wait))
+    gain = settings.model.headroom * _GAIN
+    return Choice(*_choose(*pairs, standing.load, standing.peak, leak, by_wait, gain))
 
 
 @kernel
 def _choose(
-    indptr: Ints, risk: Floats, wait: Ints, loads: Doubles, peaks: Doubles, leak: float, by_wait: Doubles
+    indptr: Ints,
+    risk: Floats,
+    wait: Ints,
+    loads: Doubles,
+    peaks: Doubles,
+    leak: float,
+    by_wait: Doubles,
+    gain: float,
 ) -> tuple[Bools, Ints]:
     due, rest = np.zeros(len(risk), np.bool_), np.ones(len(loads), np.int32)
     for user, load in enumerate(loads):
@@ -47,7 +56,7 @@ def _choose(
         pressure = 0.0
         for pair in range(start, stop):
             pressure += risk[pair] * risk[pair] * by_wait[wait[pair]]
-        coming = 1 + _GAIN * math.sqrt(pressure) / (1 + _GAIN * leak)
+        coming = 1 + gain * math.sqrt(pressure) / (1 + _GAIN * leak)
         level = max(coming, _PEAK_BASE + _PEAK_PART * peaks[user])
 
         for _ in range(min(int(level - load), stop - start)):
