@@ -68,7 +68,7 @@ def _glop_for_all(engine: Engine) -> float:
     """Seconds for one LP for each user with pending claims, from a sample whose estimates are given."""
     users = [(estimates, user) for estimates in engine.estimates() for user in range(len(estimates.slots))]
     chosen = np.random.default_rng(0).choice(len(users), GLOP_SAMPLE)
-    sample, idle = [users[n][0].user(users[n][1]) for n in chosen], np.ones(1)
+    sample, idle = [users[n][0].some(np.array([users[n][1]]))[0] for n in chosen], np.ones(1)
     spacing_lp.glop(sample[0], idle)
     return sum(timed(spacing_lp.glop, estimates, idle)[0] for estimates in sample) * len(users) / GLOP_SAMPLE
 
@@ -79,8 +79,8 @@ def _other_ticks(engine: Engine, graph, guarded):
 
     yield "A tick with nothing new while backlogs drain, beside a busy one", close_next(engine)
     restarted = Engine(graph, engine.settings, guarded)
-    taken, _ = timed(restarted.restore, [engine.checkpoint(begin_snapshot=True)])
-    yield "Restoring the engine from a checkpoint, beside a busy tick", taken
+    taken, _ = timed(restarted.restore, list(engine.snapshot()))
+    yield "Restoring the engine from a snapshot, beside a busy tick", taken
     yield "The first tick after that (one core), beside a busy one", close_next(restarted)
     del restarted
     engine.apply(Follow(guarded[0].as_py(), guarded[1].as_py(), engine.clock + 1))

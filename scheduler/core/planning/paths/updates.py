@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel
+from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel, with_room
 from scheduler.core.planning.paths.table import Columns, kept_at
 from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
 
@@ -37,6 +37,8 @@ class Updater:
 
     def __init__(self, hops: int) -> None:
         self._by_user, self._by_slot = Sums.of(1, 0), Sums.of(hops, 0)
+        #: By slot, and all False between jobs.
+        self._marks = np.zeros(0, np.bool_)
 
     def run(
         self, jobs: Sequence[Job], paths: Paths, columns: Columns, tick: int, floor: float, risen: Bools
@@ -46,6 +48,7 @@ class Updater:
             self._by_user = Sums.of(1, len(paths.model_hazard))
         if self._by_slot.values.shape[1] < len(risen):
             self._by_slot = Sums.of(len(paths.ever), len(risen))
+        self._marks = with_room(self._marks, len(risen))
         heads = np.array([(*job[:5], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
         sharers = np.frombuffer(bytearray().join([job.sharers for job in jobs]), np.int32)
         ticks = np.frombuffer(bytearray().join([job.ticks for job in jobs]), np.int64)
@@ -53,9 +56,8 @@ class Updater:
         if len(sharers) > 1:
             order = _by_id_within_steps(heads, sharers, ticks, paths.order.rank)
             sharers, ticks = sharers[order], ticks[order]
-        _update(
-            heads, sharers, ticks, settled, paths, *columns, tick, floor, risen, self._by_user, self._by_slot
-        )
+        scratch = self._by_user, self._by_slot, self._marks
+        _update(heads, sharers, ticks, settled, paths, *columns, tick, floor, risen, *scratch)
 
 
 def _by_id_within_steps(heads: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
@@ -81,6 +83,7 @@ def _update(
     risen: Bools,
     by_user: Sums,
     by_slot: Sums,
+    marks: Bools,
 ) -> None:
     for job in range(len(heads)):
         number, how, may_rise, origin, base, share_count, settled_count = heads[job]
@@ -115,7 +118,7 @@ def _update(
             slots, hazard = add_paths(paths, users, weights, slots, hazard, kept, by_user, by_slot)
             column["as_of"], start = step, stop
 
-        slots, hazard, exposures = _unsettled(slots, hazard, settled, paths.ever)
+        slots, hazard, exposures = _unsettled(slots, hazard, settled, paths.ever, marks)
         all_slots[number], all_hazards[number], column["size"] = slots, hazard, len(slots)
         most, kept = 0.0, kept_at(column, paths.retention, tick)
         for row, slot in enumerate(slots):
@@ -126,14 +129,19 @@ def _update(
 
 
 @inner
-def _unsettled(slots: Ints, hazard: Floats, settled: Ints, ever: Doubles) -> tuple[Ints, Floats, Doubles]:
+def _unsettled(
+    slots: Ints, hazard: Floats, settled: Ints, ever: Doubles, marks: Bools
+) -> tuple[Ints, Floats, Doubles]:
     """The rows of the slots that are not settled, and the exposures that each expects."""
-    rows, count, place = np.empty(len(slots), np.uint32), 0, 0
+    # Merging the two sorted lists would cost a mispredicted branch for every few rows.
+    for slot in settled:
+        marks[np.uint32(slot)] = True
+    rows, count = np.empty(len(slots), np.uint32), 0
     for row, slot in enumerate(slots):
-        while place < len(settled) and settled[place] < slot:
-            place += 1
-        rows[count] = row
-        count += place == len(settled) or settled[place] != slot
+        rows[np.uint32(count)] = row
+        count += not marks[np.uint32(slot)]
+    for slot in settled:
+        marks[np.uint32(slot)] = False
     new_slots, new_hazard, exposures = (
         np.empty(count, np.int32),
         np.empty((len(ever), count), np.float32),
