@@ -227,7 +227,7 @@ def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
             if policy.choose
             for make, count in ((random_world, 12), (night_world, 6))
         ),
-        ("equidistant", "monte-carlo", random_world, SEEDS[1:3]),
+        ("equidistant", "monte-carlo", random_world, [5, 8]),
     ],
 )
 def test_if_nothing_new_happens_each_claim_goes_when_planned_or_not_at_all(policy, estimator, make, seeds):
