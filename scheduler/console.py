@@ -11,9 +11,7 @@ import typer
 
 from scheduler.core.errors import InputError
 
-COMPILING = (
-    "Compiling the numeric kernels for this machine. That takes up to half a minute, and they are kept."
-)
+COMPILING = "Compiling the numeric kernels, which takes up to half a minute. Later runs find them on disk."
 _SECONDS_APART = 5
 _BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 

@@ -4,9 +4,11 @@ import json
 import os
 import signal
 import subprocess
+import sys
 
 import pytest
 
+from scheduler.console import COMPILING
 from tests.service.operating import COMMAND, chain_graph, command, daemon, get
 
 SHARE = {"user": "ann", "claim": "c", "time": "2026-01-01T00:00:01Z"}
@@ -88,3 +90,17 @@ def test_a_bad_option_is_status_2_and_is_named(arguments, named):
     status, output, errors = command("run", *arguments)
     assert (status, output) == (2, "")
     assert named in errors
+
+
+def test_the_first_start_says_that_it_compiles_and_the_next_does_not(tmp_path):
+    script = "import replay.cli, scheduler.core.arrays as arrays, scheduler.core.network.ids as ids\n" + (
+        "replay.cli.run_app = lambda app: ids.hashes(arrays.texts('ab'))\nreplay.cli.main()"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run(
+            [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    )
+    assert (first, second) == (f"{COMPILING}\n", "")

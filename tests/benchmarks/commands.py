@@ -1,14 +1,11 @@
 """The commands on `platform`'s files, each in a process of its own, from start to exit."""
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from tests.benchmarks.harness import users
+from tests.benchmarks.harness import run_command, users
 
 
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
@@ -19,7 +16,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         whole, peak = _replay(folder / "whole", users(quick))
         files = ["--graph", "graph.csv", "--users", "users.txt"]
         first, again = (
-            _run(folder / "whole", "daemon", "prebunk-scheduler", "run", *files)[0] for _ in range(2)
+            run_command(folder / "whole", "daemon", "prebunk-scheduler", "run", *files)[0] for _ in range(2)
         )
     return [
         ("`prebunk-replay run`, beside a tenth of the users", whole, tenth, "s"),
@@ -30,7 +27,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
 def _replay(folder: Path, count: int) -> tuple[float, float]:
     folder.mkdir()
-    _run(
+    run_command(
         folder,
         "replay",
         "prebunk-replay",
@@ -40,23 +37,6 @@ def _replay(folder: Path, count: int) -> tuple[float, float]:
         "--out=.",
     )
     files = ["--graph", "graph.csv", "--events", "events.jsonl", "--users", "users.txt"]
-    seconds, peak, output = _run(folder, "replay", "prebunk-replay", "run", *files, "--json")
+    seconds, peak, output = run_command(folder, "replay", "prebunk-replay", "run", *files, "--json")
     print(f"{count:,} users: {json.dumps(json.loads(output))}", file=sys.stderr)
     return seconds, peak
-
-
-def _run(folder: Path, cache: str, program: str, *arguments: str) -> tuple[float, float, bytes]:
-    """Seconds, peak MiB and standard output. Each `cache` starts without any parsed graph."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [Path(sys.executable).with_name(program), *arguments],
-        cwd=folder,
-        env={**os.environ, "XDG_CACHE_HOME": str(folder / cache)},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-    ) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{program} {' '.join(arguments)} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024, output

@@ -1,5 +1,9 @@
 """The `platform` scenario, a tick at a time, and what the benchmarks on it have in common."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -51,3 +55,27 @@ def memory(field: str, process: int | str = "self") -> float:
 def in_new_process(work: Callable, *arguments):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
+
+
+def run_command(folder: Path, cache: str, program: str, *arguments: str, source: str = os.devnull):
+    """Seconds, peak MiB and the end of standard output. Each `cache` starts without any parsed graph."""
+    start, output = time.perf_counter(), b""
+    with (
+        (folder / source).open("rb") as given,
+        tempfile.TemporaryFile() as errors,
+        subprocess.Popen(
+            [Path(sys.executable).with_name(program), *arguments],
+            cwd=folder,
+            env={**os.environ, "XDG_CACHE_HOME": str(folder / cache)},
+            stdin=given,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+        ) as process,
+    ):
+        while more := process.stdout.read(1 << 20):
+            output = more
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            errors.seek(0)
+            raise RuntimeError(f"{program} {' '.join(arguments)} failed: {errors.read().decode()}")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024, output

@@ -2,12 +2,15 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 
 import networkx as nx
 import pytest
 
 from scheduler.core.events import Guard, Share, Unguard
 from scheduler.core.settings import Settings
+from scheduler.formats.messages.codec import encode_event
+from scheduler.formats.reading import Reading
 from scheduler.transport.kafka.cluster import ensure_topic
 from tests.core.worlds import START, World
 from tests.raw_kafka import raw_admin
@@ -91,11 +94,13 @@ def test_an_old_guard_in_a_new_topic_undoes_no_opt_out_even_after_a_restart(kafk
     recreate(topology, partitions=2)
     with hosted(WORLD, topology) as host:
         host.until_ready()
-    write(topology, [JOINS, second], partition=1)
+    wrapped = b'{"schema": null, "payload": %b}' % encode_event(JOINS).replace(b"user", b"who")
+    topology = replace(topology, reading=Reading(fields={"user": "who"}))
+    write(topology, [JOINS, wrapped, second], partition=1)
     with hosted(WORLD, topology) as host:
         until_delivered(host, topology, second)
         assert sent_to("quitter", topology) == []
-        assert (host.metric("ignored_guards_total"), host.metric("input_resets_total")) == (1, 0)
+        assert (host.metric("ignored_guards_total"), host.metric("input_resets_total")) == (2, 0)
         write(topology, [Guard("quitter", third.time), third], partition=1)
         host.until(lambda: third.claim in sent_to("quitter", topology))
 

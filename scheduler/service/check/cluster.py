@@ -3,25 +3,30 @@
 import time
 from collections import deque
 from contextlib import closing
+from dataclasses import replace
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Share
+from scheduler.core.events import SHARE
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
 from scheduler.formats.limits import shown
-from scheduler.formats.messages.codec import decode_event
+from scheduler.formats.messages.decoding import EventDecoder, NoEventError
+from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
+from scheduler.service.clocks.entries import ERROR, NO_ENTRIES
 from scheduler.service.group_state import check_state, checkpoint_log
+from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import PATIENCE, Admin, ClusterError, Place, Topic
 from scheduler.transport.kafka.cluster import Cluster, describe_topic
 from scheduler.transport.kafka.input_breaks import find_breaks, recreation
 from scheduler.transport.kafka.record_limits import AMPLE, LARGEST, record_bytes
+from scheduler.transport.link import Message
 
 #: How many of the latest input messages are tried.
 _SAMPLE = 200
@@ -70,7 +75,7 @@ def check_kafka(
             _check_cursors(cluster, topology, settings, findings)
     if topology.input_topic in topics:
         with findings.about("input"):
-            _check_input(_latest(cluster, topics[topology.input_topic]), graph, findings)
+            _check_input(_latest(cluster, topics[topology.input_topic]), topology, graph, findings)
 
 
 def _check_own_logs(admin: Admin, broker: int, brokers: int) -> None:
@@ -134,25 +139,30 @@ def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) ->
     return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
 
 
-def _latest(cluster: Cluster, topic: Topic) -> list[bytes | None]:
-    values: list[bytes | None] = []
+def _latest(cluster: Cluster, topic: Topic) -> list[Message]:
+    messages: list[Message] = []
     with closing(cluster.client.consumer(topic.name)) as consumer:
         ends, each = consumer.ends(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
         consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.starts(ends).items()})
         deadline = time.monotonic() + PATIENCE
         while time.monotonic() < deadline and any(consumer.position(p, 1) < ends[p] for p in ends):
-            values += (message.value for message in consumer.poll(0.2))
-    return values
+            messages += consumer.poll(0.2)
+    return messages
 
 
-def _check_input(values: list[bytes | None], graph: LoadedGraph | None, findings: Findings) -> None:
-    causes, sharers = [], []
-    for value in values:
-        try:
-            if isinstance(event := decode_event(value), Share):
-                sharers.append(event.user)
-        except InputError as error:
-            causes.append(error)
+def _check_input(
+    values: list[Message], topology: Topology, graph: LoadedGraph | None, findings: Findings
+) -> None:
+    decoder = MessageDecoder(
+        EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry), trusts_written=True
+    )
+    try:
+        entries = decoder.decode(values) if values else NO_ENTRIES
+    except RegistryDownError as error:
+        findings.warn(f"the input would be held up: {error}")
+        return
+    causes = [one for one in entries.others[entries.rows_of(ERROR)] if not isinstance(one, NoEventError)]
+    sharers = entries.events.of_kind(SHARE).users.to_pylist()
     if causes:
         findings.warn(
             f"{len(causes)} of the last {len(values)} messages would be dead letters, such as: {causes[-1]}"

@@ -44,7 +44,7 @@ class ShardSetup:
     ) -> Loop:
         clock: Clock
         merge = Merge(source.partitions, memory.cursors)
-        input_ = ShardInput(source, memory.engine, self.common, reported)
+        input_ = ShardInput(source, memory.engine, memory.cursors, self.common, reported)
         if self.topology.clock == "wall":
             arrivals = Arrivals(source, merge, input_.claims_of, memory.engine.is_active, memory.heard)
             clock = WallClock(memory.engine, source, merge, self.metrics, arrivals)

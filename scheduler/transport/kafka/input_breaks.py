@@ -8,12 +8,8 @@ later opt-out. So the cursor keeps the time that had been reached, and guards up
 """
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Literal, NamedTuple
 
-from scheduler.core.errors import InputError
-from scheduler.core.events import Guard
-from scheduler.formats.messages.codec import decode_event
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.kafka.clients.base import Place, Probe
 
@@ -74,11 +70,3 @@ def restart(cursor: Cursor, offset: int, read: Iterable[Cursor]) -> None:
     """Move `cursor` over a break. `read` are the cursors whose events might come again after it."""
     cursor.reset_at = max(max(one.reached, one.reset_at) for one in read)
     cursor.offset, cursor.epoch = offset, -1
-
-
-def is_old_guard(value: bytes | None, reset_at: int) -> bool:
-    # Decoding every message a second time would be slow. JSON can hide the word only behind an escape.
-    if value and (b"guard" in value.lower() or b"\\u" in value):
-        with suppress(InputError):
-            return isinstance(event := decode_event(value), Guard) and event.time <= reset_at
-    return False

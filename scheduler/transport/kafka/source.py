@@ -11,12 +11,11 @@ from contextlib import ExitStack, closing, suppress
 from copy import copy
 from typing import Literal, Protocol
 
-from scheduler.core.units import NEVER
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.feed import Feed, Tap
-from scheduler.transport.kafka.input_breaks import find_breaks, is_old_guard, recreation, restart
+from scheduler.transport.kafka.input_breaks import find_breaks, recreation, restart
 from scheduler.transport.link import Message, runs_of
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,6 @@ class InputReport(Protocol):
         """So many messages were deleted before they could be read."""
 
     def input_reset(self, cause: Literal["recreated", "truncated"]) -> None: ...
-    def guard_ignored(self) -> None: ...
 
 
 class KafkaSource:
@@ -51,8 +49,6 @@ class KafkaSource:
         self._id = ""
         #: By partition, the offset and epoch after the last message returned.
         self._reached: dict[int, Cursor] = {}
-        #: By partition that has had a break, the time up to which its guards are ignored.
-        self._reset_at: dict[int, int] = {}
         self._waiting: set[int] = set()
         self._held: Collection[int] = ()
         self._next_look = 0.0
@@ -82,8 +78,6 @@ class KafkaSource:
         for partition, reached in self._reached.items():
             cursor = cursors.setdefault(partition, Cursor(0))
             cursor.offset, cursor.epoch, cursor.topic_id = reached.offset, reached.epoch, layout.id
-            if cursor.reset_at != NEVER:
-                self._reset_at[partition] = cursor.reset_at
 
     def poll(self, wait: float) -> list[Message]:
         try:
@@ -97,8 +91,7 @@ class KafkaSource:
         if time.monotonic() >= self._next_look:
             self._look()
             self._next_look = time.monotonic() + _LOOK_EVERY
-        messages = self._continuing(messages)
-        return [message for message in messages if not self._ignores(message)] if self._reset_at else messages
+        return self._continuing(messages)
 
     def hold(self, partitions: Collection[int]) -> None:
         self._held = partitions
@@ -170,15 +163,3 @@ class KafkaSource:
                     continue
             self._reached[partition] = Cursor(last.offset + 1, epoch=last.epoch)
         return messages
-
-    def _ignores(self, message: Message) -> bool:
-        reset_at = self._reset_at.get(message.partition)
-        if reset_at is None or not is_old_guard(message.value, reset_at):
-            return False
-        log.warning(
-            "The guard event at offset %d of input partition %d is from before the input was reset, and "
-            "might undo an opt-out. It is ignored: send it again with a later time if it still holds.",
-            *(message.offset, message.partition),
-        )
-        self._report.guard_ignored()
-        return True

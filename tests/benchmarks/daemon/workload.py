@@ -102,7 +102,7 @@ class Workload:
                     yield Unfollow(str(self._followers[edge]), str(self._followees[edge]), time)
 
     def _outputs(self, graph):
-        """By event, the keys and values of the exposures that it causes; and last, those of `famous_share`."""
+        """By event, the keys and values of the exposures that it causes. Last come `famous_share`'s."""
         events = [*self.events(KNOWN), self.famous_share]
         shares = Shares.of([event for event in events if isinstance(event, Share)])
         places = np.flatnonzero([isinstance(event, Share) for event in events])

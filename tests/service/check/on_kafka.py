@@ -3,7 +3,7 @@
 from tests.service.operating import chain_graph, command
 
 
-def checked(topology, folder):
+def checked(topology, folder, *more):
     options = {
         "graph": chain_graph(folder),
         "http": "127.0.0.1:0",
@@ -12,4 +12,4 @@ def checked(topology, folder):
         "input-topic": topology.input_topic,
         "output-topic": topology.output_topic,
     }
-    return command("check", *(f"--{name}={value}" for name, value in options.items()))[1]
+    return command("check", *(f"--{name}={value}" for name, value in options.items()), *more)[1]

@@ -23,6 +23,7 @@ from scheduler.formats.reading import Reading
 from tests.core.worlds import World, chain
 from tests.raw_kafka import raw_producer
 from tests.registry import local_registry
+from tests.service.check.on_kafka import checked
 from tests.service.hosting import await_output, hosted, output_of, produce, read_topic, wired
 from tests.service.input.connect import converted
 
@@ -104,7 +105,7 @@ def test_an_event_without_a_time_takes_its_cloud_events_and_else_its_records(kaf
     assert sent(values) == [("ben", "binary", 2), ("ben", "ksql", 3), ("ben", "structured", 1)]
 
 
-def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kafka, unique, caplog):
+def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kafka, unique, caplog, tmp_path):
     with local_registry() as registry, SchemaRegistryClient({"url": registry.url}) as client:
         reading = Reading(fields={"user": "actor.id"})
         topology = wired(kafka.address, unique, registry=Registry(registry.url), reading=reading)
@@ -134,6 +135,8 @@ def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kaf
                 ("ben", "c2", 3),
             ]
             host.until_ready()
+        said = checked(topology, tmp_path, "--field=user=actor.id", f"--schema-registry={registry.url}")
+    assert "1 of the last 4 messages would be dead letters" in said
     assert dead_letters(topology) == ["the Schema Registry has nothing at /schemas/ids/99"]
 
 

@@ -1,4 +1,5 @@
 import socket
+from types import SimpleNamespace
 
 import pytest
 
@@ -81,3 +82,13 @@ def test_a_busy_default_port_gives_way_and_a_chosen_one_is_an_error(monkeypatch,
             assert str(other) in caplog.text
         with pytest.raises(InputError, match=f"cannot listen on {busy}.*--http"), serving(routes, busy):
             pass
+
+
+def test_a_route_rests_for_a_multiple_of_the_time_that_it_took_and_holds_up_no_other(monkeypatch):
+    rests = []
+    clocks = SimpleNamespace(monotonic=lambda: 100.0, thread_time=lambda: 0.5, sleep=rests.append)
+    monkeypatch.setattr(http, "time", clocks)
+    with serving(monitoring_routes(Metrics(), Health()), ANY_PORT) as address:
+        for route in ("/metrics", "/metrics", "/healthz"):
+            assert get(address, route)[0] == 200
+    assert rests == [0, 9.5, 0]
