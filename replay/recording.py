@@ -7,7 +7,6 @@ from operator import attrgetter
 
 from scheduler.core.events import Batch, Content, Event, Shares, unbatched
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.formats.files.events import joined
 from scheduler.formats.messages.fields import LinkShare
 
 
@@ -36,4 +35,4 @@ class Recording:
 
     def shares(self) -> Shares:
         """All of them as one run, without the other events."""
-        return joined([batch for batch in self.events if isinstance(batch, Shares)])
+        return Shares.join([batch for batch in self.events if isinstance(batch, Shares)])

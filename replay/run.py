@@ -9,7 +9,7 @@ from replay.recording import Recording
 from scheduler.core.arrays import Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Batch, Content, Shares
+from scheduler.core.events import Activity, Content, Step, in_steps
 from scheduler.core.settings import Settings
 
 #: On a smaller graph, handing work to a thread costs more than the work.
@@ -29,12 +29,12 @@ def replay(
 ) -> Iterator[Deliveries]:
     """What a daemon on the event clock would deliver. `advance` is called with each count of events done."""
 
-    def batches() -> Iterator[Batch]:
+    def steps() -> Iterator[Step]:
         size = max(recording.event_count // 50, 1_000)
-        for batch in recording.events:
-            count = len(batch) if isinstance(batch, Shares) else 1
+        for step in in_steps(recording.events):
+            count = len(step) if isinstance(step, Activity) else 1
             for start in range(0, count, size):
-                yield batch[start : start + size] if isinstance(batch, Shares) else batch
+                yield step[start : start + size] if isinstance(step, Activity) else step
                 if advance:
                     advance(min(size, count - start))
 
@@ -42,7 +42,7 @@ def replay(
     with ThreadPoolExecutor(threads) as pool:
         mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
         engine = Engine(recording.graph, settings, guarded, catalogue=catalogue or {}, mapper=mapper)
-        yield from filter(len, engine.run(batches()))
+        yield from filter(len, engine.run(steps()))
     if refused := engine.take_refused():
         log.warning(
             "%d shares were refused because %d claims were active, first for %r: see --max-claims",

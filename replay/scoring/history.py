@@ -5,6 +5,7 @@ The engine goes through events and keeps state. This shares none of that code or
 a span of steps, and an exposure is the first step at which a share, a follow and a guard all hold.
 """
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: The steps before the first event and after the last.
 START, END = -1, int(np.iinfo(np.int32).max)
+_FEW = 256
 
 
 class Spans(NamedTuple):
@@ -144,7 +146,11 @@ class History:
         merged = Spans(users, since, np.full(len(users), end, np.int32))
         if lasting.all():
             return merged
-        return Spans.join(merged, Spans(*np.unique(np.stack(spans.where(~lasting)), axis=1)))
+        ending = spans.where(~lasting)
+        # Repeats do no harm but to multiply, and a few are not worth a sort.
+        return Spans.join(
+            merged, ending if len(ending.users) < _FEW else Spans(*np.unique(np.stack(ending), axis=1))
+        )
 
     def _firsts(self, spans: Spans) -> tuple[Ints, Ints]:
         """Each user once, with their earliest step. The cost follows the spans, not the number of users."""
@@ -204,7 +210,7 @@ def _everyone(
 def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
-        if isinstance(change, Follow | Unfollow) and change.user != change.followee:
+        if isinstance(change, (Follow, Unfollow)) and change.user != change.followee:
             switches[change.followee, change.user].append((step, isinstance(change, Follow)))
     indptr = np.pad(graph.indptr, (0, len(names) - graph.user_count), mode="edge")
     if not switches:
@@ -212,11 +218,11 @@ def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> 
 
     untouched = np.ones(graph.edge_count, np.bool_)
     followees, followers = (names.find(texts(ends)).tolist() for ends in zip(*switches, strict=True))
-    rows = []
+    rows, known = [], np.ascontiguousarray(graph.followers).data
     for followee, follower, switched in zip(followees, followers, switches.values(), strict=True):
-        start, stop = indptr[followee : followee + 2]
-        edge = start + np.searchsorted(graph.followers[start:stop], follower)
-        in_graph = bool(edge < stop and graph.followers[edge] == follower)
+        stop = indptr.item(followee + 1)
+        edge = bisect_left(known, follower, indptr.item(followee), stop)
+        in_graph = edge < stop and known[edge] == follower
         if in_graph:
             untouched[edge] = False
         rows += [(followee, follower, *span) for span in held(in_graph, switched)]
@@ -228,7 +234,7 @@ def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> 
 def _guards(names: IdTable, guarded: Texts | None, changes: dict[int, Change]) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
-        if isinstance(change, Guard | Unguard):
+        if isinstance(change, (Guard, Unguard)):
             switches[change.user].append((step, isinstance(change, Guard)))
     throughout = np.full(len(names), guarded is None)
     if guarded is not None:

@@ -79,26 +79,65 @@ Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Retract | Prebunk
 Event: TypeAlias = Share | Change
 
 
-@dataclass(frozen=True, eq=False)
 class Shares:
-    """A run of shares, as columns."""
+    """A run of shares, as columns.
 
-    users: Texts
-    claims: Texts
-    times: Longs
+    A slice only notes its bounds, since a recording has one between every two changes and Arrow's are slow.
+    """
+
+    __slots__ = ("start", "stop", "whole")
+
+    def __init__(self, users: Texts, claims: Texts, times: Longs) -> None:
+        #: The run is the rows from `start` to `stop` of these columns.
+        self.whole, self.start, self.stop = (users, claims, times), 0, len(times)
 
     @classmethod
     def of(cls, shares: Sequence[Share]) -> "Shares":
         times = np.array([share.time for share in shares], np.int64)
         return cls(texts(share.user for share in shares), texts(share.claim for share in shares), times)
 
+    @classmethod
+    def join(cls, runs: Iterable["Shares"]) -> "Shares":
+        """Slices that follow each other are taken as one."""
+        parts = [last := cls.of([])]
+        for run in runs:
+            if run.whole is last.whole and run.start == last.stop:
+                last.stop = run.stop
+            else:
+                parts.append(last := run[:])
+        if len(parts) == 2:
+            return last
+        return cls(
+            pa.concat_arrays([part.users for part in parts]),
+            pa.concat_arrays([part.claims for part in parts]),
+            np.concatenate([part.times for part in parts]),
+        )
+
+    @property
+    def users(self) -> Texts:
+        return self.whole[0][self.start : self.stop]
+
+    @property
+    def claims(self) -> Texts:
+        return self.whole[1][self.start : self.stop]
+
+    @property
+    def times(self) -> Longs:
+        return self.whole[2][self.start : self.stop]
+
     def __len__(self) -> int:
-        return len(self.times)
+        return self.stop - self.start
 
     def __getitem__(self, rows: slice | Longs) -> "Shares":
-        if isinstance(rows, slice):
-            return Shares(self.users[rows], self.claims[rows], self.times[rows])
-        return Shares(self.users.take(rows), self.claims.take(rows), self.times[rows])
+        if not isinstance(rows, slice):
+            return Shares(self.users.take(rows), self.claims.take(rows), self.times[rows])
+        part, (start, stop, _) = object.__new__(Shares), rows.indices(self.stop - self.start)
+        part.whole, part.start, part.stop = (
+            self.whole,
+            self.start + start,
+            self.start + max(start, stop),
+        )
+        return part
 
     def __iter__(self) -> Iterator[Share]:
         for start in range(0, len(self), 65_536):
@@ -136,20 +175,18 @@ class Activity:
     def of(cls, items: Sequence[Shares | Share | Follow | Unfollow]) -> "Activity":
         runs = [item for item in items if isinstance(item, Shares)]
         singles: list[Any] = [item for item in items if not isinstance(item, Shares)]
-        shared = sum(map(len, runs))
+        shares = Shares.join(runs)
         objects = texts(event.claim if type(event) is Share else event.followee for event in singles)
         chances = np.array([getattr(event, "probability", None) for event in singles], np.float64)
         joined = cls(
             np.append(
                 np.array([_KINDS[type(event)] for event in singles], np.uint8),
-                np.full(shared, SHARE, np.uint8),
+                np.full(len(shares), SHARE, np.uint8),
             ),
-            pa.concat_arrays([texts(event.user for event in singles), *(run.users for run in runs)]),
-            pa.concat_arrays([objects, *(run.claims for run in runs)]),
-            np.concatenate(
-                [np.array([event.time for event in singles], np.int64), *(run.times for run in runs)]
-            ),
-            np.append(chances, np.full(shared, np.nan)),
+            pa.concat_arrays([texts(event.user for event in singles), shares.users]),
+            pa.concat_arrays([objects, shares.claims]),
+            np.append(np.array([event.time for event in singles], np.int64), shares.times),
+            np.append(chances, np.full(len(shares), np.nan)),
         )
         if not (runs and singles):
             return joined
@@ -206,7 +243,7 @@ def in_steps(items: Iterable[Event | Shares | Activity]) -> Iterator[Step]:
     run: list[Shares | Share | Follow | Unfollow] = []
     size = 0
     for item in items:
-        if joins := isinstance(item, Share | Follow | Unfollow | Shares):
+        if joins := isinstance(item, (Shares, Share, Follow, Unfollow)):
             run.append(cast(Shares, item))
             size += len(item) if isinstance(item, Shares) else 1
         if run and (size >= _STEP_SIZE or not joins):

@@ -12,7 +12,7 @@ from scheduler.core.events import Content, Follow, Guard, Prebunk, Shares
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
 from scheduler.formats.agreement.findings import SAME_CLAIMS, SAME_IDS, SAME_LINKS, Overlap, first_of
-from scheduler.formats.files.events import Events, joined
+from scheduler.formats.files.events import Events
 from scheduler.formats.reading import Reading
 
 
@@ -27,7 +27,7 @@ def review(
     is_replay: bool = True,
 ) -> None:
     """Warn of inputs that hardly meet. For a replay, raise `InputError` if two do not meet at all."""
-    shares = joined([batch for batch in events.batches if isinstance(batch, Shares)])
+    shares = Shares.join([batch for batch in events.batches if isinstance(batch, Shares)])
     changes = [batch.time for batch in events.batches if not isinstance(batch, Shares)]
     times = np.concatenate([shares.times, events.unmatched.times, np.array(changes, np.int64)])
     if len(times) and (

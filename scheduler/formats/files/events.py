@@ -185,7 +185,7 @@ class _Recording:
             self._reading.warn(
                 f"{self._path}: {self._deletions:,} deleted rows are no events, and are left out"
             )
-        links = joined(self._links)
+        links = Shares.join(self._links)
         matched, unmatched, self._changes = resolve(links, self._changes, appearances)
         self._shares += matched
         if not (self._shares or self._changes):
@@ -221,19 +221,11 @@ class _Recording:
         batches: list[Batch] = []
         start = 0
         for place in np.flatnonzero(order < len(keys)).tolist():
-            batches += [shares[start:place]] if place > start else []
-            batches.append(self._changes[order[place]])
+            if place > start:
+                batches.append(shares[start:place])
+            batches.append(self._changes[order.item(place)])
             start = place + 1
         return [*batches, shares[start:]] if start < len(shares) else batches
-
-
-def joined(runs: Sequence[Shares]) -> Shares:
-    runs = [Shares.of([]), *runs]
-    return Shares(
-        pa.concat_arrays([run.users for run in runs]),
-        pa.concat_arrays([run.claims for run in runs]),
-        np.concatenate([run.times for run in runs]),
-    )
 
 
 def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:

@@ -30,7 +30,7 @@ def resolve(
             claims = pa.array(found, pa.list_(pa.string())).take(encoded.indices)
             rows = done + pc.list_parent_indices(claims).to_numpy()
             is_matched[rows] = True
-            shares.append(replace(links[rows], claims=claims.flatten()))
+            shares.append(Shares(links.users.take(rows), claims.flatten(), links.times[rows]))
 
     for place, change in enumerate(changes):
         if isinstance(change, Prebunk):
