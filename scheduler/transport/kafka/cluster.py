@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.util import find_spec
+from itertools import chain, combinations
 from typing import TYPE_CHECKING, Any, Literal
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import Admin, Client, Topic
+from scheduler.transport.kafka.clients.base import Admin, Client, Refusal, Topic
 
 if TYPE_CHECKING:
     from scheduler.transport.kafka.clients.oauth import Tokens
@@ -30,6 +31,8 @@ _RESERVED = frozenset(
         *("enable_partition_eof", "delivery_report_only_error", "default_topic_config"),
     }
 )
+#: The one setting that a topic is never created without: retention would delete the state.
+_ESSENTIAL = "cleanup.policy"
 
 
 @dataclass(frozen=True)
@@ -98,15 +101,35 @@ def ensure_topic(cluster: Cluster, name: str, partitions: int = 0, configs: Mapp
             # A broker that is down is not listed, but can be given a replica. So only a refusal tells.
             for replicas in [cluster.replication_factor] if cluster.replication_factor else [3, 2, 1]:
                 wanted = {"min.insync.replicas": "2" if replicas >= 3 else "1", **configs}
-                refusal = admin.create_topic(Topic(name, partitions, replicas, wanted))
+                refusal = _create(admin, Topic(name, partitions, replicas, wanted))
                 if not refusal or replicas <= len(admin.brokers()):
                     break
             if refusal:
                 needs = [f"{partitions} partitions"] if partitions else []
                 needs += [f"{key}={value}" for key, value in configs.items()]
                 raise InputError(
-                    f"the topic {name} is missing and cannot be created ({refusal}): "
+                    f"the topic {name} is missing and cannot be created ({refusal.text}): "
                     f"have it created{' with ' if needs else ''}{', '.join(needs)}"
                 )
             log.info("Created the topic %s with replication factor %d", name, replicas)
         return topic
+
+
+def _create(admin: Admin, topic: Topic) -> Refusal | None:
+    """With as many of its settings as the cluster takes. Managed services word a refusal in any way."""
+    optional = [key for key in topic.configs if key != _ESSENTIAL]
+    refusals: list[Refusal] = []
+    for dropped in chain.from_iterable(combinations(optional, n) for n in range(len(optional) + 1)):
+        kept = {key: value for key, value in topic.configs.items() if key not in dropped}
+        if not (refusal := admin.create_topic(topic._replace(configs=kept))):
+            if dropped:
+                log.warning(
+                    "The topic %s has the cluster's own values in place of %s, which it refused: %s",
+                    *(topic.name, ", ".join(f"{key}={topic.configs[key]}" for key in dropped)),
+                    refusals[0].text,
+                )
+            return None
+        refusals.append(refusal)
+        if not refusal.of_settings:
+            break
+    return refusals[-1]

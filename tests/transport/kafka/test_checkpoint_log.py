@@ -15,8 +15,8 @@ from scheduler.core.network.ids import IdTable
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.state.pieces import Identity
 from scheduler.transport.kafka.checkpoint_log import PIECE_BYTES, CheckpointLog
-from scheduler.transport.kafka.cluster import Cluster, ensure_topic
-from tests.raw_kafka import raw_admin, raw_producer
+from scheduler.transport.kafka.cluster import ensure_topic
+from tests.raw_kafka import cluster_at, raw_admin, raw_producer
 from tests.service.hosting import EAGER_COMPACTION, read_topic
 from tests.service.operating import eventually
 
@@ -39,19 +39,19 @@ class Owner:
 
     def __init__(self, cluster, topic):
         self.topic = topic
-        self.producer = raw_producer(cluster, transactional_id=topic)
-        self.producer.init_transactions()
+        self.producer = cluster.client.producer(topic)
+        self.producer.fence([topic])
         self.log = CheckpointLog(cluster, topic, 0, Identity(1, 1, "wall", "shares"))
         self.restored = [checkpoint.state.forgotten[0] for checkpoint in self.log.read()]
 
     def write(self, text, *, snapshot, commit=True, **rest):
-        self.producer.begin_transaction()
-        records = self.log.records(checkpoint(text, snapshot, **rest))
-        futures = [self.producer.send(self.topic, value, key, partition=0) for key, value in records]
-        self.producer.flush()
+        self.producer.begin()
+        keys, values = zip(*self.log.records(checkpoint(text, snapshot, **rest)), strict=True)
+        self.producer.send_many(self.topic, values, keys, 0)
+        (last,) = self.producer.confirm().values()
         if commit:
-            self.producer.commit_transaction()
-            self.log.written(futures[-1].get().offset)
+            self.producer.commit()
+            self.log.written(last)
 
     def close(self):
         self.producer.close()
@@ -62,8 +62,8 @@ def owner(cluster, topic):
 
 
 @pytest.fixture
-def cluster(kafka):
-    return Cluster(kafka.address)
+def cluster(kafka, client):
+    return cluster_at(kafka.address)
 
 
 def test_a_log_that_ends_in_a_commit_marker_or_in_aborted_transactions_is_read_to_its_end(cluster, unique):
@@ -82,8 +82,8 @@ def test_a_log_that_ends_in_a_commit_marker_or_in_aborted_transactions_is_read_t
         assert last.restored == [large, "a difference"]
 
 
-def test_a_snapshot_is_wanted_once_the_differences_weigh_half_as_much_as_the_last(cluster):
-    log = CheckpointLog(cluster, "unused", 0, Identity(1, 1, "wall", "shares"))
+def test_a_snapshot_is_wanted_once_the_differences_weigh_half_as_much_as_the_last():
+    log = CheckpointLog(cluster_at("127.0.0.1:1"), "unused", 0, Identity(1, 1, "wall", "shares"))
     wanted = []
     for size, complete in (
         (3_000_000, False),
@@ -157,7 +157,12 @@ def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, uni
     with closing(raw_producer(cluster, transactional_id=f"{unique}.first")) as successor:
         successor.init_transactions()
     eventually(stock_consumer_crashes)
-    assert set(read_topic(cluster, unique)) == {b"new"}
+    values = set()
+    with closing(cluster.client.consumer(unique)) as consumer:
+        consumer.assign({0: 0})
+        end = consumer.ends([0])[0]
+        eventually(lambda: values.update(m.value for m in consumer.poll(0.1)) or consumer.position(0) >= end)
+    assert values == {b"new"}
 
 
 @pytest.mark.parametrize("deleted", [1, -1], ids=["the snapshot", "everything"])

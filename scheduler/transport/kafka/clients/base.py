@@ -42,6 +42,14 @@ class Topic(NamedTuple):
     configs: Mapping[str, str]
 
 
+class Refusal(NamedTuple):
+    """Why a topic was not created."""
+
+    text: str
+    #: Whether it might be, with other settings.
+    of_settings: bool
+
+
 class Place(NamedTuple):
     topic: str
     partition: int
@@ -75,8 +83,8 @@ class Admin(Protocol):
         """Empty if we may not read them."""
 
     def topic(self, name: str) -> Topic | None: ...
-    def create_topic(self, topic: Topic) -> str | None:
-        """Returns why it was refused, or None once it exists. 0 partitions leaves them to the cluster."""
+    def create_topic(self, topic: Topic) -> Refusal | None:
+        """Returns None once it exists. 0 partitions leaves them to the cluster."""
 
     def delete_topic(self, name: str) -> None:
         """Returns once it is gone, also if it never was there."""

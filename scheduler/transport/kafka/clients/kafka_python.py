@@ -32,6 +32,7 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
     drop_unsent,
     stay_fenced,
     tolerate_empty_markers,
+    tolerate_garbled_headers,
 )
 from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
@@ -124,6 +125,7 @@ class KafkaPython:
                 raise self._unreachable(self._cause(complaints or [str(error)])) from None
         if kind is KafkaConsumer:
             tolerate_empty_markers(client)
+            tolerate_garbled_headers()
         return client
 
     def _unreachable(self, cause: str) -> UnreachableError:

@@ -9,11 +9,13 @@ from kafka import KafkaAdminClient, errors
 from kafka.admin import ConfigResource
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import PATIENCE, Topic
+from scheduler.transport.kafka.clients.base import PATIENCE, Refusal, Topic
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
 from scheduler.transport.kafka.clients.kafka_python_internals import listed_brokers
 
 T = TypeVar("T")
+
+_OF_SETTINGS = (errors.InvalidConfigurationError, errors.PolicyViolationError, errors.InvalidRequestError)
 
 
 class KafkaPythonAdmin:
@@ -31,7 +33,7 @@ class KafkaPythonAdmin:
     def topic(self, name: str) -> Topic | None:
         return self._persist(lambda: self._topic(name))
 
-    def create_topic(self, topic: Topic) -> str | None:
+    def create_topic(self, topic: Topic) -> Refusal | None:
         return self._persist(lambda: self._create_topic(topic))
 
     def delete_topic(self, name: str) -> None:
@@ -68,7 +70,7 @@ class KafkaPythonAdmin:
             raise error(name)
         return Topic(name, len(partitions), len(partitions[0]["replica_nodes"]), self._configs("topic", name))
 
-    def _create_topic(self, topic: Topic) -> str | None:
+    def _create_topic(self, topic: Topic) -> Refusal | None:
         name, partitions, replicas, configs = topic
         wanted = {"num_partitions": partitions or -1, "replication_factor": replicas, "configs": configs}
         (answer,) = self._client.create_topics({name: wanted}, raise_errors=False)["topics"]
@@ -76,7 +78,7 @@ class KafkaPythonAdmin:
         if issubclass(error, errors.RetriableError):
             raise error(name)
         if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-            return str(answer["error_message"] or error.__name__)
+            return Refusal(str(answer["error_message"] or error.__name__), error in _OF_SETTINGS)
         self._client.wait_for_topics([name], PATIENCE * 1000)
         return None
 

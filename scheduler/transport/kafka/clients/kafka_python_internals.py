@@ -4,6 +4,8 @@ from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.consumer.fetcher import Fetcher
+from kafka.errors import CorruptRecordError
+from kafka.record.default_records import DefaultRecordBatch
 
 
 class _PartitionRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
@@ -15,6 +17,28 @@ class _PartitionRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
 def tolerate_empty_markers(consumer: KafkaConsumer) -> None:
     """Compaction can leave a transaction marker's batch empty, and kafka-python 3.0 crashes on that."""
     consumer._fetcher.PartitionRecords = _PartitionRecords
+
+
+class _Lenient(bytearray):
+    def __getitem__(self, index: Any) -> Any:
+        part = super().__getitem__(index)
+        return _Lenient(part) if isinstance(index, slice) else part
+
+    def decode(self, encoding: str = "utf-8", errors: str = "replace") -> str:
+        return super().decode(encoding, errors)
+
+
+def _next_record(batch: Any, strictly: Any = DefaultRecordBatch.__next__) -> Any:
+    try:
+        return strictly(batch)
+    except CorruptRecordError:
+        batch._buffer = _Lenient(batch._buffer)
+        return strictly(batch)
+
+
+def tolerate_garbled_headers() -> None:
+    """A broker takes a header whose name is not UTF-8, and kafka-python 3.0 can never read past it."""
+    DefaultRecordBatch.__next__ = _next_record
 
 
 def drop_unsent(producer: KafkaProducer) -> None:

@@ -16,6 +16,14 @@ from scheduler.transport.kafka.clients.oauth import Tokens
 
 _Client = TypeVar("_Client", Consumer, Producer)
 
+
+class _Log(logging.LoggerAdapter[logging.Logger]):
+    """The client calls every retry an error and being fenced critical. We say once what either means."""
+
+    def log(self, level: int, *arguments: Any, **keywords: Any) -> None:  # type: ignore[override]
+        super().log(logging.INFO, *arguments, **keywords)
+
+
 _COMMON = {
     "client.id": COMMON["client_id"],
     "allow.auto.create.topics": False,
@@ -26,7 +34,7 @@ _COMMON = {
     "socket.nagle.disable": True,
     "enable.metrics.push": False,
     # Below kafka-python's logger, so that one level quiets both.
-    "logger": logging.getLogger("kafka.librdkafka"),
+    "logger": _Log(logging.getLogger("kafka.librdkafka")),
 }
 _CONSUMER = {
     "enable.auto.commit": False,

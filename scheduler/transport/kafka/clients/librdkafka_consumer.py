@@ -5,7 +5,7 @@ and its fetching stops only once they are many.
 """
 
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import confluent_kafka
@@ -139,7 +139,7 @@ class LibrdkafkaConsumer:
                 r.key(),
                 -1 if (epoch := r.leader_epoch()) is None else epoch,
                 topic_id,
-                r.headers() or (),
+                _headers(r),
             )
             for r in records
             if r.error() is None
@@ -167,3 +167,10 @@ class LibrdkafkaConsumer:
             self._out_of_range.add(partition)
         elif error.code() not in _HARMLESS:
             raise ours(error, self._topic)
+
+
+def _headers(record: Any) -> Sequence[tuple[str, bytes | None]]:
+    try:
+        return record.headers() or ()
+    except (SystemError, UnicodeDecodeError):  # A name is not UTF-8.
+        return ()

@@ -28,5 +28,10 @@ def translated(topic: str = "") -> Iterator[None]:
         yield
     except KafkaException as error:
         raise ours(error.args[0], topic) from None
+    except SystemError as error:  # A fatal error, raised from one callback while the client calls the next.
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        raise ClusterError(f"the Kafka client failed: {cause}") from None
     except BufferError:
         raise InputError("librdkafka's queue is full: raise its queue.buffering.max settings") from None

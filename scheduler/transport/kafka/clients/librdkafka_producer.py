@@ -5,6 +5,7 @@ one only from the last record of each partition, which gives its offset. The oth
 refuses to commit once any record has failed.
 """
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
@@ -22,8 +23,8 @@ from scheduler.transport.kafka.clients.murmur import partitions_of
 #: Seconds between two counts of a topic's partitions.
 _COUNT_EVERY = 30
 _BY_KEY = -1
-#: What the other records get when one has failed.
-_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+#: Seconds between two looks at a transaction whose records are not all out. A failed one sends no more.
+_LOOK_EVERY = 0.1
 
 
 class _Reports:
@@ -47,7 +48,7 @@ class _Reports:
 
 class LibrdkafkaProducer:
     def __init__(self, client: confluent_kafka.Producer, *, transactional: bool) -> None:
-        self._client, self._transactional = client, transactional
+        self._client, self._in_transaction = client, False
         self._reports = _Reports(needs_offsets=transactional)
         #: By topic, how many partitions it has and when to count again.
         self._counts: dict[str, tuple[int, float]] = {}
@@ -61,6 +62,7 @@ class LibrdkafkaProducer:
     @translated()
     def begin(self) -> None:
         self._client.begin_transaction()
+        self._in_transaction = True
 
     def send(self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None) -> None:
         try:
@@ -81,7 +83,9 @@ class LibrdkafkaProducer:
         with translated(topic):
             places = partitions_of(keys, self._count(topic)) if partition is None else [partition] * len(keys)
             everyone = range(len(keys))
-            reporting = dict(zip(places, everyone, strict=True)).values() if self._transactional else everyone
+            reporting = (
+                dict(zip(places, everyone, strict=True)).values() if self._in_transaction else everyone
+            )
             reports: list[Callable[..., None] | None] = [None] * len(keys)
             for index in reporting:
                 reports[index] = self._reports
@@ -94,35 +98,38 @@ class LibrdkafkaProducer:
 
     @translated()
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
-        unsent = self._client.flush(-1 if wait is None else wait)
-        self._raise_failure()
-        if (late := +self._reports.awaited) or unsent:
-            topic = min(late, default="a topic")
-            raise ClusterError(f"Kafka has not accepted a record for {topic} in time")
+        deadline = time.monotonic() + (math.inf if wait is None else wait)
+        while self._client.flush(_LOOK_EVERY) and +self._reports.awaited:
+            self._raise_failure()
+            if time.monotonic() > deadline:
+                topic = min(+self._reports.awaited)
+                raise ClusterError(f"Kafka has not accepted a record for {topic} in time")
+        if self._reports.failures:
+            self._raise_failure()
         offsets, self._reports.offsets = self._reports.offsets, {}
         return offsets
 
     @translated()
     def commit(self) -> None:
+        self._in_transaction = False
         self._client.commit_transaction(PATIENCE)
 
     def close(self) -> None:
         """The client's own `close` would wait to abort, and might take the transactional id back to do so."""
         if client := vars(self).pop("_client", None):
-            with suppress(KafkaException):
+            with suppress(KafkaException, SystemError):
                 client.purge(blocking=False)
                 client.poll(0)
 
     def _raise_failure(self) -> None:
-        """The first cause, if any record is known to have failed."""
-        self._client.poll(0)
+        """If any record is known to have failed. Those after the first say only that they were purged."""
+        if self._in_transaction:
+            try:
+                self._client.begin_transaction()  # It is refused, and tells whether this one has failed.
+            except KafkaException as refusal:
+                if refusal.args[0].txn_requires_abort() or refusal.args[0].fatal():
+                    raise ours(refusal.args[0]) from None
         for error, topic in self._reports.failures:
-            if error.code() not in _PURGED:
-                raise ours(error, topic)
-        for error, topic in self._reports.failures:
-            if self._transactional:
-                with translated():  # With a record purged it cannot commit, and says what went wrong first.
-                    self._client.commit_transaction(1)
             raise ours(error, topic)
 
     def _count(self, topic: str) -> int:
