@@ -1,17 +1,21 @@
 """The short form of the fault run, and proof that its checker can fail."""
 
 import signal
+from contextlib import closing
 
 import pytest
 
 from scheduler.core.events import Guard, Retract, Share, Unguard
 from scheduler.core.settings import Settings
 from scheduler.service.topology import Topology
+from scheduler.transport.kafka.clients.base import ClusterError
+from scheduler.transport.kafka.cluster import ensure_topic
 from tests.core.worlds import START, World, chain
 from tests.faults.fleet import Fleet
 from tests.faults.run import SESSION_TIMEOUT, Faults, conclude, fault_run, judge
 from tests.faults.saboteurs import Doomed, DoomedWithoutTransactions
-from tests.service.hosting import hosted, publish, wired
+from tests.raw_kafka import cluster_at
+from tests.service.hosting import hosted, publish, read_topic, wired
 from tests.service.traffic import busy_world
 
 pytestmark = pytest.mark.kafka
@@ -54,6 +58,23 @@ def test_an_idle_daemon_is_not_ready_while_its_broker_is_down(own_kafka, unique)
         host.until(lambda: host.health.why_unready() == "cannot reach Kafka")
         own_kafka.start()
         host.until_ready()
+
+
+def test_records_that_a_silent_broker_has_not_taken_are_reported_and_the_clients_close(
+    own_kafka, unique, client
+):
+    cluster = cluster_at(own_kafka.address)
+    ensure_topic(cluster, unique, 1)
+    producer, consumer = cluster.client.producer(unique), cluster.client.consumer(unique)
+    producer.fence([unique])
+    consumer.assign({0: 0})
+    assert consumer.poll(0.2) == []
+    with own_kafka.frozen(), closing(producer), closing(consumer):
+        producer.begin()
+        producer.send_many(unique, [b"value"] * 2, [b"key"] * 2)
+        with pytest.raises(ClusterError, match=f"not accepted a record for {unique} in time"):
+            producer.confirm(0.3)
+    assert read_topic(cluster, unique) == []
 
 
 def crash_in_the_middle_of_a_commit(address, name, folder, kind):

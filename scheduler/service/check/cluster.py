@@ -43,7 +43,9 @@ def check_kafka(
     brokers, topics = [], {}
     with findings.about("kafka"), cluster.client.admin() as admin:
         brokers = admin.brokers()
-        findings.ok(f"reached {cluster.bootstrap_servers}; brokers: {len(brokers)}")
+        findings.ok(
+            f"reached {cluster.bootstrap_servers}; brokers: {len(brokers)}; client: {cluster.client.name}"
+        )
         _check_own_logs(admin, brokers[0], len(brokers))
     if not brokers:
         return

@@ -125,6 +125,8 @@ def test_a_partition_that_is_held_gives_nothing_and_then_skips_and_repeats_nothi
     assert consumer.position(0) == 0
     consumer.hold([])
     assert [message.offset for message in read_up_to(consumer, 0, count)] == list(range(count))
+    consumer.assign({0: 1})
+    assert [message.offset for message in read_up_to(consumer, 0, count)] == list(range(1, count))
 
 
 def test_an_offset_that_is_not_there_is_raised_and_never_replaced(cluster, consumer, unique):
