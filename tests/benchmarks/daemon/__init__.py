@@ -11,14 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
+from scheduler.core.events import Share
 from scheduler.core.units import SECOND
 from tests.benchmarks.daemon import latency, sides
-from tests.benchmarks.daemon.workload import TICK, Workload
+from tests.benchmarks.daemon.workload import TICK, Workload, as_records
 from tests.broker import any_broker
 from tests.raw_kafka import CLIENTS
 
-#: Events that are there beforehand, for each second of a run: more than any side can take.
-_AMPLE = 80_000
+#: Events for each second of a run: more than any side can take.
+_AMPLE = {"kafka-python": 10_000, "librdkafka": 50_000}
+_IDLE_SHARES = 3_000_000
 
 
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
@@ -26,41 +28,49 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     seconds, rows, rates = (1 if quick else 4) * TICK // SECOND, [], {}
     with tempfile.TemporaryDirectory() as scratch, any_broker() as broker:
         work = Workload(broker.address, Path(scratch), crowd=100_000 if quick else 1_000_000)
-        full = work.topic(work.events(_AMPLE * (seconds + 5)))
+        records = as_records(work.events(_AMPLE["librdkafka"] * (seconds + 10)))
+        full = work.topic(records)
         _rate(sides.bare_loop(work, full, "librdkafka"), 5)  # The broker's JVM warms up.
         for client in CLIENTS:
-            with sides.daemon(work, full, client) as daemon:
-                rates[client], events = daemon.rates(seconds, ticking=True)
-                peak, scheduled = daemon.peak, daemon.metric("deliveries_total", reason="scheduled")
-            if not scheduled:
-                raise RuntimeError("the ticks scheduled nothing")
-            print(
-                f"{client}: {events:,.0f} events/s, {scheduled:,.0f} scheduled, {peak:,.0f} MiB",
-                file=sys.stderr,
+            rates[client], events = _throughput(
+                work, records[: _AMPLE[client] * (seconds + 10)], client, seconds
             )
             bare = _rate(sides.bare_loop(work, full, client), seconds / 2)
             rows.append(
-                (f"Records read and written, on {client}, beside its bare loop", rates[client], bare, "/s")
+                (f"Records read and written on {client}, beside its bare loop", rates[client], bare, "/s")
             )
             rows += _latencies(work, client, events / 2, seconds)
         fast = rates["librdkafka"]
         rows.append(("Records on librdkafka, beside on kafka-python", fast, rates["kafka-python"], "/s"))
         rows.append(("The same, beside Quix Streams", fast, _rate(sides.quix(work, full), seconds), "/s"))
 
-        idle = work.topic(work.far_shares(500_000 * (2 + seconds // 4)))
+        del records
+        idle = work.topic(
+            as_records(event for event in work.events(_IDLE_SHARES) if isinstance(event, Share))
+        )
         for client in CLIENTS:
             with sides.daemon(work, idle, client, shards=4, guarded=work.bystanders) as daemon:
-                ours = daemon.rates(seconds / 4)[1]
+                ours = daemon.rates(5)[1]
             bare = _rate(sides.bare_consumer(work, idle, client), 1)
             rows.append(
-                (
-                    f"Shares that expose nobody, four shards, on {client}, beside its consumer",
-                    ours,
-                    bare,
-                    "/s",
-                )
+                (f"Shares that expose nobody, four shards on {client}, beside its consumer", ours, bare, "/s")
             )
     return rows
+
+
+def _throughput(work, records, client, seconds):
+    with work.held_back(records) as (topic, release), sides.daemon(work, topic, client) as daemon:
+        release()
+        rate, events = daemon.rates(seconds, ticking=True)
+        if not (scheduled := daemon.metric("deliveries_total", reason="scheduled")):
+            raise RuntimeError("the ticks scheduled nothing")
+        print(
+            f"{client}: {events:,.0f} events a second, {daemon.metric('tick_duration_seconds_count'):.0f} ticks, "
+            f"{scheduled:,.0f} of {daemon.metric('deliveries_total'):,.0f} deliveries scheduled, "
+            f"{daemon.metric('pending_pairs'):,.0f} pending pairs, a peak of {daemon.peak:,.0f} MiB",
+            file=sys.stderr,
+        )
+    return rate, events
 
 
 def _rate(side, seconds):
@@ -70,9 +80,7 @@ def _rate(side, seconds):
 
 def _latencies(work, client, rate, seconds):
     def run(side, events, rate, **options):
-        topic = work.topic([])
-        with ExitStack() as stack:
-            running = stack.enter_context(side(work, topic, client, **options))
+        with side(work, work.topic(), client, **options) as running:
             time.sleep(1)
             return latency.of_exposures(work, running, events, rate)
 

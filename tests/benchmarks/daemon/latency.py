@@ -12,10 +12,9 @@ from confluent_kafka import Consumer, TopicPartition
 
 from scheduler.core.events import Follow, Share
 from scheduler.core.units import SECOND
-from scheduler.formats.messages.codec import encode_event
 from scheduler.formats.state.pieces import decode_piece
 from scheduler.service.clocks.base import now
-from tests.benchmarks.daemon.workload import FAMOUS, TICK
+from tests.benchmarks.daemon.workload import FAMOUS, TICK, as_records
 
 #: A side has caught up once no exposure has come for so many seconds.
 _QUIET = 3
@@ -45,7 +44,7 @@ class Latencies:
 def of_exposures(work, running, events, rate):
     """Send `rate` events a second. One output partition is read, which is a sample of the users."""
     producer, sent, seen = work.producer(), [], []
-    records = [(encode_event(event), getattr(event, "claim", None)) for event in events]
+    records = as_records(events)
     producer.list_topics(running.source)
 
     def send():

@@ -2,6 +2,7 @@
 
 import pickle
 import uuid
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 
@@ -62,27 +63,34 @@ class Workload:
         rng, start = np.random.default_rng(2), now()
         return islice(self._events(rng, start), count)
 
-    def far_shares(self, count):
-        return islice((event for event in self.events(2 * count) if isinstance(event, Share)), count)
-
-    def topic(self, events):
+    def topic(self, records=()):
         """A new input topic of one partition, with these in it."""
-        name = f"bench-{uuid.uuid4().hex[:12]}"
-        ensure_topic(Cluster(self.address), name, 1)
-        producer = self.producer()
-        for event in events:
-            producer.produce(name, encode_event(event), getattr(event, "claim", None))
-        if producer.flush(60):
-            raise RuntimeError("the broker did not take the input")
-        return name
+        with self.held_back(records) as (name, release):
+            release()
+            return name
 
-    def producer(self):
+    @contextmanager
+    def held_back(self, records):
+        """The same, and a function without which no committed reader sees them.
+
+        A daemon closes no tick until it has caught up with what was there at its start.
+        """
+        name = ensure_topic(Cluster(self.address), f"bench-{uuid.uuid4().hex[:12]}", 1).name
+        producer = self.producer({"transactional.id": name, "transaction.timeout.ms": 600_000})
+        producer.init_transactions()
+        producer.begin_transaction()
+        for value, key in records:
+            producer.produce(name, value, key)
+        producer.flush()
+        yield name, producer.commit_transaction
+
+    def producer(self, more=None):
         settings = {
             "queue.buffering.max.messages": 0,
             "compression.type": "lz4",
             "socket.nagle.disable": True,
         }
-        return Producer({"bootstrap.servers": self.address, **settings})
+        return Producer({"bootstrap.servers": self.address, **settings, **(more or {})})
 
     def _events(self, rng, time):
         while True:
@@ -113,3 +121,8 @@ class Workload:
         ):
             outputs[cause].append(record)
         return outputs
+
+
+def as_records(events):
+    """Values and keys. Quix Streams needs its state's key, which is the claim."""
+    return [(encode_event(event), getattr(event, "claim", None)) for event in events]
