@@ -62,13 +62,10 @@ def test_recovery_after_forced_compaction_loses_and_repeats_nothing(kafka, uniqu
     times, expected = sorted({event.time for event in world.events}), replayed(world)
     with hosted(world, topology) as host:
         for sent, time in enumerate(times[:-100:10]):
-            publish(
-                topology,
-                [event for event in world.events if time <= event.time < times[10 * sent + 10]],
-                False,
-            )
-        rest = [event for event in world.events if event.time >= times[10 * sent + 10]]
-        host.until(lambda: host.metric("events_total") == len(world.events) - len(rest))
+            publish(topology, [e for e in world.events if time <= e.time < times[10 * sent + 10]], False)
+            rest = [event for event in world.events if event.time >= times[10 * sent + 10]]
+            # Each part gets commits of its own, or there may be nothing to compact.
+            host.until(lambda rest=rest: host.metric("events_total") == len(world.events) - len(rest))
 
     def compacted():
         with closing(Reader(topology.cluster, topology.state_topic)) as reader:
