@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -20,7 +21,7 @@ _Client = TypeVar("_Client", Consumer, Producer)
 class _Log(logging.LoggerAdapter[logging.Logger]):
     """The client calls every retry an error and being fenced critical. We say once what either means."""
 
-    def log(self, level: int, *arguments: Any, **keywords: Any) -> None:  # type: ignore[override]
+    def log(self, level: int, *arguments: Any, **keywords: Any) -> None:
         super().log(logging.INFO, *arguments, **keywords)
 
 
@@ -98,10 +99,9 @@ class Librdkafka(KafkaPython):
             "bootstrap.servers": ",".join(self._servers),
             "error_cb": lambda error: causes.setdefault(error.code(), error.str()),
         }
-        tokens: Tokens | None = self._tokens
-        if tokens:
-            tokens.current()  # The client would hide why there is none.
-            chosen["oauth_cb"] = lambda _: (*tokens.current(), "", dict(tokens.extensions))
+        if self._tokens:
+            self._tokens.current()  # The client would hide why there is none.
+            chosen["oauth_cb"] = partial(_token, self._tokens)
         try:
             client = kind(chosen)
         except KafkaException as error:
@@ -114,3 +114,8 @@ class Librdkafka(KafkaPython):
             cause = causes.get(KafkaError._AUTHENTICATION) or next(iter(causes.values()), error.args[0].str())
             raise self._unreachable(cause) from None
         return client
+
+
+def _token(tokens: Tokens, _config: str) -> tuple[str, float, str, dict[str, str]]:
+    """The client's own thread calls this at four fifths of a token's life, and 10 s after a failure."""
+    return *tokens.current(), "", dict(tokens.extensions)
