@@ -1,5 +1,6 @@
 """What the engine is told. Every time is in microseconds since the Unix epoch."""
 
+import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bytes, Floats, Longs, Texts, texts
+from scheduler.core.arrays import Bytes, Doubles, Longs, Texts, texts
 from scheduler.core.units import FOREVER
 
 
@@ -78,26 +79,65 @@ Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Retract | Prebunk
 Event: TypeAlias = Share | Change
 
 
-@dataclass(frozen=True, eq=False)
 class Shares:
-    """A run of shares, as columns."""
+    """A run of shares, as columns.
 
-    users: Texts
-    claims: Texts
-    times: Longs
+    A slice only notes its bounds, since a recording has one between every two changes and Arrow's are slow.
+    """
+
+    __slots__ = ("start", "stop", "whole")
+
+    def __init__(self, users: Texts, claims: Texts, times: Longs) -> None:
+        #: The run is the rows from `start` to `stop` of these columns.
+        self.whole, self.start, self.stop = (users, claims, times), 0, len(times)
 
     @classmethod
     def of(cls, shares: Sequence[Share]) -> "Shares":
         times = np.array([share.time for share in shares], np.int64)
         return cls(texts(share.user for share in shares), texts(share.claim for share in shares), times)
 
+    @classmethod
+    def join(cls, runs: Iterable["Shares"]) -> "Shares":
+        """Slices that follow each other are taken as one."""
+        parts = [last := cls.of([])]
+        for run in runs:
+            if run.whole is last.whole and run.start == last.stop:
+                last.stop = run.stop
+            else:
+                parts.append(last := run[:])
+        if len(parts) == 2:
+            return last
+        return cls(
+            pa.concat_arrays([part.users for part in parts]),
+            pa.concat_arrays([part.claims for part in parts]),
+            np.concatenate([part.times for part in parts]),
+        )
+
+    @property
+    def users(self) -> Texts:
+        return self.whole[0][self.start : self.stop]
+
+    @property
+    def claims(self) -> Texts:
+        return self.whole[1][self.start : self.stop]
+
+    @property
+    def times(self) -> Longs:
+        return self.whole[2][self.start : self.stop]
+
     def __len__(self) -> int:
-        return len(self.times)
+        return self.stop - self.start
 
     def __getitem__(self, rows: slice | Longs) -> "Shares":
-        if isinstance(rows, slice):
-            return Shares(self.users[rows], self.claims[rows], self.times[rows])
-        return Shares(self.users.take(rows), self.claims.take(rows), self.times[rows])
+        if not isinstance(rows, slice):
+            return Shares(self.users.take(rows), self.claims.take(rows), self.times[rows])
+        part, (start, stop, _) = object.__new__(Shares), rows.indices(self.stop - self.start)
+        part.whole, part.start, part.stop = (
+            self.whole,
+            self.start + start,
+            self.start + max(start, stop),
+        )
+        return part
 
     def __iter__(self) -> Iterator[Share]:
         for start in range(0, len(self), 65_536):
@@ -129,26 +169,24 @@ class Activity:
     objects: Texts
     times: Longs
     #: NaN but for a follow that gives one.
-    probability: Floats
+    probability: Doubles
 
     @classmethod
     def of(cls, items: Sequence[Shares | Share | Follow | Unfollow]) -> "Activity":
         runs = [item for item in items if isinstance(item, Shares)]
         singles: list[Any] = [item for item in items if not isinstance(item, Shares)]
-        shared = sum(map(len, runs))
+        shares = Shares.join(runs)
         objects = texts(event.claim if type(event) is Share else event.followee for event in singles)
-        chances = np.array([getattr(event, "probability", None) for event in singles], np.float32)
+        chances = np.array([getattr(event, "probability", None) for event in singles], np.float64)
         joined = cls(
             np.append(
                 np.array([_KINDS[type(event)] for event in singles], np.uint8),
-                np.full(shared, SHARE, np.uint8),
+                np.full(len(shares), SHARE, np.uint8),
             ),
-            pa.concat_arrays([texts(event.user for event in singles), *(run.users for run in runs)]),
-            pa.concat_arrays([objects, *(run.claims for run in runs)]),
-            np.concatenate(
-                [np.array([event.time for event in singles], np.int64), *(run.times for run in runs)]
-            ),
-            np.append(chances, np.full(shared, np.nan, np.float32)),
+            pa.concat_arrays([texts(event.user for event in singles), shares.users]),
+            pa.concat_arrays([objects, shares.claims]),
+            np.append(np.array([event.time for event in singles], np.int64), shares.times),
+            np.append(chances, np.full(len(shares), np.nan)),
         )
         if not (runs and singles):
             return joined
@@ -158,8 +196,32 @@ class Activity:
         )
         return joined[np.where(in_run, len(singles) + np.cumsum(in_run), np.cumsum(~in_run)) - 1]
 
+    @classmethod
+    def join(cls, parts: Sequence["Activity"]) -> "Activity":
+        return cls(
+            np.concatenate([part.kinds for part in parts]),
+            pa.concat_arrays([part.users for part in parts]),
+            pa.concat_arrays([part.objects for part in parts]),
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.probability for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.times)
+
+    def __iter__(self) -> Iterator[Share | Follow | Unfollow]:
+        ids = self.users.to_pylist(), self.objects.to_pylist()
+        for kind, user, other, time, chance in zip(
+            self.kinds.tolist(), *ids, self.times.tolist(), self.probability.tolist(), strict=True
+        ):
+            if kind == FOLLOW:
+                yield Follow(user, other, time, None if math.isnan(chance) else chance)
+            else:
+                yield (Share if kind == SHARE else Unfollow)(user, other, time)
+
+    def of_kind(self, kind: int) -> "Activity":
+        wanted = self.kinds == kind
+        return self if wanted.all() else self[np.flatnonzero(wanted)]
 
     def counts(self) -> dict[type, int]:
         """By type of event."""
@@ -181,7 +243,7 @@ def in_steps(items: Iterable[Event | Shares | Activity]) -> Iterator[Step]:
     run: list[Shares | Share | Follow | Unfollow] = []
     size = 0
     for item in items:
-        if joins := isinstance(item, Share | Follow | Unfollow | Shares):
+        if joins := isinstance(item, (Shares, Share, Follow, Unfollow)):
             run.append(cast(Shares, item))
             size += len(item) if isinstance(item, Shares) else 1
         if run and (size >= _STEP_SIZE or not joins):
@@ -208,7 +270,7 @@ class Arrival:
     births: MutableMapping[str, int] = field(default_factory=dict)
 
 
-def recorded_order(event: Event) -> tuple[int, str, str]:
+def recorded_order(event: Any) -> tuple[int, str, str]:
     """The sort key of recorded events: time, user, claim. A field that an event lacks sorts first."""
     return event.time, getattr(event, "user", ""), getattr(event, "claim", "")
 
