@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from scheduler.core.arrays import Bools
+from scheduler.core.arrays import Bools, distinct
 from scheduler.core.deliveries import Deliveries, Reason
 
 #: Reading stops for a commit once this many deliveries are waiting.
@@ -115,7 +115,9 @@ def _urgent(deliveries: Deliveries) -> Bools:
     urgent: Bools = rows["reason"] == Reason.EXPOSED
     if len(rows) > _CROWD:
         sharers = rows["followee"][urgent]
-        urgent[urgent.copy()] = np.bincount(sharers)[sharers] <= _CROWD
+        ordered = np.sort(sharers)
+        crowded = distinct(ordered[_CROWD:][ordered[_CROWD:] == ordered[:-_CROWD]])
+        urgent[urgent.copy()] = ~np.isin(sharers, crowded)
         urgent[np.flatnonzero(urgent)[_most(deliveries) :]] = False
     return urgent
 

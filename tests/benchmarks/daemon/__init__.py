@@ -65,7 +65,7 @@ def _throughput(work, records, client, seconds):
         if not (scheduled := daemon.metric("deliveries_total", reason="scheduled")):
             raise RuntimeError("the ticks scheduled nothing")
         print(
-            f"{client}: {events:,.0f} events a second, {daemon.metric('tick_duration_seconds_count'):.0f} ticks, "
+            f"{client}: {events:,.0f} events/s, {daemon.metric('tick_duration_seconds_count'):.0f} ticks, "
             f"{scheduled:,.0f} of {daemon.metric('deliveries_total'):,.0f} deliveries scheduled, "
             f"{daemon.metric('pending_pairs'):,.0f} pending pairs, a peak of {daemon.peak:,.0f} MiB",
             file=sys.stderr,
