@@ -103,12 +103,13 @@ def test_a_header_whose_name_is_not_text_stops_no_reader(cluster, consumer, uniq
         def encode(self, *_):
             return b"\xff"
 
+    values = [b"%d" % number for number in range(200)]  # Enough for Python to optimise the reader.
     ensure_topic(cluster, unique, 1)
     with closing(raw_producer(cluster)) as other:
-        other.send(unique, b"first", headers=[(Garbled("x"), b"value")])
-        other.send(unique, b"second")
+        for value in values:
+            other.send(unique, value, headers=[(Garbled("x"), b"value")])
     consumer.assign({0: 0})
-    assert [message.value for message in read_up_to(consumer, 0, 2)] == [b"first", b"second"]
+    assert [message.value for message in read_up_to(consumer, 0, len(values))] == values
 
 
 def test_a_partition_that_is_held_gives_nothing_and_then_skips_and_repeats_nothing(cluster, consumer, unique):

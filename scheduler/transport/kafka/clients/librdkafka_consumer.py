@@ -6,6 +6,7 @@ and its fetching stops only once they are many.
 
 import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from operator import methodcaller
 from typing import Any
 
 import confluent_kafka
@@ -27,6 +28,9 @@ _HARMLESS = (
     KafkaError._TRANSPORT,
     KafkaError._RESOLVE,
 )
+#: On a name that is not UTF-8, `headers` both returns and sets an error. Python stops checking for that in a
+#: direct call once it has optimised it, and the error then comes up somewhere else.
+_read_headers = methodcaller("headers")
 
 
 class LibrdkafkaConsumer:
@@ -171,6 +175,6 @@ class LibrdkafkaConsumer:
 
 def _headers(record: Any) -> Sequence[tuple[str, bytes | None]]:
     try:
-        return record.headers() or ()
+        return _read_headers(record) or ()
     except (SystemError, UnicodeDecodeError):  # A name is not UTF-8.
         return ()
