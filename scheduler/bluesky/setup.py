@@ -48,7 +48,7 @@ def post_key(claim: str) -> str:
 def post_record(content: Content) -> _Record | None:
     """The post without its date. None if the catalogue gives nothing to show."""
     title, text = content.title or "", content.text or ""
-    # A review's title may be the false claim itself, so it must leave room for the verdict.
+    # A headline may quote the false claim, so it must leave room for the verdict.
     heading = _shortened(title, max(_MAX_TEXT // 2, _MAX_TEXT - len(text) - 2) if text else _MAX_TEXT)
     record: _Record = {"$type": POST, "text": _shortened(f"{heading}\n\n{text}".strip(), _MAX_TEXT)}
     if content.link and re.fullmatch(r"(?i)https?://\S+", content.link):

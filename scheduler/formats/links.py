@@ -24,6 +24,8 @@ _TRACKING_AT = {
     "youtube.com": ("si", "feature"),
     "youtu.be": ("si", "feature"),
 }
+#: How a link's `&` is left when it is copied out of a web page's source.
+_ESCAPED_AND = re.compile(r"&(?:amp|#0?38);")
 _SCHEME = re.compile(r"\A(?:[a-z][a-z0-9+.-]*:)?//", re.IGNORECASE)
 
 
@@ -31,7 +33,7 @@ def normal_link(link: str) -> str:
     """The same text for every spelling of one address. What is not an address matches only itself."""
     link = link.strip()
     try:
-        parts = urlsplit("//" + _SCHEME.sub("", link))
+        parts = urlsplit("//" + _ESCAPED_AND.sub("&", _SCHEME.sub("", link)))
         host, port = (parts.hostname or "").rstrip(".").removeprefix("www."), parts.port
         if not host.isascii():
             with suppress(UnicodeError):

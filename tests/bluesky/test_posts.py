@@ -1,9 +1,11 @@
 """The post that is made of a claim's prebunk."""
 
+import json
 import re
 
 from scheduler.bluesky.setup import post_key, post_record
 from scheduler.core.events import Content
+from scheduler.formats.files.catalogue import read_catalogue
 
 
 def test_a_posts_key_never_changes_and_is_a_timestamp_in_the_past():
@@ -33,3 +35,13 @@ def test_a_post_mentions_nobody_and_does_not_link_to_the_claim():
 
 def test_what_is_no_web_address_makes_no_card():
     assert post_record(Content(link="#review", language="en")) is None
+
+
+def test_a_review_with_no_words_but_the_false_claim_is_posted_as_its_verdict_and_link(tmp_path):
+    myth = "Masts spread a virus"
+    review = {"claimReviewed": myth, "headline": f"Fact check: {myth}", "description": myth}
+    review |= {"url": "https://checks.example/1", "reviewRating": {"alternateName": "False"}}
+    (path := tmp_path / "reviews.json").write_text(json.dumps(review))
+    post = post_record(read_catalogue(path)[myth])
+    card = {"uri": "https://checks.example/1", "title": "", "description": "False"}
+    assert (post["text"], post["embed"]["external"]) == ("False", card)

@@ -16,6 +16,7 @@ A, B = "https://a.example/1,2", "https://b.example/x"
     [
         "HTTP://WWW.News.Example/a/caf\xe9/?id=7&p=2#top",
         "news.example:443/a/caf%c3%a9?p=2&utm_source=x&id=7&fbclid=1",
+        "https://news.example/a/caf%C3%A9?id=7&amp;p=2&#038;utm_term=x",
         " //news.example./a/caf%C3%A9?UTM_Medium=&id=%37&p=2 ",
     ],
 )

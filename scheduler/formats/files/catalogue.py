@@ -32,12 +32,15 @@ _HEADINGS = Headings(
         "link": "url",
         "language": "lang locale",
         "appearances": "",
+        "claim_reviewed": "",
     },
     required=["claim"],
     expected=(*_PARTS, "appearances"),
 )
 #: A feed may have thousands of one fault. The rest are only counted.
 _WARNINGS_OF_A_KIND = 5
+#: A claim's id with fewer is a topic's name, which may well be the title too.
+_SPACES_IN_A_SENTENCE = 2
 
 
 def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
@@ -101,12 +104,28 @@ class _Catalogue:
                 fields.get("claim") or rival
             ):
                 raise InputError(two_claims(fields["claim"], rival))
-            if clash := self._add(where, fields):
+            if clash := self._add(where, self._without_myth(where, fields, found)):
                 raise InputError(f"{clash}; keep one of them")
         except MissingFieldError as error:
             raise InputError(f"{where}: {error}; {remedy(error.names, found)}") from None
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+
+    def _without_myth(self, where: str, fields: dict[str, Any], found: list[str]) -> dict[str, Any]:
+        """Fact checks are also exported as tables, which keep the false claim's words in some column."""
+        claim = str(fields.get("claim"))
+        myths = [fields.get("claim_reviewed"), claim if claim.count(" ") >= _SPACES_IN_A_SENTENCE else None]
+        if "text" not in self._reading.fields and fact_checks.is_flattened_reply(found):
+            myths.append(fields.get("text"))
+        for part in ("title", "text"):
+            if fields.get(part) and fact_checks.repeats(fields[part], filter(None, myths)):
+                fields = fields | {part: None}
+                self._leave_out(
+                    "have the false claim as a title or text",
+                    f"{where}: the {part} is the false claim itself, and is left out; "
+                    f"choose another with --field {part}=NAME",
+                )
+        return fields
 
     def _add_review(self, where: str, review: fact_checks.Review) -> None:
         self._is_feed = True

@@ -13,7 +13,7 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files import not_edges
 from scheduler.formats.files.edge_meaning import ENDS, Directions, has_weights
 from scheduler.formats.reading import Reading
-from scheduler.formats.records.columns import IdReader, chance_column
+from scheduler.formats.records.columns import IdReader, chance_column, refuse_deleted
 from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.tables import Table
 
@@ -90,6 +90,7 @@ def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
         if isinstance(part, Table) and not part.header and not blocks:
             not_edges.check_lines(part)
         for rows in filter(None, map(directions.kept, part)):
+            refuse_deleted(rows)
             is_reversed, is_mutual = directions.of(part, rows)
             for name in ENDS[::-1] if is_reversed else ENDS:
                 numbering.add(rows.numbers[name] if name in rows.numbers else reader.column(rows, name))

@@ -29,7 +29,7 @@ _LOOSELY_NAMED = {
     "follower": f"{_NAMED['follower']} followers subscriber subscriber_id",
     "followee": f"{_NAMED['followee']} followees following following_id follows leader",
 }
-_OTHERS = {"probability": "prob p", "user": "user_id", "type": ""}
+_OTHERS = {"probability": "prob p", "user": "user_id", "type": "", "__deleted": ""}
 _PAIRS = [Headings(ends | _OTHERS, ENDS) for ends in (_NAMED, _UNNAMED, _LOOSELY_NAMED)]
 _TELLING = Headings(_LOOSELY_NAMED, ENDS)
 

@@ -118,6 +118,7 @@ class _Recording:
             rows = rows.take(np.flatnonzero(is_share).tolist())
         if rows:
             self._check_rounding(rows)
+            self._decoder.check_sources(dict.fromkeys(header))
             users, times = self._ids.column(rows, "user"), self._times.column(rows, "time")
             if "claim" in rows.columns:
                 self._add(self._shares, Shares(users, self._ids.column(rows, "claim"), times), rows)

@@ -1,9 +1,12 @@
 """Fact checks as they are published: schema.org's ClaimReview, and the Fact Check Tools API's forms of it."""
 
+import html
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
+
+from scheduler.formats.naming import plain_heading
 
 #: For each field, where to look in a review, the best first.
 _PLACES = {
@@ -16,7 +19,12 @@ _PLACES = {
     "link": ("url", "mainEntityOfPage", "@id"),
     "language": ("inLanguage", "languageCode"),
 }
-_MYTH = ("claimReviewed", "itemReviewed.text")
+_MYTH = ("claimReviewed", "itemReviewed.text", "itemReviewed.name", "itemReviewed.headline")
+#: Words that are put around a claim in a headline, and give no verdict on it.
+_LABEL = re.compile(
+    r"(?:(?:fact ?check(?:ed|ing)?|faktencheck|check|claims?|verify|viral|posts?|says?|that|the"
+    r"|is it true) )*"
+)
 _APPEARANCES = (
     "itemReviewed.firstAppearance",
     "itemReviewed.appearance",
@@ -65,12 +73,12 @@ def is_published(value: object) -> bool:
 
 def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
     """A catalogue entry. To repeat the false claim would spread it, so it is never the title or the text."""
-    myths = {_gist(myth) for myth in _plain_values(review, _MYTH)}
+    myths = list(_plain_values(review, _MYTH))
     fields: dict[str, Any] = {}
     for name, places in _PLACES.items():
         values = [*([chosen[name]] if chosen.get(name) else []), *_plain_values(review, places)]
         if name in ("title", "text"):
-            values = [value for value in values if _gist(value) not in myths]
+            values = [value for value in values if not repeats(value, myths)]
         fields[name] = next(iter(values), None)
     works = [work for place in _APPEARANCES for work in _values(review, place)]
     links = (
@@ -79,6 +87,29 @@ def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
     return fields | {
         "appearances": chosen.get("appearances") or [link for link in links if isinstance(link, str)]
     }
+
+
+def repeats(value: object, myths: Iterable[object]) -> bool:
+    """Whether it has no more to say than one of these false claims: whole, under a label, or cut short."""
+    words, is_cut = _gist(value), str(value).rstrip(" \"'”]").endswith(("…", "..."))
+    for myth in filter(None, map(_gist, myths)):
+        before, found, after = f" {words} ".partition(f" {myth} ")
+        if found and _LABEL.fullmatch("".join(f"{word} " for word in f"{before} {after}".split())):
+            return True
+        if is_cut and myth.startswith(words):
+            return True
+    return False
+
+
+def is_flattened_reply(headings: Iterable[str]) -> bool:
+    """Whether a table has the columns of the API's replies, in which `text` is the false claim."""
+    names = set(map(plain_heading, headings))
+    has_review = any(re.fullmatch(r"claimreview(?!ed).*|textualrating", name) for name in names)
+    return (
+        "text" in names
+        and "claimreviewed" not in names
+        and (has_review or {"claimant", "claimdate"} <= names)
+    )
 
 
 def rates_true(review: Review) -> bool:
@@ -99,8 +130,11 @@ def _mark(review: Review, key: str) -> float | None:
 
 
 def _gist(text: object) -> str:
-    """Its words, without case, quotes or a full stop."""
-    return " ".join(re.findall(r"\w+", unicodedata.normalize("NFKC", str(text)).casefold()))
+    """Its words, without case, markup, quotes or a full stop."""
+    plain = re.sub(r"</?[A-Za-z][^<>]*>", " ", str(text))
+    # Python refuses to convert a number of thousands of digits, and no character has one.
+    plain = html.unescape(re.sub(r"&#\d{9,}", " ", plain))
+    return " ".join(re.findall(r"\w+", unicodedata.normalize("NFKC", plain).casefold()))
 
 
 def _has_id(node: object) -> bool:

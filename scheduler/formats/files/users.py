@@ -15,7 +15,7 @@ from scheduler.formats.limits import shown
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.cells import BLANKS
-from scheduler.formats.records.columns import IdReader, zone_column
+from scheduler.formats.records.columns import IdReader, refuse_deleted, zone_column
 from scheduler.formats.records.first_rows import is_header
 from scheduler.formats.records.headers import LIST_HEAD_LINES
 from scheduler.formats.records.parts import read_parts
@@ -23,7 +23,9 @@ from scheduler.formats.records.tables import HEAD_LINES
 from scheduler.formats.records.text import Block, fault
 from scheduler.formats.records.writing import id_cells, replacing, write_lines
 
-_HEADINGS = Headings({"user": "user_id users user_ids id ids uid account_id"}, ["user"], ["user"])
+_HEADINGS = Headings(
+    {"user": "user_id users user_ids id ids uid account_id", "__deleted": ""}, ["user"], ["user"]
+)
 _WITH_ZONES = replace(
     _HEADINGS, headings={**_HEADINGS.headings, "time_zone": "tz time_zone_id"}, expected=["time_zone"]
 )
@@ -55,6 +57,7 @@ def _read(path: Path, reading: Reading, headings: Headings) -> tuple[Texts, pa.T
     for part in read_parts(path, headings, reading, lambda first, blocks: _preview(path, first, blocks)):
         found = []
         for rows in part:
+            refuse_deleted(rows)
             found.append(reader.column(rows, "user"))
             if "time_zone" in rows.columns:
                 zoned.append(

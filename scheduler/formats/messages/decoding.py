@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Event
+from scheduler.core.events import Event, Share
 from scheduler.formats.limits import shown
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.envelopes import unwrapped
@@ -64,7 +64,7 @@ class EventDecoder:
         self._headings = EVENT_HEADINGS.given(reading.fields)
         #: To be tried first.
         self.usual = UsualDecoder(reading.fields).decode
-        self._has_seen_deletion = False
+        self._has_seen_deletion = self._has_seen_share = False
         self._said: set[str] = set()
 
     def record(self, raw: bytes | None, key: bytes | None = None) -> Record:
@@ -100,11 +100,26 @@ class EventDecoder:
                 self._say("time", f"events without a time take their message's; {found}, if one is the time")
         try:
             self._settle_claim(fields)
-            return parse_event(fields, date_order or self._reading.date_order)
+            event = parse_event(fields, date_order or self._reading.date_order)
         except MissingFieldError as error:
             name = error.names[0]
             cause = f"the {name} is empty" if record.fields.get(name, name) in (None, "") else error
             raise InputError(f"{cause}; {remedy(error.names, paths(record.found))}") from None
+        if isinstance(event, Share | LinkShare):
+            self.check_sources(record.found)
+        return event
+
+    def check_sources(self, share: dict[str, Any]) -> None:
+        """A mistyped `--field` would leave another key to be read in silence. The first share shows that."""
+        if self._has_seen_share:
+            return
+        self._has_seen_share, keys, chosen = True, list(share), self._headings.at_paths(share)
+        for name, place in self._headings.find(keys).items():
+            if name in self._headings.sources and name not in chosen:
+                self._reading.warn(
+                    f"--field {name}: the first share has no {shown(self._headings.sources[name])}, "
+                    f"so {shown(keys[place])} is read as the {name}"
+                )
 
     def _as_unfollow(self, fields: dict[str, Any], time: object) -> dict[str, Any]:
         """A deleted follow is an unfollow. No other deletion undoes anything: a share has been seen."""

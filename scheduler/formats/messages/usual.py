@@ -3,7 +3,7 @@
 What it takes, it reads as `EventDecoder` would. It leaves every other message, and every error, to that.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from itertools import compress, repeat
@@ -21,6 +21,7 @@ from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.limits import END_OF_TIME, MAX_NESTING
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.json_text import check_limits
+from scheduler.formats.naming import plain_heading
 from scheduler.formats.times import EPOCH, parse_time
 
 _Id: TypeAlias = shapes.IdText | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
@@ -28,6 +29,8 @@ _Time: TypeAlias = Annotated[datetime, msgspec.Meta(tz=True)] | int | float
 _KINDS = {"share": SHARE, "follow": FOLLOW, "unfollow": UNFOLLOW}
 #: With a share's own fields, a shorter message cannot nest too deep.
 _SHALLOW = 3 * MAX_NESTING
+#: In any spelling, these keys may change what a share means: they are its own, or an envelope's.
+_TELLING = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
 
 
 class _Share(msgspec.Struct, gc=False):
@@ -35,11 +38,12 @@ class _Share(msgspec.Struct, gc=False):
     object: _Id = msgspec.field(name="claim")
     time: _Time
     type: Literal["share"] = "share"
-    # Keys that change what the others mean.
-    claim_id: None = None
-    other_claim_id: None = msgspec.field(default=None, name="claimId")
     deleted: Literal["false"] = msgspec.field(default="false", name="__deleted")
     operation: Literal["c", "r", "u"] = msgspec.field(default="c", name="__op")
+
+
+class _BareShare(_Share, forbid_unknown_fields=True):
+    """Most shares have no other keys, and then those need not be looked at."""
 
 
 class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
@@ -50,19 +54,38 @@ class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
     probability: shapes.Chance | None = None
 
 
-def _refuse(raw: bytes) -> Any:
-    raise ValueError("a --field has moved one of its keys")
+_SHARE_KEYS = frozenset(_Share.__struct_encode_fields__)
+_bare_share, _any_share, _edge, _keys = (
+    msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge, dict[str, msgspec.Raw])
+)
+
+
+def _shares(values: Sequence[bytes]) -> list[Any]:
+    """Raises `ValueError` unless each is a share whose other keys mean nothing."""
+    try:
+        return list(map(_bare_share, values))
+    except msgspec.ValidationError:
+        shares = list(map(_any_share, values))
+    others = set[str]().union(*map(_keys, values)) - _SHARE_KEYS
+    if not _TELLING.isdisjoint(map(plain_heading, others)):
+        raise ValueError("another key may change what it means")
+    return shares
+
+
+def _refuse(_: object) -> Any:
+    raise ValueError("a --field has moved one of its keys, or given it another meaning")
 
 
 class UsualDecoder:
-    def __init__(self, moved: Collection[str] = ()) -> None:
-        """`moved` are those of our fields that are to be found under another key."""
+    def __init__(self, sources: Mapping[str, str]) -> None:
+        """`sources` is what `--field` says."""
+        named = {*sources, *map(plain_heading, sources.values())}
 
-        def decoder(shape: type, *fields: str) -> Callable[[bytes], _Share | _Edge]:
-            return _refuse if {*fields, "time", "type"} & {*moved} else msgspec.json.Decoder(shape).decode
+        def unless_named(decode: Callable[[Any], Any], keys: Iterable[str]) -> Callable[[Any], Any]:
+            return decode if named.isdisjoint(keys) else _refuse
 
-        self._share = decoder(_Share, "user", "claim")
-        self._edge = decoder(_Edge, "follower", "followee", "probability", "user", "claim", "link")
+        self._shares = unless_named(_shares, _SHARE_KEYS)
+        self._edge = unless_named(_edge, [*_Edge.__struct_encode_fields__, "user", "claim", "link"])
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
@@ -87,7 +110,7 @@ class UsualDecoder:
             check_limits(max(values, key=len))
             # Each share has one bracket of its own.
             if joined.isascii() and joined.count(b"{") + joined.count(b"[") < len(values) + MAX_NESTING:
-                return list(map(self._share, values))
+                return list(self._shares(values))
         return None
 
     def _one(self, raw: bytes | None) -> _Share | _Edge | None:
@@ -98,9 +121,10 @@ class UsualDecoder:
                 check_limits(raw)
             if not raw.isascii():
                 raw.decode()  # msgspec does not look inside the fields that it skips.
-            return self._edge(raw) if b'"followee"' in raw else self._share(raw)
+            found: _Share | _Edge = self._edge(raw) if b'"followee"' in raw else self._shares([raw])[0]
         except ValueError:
             return None
+        return found
 
 
 def _ids(values: list[str | int]) -> Texts:

@@ -23,6 +23,8 @@ from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import date_order_of, parse_time
 
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
+DELETED_ROW = "this row was deleted; a log of changes belongs in --events or on the topic"
+_IS_TRUE = "(?i)^(true|t|1)$"
 _DECIMAL = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
 _CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
 
@@ -50,11 +52,11 @@ def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.ge
 
 
 class IdReader:
-    """One input's ids. It warns once of ids that a spreadsheet rounded, and once of escaped ones."""
+    """One input's ids. It warns once each of ids that a spreadsheet rounded, escaped ones, and nulls."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
-        self._has_warned = self._has_unescaped = False
+        self._has_warned = self._has_unescaped = self._has_seen_null = False
 
     def column(self, rows: Rows, name: str) -> Texts:
         column = self.cells(rows, name)
@@ -87,8 +89,13 @@ class IdReader:
         return ids
 
     def check(self, ids: Texts, where: Callable[[int], str]) -> Texts:
-        data = ids.buffers()[2]
-        if self._has_warned or not data or not any(sign in data.to_pybytes() for sign in (b"+", b".")):
+        data = buffer.to_pybytes() if (buffer := ids.buffers()[2]) else b""
+        if b"\\" in data and not self._has_seen_null and (null := pc.index(ids, r"\N").as_py()) >= 0:
+            self._has_seen_null = True
+            self._reading.warn(
+                rf"{where(null)}: \N is how databases write a null, and is used as an id; remove such rows"
+            )
+        if self._has_warned or not (b"+" in data or b"." in data):
             return ids
         if (row := first_match(ids, r"^\d([.,]\d+)?[eE]\+\d\d$|^\d+\.0$")) is not None:
             self._has_warned = True
@@ -97,6 +104,12 @@ class IdReader:
                 "reformatted by a spreadsheet, and is used as it stands; export the column as text"
             )
         return ids
+
+
+def refuse_deleted(rows: Rows) -> None:
+    """For a table of what holds now. Debezium's flattened changes look like one, but for this column."""
+    if "__deleted" in rows.columns and (row := first_match(rows.columns["__deleted"], _IS_TRUE)) is not None:
+        raise rows.fault(row, DELETED_ROW)
 
 
 def parse_chance(text: str) -> float:

@@ -14,6 +14,7 @@ from scheduler.formats.messages.fields import parse_id
 from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.naming import Headings, paths, remedy
 from scheduler.formats.records.cells import is_remark
+from scheduler.formats.records.columns import DELETED_ROW
 from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.text import Block, fault
 
@@ -69,8 +70,8 @@ class JsonTable:
     def _cells(self, raw: bytes, is_first: bool) -> dict[str, str]:
         contents = unwrapped(decode_json(raw))
         record = contents.record or {}
-        if contents.deleted or str(record.get("__deleted")).lower() == "true":
-            raise InputError("this row was deleted; a log of changes belongs in --events or on the topic")
+        if contents.deleted:
+            raise InputError(DELETED_ROW)
         fields = self.constants | self._columns.pick(record)
         if missing := self._columns.missing(fields):
             raise InputError(

@@ -66,6 +66,9 @@ class Table:
                 filled += _has_content(head[-1][1])
                 if filled == HEAD_LINES:
                     break
+        if re.match("%%?matrixmarket", head[0][1], re.IGNORECASE):
+            # Its comments need no space after their mark, and some collections halve the banner's.
+            head = [(number, re.sub("^%+", "%%", text)) for number, text in head]
         self.layout: Layout = find_layout(path, head, columns, reading)
         self.header, self.places = self.layout.header, self.layout.places
         #: The comments at the top, in which a file may say what it is.

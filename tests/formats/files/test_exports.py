@@ -107,6 +107,13 @@ def test_what_is_changed_or_left_out_is_said(folder, content, warning):
         (read_graph, "a,b\nal,bo\nbo,cat\n", "'a', 'b'"),
         (read_graph, "#export.py\n# GMT\nal bo\nbo cat\ncat\n", "adjacency list"),
         (read_graph, "1 4 2\n2 4 3\n", "adjacency list"),
+        (
+            read_graph,
+            "follower,followee,__deleted\nal,bo,false\nbo,cat,true\n",
+            "line 3: this row was deleted",
+        ),
+        (read_graph, '{"follower": "al", "followee": "bo", "__deleted": true}', "was deleted"),
+        (read_users, "user,__DELETED\nal,false\nbo,t\n", "line 3: this row was deleted"),
         (read_graph, ",al,bo\nal,0,1\nbo,0,0\n", "adjacency matrix"),
         (read_graph, "follower,followee\nal,{bo}\nbo,{cat}\n", "a list in a cell"),
         (read_events, 'user,claim,time,text\na,c,1,"so\nb,c,2,and, well"\n', "swallow"),
@@ -301,3 +308,25 @@ def test_a_file_may_expand_only_so_far(folder, monkeypatch, pack):
     monkeypatch.setattr(unpacking, "FREE_EXPANSION_BYTES", 100_000)
     with pytest.raises(InputError, match="100 times its size"):
         folder.read(read_users, packed)
+
+
+@pytest.mark.parametrize("top", ["%%MatrixMarket {}\n%made by hand\n%x\n", "%MatrixMarket {}\n"])
+def test_matrix_markets_comments_and_size_are_no_edges(folder, top):
+    graph = folder.read(read_graph, top.format("matrix coordinate pattern symmetric") + "9 9 1\n2 1\n")
+    assert (set(edges_of(graph)), graph.user_count, folder.warnings) == ({("1", "2"), ("2", "1")}, 2, [])
+
+
+def test_a_databases_null_is_not_taken_for_an_id_in_silence(folder):
+    folder.read(read_graph, "follower,followee\nal,bo\n\\N,bo\n")
+    assert folder.warned("line 3", "null")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["user,by,claim,time\nal,bo,c,5\ncat,bo,c,6\n", '{"user": "al", "by": "bo", "claim": "c", "time": 5}'],
+)
+def test_a_field_flag_that_names_nothing_does_not_fall_back_in_silence(folder, content):
+    folder.read(read_events, content, fields={"user": "author"})
+    assert (len(folder.warnings), folder.warned("--field user", "'author'", "'user' is read")) == (1, True)
+    folder.read(read_events, content, fields={"user": "By", "link": "url", "type": ""})
+    assert not folder.warnings

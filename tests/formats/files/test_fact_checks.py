@@ -23,11 +23,42 @@ def review(**more):
         ),
         ({"text": MYTH, "reviewRating": {"alternateName": "False"}}, Content(text="False", link="u")),
         ({"claimReviewed": None, "name": MYTH, "itemReviewed": {"text": MYTH}}, Content(link="u")),
+        ({"claimReviewed": None, "name": MYTH, "itemReviewed": {"name": MYTH}}, Content(link="u")),
+        (
+            {"headline": f"Fact Check: {MYTH}", "description": f"Viral post claims that {MYTH}"},
+            Content(link="u"),
+        ),
+        ({"headline": f"&quot;{MYTH}&#34;", "reviewBody": f"<p>{MYTH}</p>"}, Content(link="u")),
+        ({"headline": f"{MYTH[:-3]}…", "name": f"{MYTH} | Fact-check"}, Content(link="u")),
+        (
+            {"headline": f"False: {MYTH}", "text": f"{MYTH}? No."},
+            Content(f"False: {MYTH}", f"{MYTH}? No.", "u"),
+        ),
     ],
 )
 def test_the_false_claim_is_never_the_title_or_the_text(folder, more, content):
     for fields in ({}, {"title": "claimReviewed"}):
         assert folder.read(read_catalogue, json.dumps(review(**more)), fields=fields) == {"c": content}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        f"id,claimReviewed,headline,url\nc,{MYTH},{MYTH},u\n",
+        f"claim,title,link\n{MYTH},{MYTH}.,u\n",
+        f"id,text,claimReview.0.textualRating,url\nc,{MYTH},False,u\n",
+        json.dumps({"id": "c", "text": MYTH, "claimant": "x", "claimDate": "2026-01-01", "url": "u"}),
+    ],
+)
+def test_nor_is_it_when_fact_checks_are_exported_as_a_table(folder, table):
+    assert list(folder.read(read_catalogue, table).values()) == [Content(link="u")]
+    assert folder.warned("the false claim itself", "--field")
+
+
+def test_a_topics_name_may_be_the_title_and_a_chosen_text_stays(folder):
+    table = "claim,title,text,textualRating\nHollow moon,Hollow moon,It is solid,False\n"
+    catalogue = folder.read(read_catalogue, table, fields={"text": "text"})
+    assert (catalogue, folder.warnings) == ({"Hollow moon": Content("Hollow moon", "It is solid")}, [])
 
 
 @pytest.mark.parametrize(

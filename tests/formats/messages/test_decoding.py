@@ -78,7 +78,7 @@ def test_a_record_is_read_alike_in_a_message_and_in_a_file(folder, value, fields
     if not isinstance(value, bytes):
         batches = folder.read(read_events, json.dumps(value), fields=parse_sources(fields))
         assert list(unbatched(batches)) == [event]
-        assert not folder.warnings
+        assert len(folder.warnings) == ("absent.path" in fields.values())
 
 
 def test_a_link_stands_in_for_a_claim():

@@ -20,6 +20,10 @@ EXTRAS = {
     "user_id": ["cy"],
     "claim_id": ["c9"],
     "__deleted": ["true", "false"],
+    **dict.fromkeys(["Type", "_type"], ("retract",)),
+    **dict.fromkeys(["ClaimID", "CLAIM_ID"], ("c9",)),
+    "__DELETED": ["true"],
+    "__Op": ["d"],
     "note": ["[[[", {"a": [1]}, json.loads("[" * 40 + "]" * 40)],
     **dict.fromkeys(["user", "claim", "follower", "followee"], IDS),
     "time": TIMES,
@@ -40,7 +44,9 @@ def message(rng, oddness):
     )
 
 
-@pytest.mark.parametrize("fields", [{}, {"followee": "note"}, {"claim": "user_id"}, {"probability": "note"}])
+@pytest.mark.parametrize(
+    "fields", [{}, {"followee": "note"}, {"claim": "user_id"}, {"probability": "note"}, {"link": "Claim"}]
+)
 def test_the_short_cut_reads_what_it_takes_as_the_long_way_does(fields):
     rng, decoder, taken, left = random.Random(1), EventDecoder(Reading(fields=fields, warn=print)), 0, 0
     for _ in range(1_500):
@@ -54,4 +60,18 @@ def test_the_short_cut_reads_what_it_takes_as_the_long_way_does(fields):
             pytest.fail(f"the short cut took one of {usual}, though {error}")
         taken, left = taken + len(usual), left + len(values) - len(usual)
     assert left > 500
-    assert taken > 500 or "claim" in fields
+    assert taken > 500 or fields.keys() & {"claim", "link"}
+
+
+@pytest.mark.parametrize(
+    ("more", "is_taken"),
+    [
+        ({"id": 1, "text": "Look", "user_id": 7}, True),
+        ({"op": "d", "before": {}}, False),
+        ({"specversion": "1.0", "data": {}}, False),
+    ],
+)
+def test_other_keys_keep_a_share_from_the_short_cut_only_if_they_could_be_an_envelopes(more, is_taken):
+    share = {"user": "ana", "claim": "c1", "time": TIMES[0]}
+    is_usual, _ = EventDecoder().usual([json.dumps(one).encode() for one in (share, share | more)])
+    assert is_usual.tolist() == [True, is_taken]
