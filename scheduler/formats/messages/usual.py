@@ -55,9 +55,8 @@ class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
 
 
 _SHARE_KEYS = frozenset(_Share.__struct_encode_fields__)
-_bare_share, _any_share, _edge, _keys = (
-    msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge, dict[str, msgspec.Raw])
-)
+_bare_share, _any_share, _edge = (msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge))
+_keys = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 def _shares(values: Sequence[bytes]) -> list[Any]:

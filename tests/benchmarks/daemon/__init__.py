@@ -6,7 +6,6 @@ Every option of the daemon is its default but the tick, which is short so that a
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
