@@ -3,6 +3,8 @@
 import ctypes
 import gc
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +12,15 @@ import pyarrow as pa
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Shares
-from scheduler.core.settings import Settings
-from tests.benchmarks.harness import TICK, in_new_process, memory, scenario, timed, whole_tick
+from tests.benchmarks.harness import (
+    DAEMON_SETTINGS,
+    TICK,
+    in_new_process,
+    memory,
+    scenario,
+    timed,
+    whole_tick,
+)
 
 SMALL_CLAIMS, SHARES_EACH = 10_000, 3
 
@@ -22,44 +31,39 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     second, tenth = in_new_process(_long_run)
     return [
         ("One shard of four, CPU time, beside all users", quarter[0], whole[0], "s"),
-        ("One shard of four, memory beyond the graph, beside all users", quarter[1], whole[1], "MiB"),
+        ("One shard of four, peak memory beyond the graph, beside all users", quarter[1], whole[1], "MiB"),
         (f"Peak memory, all guarded, 10,000 small claims ({pairs:,} pairs), beside 2 GiB", peak, 2048, "MiB"),
         ("There, a tick with nothing new or due, beside the one that starts them", quiet, busy, "s"),
-        ("Memory after ten TTLs, beside after two", tenth, second, "MiB"),
+        ("Peak memory after ten TTLs, beside after two", tenth, second, "MiB"),
     ]
 
 
-def _settled_memory() -> float:
-    """Resident MiB once the allocators have handed back what was freed, which would hide new growth."""
+def _begin_peak() -> float:
+    """Resident MiB without what loading has freed, which would hide growth. The peak counts from here."""
     gc.collect()
     pa.default_memory_pool().release_unused()
     ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
     return memory("VmRSS")
 
 
 def _shard(quick: bool, count: int) -> tuple[float, float]:
     graph, guarded, ticks = scenario(quick)
-    settings = Settings()
-    warm_up(settings)
+    warm_up(DAEMON_SETTINGS)
     graph.names.find(guarded)
-    before, start = _settled_memory(), time.process_time()
-    engine = Engine(graph, settings, guarded, shard=(0, count))
-    seconds, most = time.process_time() - start, 0.0
-    for number, (at, shares) in enumerate(ticks):
-        start = time.process_time()
+    before, start = _begin_peak(), time.process_time()
+    engine = Engine(graph, DAEMON_SETTINGS, guarded, shard=(0, count))
+    for at, shares in ticks:
         whole_tick(engine, at, shares)
-        seconds += time.process_time() - start
-        if number % 10 == 9:
-            most = max(most, _settled_memory() - before)
-    return seconds, most
+    return time.process_time() - start, memory("VmHWM") - before
 
 
 def _small_claims(quick: bool) -> tuple[float, int, float, float]:
     graph, _, [(at, _), *_] = scenario(quick)
-    warm_up(Settings())
+    warm_up(DAEMON_SETTINGS)
     sharers = np.random.default_rng(0).integers(graph.user_count, size=SMALL_CLAIMS * SHARES_EACH)
     claims = texts(f"c{number % SMALL_CLAIMS}" for number in range(len(sharers)))
-    engine = Engine(graph, Settings())
+    engine = Engine(graph, DAEMON_SETTINGS)
     busy, _ = timed(
         whole_tick, engine, at, Shares(graph.ids.take(sharers), claims, np.full(len(sharers), at))
     )
@@ -76,9 +80,9 @@ def _small_claims(quick: bool) -> tuple[float, int, float, float]:
 def _long_run() -> tuple[float, float]:
     """On the small graph. Each claim is shared for one tick, and forgotten ten ticks later."""
     graph, guarded, ticks = scenario(quick=True)
-    engine, sizes = Engine(graph, Settings(claim_ttl=10 * TICK), guarded), []
+    engine, sizes = Engine(graph, replace(DAEMON_SETTINGS, claim_ttl=10 * TICK), guarded), []
     for at, shares in ticks:
         claims = texts(f"{name} {at}" for name in shares.claims.to_pylist())
         whole_tick(engine, at, Shares(shares.users, claims, shares.times))
-        sizes.append(memory("VmRSS"))
+        sizes.append(memory("VmHWM"))
     return sizes[19], sizes[99]

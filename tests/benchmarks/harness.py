@@ -13,8 +13,12 @@ from pathlib import Path
 
 from replay.sources.scenarios import PLATFORM
 from scheduler.core.events import Shares
+from scheduler.core.settings import Settings
 
 TICK = PLATFORM.tick
+DAEMON_SETTINGS = Settings(solver="glop")
+#: Where the graph changes, a follow or an unfollow comes with so many shares.
+SHARES_PER_CHANGE = 10
 
 
 def users(quick: bool) -> int:

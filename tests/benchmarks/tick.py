@@ -1,22 +1,18 @@
-"""A whole tick on `platform`, shares in and deliveries out, beside the other ways to compute it."""
+"""A replay's tick on `platform`, shares in and deliveries out, beside the other ways to compute it."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
-import numpy as np
-
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Follow
-from scheduler.core.planning import spacing_lp
 from scheduler.core.settings import Settings
 from tests.benchmarks.harness import TICK, scenario, timed, whole_tick
 from tests.benchmarks.plain import PlainEngine
 
 #: The first ticks fill the backlog and are not counted.
 TICKS, COUNTED = 25, 20
-GLOP_SAMPLE = 1_000
 
 
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
@@ -48,8 +44,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         tick = {name: mean(taken[-COUNTED:]) for name, taken in seconds.items()}
         engine = engines["ours"]
         return [
-            ("`equidistant` tick, beside GLOP for each user", tick["ours"], _glop_for_all(engine), "s"),
-            ("The same tick, beside plain scipy", tick["ours"], tick["plain"], "s"),
+            ("`equidistant` tick, beside plain scipy", tick["ours"], tick["plain"], "s"),
             ("The same on one core, beside plain scipy", tick["one core"], tick["plain"], "s"),
             ("Scheduled deliveries that scipy's match, beside all", same, total, "deliveries"),
             ("`leveled` tick, beside `equidistant`", tick["leveled"], tick["ours"], "s"),
@@ -64,20 +59,10 @@ def _scheduled(parts: list[Deliveries]) -> set[tuple[int, str]]:
     return {(user, deliveries.subjects[n].claim) for user, n in rows[["user", "subject"]].tolist()}
 
 
-def _glop_for_all(engine: Engine) -> float:
-    """Seconds for one LP for each user with pending claims, from a sample whose estimates are given."""
-    users = [(estimates, user) for estimates in engine.estimates() for user in range(len(estimates.slots))]
-    chosen = np.random.default_rng(0).choice(len(users), GLOP_SAMPLE)
-    sample, idle = [users[n][0].some(np.array([users[n][1]]))[0] for n in chosen], np.ones(1)
-    spacing_lp.glop(sample[0], idle)
-    return sum(timed(spacing_lp.glop, estimates, idle)[0] for estimates in sample) * len(users) / GLOP_SAMPLE
-
-
 def _other_ticks(engine: Engine, graph, guarded):
     def close_next(closing):
         return timed(list, closing.advance((closing.closed + 1) * TICK))[0]
 
-    yield "A tick with nothing new while backlogs drain, beside a busy one", close_next(engine)
     restarted = Engine(graph, engine.settings, guarded)
     taken, _ = timed(restarted.restore, list(engine.snapshot()))
     yield "Restoring the engine from a snapshot, beside a busy tick", taken

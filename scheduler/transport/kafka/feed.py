@@ -151,7 +151,7 @@ class Tap:
         return self._feed.kept[partition] if self in self._feed.in_step else None
 
     def _take(self, wait: float) -> list[Message] | None:
-        """None if we are no longer in step."""
+        """None once this reader has fallen out of step."""
         feed = self._feed
         with feed.changed:
             if (messages := self._unread()) == []:
