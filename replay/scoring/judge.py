@@ -59,8 +59,8 @@ class Score:
     #: Prebunks that no exposure followed.
     unneeded: int
     violations: Violations
-    #: Deliveries that may not interrupt.
-    silent: int = 0
+    #: Deliveries that may not interrupt, if there are quiet hours or a cap.
+    silent: int | None = None
 
     @property
     def peak_load(self) -> float:
@@ -106,7 +106,7 @@ class Score:
             "max_peak_load": float(self.peaks.max(initial=0)),
             "deliveries": self.deliveries,
             "deliveries_by_reason": self.reasons,
-            "silent": self.silent,
+            **({} if self.silent is None else {"silent": self.silent}),
             "exposures": self.exposures,
             "warned": self.warned,
             "warned_share": self.warned_share,
@@ -148,7 +148,7 @@ def _gathered(deliveries: Iterable[Deliveries]) -> Iterator[Deliveries]:
 class _Judge:
     def __init__(self, truth: Truth, settings: Settings) -> None:
         self._truth = truth
-        self._tick = settings.tick
+        self._tick, self._limited = settings.tick, settings.limits_interruptions
         self._log_decay = math.log(settings.beta) / settings.tick
         self._lives = _LifeIndex(truth)
         #: The numbering of users in the deliveries, and the truth's number for each.
@@ -221,7 +221,7 @@ class _Judge:
             unreachable=int(np.count_nonzero(~preceded & ~exposed[sharers])),
             unneeded=int(self._reasons.sum()) - served,
             violations=Violations(exposures - served, int(repeated), self._after_share, self._stray),
-            silent=self._silent,
+            silent=self._silent if self._limited else None,
         )
 
     def _translated(self, names: IdTable) -> Ints:

@@ -6,6 +6,7 @@ import threading
 from collections import Counter
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from unittest.mock import patch
 
 from kafka import TopicPartition
 
@@ -17,6 +18,7 @@ from scheduler.formats.messages.fields import Mark
 from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.shard.loop import Loop
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import ensure_topic
 from tests.core.worlds import graph_of
@@ -79,6 +81,21 @@ def hosted(world, topology, graph=None, catalogue=None):
     finally:
         host.daemon.stop()
         host.join()
+
+
+def stop_while_owing(world, topology):
+    """Runs a daemon, and stops it at the first commit that leaves deliveries owed."""
+    owing, commit = threading.Event(), Loop.commit
+
+    def commit_and_await_the_stop(loop):
+        commit(loop)
+        if loop._outbox.owed:
+            owing.set()
+            eventually(lambda: threading.current_thread()._stopping)
+
+    with patch.object(Loop, "commit", commit_and_await_the_stop), hosted(world, topology) as host:
+        host.until(owing.is_set)
+    return host
 
 
 def through_pipe(world, lines=None, clock="event"):

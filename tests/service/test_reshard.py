@@ -30,6 +30,7 @@ from tests.service.hosting import (
     publish,
     read_topic,
     replayed,
+    stop_while_owing,
     wired,
 )
 from tests.service.operating import command
@@ -184,9 +185,7 @@ def test_deliveries_that_were_owed_go_to_the_shard_of_their_user(kafka, unique):
     world = World(follows, None, [Share("star", "x", START)], Settings(policy="delayed"))
     topology = wired(kafka.address, unique, clock="wall")
     publish(topology, world.events)
-    with hosted(world, topology) as host:
-        host.until(lambda: host.metric("events_total"))
-    assert host.metric("deliveries_total") < 12_000
+    assert stop_while_owing(world, topology).metric("deliveries_total") < 12_000
     finish(world, resharded(topology, 2), replayed(world))
 
 

@@ -16,6 +16,8 @@ def now() -> int:
 
 class Clock(Protocol):
     is_wall: bool
+    #: Whether input that piled up while nobody served the shard is still being applied, with no tick.
+    recovering: bool
 
     @property
     def heard(self) -> int:

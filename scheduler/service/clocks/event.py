@@ -27,7 +27,7 @@ _END_WAIT = 8
 
 
 class EventClock:
-    is_wall = False
+    is_wall = recovering = False
     heard = NEVER
     idle_for = float("inf")
 

@@ -33,7 +33,7 @@ class WallClock:
         self._arrivals = arrivals
         #: By partition, the end of the input that piled up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.ends() or {}
-        self._recovering = not source.finite
+        self.recovering = not source.finite
         self._closing: Iterator[Deliveries] | None = None
         self._closing_since = 0
         self._latest = now()
@@ -61,9 +61,9 @@ class WallClock:
         yield self._engine.apply(step, at, None if self._source.finite else self._arrivals.of(written, at))
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
-        self._recovering = self._recovering and bool(self._catch_up_to or len(self._merge))
+        self.recovering = self.recovering and bool(self._catch_up_to or len(self._merge))
         if self._closing is None:
-            if self._recovering:
+            if self.recovering:
                 return
             due, past = self._engine.next_tick, self._now() - 1
             if due is None or due > past:
@@ -88,7 +88,7 @@ class WallClock:
     def idle_for(self) -> float:
         if self._closing is not None or len(self._merge):
             return 0
-        due = None if self._recovering else self._engine.next_tick
+        due = None if self.recovering else self._engine.next_tick
         return ((FOREVER if due is None else due) - now()) / SECOND
 
     def _now(self) -> int:

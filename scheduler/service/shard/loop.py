@@ -56,6 +56,8 @@ class Loop:
         self._metrics, self._shard_metrics = metrics, shard_metrics
         self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
         self._dead_letters: list[DeadLetter] = []
+        #: The input that piled up may recall those deliveries, so it is read before they are sent.
+        self._owed_at_start = bool(len(self._outbox))
         self._busy = False
         #: How many messages to apply together. It grows while they cause few deliveries.
         self._appetite = POLL_SIZE
@@ -99,7 +101,7 @@ class Loop:
 
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
-        deliveries = self._outbox.take()
+        deliveries = self._outbox.take(hold=self._owed_at_start and self._clock.recovering)
         unchanged = not self._applied and self._engine.counts.ticks == self._committed_ticks
         if not deliveries and unchanged and not self._has_chores():
             return

@@ -49,8 +49,11 @@ class Outbox:
             self._fresh.append(deliveries)
             self.fresh += len(deliveries)
 
-    def take(self) -> list[Deliveries]:
-        """The deliveries of one transaction. Whatever else was added joins the queue."""
+    def take(self, *, hold: bool = False) -> list[Deliveries]:
+        """The deliveries of one transaction. Whatever else was added joins the queue.
+
+        With `hold`, the queue stands still unless it is full.
+        """
         self._slice = _SLICE if self._fresh else min(2 * self._slice, BATCH)
         urgent, count = [], _MOST if self._in_order else self._slice
         if self._fresh:
@@ -62,7 +65,9 @@ class Outbox:
                 # The slice grows with the traffic, so that the queue drains however busy the input is.
                 count += len(urgent[0]) // 2 + int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
             self.enqueue(fresh)
-        if self._queued:
+        if hold and self.has_room:
+            count = 0
+        elif self._queued:
             count = min(count, _most(self._queued[0]))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]
 

@@ -17,7 +17,16 @@ from scheduler.formats.messages.codec import encode_event
 from scheduler.service.clocks.base import now
 from tests.core.worlds import START, World
 from tests.raw_kafka import raw_producer
-from tests.service.hosting import await_output, difference, hosted, output_of, pairs, produce, wired
+from tests.service.hosting import (
+    await_output,
+    difference,
+    hosted,
+    output_of,
+    pairs,
+    produce,
+    stop_while_owing,
+    wired,
+)
 
 pytestmark = pytest.mark.kafka
 
@@ -94,21 +103,18 @@ def fan_out(kafka, unique):
         wired(kafka.address, unique, clock="wall"),
     )
     produce(topology, [(0, Share("star", "x", START))])
-    with hosted(world, topology) as host:
-        host.until(lambda: host.metric("events_total"))
-    assert host.metric("deliveries_total") < FANS / 2
+    assert stop_while_owing(world, topology).metric("deliveries_total") < FANS / 2
     return world, topology
 
 
 def test_a_retraction_stops_the_deliveries_that_are_owed(fan_out):
     world, topology = fan_out
-    produce(topology, [(0, Retract("x", START)), (0, Share("quiet", "y", START))])
+    piled_up = [Share("nobody", "z", START)] * 20_000
+    produce(topology, [(0, event) for event in (*piled_up, Retract("x", START), Share("quiet", "y", START))])
     with hosted(world, topology) as host:
-        host.until(lambda: host.metric("events_total") == 2)
-        written = host.metric("deliveries_total")
         host.until(lambda: host.metric("recalled_deliveries_total") and not host.metric("owed_deliveries"))
         host.until(lambda: ("friend", "y") in pairs(output_of(topology)))
-    assert host.metric("deliveries_total") <= written + 1
+    assert host.metric("deliveries_total") == 1
     assert len(output_of(topology)) + host.metric("recalled_deliveries_total") == FANS + 1
 
 

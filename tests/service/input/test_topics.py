@@ -136,7 +136,7 @@ def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kaf
             ]
             host.until_ready()
         said = checked(topology, tmp_path, "--field=user=actor.id", f"--schema-registry={registry.url}")
-    assert "1 of the last 4 messages would be dead letters" in said
+    assert "1 of the last 5 messages would be dead letters" in said
     assert dead_letters(topology) == ["the Schema Registry has nothing at /schemas/ids/99"]
 
 
