@@ -19,10 +19,13 @@ CLAIMS, FOLLOWEES = 10_000, 10
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     rows = []
     for rate, ticks in ((50, 200), (1_000, 20 if quick else 60)):
-        for name, probability in (("the default model", None), ("every claim likely", 0.01)):
+        for name, probability, length in (
+            ("the default model", None, ticks),
+            ("every claim likely", 0.01, ticks // 4),
+        ):
             with tempfile.TemporaryDirectory() as scratch:
                 folder = Path(scratch)
-                _write(folder, 20_000 if quick else 100_000, rate, ticks, probability)
+                _write(folder, 20_000 if quick else 100_000, rate, length, probability)
                 _daemon(folder, "first")
                 for what, run in (("The daemon on a pipe", _daemon), ("`run`", _replay)):
                     first, both, shares = (run(folder, stream) for stream in ("first", "both", "shares"))

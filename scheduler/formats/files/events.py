@@ -218,14 +218,17 @@ class _Recording:
         shares = Shares(users, claims, times.to_numpy().copy())
         if repeats := len(order) - int(is_new.sum()):
             self._reading.warn(f"{self._path}: {repeats:,} repeated shares count once")
-            shares, order = shares[np.flatnonzero(is_new)], order[is_new]
+        # The changes' rows go too, so that the runs between them adjoin and can be joined for nothing.
+        if not (is_kept := is_new & (order >= len(keys))).all():
+            shares = shares[np.flatnonzero(is_kept)]
         batches: list[Batch] = []
-        start = 0
-        for place in np.flatnonzero(order < len(keys)).tolist():
-            if place > start:
-                batches.append(shares[start:place])
-            batches.append(self._changes[order.item(place)])
-            start = place + 1
+        start, places = 0, np.flatnonzero(order < len(keys))
+        stops = np.cumsum(is_kept)[places].tolist() if len(places) else []
+        for stop, number in zip(stops, order[places].tolist(), strict=True):
+            if stop > start:
+                batches.append(shares[start:stop])
+            batches.append(self._changes[number])
+            start = stop
         return [*batches, shares[start:]] if start < len(shares) else batches
 
 
