@@ -233,8 +233,6 @@ class Engine:
             beat()
         self._saver.continue_from(loader.finish())
         ledger.unsaved = unsaved
-        for claim in ledger.claims if ledger.outcomes else ():
-            claim.awaiting.bitmap = claim.settled.bitmap.copy()  # `again` takes out whoever was exposed.
         for hops in sorted({1, self._hops}):
             for deliveries in self._dispatcher.again(hops):
                 owed += [deliveries] if deliveries else []

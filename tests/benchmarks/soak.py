@@ -207,7 +207,7 @@ def take_over(folder, topology):
     prepare(topology.cluster, topology, settings)
     state = checkpoint_log(topology.cluster, topology, settings, 0)
     writer = open_writer(topology.cluster, topology, state, lambda: None)
-    shard = ShardMemory(Engine(graph, settings, incremental=True), Outbox(in_order=True))
+    shard = ShardMemory(Engine(graph, settings, incremental=True, outcomes=True), Outbox(in_order=True))
     beats.append(time.monotonic())
     shard.restore(state.read(), lambda: beats.append(time.monotonic()))
     return graph, state, writer, shard, np.diff([*beats, time.monotonic()])

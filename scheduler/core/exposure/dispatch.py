@@ -75,7 +75,10 @@ class Dispatcher:
         self._on_change(slots[slots != NO_SLOT])
 
     def again(self, hops: int) -> Iterator[Deliveries]:
-        """Let every remembered share act again, a few at a time, for a graph that has changed unseen."""
+        """Let every remembered share act again, a few at a time, for a graph that has changed unseen.
+
+        At one hop, that also finds who still awaits their exposure: whoever is settled and is not reached.
+        """
         ledger, users, numbers, work = self._ledger, [], [], 0
         claims = sorted(ledger.claims, key=lambda claim: claim.serial)
         rank = ledger.network.follows.order(ledger.network.names).rank
@@ -84,6 +87,8 @@ class Dispatcher:
             users.append(sharers[np.argsort(rank[sharers] if len(rank) else sharers)])
             numbers.append(np.full(len(users[-1]), claim.number, np.int32))
             work += len(claim.settled) + len(claim.sharers)
+            if ledger.outcomes and hops == 1:
+                claim.awaiting.bitmap = claim.settled.bitmap.copy()
             if work > _PAIRS_AT_ONCE or claim is claims[-1]:
                 events = Numbered.alike(AGAIN, np.concatenate(users), np.concatenate(numbers))
                 now, users, numbers, work = np.full(len(events.users), ledger.clock), [], [], 0

@@ -28,15 +28,16 @@ class UserSet:
             return np.array(
                 [value not in bitmap and not bitmap.add(value) for value in values.tolist()], np.bool_
             )
-        offered = to_bitmap(values)
-        new = _first_of(values, to_numbers(offered - self.bitmap))
-        self.bitmap |= offered
-        return new
+        new = to_bitmap(values) - self.bitmap
+        self.bitmap |= new  # A union makes room for both sides, even where they are the same.
+        return _first_of(values, to_numbers(new))
 
     def take(self, values: Ints) -> Bools:
         """Remove them. Returns which were members; a value that is repeated was one only the first time."""
         members = to_bitmap(values) & self.bitmap
         self.bitmap -= members
+        if len(members) > len(self.bitmap):
+            self.bitmap.shrink_to_fit()
         return _first_of(values, to_numbers(members))
 
     def has(self, values: Ints) -> Bools:

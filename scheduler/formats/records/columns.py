@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,10 @@ def chance_column(rows: Rows, name: str) -> Floats:
     if name in rows.numbers:
         chances = rows.numbers[name].to_numpy(zero_copy_only=False)
         if not ((chances < 0) | (chances > 1)).any():
+            return np.asarray(chances, np.float32)
+    with suppress(pa.ArrowInvalid):
+        chances = rows.columns[name].cast(pa.float64()).to_numpy()
+        if ((chances >= 0) & (chances <= 1)).all():
             return np.asarray(chances, np.float32)
     column = pc.replace_substring(rows.columns[name], ",", ".")
     if _all_match(column, f"{_DECIMAL}|"):
