@@ -123,6 +123,7 @@ class LocalBroker:
         """As if its network were cut: connections stay open, and nothing is answered."""
         self._process.send_signal(signal.SIGSTOP)
         try:
+            os.waitpid(self._process.pid, os.WUNTRACED)  # Its threads run on until one has taken the signal.
             yield
         finally:
             self._process.send_signal(signal.SIGCONT)
