@@ -164,3 +164,12 @@ def test_taking_an_apostrophe_off_an_id_is_never_silent(folder, caplog):
     assert read_graph(folder.path).ids.to_pylist() == ["'@bob", "'tis", "@bob", "a", "b", "c"]
     [warning] = caplog.messages
     assert "line 3" in warning
+
+
+@pytest.mark.parametrize("cell", ["+0.5", "-0", "1e-0001", "1.5", "0.5.1"])
+@pytest.mark.parametrize("neighbour", ["0.25", "25%"])
+def test_a_bad_chance_is_refused_whatever_stands_beside_it(tmp_path, cell, neighbour):
+    path = tmp_path / "graph.csv"
+    path.write_text(f"follower,followee,probability\nana,ben,{neighbour}\nben,cy,{cell}\n")
+    with pytest.raises(InputError, match="line 3: the probability must be a number from 0 to 1"):
+        read_graph(path)
