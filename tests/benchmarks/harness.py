@@ -40,8 +40,8 @@ def by_tick(shares: Shares) -> list[tuple[int, Shares]]:
     ]
 
 
-def whole_tick(engine, at: int, shares: Shares) -> list:
-    return [*engine.feed(shares), *engine.advance(at)]
+def whole_tick(engine, at: int, *steps) -> list:
+    return [*(part for step in steps for part in engine.feed(step)), *engine.advance(at)]
 
 
 def timed(work: Callable, *arguments):

@@ -10,7 +10,15 @@ from replay.sources.scenarios import PLATFORM
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine, warm_up
 from scheduler.core.events import Follow, Unfollow, in_steps
-from tests.benchmarks.harness import DAEMON_SETTINGS, SHARES_PER_CHANGE, TICK, by_tick, timed, users
+from tests.benchmarks.harness import (
+    DAEMON_SETTINGS,
+    SHARES_PER_CHANGE,
+    TICK,
+    by_tick,
+    timed,
+    users,
+    whole_tick,
+)
 
 #: The first ticks fill the backlogs and are not counted.
 TICKS, COUNTED, IDLE_TICKS = 25, 20, 5
@@ -34,7 +42,7 @@ def _rows(count):
         steps = list(in_steps([shares, *_changes(graph, rng, made, len(shares) // SHARES_PER_CHANGE, at)]))
         sent = []
         for engine in (glop, formula)[:: 1 if number % 2 else -1]:
-            taken, deliveries = timed(_tick, engine, steps, at)
+            taken, deliveries = timed(whole_tick, engine, at, *steps)
             seconds[engine].append(taken)
             sent.append(Deliveries.join(deliveries).rows)
         if not np.array_equal(*sent):
@@ -42,15 +50,11 @@ def _rows(count):
     print(f"{count:,} users: GLOP solved {glop.counts.lps['glop'] / TICKS:,.0f} LPs a tick", file=sys.stderr)
     busy, closed = (mean(seconds[engine][-COUNTED:]) for engine in (glop, formula))
     pairs = glop.pending_pairs
-    idle = mean(timed(_tick, glop, [], at + later * TICK)[0] for later in range(1, IDLE_TICKS + 1))
+    idle = mean(timed(whole_tick, glop, at + later * TICK)[0] for later in range(1, IDLE_TICKS + 1))
     return [
         (f"A shard's tick at {count:,} users ({pairs:,} pairs), beside the closed form", busy, closed, "s"),
         ("There, a tick with no news while backlogs drain, beside a busy one", idle, busy, "s"),
     ]
-
-
-def _tick(engine, steps, at):
-    return [*(part for step in steps for part in engine.feed(step)), *engine.advance(at)]
 
 
 def _changes(graph, rng, made, count, at):

@@ -31,7 +31,7 @@ from scheduler.service.group_state import checkpoint_log, prepare
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import Outbox
 from scheduler.service.shard.takeover import open_writer
-from tests.benchmarks.harness import in_new_process, memory, timed
+from tests.benchmarks.harness import DAEMON_SETTINGS, in_new_process, memory, timed
 from tests.broker import any_broker
 from tests.core.worlds import START
 from tests.service.hosting import Reader, difference, output_of, publish, wired
@@ -202,7 +202,7 @@ def write_large_graph(folder, readers):
 
 def take_over(folder, topology):
     """As a shard does. Returns the longest time without a heartbeat too."""
-    settings, graph, beats = Settings(solver="glop"), large_graph(folder), []
+    settings, graph, beats = DAEMON_SETTINGS, large_graph(folder), []
     warm_up(settings)
     prepare(topology.cluster, topology, settings)
     state = checkpoint_log(topology.cluster, topology, settings, 0)
