@@ -7,7 +7,10 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from scheduler.core.prefetching import teach_prefetch
 
 Bools: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -44,6 +47,7 @@ def _numba() -> Any:
             pass
 
     event.register("numba:compile", Compiling())
+    teach_prefetch(numba)
     return numba
 
 
@@ -60,6 +64,7 @@ class _Kernel:
         # file.
         self._function.__qualname__ += f"_{self.digest}"
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": self._is_inner}
+        options["forceinline"] = self._is_inner
         try:
             return numba.njit(self._function, cache=not self._is_inner, nogil=True, **options)
         except RuntimeError:  # No folder is writable, so every start has to compile.
@@ -117,12 +122,36 @@ def texts(values: Iterable[str]) -> Texts:
     return pa.array(list(values), pa.string())
 
 
+def buffers(ids: Texts) -> tuple[Ints, Bytes]:
+    """Arrow's offsets and bytes, always read-only so that each kernel is compiled for one type."""
+    _, offset_buffer, data_buffer = ids.buffers()
+    if len(ids):
+        offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
+    else:
+        offsets = np.zeros(1, np.int32)
+    data = np.frombuffer(data_buffer or b"", np.uint8)
+    offsets.flags.writeable = data.flags.writeable = False
+    return offsets, data
+
+
+def concatenated(*parts: Texts | str) -> Texts:
+    """Row by row. A string counts as a column of its copies, and must be a constant."""
+    return pc.binary_join_element_wise(*(_scalar(p) if isinstance(p, str) else p for p in (*parts, "")))
+
+
+@cache
+def _scalar(text: str) -> pa.StringScalar:
+    return pa.scalar(text, pa.string())
+
+
 def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_Scalar]:
     """`array` if it has `size` elements, else a longer copy. Repeated growth is cheap on average."""
     if size <= len(array):
         return array
-    longer = np.full(size + size // 4, fill, array.dtype)
+    longer = np.zeros(size + size // 4, array.dtype)  # Its pages take no memory until they are written.
     longer[: len(array)] = array
+    if fill:
+        longer[len(array) :] = fill
     return longer
 
 

@@ -1,15 +1,17 @@
 """What the engine decides."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs
+from scheduler.core.arrays import Bools, Longs, Texts, concatenated, texts
+from scheduler.core.blake2b import hex_digests
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 
@@ -95,14 +97,23 @@ class Deliveries:
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
         return replace(self, rows=self.rows[rows])
 
+    def ids(self, users: Texts) -> Texts:
+        """The same for a user and a claim in every run, whichever policy delivers it and whenever.
+
+        `users` are those of the rows, as text.
+        """
+        about, lengths = pa.array(self.rows["subject"]), pc.utf8_length(users).cast(pa.string())
+        births = texts(f"{subject.born}:" for subject in self.subjects).take(about)
+        claims = texts(subject.claim for subject in self.subjects).take(about)
+        return hex_digests(concatenated(births, lengths, ":", users, claims), 12)
+
     def __iter__(self) -> Iterator[Delivery]:
         reasons = list(Reason)
         for start in range(0, len(self), 16_384):
-            rows = self.rows[start : start + 16_384]
-            users, followees = self.names.strings(rows["user"]), self.names.strings(rows["followee"])
-            claims, births, _ = zip(*map(self.subjects.__getitem__, rows["subject"].tolist()), strict=True)
-            ids = delivery_ids(users, claims, births)
-            for row, id_, user, followee in zip(rows.tolist(), ids, users, followees, strict=True):
+            part = self[start : start + 16_384]
+            rows, users = part.rows, self.names.texts(part.rows["user"])
+            columns = part.ids(users).to_pylist(), users.to_pylist(), self.names.strings(rows["followee"])
+            for row, id_, user, followee in zip(rows.tolist(), *columns, strict=True):
                 time, _, subject, code, _, risk, expected, silent = row
                 claim, _, content = self.subjects[subject]
                 reason = reasons[code]
@@ -119,17 +130,3 @@ class Deliveries:
                     content,
                     not silent,
                 )
-
-
-def delivery_ids(users: Iterable[str], claims: Iterable[str], births: Iterable[int]) -> list[str]:
-    """The same for a user and a claim in every run, whichever policy delivers it and whenever."""
-    ids, new = [], blake2b(digest_size=12).copy  # Copying is quicker than parsing the arguments.
-    for user, claim, born in zip(users, claims, births, strict=True):
-        digest = new()
-        digest.update(f"{born}:{len(user)}:{user}{claim}".encode())
-        ids.append(digest.hexdigest())
-    return ids
-
-
-def delivery_id(user: str, claim: str, born: int) -> str:
-    return delivery_ids([user], [claim], [born])[0]

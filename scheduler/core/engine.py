@@ -10,6 +10,9 @@ prebunks whoever is not settled yet. A slot is settled by a prebunk or by its ow
 the claim is forgotten. Estimates and policies can only settle a slot sooner, so they may be as wrong as
 they like.
 
+An engine that `fans_out` lets a crowd of followers wait to be settled, a slice at a time. Each is settled
+before anything else concerns them, so their deliveries are the same: `ledger/fan_outs.py`.
+
 **Determinism.** Events act one by one, in order, on sets. Floating point enters only at a tick, from the
 set of shares that fell in it, and a policy sees one user's rows. So deliveries depend neither on how the
 events were batched nor on how the users are sharded.
@@ -18,7 +21,10 @@ events were batched nor on how the users are sharded.
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import cast
+
+import numpy as np
 
 from scheduler.core.arrays import Doubles, Longs, Texts, texts
 from scheduler.core.deliveries import Deliveries
@@ -39,12 +45,15 @@ from scheduler.core.events import (
 )
 from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.exposure.intake import Intake, Totals
+from scheduler.core.exposure.recall import hushed, still_wanted
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loading import Loader
+from scheduler.core.ledger.loads import LoadSummary
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.ledger.saving import Saver
 from scheduler.core.ledger.unsaved import UnsavedWrites
+from scheduler.core.ledger.user_sets import UserSet
 from scheduler.core.network.live_graph import LiveGraph, Part
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
@@ -75,11 +84,12 @@ class Engine:
         mapper: Mapper = map,
         policy: Policy | None = None,
         outcomes: bool = False,
+        fans_out: bool = False,
     ) -> None:
         """`guarded=None` guards everyone. Unless `incremental`, the first checkpoint has to begin a snapshot.
 
         `policy` stands in for the one that the settings name, in an experiment. With `outcomes`, the engine
-        notes what becomes of its scheduled prebunks.
+        notes what becomes of its scheduled prebunks. If it `fans_out`, the caller has to run `fan_out`.
         """
         policy = policy or chosen("policy", POLICIES, settings.policy)
         estimator = chosen("estimator", ESTIMATORS, settings.estimator)
@@ -89,13 +99,14 @@ class Engine:
         if incremental:
             ledger.unsaved = UnsavedWrites()
         self._saver, self._ids_after_release = Saver(ledger), network.names.taken
-        self._planner = None
+        self._planner, self._is_closing = None, False
         if policy.choose and settings.horizon > 1:
             from scheduler.core.planning.planner import Planner  # It imports numba, which is slow.
 
             self._planner = Planner(ledger, settings, policy, estimator(network, settings), mapper)
             ledger.outcomes = Outcomes() if outcomes else None
-        self._dispatcher = Dispatcher(ledger, self._planner.wake if self._planner else lambda slots: None)
+        wake = self._planner.wake if self._planner else lambda slots: None
+        self._dispatcher = Dispatcher(ledger, wake, fans_out=fans_out)
         self._hops = settings.horizon if policy.on_reach else 1
         self.counts = Totals(lps=self._planner.lps if self._planner else Counter())
         self._intake = Intake(ledger, self._dispatcher, settings, self._hops, self.counts)
@@ -139,6 +150,15 @@ class Engine:
         ]
         return Deliveries.join(parts) if parts else self._nothing()
 
+    def fan_out(self) -> Iterator[Deliveries]:
+        """Prebunk those who wait in fan-outs, a short slice at a time. It may be left at any slice."""
+        return self._dispatcher.go_on()
+
+    @property
+    def fanning_out(self) -> int:
+        """About how many deliveries that would give. Only 0 if it would give none."""
+        return self._ledger.fan_outs.waiting
+
     @property
     def next_tick(self) -> int | None:
         """The next instant at which closing a tick can do anything."""
@@ -157,47 +177,58 @@ class Engine:
     def close(self, at: int, complete: int = FOREVER) -> Iterator[Deliveries]:
         """Close the one tick at `at`, passing over any before it. Must be run to its end.
 
-        It yields an empty result after each short slice of work, and the tick's deliveries last. Between
-        slices the caller may apply later events or take a checkpoint, in which the tick has not happened.
+        It yields after each short slice of work: nothing, or all that the tick has for some users. Between
+        slices the caller may apply later events or take a checkpoint. In that, the tick has happened once it
+        has delivered anything, so after a restart nobody is served twice and the rest wait for the next.
         `complete` is as in `Arrival`.
         """
-        ledger, planner, tick = self._ledger, self._planner, at // self.settings.tick
-        if tick <= ledger.closed:
-            return
-        self._intake.closing, ledger.clock = tick, max(ledger.clock, at)
+        tick = at // self.settings.tick
+        if tick > self._ledger.closed:
+            yield from self.fan_out()
+            for deliveries in self._close(tick, at, complete):
+                yield deliveries
+                yield from self.fan_out()
+
+    def _close(self, tick: int, at: int, complete: int) -> Iterator[Deliveries]:
+        ledger, planner = self._ledger, self._planner
+        self._is_closing, self._intake.closing, ledger.clock = True, tick, max(ledger.clock, at)
         ledger.expire(min(at, complete))
         news, nothing = ledger.take_news(tick), self._nothing()
-        deliveries = nothing
         if planner:
             for _ in planner.refresh(news, tick):
                 yield nothing
             for due in planner.plan(tick):
-                if due is None:
-                    yield nothing
-                else:
-                    deliveries = planner.deliver(due, at)
-        ledger.closed = tick
+                ledger.closed = ledger.closed if due is None else tick
+                yield nothing if due is None else planner.deliver(due, at)
+        ledger.closed, self._is_closing = tick, False
         self.counts.ticks += 1
-        yield deliveries
 
     def still_wanted(self, deliveries: Deliveries, now: int) -> Deliveries:
         """For a caller that sends later, at `now`: those that no `Unguard` or `Retract` has stopped since.
 
         They are silent if that is in their user's quiet hours.
         """
-        wanted = self._dispatcher.still_wanted(deliveries)
-        return self._dispatcher.hushed(wanted, now) if self.settings.quiet_hours else wanted
+        wanted = still_wanted(self._ledger, deliveries)
+        return hushed(self._ledger, wanted, now) if self.settings.quiet_hours else wanted
+
+    @property
+    def has_users_to_release(self) -> bool:
+        """Whether enough new ids have come to make the search worth it."""
+        return self._network.names.taken > 1.125 * self._ids_after_release + _FEW_IDS and not self._is_closing
 
     def release_users(self) -> None:
-        """Forget the ids that nothing refers to any more, if enough have come to make the search worth it.
+        """Forget the ids that nothing refers to any more, if it `has_users_to_release`.
 
         Their numbers are used again. So call it only when every delivery so far has been turned into text,
         and every write is in a checkpoint, if checkpoints are taken.
         """
-        names = self._network.names
-        if names.taken > 1.125 * self._ids_after_release + _FEW_IDS and self._intake.closing <= self.closed:
+        if self.has_users_to_release:
             self._saver.release(self._ledger.release_users())
-            self._ids_after_release = names.taken
+            self._ids_after_release = self._network.names.taken
+
+    def make_editable(self) -> None:
+        """Make the copies that the graph's first change needs, while nobody is waiting for a delivery."""
+        self._ledger.make_editable()
 
     def take_refused(self) -> list[Share]:
         """The shares refused since the last call, because `max_claims` claims were active."""
@@ -222,7 +253,7 @@ class Engine:
         return self._saver.in_snapshot
 
     def restore(self, states: Iterable[SavedLedger], beat: Callable[[], None] = lambda: None) -> Deliveries:
-        """Load checkpoints into a new engine. Returns what a changed graph or users file makes owed.
+        """Load checkpoints into a new engine. Returns what open fan-outs and changed files make owed.
 
         `beat` is called after each short slice of work.
         """
@@ -233,10 +264,9 @@ class Engine:
             beat()
         self._saver.continue_from(loader.finish())
         ledger.unsaved = unsaved
-        for hops in sorted({1, self._hops}):
-            for deliveries in self._dispatcher.again(hops):
-                owed += [deliveries] if deliveries else []
-                beat()
+        for deliveries in chain(self.fan_out(), *map(self._dispatcher.again, sorted({1, self._hops}))):
+            owed += [deliveries] if deliveries else []
+            beat()
         ledger.outcomes = ledger.outcomes and Outcomes()
         return Deliveries.join(owed)
 
@@ -271,9 +301,8 @@ class Engine:
         """None unless they were asked for, and the policy schedules."""
         return self._ledger.outcomes
 
-    @property
-    def guarded_users(self) -> int:
-        return len(self._network.guarded_slots())
+    def load_summary(self) -> LoadSummary:
+        return self._ledger.loads.summary(self._network.guarded_slots(), self.clock)
 
     def loads(self) -> Doubles:
         return self._ledger.loads.at(self._network.guarded_slots(), self.clock).load
@@ -336,7 +365,9 @@ def warm_up(settings: Settings) -> None:
         Guard("d", tick + 1),
     ]
     settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
-    engine = Engine(graph, settings)
-    deque(engine.run(batched(events)), 0)
+    engine = Engine(graph, settings, outcomes=True)
+    deque(chain.from_iterable(engine.run(batched(events))), 0)
     engine.explain("d")
+    engine.load_summary()
+    UserSet().add(np.zeros(1, np.int32))
     Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])

@@ -6,7 +6,7 @@ nor the group, and cannot cause a rebalance.
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 
 from scheduler.core.arrays import Texts, texts
@@ -51,7 +51,10 @@ class Daemon:
         topology: Topology,
         metrics: Metrics,
         health: Health,
+        on_warm: Callable[[], None] = lambda: None,
     ) -> None:
+        """`on_warm` is called once the kernels and their libraries are loaded, before any shard starts."""
+        self._on_warm = on_warm
         self._graph, self._settings, self._guarded, self._catalogue = graph, settings, guarded, catalogue
         self._wiring, self._metrics, self._health = topology, metrics, health
         self._input = ProcessInput(graph, guarded, catalogue or {}, topology)
@@ -90,8 +93,12 @@ class Daemon:
             raise ShardElsewhereError(f"the user is in shard {index}, which this process is not serving")
         return shard.explain(user).result(ANSWER_WITHIN)
 
-    def _run_on_pipes(self) -> None:
+    def _warm_up(self) -> None:
         warm_up(self._settings)
+        self._on_warm()
+
+    def _run_on_pipes(self) -> None:
+        self._warm_up()
         shard = self._start(0)
         while shard.is_alive():
             if self._stopping:
@@ -104,7 +111,7 @@ class Daemon:
     def _run_on_kafka(self, cluster: Cluster) -> None:
         with closing(ClusterWatch(cluster, self._wiring.topics, self._wiring.group)) as watch:
             self._prepare(cluster, watch)
-            warm_up(self._settings)
+            self._warm_up()
             self._run_in_group(cluster, watch)
 
     def _prepare(self, cluster: Cluster, watch: ClusterWatch) -> None:
@@ -183,6 +190,7 @@ class Daemon:
             catalogue=self._catalogue,
             incremental=self._wiring.cluster is not None,
             outcomes=True,
+            fans_out=self._wiring.clock == "wall",
         )
 
     def _report(self, obstacle: str | None) -> None:

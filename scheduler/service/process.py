@@ -1,5 +1,6 @@
 """The life of a daemon's process: serve the probes, load the files, and run until a signal."""
 
+import gc
 import logging
 import signal
 from importlib.metadata import version
@@ -54,7 +55,7 @@ def serve(config: Configuration) -> None:
         audience = "all" if guarded is None else len(guarded)
         log.info("Users: %d. Follows: %d. Guarded: %s.", graph.user_count, graph.edge_count, audience)
         health.set_ready(False, "starting")
-        daemon = Daemon(graph, settings, guarded, catalogue, topology, metrics, health)
+        daemon = Daemon(graph, settings, guarded, catalogue, topology, metrics, health, _freeze_heap)
         explain.source = daemon.explain
         _stop_on_signals(daemon)
         daemon.run()
@@ -69,6 +70,12 @@ def _summary(settings: Settings, topology: Topology) -> str:
         f"prebunk-scheduler {version('prebunk-scheduler')}: {settings.policy}, "
         f"{format_duration(settings.tick)} ticks on the {topology.clock} clock, {flow}"
     )
+
+
+def _freeze_heap() -> None:
+    """A full collection would otherwise stop every shard for as long as it visits the libraries' objects."""
+    gc.collect()
+    gc.freeze()
 
 
 def _stop_on_signals(daemon: Daemon) -> None:

@@ -1,6 +1,6 @@
 """The two ends of a shard's loop. Kafka and pipes each provide both."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple, Protocol
@@ -77,9 +77,21 @@ class Writer(Protocol):
         self,
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-        checkpoint: Callable[[bool], ShardCheckpoint],
+        checkpoint: ShardCheckpoint | None,
     ) -> None:
         """Blocks until everything is out. If it raises, the outcome is unknown and the writer is spent.
 
-        A writer that keeps state calls `checkpoint` once: with True for a snapshot, else for a difference.
+        Calls may come from any thread, one after another.
         """
+
+
+class StateLog(Protocol):
+    """Where a writer keeps checkpoints. Ask it only between commits."""
+
+    @property
+    def wants_snapshot(self) -> bool:
+        """Whether the next checkpoint should begin one."""
+
+    @property
+    def has_chores(self) -> bool:
+        """Whether to commit even though nothing has happened."""

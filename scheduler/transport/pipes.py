@@ -5,12 +5,12 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import BinaryIO
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
-from scheduler.formats.messages.codec import encode_columns
+from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Message
 
@@ -97,7 +97,7 @@ class PipeWriter:
         self,
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-        checkpoint: Callable[[bool], ShardCheckpoint],
+        checkpoint: ShardCheckpoint | None,
     ) -> None:
         for message, cause in dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)

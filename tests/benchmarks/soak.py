@@ -238,11 +238,11 @@ def grow_large(folder, topology):
             if number < 30 * CLAIMS_A_DAY:
                 engine._ledger.unsaved = None
                 continue
-            writer.commit([], [], checkpoint)
+            writer.commit([], [], checkpoint(state.wants_snapshot))
         if snapshots == 2:
             break
     while state.has_chores:
-        writer.commit([], [], checkpoint)
+        writer.commit([], [], checkpoint(state.wants_snapshot))
     return settled_pairs(engine), memory("VmRSS"), max(pauses)
 
 

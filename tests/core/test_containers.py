@@ -1,12 +1,14 @@
 """The array containers, each against the Python container that it stands for."""
 
 import random
+from hashlib import blake2b
 
 import numpy as np
 import pytest
 
 from scheduler.core.arrays import kernel, texts
-from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.blake2b import hex_digests
+from scheduler.core.ledger.user_sets import UserSet, add_to_each, take_from_each
 from scheduler.core.network.adjacency import Adjacency, put, remove
 from scheduler.core.network.ids import UNKNOWN, IdTable
 from scheduler.core.network.live_graph import shard_of
@@ -34,14 +36,26 @@ def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
     assert np.bincount(shard_of(texts(map(str, range(40_000))), 4)) == pytest.approx(10_000, rel=0.03)
 
 
-def test_a_user_set_is_a_set():
-    rng, members, plain = random.Random(0), UserSet(), set()
+def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
+    rng, sets, plains = random.Random(0), [UserSet() for _ in range(4)], [set() for _ in range(4)]
     for universe in range(50_000, 90_000, 500):
-        values = [rng.randrange(rng.choice([50, universe])) for _ in range(rng.randrange(120))]
-        new = [value not in plain and not plain.add(value) for value in values]
-        assert members.add(np.array(values, np.int32)).tolist() == new
-        assert np.flatnonzero(members.has(np.arange(100_000, dtype=np.int32))).tolist() == sorted(plain)
-        assert (members.values().tolist(), len(members)) == (sorted(plain), len(plain))
+        counts = [rng.randrange(rng.choice([2, 120, 1500])) for _ in sets]
+        owners = [plain for plain, count in zip(plains, counts, strict=True) for _ in range(count)]
+        pairs = [(plain, rng.randrange(rng.choice([50, universe]))) for plain in owners]
+        if rng.random() < 0.6:
+            change, changed = add_to_each, [n not in plain and not plain.add(n) for plain, n in pairs]
+        else:
+            change, changed = take_from_each, [n in plain and not plain.remove(n) for plain, n in pairs]
+        assert change(sets, np.array(counts), np.array([n for _, n in pairs], np.int32)).tolist() == changed
+        assert [members.values().tolist() for members in sets] == list(map(sorted, plains))
+
+
+@pytest.mark.parametrize("size", [1, 12, 64])
+def test_our_blake2b_is_hashlibs_for_texts_of_every_length(size):
+    rng = random.Random(size)
+    values = ["".join(rng.choices(letters, k=length)) for length in range(400) for letters in ("ab", "aé€\0")]
+    expected = [blake2b(value.encode(), digest_size=size).hexdigest() for value in values]
+    assert hex_digests(texts(["sliced off", *values])[1:], size).to_pylist() == expected
 
 
 @kernel

@@ -85,15 +85,16 @@ def hosted(world, topology, graph=None, catalogue=None):
 
 def stop_while_owing(world, topology):
     """Runs a daemon, and stops it at the first commit that leaves deliveries owed."""
-    owing, commit = threading.Event(), Loop.commit
+    owing, commit = threading.Event(), Loop._start_commit
 
     def commit_and_await_the_stop(loop):
         commit(loop)
+        loop._commits.wait()
         if loop._outbox.owed:
             owing.set()
             eventually(lambda: threading.current_thread()._stopping)
 
-    with patch.object(Loop, "commit", commit_and_await_the_stop), hosted(world, topology) as host:
+    with patch.object(Loop, "_start_commit", commit_and_await_the_stop), hosted(world, topology) as host:
         host.until(owing.is_set)
     return host
 

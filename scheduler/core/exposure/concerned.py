@@ -26,6 +26,7 @@ from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.adjacency import ABSENT, Rows, put, remove
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
+from scheduler.core.prefetching import AHEAD, prefetch
 
 #: Two more kinds of event: a user has become guarded, and an earlier share is to act again.
 GUARD, AGAIN = UNFOLLOW + 1, UNFOLLOW + 2
@@ -54,6 +55,7 @@ class Concerned(NamedTuple):
     #: A slot may come up many times. For one claim, they come in the order of the events, nearest first.
     slots: Ints
     #: By row of `slots`: a row of `causes`, which is a claim's number, an event, a sharer and a distance.
+    #: At one hop they ascend, and so do the slots of one share's followers.
     cause: Ints
     causes: Ints
 
@@ -102,17 +104,23 @@ def _play(
     effective = np.zeros(len(order), np.bool_)
     found, slots, cause, causes = new_list(), new_list(), new_list(), new_list()
     walked_for = np.int32(ABSENT)
-    for event in order:
+    # Handing on the whole graph counts a reference to each of its arrays, which costs more than a share does.
+    shared_by, audience, slot_of = graph.shared_by, graph.audience, graph.slot_of
+    for place, event in enumerate(order):
+        if place + 2 * AHEAD < len(order):
+            near, far = events.users[order[place + AHEAD]], events.users[order[place + 2 * AHEAD]]
+            prefetch(slot_of, far)
+            _ask_ahead(shared_by, near, far)
+            _ask_ahead(audience, near, far)
         kind, user, other = events.kinds[event], events.users[event], events.objects[event]
         is_share = kind in (SHARE, AGAIN)
-        if not is_share or other != walked_for:
+        if len(found) and (not is_share or other != walked_for):
             clear(marks, found)
         walked_for = other if is_share else np.int32(ABSENT)
         if is_share:
-            effective[event] = other != ABSENT and (
-                kind == AGAIN or put(graph.shared_by, user, other, _NO_WEIGHT)
-            )
-            if effective[event]:
+            effective[event] = other != ABSENT and (kind == AGAIN or put(shared_by, user, other, _NO_WEIGHT))
+            concerns_us = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
+            if effective[event] and concerns_us:
                 _note_audiences(graph, other, event, user, hops, marks, found, slots, cause, causes)
             continue
         comes_near = kind == GUARD
@@ -124,6 +132,14 @@ def _play(
             )
     clear(marks, found)
     return effective, as_array(slots), as_array(cause), as_array(causes)
+
+
+@inner
+def _ask_ahead(rows: Rows, near: int, far: int) -> None:
+    """Prefetch where one row is, and another row itself."""
+    prefetch(rows.start, far)
+    prefetch(rows.end, far)
+    prefetch(rows.target, rows.start[near])
 
 
 @inner

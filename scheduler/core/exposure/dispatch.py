@@ -1,30 +1,33 @@
 """Where an exposure becomes a delivery: a slot is settled, and gets a prebunk if it was not before."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import pairwise
 from typing import cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bools, Ints, Longs, groups
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct
 from scheduler.core.deliveries import ROW, Deliveries, Reason
+from scheduler.core.events import SHARE, UNFOLLOW
 from scheduler.core.exposure.concerned import AGAIN, FOLLOWER, GUARD, SELF, Numbered, find_concerned
+from scheduler.core.ledger import fan_outs
 from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.fan_outs import FanOut, Taken
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.network.adjacency import ABSENT
-from scheduler.core.network.live_graph import NO_SLOT, OPTED_OUT
+from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach
 
 _PAIRS_AT_ONCE = 1 << 16
 
 
 class Dispatcher:
-    def __init__(self, ledger: Ledger, on_change: Callable[[Ints], None]) -> None:
-        """`on_change` is told the slots whose load has risen, or whose time zone has changed."""
-        self._ledger, self._on_change = ledger, on_change
+    def __init__(self, ledger: Ledger, on_change: Callable[[Ints], None], *, fans_out: bool) -> None:
+        """`on_change` is told the slots whose load has risen, or whose time zone has changed.
+
+        If it `fans_out`, a crowd of followers is left to wait for `go_on`.
+        """
+        self._ledger, self._on_change, self._fans_out = ledger, on_change, fans_out
         self._reach = Reach(ledger.network)
 
     def at_once(self, events: Numbered, hops: int, stamps: Longs, times: Longs) -> tuple[Bools, Deliveries]:
@@ -35,39 +38,93 @@ class Dispatcher:
         """
         ledger = self._ledger
         effective, slots, cause, causes = find_concerned(ledger, self._reach, events, hops)
-        if not len(slots):
-            return effective, Deliveries.none(ledger.network.names)
-        number, event, sharer, distance = causes.T
-        if events.kinds[0] == GUARD:
+        parts: list[Deliveries] = []
+        if self._fans_out and hops == 1 and (ledger.fan_outs or len(slots) > fan_outs.CROWD):
+            parts, slots, cause = self._leave_crowds(events, slots, cause, causes, stamps, times)
+        if len(slots) and events.kinds[0] == GUARD:
             # Several followees may have shared. The one to name must not depend on how users are numbered.
-            keys = pa.table({"distance": distance[cause], "id": ledger.network.names.texts(sharer[cause])})
+            _, _, sharer, distance = causes[cause].T
+            keys = pa.table({"distance": distance, "id": ledger.network.names.texts(sharer)})
             order = pc.sort_indices(keys, [("distance", "ascending"), ("id", "ascending")]).to_numpy()
             slots, cause = slots[order], cause[order]
+        return effective, Deliveries.join([*parts, self._prebunk(slots, cause, causes, stamps, times)])
+
+    def go_on(self) -> Iterator[Deliveries]:
+        """Prebunk all who wait in fan-outs, a slice at a time. More may come to wait between slices."""
+        while self._ledger.fan_outs:
+            yield self._prebunk_taken(self._ledger.fan_outs.take_next())
+
+    def finish(self, wanted: Callable[[Claim], bool]) -> Iterator[Deliveries]:
+        """The same, only until nobody waits for a claim that is `wanted`."""
+        while any(wanted(each.claim) for each in self._ledger.fan_outs):
+            yield self._prebunk_taken(self._ledger.fan_outs.take_next())
+
+    def hurry(self, slots: Ints) -> Deliveries:
+        """Prebunk these out of turn, for all that they wait for."""
+        return self._prebunk_taken(self._ledger.fan_outs.take(distinct(slots)))
+
+    def _leave_crowds(
+        self, events: Numbered, slots: Ints, cause: Ints, causes: Ints, stamps: Longs, times: Longs
+    ) -> tuple[list[Deliveries], Ints, Ints]:
+        """Make a fan-out of each share that exposes a crowd. Returns what has to go first, and the rest.
+
+        Nobody waits whom the events concern in any other way.
+        """
+        ledger, ends = self._ledger, cause.searchsorted(np.arange(len(causes) + 1, dtype=np.int32))
+        crowds = np.flatnonzero((np.diff(ends) > fan_outs.CROWD) & (events.kinds[causes[:, 1]] == SHARE))
+        stays = np.ones(len(slots), np.bool_)
+        for row in crowds.tolist():
+            stays[ends[row] : ends[row + 1]] = False
+        leaving = ledger.network.slot_of[events.users[events.kinds == UNFOLLOW]]
+        concerned = np.concatenate([slots[stays], leaving])
+        first = self.hurry(concerned)
+        for row in crowds[np.argsort(causes[crowds, 1])].tolist():
+            (number, event, sharer, _), rows = causes[row].tolist(), slice(ends[row], ends[row + 1])
+            stays[rows] = np.isin(slots[rows], concerned)
+            claim, waiting = cast(Claim, ledger.claims.by_number[number]), slots[rows][~stays[rows]]
+            ledger.fan_outs.add(FanOut(claim, sharer, int(stamps[event]), int(times[event]), waiting))
+        return [first], slots[stays], cause[stays]
+
+    def _prebunk_taken(self, taken: Taken) -> Deliveries:
+        """Each fan-out stands in for an event."""
+        causes = [(each.claim.number, event, each.sharer, FOLLOWER) for event, (each, _) in enumerate(taken)]
+        return self._prebunk(
+            np.concatenate([NO_INTS, *(slots for _, slots in taken)]),
+            np.repeat(np.arange(len(taken), dtype=np.int32), [len(slots) for _, slots in taken]),
+            np.array(causes, np.int32),
+            np.array([each.stamp for each, _ in taken], np.int64),
+            np.array([each.time for each, _ in taken], np.int64),
+        )
+
+    def _prebunk(self, slots: Ints, cause: Ints, causes: Ints, stamps: Longs, times: Longs) -> Deliveries:
+        """The first three arguments are as in `Concerned`."""
+        ledger = self._ledger
+        if not len(slots):
+            return Deliveries.none(ledger.network.names)
+        number, event, sharer, distance = causes.T
         serials = ledger.claims.serials[number][cause]
         if (serials[1:] < serials[:-1]).any():
             order = np.argsort(serials, kind="stable")
             serials, slots, cause = serials[order], slots[order], cause[order]
         starts = np.flatnonzero(np.append(True, serials[1:] != serials[:-1]))
         claims = [cast(Claim, ledger.claims.by_number[n]) for n in number[cause[starts]].tolist()]
-        bounds = [*starts.tolist(), len(slots)]
-        new = np.flatnonzero(ledger.settle(claims, bounds, slots))
-        if ledger.outcomes:  # Only a policy that schedules has them, and its `hops` are 1.
-            for claim, (start, stop) in zip(claims, pairwise(bounds), strict=True):
-                if len(claim.awaiting):
-                    why = cause[start:stop]
-                    ledger.outcomes.reached(
-                        claim, slots[start:stop], distance[why] != SELF, times[event[why]]
-                    )
+        counts = np.diff(starts, append=len(slots))
+        is_new, places = ledger.settle(claims, counts, slots), np.repeat(np.arange(len(claims)), counts)
+        # Only a policy that schedules has outcomes, and its `hops` are 1.
+        if ledger.outcomes and len(old := np.flatnonzero(~is_new)):
+            why = cause[old]
+            ledger.outcomes.reached(claims, places[old], slots[old], distance[why] != SELF, times[event[why]])
+        new = np.flatnonzero(is_new)
         owed = new[distance[cause[new]] != SELF]
         owed = owed[np.argsort(event[cause[owed]], kind="stable")]
 
         cause, rows = cause[owed], np.zeros(len(owed), ROW)
         rows["time"], rows["followee"] = stamps[event[cause]], sharer[cause]
-        rows["subject"] = starts.searchsorted(owed, "right") - 1
+        rows["subject"] = places[owed]
         rows["reason"] = np.where(distance[cause] == FOLLOWER, Reason.EXPOSED, Reason.EARLY)
         self._on_change(slots[owed])
         subjects = [ledger.subject(claim) for claim in claims]
-        return effective, ledger.send(subjects, rows, slots[owed], times[event[cause]])
+        return ledger.send(subjects, rows, slots[owed], times[event[cause]])
 
     def move(self, users: Ints, zone: str) -> None:
         self._ledger.set_zone(users, zone)
@@ -93,40 +150,3 @@ class Dispatcher:
                 events = Numbered.alike(AGAIN, np.concatenate(users), np.concatenate(numbers))
                 now, users, numbers, work = np.full(len(events.users), ledger.clock), [], [], 0
                 yield self.at_once(events, hops, now, now)[1]
-
-    def still_wanted(self, deliveries: Deliveries) -> Deliveries:
-        """Those whose user has not opted out and whose claim has not been retracted since they were decided.
-
-        A user who misses a prebunk for this is owed it again, should they return.
-        """
-        ledger, network, rows = self._ledger, self._ledger.network, deliveries.rows
-        users = self._users(deliveries)
-        retracted = np.array([ledger.notes.is_retracted(subject.claim) for subject in deliveries.subjects])
-        left = network.choice[users] == OPTED_OUT
-        for subject, places in groups(rows["subject"][left]):
-            name, born, _ = deliveries.subjects[subject]
-            if (claim := ledger.claims.get(name)) and claim.born == born:
-                missed = users[left][places]
-                shared = ledger.claims.shared_by.places(missed, np.full(len(missed), claim.number, np.int32))
-                ledger.unsettle(claim, ledger.slots(missed[shared == ABSENT]))
-        stopped = left | retracted[rows["subject"]]
-        return deliveries[~stopped] if stopped.any() else deliveries
-
-    def hushed(self, deliveries: Deliveries, now: int) -> Deliveries:
-        """The same, but silent where quiet hours have begun since they were decided.
-
-        A scheduled one cannot be taken back, as an exposure may have come to rely on it. Nothing is scheduled
-        in quiet hours, so it goes as `EARLY`.
-        """
-        _, quiet = self._ledger.zones.local(self._users(deliveries), np.full(len(deliveries), now))
-        rows = deliveries.rows.copy()
-        rows["silent"] |= quiet
-        rows["reason"][quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
-        return replace(deliveries, rows=rows)
-
-    def _users(self, deliveries: Deliveries) -> Ints:
-        """In our numbers. The deliveries may come from another engine."""
-        users: Ints = deliveries.rows["user"]
-        if deliveries.names is self._ledger.network.names:
-            return users
-        return self._ledger.admit(deliveries.names.texts(users))

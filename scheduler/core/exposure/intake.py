@@ -73,7 +73,7 @@ class Intake:
             self._counts.late += int(np.count_nonzero(_stamps(step) <= closed * settings.tick))
         while start < len(times):
             first = int(arrival.times[start])
-            ledger.expire(min(first, arrival.complete) - 1)
+            yield from self._expire(min(first, arrival.complete) - 1)
             expiry = min(ledger.claims.next_expiry, first + settings.claim_ttl)
             stop = (
                 int(arrival.times.searchsorted(expiry, "right")) if expiry < arrival.complete else len(times)
@@ -83,7 +83,11 @@ class Intake:
                 run = step if stop - rows.start == len(step) else step[rows]
                 yield self._activity(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
             else:
-                yield self._change(step, times, tick)
+                yield from self._change(step, times, tick)
+
+    def _expire(self, now: int) -> Iterator[Deliveries]:
+        yield from self._dispatcher.finish(lambda claim: claim.last_shared + self._settings.claim_ttl <= now)
+        self._ledger.expire(now)
 
     def _activity(self, run: Activity, times: Longs, arrival: Arrival, tick: int) -> Deliveries:
         ledger, network, is_share = self._ledger, self._ledger.network, run.kinds == SHARE
@@ -134,24 +138,28 @@ class Intake:
             self.refused += Shares(run.users, run.objects, run.times)[rows]
         return numbers.take(np.asarray(codes))
 
-    def _change(self, change: Guard | Unguard | Retract | Prebunk, times: Longs, tick: int) -> Deliveries:
-        ledger = self._ledger
+    def _change(
+        self, change: Guard | Unguard | Retract | Prebunk, times: Longs, tick: int
+    ) -> Iterator[Deliveries]:
+        ledger, dispatcher = self._ledger, self._dispatcher
         if isinstance(change, Guard | Unguard):
             guarded = np.array([isinstance(change, Guard)])
             named = ledger.admit(texts([change.user]))
+            if ledger.fan_outs:
+                yield dispatcher.hurry(ledger.network.slot_of[named])
             users = ledger.set_guarded(named, guarded, tick)
             if isinstance(change, Guard) and change.time_zone:
-                self._dispatcher.move(named, change.time_zone)
+                dispatcher.move(named, change.time_zone)
             if len(users) and guarded[0]:
-                return self._dispatcher.at_once(
-                    Numbered.alike(GUARD, users, users), self._hops, _stamps(change), times
-                )[1]
+                events = Numbered.alike(GUARD, users, users)
+                yield dispatcher.at_once(events, self._hops, _stamps(change), times)[1]
         elif isinstance(change, Retract) or not ledger.notes.is_retracted(change.claim):
-            if isinstance(change, Retract) and (claim := ledger.claims.get(change.claim)):
+            claim = ledger.claims.get(change.claim)
+            yield from dispatcher.finish(lambda other: other is claim)
+            if isinstance(change, Retract) and claim:
                 ledger.forget(claim)
             ledger.note(change.claim, Note(ledger.clock, getattr(change, "content", None)))
             self._counts.dropped_notes += ledger.drop_surplus_notes()
-        return Deliveries.none(ledger.network.names)
 
 
 def _stamps(step: Step) -> Longs:

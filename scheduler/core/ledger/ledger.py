@@ -15,11 +15,12 @@ from scheduler.core.deliveries import Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Claim, Claims
 from scheduler.core.ledger.daily_counts import DailyCounts
+from scheduler.core.ledger.fan_outs import FanOuts
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.ledger.notes import Note, Notes
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.unsaved import UnsavedWrites
-from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
+from scheduler.core.ledger.user_sets import add_to_each, to_bitmap, to_numbers
 from scheduler.core.ledger.user_zones import UserZones
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
@@ -52,6 +53,7 @@ class Ledger:
         self.loads, self.counts = Loads(settings), DailyCounts()
         self._grow()
         self.zones = UserZones(network.names, settings)
+        self.fan_outs = FanOuts()
         self.outcomes: Outcomes | None = None
         #: The latest time reached. The numbers of the last closed tick, and of the last in which the network
         #: changed.
@@ -116,9 +118,15 @@ class Ledger:
             network.release(users[free])
         return users[free]
 
-    def _grow(self) -> None:
-        self.loads.grow(self.network.slot_count)
-        self.counts.grow(self.network.slot_count)
+    def make_editable(self) -> None:
+        self.network.make_editable()
+        self.claims.shared_by.grow(len(self.network.names) + 1)
+        self.claims.shared_by.reserve(NO_INTS)
+        self._grow(spare=1)
+
+    def _grow(self, spare: int = 0) -> None:
+        self.loads.grow(self.network.slot_count + spare)
+        self.counts.grow(self.network.slot_count + spare)
 
     # Claims.
 
@@ -188,20 +196,17 @@ class Ledger:
             self.unsaved.shared.discard(claim.serial, gone)
             self.unsaved.unshared.add(claim.serial, gone)
 
-    def settle(self, claims: Sequence[Claim], bounds: Sequence[int], slots: Ints) -> Bools:
+    def settle(self, claims: Sequence[Claim], counts: Longs, slots: Ints) -> Bools:
         """Returns which slots were not settled before their turn. This is what makes a prebunk go once.
 
-        Those of `claims[i]` are `slots[bounds[i] : bounds[i + 1]]`.
+        The first `counts[0]` slots are for `claims[0]`, and so on.
         """
-        new = np.zeros(len(slots), np.bool_)
-        for claim, (start, stop) in zip(claims, pairwise(bounds), strict=True):
-            before = len(claim.settled)
-            new[start:stop] = claim.settled.add(slots[start:stop])
-            if len(claim.settled) > before:
-                self.touch(claim)
+        new = add_to_each([claim.settled for claim in claims], counts, slots)
+        places = np.repeat(np.arange(len(claims)), counts)[new]
+        for place in np.flatnonzero(np.bincount(places)).tolist():
+            self.touch(claims[place])
         if self.unsaved and claims:
-            serials = np.repeat([claim.serial for claim in claims], np.diff(bounds))
-            self.unsaved.settled.add(serials[new], slots[new])
+            self.unsaved.settled.add(np.array([claim.serial for claim in claims])[places], slots[new])
         return new
 
     def unsettle(self, claim: Claim, slots: Ints) -> None:

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Ints, with_room
 from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.fan_outs import FanOut
 from scheduler.core.ledger.ledger import Ledger, News
-from scheduler.core.ledger.saved import SavedLedger, SavedPairs
+from scheduler.core.ledger.saved import SavedFanOut, SavedLedger, SavedPairs
 from scheduler.core.ledger.user_sets import UserSet
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
@@ -24,6 +25,7 @@ class Loader:
         self._ledger = ledger
         #: By key: the user, and their slot once it has been looked up.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
+        self._fan_outs: Sequence[SavedFanOut] = ()
 
     def load(self, saved: SavedLedger) -> None:
         ledger = self._ledger
@@ -56,13 +58,18 @@ class Loader:
         _fill((counts.day, counts.count, counts.previous), slots, saved.counts[1:])
         ledger.clock, ledger.closed = max(ledger.clock, saved.clock), max(ledger.closed, saved.closed)
         ledger.rewired, ledger.news = max(ledger.rewired, saved.rewired), News()
+        self._fan_outs = saved.fan_outs
 
     def finish(self) -> Ints:
         """Returns the user of each key, for the checkpoints that follow."""
-        for claim in self._ledger.claims:
+        ledger = self._ledger
+        for claim in ledger.claims:
             users = np.frombuffer(claim.sharers, np.int32)
             claim.set_shares(users, np.frombuffer(claim.shared_in, np.int64))
-            self._ledger.touch(claim)
+            ledger.touch(claim)
+        for name, user, stamp, time in self._fan_outs:
+            claim, sharer = cast(Claim, ledger.claims.get(name)), ledger.network.names.number(user)
+            ledger.fan_outs.add(FanOut(claim, sharer, stamp, time, ledger.network.audience[sharer].copy()))
         return self._user_of[: self._key_count]
 
     def _load_claims(self, saved: SavedLedger) -> None:

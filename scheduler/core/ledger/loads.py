@@ -6,8 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel, with_room
+from scheduler.core.prefetching import AHEAD, prefetch
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT, NEVER
+
+#: A load that has leaked by e to this power counts as none in a summary.
+_SPENT = -50.0
 
 
 class CurrentLoads(NamedTuple):
@@ -18,6 +22,12 @@ class CurrentLoads(NamedTuple):
     peak: Doubles
     #: Ticks since the last delivery; huge if there was none.
     idle: Doubles
+
+
+class LoadSummary(NamedTuple):
+    users: int
+    mean: float
+    highest: float
 
 
 class Loads:
@@ -48,6 +58,10 @@ class Loads:
     def clear(self, slots: Ints) -> None:
         self.last[slots], self.load[slots], self.peak[slots] = NEVER, 0, 0
 
+    def summary(self, slots: Ints, now: int) -> LoadSummary:
+        total, highest = _total_and_highest(self.last, self.load, self._leak, slots, now)
+        return LoadSummary(len(slots), total / max(len(slots), 1), highest)
+
     def at(self, slots: Ints, now: int) -> CurrentLoads:
         return CurrentLoads(
             *_at(self.last, self.load, self.peak, self._leak, self._fade, self._tick, slots, now)
@@ -59,6 +73,10 @@ def _add(
     last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, times: Longs
 ) -> None:
     for place, slot in enumerate(slots):
+        later = slots[min(place + AHEAD, len(slots) - 1)]
+        prefetch(last, later)
+        prefetch(load, later)
+        prefetch(peak, later)
         elapsed = times[place] - last[slot]
         if elapsed >= 0:
             load[slot] = load[slot] * math.exp(leak * elapsed) + 1
@@ -67,6 +85,17 @@ def _add(
         else:  # A tick's delivery, overtaken by an exposure while the tick was being computed.
             load[slot] += math.exp(-leak * elapsed)
         peak[slot] = max(peak[slot], load[slot])
+
+
+@kernel
+def _total_and_highest(last: Longs, load: Doubles, leak: float, slots: Ints, now: int) -> tuple[float, float]:
+    total = highest = 0.0
+    for slot in slots:
+        exponent = leak * max(now - last[slot], 0)
+        if exponent > _SPENT:
+            current = load[slot] * math.exp(exponent)
+            total, highest = total + current, max(highest, current)
+    return total, highest
 
 
 @kernel

@@ -7,8 +7,9 @@ Lead times come from a bounded sample of the prebunks sent since the start.
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Ints, Longs, groups
+from scheduler.core.arrays import Bools, Ints, Longs
 from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.user_sets import add_to_each, take_from_each
 
 #: The sample holds no more prebunks than this, and no more lead times wait to be taken.
 SAMPLE = 1 << 15
@@ -25,14 +26,13 @@ class Outcomes:
         self._leads: list[Longs] = []
         self._lead_count = 0
 
-    def scheduled(self, claims: list[Claim], places: Ints, slots: Ints, now: int) -> None:
-        """Each slot was sent the prebunk of `claims[places[i]]`."""
-        for place, rows in groups(places):
-            claims[place].awaiting.update(slots[rows])
+    def scheduled(self, claims: list[Claim], places: Longs, slots: Ints, now: int) -> None:
+        """Each slot was sent the prebunk of `claims[places[i]]`. The places ascend."""
+        add_to_each([claim.awaiting for claim in claims], np.bincount(places, minlength=len(claims)), slots)
         self._drop_forgotten()
         if self._weight > 1 and self._sample.shape[1] < SAMPLE // 4:
             self._weight //= 2
-        keys = _keys(np.array([claim.serial for claim in claims], np.int64)[places], slots)
+        keys = _keys(claims, places, slots)
         keys = np.sort(keys[_is_drawn(keys, self._weight)])
         new = np.stack([keys, np.full_like(keys, now), np.full_like(keys, self._weight)])
         self._sample = np.insert(self._sample, self._sample[0].searchsorted(keys), new, axis=1)
@@ -41,15 +41,16 @@ class Outcomes:
             self._sample[2] = np.maximum(self._sample[2], self._weight)
             self._sample = self._sample[:, _is_drawn(self._sample[0], self._sample[2])]
 
-    def reached(self, claim: Claim, slots: Ints, exposed: Bools, times: Longs) -> None:
-        """In this order, each slot was exposed to the claim, or else shared it."""
-        first = claim.awaiting.take(slots)
+    def reached(self, claims: list[Claim], places: Longs, slots: Ints, exposed: Bools, times: Longs) -> None:
+        """In this order, each slot was exposed to its claim, or else shared it. The places ascend."""
+        counts = np.bincount(places, minlength=len(claims))
+        first = take_from_each([claim.awaiting for claim in claims], counts, slots)
         self.unexposed += int(np.count_nonzero(first & ~exposed))
         self.exposed += len(rows := np.flatnonzero(first & exposed))
         if len(rows) and self._sample.size and self._lead_count < SAMPLE:
-            keys = _keys(claim.serial, slots[rows])
-            places = np.minimum(self._sample[0].searchsorted(keys), self._sample.shape[1] - 1)
-            key, sent, weight = self._sample[:, places]
+            keys = _keys(claims, places[rows], slots[rows])
+            nearest = np.minimum(self._sample[0].searchsorted(keys), self._sample.shape[1] - 1)
+            key, sent, weight = self._sample[:, nearest]
             self._leads.append(np.stack([np.maximum(times[rows] - sent, 0), weight])[:, key == keys])
             self._lead_count += 1 + self._leads[-1].shape[1]
 
@@ -71,8 +72,8 @@ class Outcomes:
             self._sample, self._forgotten = self._sample[:, ~gone], []
 
 
-def _keys(serials: Longs | int, slots: Ints) -> Longs:
-    return serials << 32 | slots.astype(np.int64)
+def _keys(claims: list[Claim], places: Longs, slots: Ints) -> Longs:
+    return np.array([claim.serial for claim in claims], np.int64)[places] << 32 | slots
 
 
 def _is_drawn(keys: Longs, weights: Longs | int) -> Bools:

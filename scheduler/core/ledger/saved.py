@@ -79,6 +79,15 @@ class SavedLoads(NamedTuple):
     peak: Doubles = np.zeros(0)
 
 
+class SavedFanOut(NamedTuple):
+    """As in `FanOut`."""
+
+    claim: str
+    sharer: str
+    stamp: int
+    time: int
+
+
 @dataclass(frozen=True, eq=False)
 class SavedLedger:
     """The fields are applied in this order."""
@@ -107,3 +116,5 @@ class SavedLedger:
     settled: SavedPairs = field(default_factory=SavedPairs)
     loads: SavedLoads = field(default_factory=SavedLoads)
     counts: SavedCounts = field(default_factory=SavedCounts)
+    #: All that are open, so only the last checkpoint's count.
+    fan_outs: Sequence[SavedFanOut] = ()

@@ -15,6 +15,7 @@ from scheduler.core.ledger.saved import (
     SavedClaim,
     SavedCounts,
     SavedEdges,
+    SavedFanOut,
     SavedLedger,
     SavedLoads,
     SavedPairs,
@@ -25,9 +26,9 @@ from scheduler.core.network.adjacency import ABSENT
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.units import NEVER
 
-#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. A large
-#: one takes some times its own new rows instead, so that the snapshot outruns them.
-ROWS_PER_CHECKPOINT, _OUTRUN = 1 << 16, 4
+#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. It takes
+#: so many more for each delivery, share and edit in it, so that the snapshot outruns them.
+ROWS_PER_CHECKPOINT, _OUTRUN, _MOST_ROWS = 1 << 13, 8, 1 << 20
 #: What a row of each kind, and each byte of an id, counts as against that.
 _EDGE, _SHARE, _LOAD, _CLAIM, _ID_BYTES = 3, 3, 8, 64, 8
 
@@ -61,8 +62,7 @@ class Saver:
         elif ledger.unsaved is None:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
-        new_rows = (1 + _LOAD) * sum(map(len, unsaved.loaded)) + _CLAIM * len(unsaved.claims)
-        room = min(max(ROWS_PER_CHECKPOINT, _OUTRUN * new_rows), 16 * ROWS_PER_CHECKPOINT)
+        room = min(ROWS_PER_CHECKPOINT + _OUTRUN * unsaved.count, _MOST_ROWS)
         while self._steps and room > 0:
             if (cost := next(self._steps, None)) is None:
                 self._steps = None
@@ -99,6 +99,10 @@ class Saver:
             settled=self._pairs(unsaved.settled, serials, user_of)[0],
             loads=self._loads(loaded),
             counts=self._counts(loaded[ledger.counts.count[loaded] > 0]),
+            fan_outs=[
+                SavedFanOut(each.claim.name, ledger.network.names[each.sharer], each.stamp, each.time)
+                for each in ledger.fan_outs
+            ],
             ids=self._take_new_ids(),  # Last, when every key has been given out.
         )
 
@@ -173,7 +177,7 @@ class Saver:
     def _everything(self) -> Iterator[int]:
         """The ledger may change at each `yield`. What changes then is saved as any write is."""
         ledger, network = self._ledger, self._ledger.network
-        most = max(ROWS_PER_CHECKPOINT // 16, 1)
+        most = max(ROWS_PER_CHECKPOINT // 4, 1)
         for users, followees in network.follows.differences(most):
             self._unsaved.edges.append((users, followees))
             yield most + self._cost(_EDGE, users) + self._cost(0, followees)

@@ -14,6 +14,9 @@ class Pairs:
     def __init__(self) -> None:
         self._parts: list[Longs] = [np.zeros((3, 0), np.int64)]
 
+    def __len__(self) -> int:
+        return sum(part.shape[1] for part in self._parts)
+
     def add(self, serials: Longs | int, members: Ints, ticks: Longs | int = 0) -> None:
         part = np.empty((3, len(members)), np.int64)
         part[0], part[1], part[2] = serials, members, ticks
@@ -44,3 +47,8 @@ class UnsavedWrites:
     unsettled: Pairs = field(default_factory=Pairs)
     settled: Pairs = field(default_factory=Pairs)
     loaded: list[Ints] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        """Of deliveries, shares and edits."""
+        return sum(map(len, self.loaded)) + len(self.shared) + sum(len(users) for users, _ in self.edges)

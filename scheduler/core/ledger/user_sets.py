@@ -1,15 +1,17 @@
 """A set of user numbers or slots, as a compressed bitmap that takes and gives arrays."""
 
 from array import array
+from collections.abc import Callable, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from pyroaring import BitMap
 
-from scheduler.core.arrays import Bools, Ints, kernel
+from scheduler.core.arrays import Bools, Ints, Longs, kernel
 
 #: Up to this many values are quicker to look up one by one.
-_FEW = 32
+_FEW = 512
 
 
 class UserSet:
@@ -23,11 +25,6 @@ class UserSet:
 
     def add(self, values: Ints) -> Bools:
         """Returns which of them were new. A value that is repeated is new only the first time."""
-        if len(values) <= _FEW:
-            bitmap: Any = self.bitmap
-            return np.array(
-                [value not in bitmap and not bitmap.add(value) for value in values.tolist()], np.bool_
-            )
         new = to_bitmap(values) - self.bitmap
         self.bitmap |= new  # A union makes room for both sides, even where they are the same.
         return _first_of(values, to_numbers(new))
@@ -39,12 +36,6 @@ class UserSet:
         if len(members) > len(self.bitmap):
             self.bitmap.shrink_to_fit()
         return _first_of(values, to_numbers(members))
-
-    def has(self, values: Ints) -> Bools:
-        """`values` must be distinct."""
-        if len(values) <= _FEW:
-            return np.array([value in self.bitmap for value in values.tolist()], np.bool_)
-        return _first_of(values, to_numbers(to_bitmap(values) & self.bitmap))
 
     def update(self, values: Ints) -> None:
         self.bitmap |= to_bitmap(np.sort(values))
@@ -64,6 +55,42 @@ class UserSet:
     def values(self) -> Ints:
         """Ascending."""
         return to_numbers(self.bitmap)
+
+
+def add_to_each(sets: Sequence[UserSet], counts: Longs, values: Ints) -> Bools:
+    """`UserSet.add`, where the first `counts[0]` values are for `sets[0]`, and so on."""
+    return _for_each(sets, counts, values, UserSet.add, _add_one)
+
+
+def take_from_each(sets: Sequence[UserSet], counts: Longs, values: Ints) -> Bools:
+    """The same for `UserSet.take`."""
+    return _for_each(sets, counts, values, UserSet.take, _take_one)
+
+
+def _add_one(bitmap: Any, value: int) -> bool:
+    return value not in bitmap and not bitmap.add(value)
+
+
+def _take_one(bitmap: Any, value: int) -> bool:
+    return value in bitmap and not bitmap.remove(value)
+
+
+def _for_each(
+    sets: Sequence[UserSet],
+    counts: Longs,
+    values: Ints,
+    many: Callable[[UserSet, Ints], Bools],
+    one: Callable[[BitMap, int], bool],
+) -> Bools:
+    """A run of events has a few values for each of many claims. Those go in one pass, with no arrays."""
+    result, is_few, ends = np.empty(len(values), np.bool_), counts <= _FEW, np.cumsum(counts)
+    rows = np.repeat(is_few, counts)
+    bitmaps = chain.from_iterable(map(repeat, [each.bitmap for each in sets], (counts * is_few).tolist()))
+    result[rows] = np.fromiter(map(one, bitmaps, values[rows].tolist()), np.bool_)
+    for place in np.flatnonzero(~is_few).tolist():
+        part = slice(ends[place] - counts[place], ends[place])
+        result[part] = many(sets[place], values[part])
+    return result
 
 
 def to_bitmap(values: Ints) -> BitMap:

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bytes, Ints, Longs, Texts, inner, kernel, texts, with_room
+from scheduler.core.arrays import NO_INTS, Bytes, Ints, Longs, Texts, buffers, inner, kernel, texts, with_room
+from scheduler.core.prefetching import AHEAD, prefetch
 
 UNKNOWN = -1
 #: The length of the id of a number that is free.
@@ -30,7 +31,7 @@ class IdTable:
     """Distinct ids, numbered from 0 in the order given. An id keeps its number until that is released."""
 
     def __init__(self, ids: Texts) -> None:
-        offsets, data = _buffers(ids)
+        offsets, data = buffers(ids)
         start = offsets[:-1].astype(np.int64) - offsets[0]
         self._heap = _Heap(start, np.diff(offsets), data[offsets[0] : offsets[-1]].copy())
         self._count, self._used = len(ids), len(self._heap.data)
@@ -73,7 +74,7 @@ class IdTable:
 
     def find(self, ids: Texts) -> Ints:
         """The number of each id, or `UNKNOWN`."""
-        return _find(self._index, self._heap, *_buffers(ids))
+        return _find(self._index, self._heap, *buffers(ids))
 
     def number(self, name: str) -> int:
         return int(self.find(texts([name]))[0])
@@ -83,9 +84,9 @@ class IdTable:
         reused, self._free = self._free[: len(ids)], self._free[len(ids) :]
         count = self._count + len(ids) - len(reused)
         numbers = np.concatenate([reused, np.arange(self._count, count, dtype=np.int32)])
-        offsets, text = _buffers(ids)
-        used, (start, length, data) = self._used + int(offsets[-1] - offsets[0]), self._heap
-        self._heap = heap = _Heap(with_room(start, count), with_room(length, count), with_room(data, used))
+        offsets, text = buffers(ids)
+        used = self._used + int(offsets[-1] - offsets[0])
+        heap = self._reserve(count, used)
         heap.start[numbers], heap.length[numbers] = (
             offsets[:-1] + np.int64(self._used - int(offsets[0])),
             np.diff(offsets),
@@ -111,7 +112,15 @@ class IdTable:
         return _bisect(self._heap, ordered, numbers)
 
     def copy(self) -> "IdTable":
-        return copy.deepcopy(self)
+        """With room for more ids."""
+        other = copy.deepcopy(self)
+        other._reserve(self._count + 1, self._used + 1)  # noqa: SLF001
+        return other
+
+    def _reserve(self, count: int, size: int) -> _Heap:
+        start, length, data = self._heap
+        self._heap = _Heap(with_room(start, count), with_room(length, count), with_room(data, size))
+        return self._heap
 
     def _reindex(self) -> None:
         self._index = np.full(2 << self._count.bit_length(), UNKNOWN, np.int32)
@@ -120,19 +129,7 @@ class IdTable:
 
 def hashes(ids: Texts) -> NDArray[np.uint32]:
     """A hash of each id that is the same on every machine. Shards depend on it: it must never change."""
-    return _hashes(*_buffers(ids))
-
-
-def _buffers(ids: Texts) -> tuple[Ints, Bytes]:
-    """Arrow's offsets and bytes, always read-only so that each kernel is compiled for one type."""
-    _, offset_buffer, data_buffer = ids.buffers()
-    if len(ids):
-        offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
-    else:
-        offsets = np.zeros(1, np.int32)
-    data = np.frombuffer(data_buffer or b"", np.uint8)
-    offsets.flags.writeable = data.flags.writeable = False
-    return offsets, data
+    return _hashes(*buffers(ids))
 
 
 @inner
@@ -177,9 +174,15 @@ def _compare(heap: _Heap, number: int, other: Bytes, start: int, length: int) ->
 def _find(index: Ints, heap: _Heap, offsets: Ints, wanted: Bytes) -> Ints:
     mask = len(index) - 1
     result = np.empty(len(offsets) - 1, np.int32)
+    for row in range(len(result)):  # At first it holds the cell at which each search starts.
+        result[row] = _hash(wanted, offsets[row], offsets[row + 1]) & mask
     for row in range(len(result)):
-        start, length = offsets[row], offsets[row + 1] - offsets[row]
-        cell = _hash(wanted, start, start + length) & mask
+        if row + 3 * AHEAD < len(result) and len(heap.start):
+            prefetch(index, result[row + 3 * AHEAD])
+            prefetch(heap.start, index[result[row + 2 * AHEAD]])
+            prefetch(heap.length, index[result[row + 2 * AHEAD]])
+            prefetch(heap.data, heap.start[index[result[row + AHEAD]]])
+        start, length, cell = offsets[row], offsets[row + 1] - offsets[row], result[row]
         while index[cell] != UNKNOWN and _compare(heap, index[cell], wanted, start, length):
             cell = (cell + 1) & mask
         result[row] = index[cell]
@@ -205,8 +208,9 @@ def _gather(heap: _Heap, numbers: Ints) -> tuple[Longs, Bytes]:
     for row, number in enumerate(numbers):
         offsets[row + 1] = offsets[row] + max(heap.length[number], 0)
     data = np.empty(offsets[-1], np.uint8)
-    for row, number in enumerate(numbers):
-        source, target = heap.data[heap.start[number] :], data[offsets[row] : offsets[row + 1]]
-        for step in range(len(target)):
-            target[step] = source[step]
+    starts = heap.start[numbers]
+    for row, start in enumerate(starts):
+        prefetch(heap.data, starts[min(row + 2 * AHEAD, len(starts) - 1)])
+        for step in range(offsets[row + 1] - offsets[row]):
+            data[np.uint64(offsets[row] + step)] = heap.data[np.uint64(start + step)]
     return offsets, data

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, kernel, with_room
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.holdout import held_out
@@ -61,9 +61,10 @@ class LiveGraph:
         self._in_files = len(self.names)
 
     def guarded_slots(self) -> Ints:
-        users = self.user_of[: self.slot_count]
-        in_use = self.listening(users) == np.arange(self.slot_count)
-        return np.flatnonzero(in_use & self.is_known(users)).astype(np.int32)
+        slots = _guarded_slots(self.user_of[: self.slot_count], self.slot_of, self.guarded)
+        if len(self.names) == self._in_files:
+            return slots
+        return slots[self.is_known(self.user_of[slots])]
 
     def is_known(self, users: Ints) -> Bools:
         """Whether a file names them, they have an edge, or an event has said whether to guard them.
@@ -88,18 +89,11 @@ class LiveGraph:
         """The number of each id. Those that have none are given one."""
         users = self.names.find(ids)
         if len(missing := np.flatnonzero(users == UNKNOWN)):
-            if self.names is self.graph.names:
-                self.names = self.names.copy()
+            self._own_names()
             encoded = ids.take(missing).dictionary_encode()
             new = self.names.add(encoded.dictionary)
-            users[missing], count = new[encoded.indices.to_numpy()], len(self.names)
-            self.guarded, self.choice = with_room(self.guarded, count), with_room(self.choice, count)
-            self.slot_of, self.heard = (
-                with_room(self.slot_of, count, NO_SLOT),
-                with_room(self.heard, count // 8 + 1),
-            )
-            self.follows.grow(count)
-            self.audience.grow(count)
+            users[missing] = new[encoded.indices.to_numpy()]
+            self._grow(len(self.names))
             if self._guards_everyone:
                 self._guard(new)
         return users
@@ -134,6 +128,13 @@ class LiveGraph:
         """The slot of each user whom this shard guards now, and `NO_SLOT` for the others."""
         return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
+    def make_editable(self) -> None:
+        """Do now what the first new user and the first edit would: copy what is shared, with room to grow."""
+        self._own_names()
+        self._grow(len(self.names) + 1)
+        for adjacency in (self.audience, self.follows.followers, self.follows.followees):
+            adjacency.reserve(NO_INTS)
+
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
         """Make room for a kernel to add these follows, and return the weights that it has to give them."""
         heard = followees[self.listening(users) != NO_SLOT]
@@ -164,6 +165,17 @@ class LiveGraph:
         self._set_audience(followees, self.slot_of[followers], self.guarded[followers])
         return changed
 
+    def _own_names(self) -> None:
+        if self.names is self.graph.names:
+            self.names = self.names.copy()
+
+    def _grow(self, count: int) -> None:
+        self.guarded, self.choice = with_room(self.guarded, count), with_room(self.choice, count)
+        self.slot_of = with_room(self.slot_of, count, NO_SLOT)
+        self.heard = with_room(self.heard, count // 8 + 1)
+        self.follows.grow(count)
+        self.audience.grow(count)
+
     def _held_out(self, users: Ints) -> Bools:
         return held_out(self.names.texts(users), self._holdout)
 
@@ -180,3 +192,13 @@ class LiveGraph:
 
     def _hear(self, users: Ints) -> None:
         np.bitwise_or.at(self.heard, users >> 3, (1 << (users & 7)).astype(np.uint8))
+
+
+@kernel
+def _guarded_slots(user_of: Ints, slot_of: Ints, guarded: Bools) -> Ints:
+    """A free slot still names its last user."""
+    slots, count = np.empty(len(user_of), np.int32), 0
+    for slot, user in enumerate(user_of):
+        slots[count] = slot
+        count += guarded[user] and slot_of[user] == slot
+    return slots[:count]

@@ -37,7 +37,7 @@ from scheduler.core.units import NEVER
 #: Prime, so that claims born on whole seconds or minutes still move their bases at different ticks.
 _STEPS = 31
 #: A slice of an update has about this many rows. A claim, and a share to add, count as so many more.
-_ROWS_PER_SLICE, _CLAIM, _SHARE = 1 << 18, 512, 256
+_ROWS_PER_SLICE, _CLAIM, _SHARE = 1 << 17, 512, 256
 _EDGES_PER_SLICE = 128
 
 

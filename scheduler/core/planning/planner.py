@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Generator, Iterator
 from functools import partial
-from itertools import accumulate
+from itertools import compress
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, groups, kernel, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, kernel, with_room
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger, News
@@ -28,6 +28,8 @@ from scheduler.core.units import FOREVER, NEVER
 _ASLEEP = FOREVER
 #: Fewer waste time on setting GLOP up, and more make each of its steps slower.
 _USERS_PER_MODEL = 100
+#: A tick's choice is handed over whenever it has grown to this, so that no step has to deliver it all.
+_PAIRS_PER_PART = 4_000
 
 
 class Chosen(NamedTuple):
@@ -37,6 +39,10 @@ class Chosen(NamedTuple):
     claim: Ints
     risk: Floats
     wait: Ints
+
+    @classmethod
+    def join(cls, parts: list["Chosen"]) -> "Chosen":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Planner:
@@ -108,7 +114,10 @@ class Planner:
         return (users, followees), (ends[0][mine], ends[1][mine])
 
     def plan(self, tick: int) -> Iterator[Chosen | None]:
-        """Let the policy choose, after a `refresh`. Yields None between slices, and any choice last."""
+        """Let the policy choose, after a `refresh`.
+
+        It yields after each short slice: None, or all that is chosen for some users.
+        """
         if self._first_wake > tick:
             return
         awake = self._wake <= tick
@@ -116,7 +125,7 @@ class Planner:
         windows = self._leave_asleep(awake, tick) if self._settings.limits_interruptions else None
         view = self.pending.view(tick, self._settings.min_risk * self.estimator.screen)
         budget = self._settings.max_lps if self._solves and self._settings.solver == "glop" else 0
-        parts = []
+        parts: list[Chosen] = []
         decide = partial(self._decide, view, tick, windows)
         for results in in_rounds(self._mapper, decide, _blocks(view, awake)):
             for estimates, standing, window, (due, rest) in results:
@@ -129,11 +138,16 @@ class Planner:
                 self._wake[estimates.slots] = np.minimum(self._wake[estimates.slots], until)
                 pairs = np.flatnonzero(due)
                 slot = estimates.slots[np.searchsorted(estimates.indptr, pairs, "right") - 1]
-                parts.append((slot, estimates.claim[pairs], estimates.risk[pairs], estimates.wait[pairs]))
+                parts.append(
+                    Chosen(slot, estimates.claim[pairs], estimates.risk[pairs], estimates.wait[pairs])
+                )
+            if sum(len(part.slot) for part in parts) >= _PAIRS_PER_PART:
+                yield Chosen.join(parts)
+                parts = []
             yield None
         self._first_wake = int(self._wake.min(initial=_ASLEEP))
         if parts:
-            yield Chosen(*map(np.concatenate, zip(*parts, strict=True)))
+            yield Chosen.join(parts)
 
     def _leave_asleep(self, awake: Bools, tick: int) -> tuple[Ints, Window]:
         """Takes whoever may be sent nothing now out of `awake`. Returns the others, and their windows."""
@@ -153,27 +167,26 @@ class Planner:
     def deliver(self, chosen: Chosen, now: int) -> Deliveries:
         """Prebunk what the policy chose, except where events overtook it while it was choosing."""
         ledger, network, tick = self._ledger, self._network, self._settings.tick
-        claims, parts = [], []
-        guarded = np.flatnonzero(
+        pairs = np.flatnonzero(
             network.guarded[network.user_of[chosen.slot]] & ledger.may_interrupt(chosen.slot, now)
         )
-        for number, pairs in groups(chosen.claim[guarded]):
-            if (claim := self.pending.claims[number]) and not claim.forgotten:
-                claims.append(claim)
-                parts.append(guarded[pairs])
-        pairs, counts = np.concatenate([guarded[:0], *parts]), list(map(len, parts))
+        pairs = pairs[np.argsort(chosen.claim[pairs], kind="stable")]
+        numbers, counts = np.unique(chosen.claim[pairs], return_counts=True)
+        found = [self.pending.claims[number] for number in numbers.tolist()]
+        active = np.array([claim is not None and not claim.forgotten for claim in found], np.bool_)
+        claims = cast(list[Claim], list(compress(found, active)))
+        pairs, counts = pairs[np.repeat(active, counts)], counts[active]
+        new = ledger.settle(claims, counts, chosen.slot[pairs])
+        places = np.repeat(np.arange(len(claims)), counts)
+        if ledger.outcomes:
+            ledger.outcomes.scheduled(claims, places[new], chosen.slot[pairs[new]], now)
+
         owed, subject = np.zeros(len(chosen.slot), np.bool_), np.zeros(len(chosen.slot), np.int32)
-        owed[pairs] = ledger.settle(claims, [0, *accumulate(counts)], chosen.slot[pairs])
-        subject[pairs], subjects = (
-            np.repeat(np.arange(len(claims)), counts),
-            list(map(ledger.subject, claims)),
-        )
+        owed[pairs], subject[pairs], subjects = new, places, list(map(ledger.subject, claims))
         rows = np.zeros(np.count_nonzero(owed), ROW)
         rows["time"], rows["reason"], rows["subject"] = now, Reason.SCHEDULED, subject[owed]
         rows["risk"], rows["expected_exposure"] = chosen.risk[owed], now + chosen.wait[owed] * np.int64(tick)
         self.wake(chosen.slot)
-        if ledger.outcomes:
-            ledger.outcomes.scheduled(claims, subject[owed], chosen.slot[owed], now)
         return ledger.send(subjects, rows, chosen.slot[owed], np.full(len(rows), now))
 
     def renew(self, slot: int | None = None) -> Iterator[None]:

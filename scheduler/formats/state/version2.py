@@ -12,6 +12,7 @@ from scheduler.core.ledger.saved import (
     SavedClaim,
     SavedCounts,
     SavedEdges,
+    SavedFanOut,
     SavedLedger,
     SavedLoads,
     SavedPairs,
@@ -65,6 +66,7 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True):
     #: Keys, and their zones' names.
     zones: tuple[bytes, PackedTexts] | None = None
     counts: list[bytes] = []
+    fan_outs: list[SavedFanOut] = []
 
 
 def encode(checkpoint: ShardCheckpoint) -> bytes:
@@ -94,6 +96,7 @@ def encode(checkpoint: ShardCheckpoint) -> bytes:
         owed=checkpoint.owed,
         zones=(pack_planes(keys, "i4"), pack_texts(names)) if len(keys) else None,
         counts=_pack(state.counts),
+        fan_outs=list(state.fan_outs),
     )
     return msgspec.msgpack.encode(stored, enc_hook=int)  # The hook is for numpy's integers.
 
@@ -121,6 +124,7 @@ def decode(data: bytes) -> ShardCheckpoint:
         loads=_unpack(SavedLoads, stored.loads),
         zones=SavedZones(unpack_planes(zones[0], "i4"), unpack_texts(zones[1])) if zones else SavedZones(),
         counts=_unpack(SavedCounts, stored.counts),
+        fan_outs=stored.fan_outs,
     )
     queued = list(map(unpack_deliveries, stored.queued))
     return ShardCheckpoint(state, stored.cursors, queued, stored.owed, stored.heard)

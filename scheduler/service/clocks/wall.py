@@ -6,6 +6,7 @@ were written: how long a claim is remembered, and which of its shares is the fir
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import Source
+
+#: About the seconds that a delivery adds to the next commit. They count against the budget.
+_COMMIT_COST = 2e-6
 
 
 class WallClock:
@@ -62,6 +66,15 @@ class WallClock:
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         self.recovering = self.recovering and bool(self._catch_up_to or len(self._merge))
+        deadline = time.monotonic() + budget
+        for deliveries in chain(self._engine.fan_out(), self._tick_steps()):
+            yield deliveries
+            deadline -= _COMMIT_COST * len(deliveries)
+            if time.monotonic() > deadline and not self._source.exhausted:
+                return
+
+    def _tick_steps(self) -> Iterator[Deliveries]:
+        """It may be left at any step, and the next call goes on from there."""
         if self._closing is None:
             if self.recovering:
                 return
@@ -75,18 +88,14 @@ class WallClock:
                 past // self._tick * self._tick, FOREVER if self._source.finite else self.heard
             )
             self._closing_since = now()
-        deadline = time.monotonic() + budget
-        for deliveries in self._closing:
+        while (deliveries := next(self._closing, None)) is not None:
             yield deliveries
-            # The step with the deliveries is the last, and must be finished before a checkpoint.
-            if not len(deliveries) and time.monotonic() > deadline and not self._source.exhausted:
-                return
         self._closing = None
         self._metrics.tick_closed(now() - self._closing_since)
 
     @property
     def idle_for(self) -> float:
-        if self._closing is not None or len(self._merge):
+        if self._closing is not None or len(self._merge) or self._engine.fanning_out:
             return 0
         due = None if self.recovering else self._engine.next_tick
         return ((FOREVER if due is None else due) - now()) / SECOND

@@ -182,9 +182,6 @@ class ShardMetrics:
             self._events[kind].inc(count)
         self._alarm.count(good=sum(counts.values()))
 
-    def recalled(self, count: int) -> None:
-        self._metrics.recalled.inc(count)
-
     def dead_lettered(self, cause: Cause, count: int = 1) -> None:
         self._metrics.dead_letters.labels(self._shard, cause).inc(count)
         # A share over the claim limit has been counted as applied: the engine is what refused it.
@@ -216,12 +213,12 @@ class ShardMetrics:
     def sample(self) -> None:
         """Read the engine's figures. This visits every guarded user: call it once a second at most."""
         metrics, shard, engine = self._metrics, self._shard, self._engine
-        loads = engine.loads()
+        loads = engine.load_summary()
         metrics.active_claims.labels(shard).set(engine.active_claims)
         metrics.pending_pairs.labels(shard).set(engine.pending_pairs)
-        metrics.guarded_users.labels(shard).set(engine.guarded_users)
-        metrics.load_mean.labels(shard).set(loads.mean() if len(loads) else 0)
-        metrics.load_max.labels(shard).set(loads.max(initial=0))
+        metrics.guarded_users.labels(shard).set(loads.users)
+        metrics.load_mean.labels(shard).set(loads.mean)
+        metrics.load_max.labels(shard).set(loads.highest)
         if engine.outcomes:
             leads, weights = engine.outcomes.take_leads()
             metrics.lead_time.observe(leads / SECOND, weights)

@@ -10,7 +10,6 @@ Nothing is sent until the result is stored whole. After a crash before that, it 
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import groupby
 from operator import attrgetter
 
@@ -63,7 +62,7 @@ def take_in(setup: ShardSetup, cluster: Cluster, state: CheckpointLog, writer: W
     while not complete:
         checkpoint = whole.checkpoint(state.wants_snapshot)
         complete = checkpoint.state.complete
-        writer.commit([], dead_letters if complete else [], partial(lambda taken, _: taken, checkpoint))
+        writer.commit([], dead_letters if complete else [], checkpoint)
         setup.beat()
     return whole
 

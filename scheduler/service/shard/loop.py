@@ -2,25 +2,26 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import SHARE, Share
-from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.entries import ERROR, Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.input.shard_input import ShardInput
-from scheduler.service.monitoring.metrics import Cause, Metrics, ShardMetrics
+from scheduler.service.monitoring.metrics import Cause, ShardMetrics
+from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
-from scheduler.service.shard.outbox import BATCH
-from scheduler.transport.link import POLL_SIZE, DeadLetter, Message, Source, Writer
+from scheduler.service.shard.outbox import BATCH, FULL
+from scheduler.transport.link import POLL_SIZE, DeadLetter, Message, Source
 
 # All in seconds.
 #: The longest and the shortest wait for input. The shortest is time enough for one fetch.
 _LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
 #: Reading stops for a commit after this long.
 _READ_FOR = 0.1
-#: A tick gets this much of each turn, or a quarter of the last turn if that is more.
+#: A tick gets this much of each turn, or while input is waiting a quarter of the turn if that is more.
 _TICK_SLICE = 0.01
 #: How often lag is reported, and state is committed that caused no output.
 _ROUTINE = 1.0
@@ -37,40 +38,35 @@ class Loop:
         clock: Clock,
         source: Source,
         merge: Merge,
-        writer: Writer,
         input_: ShardInput,
+        commits: Commits,
         *,
-        metrics: Metrics,
         shard_metrics: ShardMetrics,
         writes_dead_letters: bool,
         beat: Callable[[], None],
-        has_chores: Callable[[], bool],
     ) -> None:
-        """Every shard reads every message, so only one of them `writes_dead_letters`.
-
-        While the stored state `has_chores`, such as a snapshot under way, every turn commits.
-        """
+        """Every shard reads every message, so only one of them `writes_dead_letters`."""
         self._memory, self._engine, self._outbox = memory, memory.engine, memory.outbox
-        self._clock, self._source, self._merge, self._writer = clock, source, merge, writer
-        self._input = input_
-        self._metrics, self._shard_metrics = metrics, shard_metrics
-        self._writes_dead_letters, self._beat, self._has_chores = writes_dead_letters, beat, has_chores
+        self._clock, self._source, self._merge = clock, source, merge
+        self._input, self._commits, self._shard_metrics = input_, commits, shard_metrics
+        self._writes_dead_letters, self._beat = writes_dead_letters, beat
         self._dead_letters: list[DeadLetter] = []
         #: The input that piled up may recall those deliveries, so it is read before they are sent.
         self._owed_at_start = bool(len(self._outbox))
-        self._busy = False
+        #: Whether the last read gave anything to apply, and whether it left more.
+        self._busy = self._behind = False
         #: How many messages to apply together. It grows while they cause few deliveries.
         self._appetite = POLL_SIZE
         self._read_at = now()
-        self._tick_slice = _TICK_SLICE
         self._next_routine = self._next_sample = 0.0
-        #: Whether a message has been applied since the last commit, and how many ticks had closed by then.
-        self._applied, self._committed_ticks = True, self._engine.counts.ticks
+        #: Whether a message has been applied since the last commit.
+        self._applied = True
 
     @property
     def finished(self) -> bool:
         """The input is over, and all that it caused is out."""
-        return self._source.exhausted and not self._busy and not len(self._merge) and not len(self._outbox)
+        is_at_work = self._busy or len(self._merge) or len(self._outbox) or self._commits.is_under_way
+        return self._source.exhausted and not is_at_work and not self._engine.fanning_out
 
     @property
     def outage(self) -> Exception | None:
@@ -78,15 +74,22 @@ class Loop:
         return self._input.source.outage
 
     def turn(self, *, may_wait: bool = True) -> None:
-        if self._outbox.has_room:
-            self._read(may_wait=may_wait and not self._has_chores())
-            self._collect(self._clock.close_ticks(self._tick_slice))
+        """A tick's slice runs while Kafka takes the commit. So does the next read, if input is waiting."""
+        commits, began = self._commits, time.monotonic()
+        self._behind = False
+        if self._outbox.has_room and self._engine.fanning_out < FULL:
+            self._read(may_wait=may_wait and not commits.is_under_way and not commits.has_chores)
         self._input.review(is_over=self._source.exhausted and not len(self._merge))
+        commits.wait()
         started = time.monotonic()
         routine = started >= self._next_routine
-        if len(self._outbox) or self._dead_letters or routine or self._has_chores():
-            self.commit()
-        self._tick_slice = max(_TICK_SLICE, (time.monotonic() - started) / 4)
+        if len(self._outbox) or self._dead_letters or routine or commits.has_chores:
+            self._start_commit()
+        if self._outbox.has_room:
+            share = (time.monotonic() - began) / 4 if self._behind else 0
+            self._collect(self._clock.close_ticks(max(_TICK_SLICE, share)))
+        if not self._behind:
+            commits.wait()
         if routine:
             self._next_routine = started + _ROUTINE
             self._report(started)
@@ -97,41 +100,34 @@ class Loop:
         while not self._source.exhausted or len(self._merge) or self._busy or self.outage:
             self._read(may_wait=True)
             self._beat()
+        self._collect(self._engine.fan_out())
         return self._dead_letters
 
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
+        self._commits.wait()
+        self._start_commit()
+        self._commits.wait()
+
+    def close(self) -> None:
+        """Call it before the writer is closed."""
+        with suppress(Exception):  # Another error is ending the shard already.
+            self._commits.wait()
+
+    def _start_commit(self) -> None:
         deliveries = self._outbox.take(hold=self._owed_at_start and self._clock.recovering)
-        unchanged = not self._applied and self._engine.counts.ticks == self._committed_ticks
-        if not deliveries and unchanged and not self._has_chores():
-            return
-        if self._clock.is_wall:
-            decided = sum(map(len, deliveries))
-            deliveries = [self._engine.still_wanted(part, now()) for part in deliveries]
-            self._shard_metrics.recalled(decided - sum(map(len, deliveries)))
-        try:
-            self._writer.commit(deliveries, self._dead_letters, self._checkpoint)
-        except Exception:
-            self._metrics.transaction_failed()
-            raise
-        self._dead_letters = []
-        self._applied, self._committed_ticks = False, self._engine.counts.ticks
-        for part in deliveries:
-            self._metrics.delivered(part, now(), None if self._clock.is_wall else self._read_at)
-        if not len(self._outbox):
-            self._engine.release_users()
+        self._memory.cursors, self._memory.heard = self._merge.cursors, self._clock.heard
+        if deliveries or self._applied or self._commits.has_unsaved_ticks or self._commits.has_chores:
+            self._commits.start(deliveries, self._dead_letters, self._read_at)
+            self._dead_letters, self._applied = [], False
 
     def _report(self, at: float) -> None:
         lag = self._source.lag() + len(self._input.source.held) + len(self._merge)
-        self._shard_metrics.behind(lag=lag, owed=len(self._outbox))
+        self._shard_metrics.behind(lag=lag, owed=len(self._outbox) + self._engine.fanning_out)
         if at >= self._next_sample:
             before = time.thread_time()
             self._shard_metrics.sample()
             self._next_sample = at + min(_SAMPLING_PARTS * (time.thread_time() - before), 15 * _ROUTINE)
-
-    def _checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
-        self._memory.cursors, self._memory.heard = self._merge.cursors, self._clock.heard
-        return self._memory.checkpoint(begin_snapshot)
 
     def _read(self, *, may_wait: bool) -> None:
         idle = may_wait and not self._busy and not len(self._outbox)
@@ -140,17 +136,21 @@ class Loop:
         self._read_at, deadline = now(), time.monotonic() + _READ_FOR
         self._busy = False
         while runs is not None:
-            entries, before = self._clock.admit(runs, self._appetite), self._outbox.fresh
+            entries, before = self._clock.admit(runs, self._appetite), self._caused()
             self._apply(entries)
             self._source.hold(self._merge.far_ahead())
             self._busy = bool(entries)
             if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
                 return
-            is_light = 2 * (self._outbox.fresh - before) < BATCH
+            is_light = 2 * (self._caused() - before) < BATCH
             self._appetite = min(2 * self._appetite, _MOST_AT_ONCE) if is_light else POLL_SIZE
             if self._outbox.fresh >= BATCH or time.monotonic() > deadline:
+                self._behind = True
                 return
             runs = self._input.source.poll(0, self._appetite)
+
+    def _caused(self) -> int:
+        return self._outbox.fresh + self._engine.fanning_out
 
     def _apply(self, entries: Entries) -> None:
         if not entries:

@@ -1,6 +1,7 @@
 """All that a shard holds, and how it is put into checkpoints and taken out again."""
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 
 from scheduler.core.engine import Engine
@@ -29,5 +30,7 @@ class ShardMemory:
         self.outbox.add(self.engine.restore(states(), beat))
 
     def checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
+        """Nothing in it changes as the shard goes on."""
         state, outbox = self.engine.checkpoint(begin_snapshot), self.outbox
-        return ShardCheckpoint(state, self.cursors, outbox.checkpoint(), outbox.owed, self.heard)
+        cursors = {partition: copy(cursor) for partition, cursor in self.cursors.items()}
+        return ShardCheckpoint(state, cursors, outbox.checkpoint(), outbox.owed, self.heard)

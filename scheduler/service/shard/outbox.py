@@ -23,7 +23,7 @@ _SLICE = 500
 #: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
 _CROWD = 2_000
 #: No input is read while the queue is longer than this.
-_FULL = 5_000_000
+FULL = 5_000_000
 
 
 class Outbox:
@@ -42,7 +42,7 @@ class Outbox:
 
     @property
     def has_room(self) -> bool:
-        return self.owed == 0 if self._in_order else self.owed < _FULL
+        return self.owed == 0 if self._in_order else self.owed < FULL
 
     def add(self, deliveries: Deliveries) -> None:
         if len(deliveries):

@@ -12,11 +12,12 @@ from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
 from scheduler.service.input.shard_input import ProcessInput, ShardInput
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
+from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import Outbox
 from scheduler.service.topology import Topology
-from scheduler.transport.link import Source, Writer
+from scheduler.transport.link import Source, StateLog, Writer
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class ShardSetup:
         source: Source,
         writer: Writer,
         reported: ShardMetrics,
-        has_chores: Callable[[], bool] = lambda: False,
+        log: StateLog | None = None,
     ) -> Loop:
         clock: Clock
         merge = Merge(source.partitions, memory.cursors)
@@ -50,11 +51,10 @@ class ShardSetup:
             clock = WallClock(memory.engine, source, merge, self.metrics, arrivals)
         else:
             clock = EventClock(memory.engine, source, merge, self.metrics, reported, self.topology.idle_after)
+        commits = Commits(memory, writer, log, self.metrics, is_wall=clock.is_wall)
         return Loop(
-            *(memory, clock, source, merge, writer, input_),
-            metrics=self.metrics,
+            *(memory, clock, source, merge, input_, commits),
             shard_metrics=reported,
             writes_dead_letters=self.index == 0,
             beat=self.beat,
-            has_chores=has_chores,
         )

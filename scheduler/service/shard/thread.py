@@ -80,6 +80,7 @@ class ShardThread(threading.Thread):
 
     def _serve_pipes(self, cleanup: ExitStack) -> None:
         topology, memory = self._setup.topology, self._setup.new_memory()
+        memory.engine.make_editable()
         source = PipeSource(topology.input or sys.stdin.buffer)
         writer = PipeWriter(topology.output or sys.stdout.buffer)
         cleanup.callback(source.finish)
@@ -105,13 +106,15 @@ class ShardThread(threading.Thread):
         except InheritedError:
             log.info("Shard %d takes in the state that reshard left to it", setup.index)
             memory = take_in(setup, cluster, state, writer)
+        memory.engine.make_editable()
         took = now() - started
         log.info("Serving shard %d, restored in %.1f s", setup.index, took / SECOND)
         reported = self._report(memory.engine, took, cleanup)
         source = cleanup.enter_context(
             reading(cluster, topology, memory.cursors, reported, setup.common.feed)
         )
-        self._loop = loop = setup.loop(memory, source, writer, reported, lambda: state.has_chores)
+        self._loop = loop = setup.loop(memory, source, writer, reported, state)
+        cleanup.callback(loop.close)
         self.serving = True
         while not self._stopping:
             self._turn(loop, memory.engine)

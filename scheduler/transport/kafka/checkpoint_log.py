@@ -162,7 +162,6 @@ class CheckpointLog:
 
     @property
     def has_chores(self) -> bool:
-        """Whether to commit even though nothing has happened."""
         return not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key
 
     def records(self, checkpoint: ShardCheckpoint) -> Records:

@@ -2,11 +2,14 @@
 
 Each shard reads through a `Tap`, which has a consumer of its own. While taps are at about the same offsets
 they are *in step*: one consumer fetches for them all, and each takes the same runs of messages from memory.
-A tap that falls too far behind goes on *alone* until it has caught up, so no shard waits for another.
+A tap that falls too far behind goes on *alone* until it has caught up. So no shard that is up to date waits
+for another. One that has a backlog itself does wait for those just behind it, who could otherwise never join.
 Whatever casts doubt on the runs in memory, such as a seek or an error, sends every tap on alone.
 """
 
+import math
 import threading
+import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
@@ -17,6 +20,9 @@ from scheduler.transport.link import Message, runs_of
 
 #: So many messages are kept for taps that are behind.
 KEPT = 50_000
+#: A tap is waited for while it is no further behind than this, and has had messages within so many seconds.
+_WITHIN_REACH, _STALLED_AFTER = 20 * KEPT, 2.0
+_LOOK_AGAIN_AFTER = 0.01
 
 
 @dataclass
@@ -97,6 +103,8 @@ class Tap:
         self._held: Collection[int] = ()
         #: Whether `_own` stands at `_next`, and is ours alone.
         self._is_alone = True
+        #: The sum of `_next`, and when messages last moved it.
+        self.progress, self.advanced_at = 0, -math.inf
         with feed.changed:
             feed.taps.add(self)
 
@@ -117,12 +125,16 @@ class Tap:
             self._own.hold(partitions)
 
     def poll(self, wait: float, topic_id: str = "") -> list[Message]:
-        if not self._is_alone and (messages := self._take(wait)) is not None:
-            return messages
-        messages = self._alone().poll(wait, topic_id)
-        self._next.update({run[0].partition: run[-1].offset + 1 for run in runs_of(messages)})
-        if self._feed.is_shared:
-            self._fall_in(topic_id)
+        if self._feed.is_shared and self._should_wait(topic_id):
+            time.sleep(min(wait, _LOOK_AGAIN_AFTER))
+            return []
+        if self._is_alone or (messages := self._take(wait)) is None:
+            messages = self._alone().poll(wait, topic_id)
+            self._next.update({run[0].partition: run[-1].offset + 1 for run in runs_of(messages)})
+            if self._feed.is_shared:
+                self._fall_in(topic_id)
+        if messages:
+            self.progress, self.advanced_at = sum(self._next.values()), time.monotonic()
         return messages
 
     def position(self, partition: int, wait: float = 0) -> int:
@@ -146,6 +158,19 @@ class Tap:
             feed.taps.discard(self)
             feed.dissolve()
         self._own.close()
+
+    def _should_wait(self, topic_id: str) -> bool:
+        """Whether it has a backlog, and reading on would keep it from sharing the work with others."""
+        feed, since = self._feed, time.monotonic() - _STALLED_AFTER
+        if self._is_alone and feed.consumer:
+            self._fall_in(topic_id)
+        with feed.changed:
+            leads = {tap: self.progress - tap.progress for tap in feed.taps if tap.advanced_at > since}
+            is_ahead = any(
+                (0 if self._is_alone and tap in feed.in_step else KEPT * 4 // 5) < lead < _WITHIN_REACH
+                for tap, lead in leads.items()
+            )
+        return is_ahead and sum(map(self.lag, self._next)) > KEPT
 
     def _kept(self, partition: int) -> _Kept | None:
         return self._feed.kept[partition] if self in self._feed.in_step else None

@@ -7,7 +7,8 @@ from itertools import chain
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import InputError
-from scheduler.formats.messages.codec import encode_columns, encode_dead_letter
+from scheduler.formats.messages.codec import encode_dead_letter
+from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import ClusterError, Place, TooLargeError
@@ -58,9 +59,11 @@ class KafkaWriter:
         self,
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-        checkpoint: Callable[[bool], ShardCheckpoint],
+        checkpoint: ShardCheckpoint | None,
     ) -> None:
-        records = self._state.records(checkpoint(self._state.wants_snapshot))
+        if checkpoint is None:
+            raise TypeError("on Kafka, every commit has a checkpoint")
+        records = self._state.records(checkpoint)
         self._producer.begin()
         try:
             written = self._write(records, deliveries, dead_letters)

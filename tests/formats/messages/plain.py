@@ -1,24 +1,26 @@
 """A delivery encoded by itself, the slow and obvious way."""
 
+import msgspec
+
 from scheduler.core.deliveries import Delivery
 from scheduler.formats.messages import shapes
-from scheduler.formats.messages.codec import _LABELS, _content, _encode
 from scheduler.formats.times import format_time
 
 
 def encode_delivery(delivery: Delivery) -> bytes:
-    expected = delivery.expected_exposure
-    return _encode(
+    expected, content = delivery.expected_exposure, delivery.content
+    parts = (content.title, content.text, content.link, content.language) if content else ()
+    return msgspec.json.encode(
         shapes.Delivery(
             delivery.id,
             delivery.user,
             delivery.claim,
             format_time(delivery.time),
-            _LABELS[delivery.reason],
+            delivery.reason.label,
             delivery.followee,
             delivery.risk,
             None if expected is None else format_time(expected),
-            _content(delivery.content),
+            shapes.Content(*parts) if any(parts) else None,
             delivery.interrupt,
         )
     )

@@ -1,5 +1,6 @@
 import base64
 import json
+from hashlib import blake2b
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard
 from scheduler.core.network.ids import IdTable
-from scheduler.formats.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES, MAX_NESTING
+from scheduler.formats.limits import END_OF_TIME, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, MAX_NESTING
 from scheduler.formats.messages.codec import (
     decode_event,
     encode_dead_letter,
@@ -148,6 +149,27 @@ def test_deliveries_carry_the_fields_of_their_reason():
     }
     assert (early["content"], early["time"]) == ({"title": "Title"}, "1970-01-01T00:00:00.000001Z")
     assert (scheduled["risk"], scheduled["expected_exposure"]) == (0.3, "1970-01-01T00:02:00Z")
+
+
+_any_text = st.text(min_size=1) | st.text('a"\\\n\x00\x7f\u2028é😀', min_size=1)
+_instants = st.integers(0, END_OF_TIME) | st.integers(0, 10**9).map(lambda seconds: seconds * 10**6)
+_places, _risks = st.integers(0, 2), st.floats(0, 1, width=32)
+
+
+@seeded
+@given(
+    st.lists(_any_text, min_size=3, max_size=3, unique=True),
+    st.lists(st.builds(Subject, _any_text, _instants, st.none() | st.builds(Content, _any_text)), min_size=3),
+    st.lists(st.tuples(_instants, *[_places] * 4, _risks, _instants, st.booleans())),
+)
+def test_deliveries_spelled_by_the_column_are_as_if_encoded_one_by_one(users, subjects, rows):
+    deliveries = Deliveries(IdTable(texts(users)), subjects, np.array(rows, ROW))
+    assert list(encode_deliveries(deliveries)) == [(d.user.encode(), encode_delivery(d)) for d in deliveries]
+    for delivery, (_, user, subject, *_) in zip(deliveries, rows, strict=True):
+        (claim, born, _), user = subjects[subject], users[user]
+        assert (
+            delivery.id == blake2b(f"{born}:{len(user)}:{user}{claim}".encode(), digest_size=12).hexdigest()
+        )
 
 
 def test_a_dead_letter_keeps_the_bytes_and_fits_a_record():

@@ -85,9 +85,8 @@ def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     engine = Engine(graph, DELAYED.settings)
     engine.apply(Shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
     with take_over(topology, DELAYED.settings) as writer:
-        writer.commit([], [], lambda full: ShardCheckpoint(engine.checkpoint(full), {}, [], 0))
-        while engine.in_snapshot:
-            writer.commit([], [], lambda full: ShardCheckpoint(engine.checkpoint(full), {}, [], 0))
+        for state in engine.snapshot():
+            writer.commit([], [], ShardCheckpoint(state, {}, [], 0))
     assert sum(map(len, read_topic(topology.cluster, topology.state_topic))) > 6 * 2**20
 
     sharers = [ids[place].as_py() for place in (0, 500_000, 999_999)]
@@ -123,7 +122,7 @@ def test_a_fenced_owner_commits_nothing(kafka, unique):
 
     def commit(writer, claim):
         deliveries = engine.apply(Shares.of([Share("a", claim, START)]))
-        writer.commit([deliveries], [], lambda full: ShardCheckpoint(engine.checkpoint(full), {}, [], 0))
+        writer.commit([deliveries], [], ShardCheckpoint(engine.checkpoint(True), {}, [], 0))
 
     with take_over(topology, DELAYED.settings) as old:
         commit(old, "before")

@@ -70,6 +70,29 @@ def test_taps_in_step_fetch_the_input_once():
     assert not any(tap.lag(0) for tap in read)
 
 
+@pytest.mark.parametrize("starts", [(0, 0, 0), (0, 100, 200), (200, 100, 0)])
+def test_taps_that_catch_up_from_different_places_and_at_different_speeds_fall_in_step(starts, monkeypatch):
+    monkeypatch.setattr(feeds, "KEPT", 60)
+    monkeypatch.setattr(feeds, "_STALLED_AFTER", 10**6)
+    feed, readers = Feed(), [Reader() for _ in starts]
+    taps = [tapped(feed, start, reader) for start, reader in zip(starts, readers, strict=True)]
+    while not all(map(is_done, taps)):
+        for tap in (*taps, taps[1], taps[2], taps[2]):
+            tap.poll(0)
+    assert sum(reader.fetched for reader in readers) < 1.3 * len(LOGS[0] + LOGS[1])
+
+
+@pytest.mark.parametrize(("start", "stalled_after"), [(END - 35, 10**6), (300, 0)])
+def test_no_tap_waits_if_it_is_up_to_date_or_the_other_has_stalled(start, stalled_after, monkeypatch):
+    monkeypatch.setattr(feeds, "KEPT", 60)
+    monkeypatch.setattr(feeds, "_STALLED_AFTER", stalled_after)
+    feed = Feed()
+    behind, ahead = tapped(feed), tapped(feed, start)
+    behind.poll(0)
+    while not is_done(ahead):
+        assert ahead.poll(0)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_each_tap_gets_what_its_own_consumer_would(seed, monkeypatch):
     monkeypatch.setattr(feeds, "KEPT", 60)
@@ -82,7 +105,7 @@ def test_each_tap_gets_what_its_own_consumer_would(seed, monkeypatch):
         while not is_done(tap):
             if rng.random() < 0.1:
                 tap.hold(held := rng.choice([(), (), (0,), (1,)]))
-            messages += (polled := tap.poll(0.001))
+            messages += (polled := tap.poll(0.001 if seed < 4 else 0))
             assert not any(message.partition in held for message in polled)
             for partition, log in LOGS.items():
                 passed = sum(start <= message.offset < tap.position(partition) for message in log)

@@ -36,6 +36,7 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
 )
 from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
+from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
 from scheduler.transport.link import POLL_SIZE, Message
 
@@ -220,7 +221,7 @@ class _Producer:
     def fence(self, topics: Iterable[str]) -> None:
         self._client.init_transactions()
         for topic in topics:
-            self._client.partitions_for(topic)
+            self._places(topic, [])  # So that the first commit finds the topic and the kernel ready.
 
     @translated()
     def begin(self) -> None:
@@ -238,8 +239,14 @@ class _Producer:
     def send_many(
         self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
     ) -> None:
-        for value, key in zip(values, keys, strict=True):
-            self.send(topic, value, key, partition)
+        places = [partition] * len(keys) if partition is not None or not keys else self._places(topic, keys)
+        for value, key, place in zip(values, keys, places, strict=True):
+            self.send(topic, value, key, place)
+
+    @translated()
+    def _places(self, topic: str, keys: Sequence[bytes]) -> Sequence[int | None]:
+        """The client would choose the same, in a fifth of all the time that it takes for a record."""
+        return partitions_of(keys, len(self._client.partitions_for(topic)))
 
     @translated()
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:

@@ -1,6 +1,7 @@
 """The partition that Java's client, kafka-python and librdkafka's `murmur2_random` give a key.
 
-librdkafka tells where it has put a record only through a call into Python for that record.
+librdkafka tells where it has put a record only through a call into Python for that record, and kafka-python
+works it out in Python.
 """
 
 from collections.abc import Sequence
