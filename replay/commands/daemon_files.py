@@ -80,12 +80,15 @@ def _expected(min_risk: float | None, budget: Budget, kept: float) -> dict[str, 
 
 def _rows(result: Fit) -> dict[str, str]:
     model, graph, starters = result.model, result.chung_lu, result.origination
-    fades = math.isfinite(model.half_life)
+    fades, listed = math.isfinite(model.half_life), len(model.past_shares)
     return {
         "Transmission chance": f"{model.probability:.3g} in a tick of {format_duration(model.tick)}",
         "Half-life": f"{model.half_life / model.tick:,.1f} ticks" if fades else "none: plain SI",
         "Dilution": f"{model.dilution:.2f}",
         "Origin boost": f"{model.origin_boost:.3g}",
+        "Ageing": f"{model.ageing:.2f}",
+        "Crowding": f"{model.crowding:.2f}",
+        "Fatigue": f"{model.fatigue:.2f}" + (f", with the ids of {listed:,} users" if listed else ""),
         "Calibration": f"{model.calibration:.3g}",
         "Headroom": f"{model.headroom:g}",
         "Origination": f"{starters.rate:.3g} claims a tick, from {len(starters.users):,} users",

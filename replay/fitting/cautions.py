@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from replay.scoring.history import History
-from scheduler.core.model import MAX_DILUTION, Model
+from scheduler.core.model import MAX_EXPONENT, Model
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
@@ -81,7 +81,7 @@ def _implausible(model: Model, history: History) -> Iterator[str]:
     if model.probability > 0.9:
         yield f"the transmission chance of {model.probability:.3g} a tick is implausible. Shorten --tick"
     for name, value, low, high in (
-        ("dilution", model.dilution, 0, 0.75 * MAX_DILUTION),
+        ("dilution", model.dilution, 0, 0.75 * MAX_EXPONENT),
         ("origin boost", model.origin_boost, 0.05, 1_000),
         ("calibration", model.calibration, 0.01, 100),
     ):

@@ -28,12 +28,14 @@ _STEPS = math.log(1.03), math.log(8)
 _NEARLY = 0.96
 #: Of the thresholds that warn of this part of the most, the highest is taken, since it sends least.
 _AS_GOOD = 0.995
-#: Under this, what a peak has above `delayed`'s is too small to see a trend in.
-_NOTABLE_PEAK = 1.02
+#: Its volume, peak and warning. What differs from them by less than `_NOTABLE` shows no trend.
+_OF_DELAYED, _NOTABLE = np.array([1.0, 1.0, 0.0]), 0.02
+#: The peak's trend steepens as users run out whom no other claim reaches: on WICO from 1.5 a doubling to 2.1.
+_STEEPER = 1.4
 #: Less headroom is tried if under this part of the volume's room is used, and over that part of the peak's.
 _VOLUME_USED, _PEAK_BINDS = 0.9, 0.5
-#: Any headroom from 0.02 to 0.3 does about the same. It allows for about this much of the threshold.
-_LOW_HEADROOM, _LOWER_THRESHOLD = 0.2, 0.7
+#: Any headroom from 0.2 to 0.5 does about the same. It allows for about this much of the threshold.
+_LOW_HEADROOM, _LOWER_THRESHOLD = 0.4, 0.7
 
 
 class Limits(NamedTuple):
@@ -53,6 +55,8 @@ class Outcome(NamedTuple):
     volume: float
     peak: float
     warned: float
+    #: The peak on the claims at hand, if `peak` was carried forward from that to more.
+    measured_peak: float = 0.0
 
     def within(self, limits: Limits) -> bool:
         return self.volume <= limits.volume and self.peak <= limits.peak
@@ -83,17 +87,18 @@ class Fold:
 def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headroom: float = 1.0) -> Outcome:
     """On the whole stream, of whose claims the folds have this `part`.
 
-    Volume and warning hardly depend on that, but the peak does: where claims are few, a needless prebunk is
-    more often a user's peak. Halving the claims once more shows by how much, and that is carried forward.
+    The more claims there are, the less often a policy has room for a prebunk, and the less often a needless
+    one is a user's peak. Halving the claims once more shows by how much, and that is carried forward.
     """
     exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
     totals = np.sum([fold.totals(min_risk, headroom=headroom) for fold in folds], axis=0)
-    volume, peak, warned = (totals / [exposures, peaks, exposures]).tolist()
-    if part < 1 and peak > _NOTABLE_PEAK:
-        thinner = outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom).peak
-        per_halving = min(max((thinner - 1) / (peak - 1), 1), 2)
-        peak = 1 + (peak - 1) * per_halving ** math.log2(part)
-    return Outcome(min_risk, volume, peak, warned)
+    gains = totals / [exposures, peaks, exposures] - _OF_DELAYED
+    if part == 1:
+        return Outcome(min_risk, *(gains + _OF_DELAYED).tolist())
+    thinner = outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom)[1:4] - _OF_DELAYED
+    per_halving = np.where(gains > _NOTABLE, thinner / np.maximum(gains, _NOTABLE), 1).clip(min=1)
+    carried = gains * np.minimum(per_halving * [1, _STEEPER if gains[1] > 0 else 1, 1], 2) ** math.log2(part)
+    return Outcome(min_risk, *(carried + _OF_DELAYED).tolist())._replace(measured_peak=1 + float(gains[1]))
 
 
 def with_less_headroom(
@@ -101,15 +106,17 @@ def with_less_headroom(
 ) -> tuple[Outcome, float]:
     """`best` and a headroom of 1, unless the peak left volume unspent, and less headroom turns it to account.
 
-    `outcome` takes a threshold and a headroom.
+    Less is also taken if `best` keeps to the peak only as carried forward, since it costs little warning and
+    that forecast is rough. `outcome` takes a threshold and a headroom.
     """
-    if limits.peak <= 1 or not best.warned or best.volume - 1 >= _VOLUME_USED * (limits.volume - 1):
-        return best, 1.0
-    if best.peak - 1 < _PEAK_BINDS * (limits.peak - 1):
+    leaves_volume = best.volume - 1 < _VOLUME_USED * (limits.volume - 1)
+    binds = leaves_volume and best.peak - 1 >= _PEAK_BINDS * (limits.peak - 1)
+    in_doubt = best.measured_peak > limits.peak
+    if limits.peak <= 1 or not best.warned or not (binds or in_doubt):
         return best, 1.0
     guess = -math.log1p(-best.min_risk) * _LOWER_THRESHOLD
     other = best_threshold(lambda min_risk: outcome(min_risk, _LOW_HEADROOM), limits, guess)
-    is_better = other.within(limits) and (other.warned > best.warned or not best.within(limits))
+    is_better = other.within(limits) and (in_doubt or other.warned > best.warned or not best.within(limits))
     return (other, _LOW_HEADROOM) if is_better else (best, 1.0)
 
 

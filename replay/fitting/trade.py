@@ -1,30 +1,50 @@
-"""What a threshold trades, worked out without the engine, for many origin boosts at once.
+"""What a threshold trades, worked out without the engine, and the model that makes the trade best.
 
 A pair is scheduled once its risk reaches the threshold, so all that matters is the highest risk that it
 had while a prebunk was still early enough. This finds that for each pair at horizon 2, and leaves out
-that a policy may have no room. That is close enough to choose a boost, and to start the search for a
+that a policy may have no room. That is close enough to rank pairs by, and to start the search for a
 threshold near its end.
 
 Risks are counted here as expected exposures, -ln(1 - risk), at a `calibration` of 1.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from replay.fitting.sample import paths_to
 from replay.scoring import NOT_EVER, Truth
 from replay.scoring.history import Links
-from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel
-from scheduler.core.model import Model
+from scheduler.core.arrays import (
+    NO_INTS,
+    Bools,
+    Doubles,
+    Ints,
+    Longs,
+    Texts,
+    as_array,
+    kernel,
+    new_list,
+    texts,
+)
+from scheduler.core.model import MAX_EXPONENT, Model
+from scheduler.core.network.fatigue import ShareCounts
 
-_BOOSTS = 2.0 ** np.arange(-1, 10)
-_LOG_EDGES = np.log(np.geomspace(1e-9, 1e7, 1_500))
-#: The likelihood's boost stays unless another warns of this many times as much.
-_WORTH_IT = 1.03
-#: Boosts that come this near the best are as good, and the middle one is taken.
-_AS_GOOD = 0.99
+#: Beyond this many paths, a random part of the pairs stands for all.
+_MOST_PATHS = 8_000_000
+#: For the dilution, the logarithm of the origin boost, the ageing, the crowding and the fatigue.
+_BOUNDS = (0, MAX_EXPONENT), (math.log(0.1), math.log(512)), *[(0, MAX_EXPONENT)] * 3
+#: Of the log odds against the log risk. A steeper one could stand in for the terms, and flatten the risks.
+_SLOPES = 0.1, 1.5
+#: Moving one of them by 1 costs as much as this many wrong pairs, so scant evidence moves it little.
+_PENALTY = 5
+#: Tuning raises no model's probability above this. The calibration makes up the rest.
+_LIKELIEST = 0.5
 
 
 class _Follows(NamedTuple):
@@ -43,94 +63,149 @@ class _Follows(NamedTuple):
 
 
 class Trade(NamedTuple):
-    #: The first is the model's own.
-    boosts: Doubles
-    #: At [boost, bin], the pairs that got at least that high: those exposed later, and the others.
-    warned: Doubles
-    needless: Doubles
-    exposures: int
+    """Pairs of a claim and a user, each with the shares that reached it in time. It suits any model."""
+
+    #: By share: its user, its tick, and what each of the `_exponents` but the last is multiplied by.
+    sharers: Texts
+    ticks: Longs
+    terms: Doubles
+    #: By pair: how many rows it has, and whether it was exposed later.
+    lengths: Longs
+    exposed: Bools
+    #: By row, each pair's oldest first: a share, and the number of its paths to the user.
+    share: Ints
+    paths: Ints
+    #: All exposures, thinned as the pairs are.
+    exposures: float
 
     @classmethod
-    def of(cls, model: Model, truth: Truth, followers: Ints) -> "Trade":
-        """`followers` counts them by user, in the graph as loaded. The model must have a half-life."""
-        history, tick, retention = truth.history, model.tick, model.retention(model.tick)
-        count, boosts = len(history.names), np.append(model.origin_boost, _BOOSTS)
-        followers = np.pad(followers, (0, count - len(followers)))
-        weights = replace(model, calibration=1.0).edge_hazards(tick, followers) / np.float32(1 - retention)
-        audience = history.follows.into(history.ever_guarded)
+    def of(cls, truth: Truth, followers: Ints, tick: int) -> "Trade":
+        """`followers` counts them by user, in the graph as loaded."""
+        history, rng = truth.history, np.random.default_rng(0)
+        count, guarded = len(history.names), len(truth.guarded)
+        log_followers = np.log(np.maximum(np.pad(followers, (0, count - len(followers))), 1))
+        audience, slots = history.follows.into(history.ever_guarded), np.cumsum(history.ever_guarded) - 1
         inner = _Follows.of(history.follows.into(np.diff(audience.indptr) > 0), np.arange(count))
-        slots = np.cumsum(history.ever_guarded) - 1
-        outer = _Follows.of(audience, slots)
-        needed = truth.exposed != NOT_EVER
+        outer, needed = _Follows.of(audience, slots), truth.exposed != NOT_EVER
         # The last tick that is a whole tick before the exposure, or else that is before the user's own share.
         last_ticks = np.where(needed, truth.exposed // tick, -(-truth.shared // tick)) - 1
+        kept = min(1, _MOST_PATHS / max(paths_to(history, 2)[history.ever_guarded].sum(), 1))
 
-        counts = np.zeros((2, len(boosts), len(_LOG_EDGES)))
+        claims = []
         for life, rows in zip(truth.lives, starmap(slice, pairwise(truth.bounds)), strict=True):
-            deadlines, exposed = np.full(len(truth.guarded), NOT_EVER), np.zeros(len(truth.guarded), np.int64)
+            deadlines, exposed = np.full(guarded, NOT_EVER), np.zeros(guarded, np.bool_)
             deadlines[slots[truth.users[rows]]] = last_ticks[rows]
             exposed[slots[truth.users[rows]]] = needed[rows]
             users, steps, _ = life.sharers.where(np.argsort(life.sharers.since))
             ticks = -(-history.times[steps] // tick)
-            peaks = _highest(inner, outer, users, steps, ticks, weights[users], retention, boosts, deadlines)
-            reached = np.flatnonzero(peaks[:, 0])
-            bins = np.interp(np.log(peaks[reached]), _LOG_EDGES[[0, -1]], [0, len(_LOG_EDGES) - 1])
-            np.add.at(counts, (exposed[reached, None], np.arange(len(boosts)), bins.astype(np.int64)), 1)
-        needless, warned = counts[..., ::-1].cumsum(axis=2)[..., ::-1]
-        return cls(boosts, warned, needless, int(np.count_nonzero(needed)))
+            deadlines[rng.random(guarded) >= kept] = ticks[0] - 1
+            slot, share, paths = _rows(inner, outer, users, steps, ticks, deadlines)
+            order, (reached, lengths) = np.argsort(slot, kind="stable"), np.unique(slot, return_counts=True)
+            terms = np.column_stack(
+                [
+                    -log_followers[users],
+                    np.arange(len(users)) == 0,
+                    -np.log1p(ticks - ticks[0]),
+                    -np.log(ticks.searchsorted(ticks, "right")),
+                ]
+            )
+            pairs = lengths, exposed[reached], share[order], paths[order]
+            exposures = kept * int(np.count_nonzero(needed[rows]))
+            claims.append(cls(history.names.texts(users), ticks, terms, *pairs, exposures))
+        return cls.join(claims)
 
-    def joined(self, other: "Trade") -> "Trade":
-        """Of one model, on the claims of both."""
-        return Trade(
-            self.boosts,
-            self.warned + other.warned,
-            self.needless + other.needless,
-            self.exposures + other.exposures,
-        )
+    @classmethod
+    def join(cls, parts: list["Trade"]) -> "Trade":
+        firsts = np.cumsum([0, *(len(part.ticks) for part in parts)]).tolist()
+        shifted = [
+            part._replace(share=part.share + first) for part, first in zip(parts, firsts, strict=False)
+        ]
+        sharers, *columns, exposures = zip(*shifted or [_NO_CLAIMS], strict=True)
+        return cls._make([pa.concat_arrays(sharers), *map(np.concatenate, columns), sum(exposures)])
 
-    def cut(self, boost: float, volume: float) -> float:
+    def highest(self, model: Model) -> Doubles:
+        """By pair, the most exposures that it expects in time. The model must have a half-life."""
+        retention = model.retention(model.tick)
+        alone = -math.log1p(-model.probability) / (1 - retention)
+        return alone * self._highest(self._terms(model) @ _exponents(model), retention)[0]
+
+    def cut(self, model: Model, volume: float) -> float:
         """A threshold, in expected exposures, that comes to about this multiple of `delayed`'s volume."""
-        needless = self.needless[self.boosts.tolist().index(boost)]
-        allowed = np.clip(self._allowed(volume), 0, max(needless[0] - 1, 0))
-        return float(np.exp(_LOG_EDGES[np.argmax(needless <= allowed[:, None], axis=1)].mean()))
+        needless = np.sort(self.highest(model)[~self.exposed])[::-1]
+        # Several counts of needless prebunks: at any one, a single large cascade could tip the answer.
+        allowed = (volume - 1) * self.exposures * np.linspace(0.5, 1.5, 9)
+        places = np.minimum(allowed.astype(np.int64), len(needless) - 1)
+        return float(np.exp(np.log(needless[places]).mean())) if len(needless) else 1.0
 
-    def best_boost(self, volume: float) -> float:
-        """The boost that warns of most at about this volume.
+    def surprise(self, model: Model) -> float:
+        """The logistic loss of telling the exposed pairs from the others by their highest risk."""
+        return self._fitted(model, [(each, each) for each in _exponents(model)])[0] * len(self.exposed)
 
-        The likelihood's is about the next share alone. But a first share also foretells the cascade that
-        is to come, which no path of two hops shows, so a higher boost is usually the better guide.
+    def tuned(self, model: Model) -> Model:
+        """With the terms of least `surprise`.
+
+        The likelihood's are about the next share alone. But an early share also foretells the cascade that
+        is to come, which no path of two hops shows.
         """
-        curves = zip(self.needless[:, ::-1], self.warned[:, ::-1], strict=True)
-        gains = np.array([np.interp(self._allowed(volume), *curve).sum() for curve in curves])
-        if gains.max() <= _WORTH_IT * gains[0]:
-            return float(self.boosts[0])
-        good = _BOOSTS[gains[1:] >= _AS_GOOD * gains.max()]
-        return float(good[len(good) // 2])
+        dilution, log_boost, *others = self._fitted(model, _BOUNDS)[1].round(2).tolist()
+        boost, (ageing, crowding, fatigue) = float(f"{math.exp(log_boost):.3g}"), others
+        tuned = replace(model, dilution=dilution, origin_boost=boost)
+        tuned = replace(tuned, ageing=ageing, crowding=crowding, fatigue=fatigue)
+        # The shares keep their mean hazard.
+        before, after = (np.exp(self._terms(model) @ _exponents(each)).sum() for each in (model, tuned))
+        probability = -math.expm1(math.log1p(-model.probability) * before / after)
+        return replace(tuned, probability=min(probability, max(model.probability, _LIKELIEST)))
 
-    def _allowed(self, volume: float) -> Doubles:
-        """Several counts of needless prebunks: at any one, a single large cascade could tip the answer."""
-        return (volume - 1) * self.exposures * np.linspace(0.5, 1.5, 9)
+    def _fitted(self, model: Model, bounds: Sequence[tuple[float, float]]) -> tuple[float, Doubles]:
+        """The least loss for each pair, and the exponents that give it."""
+        from scipy.optimize import minimize  # Slow to import.
+        from scipy.special import expit
+
+        start, terms, retention = _exponents(model), self._terms(model), model.retention(model.tick)
+        if self.exposed.all() or not self.exposed.any():
+            return 0.0, start
+        centre = float(np.log(self._highest(terms @ start, retention)[0]).mean())
+
+        def loss(point: Doubles) -> tuple[float, Doubles]:
+            (bias, slope), moved = point[:2], point[2:] - start
+            highest, parts = self._highest(terms @ point[2:], retention)
+            logs = np.log(highest) - centre
+            errors = expit(odds := bias + slope * logs) - self.exposed
+            by_share = np.bincount(self.share, np.repeat(errors, self.lengths) * parts, len(self.ticks))
+            total = np.logaddexp(0, odds).sum() - odds[self.exposed].sum() + _PENALTY * (moved**2).sum()
+            by_term = slope * (by_share[:, None] * terms).sum(axis=0) + 2 * _PENALTY * moved
+            return total / len(logs), np.array([errors.sum(), (errors * logs).sum(), *by_term]) / len(logs)
+
+        ranges = [(None, None), _SLOPES, *bounds]
+        best = minimize(loss, [-2, 1, *start], jac=True, bounds=ranges, options={"ftol": 1e-7})
+        return best.fun, best.x[2:]
+
+    def _terms(self, model: Model) -> Doubles:
+        return np.column_stack([self.terms, -np.log1p(ShareCounts(model.past_shares).of(self.sharers))])
+
+    def _highest(self, log_weights: Doubles, retention: float) -> tuple[Doubles, Doubles]:
+        return _highest(self.lengths, self.share, self.paths, self.ticks, np.exp(log_weights), retention)
+
+
+_NO_LONGS = np.zeros(0, np.int64)
+_NO_CLAIMS = Trade(texts(()), _NO_LONGS, np.zeros((0, 4)), _NO_LONGS, np.zeros(0, bool), NO_INTS, NO_INTS, 0)
+
+
+def _exponents(model: Model) -> Doubles:
+    return np.array(
+        [model.dilution, math.log(model.origin_boost), model.ageing, model.crowding, model.fatigue]
+    )
 
 
 @kernel
-def _highest(
-    inner: _Follows,
-    outer: _Follows,
-    sharers: Ints,
-    steps: Ints,
-    ticks: Longs,
-    weights: Floats,
-    retention: float,
-    boosts: Doubles,
-    deadlines: Longs,
-) -> Doubles:
-    """At [slot, boost], the most exposures expected from one claim at a tick up to the slot's deadline."""
-    highest = np.zeros((len(deadlines), len(boosts)))
-    by_origin, by_others = np.zeros(len(deadlines)), np.zeros(len(deadlines))
-    as_of = np.full(len(deadlines), ticks[0])
-    paths, reached = np.zeros(len(deadlines), np.int32), np.empty(len(deadlines), np.int32)
+def _rows(
+    inner: _Follows, outer: _Follows, sharers: Ints, steps: Ints, ticks: Longs, deadlines: Longs
+) -> tuple[Ints, Ints, Ints]:
+    """Each slot that a share of one claim reaches by its deadline, that share, and by how many paths."""
+    slots, shares, counts = new_list(), new_list(), new_list()
+    paths = np.zeros(len(deadlines), np.int32)
     for share, sharer in enumerate(sharers):
-        step, count = steps[share], 0
+        step = steps[share]
         for first in range(inner.indptr[sharer], inner.indptr[sharer + 1]):
             if inner.since[first] <= step < inner.until[first]:
                 between = inner.followers[first]
@@ -138,15 +213,32 @@ def _highest(
                     slot = outer.followers[second]
                     if outer.since[second] <= step < outer.until[second] and ticks[share] <= deadlines[slot]:
                         if not paths[slot]:
-                            reached[count] = slot
-                            count += 1
+                            slots.append(slot)
                         paths[slot] += 1
-        for slot in reached[:count]:
-            kept = retention ** float(ticks[share] - as_of[slot])
-            by_origin[slot] *= kept
-            by_others[slot] *= kept
-            (by_others if share else by_origin)[slot] += paths[slot] * weights[share]
-            as_of[slot], paths[slot] = ticks[share], 0
-            for place, boost in enumerate(boosts):
-                highest[slot, place] = max(highest[slot, place], boost * by_origin[slot] + by_others[slot])
-    return highest
+        for slot in slots[len(counts) :]:
+            shares.append(np.int32(share))
+            counts.append(paths[slot])
+            paths[slot] = 0
+    return as_array(slots), as_array(shares), as_array(counts)
+
+
+@kernel
+def _highest(
+    lengths: Longs, share: Ints, paths: Ints, ticks: Longs, weights: Doubles, retention: float
+) -> tuple[Doubles, Doubles]:
+    """By pair, the highest that the fading sum of its rows' weights gets. By row, its part of that."""
+    highest, parts, kept, start = np.zeros(len(lengths)), np.zeros(len(share)), np.ones(len(share)), 0
+    for pair, length in enumerate(lengths):
+        total, top = 0.0, start
+        for row in range(start, start + length):
+            if row > start and ticks[share[row]] > ticks[share[row - 1]]:
+                kept[row] = retention ** (ticks[share[row]] - ticks[share[row - 1]])
+            total = total * kept[row] + paths[row] * weights[share[row]]
+            if total > highest[pair]:
+                highest[pair], top = total, row
+        left = 1 / highest[pair]
+        for row in range(top, start - 1, -1):
+            parts[row] = left * paths[row] * weights[share[row]]
+            left *= kept[row]
+        start += length
+    return highest, parts

@@ -17,7 +17,7 @@ import numpy as np
 from replay.scoring.history import END, History, Life
 from scheduler.core.arrays import Bools, Doubles, Longs
 from scheduler.core.errors import InputError
-from scheduler.core.model import MAX_DILUTION, MAX_FACTOR, Model
+from scheduler.core.model import MAX_EXPONENT, MAX_FACTOR, Model
 
 #: Beyond this many, the contacts of a random part of the followers are used.
 _MAX_CONTACTS = 400_000
@@ -135,7 +135,7 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
     ranges = {
         "hazard": (-40.0, 2.0),
         "fading": (slowest, 2.0),
-        "dilution": (0.0, 0.0 if plain else MAX_DILUTION),
+        "dilution": (0.0, 0.0 if plain else MAX_EXPONENT),
         "boost": (0.0, 0.0) if plain else (-5.0, math.log(MAX_FACTOR) - 1e-6),
     }
     lifetime = 1 + float(lags.mean())

@@ -1,11 +1,11 @@
-"""From the most likely model to the one that schedules best: its boost, calibration and threshold."""
+"""From the most likely model to the one that schedules best: its terms, calibration and threshold."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 
 from replay.fitting.calibration import calibrated
+from replay.fitting.past import Past
 from replay.fitting.sample import guarding_only, some_users
 from replay.fitting.threshold import Fold, Limits, Outcome, best_threshold, outcome_of, with_less_headroom
 from replay.fitting.trade import Trade
@@ -16,14 +16,16 @@ from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
 from scheduler.core.arrays import Texts
 from scheduler.core.errors import InputError
-from scheduler.core.model import MAX_FACTOR, Budget, Model
+from scheduler.core.model import MAX_FACTOR, Budget, Model, PastShares
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 
 #: Users are sampled down to this many paths: of two hops for a `Trade`, and of one for a replay.
 _TRADE_PATHS, _REPLAY_PATHS = 100_000_000, 200_000
-#: The boost is chosen at the budget's volume, but within these bounds, outside which all do alike.
+#: Models' scales are compared at the budget's volume, but within these bounds, outside which all do alike.
 _VOLUMES = 1.1, 3.0
+#: A model with more tuning is taken if it leaves no more than this part of the surprise, on unseen claims.
+_WORTH_IT = 0.99
 
 
 class Tuning:
@@ -47,18 +49,20 @@ class Tuning:
         The model gets no budget if the policy takes no threshold, or if no guarded user was exposed.
         """
         settings, limits = self._settings, self._limits
-        trades = [self._trade(likely, half) for half in (0, 1)] if self._has_trade(likely) else []
-        model, guess = likely, Settings.min_risk
-        if trades:
-            model = replace(model, origin_boost=reduce(Trade.joined, trades).best_boost(self._volume))
-        model = calibrated(model, self._recording, settings.claim_ttl)
-        if trades:
-            guess = model.calibration * reduce(Trade.joined, trades).cut(model.origin_boost, self._volume)
+        followers = self._recording.graph.follower_counts()
+        trades = [
+            Trade.of(truth, followers, likely.tick) for truth in self._truths if self._has_trade(likely)
+        ]
+        past, both = Past.of(self._history), Trade.join(trades)
+        listed = self._worth_listing(likely, trades, past.own) if trades else None
+        model = calibrated(_tuned(likely, both, listed), self._recording, settings.claim_ttl)
+        guess = model.calibration * both.cut(model, self._volume) if trades else Settings.min_risk
+        own, model = model, replace(model, past_shares=past.later if model.fatigue else ())
         if not POLICIES[settings.policy].choose or settings.horizon == 1:
             return model
 
         try:
-            models, unseen = [self._of_half(half, model, trades) for half in (0, 1)], True
+            models, unseen = [self._of_half(half, own, trades, listed) for half in (0, 1)], True
         except InputError:  # One half has no transmission to learn from.
             models, unseen = [model, model], False
         folds = [self._fold(models[half], half) for half in (0, 1)]
@@ -90,17 +94,24 @@ class Tuning:
         return replace(model, min_risk=best.min_risk, budget=budget)
 
     def _has_trade(self, model: Model) -> bool:
-        """A graph's own probabilities override the boost and the calibration."""
+        """A graph's own probabilities override those terms and the calibration."""
         return math.isfinite(model.half_life) and self._recording.graph.probability is None
 
-    def _trade(self, model: Model, half: int) -> Trade:
-        return Trade.of(model, self._truths[half], self._recording.graph.follower_counts())
+    def _worth_listing(self, likely: Model, trades: list[Trade], past: PastShares) -> PastShares | None:
+        """The last argument of `_tuned` that does best, when each half is judged under the other's model."""
+        best, least = None, math.inf
+        for listed in (None, (), past):
+            surprise = sum(trades[1 - half].surprise(_tuned(likely, trades[half], listed)) for half in (0, 1))
+            if surprise < _WORTH_IT * least:
+                best, least = listed, surprise
+        return best
 
-    def _of_half(self, half: int, whole: Model, trades: list[Trade]) -> Model:
-        """A model of one half of the claims, on the scale of the `whole`, whose `trades` these are.
+    def _of_half(self, half: int, whole: Model, trades: list[Trade], listed: PastShares | None) -> Model:
+        """A model of one half of the claims, on the scale of the `whole`.
 
         The threshold is found under this model and used under that one, so it must mean the same to both.
-        Hence the calibration is that at which both would spend alike on this half.
+        Hence the calibration is that at which both would spend alike on all the claims. Matched on
+        its own half alone, it would overspend on the other by more than the whole will on later claims.
         """
         tick = whole.tick
         model = most_likely(Contacts.of(History(self._halves[half], self._settings.claim_ttl), tick), tick)
@@ -109,10 +120,10 @@ class Tuning:
             model = replace(model, half_life=whole.half_life)
         if not trades:
             return replace(model, calibration=whole.calibration)
-        trade = self._trade(model, half)
-        boost = trade.best_boost(self._volume)
-        scale = trades[half].cut(whole.origin_boost, self._volume) / trade.cut(boost, self._volume)
-        return replace(model, origin_boost=boost, calibration=min(whole.calibration * scale, MAX_FACTOR))
+        model = _tuned(model, trades[half], listed)
+        both = Trade.join(trades)
+        scale = both.cut(whole, self._volume) / both.cut(model, self._volume)
+        return replace(model, calibration=min(whole.calibration * scale, MAX_FACTOR))
 
     def _fold(self, model: Model, half: int) -> Fold:
         """`model` is of this half, and the other is judged. Each fold has a sample of its own."""
@@ -120,3 +131,8 @@ class Tuning:
         whole, guarded = guarding_only(users, self._recording, self._guarded)
         unseen, _ = guarding_only(users, self._halves[1 - half], self._guarded)
         return Fold(whole, unseen, replace(self._settings, model=model), guarded)
+
+
+def _tuned(likely: Model, trade: Trade, listed: PastShares | None) -> Model:
+    """With these past shares, which may be none. None leaves the model as it is."""
+    return likely if listed is None else trade.tuned(replace(likely, past_shares=listed))

@@ -1,7 +1,8 @@
 """The propagation model: discrete SI in which a share's influence fades."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from scheduler.core.units import HOUR
 
 #: An edge that is certain has an infinite hazard. This one misses once in a million ticks instead.
 _NEARLY_CERTAIN = 1 - 1e-6
-MAX_DILUTION = 2
+MAX_EXPONENT = 2
 MAX_FACTOR = 10_000
 #: As in `Budget`, where nobody has chosen one.
 DEFAULT_MAX_VOLUME = 1.5
+
+#: Users' ids, each with how many claims of a recording they shared. Any other user has 0.
+PastShares: TypeAlias = tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
@@ -64,14 +68,22 @@ class Model:
     #: Scales how far `leveled` fills a load above 1 for the claims to come. Less gives a lower peak.
     headroom: float = 1.0
     budget: Budget | None = None
+    #: A share's hazard is divided by these powers of 1 + its claim's age then, in ticks; and of the number of
+    #: its claim's sharers by the end of its tick.
+    ageing: float = 0.0
+    crowding: float = 0.0
+    #: An edge's hazard is divided by this power of 1 + the followee's number in `past_shares`.
+    fatigue: float = 0.0
+    past_shares: PastShares = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if self.tick <= 0 or not self.half_life > 0:
             raise InputError("a model's tick and half-life must be longer than 0")
         if not 0 <= self.probability <= 1:
             raise InputError(f"a model's probability must be from 0 to 1, not {self.probability}")
-        if not 0 <= self.dilution <= MAX_DILUTION:
-            raise InputError(f"a model's dilution must be from 0 to {MAX_DILUTION}, not {self.dilution}")
+        for name in ("dilution", "ageing", "crowding", "fatigue"):
+            if not 0 <= (exponent := getattr(self, name)) <= MAX_EXPONENT:
+                raise InputError(f"a model's {name} must be from 0 to {MAX_EXPONENT}, not {exponent}")
         if self.min_risk is not None and not 0 <= self.min_risk <= 1:
             raise InputError(f"a model's min_risk must be from 0 to 1, not {self.min_risk}")
         if not 0 < self.headroom <= 1:

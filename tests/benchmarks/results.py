@@ -35,9 +35,11 @@ from scheduler.formats.files.graphs import read_graph
 from tests.benchmarks.oracle import warned_by_oracle
 from tests.replay.trials import TRIALS, coverage
 
-#: Tuning used the simulator's seeds 100 to 109, and the splits 0 to 4 of the recordings.
+#: Tuning used the simulator's seeds 100 to 109, and the splits up to 23 of the recordings.
 SEEDS = range(10)
-SPLITS = range(10, 15)
+SPLITS = range(30, 40)
+#: How many of them each recording is scored on.
+RECORDINGS = {"WICO": 10, "WICO, active users": 5, "Christianity": 3, "Douban": 3}
 THIRD, REST = Part(1, 1, 3), Part(2, 3, 3)
 
 
@@ -118,6 +120,7 @@ def recovery(data: Path) -> None:
                 "Fading a tick": 1 - model.retention(MINUTE),
                 "Dilution": model.dilution,
                 "Boost": model.origin_boost,
+                "Other terms": model.ageing + model.crowding + model.fatigue,
                 "Calibration": model.calibration,
                 "Claims a tick": found.origination.rate,
                 "gamma": found.chung_lu.gamma,
@@ -189,14 +192,17 @@ def _measures(recording: Recording, settings: Settings, guarded: Texts, truth: T
 def budget(data: Path) -> None:
     """Each split is shown too, since the budget is to hold on every one."""
     table = Table()
-    for name in ("WICO, active users", "WICO", "Christianity", "Douban"):
-        for seed in SPLITS if name.startswith("WICO") else SPLITS[:3]:
+    for name, count in RECORDINGS.items():
+        for seed in SPLITS[:count]:
             split = _split(data, name, seed)
             found, best = split.measures(), split.best_in_hindsight()
             found = {
                 "Users": len(split.guarded),
                 "Threshold": split.settings.min_risk,
                 "Boost": split.settings.model.origin_boost,
+                "Ageing": split.settings.model.ageing,
+                "Crowding": split.settings.model.crowding,
+                "Fatigue": split.settings.model.fatigue,
                 "Headroom": split.settings.model.headroom,
                 "Expected": split.settings.model.budget.expected_warned,
                 **found,

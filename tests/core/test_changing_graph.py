@@ -37,7 +37,7 @@ def test_leaving_unlikely_estimates_outdated_changes_nothing(monkeypatch, policy
     assert sum(d.reason is Reason.SCHEDULED for deliveries in lazy for d in deliveries) > 10 * len(seeds)
 
     def everything(pending, *_):
-        pending._boost = None
+        pending._emphasis = None
         yield [(claim, pending_pairs.ANYTHING) for claim in pending._ledger.claims]
 
     monkeypatch.setattr(pending_pairs.PendingPairs, "changed_by", everything)

@@ -36,7 +36,14 @@ def test_a_graphs_own_probabilities_override_the_model() -> None:
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("probability", 1.5), ("dilution", -1), ("origin_boost", 0), ("calibration", math.nan)],
+    [
+        ("probability", 1.5),
+        ("dilution", -1),
+        ("ageing", -1),
+        ("fatigue", 3),
+        ("origin_boost", 0),
+        ("calibration", math.nan),
+    ],
 )
 def test_a_parameter_out_of_range_is_refused_by_name(name: str, value: float) -> None:
     with pytest.raises(InputError, match=name):

@@ -140,7 +140,15 @@ def shifting_world(seed, **settings):
         horizon=rng.choice([2, 2, 3, 4]),
         min_risk=rng.choice([0.05, 0.15, 0.3]),
         model=Model(
-            TICK, 0.03, rng.choice([3.0, 10.0]) * TICK, dilution=0.5, origin_boost=rng.choice([1, 3])
+            TICK,
+            0.03,
+            rng.choice([3.0, 10.0]) * TICK,
+            dilution=0.5,
+            origin_boost=rng.choice([1, 3]),
+            ageing=seed % 3 / 8,
+            crowding=seed % 4 / 12,
+            fatigue=0.3,
+            past_shares=tuple((user, place % 3) for place, user in enumerate(users[seed % 5 :: 2])),
         ),
     )
     guarded = None if rng.random() < 0.7 else rng.sample(users, len(users) // 2)

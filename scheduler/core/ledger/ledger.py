@@ -92,7 +92,7 @@ class Ledger:
             self.unsaved.choosers.append(users)
 
     def edges_edited(self, users: Ints, followees: Ints, tick: int) -> None:
-        self.network.follows.edited(users, followees)
+        self.network.follows.edited(users, followees, self.network.names)
         self.rewired = max(self.rewired, tick)
         self.news.edges.append((users, followees))
         if self.unsaved:

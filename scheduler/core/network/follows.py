@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, distinct, kernel, with_room
 from scheduler.core.network.adjacency import ABSENT, Adjacency, Rows, place_for, same_weight
+from scheduler.core.network.fatigue import Fatigue
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
 from scheduler.core.settings import Settings
@@ -36,6 +37,9 @@ class Follows:
         self._loaded = self.followers.rows
         #: By user: the model's hazard on each edge from them, which their number of followers dilutes.
         self.model_hazard = settings.model.edge_hazards(settings.tick, graph.follower_counts())
+        self._fatigue = Fatigue(settings.model) if settings.model.fatigue else None
+        if self._fatigue:
+            self.model_hazard *= self._fatigue.factors(graph.ids)
         #: Rises with every edit.
         self.version = 0
         self._order = IdOrder(NO_INTS, NO_INTS)
@@ -87,13 +91,14 @@ class Follows:
         self.followers.reserve(followees)
         return hazards
 
-    def edited(self, users: Ints, followees: Ints) -> None:
+    def edited(self, users: Ints, followees: Ints, names: IdTable) -> None:
         """These edges have been added, removed or given another weight."""
         settings = self._settings
         self.version += 1
-        self.model_hazard[followees] = settings.model.edge_hazards(
-            settings.tick, self.followers.lengths(followees)
-        )
+        hazards = settings.model.edge_hazards(settings.tick, self.followers.lengths(followees))
+        if self._fatigue:
+            hazards *= self._fatigue.factors(names.texts(followees))
+        self.model_hazard[followees] = hazards
         ends = np.concatenate([users, followees])
         ends = ends[ends >= self._graph.user_count]
         if len(ends := ends[~self._listed[ends]]):

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, kernel, with_room
+from scheduler.core.emphasis import Emphasis
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.holdout import held_out
@@ -32,8 +33,8 @@ def shard_of(ids: Texts, count: int) -> Ints:
 class LiveGraph:
     def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: Part) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
-        self._model, self._shard, self._guards_everyone = settings.model, shard, guarded is None
-        self._holdout = settings.holdout
+        self._shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
+        self._emphasis = Emphasis.of(settings.model, settings.tick)
 
         #: By user: whether they are guarded, by whichever shard; and what an event last said of that.
         #: One who is held out is never guarded, but their choice is kept for when the trial ends.
@@ -77,13 +78,10 @@ class LiveGraph:
         known[~known] = chose | self.follows.has_edges(others)
         return known
 
-    def origin_boost(self) -> float:
+    def emphasis(self) -> Emphasis:
         """The model's, unless an edge has a probability of its own: those override the model."""
-        return (
-            self._model.origin_boost
-            if self._model.origin_boost != 1 and not self.follows.has_own_hazards()
-            else 1.0
-        )
+        is_overridden = self._emphasis != Emphasis() and self.follows.has_own_hazards()
+        return Emphasis() if is_overridden else self._emphasis
 
     def admit(self, ids: Texts) -> Ints:
         """The number of each id. Those that have none are given one."""
@@ -151,7 +149,7 @@ class LiveGraph:
         follows.followers.remove_all(followees[~present], users[~present])
         follows.followees.remove_all(users[~present], followees[~present])
         self._set_audience(followees, slots, present)
-        follows.edited(users, followees)
+        follows.edited(users, followees, self.names)
 
     def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
         """`users` are distinct. Returns those for whom it is a change, on which every shard agrees."""

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, with_room
+from scheduler.core.emphasis import Emphasis
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
@@ -54,8 +55,8 @@ class PendingPairs:
         self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
         self._table, self._reach = WeightTable(self._curves), Reach(ledger.network)
         self._spare_updaters: list[Updater] = []
-        #: The origin's boost in the columns.
-        self._boost: float | None = None
+        #: That which the columns have.
+        self._emphasis: Emphasis | None = None
         #: By number: whose column it is. That lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
         #: By number: the tick of that claim's first share.
@@ -95,8 +96,8 @@ class PendingPairs:
                 self._upstream(), distinct(edges[1]), self._settings.horizon - 2, len(claims.by_number)
             )
             yield [(cast(Claim, claims.by_number[n]), PATHS) for n in np.flatnonzero(near).tolist()]
-            if self._boost not in (None, network.origin_boost()):
-                self._boost = None
+            if self._emphasis not in (None, network.emphasis()):
+                self._emphasis = None
                 yield [(claim, ANYTHING) for claim in claims]
         both = distinct(ends[0].astype(np.int64) << 32 | ends[1])
         users, followees, start = (both >> 32).astype(np.int32), both.astype(np.int32), 0
@@ -167,7 +168,7 @@ class PendingPairs:
         tick = max(tick, as_of)  # A renewal may be overtaken by the next tick's update.
         steps = 0 if claim.forgotten else bisect_right(ticks, tick)
         if not steps:
-            return Job(number, REBUILD, False, UNKNOWN, NEVER, array("i"), array("q"), array("I"))
+            return Job(number, REBUILD, False, UNKNOWN, NEVER, NEVER, 0, array("i"), array("q"), array("I"))
 
         self.first_shared[number] = ticks[0]
         base = max(
@@ -182,10 +183,8 @@ class PendingPairs:
             how, start = EXTEND, bisect_right(claim.shared_in, as_of)
         rows = slice(start, bisect_right(claim.shared_in, tick))
         may_rise = shared or bool(change & PATHS)
-        settled = claim.settled.bitmap.to_array()
-        return Job(
-            number, how, may_rise, claim.origin, base, claim.sharers[rows], claim.shared_in[rows], settled
-        )
+        shares, settled = (claim.sharers[rows], claim.shared_in[rows]), claim.settled.bitmap.to_array()
+        return Job(number, how, may_rise, claim.origin, base, ticks[0], start, *shares, settled)
 
     def _run(self, paths: Paths, tick: int, risen: Bools, jobs: list[Job]) -> None:
         """May run on another thread. No two jobs have the same column."""
@@ -198,9 +197,9 @@ class PendingPairs:
 
     def _paths(self) -> Paths:
         network, follows, curves = self._network, self._network.follows, self._curves
-        self._boost = self._boost or network.origin_boost()
+        self._emphasis = self._emphasis or network.emphasis()
         edges = follows.followers.rows, follows.model_hazard, network.audience.rows, network.heard
-        return Paths(*edges, follows.order(network.names), curves.ever, curves.retention, self._boost)
+        return Paths(*edges, follows.order(network.names), curves.ever, curves.retention, self._emphasis)
 
     def _upstream(self) -> Upstream:
         claims = self._ledger.claims

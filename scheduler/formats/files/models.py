@@ -12,16 +12,17 @@ import msgspec
 import tomli_w
 
 from scheduler.core.errors import InputError
-from scheduler.core.model import Budget, Model
+from scheduler.core.model import Budget, Model, PastShares
 from scheduler.core.settings import Settings
 from scheduler.formats.limits import MAX_DURATION, shown
 from scheduler.formats.records.toml import read_toml
 from scheduler.formats.records.writing import replacing
 from scheduler.formats.times import format_duration, parse_duration
 
-#: Version 2 adds `min_risk`, `headroom` and the table `budget`.
+#: Version 2 adds `min_risk`, `headroom`, `ageing`, `crowding`, `fatigue` and the `_TABLES`.
 VERSION = 2
 
+_TABLES = ("budget", "past_shares")
 _DURATIONS = ("tick", "half_life")
 _NAMES = [field.name for field in fields(Model)]
 #: What a file means by leaving a key out: plain SI. The defaults of `Model` may change; these may not.
@@ -31,6 +32,9 @@ _WHEN_ABSENT: dict[str, Any] = {
     "origin_boost": 1.0,
     "calibration": 1.0,
     "headroom": 1.0,
+    "ageing": 0.0,
+    "crowding": 0.0,
+    "fatigue": 0.0,
 }
 
 log = logging.getLogger(__name__)
@@ -62,7 +66,7 @@ def _differences(model: Model, settings: Settings) -> str:
 
 
 def read_model(path: Path) -> Model:
-    """The keys at the top and the table `budget` are the model. Other tables are notes, and are not read."""
+    """The keys at the top and the `_TABLES` are the model. Other tables are notes, and are not read."""
     document = read_toml(path)
     version = document.values.get("version", 1)
     if str(version) not in map(str, range(1, VERSION + 1)):
@@ -71,7 +75,7 @@ def read_model(path: Path) -> Model:
     model, given = Model(**_WHEN_ABSENT), set()
     for key, value in document.values.items():
         name = key.lower().replace("-", "_")
-        is_note = name not in _NAMES or (name == "budget" and str(version) == "1")
+        is_note = name not in _NAMES or (name in _TABLES and str(version) == "1")
         if key == "version" or (isinstance(value, dict) and is_note):
             continue
         try:
@@ -90,6 +94,8 @@ def _parameter(name: str, value: object) -> Any:
         raise InputError(f"a model has no {shown(name)}" + (f"; did you mean {close[0]}?" if close else ""))
     if name == "budget":
         return _budget(value)
+    if name == "past_shares":
+        return _past_shares(value)
     if name == "half_life" and value in (math.inf, "inf"):
         return math.inf
     if name in _DURATIONS:
@@ -112,9 +118,20 @@ def _budget(table: object) -> Budget:
         raise InputError(f"the table budget is not as `fit` writes it: {error}") from None
 
 
+def _past_shares(table: object) -> PastShares:
+    if not isinstance(table, dict):
+        raise InputError("past_shares must be a table of users' ids and their numbers of shares")
+    for user, count in table.items():
+        if type(count) is not int or not 0 <= count < 2**31:
+            advice = "; an id with a dot needs quotes" if isinstance(count, dict) else ""
+            raise InputError(f"in past_shares, {shown(user)} must have a count, not {shown(count)}{advice}")
+    return tuple(table.items())
+
+
 def write_model(model: Model, path: Path, notes: Mapping[str, Any] | None = None) -> None:
     """Each mapping in `notes` becomes a table. Their other values go in the table `notes`."""
-    values = {"version": VERSION, **_plain(asdict(model))}
+    values = {"version": VERSION, **_plain(asdict(replace(model, past_shares=())))}
+    del values["past_shares"]
     for name in _DURATIONS:
         values[name] = format_duration(max(1, round(values[name]))) if values[name] <= MAX_DURATION else "inf"
     if model.budget:
@@ -124,6 +141,8 @@ def write_model(model: Model, path: Path, notes: Mapping[str, Any] | None = None
             values[key] = value
         else:
             values.setdefault("notes", {})[key] = value
+    if model.past_shares:
+        values["past_shares"] = dict(model.past_shares)  # Last, because it is long.
     with replacing(path) as stream:
         tomli_w.dump(values, stream)
 

@@ -29,6 +29,13 @@ def test_a_file_of_version_2_opens_and_is_written_back(folder):
     assert read_model(folder.path) == model
 
 
+def test_past_shares_round_trip_whatever_the_ids(folder):
+    past = (("did:plc:a.b", 3), ('"é"\n', 1), ("17", 2), ("tick", 4))
+    model = Model(ageing=0.1, crowding=0.2, fatigue=0.3, past_shares=past)
+    write_model(model, folder.path, {"evidence": {"claims": 5}})
+    assert read_model(folder.path) == model
+
+
 def test_in_version_1_a_table_named_budget_is_a_note(folder):
     assert read_model(folder.save('tick = "1h"\nprobability = 0.1\n[budget]\neuros = 5')).budget is None
 
@@ -71,6 +78,9 @@ def test_a_model_round_trips_and_its_notes_are_tables(folder, half_life):
     [
         ("version = 3", "line 1: model version 3 is not known"),
         ("version = 2\nmin_risk = 1.5", "line 2: .* from 0 to 1"),
+        ("version = 2\npast_shares = 3", "line 2: past_shares must be a table"),
+        ("version = 2\n[past_shares]\nana = -1", "ana.* must have a count"),
+        ("version = 2\n[past_shares]\nana.example = 1", "an id with a dot needs quotes"),
         ("version = 2\nbudget = 1.5", "line 2: the table budget"),
         ("version = 2\n[budget]\nmax_volume = 1.5", "the table budget .*max_peak"),
         ('tick = "1h"\nprobability = 2', "line 2: .* from 0 to 1"),

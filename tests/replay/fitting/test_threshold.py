@@ -11,18 +11,15 @@ from replay.fitting import Limits, fit
 from replay.fitting.cautions import cautions
 from replay.fitting.sample import guarding_only, some_users
 from replay.fitting.threshold import Fold, Outcome, best_threshold, outcome_of, with_less_headroom
-from replay.fitting.trade import Trade
 from replay.recording import Recording
-from replay.scoring import Truth, score
+from replay.scoring import Truth
 from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import STEADY
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine
 from scheduler.core.events import Share, Shares
 from scheduler.core.model import Budget, Model
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.planning.policies.base import Choice, Policy
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, MINUTE
 from tests.replay.streams import random_stream, recording
@@ -84,7 +81,7 @@ def test_where_nothing_is_within_the_budget_the_search_takes_the_nearest():
 
 
 @pytest.mark.parametrize(
-    ("limits", "warning_kept", "headroom"), [(Limits(), 0.9, 0.2), (Limits(), 0.5, 1), (Limits(1.5, 2), 2, 1)]
+    ("limits", "warning_kept", "headroom"), [(Limits(), 0.9, 0.4), (Limits(), 0.5, 1), (Limits(1.5, 2), 2, 1)]
 )
 def test_less_headroom_is_taken_only_where_the_peak_binds_and_it_warns_of_more(
     limits, warning_kept, headroom
@@ -98,6 +95,13 @@ def test_less_headroom_is_taken_only_where_the_peak_binds_and_it_warns_of_more(
     assert (found, best.within(limits), best.warned > first.warned) == (headroom, True, headroom < 1)
 
 
+def test_less_headroom_is_taken_where_the_peak_holds_only_as_carried_forward():
+    def curve(risk, headroom=1):
+        return Outcome(risk, 1 + 0.1 / risk, 1.03, 0.3 + headroom / 100, measured_peak=1.09)
+
+    assert with_less_headroom(best_threshold(curve, Limits(), 0.3), curve, Limits())[1] == 0.4
+
+
 def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
     model = replace(MODEL, calibration=5)
     full, less = (
@@ -109,12 +113,14 @@ def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
 @pytest.mark.parametrize("limits", [Limits(1.2, 2), Limits(1.5, 2), Limits(5, 1.01)])
 def test_the_budget_holds_on_unseen_claims_and_is_used(stream, limits):
     model = fit(part_of(stream, Part(1, 1, 2)), LEVELED, limits=limits).model
-    seen = replayed(part_of(stream, Part(2, 2, 2)), replace(LEVELED, model=model, min_risk=model.min_risk))
+    unseen, settings = part_of(stream, Part(2, 2, 2)), replace(LEVELED, model=model, min_risk=model.min_risk)
+    seen = replayed(unseen, settings)
+    hindsight = best_threshold(lambda risk: replayed(unseen, replace(settings, min_risk=risk)), limits, 0.3)
     assert model.budget.expected_volume <= limits.volume
     assert model.budget.expected_peak <= limits.peak
     assert seen.volume <= limits.volume + 0.15
     assert seen.peak <= limits.peak + 0.05
-    assert seen.volume >= limits.volume - 0.15 or seen.peak >= limits.peak - 0.05
+    assert seen.warned >= 0.9 * hindsight.warned
     assert seen.warned == pytest.approx(model.budget.expected_warned, abs=0.06)
 
 
@@ -139,34 +145,6 @@ def test_the_peak_of_a_part_is_carried_forward_to_the_whole_stream():
     folds = [Fold(third, part_of(third, Part(n, n, 2)), settings, texts(fans)) for n in (1, 2)]
     truth = outcome_of([Fold(whole, whole, settings, texts(fans))], 0.05).peak
     assert abs(outcome_of(folds, 0.05, 1 / 3).peak - truth) < abs(outcome_of(folds, 0.05).peak - truth) - 0.1
-
-
-@pytest.mark.parametrize("boost", [1.0, 8.0])
-def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, boost):
-    """The two find the same risks in different ways."""
-    model = replace(MODEL, dilution=0.3)
-    truth = Truth(stream, LEVELED)
-    trade = Trade.of(model, truth, stream.graph.follower_counts())
-    place, row = 750, trade.boosts.tolist().index(boost)
-    risk = -math.expm1(-np.geomspace(1e-9, 1e7, trade.warned.shape[1])[place])
-    settings = Settings(model=replace(model, origin_boost=boost), min_risk=risk)
-    at_once = Policy(
-        choose=lambda e, *_: Choice(np.ones(len(e.risk), np.bool_), np.ones(len(e.slots), np.int32))
-    )
-    found = score(truth, settings, Engine(stream.graph, settings, policy=at_once).run(stream.events))
-    assert found.warned > 100
-    assert (trade.warned[row, place], trade.needless[row, place]) == (found.warned, found.unneeded)
-
-
-def test_a_boost_is_taken_only_for_a_clear_gain():
-    needless = np.tile([100.0, 0], (12, 1))
-
-    def best(warned):
-        boosts = np.append(1.5, 2.0 ** np.arange(-1, 10))
-        return Trade(boosts, np.outer(warned, [1, 0]), needless, 100).best_boost(1.5)
-
-    assert best([100, 90, 95, 101, 102, 101, *[90] * 6]) == 1.5
-    assert best([100, 90, 95, 101, 120, 120, 120, *[90] * 5]) == 8
 
 
 def test_a_sample_has_its_due_of_the_exposures(stream):

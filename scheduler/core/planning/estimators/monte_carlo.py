@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel, texts
+from scheduler.core.emphasis import share_factors
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.network.ids import hashes
 from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
@@ -61,16 +62,14 @@ class MonteCarlo:
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
         sharers: dict[int, tuple[Ints, Doubles]] = {}
-        serial, boost = np.zeros(len(claims), np.int64), self._network.origin_boost()
+        serial, emphasis = np.zeros(len(claims), np.int64), self._network.emphasis()
         for number in np.unique(rough.claim).tolist():
             if claim := claims[number]:
                 users, ticks = claim.shares(tick)
                 kept = np.array([self._retention**age for age in (tick - ticks).tolist()])
+                kept *= share_factors(emphasis, users, ticks, claim.origin, claim.ticks[0], 0)
                 by_number = np.argsort(users)
-                sharers[number] = (
-                    users[by_number],
-                    np.where(users == claim.origin, boost * kept, kept)[by_number],
-                )
+                sharers[number] = users[by_number], kept[by_number]
                 serial[number] = claim.serial
 
         slots = rough.slot_of_pairs()

@@ -105,7 +105,7 @@ def _pull(
     """
     rows, shared_by, own = upstream.followees, upstream.shared_by, paths.followers.weight
     users, weights, onward = np.empty(1, np.int32), np.empty(1), new_list()
-    users[0], weights[0] = followee, 1
+    users[0], weights[0], boost = followee, 1, max(paths.emphasis.origin_boost, 1.0)
     for hop, ever in enumerate(paths.ever):
         last = hop == len(paths.ever) - 1
         for place in range(len(users)):
@@ -127,8 +127,7 @@ def _pull(
                     if widen and not exposures[claim]:
                         touched.append(claim)
                     if widen or exposures[claim]:
-                        boost = max(paths.origin_boost, 1.0) if facts[claim]["origin"] == sharer else 1.0
-                        exposures[claim] += ever * weight * boost
+                        exposures[claim] += ever * weight * (boost if facts[claim]["origin"] == sharer else 1)
         if not last:
             users, weights = as_array(onward), np.empty(len(onward))
             for place, user in enumerate(onward):

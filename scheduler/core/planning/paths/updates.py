@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel, with_room
+from scheduler.core.emphasis import Emphasis, share_factors
 from scheduler.core.planning.paths.table import Columns, kept_at
 from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
 
@@ -26,6 +27,9 @@ class Job(NamedTuple):
     origin: int
     #: The shares up to this tick go in one step, and those after it in one step to a tick.
     base: int
+    #: The tick of the claim's first share, and how many shares it had before those to add.
+    first_tick: int
+    earlier: int
     #: The shares to add, oldest first, as int32 users and int64 ticks. The settled slots, ascending.
     sharers: "array[int]"
     ticks: "array[int]"
@@ -49,19 +53,20 @@ class Updater:
         if self._by_slot.values.shape[1] < len(risen):
             self._by_slot = Sums.of(len(paths.ever), len(risen))
         self._marks = with_room(self._marks, len(risen))
-        heads = np.array([(*job[:5], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
+        heads = np.array([(*job[:7], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
         sharers = np.frombuffer(bytearray().join([job.sharers for job in jobs]), np.int32)
         ticks = np.frombuffer(bytearray().join([job.ticks for job in jobs]), np.int64)
         settled = np.frombuffer(bytearray().join([job.settled for job in jobs]), np.int32)
+        factors = _factors(heads, sharers, ticks, paths.emphasis)
         if len(sharers) > 1:
             order = _by_id_within_steps(heads, sharers, ticks, paths.order.rank)
-            sharers, ticks = sharers[order], ticks[order]
+            sharers, ticks, factors = sharers[order], ticks[order], factors[order]
         scratch = self._by_user, self._by_slot, self._marks
-        _update(heads, sharers, ticks, settled, paths, *columns, tick, floor, risen, *scratch)
+        _update(heads, sharers, ticks, factors, settled, paths, *columns, tick, floor, risen, *scratch)
 
 
 def _by_id_within_steps(heads: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
-    job = np.repeat(np.arange(len(heads)), heads[:, 5])
+    job = np.repeat(np.arange(len(heads)), heads[:, 7])
     steps = np.maximum(ticks, heads[job, 4])
     keys = (rank[sharers] if len(rank) else sharers).astype(np.int64)
     keys[1:] |= np.cumsum((job[1:] != job[:-1]) | (steps[1:] != steps[:-1])) << 32
@@ -69,10 +74,23 @@ def _by_id_within_steps(heads: Longs, sharers: Ints, ticks: Longs, rank: Ints) -
 
 
 @kernel
+def _factors(heads: Longs, sharers: Ints, ticks: Longs, emphasis: Emphasis) -> Doubles:
+    factors, start = np.empty(len(sharers)), 0
+    for job in range(len(heads)):
+        _, _, _, origin, _, first_tick, earlier, count, _ = heads[job]
+        rows = slice(start, start + count)
+        for factor in share_factors(emphasis, sharers[rows], ticks[rows], origin, first_tick, earlier):
+            factors[start] = factor
+            start += 1
+    return factors
+
+
+@kernel
 def _update(
     heads: Longs,
     all_sharers: Ints,
     all_ticks: Longs,
+    all_factors: Doubles,
     all_settled: Ints,
     paths: Paths,
     all_slots: Any,
@@ -85,21 +103,16 @@ def _update(
     by_slot: Sums,
     marks: Bools,
 ) -> None:
+    shares_done = settled_done = 0
     for job in range(len(heads)):
-        number, how, may_rise, origin, base, share_count, settled_count = heads[job]
-        sharers, ticks, settled = (
-            all_sharers[:share_count],
-            all_ticks[:share_count],
-            all_settled[:settled_count],
-        )
-        all_sharers, all_ticks, all_settled = (
-            all_sharers[share_count:],
-            all_ticks[share_count:],
-            all_settled[settled_count:],
-        )
+        number, how, may_rise, _, base, _, _, share_count, settled_count = heads[job]
+        rows = slice(shares_done, shares_done + share_count)
+        sharers, ticks, factors = all_sharers[rows], all_ticks[rows], all_factors[rows]
+        settled = all_settled[settled_done : settled_done + settled_count]
+        shares_done, settled_done = shares_done + share_count, settled_done + settled_count
         slots, hazard, column = all_slots[number], all_hazards[number], facts[number]
         if how == REBUILD_IF_LIKELY and column["most"] * kept_at(column, paths.retention, tick) < floor:
-            weights = share_weights(paths, sharers, ticks, origin, tick)
+            weights = share_weights(paths, factors, ticks, tick)
             how = EXTEND if most_exposures(paths, sharers, weights, by_user) < floor else REBUILD
             if how == EXTEND:
                 sharers = sharers[:0]
@@ -113,7 +126,7 @@ def _update(
             while stop < len(sharers) and ticks[stop] <= step:
                 stop += 1
             users = sharers[start:stop]
-            weights = share_weights(paths, users, ticks[start:stop], origin, step)
+            weights = share_weights(paths, factors[start:stop], ticks[start:stop], step)
             kept = math.pow(paths.retention, float(step - column["as_of"]))
             slots, hazard = add_paths(paths, users, weights, slots, hazard, kept, by_user, by_slot)
             column["as_of"], start = step, stop

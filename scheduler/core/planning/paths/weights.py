@@ -13,6 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
+from scheduler.core.emphasis import Emphasis
 from scheduler.core.network.adjacency import Rows
 from scheduler.core.network.follows import IdOrder
 
@@ -29,10 +30,10 @@ class Paths(NamedTuple):
     audience: Rows
     heard: Bytes
     order: IdOrder
-    #: As in `Curves` and `Model`.
+    #: As in `Curves`.
     ever: Doubles
     retention: float
-    origin_boost: float
+    emphasis: Emphasis
 
 
 class Sums(NamedTuple):
@@ -51,12 +52,11 @@ class Sums(NamedTuple):
 
 
 @inner
-def share_weights(paths: Paths, users: Ints, ticks: Longs, origin: int, now: int) -> Floats:
+def share_weights(paths: Paths, factors: Doubles, ticks: Longs, now: int) -> Floats:
     """x: how much of each share is left at the tick `now`."""
-    weights = np.empty(len(users), np.float32)
-    for row, user in enumerate(users):
-        kept = math.pow(paths.retention, float(now - ticks[row]))
-        weights[row] = paths.origin_boost * kept if user == origin else kept
+    weights = np.empty(len(factors), np.float32)
+    for row, factor in enumerate(factors):
+        weights[row] = factor * math.pow(paths.retention, float(now - ticks[row]))
     return weights
 
 
