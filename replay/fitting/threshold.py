@@ -89,6 +89,7 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
 
     The more claims there are, the less often a policy has room for a prebunk, and the less often a needless
     one is a user's peak. Halving the claims once more shows by how much, and that is carried forward.
+    The volume falls a little too. That is left as a margin, since a few large cascades can raise it by more.
     """
     exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
     totals = np.sum([fold.totals(min_risk, headroom=headroom) for fold in folds], axis=0)
@@ -96,8 +97,9 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
     if part == 1:
         return Outcome(min_risk, *(gains + _OF_DELAYED).tolist())
     thinner = outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom)[1:4] - _OF_DELAYED
-    per_halving = np.where(gains > _NOTABLE, thinner / np.maximum(gains, _NOTABLE), 1).clip(min=1)
-    carried = gains * np.minimum(per_halving * [1, _STEEPER if gains[1] > 0 else 1, 1], 2) ** math.log2(part)
+    trend = np.where(gains > _NOTABLE, thinner / np.maximum(gains, _NOTABLE), 1).clip(min=1)
+    per_doubling = [1, trend[1] * _STEEPER if gains[1] > 0 else 1, trend[2]]
+    carried = gains * np.minimum(per_doubling, 2) ** math.log2(part)
     return Outcome(min_risk, *(carried + _OF_DELAYED).tolist())._replace(measured_peak=1 + float(gains[1]))
 
 

@@ -35,11 +35,11 @@ from scheduler.formats.files.graphs import read_graph
 from tests.benchmarks.oracle import warned_by_oracle
 from tests.replay.trials import TRIALS, coverage
 
-#: Tuning used the simulator's seeds 100 to 109, and the splits up to 23 of the recordings.
+#: Tuning used the simulator's seeds 100 to 109, and the splits up to 36 of the recordings.
 SEEDS = range(10)
-SPLITS = range(30, 40)
+SPLITS = range(40, 48)
 #: How many of them each recording is scored on.
-RECORDINGS = {"WICO": 10, "WICO, active users": 5, "Christianity": 3, "Douban": 3}
+RECORDINGS = {"WICO": 8, "WICO, active users": 3, "Christianity": 3, "Douban": 3}
 THIRD, REST = Part(1, 1, 3), Part(2, 3, 3)
 
 
@@ -159,11 +159,13 @@ class Split:
     def best_in_hindsight(self) -> float:
         """The most that is warned of within the budget, by bisection on the odds of the threshold."""
         odds, best = self.settings.min_risk / (1 - self.settings.min_risk), 0.0
-        for step in range(7):
+        step = 1.0
+        while step > 1 / 100 and odds < 1e6:
             found = self.measures(min_risk=odds / (1 + odds))
             within = found["Volume"] <= DEFAULT_LIMITS.volume and found["Peak"] <= DEFAULT_LIMITS.peak
             best = max(best, found["Warned"] * within)
-            odds *= 2 ** ((-1 if within else 1) / 2**step)
+            odds *= 2 ** (-step if within else step)
+            step /= 2 if best else 1
         return best
 
 
