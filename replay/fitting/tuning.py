@@ -55,16 +55,17 @@ class Tuning:
         ]
         past, both = Past.of(self._history), Trade.join(trades)
         listed = self._worth_listing(likely, trades, past.own) if trades else None
-        model = calibrated(_tuned(likely, both, listed), self._recording, settings.claim_ttl)
-        guess = model.calibration * both.cut(model, self._volume) if trades else Settings.min_risk
-        own, model = model, replace(model, past_shares=past.later if model.fatigue else ())
+        # `own` is the model as it is for the recording's own claims.
+        own = calibrated(_tuned(likely, both, listed), self._recording, settings.claim_ttl)
+        guess = own.calibration * both.cut(own, self._volume) if trades else Settings.min_risk
+        model = replace(own, past_shares=past.later if own.fatigue else ())
         if not POLICIES[settings.policy].choose or settings.horizon == 1:
             return model
 
         try:
             models, unseen = [self._of_half(half, own, trades, listed) for half in (0, 1)], True
         except InputError:  # One half has no transmission to learn from.
-            models, unseen = [model, model], False
+            models, unseen = [own, own], False
         folds = [self._fold(models[half], half) for half in (0, 1)]
         if not any(fold.baseline[0] for fold in folds):
             return model

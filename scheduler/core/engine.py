@@ -26,7 +26,7 @@ from typing import cast
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Longs, Texts, texts
+from scheduler.core.arrays import Longs, Texts, texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import chosen
 from scheduler.core.events import (
@@ -303,9 +303,6 @@ class Engine:
 
     def load_summary(self) -> LoadSummary:
         return self._ledger.loads.summary(self._network.guarded_slots(), self.clock)
-
-    def loads(self) -> Doubles:
-        return self._ledger.loads.at(self._network.guarded_slots(), self.clock).load
 
     def is_active(self, claim: str, at: int) -> bool:
         """Whether a share that arrives then will find the claim remembered."""

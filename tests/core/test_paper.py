@@ -23,7 +23,7 @@ def test_lemma_1_gives_the_expected_load_of_early(beta):
     for t in range(1, 11):
         origins = [f"{kind}{n}" for kind, q in rates.items() for n in np.flatnonzero(rng.random(copies) < q)]
         flat(engine.run(batched(Share(user, f"{user}@{t}", START + t * TICK) for user in origins)))
-        loads = engine.loads()
+        loads = engine._ledger.loads.at(engine._network.guarded_slots(), engine.clock).load
         expected = (1 - beta**t) / (1 - beta) * (rates["near"] + rates["far"])
         assert loads.mean() == pytest.approx(expected, abs=4 * loads.std() / math.sqrt(copies))
 

@@ -5,17 +5,19 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pytest
 
 from scheduler.core.deliveries import Reason
-from scheduler.core.events import batched
+from scheduler.core.events import Share, Shares, batched
 from scheduler.core.planning import pending_pairs as pending
 from scheduler.core.planning import planner
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.waking_hours import window_at
+from scheduler.core.settings import Settings
 from tests.core.reference import Reference
-from tests.core.worlds import flat, night_world, random_world
+from tests.core.worlds import World, flat, night_world, random_world
 
 SEEDS = range(24)
 every_policy = pytest.mark.parametrize("policy", POLICIES)
@@ -184,8 +186,27 @@ def test_threads_and_block_size_change_nothing(monkeypatch, policy):
     monkeypatch.setattr(
         pending.PendingPairs, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
     )
+    monkeypatch.setattr(planner, "_PAIRS_PER_PART", 1)
     with ThreadPoolExecutor(2) as pool:
         assert [world.deliveries(mapper=pool.map) for world in worlds] == alone
+
+
+def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_rest_wait(monkeypatch):
+    view = pending.PendingPairs.view
+    monkeypatch.setattr(
+        pending.PendingPairs, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
+    )
+    monkeypatch.setattr(planner, "_PAIRS_PER_PART", 1)
+    fans = [f"fan {number}" for number in range(20)]
+    follows = nx.DiGraph([("friend", "source", {"p": 0.9}), *((fan, "friend", {"p": 0.9}) for fan in fans)])
+    world = World(follows, fans, [], Settings("leveled"))
+    engine, tick = world.engine(), world.settings.tick
+    engine.apply(Shares.of([Share("source", "x", 1)]))
+    first = [delivery.user for delivery in next(filter(None, engine.close(tick)))]
+    restarted = world.engine()
+    restarted.restore(engine.snapshot())
+    assert (len(first), flat(restarted.close(tick))) == (5, [])
+    assert sorted(first + [delivery.user for delivery in flat(restarted.close(2 * tick))]) == sorted(fans)
 
 
 @every_policy
