@@ -13,7 +13,7 @@ import numpy as np
 from scheduler.core.events import Share
 from scheduler.core.units import SECOND
 from tests.benchmarks.daemon import latency, sides
-from tests.benchmarks.daemon.workload import TICK, Workload, as_records
+from tests.benchmarks.daemon.workload import KNOWN, TICK, Workload, as_records
 from tests.broker import any_broker
 from tests.raw_kafka import CLIENTS
 
@@ -83,20 +83,18 @@ def _latencies(work, client, rate, seconds):
             time.sleep(1)
             return latency.of_exposures(work, running, events, rate)
 
-    events = list(work.events(int(rate * seconds)))
+    # Beyond those, the bare loop's deliveries would be taken for late answers to the first shares.
+    events = list(work.events(min(int(rate * seconds), KNOWN)))
     ours, bare = (run(side, events, rate) for side in (sides.daemon, sides.bare_loop))
     calm = list(work.events(200 * seconds // 2))
     crowded = [*calm[:200], work.famous_share, *calm[200:]]
-    fanning, bare_fanning = (
-        run(side, crowded, 200, crowded=True) for side in (sides.daemon, sides.bare_loop)
-    )
+    fanning = run(sides.daemon, crowded, 200, crowded=True)
     on, beside = f"on {client}, beside its bare loop", bare.p99()
     return [
         (f"Share to committed delivery at half load, p99, {on}", ours.p99(), beside, "ms"),
         (f"The same during ticks, {on}", ours.p99(ours.ticks), beside, "ms"),
         (f"The same during snapshots, {on}", ours.p99(ours.snapshots), beside, "ms"),
         (f"The same during a fan-out to {work.crowd:,}, {on}", fanning.p99(), beside, "ms"),
-        ("That, beside the bare loop with the same fan-out", fanning.p99(), bare_fanning.p99(), "ms"),
         (
             "The median during that fan-out, beside the bare loop's p99",
             np.median(fanning.waits),

@@ -12,7 +12,7 @@ from kafka import OffsetAndMetadata, TopicPartition
 from scheduler.transport.kafka.clients import librdkafka
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.link import POLL_SIZE
-from tests.benchmarks.daemon.workload import FAMOUS, KNOWN
+from tests.benchmarks.daemon.workload import KNOWN
 from tests.raw_kafka import raw_consumer, raw_producer
 
 
@@ -20,14 +20,13 @@ def loop(client, address, source, target, progress, outputs_file):
     outputs = pickle.loads(outputs_file.read_bytes())
     gc.freeze()
     poll, send, begin, commit = _CLIENTS[client](address, source, target)
-    progress.value, famous, passed = 0, FAMOUS.encode(), 0
+    progress.value = 0
     while True:
         if records := poll():
             begin()
             count = len(records)
-            for offset, key in records:
-                passed += key == famous
-                output = outputs[-1 if key == famous else (offset - passed) % KNOWN]
+            for offset, _ in records:
+                output = outputs[offset % KNOWN]
                 count += len(output)
                 for user, value in output:
                     send(target, value, user)

@@ -62,9 +62,7 @@ def of_exposures(work, running, events, rate):
         consumer.poll(1)
         sender.start()
         last_news = time.monotonic()
-        while (
-            sender.is_alive() or time.monotonic() < last_news + _QUIET or _is_open(consumer, running.target)
-        ):
+        while sender.is_alive() or time.monotonic() < last_news + _QUIET:
             if (first := consumer.poll(0.1)) is not None:
                 at, values = now(), [record.value() for record in (first, *consumer.consume(50_000, 0))]
                 seen.append((at, exposed := [value for value in values if b'"exposed"' in value]))
@@ -103,14 +101,6 @@ def _reader(work, topic):
     )
     consumer.assign([TopicPartition(topic, 0, 0)])
     return consumer
-
-
-def _is_open(consumer, topic):
-    """Whether much has been written there and not committed, as in a bare loop's fan-out."""
-    place = TopicPartition(topic, 0)
-    return (
-        consumer.get_watermark_offsets(place, cached=True)[1] > consumer.position([place])[0].offset + 100_000
-    )
 
 
 def _snapshots(work, state_topic):

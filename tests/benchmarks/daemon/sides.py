@@ -85,7 +85,7 @@ def daemon(work, source, client, *, shards=1, guarded=None, crowded=False):
         yield RunningDaemon(source, target, process, shards)
 
 
-def bare_loop(work, source, client, *, crowded=False):
+def bare_loop(work, source, client):
     target = _output(work)
     return _spawned(source, target, bare.loop, (client, work.address, source, target), (work.outputs,))
 

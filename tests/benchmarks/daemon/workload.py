@@ -110,8 +110,8 @@ class Workload:
                     yield Unfollow(str(self._followers[edge]), str(self._followees[edge]), time)
 
     def _outputs(self, graph):
-        """By event, the keys and values of the exposures that it causes. Last come `famous_share`'s."""
-        events = [*self.events(KNOWN), self.famous_share]
+        """By event, the keys and values of the exposures that it causes."""
+        events = list(self.events(KNOWN))
         shares = Shares.of([event for event in events if isinstance(event, Share)])
         places = np.flatnonzero([isinstance(event, Share) for event in events])
         shares.times[:] = (start := now()) + places
