@@ -14,9 +14,9 @@ MOST_LISTED = 100_000
 
 class Past(NamedTuple):
     #: As it is for claims that are still to come.
-    later: PastShares = ()
+    later: PastShares
     #: As it is for the recording's own claims, each of which must not count towards itself.
-    own: PastShares = ()
+    own: PastShares
 
     @classmethod
     def of(cls, history: History) -> "Past":

@@ -63,7 +63,7 @@ class Tuning:
             return model
 
         try:
-            models, unseen = [self._of_half(half, own, trades, listed) for half in (0, 1)], True
+            models, unseen = [self._of_half(half, own, trades, both, listed) for half in (0, 1)], True
         except InputError:  # One half has no transmission to learn from.
             models, unseen = [own, own], False
         folds = [self._fold(models[half], half) for half in (0, 1)]
@@ -107,7 +107,9 @@ class Tuning:
                 best, least = listed, surprise
         return best
 
-    def _of_half(self, half: int, whole: Model, trades: list[Trade], listed: PastShares | None) -> Model:
+    def _of_half(
+        self, half: int, whole: Model, trades: list[Trade], both: Trade, listed: PastShares | None
+    ) -> Model:
         """A model of one half of the claims, on the scale of the `whole`.
 
         The threshold is found under this model and used under that one, so it must mean the same to both.
@@ -122,7 +124,6 @@ class Tuning:
         if not trades:
             return replace(model, calibration=whole.calibration)
         model = _tuned(model, trades[half], listed)
-        both = Trade.join(trades)
         scale = both.cut(whole, self._volume) / both.cut(model, self._volume)
         return replace(model, calibration=min(whole.calibration * scale, MAX_FACTOR))
 

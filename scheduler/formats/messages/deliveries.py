@@ -26,10 +26,11 @@ def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[b
     """The Kafka keys and values, some thousands at a time."""
     subjects = deliveries.subjects
     claims = _escaped(texts(subject.claim for subject in subjects))
-    contents = [_content(subject.content) for subject in subjects]
-    size = min(_AT_ONCE, 1 + _CONTENT_AT_ONCE // max([1, *map(len, contents)]))
+    spelled = [_content(subject.content) for subject in subjects]
+    contents = texts(spelled)
+    size = min(_AT_ONCE, 1 + _CONTENT_AT_ONCE // max([1, *map(len, spelled)]))
     for start in range(0, len(deliveries), size):
-        yield _encode_part(deliveries[start : start + size], claims, texts(contents))
+        yield _encode_part(deliveries[start : start + size], claims, contents)
 
 
 def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list[bytes], list[bytes]]:

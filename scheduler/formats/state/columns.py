@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, distinct
+from scheduler.core.arrays import Texts, buffers, distinct
 from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
@@ -65,11 +65,8 @@ def unpack_planes(data: bytes, dtype: str) -> NDArray[Any]:
 
 
 def pack_texts(column: Texts) -> PackedTexts:
-    if not len(column):
-        return PackedTexts(b"", b"")
-    _, offset_buffer, text = column.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int32)[column.offset : column.offset + len(column) + 1]
-    return PackedTexts(np.diff(offsets).astype("<i4").tobytes(), text[offsets[0] : offsets[-1]].to_pybytes())
+    offsets, text = buffers(column)
+    return PackedTexts(np.diff(offsets).astype("<i4").tobytes(), text[offsets[0] : offsets[-1]].tobytes())
 
 
 def unpack_texts(stored: PackedTexts) -> Texts:
