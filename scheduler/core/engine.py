@@ -262,7 +262,7 @@ class Engine:
         for state in states:
             loader.load(state)
             beat()
-        self._saver.continue_from(loader.finish())
+        self._saver.continue_from(loader.finish(), loader.cut_short)
         ledger.unsaved = unsaved
         for deliveries in chain(self.fan_out(), *map(self._dispatcher.again, sorted({1, self._hops}))):
             owed += [deliveries] if deliveries else []

@@ -60,6 +60,7 @@ def test_batches_and_shards_change_nothing(policy, estimator, seeds):
 def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy, estimator, seeds):
     monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 100)
     monkeypatch.setattr(saving, "_OUTRUN", 0)
+    monkeypatch.setattr(saving, "_HASTE", 1)
     monkeypatch.setattr(engine_module, "_FEW_IDS", -1000)
     completed = interrupted = 0
     for seed in seeds:
@@ -85,6 +86,23 @@ def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy,
         deliveries += flat(engine.run([]))
         assert Counter(deliveries) == Counter(world.deliveries()), seed
     assert min(completed, interrupted) > len(seeds)
+
+
+def test_a_process_that_dies_after_every_checkpoint_still_completes_a_snapshot(monkeypatch):
+    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 10)
+    world = shifting_world(0)
+    engine = world.engine()
+    flat(engine.run(world.events))
+    log = list(engine.snapshot())
+    usual = len(log)
+    for _ in range(5):
+        engine = world.engine(incremental=True)
+        engine.restore(log)
+        log.append(engine.checkpoint(begin_snapshot=True))
+        if log[-1].complete:
+            break
+    assert [saved.complete for saved in (log[usual], log[-1])] == [False, True]
+    assert len(list(engine.snapshot())) == usual
 
 
 @scheduling

@@ -26,6 +26,8 @@ class Loader:
         #: By key: the user, and their slot once it has been looked up.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
+        #: How many snapshots have begun since the last that was completed.
+        self.cut_short = 0
 
     def load(self, saved: SavedLedger) -> None:
         ledger = self._ledger
@@ -59,6 +61,7 @@ class Loader:
         ledger.clock, ledger.closed = max(ledger.clock, saved.clock), max(ledger.closed, saved.closed)
         ledger.rewired, ledger.news = max(ledger.rewired, saved.rewired), News()
         self._fan_outs = saved.fan_outs
+        self.cut_short = 0 if saved.complete else self.cut_short + saved.begins
 
     def finish(self) -> Ints:
         """Returns the user of each key, for the checkpoints that follow."""

@@ -27,8 +27,11 @@ from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.units import NEVER
 
 #: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. It takes
-#: so many more for each delivery, share and edit in it, so that the snapshot outruns them.
-ROWS_PER_CHECKPOINT, _OUTRUN, _MOST_ROWS = 1 << 13, 8, 1 << 20
+#: some times its own new rows as well, so that the snapshot outruns them.
+ROWS_PER_CHECKPOINT, _OUTRUN, _MOST_ROWS = 1 << 13, 4, 1 << 20
+#: For each snapshot that a restart has cut short, the next goes so many times as fast. Otherwise a process
+#: that keeps dying would store more and more.
+_HASTE = 4
 #: What a row of each kind, and each byte of an id, counts as against that.
 _EDGE, _SHARE, _LOAD, _CLAIM, _ID_BYTES = 3, 3, 8, 64, 8
 
@@ -43,12 +46,14 @@ class Saver:
         #: What is left of the snapshot under way. Each step marks some facts as unsaved, and gives their
         #: cost.
         self._steps: Iterator[int] | None = None
+        self._cut_short = 0
 
     @property
     def in_snapshot(self) -> bool:
         return self._steps is not None
 
-    def continue_from(self, user_of_key: Ints) -> None:
+    def continue_from(self, user_of_key: Ints, cut_short: int) -> None:
+        self._cut_short = cut_short
         self._key_of = np.full(len(self._ledger.network.names), UNKNOWN, np.int32)
         self._key_of[user_of_key], self._key_count = np.arange(len(user_of_key)), len(user_of_key)
 
@@ -62,10 +67,10 @@ class Saver:
         elif ledger.unsaved is None:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
-        room = min(ROWS_PER_CHECKPOINT + _OUTRUN * unsaved.count, _MOST_ROWS)
+        room = min((ROWS_PER_CHECKPOINT + _OUTRUN * _rows(unsaved)) * _HASTE**self._cut_short, _MOST_ROWS)
         while self._steps and room > 0:
             if (cost := next(self._steps, None)) is None:
-                self._steps = None
+                self._steps, self._cut_short = None, 0
             room -= cost or 0
         ledger.unsaved = UnsavedWrites()
 
@@ -214,3 +219,8 @@ class Saver:
             if max(len(users), len(slots)) < most:
                 return
             done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
+
+
+def _rows(unsaved: UnsavedWrites) -> int:
+    edges, loads = sum(len(users) for users, _ in unsaved.edges), sum(map(len, unsaved.loaded))
+    return _EDGE * edges + _SHARE * len(unsaved.shared) + _LOAD * loads + len(unsaved.settled)

@@ -47,8 +47,3 @@ class UnsavedWrites:
     unsettled: Pairs = field(default_factory=Pairs)
     settled: Pairs = field(default_factory=Pairs)
     loaded: list[Ints] = field(default_factory=list)
-
-    @property
-    def count(self) -> int:
-        """Of deliveries, shares and edits."""
-        return sum(map(len, self.loaded)) + len(self.shared) + sum(len(users) for users, _ in self.edges)
