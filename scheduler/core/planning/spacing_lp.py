@@ -70,13 +70,16 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
 
 @kernel
 def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
-    gaps = np.empty(len(idle))
+    gaps, limits = np.empty(len(idle)), np.empty(len(wait))
     for user in range(len(idle)):
         waits, since = wait[indptr[user] : indptr[user + 1]], idle[user]
-        gap = waits[0] - 1 + since
+        limits[0] = waits[0] - 1 + since
         for before in range(1, len(waits)):
-            deadline = waits[before] - 1
-            if deadline < gap * before or deadline + since < gap * (before + 1):  # Division is slow.
-                gap = min(gap, deadline / before, (deadline + since) / (before + 1))
-        gaps[user] = gap
+            deadline, steps = waits[np.uint32(before)] - 1.0, np.float64(np.int32(before))
+            limits[np.uint32(before)] = min(deadline / steps, (deadline + since) / (steps + 1))
+        bits = limits.view(np.int64)
+        least = bits[0]
+        for before in range(len(waits)):
+            least = min(least, bits[before])
+        gaps.view(np.int64)[user] = least
     return gaps

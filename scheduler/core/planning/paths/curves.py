@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, Ints, kernel
+from scheduler.core.arrays import Doubles, Floats, Ints, inner, kernel
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
 
@@ -54,14 +54,19 @@ def exposures_for(risk: float) -> float:
 
 
 # A tick may need ten million of these two. As series they are vectorised, which calls to libm are not.
-@kernel
-def _chance(exposures: float) -> float:
-    """1 - exp(-exposures), to within 1e-9: a series on a 64th, doubled six times."""
-    x = min(exposures, 40.0) * (1 / 64)
-    chance = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
-    for _ in range(6):
-        chance *= 2 - chance
-    return chance
+@inner
+def _to_chances(values: Doubles) -> None:
+    """1 - exp(-exposures), to within 1e-9: a series on a 64th, doubled six times.
+
+    In one loop, each step would wait for the one before.
+    """
+    for place in range(len(values)):
+        x = min(values[place], 40.0) * (1 / 64)
+        values[place] = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    for _ in range(3):
+        for place in range(len(values)):
+            chance = values[place] * (2 - values[place])
+            values[place] = chance * (2 - chance)
 
 
 @kernel
@@ -80,9 +85,9 @@ def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Do
         row, limit = weights[hop], ever[hop]
         for pair in range(len(goal)):
             goal[pair] += row[pair] * limit
+    _to_chances(goal)
     for pair in range(len(goal)):
-        chance = _chance(goal[pair])
-        risk[pair], goal[pair] = chance, _exposures(quantile * chance)
+        risk[pair], goal[pair] = goal[pair], _exposures(quantile * goal[pair])
     return risk, goal
 
 
