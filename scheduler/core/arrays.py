@@ -1,13 +1,12 @@
 """The array types that the core is written in, and the decorator for its compiled loops."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, cached_property
 from hashlib import blake2b
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from scheduler.core.prefetching import teach_prefetch
@@ -134,16 +133,6 @@ def buffers(ids: Texts) -> tuple[Ints, Bytes]:
     return offsets, data
 
 
-def concatenated(*parts: Texts | str) -> Texts:
-    """Row by row. A string counts as a column of its copies, and must be a constant."""
-    return pc.binary_join_element_wise(*(_scalar(p) if isinstance(p, str) else p for p in (*parts, "")))
-
-
-@cache
-def _scalar(text: str) -> pa.StringScalar:
-    return pa.scalar(text, pa.string())
-
-
 def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_Scalar]:
     """`array` if it has `size` elements, else a longer copy. Repeated growth is cheap on average."""
     if size <= len(array):
@@ -153,6 +142,24 @@ def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_S
     if fill:
         longer[len(array) :] = fill
     return longer
+
+
+def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Structured arrays of one type, end to end. `np.concatenate` would copy them field by field."""
+    return np.concatenate([part.view(f"V{part.itemsize}") for part in parts]).view(parts[0].dtype)
+
+
+def picked(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
+    """`array[rows]`, which for a structured array is five times as slow."""
+    if isinstance(rows, slice):
+        return array[rows]
+    return array.compress(rows) if rows.dtype == np.bool_ else array.take(rows)
+
+
+def in_order_of(keys: Ints) -> Longs:
+    """A stable argsort of keys that are not negative. numpy's own is slow, unless they are 16 bits wide."""
+    order: Longs = np.sort(keys.astype(np.int64) << 32 | np.arange(len(keys))) & 0xFFFFFFFF
+    return order
 
 
 def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, Texts, concatenated, texts
+from scheduler.core.arrays import Bools, Longs, Texts, joined, picked, texts
 from scheduler.core.blake2b import hex_digests
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
+from scheduler.core.splicing import spliced
 
 
 class Reason(IntEnum):
@@ -86,7 +87,7 @@ class Deliveries:
         """One or more outputs of one engine, in order, as one."""
         if len(parts) == 1:
             return parts[0]
-        rows = np.concatenate([part.rows for part in parts])
+        rows = joined([part.rows for part in parts])
         shifts = np.cumsum([0, *(len(part.subjects) for part in parts[:-1])], dtype=np.int32)
         rows["subject"] += np.repeat(shifts, [len(part) for part in parts])
         return cls(parts[-1].names, [subject for part in parts for subject in part.subjects], rows)
@@ -95,17 +96,17 @@ class Deliveries:
         return len(self.rows)
 
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
-        return replace(self, rows=self.rows[rows])
+        return replace(self, rows=picked(self.rows, rows))
 
     def ids(self, users: Texts) -> Texts:
         """The same for a user and a claim in every run, whichever policy delivers it and whenever.
 
         `users` are those of the rows, as text.
         """
-        about, lengths = pa.array(self.rows["subject"]), pc.utf8_length(users).cast(pa.string())
-        births = texts(f"{subject.born}:" for subject in self.subjects).take(about)
-        claims = texts(subject.claim for subject in self.subjects).take(about)
-        return hex_digests(concatenated(births, lengths, ":", users, claims), 12)
+        about, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
+        births = texts([f"{subject.born}:" for subject in self.subjects])
+        claims = texts([subject.claim for subject in self.subjects])
+        return hex_digests(spliced(len(self), (births, about), lengths, ":", users, (claims, about)), 12)
 
     def __iter__(self) -> Iterator[Delivery]:
         reasons = list(Reason)

@@ -53,7 +53,7 @@ from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.ledger.saving import Saver
 from scheduler.core.ledger.unsaved import UnsavedWrites
-from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.ledger.user_sets import UserSet, add_to_each
 from scheduler.core.network.live_graph import LiveGraph, Part
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
@@ -366,5 +366,5 @@ def warm_up(settings: Settings) -> None:
     deque(chain.from_iterable(engine.run(batched(events))), 0)
     engine.explain("d")
     engine.load_summary()
-    UserSet().add(np.zeros(1, np.int32))
+    add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))
     Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])

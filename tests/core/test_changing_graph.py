@@ -95,7 +95,7 @@ def test_a_process_that_dies_after_every_checkpoint_still_completes_a_snapshot(m
     flat(engine.run(world.events))
     log = list(engine.snapshot())
     usual = len(log)
-    for _ in range(5):
+    for _ in range(8):
         engine = world.engine(incremental=True)
         engine.restore(log)
         log.append(engine.checkpoint(begin_snapshot=True))

@@ -13,6 +13,7 @@ from scheduler.core.network.adjacency import Adjacency, put, remove
 from scheduler.core.network.ids import UNKNOWN, IdTable
 from scheduler.core.network.live_graph import shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.splicing import NOTHING, spliced
 
 
 def test_names_tell_similar_ids_apart_as_they_grow():
@@ -36,6 +37,13 @@ def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
     assert np.bincount(shard_of(texts(map(str, range(40_000))), 4)) == pytest.approx(10_000, rel=0.03)
 
 
+def test_spliced_rows_have_their_pieces_end_to_end():
+    own, some = texts(["sliced off", "é", "", "ccc"])[1:], texts(["x", "yy"])
+    rows = spliced(3, "<", own, (some, np.array([1, NOTHING, 0])), (texts([]), np.full(3, NOTHING)), ">")
+    assert rows.to_pylist() == ["<éyy>", "<>", "<cccx>"]
+    assert spliced(0, "<", texts([])).to_pylist() == []
+
+
 def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
     rng, sets, plains = random.Random(0), [UserSet() for _ in range(4)], [set() for _ in range(4)]
     for universe in range(50_000, 90_000, 500):
@@ -46,7 +54,8 @@ def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
             change, changed = add_to_each, [n not in plain and not plain.add(n) for plain, n in pairs]
         else:
             change, changed = take_from_each, [n in plain and not plain.remove(n) for plain, n in pairs]
-        assert change(sets, np.array(counts), np.array([n for _, n in pairs], np.int32)).tolist() == changed
+        places = np.repeat(np.arange(len(sets), dtype=np.int32), counts)
+        assert change(sets, places, np.array([n for _, n in pairs], np.int32)).tolist() == changed
         assert [members.values().tolist() for members in sets] == list(map(sorted, plains))
 
 

@@ -23,7 +23,7 @@ from scheduler.core.arrays import (
 )
 from scheduler.core.events import FOLLOW, SHARE, UNFOLLOW
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.network.adjacency import ABSENT, Rows, put, remove
+from scheduler.core.network.adjacency import ABSENT, Rows, ask_ahead, put, remove
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
 from scheduler.core.prefetching import AHEAD, prefetch
@@ -81,9 +81,10 @@ def find_concerned(ledger: Ledger, reach: Reach, events: Numbered, hops: int) ->
     if ((kinds == FOLLOW) | (kinds == UNFOLLOW)).any():
         new = kinds == FOLLOW
         hazards[new] = network.prepare(users[new], objects[new], hazards[new])
-    # Between two other events, the shares of one claim go together: their walks then cover no ground twice.
-    stretch = 2 * np.cumsum(~is_share) + is_share
-    order = np.argsort(stretch << 32 | (objects + 1), kind="stable")
+    order = np.arange(len(kinds))
+    if hops > 1:
+        # Between two other events, one claim's shares go together: their walks then cover no ground twice.
+        order = np.argsort((2 * np.cumsum(~is_share) + is_share) << 32 | (objects + 1), kind="stable")
     followees = follows.followers if is_share.all() else follows.followees  # Not built unless it is needed.
     graph = _Graph(
         follows.followers.rows,
@@ -110,8 +111,8 @@ def _play(
         if place + 2 * AHEAD < len(order):
             near, far = events.users[order[place + AHEAD]], events.users[order[place + 2 * AHEAD]]
             prefetch(slot_of, far)
-            _ask_ahead(shared_by, near, far)
-            _ask_ahead(audience, near, far)
+            ask_ahead(shared_by, near, far)
+            ask_ahead(audience, near, far)
         kind, user, other = events.kinds[event], events.users[event], events.objects[event]
         is_share = kind in (SHARE, AGAIN)
         if len(found) and (not is_share or other != walked_for):
@@ -132,14 +133,6 @@ def _play(
             )
     clear(marks, found)
     return effective, as_array(slots), as_array(cause), as_array(causes)
-
-
-@inner
-def _ask_ahead(rows: Rows, near: int, far: int) -> None:
-    """Prefetch where one row is, and another row itself."""
-    prefetch(rows.start, far)
-    prefetch(rows.end, far)
-    prefetch(rows.target, rows.start[near])
 
 
 @inner

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, in_order_of
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.events import SHARE, UNFOLLOW
 from scheduler.core.exposure.concerned import AGAIN, FOLLOWER, GUARD, SELF, Numbered, find_concerned
@@ -101,30 +101,27 @@ class Dispatcher:
         ledger = self._ledger
         if not len(slots):
             return Deliveries.none(ledger.network.names)
-        number, event, sharer, distance = causes.T
-        serials = ledger.claims.serials[number][cause]
-        if (serials[1:] < serials[:-1]).any():
-            order = np.argsort(serials, kind="stable")
-            serials, slots, cause = serials[order], slots[order], cause[order]
-        starts = np.flatnonzero(np.append(True, serials[1:] != serials[:-1]))
-        claims = [cast(Claim, ledger.claims.by_number[n]) for n in number[cause[starts]].tolist()]
-        counts = np.diff(starts, append=len(slots))
-        is_new, places = ledger.settle(claims, counts, slots), np.repeat(np.arange(len(claims)), counts)
+        order, subject, numbers = _by_claim(causes[:, 0], cause, ledger.claims.serials)
+        claims = [cast(Claim, ledger.claims.by_number[number]) for number in numbers.tolist()]
+        slots, (_, event, sharer, distance) = slots.take(order), causes.take(cause.take(order), axis=0).T
+        is_new = ledger.settle(claims, subject, slots)
         # Only a policy that schedules has outcomes, and its `hops` are 1.
         if ledger.outcomes and len(old := np.flatnonzero(~is_new)):
-            why = cause[old]
-            ledger.outcomes.reached(claims, places[old], slots[old], distance[why] != SELF, times[event[why]])
-        new = np.flatnonzero(is_new)
-        owed = new[distance[cause[new]] != SELF]
-        owed = owed[np.argsort(event[cause[owed]], kind="stable")]
+            ledger.outcomes.reached(
+                claims, subject[old], slots[old], distance[old] != SELF, times[event[old]]
+            )
+        owed = np.flatnonzero(is_new & (distance != SELF))
+        owed = owed.take(in_order_of(event.take(owed)))
 
-        cause, rows = cause[owed], np.zeros(len(owed), ROW)
-        rows["time"], rows["followee"] = stamps[event[cause]], sharer[cause]
-        rows["subject"] = places[owed]
-        rows["reason"] = np.where(distance[cause] == FOLLOWER, Reason.EXPOSED, Reason.EARLY)
-        self._on_change(slots[owed])
-        subjects = [ledger.subject(claim) for claim in claims]
-        return ledger.send(subjects, rows, slots[owed], times[event[cause]])
+        slots, event, rows = slots.take(owed), event.take(owed), np.zeros(len(owed), ROW)
+        rows["time"], rows["followee"], rows["subject"] = (
+            stamps.take(event),
+            sharer.take(owed),
+            subject.take(owed),
+        )
+        rows["reason"] = np.where(distance.take(owed) == FOLLOWER, Reason.EXPOSED.value, Reason.EARLY.value)
+        self._on_change(slots)
+        return ledger.send(list(map(ledger.subject, claims)), rows, slots, times.take(event))
 
     def move(self, users: Ints, zone: str) -> None:
         self._ledger.set_zone(users, zone)
@@ -150,3 +147,14 @@ class Dispatcher:
                 events = Numbered.alike(AGAIN, np.concatenate(users), np.concatenate(numbers))
                 now, users, numbers, work = np.full(len(events.users), ledger.clock), [], [], 0
                 yield self.at_once(events, hops, now, now)[1]
+
+
+def _by_claim(number_of_cause: Ints, cause: Ints, serials: Longs) -> tuple[Longs, Ints, Ints]:
+    """The rows, oldest claim first; then each one's place among the claims, and those claims' numbers."""
+    numbers = distinct(number_of_cause)
+    numbers = numbers[np.argsort(serials[numbers])]
+    place_of = np.empty(len(serials), np.int32)
+    place_of[numbers] = np.arange(len(numbers))
+    places = place_of.take(number_of_cause).take(cause)
+    order = in_order_of(places)
+    return order, places.take(order), numbers

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, texts
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, in_order_of, texts
 from scheduler.core.deliveries import Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Claim, Claims
@@ -170,11 +170,12 @@ class Ledger:
 
     def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
         """These first shares, of the claims with these numbers, are in `claims.shared_by` already."""
-        order = np.argsort(numbers, kind="stable")
-        bounds = np.flatnonzero(np.diff(numbers[order], prepend=-1, append=-1))
-        sharers, once = array("i", users[order].tobytes()), array("q", [tick])
+        order = in_order_of(numbers)
+        numbers, users = numbers.take(order), users.take(order)
+        bounds = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
+        sharers, once = array("i", users.tobytes()), array("q", [tick])
         for number, (start, stop) in zip(
-            numbers[order[bounds[:-1]]].tolist(), pairwise(bounds.tolist()), strict=True
+            numbers[bounds[:-1]].tolist(), pairwise(bounds.tolist()), strict=True
         ):
             claim = cast(Claim, self.claims.by_number[number])
             claim.sharers += sharers[start:stop]
@@ -182,7 +183,7 @@ class Ledger:
             if not claim.ticks or claim.ticks[-1] != tick:
                 claim.ticks.append(tick)
         if self.unsaved:
-            self.unsaved.shared.add(self.claims.serials[numbers], users, tick)
+            self.unsaved.shared.add(self.claims.serials.take(numbers), users, tick)
 
     def remove_sharers(self, claim: Claim, gone: Ints) -> None:
         users, ticks = claim.shares()
@@ -196,17 +197,17 @@ class Ledger:
             self.unsaved.shared.discard(claim.serial, gone)
             self.unsaved.unshared.add(claim.serial, gone)
 
-    def settle(self, claims: Sequence[Claim], counts: Longs, slots: Ints) -> Bools:
+    def settle(self, claims: Sequence[Claim], places: Ints, slots: Ints) -> Bools:
         """Returns which slots were not settled before their turn. This is what makes a prebunk go once.
 
-        The first `counts[0]` slots are for `claims[0]`, and so on.
+        Each slot is for `claims[places[i]]`. The places ascend.
         """
-        new = add_to_each([claim.settled for claim in claims], counts, slots)
-        places = np.repeat(np.arange(len(claims)), counts)[new]
+        new = add_to_each([claim.settled for claim in claims], places, slots)
+        places = places[new]
         for place in np.flatnonzero(np.bincount(places)).tolist():
             self.touch(claims[place])
         if self.unsaved and claims:
-            self.unsaved.settled.add(np.array([claim.serial for claim in claims])[places], slots[new])
+            self.unsaved.settled.add(np.array([claim.serial for claim in claims]).take(places), slots[new])
         return new
 
     def unsettle(self, claim: Claim, slots: Ints) -> None:
@@ -229,7 +230,7 @@ class Ledger:
 
     def send(self, subjects: list[Subject], rows: NDArray[Any], slots: Ints, times: Longs) -> Deliveries:
         """Address `rows` to slots that have just been settled. They go out at `times`."""
-        rows["user"] = users = self.network.user_of[slots]
+        rows["user"] = users = self.network.user_of.take(slots)
         if self._settings.limits_interruptions and len(slots):
             days, silent = self.zones.local(users, times)
             if (cap := self._settings.daily_cap) is not None:

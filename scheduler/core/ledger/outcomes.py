@@ -26,9 +26,9 @@ class Outcomes:
         self._leads: list[Longs] = []
         self._lead_count = 0
 
-    def scheduled(self, claims: list[Claim], places: Longs, slots: Ints, now: int) -> None:
+    def scheduled(self, claims: list[Claim], places: Ints, slots: Ints, now: int) -> None:
         """Each slot was sent the prebunk of `claims[places[i]]`. The places ascend."""
-        add_to_each([claim.awaiting for claim in claims], np.bincount(places, minlength=len(claims)), slots)
+        add_to_each([claim.awaiting for claim in claims], places, slots)
         self._drop_forgotten()
         if self._weight > 1 and self._sample.shape[1] < SAMPLE // 4:
             self._weight //= 2
@@ -41,10 +41,9 @@ class Outcomes:
             self._sample[2] = np.maximum(self._sample[2], self._weight)
             self._sample = self._sample[:, _is_drawn(self._sample[0], self._sample[2])]
 
-    def reached(self, claims: list[Claim], places: Longs, slots: Ints, exposed: Bools, times: Longs) -> None:
+    def reached(self, claims: list[Claim], places: Ints, slots: Ints, exposed: Bools, times: Longs) -> None:
         """In this order, each slot was exposed to its claim, or else shared it. The places ascend."""
-        counts = np.bincount(places, minlength=len(claims))
-        first = take_from_each([claim.awaiting for claim in claims], counts, slots)
+        first = take_from_each([claim.awaiting for claim in claims], places, slots)
         self.unexposed += int(np.count_nonzero(first & ~exposed))
         self.exposed += len(rows := np.flatnonzero(first & exposed))
         if len(rows) and self._sample.size and self._lead_count < SAMPLE:
@@ -72,7 +71,7 @@ class Outcomes:
             self._sample, self._forgotten = self._sample[:, ~gone], []
 
 
-def _keys(claims: list[Claim], places: Longs, slots: Ints) -> Longs:
+def _keys(claims: list[Claim], places: Ints, slots: Ints) -> Longs:
     return np.array([claim.serial for claim in claims], np.int64)[places] << 32 | slots
 
 

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import NO_INTS, Ints, Longs, Texts, distinct, texts, with_room
+from scheduler.core.arrays import NO_INTS, Ints, Longs, Texts, distinct, kernel, texts, with_room
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.notes import Note
@@ -24,6 +24,7 @@ from scheduler.core.ledger.saved import (
 from scheduler.core.ledger.unsaved import Pairs, UnsavedWrites
 from scheduler.core.network.adjacency import ABSENT
 from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.prefetching import AHEAD, prefetch
 from scheduler.core.units import NEVER
 
 #: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. It takes
@@ -103,7 +104,7 @@ class Saver:
             unsettled=self._pairs(unsaved.unsettled, serials, user_of)[0],
             settled=self._pairs(unsaved.settled, serials, user_of)[0],
             loads=self._loads(loaded),
-            counts=self._counts(loaded[ledger.counts.count[loaded] > 0]),
+            counts=self._counts(loaded[ledger.counts.count.take(loaded) > 0]),
             fan_outs=[
                 SavedFanOut(each.claim.name, ledger.network.names[each.sharer], each.stamp, each.time)
                 for each in ledger.fan_outs
@@ -114,12 +115,11 @@ class Saver:
     def _keys(self, users: Ints) -> Ints:
         names = self._ledger.network.names
         self._key_of = with_room(self._key_of, len(names), UNKNOWN)
-        if len(new := users[self._key_of[users] == UNKNOWN]):
-            new = distinct(new)
-            self._key_of[new] = np.arange(self._key_count, self._key_count + len(new))
+        keys, new = _give_keys(self._key_of, self._key_count, users)
+        if len(new):
             self._key_count += len(new)
             self._new_ids.append(names.texts(new))
-        return self._key_of[users]
+        return keys
 
     def _take_new_ids(self) -> Texts:
         ids, self._new_ids = pa.concat_arrays([texts(()), *self._new_ids]), []
@@ -133,11 +133,13 @@ class Saver:
         rows = pairs.rows()
         if not rows.size or not len(serials):
             return SavedPairs(), np.zeros(0, np.int64)
-        places = np.minimum(serials.searchsorted(rows[0]), len(serials) - 1)
-        if not (active := serials[places] == rows[0]).all():
+        places = _places(serials, rows[0])
+        if not (active := places != ABSENT).all():
             places, rows = places[active], rows[:, active]
-        both = places << 32 | self._keys(rows[1].astype(np.int32) if user_of is None else user_of[rows[1]])
-        ticks = rows[2][np.argsort(both)] if rows[2].any() else rows[2]
+        keys = self._keys(rows[1].astype(np.int32) if user_of is None else user_of.take(rows[1]))
+        both, ticks = places << 32 | keys, rows[2]
+        if (ticks != ticks[:1]).any():
+            ticks = ticks.take(np.argsort(both))
         return SavedPairs(np.bincount(places, minlength=len(serials)), np.sort(both).astype(np.int32)), ticks
 
     def _edges(self, edited: list[tuple[Ints, Ints]]) -> SavedEdges:
@@ -166,8 +168,8 @@ class Saver:
         return SavedCounts(keys, counts.day[slots], counts.count[slots], counts.previous[slots])
 
     def _loads(self, slots: Ints) -> SavedLoads:
-        loads, keys = self._ledger.loads, self._keys(self._ledger.network.user_of[slots])
-        return SavedLoads(keys, loads.last[slots], loads.load[slots], loads.peak[slots])
+        loads, keys = self._ledger.loads, self._keys(self._ledger.network.user_of.take(slots))
+        return SavedLoads(keys, loads.last.take(slots), loads.load.take(slots), loads.peak.take(slots))
 
     @property
     def _unsaved(self) -> UnsavedWrites:
@@ -215,10 +217,34 @@ class Saver:
                 claim.serial, users, np.frombuffer(claim.shared_in[done : done + most], np.int64)
             )
             unsaved.settled.add(claim.serial, slots)
-            yield _CLAIM + self._cost(_SHARE, users) + self._cost(1, self._ledger.network.user_of[slots])
+            yield _CLAIM + self._cost(_SHARE, users) + self._cost(1, self._ledger.network.user_of.take(slots))
             if max(len(users), len(slots)) < most:
                 return
             done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
+
+
+@kernel
+def _give_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
+    """Each user's key, and the users who had none. They get those from `count` on."""
+    keys, new, given = np.empty_like(users), np.empty_like(users), 0
+    for row, user in enumerate(users):
+        prefetch(key_of, users[min(row + 2 * AHEAD, len(users) - 1)])
+        if key_of[user] == UNKNOWN:
+            key_of[user], new[given] = count + given, user
+            given += 1
+        keys[row] = key_of[user]
+    return keys, new[:given]
+
+
+@kernel
+def _places(serials: Longs, wanted: Longs) -> Longs:
+    """Where each stands among `serials`, or `ABSENT`. Most are the same as the one before."""
+    places, place = np.empty_like(wanted), 0
+    for row, serial in enumerate(wanted):
+        if serials[place] != serial:
+            place = min(int(np.searchsorted(serials, serial)), len(serials) - 1)
+        places[row] = place if serials[place] == serial else ABSENT
+    return places
 
 
 def _rows(unsaved: UnsavedWrites) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, kernel, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, in_order_of, kernel, with_room
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger, News
@@ -170,14 +170,14 @@ class Planner:
         pairs = np.flatnonzero(
             network.guarded[network.user_of[chosen.slot]] & ledger.may_interrupt(chosen.slot, now)
         )
-        pairs = pairs[np.argsort(chosen.claim[pairs], kind="stable")]
+        pairs = pairs[in_order_of(chosen.claim[pairs])]
         numbers, counts = np.unique(chosen.claim[pairs], return_counts=True)
         found = [self.pending.claims[number] for number in numbers.tolist()]
         active = np.array([claim is not None and not claim.forgotten for claim in found], np.bool_)
         claims = cast(list[Claim], list(compress(found, active)))
         pairs, counts = pairs[np.repeat(active, counts)], counts[active]
-        new = ledger.settle(claims, counts, chosen.slot[pairs])
-        places = np.repeat(np.arange(len(claims)), counts)
+        places = np.repeat(np.arange(len(claims), dtype=np.int32), counts)
+        new = ledger.settle(claims, places, chosen.slot[pairs])
         if ledger.outcomes:
             ledger.outcomes.scheduled(claims, places[new], chosen.slot[pairs[new]], now)
 
