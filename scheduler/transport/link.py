@@ -1,40 +1,14 @@
 """The two ends of a shard's loop. Kafka and pipes each provide both."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import groupby
-from operator import attrgetter
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
-
-import msgspec
 
 from scheduler.core.deliveries import Deliveries
 from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.transport.messages import Message, Messages
 
-#: The most messages that one poll returns.
-POLL_SIZE = 1_000
-
-
-class Message(msgspec.Struct, frozen=True, gc=False):
-    """One is built for each input record, so the garbage collector is spared them."""
-
-    partition: int
-    offset: int
-    #: When it was written, in microseconds, by the writer's or the broker's clock.
-    written: int
-    value: bytes | None
-    key: bytes | None = None
-    #: As in `Cursor`.
-    epoch: int = -1
-    topic_id: str = ""
-    headers: Sequence[tuple[str, bytes | None]] = ()
-
-
-def runs_of(messages: Iterable[Message]) -> list[list[Message]]:
-    """One for each partition."""
-    runs: dict[int, list[Message]] = {}
-    for partition, run in groupby(messages, attrgetter("partition")):
-        runs.setdefault(partition, []).extend(run)
-    return list(runs.values())
+#: How many messages a poll is usually asked for, and how many at most.
+POLL_SIZE, LARGEST_POLL = 1_000, 8_000
 
 
 class DeadLetter(NamedTuple):
@@ -56,8 +30,11 @@ class Source(Protocol):
     def exhausted(self) -> bool:
         """It is over, and every message has been returned."""
 
-    def poll(self, wait: float) -> list[Message]:
-        """Blocks for at most `wait` seconds, and only while there is nothing to return."""
+    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
+        """A run for each partition that has news. `size` is how many messages the caller would like.
+
+        Blocks for at most `wait` seconds, and only while there is nothing to return.
+        """
 
     def hold(self, partitions: Collection[int]) -> None:
         """Until the next call, spend no effort on these partitions."""

@@ -12,7 +12,8 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
-from scheduler.transport.link import POLL_SIZE, DeadLetter, Message
+from scheduler.transport.link import POLL_SIZE, DeadLetter
+from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
 
@@ -26,14 +27,14 @@ class PipeSource:
     def __init__(self, stream: BinaryIO) -> None:
         self.exhausted = False
         #: Messages, then None at the end of the input, or the error that ended it.
-        self._chunks: queue.Queue[list[Message] | Exception | None] = queue.Queue(maxsize=8)
+        self._chunks: queue.Queue[Messages | Exception | None] = queue.Queue(maxsize=8)
         self._finishing = False
         self._position = self._end = 0
         # A thread left waiting inside a buffered stream holds its lock, which makes Python abort on exit.
         raw = getattr(stream, "raw", stream)
         threading.Thread(target=self._read, args=(raw,), name="input", daemon=True).start()
 
-    def poll(self, wait: float) -> list[Message]:
+    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
         try:
             chunk = None if self.exhausted else self._chunks.get(timeout=wait)
         except queue.Empty:
@@ -45,7 +46,7 @@ class PipeSource:
             self.exhausted = True
             return []
         self._position = chunk[-1].offset + 1
-        return chunk
+        return [chunk]
 
     def hold(self, partitions: Collection[int]) -> None:
         """The only partition never runs ahead of another."""
@@ -86,7 +87,7 @@ class PipeSource:
         messages = [Message(0, offset, now, line) for offset, line in enumerate(lines, first) if line.strip()]
         for start in range(0, len(messages), POLL_SIZE):
             self._end = messages[-1].offset + 1
-            self._chunks.put(messages[start : start + POLL_SIZE])
+            self._chunks.put(Messages.of(messages[start : start + POLL_SIZE]))
 
 
 class PipeWriter:

@@ -30,14 +30,16 @@ def find(name, folder):
     return file and importlib.import_module(".".join(file.with_suffix("").parts))
 
 def decoding(path):
-    from scheduler.transport.link import Message
-    messages = [Message(0, 0, 0, line) for line in path.read_bytes().splitlines()[:200_000]]
+    module = find("class Message(", "scheduler/transport")
+    messages = [module.Message(0, 0, 0, line) for line in path.read_bytes().splitlines()[:200_000]]
+    as_run = module.Messages.of if hasattr(module, "Messages") else list
+    polls = [as_run(messages[n : n + 1000]) for n in range(0, len(messages), 1000)]
     if module := find("class MessageDecoder", "scheduler/service"):
         decode = module.MessageDecoder(module.EventDecoder(), trusts_written=True).decode
     else:
         one = find("def decode(message", "scheduler/service").decode
         decode = lambda poll: [one(message) for message in poll]
-    return lambda: sum(len(decode(messages[n : n + 1000])) for n in range(0, len(messages), 1000))
+    return lambda: sum(len(decode(poll)) for poll in polls)
 
 seconds = []
 for name, path in json.loads(sys.argv[1]):

@@ -19,7 +19,7 @@ from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.times import parse_time
 from scheduler.transport.kafka.clients.base import ClusterError, Consumer, OutOfRangeError
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Message
 from scheduler.transport.pipes import PipeSource
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Inbox:
     async def from_pipe(self) -> NoReturn:
         source = PipeSource(sys.stdin.buffer)
         while not source.exhausted:
-            if messages := await in_thread(source.poll, _POLL_SECONDS):
+            for messages in await in_thread(source.poll, _POLL_SECONDS):
                 with self._store.transaction():
                     for message in messages:
                         if not self.take_retraction(message):
@@ -159,7 +159,7 @@ class _Topic:
 
     def _poll(self, consumer: Consumer) -> list[Message]:
         try:
-            return consumer.poll(_POLL_SECONDS)
+            return [message for run in consumer.poll(_POLL_SECONDS) for message in run]
         except OutOfRangeError as error:
             log.error(
                 "INPUT LOST: %s does not have the offsets that were reached, by partition %s. "

@@ -3,11 +3,12 @@
 What it takes, it reads as `EventDecoder` would. It leaves every other message, and every error, to that.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import compress, repeat
-from operator import attrgetter, sub
+from itertools import chain, compress, repeat
+from operator import not_, sub
 from typing import Annotated, Any, Literal, TypeAlias
 
 import msgspec
@@ -18,17 +19,16 @@ from scheduler.core.arrays import Bools, Longs, Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import FOLLOW, SHARE, UNFOLLOW, Activity
 from scheduler.core.units import NEVER, SECOND
-from scheduler.formats.limits import END_OF_TIME, MAX_NESTING
+from scheduler.formats.limits import END_OF_TIME, MAX_MESSAGE_BYTES, MAX_NESTING
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.json_text import check_limits
 from scheduler.formats.naming import plain_heading
-from scheduler.formats.times import EPOCH, parse_time
+from scheduler.formats.times import EPOCH, FIRST_MILLISECONDS, parse_time
 
 _Id: TypeAlias = shapes.IdText | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Time: TypeAlias = Annotated[datetime, msgspec.Meta(tz=True)] | int | float
-_KINDS = {"share": SHARE, "follow": FOLLOW, "unfollow": UNFOLLOW}
-#: With a share's own fields, a shorter message cannot nest too deep.
-_SHALLOW = 3 * MAX_NESTING
+_KINDS = {"follow": FOLLOW, "unfollow": UNFOLLOW}
+_EDGE_KEY = b'"followee"'
 #: In any spelling, these keys may change what a share means: they are its own, or an envelope's.
 _TELLING = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
 
@@ -61,14 +61,21 @@ _keys = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 def _shares(values: Sequence[bytes]) -> list[Any]:
     """Raises `ValueError` unless each is a share whose other keys mean nothing."""
-    try:
+    with suppress(msgspec.ValidationError):
         return list(map(_bare_share, values))
-    except msgspec.ValidationError:
-        shares = list(map(_any_share, values))
+    # msgspec does not look inside the fields that it skips. Each share has one bracket of its own.
+    text = b"\n".join(values).decode()
+    if text.count("{") + text.count("[") >= len(values) + MAX_NESTING:
+        deque(map(check_limits, values), 0)
+    shares = list(map(_any_share, values))
     others = set[str]().union(*map(_keys, values)) - _SHARE_KEYS
     if not _TELLING.isdisjoint(map(plain_heading, others)):
         raise ValueError("another key may change what it means")
     return shares
+
+
+def _edges(values: Sequence[bytes]) -> list[Any]:
+    return list(map(_edge, values))
 
 
 def _refuse(_: object) -> Any:
@@ -84,46 +91,38 @@ class UsualDecoder:
             return decode if named.isdisjoint(keys) else _refuse
 
         self._shares = unless_named(_shares, _SHARE_KEYS)
-        self._edge = unless_named(_edge, [*_Edge.__struct_encode_fields__, "user", "claim", "link"])
+        self._edges = unless_named(_edges, [*_Edge.__struct_encode_fields__, "user", "claim", "link"])
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
-        found = self._all_shares(values) or list(map(self._one, values))
-        is_usual = np.fromiter(found, np.bool_, len(found))
-        events: list[Any] = list(filter(None, found))
+        is_usual = np.ones(len(values), np.bool_)
+        if not (events := self._all(values)):
+            found = [self._all([raw]) for raw in values]
+            is_usual[:], events = list(map(bool, found)), list(chain.from_iterable(found))
         kinds, chances = np.full(len(events), SHARE, np.uint8), np.full(len(events), np.nan)
-        if _Edge in set(map(type, events)):
-            kinds[:] = list(map(_KINDS.__getitem__, map(attrgetter("type"), events)))
-            chances[kinds == FOLLOW] = [event.probability for event in compress(events, kinds == FOLLOW)]
-        users, objects, times = (list(map(attrgetter(name), events)) for name in ("user", "object", "time"))
-        activity = Activity(kinds, _ids(users), _ids(objects), _times(times), chances)
+        if edges := [row for row, event in enumerate(events) if type(event) is _Edge]:
+            kinds[edges] = [_KINDS[events[row].type] for row in edges]
+            chances[edges] = [events[row].probability for row in edges]
+            chances[kinds == UNFOLLOW] = np.nan
+        users, objects = _ids([event.user for event in events]), _ids([event.object for event in events])
+        activity = Activity(kinds, users, objects, _times([event.time for event in events]), chances)
         if (in_range := (activity.times >= 0) & (activity.times < END_OF_TIME)).all():
             return is_usual, activity
         is_usual[is_usual.copy()] = in_range
         return is_usual, activity[np.flatnonzero(in_range)]
 
-    def _all_shares(self, values: Sequence[Any]) -> list[_Share | _Edge | None] | None:
-        """As `_one` for each, with no Python for each, if all are plain shares."""
+    def _all(self, values: Sequence[Any]) -> list[Any]:
+        """Nothing unless every one is usual."""
         with suppress(TypeError, ValueError, RecursionError):
-            joined = b"".join(values)
-            check_limits(max(values, key=len))
-            # Each share has one bracket of its own.
-            if joined.isascii() and joined.count(b"{") + joined.count(b"[") < len(values) + MAX_NESTING:
+            if max(map(len, values)) > MAX_MESSAGE_BYTES:
+                return []
+            if _EDGE_KEY not in b"".join(values):
                 return list(self._shares(values))
-        return None
-
-    def _one(self, raw: bytes | None) -> _Share | _Edge | None:
-        if not raw:
-            return None
-        try:
-            if len(raw) > _SHALLOW:
-                check_limits(raw)
-            if not raw.isascii():
-                raw.decode()  # msgspec does not look inside the fields that it skips.
-            found: _Share | _Edge = self._edge(raw) if b'"followee"' in raw else self._shares([raw])[0]
-        except ValueError:
-            return None
-        return found
+            is_edge = [_EDGE_KEY in raw for raw in values]
+            edges = iter(self._edges(list(compress(values, is_edge))))
+            shares = iter([] if all(is_edge) else self._shares(list(compress(values, map(not_, is_edge)))))
+            return [next(edges if one else shares) for one in is_edge]
+        return []
 
 
 def _ids(values: list[str | int]) -> Texts:
@@ -142,8 +141,8 @@ def _times(values: list[Any]) -> Longs:
 
 
 def _time(value: datetime | float) -> int:
-    if type(value) is int and 0 <= value * SECOND < END_OF_TIME:
-        return value * SECOND
+    if type(value) is int and 0 <= value < 1000 * FIRST_MILLISECONDS:
+        return value * (SECOND if value < FIRST_MILLISECONDS else SECOND // 1000)
     try:
         return parse_time(value)
     except InputError:

@@ -18,7 +18,7 @@ from scheduler.formats.state.checkpoints import Cursor
 from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
-from scheduler.service.clocks.entries import ERROR, NO_ENTRIES
+from scheduler.service.clocks.entries import ERROR, Entries
 from scheduler.service.group_state import check_state, checkpoint_log
 from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.topology import Topology
@@ -26,7 +26,7 @@ from scheduler.transport.kafka.clients.base import PATIENCE, Admin, ClusterError
 from scheduler.transport.kafka.cluster import Cluster, describe_topic
 from scheduler.transport.kafka.input_breaks import find_breaks, recreation
 from scheduler.transport.kafka.record_limits import AMPLE, LARGEST, record_bytes
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Messages
 
 #: How many of the latest input messages are tried.
 _SAMPLE = 200
@@ -141,25 +141,25 @@ def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) ->
     return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
 
 
-def _latest(cluster: Cluster, topic: Topic) -> list[Message]:
-    messages: list[Message] = []
+def _latest(cluster: Cluster, topic: Topic) -> list[Messages]:
+    runs: list[Messages] = []
     with closing(cluster.client.consumer(topic.name)) as consumer:
         ends, each = consumer.ends(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
         consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.starts(ends).items()})
         deadline = time.monotonic() + PATIENCE
         while time.monotonic() < deadline and any(consumer.position(p, 1) < ends[p] for p in ends):
-            messages += consumer.poll(0.2)
-    return messages
+            runs += consumer.poll(0.2)
+    return runs
 
 
 def _check_input(
-    values: list[Message], topology: Topology, graph: LoadedGraph | None, findings: Findings
+    runs: list[Messages], topology: Topology, graph: LoadedGraph | None, findings: Findings
 ) -> None:
     decoder = MessageDecoder(
         EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry), trusts_written=True
     )
     try:
-        entries = decoder.decode(values) if values else NO_ENTRIES
+        entries = Entries.join(list(map(decoder.decode, runs)))
     except RegistryDownError as error:
         findings.warn(f"the input would be held up: {error}")
         return
@@ -167,10 +167,10 @@ def _check_input(
     sharers = entries.events.of_kind(SHARE).users.to_pylist()
     if causes:
         findings.warn(
-            f"{len(causes)} of the last {len(values)} messages would be dead letters, such as: {causes[-1]}"
+            f"{len(causes)} of the last {len(entries)} messages would be dead letters, such as: {causes[-1]}"
         )
     else:
-        findings.ok(f"every message tried is an event: {len(values)}" if values else "no messages yet")
+        findings.ok(f"every message tried is an event: {len(entries)}" if runs else "no messages yet")
     strangers = [user for user in sharers if graph.names.number(user) == UNKNOWN] if graph else []
     if 2 * len(strangers) > len(sharers):
         findings.warn(

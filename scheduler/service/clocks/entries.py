@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, texts
+from scheduler.core.arrays import Bools, Longs, joined, picked, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     FOLLOW,
@@ -25,7 +25,7 @@ from scheduler.core.events import (
 )
 from scheduler.core.units import NEVER
 from scheduler.formats.messages.fields import LinkShare, Mark
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Messages
 
 Decoded: TypeAlias = Event | LinkShare | Mark | InputError
 Objects: TypeAlias = NDArray[np.object_]
@@ -41,9 +41,7 @@ RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
 class Entries:
     """The shards of a process may hold the same, so no column is ever written to."""
 
-    messages: Objects
-    #: Each message's `written`.
-    written: Longs
+    messages: Messages
     #: A row for every entry. One of another kind has only its user, its claim and its time here.
     events: Activity
     #: What each entry of another kind is, and None for the rest.
@@ -51,13 +49,11 @@ class Entries:
     ranks: NDArray[Any]
 
     @classmethod
-    def usual(cls, messages: Sequence[Message], events: Activity) -> "Entries":
-        count = len(messages)
-        written = np.fromiter([message.written for message in messages], np.int64, count)
-        return cls(_objects(messages), written, events, np.empty(count, object), np.zeros(count, RANK))
+    def usual(cls, messages: Messages, events: Activity) -> "Entries":
+        return cls(messages, events, np.empty(len(messages), object), np.zeros(len(messages), RANK))
 
     @classmethod
-    def of(cls, messages: Sequence[Message], decoded: Sequence[Decoded]) -> "Entries":
+    def of(cls, messages: Messages, decoded: Sequence[Decoded]) -> "Entries":
         kinds = [ERROR if isinstance(one, InputError) else _KINDS.get(type(one), CHANGE) for one in decoded]
         keys = [(NEVER, "", "") if isinstance(one, InputError) else recorded_order(one) for one in decoded]
         events = Activity(
@@ -68,29 +64,34 @@ class Entries:
             np.array([getattr(one, "probability", None) for one in decoded], np.float64),
         )
         others = [one if kind > UNFOLLOW else None for one, kind in zip(decoded, kinds, strict=True)]
-        return replace(cls.usual(messages, events), others=_objects(others))
+        return replace(cls.usual(messages, events), others=np.fromiter(others, object, len(others)))
 
     @classmethod
     def join(cls, parts: Sequence["Entries"]) -> "Entries":
         if len(parts := [part for part in parts if len(part)]) < 2:
             return parts[0] if parts else NO_ENTRIES
-        messages, written, others, ranks = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("messages", "written", "others", "ranks")
+        return cls(
+            Messages.join([part.messages for part in parts]),
+            Activity.join([part.events for part in parts]),
+            np.concatenate([part.others for part in parts]),
+            joined([part.ranks for part in parts]),
         )
-        return cls(messages, written, Activity.join([part.events for part in parts]), others, ranks)
 
     def __len__(self) -> int:
-        return len(self.written)
+        return len(self.messages)
 
     def __getitem__(self, rows: slice | Longs) -> "Entries":
-        written = self.written[rows]
-        if isinstance(rows, slice) and len(written) == len(self):
+        messages = self.messages[rows]
+        if isinstance(rows, slice) and len(messages) == len(self):
             return self
-        return Entries(self.messages[rows], written, self.events[rows], self.others[rows], self.ranks[rows])
+        return Entries(messages, self.events[rows], self.others[rows], picked(self.ranks, rows))
 
     def where(self, wanted: Bools) -> "Entries":
         return self if wanted.all() else self[np.flatnonzero(wanted)]
+
+    @property
+    def written(self) -> Longs:
+        return self.messages.written
 
     @property
     def at(self) -> Longs:
@@ -135,8 +136,4 @@ class Entries:
             start = row + 1
 
 
-def _objects(values: Sequence[object]) -> Objects:
-    return np.fromiter(values, object, len(values))
-
-
-NO_ENTRIES = Entries.of([], [])
+NO_ENTRIES = Entries.of(Messages.of([]), [])

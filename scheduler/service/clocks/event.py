@@ -1,9 +1,7 @@
 """The event clock: time is what the events say, and the deliveries are those of a replay."""
 
 import logging
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from operator import attrgetter
 
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
@@ -16,7 +14,8 @@ from scheduler.service.clocks.idle_partitions import IdlePartitions
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import LEAP, MisdatedGate
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
-from scheduler.transport.link import Message, Source
+from scheduler.transport.link import Source
+from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
 
@@ -87,8 +86,7 @@ class EventClock:
         for number, lane in self._merge.lanes.items():
             end = self._idle_partitions.end_before(number, seconds) or 0
             if part := next((part for part in lane.parts if part.messages[-1].offset >= end), None):
-                first = bisect_left(part.messages, end, key=attrgetter("offset"))
-                until = min(until, int(part.at[first]) - 1)
+                until = min(until, int(part.at[part.messages.before(end)]) - 1)
         return until
 
     def _decide_leaps(self) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from scheduler.core.units import HOUR, NEVER
 from scheduler.service.clocks.entries import ERROR, MARK, NO_ENTRIES, Entries
 from scheduler.service.clocks.merge import Lane
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class MisdatedGate:
                 self._warn_of_hold(message)
                 return
             self._on_misdated(message)
-            first = Entries.of([message], [replace(cast(Any, first.event(0)), time=time)])
+            first = Entries.of(first.messages, [replace(cast(Any, first.event(0)), time=time)])
         self._lane.add(first, first.events.times, ties=True)
         self.waiting = self.waiting[1:]
         self._pass_up_to_a_leap()

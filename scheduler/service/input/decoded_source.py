@@ -2,12 +2,12 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
-from itertools import chain
+from collections.abc import Callable
 
 from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.service.clocks.entries import Entries
-from scheduler.transport.link import POLL_SIZE, Message, Source, runs_of
+from scheduler.transport.link import LARGEST_POLL, POLL_SIZE, Source
+from scheduler.transport.messages import Messages
 
 log = logging.getLogger(__name__)
 
@@ -17,10 +17,10 @@ _REPEAT_LOG_AFTER = 60.0
 
 
 class DecodedSource:
-    def __init__(self, source: Source, decode: Callable[[Sequence[Message]], Entries]) -> None:
+    def __init__(self, source: Source, decode: Callable[[Messages], Entries]) -> None:
         self._source, self._decode = source, decode
-        #: Messages that have been read and wait for the registry. No more are read meanwhile.
-        self.held: list[Message] = []
+        #: Runs that have been read and wait for the registry. No more are read meanwhile.
+        self.held: list[Messages] = []
         self.outage: RegistryDownError | None = None
         self._retry_at = self._log_at = 0.0
 
@@ -32,24 +32,27 @@ class DecodedSource:
         if self.held and (pause := self._retry_at - time.monotonic()) > 0:
             time.sleep(min(wait, pause))
             return None
-        polls = [self.held or self._source.poll(wait)]
-        while not self.held and len(polls[-1]) >= POLL_SIZE // 2 and sum(map(len, polls)) < most:
-            polls.append(self._source.poll(0))
+        size = min(most, LARGEST_POLL)
+        runs = list(self.held or self._source.poll(wait, size))
+        count = last = sum(map(len, runs))
+        while not self.held and last >= POLL_SIZE // 2 and count < most:
+            runs += (more := self._source.poll(0, min(most - count, size)))
+            count += (last := sum(map(len, more)))
         parts: dict[int, list[Entries]] = {}
         try:
-            for run in chain.from_iterable(map(runs_of, polls)):
+            for run in runs:
                 parts.setdefault(run[0].partition, []).append(self._decode(run))
         except RegistryDownError as error:
-            self._hold(list(chain.from_iterable(polls)), error)
+            self._hold(runs, error)
             return None
         if self.held:
             log.info("The Schema Registry answers again")
             self.held, self.outage, self._log_at = [], None, 0.0
         return list(map(Entries.join, parts.values()))
 
-    def _hold(self, messages: list[Message], error: RegistryDownError) -> None:
+    def _hold(self, runs: list[Messages], error: RegistryDownError) -> None:
         now = time.monotonic()
-        self.held, self.outage, self._retry_at = messages, error, now + _RETRY_AFTER
+        self.held, self.outage, self._retry_at = runs, error, now + _RETRY_AFTER
         if now >= self._log_at:
             self._log_at = now + _REPEAT_LOG_AFTER
             log.warning("The input is held up, and nothing is lost: %s", error)

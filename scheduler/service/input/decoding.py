@@ -1,9 +1,7 @@
 """From messages to entries, once for all the shards of a process."""
 
 import threading
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
 from scheduler.transport.kafka.feed import KEPT
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Message, Messages
 
 
 class MessageDecoder:
@@ -23,27 +21,27 @@ class MessageDecoder:
         """With `trusts_written`, an event that has no time takes its message's."""
         self._decoder, self._trusts_written = decoder, trusts_written
         self._lock = threading.Lock()
-        #: The latest runs, by the identity of their first message and their length; and their total.
-        self._kept: dict[tuple[int, int], Entries] = {}
+        #: The latest runs, with what they gave; and their total length.
+        self._kept: dict[Messages, Entries] = {}
         self._count = 0
 
-    def decode(self, run: Sequence[Message], *, is_shared: bool = False) -> Entries:
-        """If `is_shared`, other shards may bring the same messages. May raise `RegistryDownError`."""
+    def decode(self, run: Messages, *, is_shared: bool = False) -> Entries:
+        """If `is_shared`, other shards may bring the same run. May raise `RegistryDownError`."""
         with self._lock:
-            if (key := (id(run[0]), len(run))) in self._kept:
-                return self._kept[key]
+            if run in self._kept:
+                return self._kept[run]
             entries = self._decode(run)
-            self._kept[key], self._count = entries, self._count + len(run)
+            self._kept[run], self._count = entries, self._count + len(run)
             while self._count > is_shared * KEPT:
                 self._count -= len(self._kept.pop(next(iter(self._kept))))
             return entries
 
-    def _decode(self, run: Sequence[Message]) -> Entries:
-        is_usual, usual = self._decoder.usual([message.value for message in run])
+    def _decode(self, run: Messages) -> Entries:
+        is_usual, usual = self._decoder.usual(run.values())
         if len(usual) == len(run):
             return Entries.usual(run, usual)
-        rest = list(compress(run, ~is_usual))
-        parts = Entries.usual(list(compress(run, is_usual)), usual), Entries.of(rest, [*map(self._one, rest)])
+        rest = run[np.flatnonzero(~is_usual)]
+        parts = Entries.usual(run[np.flatnonzero(is_usual)], usual), Entries.of(rest, [*map(self._one, rest)])
         return Entries.join(parts)[np.argsort(np.argsort(~is_usual, kind="stable"))]
 
     def _one(self, message: Message) -> Decoded:

@@ -43,7 +43,9 @@ def resolved(
             case _:
                 events.append(event)
         rows += [row] * (len(events) - len(rows))
-    settled = replace(Entries.of(entries.messages[rows].tolist(), events), ranks=entries.ranks[rows])
+    settled = replace(
+        Entries.of(entries.messages[np.array(rows, np.int64)], events), ranks=entries.ranks[rows]
+    )
     order = np.argsort(np.append(np.flatnonzero(is_settled), rows), kind="stable")
     # Shares at one instant go by user and claim, as in a replay, and only now are the claims known.
     return Entries.join([entries.where(is_settled), settled])[order].in_order()

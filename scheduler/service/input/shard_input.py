@@ -1,7 +1,7 @@
 """All that stands between a shard's source and its engine, apart from the clock."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from scheduler.service.input.resolving import resolved
 from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.feed import Feed
-from scheduler.transport.link import Message, Source
+from scheduler.transport.link import Source
+from scheduler.transport.messages import Messages
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class ProcessInput:
             trusts_written=self.is_wall or topology.cluster is not None,
         )
 
-    def decode(self, run: Sequence[Message]) -> Entries:
+    def decode(self, run: Messages) -> Entries:
         return self._decoder.decode(run, is_shared=self.feed.is_shared)
 
 

@@ -25,7 +25,8 @@ from scheduler.service.shard.takeover import reading
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import DeadLetter, Message, Source, Writer
+from scheduler.transport.link import POLL_SIZE, DeadLetter, Source, Writer
+from scheduler.transport.messages import Messages
 
 
 def take_in(setup: ShardSetup, cluster: Cluster, state: CheckpointLog, writer: Writer) -> ShardMemory:
@@ -112,10 +113,9 @@ class _UpTo:
     def exhausted(self) -> bool:
         return self.positions() == self._ends
 
-    def poll(self, wait: float) -> list[Message]:
-        return [
-            message for message in self._source.poll(wait) if message.offset < self._ends[message.partition]
-        ]
+    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
+        runs = (run[: run.before(self._ends[run[0].partition])] for run in self._source.poll(wait, size))
+        return list(filter(None, runs))
 
     def hold(self, partitions: Collection[int]) -> None:
         self._source.hold(

@@ -14,7 +14,8 @@ from scheduler.service.monitoring.metrics import Cause, ShardMetrics
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import BATCH, FULL
-from scheduler.transport.link import POLL_SIZE, DeadLetter, Message, Source
+from scheduler.transport.link import POLL_SIZE, DeadLetter, Source
+from scheduler.transport.messages import Message
 
 # All in seconds.
 #: The longest and the shortest wait for input. The shortest is time enough for one fetch.
@@ -55,7 +56,7 @@ class Loop:
         self._owed_at_start = bool(len(self._outbox))
         #: Whether the last read gave anything to apply, and whether it left more.
         self._busy = self._behind = False
-        #: How many messages to apply together. It grows while they cause few deliveries.
+        #: How many messages to apply together. As far as can be told, they will cause one `BATCH`.
         self._appetite = POLL_SIZE
         self._read_at = now()
         self._next_routine = self._next_sample = 0.0
@@ -122,7 +123,7 @@ class Loop:
             self._dead_letters, self._applied = [], False
 
     def _report(self, at: float) -> None:
-        lag = self._source.lag() + len(self._input.source.held) + len(self._merge)
+        lag = self._source.lag() + sum(map(len, self._input.source.held)) + len(self._merge)
         self._shard_metrics.behind(lag=lag, owed=len(self._outbox) + self._engine.fanning_out)
         if at >= self._next_sample:
             before = time.thread_time()
@@ -142,9 +143,10 @@ class Loop:
             self._busy = bool(entries)
             if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
                 return
-            is_light = 2 * (self._caused() - before) < BATCH
-            self._appetite = min(2 * self._appetite, _MOST_AT_ONCE) if is_light else POLL_SIZE
-            if self._outbox.fresh >= BATCH or time.monotonic() > deadline:
+            caused = max(self._caused() - before, 1)
+            enough = max(BATCH * len(entries) // caused, POLL_SIZE)
+            self._appetite = min(enough, 2 * self._appetite, _MOST_AT_ONCE)
+            if self._outbox.fresh + caused > BATCH or time.monotonic() > deadline:
                 self._behind = True
                 return
             runs = self._input.source.poll(0, self._appetite)

@@ -12,14 +12,14 @@ import numpy as np
 from scheduler.core.arrays import Bools, distinct
 from scheduler.core.deliveries import Deliveries, Reason
 
-#: Reading stops for a commit once this many deliveries are waiting.
-BATCH = 5_000
 #: Neither the fresh deliveries of a transaction nor its slice of the queue are ever more than this.
-_MOST = 4 * BATCH
+_MOST = 20_000
+#: While input is waiting, so many deliveries are gathered for each commit. It leaves a margin below that.
+BATCH = 16_000
 #: Each so many characters of content count as one delivery more against that limit.
 _CHARACTERS = 1_000
-#: A slice short enough not to keep fresh exposures waiting. While none come it doubles, up to `BATCH`.
-_SLICE = 500
+#: A slice short enough not to keep fresh exposures waiting. While none come it doubles, up to the second.
+_SLICE, _LONGEST_SLICE = 500, 5_000
 #: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
 _CROWD = 2_000
 #: No input is read while the queue is longer than this.
@@ -54,7 +54,7 @@ class Outbox:
 
         With `hold`, the queue stands still unless it is full.
         """
-        self._slice = _SLICE if self._fresh else min(2 * self._slice, BATCH)
+        self._slice = _SLICE if self._fresh else min(2 * self._slice, _LONGEST_SLICE)
         urgent, count = [], _MOST if self._in_order else self._slice
         if self._fresh:
             fresh = Deliveries.join(self._fresh)

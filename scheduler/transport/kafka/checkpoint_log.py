@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple, TypeAlias, cast
 
 import msgspec
@@ -227,7 +228,7 @@ class CheckpointLog:
         position, deadline = start, time.monotonic() + PATIENCE
         # The log ends in a marker, which is never returned, so only the position shows that it is over.
         while position < end:
-            for record in consumer.poll(0.02):
+            for record in chain.from_iterable(consumer.poll(0.02)):
                 if record.offset < end and record.value is not None:
                     yield int(record.key) if record.key and record.key.isdigit() else -1, record.value
             if (reached := consumer.position(self.partition, 1)) > position:

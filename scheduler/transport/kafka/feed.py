@@ -10,19 +10,28 @@ Whatever casts doubt on the runs in memory, such as a seek or an error, sends ev
 import math
 import threading
 import time
-from bisect import bisect_left
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import NamedTuple
 
 from scheduler.transport.kafka.clients.base import Consumer
-from scheduler.transport.link import Message, runs_of
+from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.messages import Messages
 
 #: So many messages are kept for taps that are behind.
 KEPT = 50_000
 #: A tap is waited for while it is no further behind than this, and has had messages within so many seconds.
 _WITHIN_REACH, _STALLED_AFTER = 20 * KEPT, 2.0
 _LOOK_AGAIN_AFTER = 0.01
+
+
+class _Run(NamedTuple):
+    #: The offset after its last message.
+    end: int
+    messages: Messages
 
 
 @dataclass
@@ -32,12 +41,15 @@ class _Kept:
     start: int
     end: int
     lag: int
-    runs: deque[list[Message]] = field(default_factory=deque)
+    runs: deque[_Run] = field(default_factory=deque)
+    #: Of the messages in those.
+    count: int = 0
 
-    def run_from(self, offset: int) -> list[Message]:
-        place = bisect_left(self.runs, offset, key=lambda run: run[-1].offset)
-        run = self.runs[place] if place < len(self.runs) else []
-        return run[bisect_left(run, offset, key=lambda message: message.offset) :]
+    def run_from(self, offset: int) -> _Run | None:
+        if (place := bisect_right(self.runs, offset, key=attrgetter("end"))) == len(self.runs):
+            return None
+        end, messages = self.runs[place]
+        return _Run(end, messages[read:] if (read := messages.before(offset)) else messages)
 
 
 class Feed:
@@ -52,7 +64,6 @@ class Feed:
         self.is_fetching = False
         self.topic_id = ""
         self.kept: dict[int, _Kept] = {}
-        self._count = 0
 
     @property
     def is_shared(self) -> bool:
@@ -64,16 +75,16 @@ class Feed:
 
     def dissolve(self) -> None:
         self.changed.wait_for(lambda: not self.is_fetching)
-        self.consumer, self.kept, self.in_step, self._count = None, {}, set(), 0
+        self.consumer, self.kept, self.in_step = None, {}, set()
         self.changed.notify_all()
 
-    def fetch(self, consumer: Consumer, wait: float, held: Collection[int]) -> None:
+    def fetch(self, consumer: Consumer, wait: float, size: int, held: Collection[int]) -> None:
         """Other taps may take what is kept meanwhile."""
         self.is_fetching, ends = True, None
         self.changed.release()
         try:
             consumer.hold(held)
-            runs = runs_of(consumer.poll(wait, self.topic_id))
+            runs = consumer.poll(wait, self.topic_id, size)
             ends = {number: (consumer.position(number), consumer.lag(number)) for number in self.kept}
         finally:
             self.changed.acquire()
@@ -82,15 +93,16 @@ class Feed:
             if ends is None:
                 self.dissolve()
         for run in runs:
-            kept = self.kept[run[0].partition]
-            kept.runs.append(run)
-            kept.end, self._count = run[-1].offset + 1, self._count + len(run)
+            partition, offset, *_ = run[-1]
+            kept = self.kept[partition]
+            kept.runs.append(_Run(offset + 1, run))
+            kept.end, kept.count = offset + 1, kept.count + len(run)
         for number, kept in self.kept.items():
             kept.end, kept.lag = max(kept.end, ends[number][0]), ends[number][1]
-        while self._count > KEPT:
-            kept = max(self.kept.values(), key=lambda kept: sum(map(len, kept.runs)))
-            run = kept.runs.popleft()
-            kept.start, self._count = run[-1].offset + 1, self._count - len(run)
+        while sum(kept.count for kept in self.kept.values()) > KEPT:
+            kept = max(self.kept.values(), key=attrgetter("count"))
+            kept.start, run = kept.runs.popleft()
+            kept.count -= len(run)
 
 
 class Tap:
@@ -124,25 +136,25 @@ class Tap:
         if self._is_alone:
             self._own.hold(partitions)
 
-    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
+    def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
         if self._feed.is_shared and self._should_wait(topic_id):
             time.sleep(min(wait, _LOOK_AGAIN_AFTER))
             return []
-        if self._is_alone or (messages := self._take(wait)) is None:
-            messages = self._alone().poll(wait, topic_id)
-            self._next.update({run[0].partition: run[-1].offset + 1 for run in runs_of(messages)})
+        if self._is_alone or (runs := self._take(wait, size)) is None:
+            runs = self._alone().poll(wait, topic_id, size)
+            self._next.update({last.partition: last.offset + 1 for last in (run[-1] for run in runs)})
             if self._feed.is_shared:
                 self._fall_in(topic_id)
-        if messages:
+        if runs:
             self.progress, self.advanced_at = sum(self._next.values()), time.monotonic()
-        return messages
+        return runs
 
     def position(self, partition: int, wait: float = 0) -> int:
         if self._is_alone:
             return self._own.position(partition, wait)
         with self._feed.changed:
             kept, offset = self._kept(partition), self._next[partition]
-            is_read = kept and kept.start <= offset and not (kept.runs and kept.runs[-1][-1].offset >= offset)
+            is_read = kept and kept.start <= offset and not (kept.runs and kept.runs[-1].end > offset)
             return kept.end if kept and is_read else offset
 
     def lag(self, partition: int) -> int:
@@ -167,7 +179,7 @@ class Tap:
         with feed.changed:
             leads = {tap: self.progress - tap.progress for tap in feed.taps if tap.advanced_at > since}
             is_ahead = any(
-                (0 if self._is_alone and tap in feed.in_step else KEPT * 4 // 5) < lead < _WITHIN_REACH
+                (0 if self._is_alone and tap in feed.in_step else KEPT * 2 // 3) < lead < _WITHIN_REACH
                 for tap, lead in leads.items()
             )
         return is_ahead and sum(map(self.lag, self._next)) > KEPT
@@ -175,31 +187,31 @@ class Tap:
     def _kept(self, partition: int) -> _Kept | None:
         return self._feed.kept[partition] if self in self._feed.in_step else None
 
-    def _take(self, wait: float) -> list[Message] | None:
+    def _take(self, wait: float, size: int) -> list[Messages] | None:
         """None once this reader has fallen out of step."""
         feed = self._feed
         with feed.changed:
-            if (messages := self._unread()) == []:
+            if (runs := self._unread()) == []:
                 if feed.is_fetching:
                     feed.changed.wait(wait)
                 elif feed.consumer:
-                    feed.fetch(feed.consumer, wait, self._held)
-                messages = self._unread()
-            if messages is None and self in feed.in_step:
+                    feed.fetch(feed.consumer, wait, size, self._held)
+                runs = self._unread()
+            if runs is None and self in feed.in_step:
                 feed.in_step.remove(self)
                 if feed.consumer is self._own:
                     feed.dissolve()
-            return messages
+            return runs
 
-    def _unread(self) -> list[Message] | None:
+    def _unread(self) -> list[Messages] | None:
         if self not in self._feed.in_step or not self._feed.covers(self._next):
             return None
-        messages = []
+        runs = []
         for number, kept in self._feed.kept.items():
             if number not in self._held and (run := kept.run_from(self._next[number])):
-                messages += run
-                self._next[number] = run[-1].offset + 1
-        return messages
+                runs.append(run.messages)
+                self._next[number] = run.end
+        return runs
 
     def _fall_in(self, topic_id: str) -> None:
         feed = self._feed

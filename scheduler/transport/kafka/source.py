@@ -16,7 +16,8 @@ from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.feed import Feed, Tap
 from scheduler.transport.kafka.input_breaks import find_breaks, recreation, restart
-from scheduler.transport.link import Message, runs_of
+from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.messages import Messages
 
 log = logging.getLogger(__name__)
 
@@ -79,11 +80,11 @@ class KafkaSource:
             cursor = cursors.setdefault(partition, Cursor(0))
             cursor.offset, cursor.epoch, cursor.topic_id = reached.offset, reached.epoch, layout.id
 
-    def poll(self, wait: float) -> list[Message]:
+    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
         try:
-            messages = self._consumer.poll(wait, self._id)
+            runs = self._consumer.poll(wait, self._id, size)
         except OutOfRangeError as error:
-            messages = []
+            runs = []
             for partition, offset in error.args[0].items():
                 self._reached[partition].offset = offset
                 self._set_aside(partition)
@@ -91,7 +92,7 @@ class KafkaSource:
         if time.monotonic() >= self._next_look:
             self._look()
             self._next_look = time.monotonic() + _LOOK_EVERY
-        return self._continuing(messages)
+        return list(filter(self._continues, runs))
 
     def hold(self, partitions: Collection[int]) -> None:
         self._held = partitions
@@ -150,16 +151,14 @@ class KafkaSource:
         self._waiting.add(partition)
         self.hold(self._held)
 
-    def _continuing(self, messages: list[Message]) -> list[Message]:
-        """Those that follow on from the last. A new leader may have other records at offsets we have read."""
-        for run in runs_of(messages):
-            partition, last = run[0].partition, run[-1]
-            before = self._reached[partition]
-            if before.epoch not in (-1, last.epoch):
-                found = find_breaks(self._probe, self._topic, {partition: before})
-                if partition not in found or found[partition]:
-                    self._set_aside(partition)
-                    messages = [message for message in messages if message.partition != partition]
-                    continue
-            self._reached[partition] = Cursor(last.offset + 1, epoch=last.epoch)
-        return messages
+    def _continues(self, run: Messages) -> bool:
+        """Whether it follows on from the last. A new leader may have other records where we have read."""
+        last = run[-1]
+        partition, before = last.partition, self._reached[last.partition]
+        if before.epoch not in (-1, last.epoch):
+            found = find_breaks(self._probe, self._topic, {partition: before})
+            if partition not in found or found[partition]:
+                self._set_aside(partition)
+                return False
+        self._reached[partition] = Cursor(last.offset + 1, epoch=last.epoch)
+        return True

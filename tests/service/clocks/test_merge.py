@@ -8,7 +8,7 @@ from scheduler.core.units import DAY, FOREVER
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import MisdatedGate
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Message, Messages
 
 
 def disorderly_log(rng, partition):
@@ -33,7 +33,8 @@ def merged(logs, rng, restarts):
             if poll := [
                 unread[number].popleft() for _ in range(min(rng.randint(1, 80), len(unread[number])))
             ]:
-                gates[number].add(Entries.of(*zip(*poll, strict=True)))
+                messages, events = zip(*poll, strict=True)
+                gates[number].add(Entries.of(Messages.of(messages), events))
             released.append(merge.release(min(lane.complete for lane in merge.lanes.values())))
         if not any(unread.values()):
             for gate in gates.values():

@@ -161,7 +161,11 @@ def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, uni
     with closing(cluster.client.consumer(unique)) as consumer:
         consumer.assign({0: 0})
         end = consumer.ends([0])[0]
-        eventually(lambda: values.update(m.value for m in consumer.poll(0.1)) or consumer.position(0) >= end)
+        eventually(
+            lambda: (
+                values.update(*(run.values() for run in consumer.poll(0.1))) or consumer.position(0) >= end
+            )
+        )
     assert values == {b"new"}
 
 

@@ -9,6 +9,7 @@ import pytest
 from kafka import TopicPartition
 from kafka.partitioner.default import murmur2
 
+from scheduler.formats.limits import END_OF_TIME
 from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place, TooLargeError
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from scheduler.transport.link import POLL_SIZE
@@ -54,7 +55,7 @@ def consumer(cluster, unique):
 def read_up_to(consumer, partition, end):
     messages, deadline = [], time.monotonic() + 60
     while consumer.position(partition) < end and time.monotonic() < deadline:
-        messages += (polled := consumer.poll(0.05, "id"))
+        messages += (polled := [message for run in consumer.poll(0.05, "id") for message in run])
         assert len(polled) <= POLL_SIZE
     assert consumer.position(partition) == end
     return messages
@@ -98,6 +99,15 @@ def test_a_message_has_its_time_headers_and_epoch_and_markers_are_passed(cluster
     assert [message.offset for message in read_up_to(consumer, 0, 5)] == [1]
 
 
+def test_a_timestamp_in_nanoseconds_stops_no_reader(cluster, consumer, unique):
+    ensure_topic(cluster, unique, 1, {"message.timestamp.after.max.ms": str(2**63 - 1)})
+    with closing(raw_producer(cluster)) as other:
+        other.send(unique, b"value", timestamp_ms=time.time_ns()).get()
+    consumer.assign({0: 0})
+    [run] = eventually(lambda: consumer.poll(0.1))
+    assert (run.values(), run.written[0] > END_OF_TIME) == ([b"value"], True)
+
+
 def test_a_header_whose_name_is_not_text_stops_no_reader(cluster, consumer, unique):
     class Garbled(str):
         def encode(self, *_):
@@ -122,7 +132,8 @@ def test_a_partition_that_is_held_gives_nothing_and_then_skips_and_repeats_nothi
         for partition, records in ((0, count), (1, 1)):
             other.send_many(unique, [b"value"] * records, [b"key"] * records, partition)
             other.confirm()
-    assert [message.partition for message in read_up_to(consumer, 1, 1) + consumer.poll(0.3)] == [1]
+    assert [message.partition for message in read_up_to(consumer, 1, 1)] == [1]
+    assert consumer.poll(0.3) == []
     assert consumer.position(0) == 0
     consumer.hold([])
     assert [message.offset for message in read_up_to(consumer, 0, count)] == list(range(count))

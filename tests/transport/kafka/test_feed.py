@@ -8,7 +8,7 @@ import pytest
 from scheduler.transport.kafka import feed as feeds
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.feed import Feed, Tap
-from scheduler.transport.link import Message
+from scheduler.transport.messages import Message, Messages
 
 #: Every seventh offset is a transaction's marker, and so is the last.
 END = 700
@@ -25,15 +25,17 @@ class Reader:
     def hold(self, partitions):
         self.held = set(partitions)
 
-    def poll(self, wait, topic_id=""):
+    def poll(self, wait, topic_id="", size=10):
         if self.error:
             raise self.error
-        messages = []
+        runs = []
         for partition in self.at.keys() - self.held:
             start, self.at[partition] = self.at[partition], min(self.at[partition] + 10, END)
-            messages += [m for m in self.logs[partition] if start <= m.offset < self.at[partition]]
-        self.fetched += len(messages)
-        return messages
+            runs.append(
+                Messages.of([m for m in self.logs[partition] if start <= m.offset < self.at[partition]])
+            )
+        self.fetched += sum(map(len, runs))
+        return list(filter(None, runs))
 
     def position(self, partition, wait=0):
         return self.at[partition]
@@ -51,6 +53,10 @@ def tapped(feed, start=0, reader=None):
     return tap
 
 
+def polled(tap, wait=0):
+    return [message for run in tap.poll(wait) for message in run]
+
+
 def is_done(tap):
     return all(tap.position(partition) == END for partition in LOGS)
 
@@ -64,7 +70,7 @@ def test_taps_in_step_fetch_the_input_once():
     read = {tapped(feed, reader=reader): [] for reader in readers}
     while not all(map(is_done, read)):
         for tap, messages in read.items():
-            messages += tap.poll(0)
+            messages += polled(tap)
     assert all(in_log_order(messages) == LOGS[0] + LOGS[1] for messages in read.values())
     assert sum(reader.fetched for reader in readers) < 1.1 * len(LOGS[0] + LOGS[1])
     assert not any(tap.lag(0) for tap in read)
@@ -105,8 +111,8 @@ def test_each_tap_gets_what_its_own_consumer_would(seed, monkeypatch):
         while not is_done(tap):
             if rng.random() < 0.1:
                 tap.hold(held := rng.choice([(), (), (0,), (1,)]))
-            messages += (polled := tap.poll(0.001 if seed < 4 else 0))
-            assert not any(message.partition in held for message in polled)
+            messages += (news := polled(tap, 0.001 if seed < 4 else 0))
+            assert not any(message.partition in held for message in news)
             for partition, log in LOGS.items():
                 passed = sum(start <= message.offset < tap.position(partition) for message in log)
                 assert passed == sum(message.partition == partition for message in messages)
@@ -132,17 +138,17 @@ def test_a_tap_that_goes_back_is_not_served_what_the_log_has_since_lost():
         first.poll(0), second.poll(0)
     rewritten = {p: [Message(p, m.offset, 1, b"new") for m in log] for p, log in LOGS.items()}
     late = tapped(feed, 10, Reader(rewritten))
-    assert {message.value for _ in range(3) for message in late.poll(0)} == {b"new"}
+    assert {message.value for _ in range(3) for message in polled(late)} == {b"new"}
 
 
 def test_the_shared_consumers_error_reaches_one_tap_and_the_others_go_on_alone():
     feed, failing = Feed(), Reader()
     first, second = tapped(feed, reader=failing), tapped(feed)
     first.poll(0), first.poll(0)
-    messages = second.poll(0) + second.poll(0)
+    messages = polled(second) + polled(second)
     failing.error = ClusterError("the broker is gone")
     with pytest.raises(ClusterError):
         first.poll(0)
     while not is_done(second):
-        messages += second.poll(0)
+        messages += polled(second)
     assert in_log_order(messages) == LOGS[0] + LOGS[1]

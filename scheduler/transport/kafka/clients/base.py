@@ -8,7 +8,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
-from scheduler.transport.link import Message
+from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.messages import Messages
 
 #: Seconds that a request may take before it counts as failed.
 PATIENCE = 15
@@ -102,8 +103,8 @@ class Consumer(Protocol):
         """Read these partitions as well, or again, from these offsets."""
 
     def hold(self, partitions: Collection[int]) -> None: ...
-    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
-        """Each message is labelled with `topic_id`."""
+    def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
+        """A run for each partition that has news. Each message is labelled with `topic_id`."""
 
     def position(self, partition: int, wait: float = 0) -> int:
         """0 while it is being checked with a new leader."""

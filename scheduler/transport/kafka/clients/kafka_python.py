@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain, filterfalse
+from operator import attrgetter
 from typing import Any
 
 import kafka
@@ -38,7 +39,8 @@ from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
-from scheduler.transport.link import POLL_SIZE, Message
+from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.messages import Message, Messages, Opener, runs_of
 
 COMMON: dict[str, Any] = {
     "client_id": "prebunk-scheduler",
@@ -192,14 +194,10 @@ class _Consumer:
         self._client.resume(*paused - wanted)
 
     @translated()
-    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
-        records = chain.from_iterable(self._client.poll(1000 * wait, POLL_SIZE).values())
-        return [
-            Message(
-                r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, r.leader_epoch, topic_id, r.headers
-            )
-            for r in records
-        ]
+    def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
+        records = list(chain.from_iterable(self._client.poll(1000 * wait, size).values()))
+        opener = Opener(partial(_message, topic_id), attrgetter("value"))
+        return runs_of(records, (r.partition for r in records), (r.timestamp for r in records), opener)
 
     @translated()
     def position(self, partition: int, wait: float = 0) -> int:
@@ -210,6 +208,12 @@ class _Consumer:
 
     def close(self) -> None:
         self._client.close(timeout_ms=1_000)
+
+
+def _message(topic_id: str, r: Any) -> Message:
+    return Message(
+        r.partition, r.offset, 1000 * r.timestamp, r.value, r.key, r.leader_epoch, topic_id, r.headers
+    )
 
 
 class _Producer:
@@ -246,7 +250,8 @@ class _Producer:
     @translated()
     def _places(self, topic: str, keys: Sequence[bytes]) -> Sequence[int | None]:
         """The client would choose the same, in a fifth of all the time that it takes for a record."""
-        return partitions_of(keys, len(self._client.partitions_for(topic)))
+        places: list[int] = partitions_of(keys, len(self._client.partitions_for(topic))).tolist()
+        return places
 
     @translated()
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:

@@ -6,16 +6,19 @@ and its fetching stops only once they are many.
 
 import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from operator import methodcaller
+from functools import partial
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import confluent_kafka
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Message as Record
 
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, OutOfRangeError, Place
 from scheduler.transport.kafka.clients.librdkafka_errors import ours, translated
-from scheduler.transport.link import POLL_SIZE, Message
+from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.messages import Message, Messages, Opener, runs_of
 
 _MOST_KEPT = 10 * POLL_SIZE
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
@@ -38,8 +41,8 @@ class LibrdkafkaConsumer:
         self._client, self._topic = client, topic
         #: By partition, the offset after all that has been taken from the client.
         self._next: dict[int, int] = {}
-        #: By partition, what has been taken and not returned. No list is empty.
-        self._kept: dict[int, list[Message]] = {}
+        #: By partition, what has been taken and not returned. None is empty.
+        self._kept: dict[int, Messages] = {}
         self._held: Collection[int] = ()
         #: The partitions being fetched, and whether each has given a message since that began. Until it
         #: has, the client's position may be one from before.
@@ -63,15 +66,15 @@ class LibrdkafkaConsumer:
         self._held = frozenset(partitions)
 
     @translated()
-    def poll(self, wait: float, topic_id: str = "") -> list[Message]:
+    def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
         deadline = time.monotonic() + wait
         while True:
             self._steer()
-            if messages := self._released():
+            if messages := self._released(size):
                 return messages
             if lost := self._out_of_range.difference(self._held):
                 raise OutOfRangeError({partition: self._next[partition] for partition in lost})
-            if not (records := self._take(deadline - time.monotonic())):
+            if not (records := self._take(deadline - time.monotonic(), size)):
                 return []
             if messages := self._sort(records, topic_id):
                 return messages
@@ -116,50 +119,38 @@ class LibrdkafkaConsumer:
             self._client.incremental_unassign([TopicPartition(self._topic, p) for p in stopped])
             self._fetching = {p: flows for p, flows in self._fetching.items() if p not in stopped}
 
-    def _released(self) -> list[Message]:
+    def _released(self, size: int) -> list[Messages]:
         for partition, kept in self._kept.items():
             if partition not in self._held:
-                messages, kept[:POLL_SIZE] = kept[:POLL_SIZE], []
-                if not kept:
+                self._kept[partition] = kept[size:]
+                if len(kept) <= size:
                     del self._kept[partition]
-                return messages
+                return [kept[:size]]
         return []
 
-    def _take(self, wait: float) -> list[Any]:
+    def _take(self, wait: float, size: int) -> list[Any]:
         """`consume` would wait for a full batch, so only the first record is waited for."""
-        if (records := self._client.consume(POLL_SIZE, 0)) or wait <= 0:
+        if (records := self._client.consume(size, 0)) or wait <= 0:
             return records
         first = self._client.poll(max(wait, 0.001))  # It counts in whole milliseconds.
-        return [] if first is None else [first, *self._client.consume(POLL_SIZE - 1, 0)]
+        return [] if first is None else [first, *self._client.consume(size - 1, 0)]
 
-    def _sort(self, records: list[Any], topic_id: str) -> list[Message]:
-        """The messages to return now."""
-        messages = [
-            Message(
-                r.partition(),
-                r.offset(),
-                1000 * r.timestamp()[1],
-                r.value(),
-                r.key(),
-                -1 if (epoch := r.leader_epoch()) is None else epoch,
-                topic_id,
-                _headers(r),
-            )
-            for r in records
-            if r.error() is None
-        ]
-        for partition, offset in {message.partition: message.offset for message in messages}.items():
+    def _sort(self, records: list[Any], topic_id: str) -> list[Messages]:
+        """The runs to return now."""
+        if notes := [record for record in records if record.error() is not None]:
+            records = [record for record in records if record.error() is None]
+        timestamps, runs = map(itemgetter(1), map(Record.timestamp, records)), []
+        opener = Opener(partial(_message, topic_id), Record.value)
+        for run in runs_of(records, map(Record.partition, records), timestamps, opener):
+            partition, offset, *_ = run[-1]
             self._next[partition], self._fetching[partition] = offset + 1, True
-        if len(messages) < len(records):
-            for record in records:
-                if (error := record.error()) is not None:
-                    self._note(error, record.partition(), record.offset())
-        if not self._held:
-            return messages
-        for message in messages:
-            if message.partition in self._held:
-                self._kept.setdefault(message.partition, []).append(message)
-        return [message for message in messages if message.partition not in self._held]
+            if partition in self._held:
+                self._kept[partition] = Messages.join([self._kept.get(partition, run[:0]), run])
+            else:
+                runs.append(run)
+        for record in notes:
+            self._note(record.error(), record.partition(), record.offset())
+        return runs
 
     def _note(self, error: KafkaError, partition: int, offset: int) -> None:
         if error.code() == KafkaError._PARTITION_EOF:
@@ -171,6 +162,13 @@ class LibrdkafkaConsumer:
             self._out_of_range.add(partition)
         elif error.code() not in _HARMLESS:
             raise ours(error, self._topic)
+
+
+def _message(topic_id: str, r: Any) -> Message:
+    epoch = -1 if r.leader_epoch() is None else r.leader_epoch()
+    return Message(
+        r.partition(), r.offset(), 1000 * r.timestamp()[1], r.value(), r.key(), epoch, topic_id, _headers(r)
+    )
 
 
 def _headers(record: Any) -> Sequence[tuple[str, bytes | None]]:

@@ -14,8 +14,10 @@ from itertools import repeat
 from typing import Any
 
 import confluent_kafka
+import numpy as np
 from confluent_kafka import KafkaError, KafkaException
 
+from scheduler.core.arrays import Longs
 from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Place
 from scheduler.transport.kafka.clients.librdkafka_errors import ours, translated
 from scheduler.transport.kafka.clients.murmur import partitions_of
@@ -81,17 +83,18 @@ class LibrdkafkaProducer:
         if not keys:
             return
         with translated(topic):
-            places = partitions_of(keys, self._count(topic)) if partition is None else [partition] * len(keys)
-            everyone = range(len(keys))
-            reporting = (
-                dict(zip(places, everyone, strict=True)).values() if self._in_transaction else everyone
+            places = (
+                partitions_of(keys, self._count(topic))
+                if partition is None
+                else np.full(len(keys), partition)
             )
+            reporting = _last_of_each(places) if self._in_transaction else range(len(keys))
             reports: list[Callable[..., None] | None] = [None] * len(keys)
             for index in reporting:
                 reports[index] = self._reports
             self._reports.awaited[topic] += len(reporting)
             try:
-                deque(map(self._client.produce, repeat(topic), values, keys, places, reports), maxlen=0)
+                deque(map(self._client.produce, repeat(topic), values, keys, places.tolist(), reports), 0)
             except KafkaException:
                 self._raise_failure()
                 raise
@@ -146,3 +149,9 @@ class LibrdkafkaProducer:
                     raise ours(error.args[0], topic) from None
             self._counts[topic] = count, time.monotonic() + _COUNT_EVERY
         return count
+
+
+def _last_of_each(partitions: Longs) -> Sequence[int]:
+    last = np.full(partitions.max() + 1, -1)
+    np.maximum.at(last, partitions, np.arange(len(partitions)))
+    return [index for index in last.tolist() if index >= 0]

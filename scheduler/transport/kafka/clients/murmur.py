@@ -13,10 +13,9 @@ from scheduler.core.arrays import Bytes, Longs, kernel
 _SEED, _FACTOR, _WORD = 0x9747B28C, 0x5BD1E995, 0xFFFFFFFF
 
 
-def partitions_of(keys: Sequence[bytes], count: int) -> list[int]:
+def partitions_of(keys: Sequence[bytes], count: int) -> Longs:
     lengths = np.fromiter(map(len, keys), np.int64, len(keys))
-    partitions: list[int] = _partitions(np.frombuffer(b"".join(keys), np.uint8), lengths, count).tolist()
-    return partitions
+    return _partitions(np.frombuffer(b"".join(keys), np.uint8), lengths, count)
 
 
 @kernel
