@@ -89,7 +89,8 @@ class Engine:
         """`guarded=None` guards everyone. Unless `incremental`, the first checkpoint has to begin a snapshot.
 
         `policy` stands in for the one that the settings name, in an experiment. With `outcomes`, the engine
-        notes what becomes of its scheduled prebunks. If it `fans_out`, the caller has to run `fan_out`.
+        notes what becomes of its scheduled prebunks. If it `fans_out`, the caller has to run `fan_out`,
+        and checkpoints are kept brief too.
         """
         policy = policy or chosen("policy", POLICIES, settings.policy)
         estimator = chosen("estimator", ESTIMATORS, settings.estimator)
@@ -98,7 +99,7 @@ class Engine:
         self._ledger = ledger = Ledger(network, settings, catalogue or {})
         if incremental:
             ledger.unsaved = UnsavedWrites()
-        self._saver, self._ids_after_release = Saver(ledger), network.names.taken
+        self._saver, self._ids_after_release = Saver(ledger, brief=fans_out), network.names.taken
         self._planner, self._is_closing = None, False
         if policy.choose and settings.horizon > 1:
             from scheduler.core.planning.planner import Planner  # It imports numba, which is slow.

@@ -94,6 +94,7 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
 
     monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 500)
     monkeypatch.setattr(saving, "_OUTRUN", 0)
+    monkeypatch.setattr(saving, "_HASTE", 1)
     monkeypatch.setattr(KafkaWriter, "commit", failing)
     finish(world, topology, before)
     assert cut_short == [True, True]

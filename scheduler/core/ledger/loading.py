@@ -26,7 +26,7 @@ class Loader:
         #: By key: the user, and their slot once it has been looked up.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
-        #: How many snapshots have begun since the last that was completed.
+        #: How many snapshots have begun since the last that was completed. Each part of format 1 is one.
         self.cut_short = 0
 
     def load(self, saved: SavedLedger) -> None:

@@ -27,9 +27,10 @@ from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.prefetching import AHEAD, prefetch
 from scheduler.core.units import NEVER
 
-#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction. It takes
-#: some times its own new rows as well, so that the snapshot outruns them.
-ROWS_PER_CHECKPOINT, _OUTRUN, _MOST_ROWS = 1 << 13, 4, 1 << 20
+#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction.
+ROWS_PER_CHECKPOINT, _MOST_ROWS = 1 << 13, 1 << 20
+#: Unless it has to be brief, it takes so many times its own new rows as well, and otherwise as many.
+_OUTRUN = 4
 #: For each snapshot that a restart has cut short, the next goes so many times as fast. Otherwise a process
 #: that keeps dying would store more and more.
 _HASTE = 4
@@ -38,8 +39,8 @@ _EDGE, _SHARE, _LOAD, _CLAIM, _ID_BYTES = 3, 3, 8, 64, 8
 
 
 class Saver:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, ledger: Ledger, *, brief: bool) -> None:
+        self._ledger, self._outrun = ledger, 1 if brief else _OUTRUN
         #: By user, their key or `UNKNOWN`; how many keys there are; and the ids that the next checkpoint
         #: spells out.
         self._key_of, self._key_count = NO_INTS, 0
@@ -68,7 +69,9 @@ class Saver:
         elif ledger.unsaved is None:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
-        room = min((ROWS_PER_CHECKPOINT + _OUTRUN * _rows(unsaved)) * _HASTE**self._cut_short, _MOST_ROWS)
+        room = min(
+            (ROWS_PER_CHECKPOINT + self._outrun * _rows(unsaved)) * _HASTE**self._cut_short, _MOST_ROWS
+        )
         while self._steps and room > 0:
             if (cost := next(self._steps, None)) is None:
                 self._steps, self._cut_short = None, 0

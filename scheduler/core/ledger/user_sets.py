@@ -11,7 +11,7 @@ from pyroaring import BitMap
 from scheduler.core.arrays import Bools, Ints, Longs, kernel
 
 #: Up to this many values are quicker to look up one by one.
-_FEW = 48
+_FEW = 256
 
 
 class UserSet:

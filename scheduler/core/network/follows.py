@@ -157,10 +157,12 @@ def _any_weight(rows: Rows) -> bool:
 def _differences(live: Rows, loaded: Rows, row: int, target: int, most: int) -> tuple[Ints, Ints, int, int]:
     """Compares from this entry on, for a bounded time. The last two results say where to go on from."""
     targets, rows, count, work, past = np.empty(most, np.int32), np.empty(most, np.int32), 0, 0, 1 << 31
-    while row < len(live.start) and work < 64 * most:
-        ours, our_end, theirs, their_end = place_for(live, row, target), live.end[row], 0, 0
+    while row < len(live.start) and work < 16 * most:
+        ours, our_end, theirs, their_end = live.start[row], live.end[row], 0, 0
         if row < len(loaded.start):
-            theirs, their_end = place_for(loaded, row, target), loaded.end[row]
+            theirs, their_end = loaded.start[row], loaded.end[row]
+        if target:
+            ours, theirs = place_for(live, row, target), their_end and place_for(loaded, row, target)
         work += 1 + our_end - ours
         while ours < our_end or theirs < their_end:
             now = live.target[ours] if ours < our_end else past
