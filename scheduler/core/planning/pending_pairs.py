@@ -12,7 +12,7 @@ no policy can tell.
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -84,11 +84,12 @@ class PendingPairs:
         return claims, self._table.own(slot, np.array([claim.number for claim in claims], np.int32))
 
     def changed_by(
-        self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], tick: int
+        self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], news: Iterable[Claim], tick: int
     ) -> Iterator[list[tuple[Claim, int]]]:
-        """What edits mean for the columns, in short slices. Both arguments are followers and followees.
+        """What edits mean for the columns, in short slices. The first two are followers and followees.
 
         `edges` were edited. `ends` were added to, or taken from, the edges into this shard's guarded users.
+        The claims that have `news` are about to be updated.
         """
         claims, network = self._ledger.claims, self._network
         if len(edges[0]):
@@ -101,11 +102,22 @@ class PendingPairs:
                 yield [(claim, ANYTHING) for claim in claims]
         both = distinct(ends[0].astype(np.int64) << 32 | ends[1])
         users, followees, start = (both >> 32).astype(np.int32), both.astype(np.int32), 0
+        shared = self._newly_shared(news, tick)
+        renewed = np.zeros_like(shared)
         while start < len(users):
             rows = slice(start, int(users.searchsorted(users[start : start + _EDGES_PER_SLICE][-1], "right")))
             upstream, facts, start = self._upstream(), self._table.columns.facts, rows.stop
+            shared, renewed = with_room(shared, len(facts)), with_room(renewed, len(facts))
             numbers, whose = likely_pairs(
-                upstream, self._paths(), facts, users[rows], followees[rows], tick, self._floor
+                upstream,
+                self._paths(),
+                facts,
+                users[rows],
+                followees[rows],
+                tick,
+                self._floor,
+                shared,
+                renewed,
             )
             pairs = zip(numbers.tolist(), network.slot_of[whose].tolist(), strict=True)
             yield [
@@ -141,6 +153,16 @@ class PendingPairs:
             wanted &= near
         claims = (self.claims[number] for number in np.flatnonzero(wanted[: len(self.claims)]).tolist())
         return self.update({claim: SOME_ROWS for claim in claims if claim and not claim.forgotten}, tick)
+
+    def _newly_shared(self, claims: Iterable[Claim], tick: int) -> Bools:
+        """By number, whether one of these has a share up to `tick` that its column lacks."""
+        self._table.grow(len(self._ledger.claims.by_number))
+        as_of = self._table.columns.facts["as_of"]
+        shared = np.zeros(len(as_of), np.bool_)
+        for claim in claims:
+            if not claim.forgotten and (steps := bisect_right(claim.ticks, tick)):
+                shared[claim.number] = claim.ticks[steps - 1] > as_of[claim.number]
+        return shared
 
     def _slice(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
         jobs, room = [], _ROWS_PER_SLICE

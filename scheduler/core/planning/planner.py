@@ -96,7 +96,7 @@ class Planner:
             edges, ends = self._edits(news)
             self.wake(self._network.slot_of[ends[0]])
             self.wake(self.estimator.disturbed_by(*edges))
-            for found in self.pending.changed_by(edges, ends, tick):
+            for found in self.pending.changed_by(edges, ends, list(changes), tick):
                 for claim, change in found:
                     changes[claim] = changes.get(claim, 0) | change
                 yield

@@ -70,16 +70,20 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
 
 @kernel
 def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
-    gaps, limits = np.empty(len(idle)), np.empty(len(wait))
+    """Its loops have no branch, so they are vectorised. For that, the least limit is found by its bits.
+
+    Floats that are not negative have the order of their bits as integers.
+    """
+    gaps, limits = np.empty(len(idle), np.int64), np.empty(len(wait))
+    bits = limits.view(np.int64)
     for user in range(len(idle)):
         waits, since = wait[indptr[user] : indptr[user + 1]], idle[user]
         limits[0] = waits[0] - 1 + since
         for before in range(1, len(waits)):
             deadline, steps = waits[np.uint32(before)] - 1.0, np.float64(np.int32(before))
             limits[np.uint32(before)] = min(deadline / steps, (deadline + since) / (steps + 1))
-        bits = limits.view(np.int64)
         least = bits[0]
         for before in range(len(waits)):
             least = min(least, bits[before])
-        gaps.view(np.int64)[user] = least
-    return gaps
+        gaps[user] = least
+    return gaps.view(np.float64)

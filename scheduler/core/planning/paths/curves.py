@@ -93,13 +93,15 @@ def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Do
 
 @kernel
 def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints:
-    """G_1 is a geometric sum, which can be inverted."""
+    """G_1 is a geometric sum, which can be inverted. It overwrites `goal`."""
     wait = np.empty(len(goal), np.int32)
     per_log = -1 / math.log(retention) if retention < 1 else 0.0
     for pair in range(len(goal)):
-        unfaded = goal[pair] / weight[pair]
-        ticks = _exposures(unfaded * (1 - retention)) * per_log if retention < 1 else unfaded
-        wait[pair] = np.ceil(max(min(ticks, LONGEST_WAIT), 1.0))
+        goal[pair] /= weight[pair]
+    for pair in range(len(goal) if retention < 1 else 0):
+        goal[pair] = _exposures(goal[pair] * (1 - retention)) * per_log
+    for pair in range(len(goal)):
+        wait[pair] = np.ceil(max(min(goal[pair], LONGEST_WAIT), 1.0))
     return wait
 
 

@@ -53,10 +53,13 @@ def likely_pairs(
     followees: Ints,
     tick: int,
     floor: float,
+    shared: Bools,
+    renewed: Bools,
 ) -> tuple[Ints, Ints]:
     """Marks as outdated the claims with a path that ends with one of these edges, which are sorted by user.
 
     Returns the claim and the user of each such pair that may reach `floor`, with those edges or without.
+    A claim that is outdated and newly `shared` will be made anew. It joins `renewed`, and is passed over.
     """
     claims, whose, touched, sources = new_list(), new_list(), new_list(), new_list()
     exposures, sums = np.zeros(len(facts)), np.zeros(len(upstream.marks) if len(paths.ever) > 1 else 0)
@@ -74,10 +77,10 @@ def likely_pairs(
                 sources.append(followee)
         for place, followee in enumerate(sources):
             if place < edited or len(touched):
-                _pull(upstream, paths, facts, followee, place < edited, exposures, touched, sums)
+                _pull(upstream, paths, facts, renewed, followee, place < edited, exposures, touched, sums)
         clear(upstream.marks, sources)
         for claim in touched:
-            facts[claim]["outdated"] = True
+            facts[claim]["outdated"], renewed[claim] = True, shared[claim]
             if exposures[claim] * kept_at(facts[claim], paths.retention, tick) >= floor:
                 claims.append(claim)
                 whose.append(user)
@@ -92,6 +95,7 @@ def _pull(
     upstream: Upstream,
     paths: Paths,
     facts: NDArray[Any],
+    renewed: Bools,
     followee: int,
     widen: bool,
     exposures: Doubles,
@@ -112,7 +116,7 @@ def _pull(
             user = users[place]
             for edge in range(rows.start[user], rows.end[user]):
                 sharer = rows.target[edge]
-                if last and shared_by.start[sharer] == shared_by.end[sharer]:
+                if last and not _has_shared_any_but(shared_by, sharer, renewed):
                     continue
                 hazard = own[find(paths.followers, sharer, user)] if len(own) else math.nan
                 weight = max(
@@ -124,12 +128,20 @@ def _pull(
                     sums[sharer] += weight
                 for entry in range(shared_by.start[sharer], shared_by.end[sharer]):
                     claim = shared_by.target[entry]
-                    if widen and not exposures[claim]:
+                    if widen and not exposures[claim] and not renewed[claim]:
                         touched.append(claim)
-                    if widen or exposures[claim]:
+                    if (widen and not renewed[claim]) or exposures[claim]:
                         exposures[claim] += ever * weight * (boost if facts[claim]["origin"] == sharer else 1)
         if not last:
             users, weights = as_array(onward), np.empty(len(onward))
             for place, user in enumerate(onward):
                 weights[place], sums[user] = sums[user], 0
             onward.clear()
+
+
+@inner
+def _has_shared_any_but(shared_by: Rows, user: int, claims: Bools) -> bool:
+    others = 0
+    for entry in range(shared_by.start[user], shared_by.end[user]):
+        others += not claims[shared_by.target[entry]]
+    return others > 0

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.curves import Curves
+from scheduler.core.prefetching import prefetch
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
-_PAIRS_PER_BLOCK = 1 << 16
+_PAIRS_PER_BLOCK, _PER_CACHE_LINE = 1 << 16, 16
 #: Keeps a long-faded claim from dividing by zero.
 _FAINTEST = 1e-200
 #: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
@@ -156,6 +157,13 @@ def _first_from(slots: Ints, slot: int) -> int:
     return low
 
 
+@inner
+def _ask_for(column: NDArray[Any], start: int, stop: int) -> None:
+    """A block's part of a column is over before the processor has noticed that it is being read in order."""
+    for row in range(np.int64(start), np.int64(stop), _PER_CACHE_LINE):
+        prefetch(column, row)
+
+
 @kernel
 def _gather(
     all_slots: Any,
@@ -171,7 +179,9 @@ def _gather(
     starts, stops, room = np.empty(len(numbers), np.uint32), np.empty(len(numbers), np.uint32), np.int64(0)
     for place in range(len(numbers)):
         slots = all_slots[np.int64(numbers[place])]
-        starts[place], stops[place] = _first_from(slots, first), _first_from(slots, first + len(wanted))
+        below = _first_from(slots, first)
+        starts[place] = below
+        stops[place] = below + _first_from(slots[below : below + len(wanted)], first + len(wanted))
         room += np.int64(stops[place] - starts[place])
 
     rows, exposures, count = np.empty(room, np.uint32), np.empty(len(wanted)), np.uint32(0)
@@ -179,6 +189,10 @@ def _gather(
     for place in range(len(numbers)):
         start, stop, number = starts[place], stops[place], np.int64(numbers[place])
         slots, hazard = all_slots[number][start:stop], all_hazards[number]
+        if place + 1 < len(numbers):
+            following = np.int64(numbers[place + 1])
+            _ask_for(all_slots[following], starts[place + 1], stops[place + 1])
+            _ask_for(all_hazards[following][0], starts[place + 1], stops[place + 1])
         exposures[: len(slots)] = 0
         for hop in range(len(ever)):
             weights, limit = hazard[hop, start:stop], kept[place] * ever[hop]

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
 from scheduler.core.emphasis import Emphasis
-from scheduler.core.network.adjacency import Rows
+from scheduler.core.network.adjacency import Rows, ask_ahead
 from scheduler.core.network.follows import IdOrder
+from scheduler.core.prefetching import AHEAD, prefetch
 
 #: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
@@ -103,6 +104,9 @@ def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: S
     sums, touched, rank = by_user.values[0], by_user.touched, paths.order.rank
     spare = np.uint64(len(sums) - 1)
     for place, user in enumerate(users):
+        near, far = users[min(place + AHEAD, len(users) - 1)], users[min(place + 2 * AHEAD, len(users) - 1)]
+        ask_ahead(paths.followers, near, far)
+        prefetch(own, start[near])
         weight, by_model = weights[place], paths.model_hazard[user]
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
             follower = np.uint64(targets[edge])
@@ -125,6 +129,7 @@ def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: _
     for place, user in enumerate(users):
         firsts[place], lasts[place] = start[user], end[user]
     for place, weight in enumerate(weights):
+        prefetch(targets, firsts[min(place + 2 * AHEAD, len(firsts) - 1)])
         for edge in range(firsts[place], lasts[place]):
             cell = np.uint64(targets[edge])
             sums[cell] += weight
