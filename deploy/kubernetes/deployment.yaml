@@ -64,7 +64,7 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 5
           resources: # Size these by docs/performance.md.
-            requests: {cpu: "1", memory: 2Gi}
+            requests: {cpu: "2", memory: 2Gi}
             limits: {memory: 4Gi}
           securityContext: *confined
           volumeMounts:

@@ -30,7 +30,7 @@ class Clock(Protocol):
         """`written` is that of the messages that carried the step's events."""
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
-        """Work on fan-outs and on the ticks that are due, if possible for `budget` seconds at most.
+        """Work on fan-outs and on the ticks that are due, for about `budget` seconds, or more if one is late.
 
         The engine may be checkpointed once this is exhausted.
         """

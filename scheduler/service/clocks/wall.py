@@ -24,6 +24,8 @@ from scheduler.transport.link import Source
 
 #: About the seconds that a delivery adds to the next commit. They count against the budget.
 _COMMIT_COST = 2e-6
+#: A tick's slices grow as it goes on, by so many times until the next is due. Or heavy input would starve it.
+_URGENCY = 6
 
 
 class WallClock:
@@ -66,7 +68,8 @@ class WallClock:
 
     def close_ticks(self, budget: float) -> Iterator[Deliveries]:
         self.recovering = self.recovering and bool(self._catch_up_to or len(self._merge))
-        deadline = time.monotonic() + budget
+        age = (now() - self._closing_since) / self._tick if self._closing else 0
+        deadline = time.monotonic() + budget * (1 + _URGENCY * min(age, 1))
         for deliveries in chain(self._engine.fan_out(), self._tick_steps()):
             yield deliveries
             deadline -= _COMMIT_COST * len(deliveries)

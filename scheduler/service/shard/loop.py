@@ -89,11 +89,11 @@ class Loop:
         if self._outbox.has_room:
             share = (time.monotonic() - began) / 4 if self._behind else 0
             self._collect(self._clock.close_ticks(max(_TICK_SLICE, share)))
-        if not self._behind:
-            commits.wait()
         if routine:
             self._next_routine = started + _ROUTINE
             self._report(started)
+        if not self._behind:
+            commits.wait()
         self._beat()
 
     def read_to_end(self) -> list[DeadLetter]:
