@@ -1,8 +1,9 @@
 """`prebunk-scheduler run` on real Kafka, beside loops that only move its records, and beside Quix Streams.
 
-Every option of the daemon is its default but the tick, which is short so that a run has several.
+Every option of the daemon is its default. Each run is timed to have a tick in it.
 """
 
+import gc
 import sys
 import tempfile
 import time
@@ -10,46 +11,47 @@ from pathlib import Path
 
 import numpy as np
 
-from scheduler.core.events import Share
+from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from tests.benchmarks.daemon import latency, sides
-from tests.benchmarks.daemon.workload import KNOWN, TICK, Workload, as_records
+from tests.benchmarks.daemon.workload import KNOWN, Workload, as_records
 from tests.broker import any_broker
 from tests.raw_kafka import CLIENTS
 
 #: Events for each second of a run: more than any side can take.
-_AMPLE = {"kafka-python": 10_000, "librdkafka": 50_000}
-_IDLE_SHARES = 3_000_000
+_AMPLE = {"kafka-python": 10_000, "librdkafka": 45_000}
+#: Shards take over one after another, and get so many seconds to fall in step.
+_SETTLING = 5
 
 
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     """Rows of (what, ours, beside, unit)."""
-    seconds, rows, rates = (1 if quick else 4) * TICK // SECOND, [], {}
+    tick = 5 * SECOND if quick else Settings().tick
+    seconds, rows, rates = tick // SECOND, [], {}
+    gc.disable()  # A collection among millions of records would count as latency.
     with tempfile.TemporaryDirectory() as scratch, any_broker() as broker:
-        work = Workload(broker.address, Path(scratch), crowd=100_000 if quick else 1_000_000)
-        records = as_records(work.events(_AMPLE["librdkafka"] * (seconds + 10)))
+        work = Workload(broker.address, Path(scratch), crowd=100_000 if quick else 1_000_000, tick=tick)
+        records = as_records(work.events(_AMPLE["librdkafka"] * (2 * seconds + 10)))
         full = work.topic(records)
         _rate(sides.bare_loop(work, full, "librdkafka"), 5)  # The broker's JVM warms up.
         for client in CLIENTS:
             rates[client], events = _throughput(
-                work, records[: _AMPLE[client] * (seconds + 10)], client, seconds
+                work, records[: _AMPLE[client] * (2 * seconds + 10)], client, seconds
             )
-            bare = _rate(sides.bare_loop(work, full, client), seconds / 2)
+            bare = _rate(sides.bare_loop(work, full, client), seconds / 6)
             rows.append(
                 (f"Records read and written on {client}, beside its bare loop", rates[client], bare, "/s")
             )
             rows += _latencies(work, client, events / 2, seconds)
         fast = rates["librdkafka"]
         rows.append(("Records on librdkafka, beside on kafka-python", fast, rates["kafka-python"], "/s"))
-        rows.append(("The same, beside Quix Streams", fast, _rate(sides.quix(work, full), seconds), "/s"))
+        rows.append(("The same, beside Quix Streams", fast, _rate(sides.quix(work, full), seconds / 3), "/s"))
 
-        del records
-        idle = work.topic(
-            as_records(event for event in work.events(_IDLE_SHARES) if isinstance(event, Share))
-        )
+        idle = work.topic(record for record in records if record[1])
         for client in CLIENTS:
             with sides.daemon(work, idle, client, shards=4, guarded=work.bystanders) as daemon:
-                ours = daemon.rates(5)[1]
+                time.sleep(0 if quick else _SETTLING)
+                ours = daemon.rates(1 if quick else 5)[1]
             bare = _rate(sides.bare_consumer(work, idle, client), 1)
             rows.append(
                 (f"Shares that expose nobody, four shards on {client}, beside its consumer", ours, bare, "/s")
@@ -59,14 +61,16 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
 def _throughput(work, records, client, seconds):
     with work.held_back(records) as (topic, release), sides.daemon(work, topic, client) as daemon:
+        work.await_part_of_tick(0.02)
         release()
-        rate, events = daemon.rates(seconds, ticking=True)
+        rate, events = daemon.rates_over_a_tick(seconds)
         if not (scheduled := daemon.metric("deliveries_total", reason="scheduled")):
             raise RuntimeError("the ticks scheduled nothing")
+        took, pairs = daemon.metric("tick_duration_seconds_sum"), daemon.metric("pending_pairs")
         print(
-            f"{client}: {events:,.0f} events/s, {daemon.metric('tick_duration_seconds_count'):.0f} ticks, "
+            f"{client}: {events:,.0f} events/s, a tick of {took:.1f} s, "
             f"{scheduled:,.0f} of {daemon.metric('deliveries_total'):,.0f} deliveries scheduled, "
-            f"{daemon.metric('pending_pairs'):,.0f} pending pairs, a peak of {daemon.peak:,.0f} MiB",
+            f"{pairs:,.0f} pending pairs, a peak of {daemon.peak:,.0f} MiB",
             file=sys.stderr,
         )
     return rate, events
@@ -78,15 +82,16 @@ def _rate(side, seconds):
 
 
 def _latencies(work, client, rate, seconds):
-    def run(side, events, rate, **options):
+    def run(side, events, rate, before_sending=lambda: None, **options):
         with side(work, work.topic(), client, **options) as running:
             time.sleep(1)
-            return latency.of_exposures(work, running, events, rate)
+            return latency.of_exposures(work, running, events, rate, before_sending)
 
-    # Beyond those, the bare loop's deliveries would be taken for late answers to the first shares.
-    events = list(work.events(min(int(rate * seconds), KNOWN)))
-    ours, bare = (run(side, events, rate) for side in (sides.daemon, sides.bare_loop))
-    calm = list(work.events(200 * seconds // 2))
+    events = list(work.events(int(rate * seconds)))
+    ours = run(sides.daemon, events, rate, lambda: work.await_part_of_tick(0.5))
+    # Beyond those that it knows, its deliveries would be taken for late answers to the first shares.
+    bare = run(sides.bare_loop, events[:KNOWN], rate)
+    calm = list(work.events(200 * min(seconds, 10)))
     crowded = [*calm[:200], work.famous_share, *calm[200:]]
     fanning = run(sides.daemon, crowded, 200, crowded=True)
     on, beside = f"on {client}, beside its bare loop", bare.p99()

@@ -14,7 +14,8 @@ from scheduler.core.events import Follow, Share
 from scheduler.core.units import SECOND
 from scheduler.formats.state.pieces import decode_piece
 from scheduler.service.clocks.base import now
-from tests.benchmarks.daemon.workload import FAMOUS, TICK, as_records
+from tests.benchmarks.daemon.workload import FAMOUS, as_records
+from tests.service.operating import eventually
 
 #: A side has caught up once no exposure has come for so many seconds.
 _QUIET = 3
@@ -41,7 +42,7 @@ class Latencies:
         return float(np.percentile(self.waits[overlap], 99)) if np.any(overlap) else float("nan")
 
 
-def of_exposures(work, running, events, rate):
+def of_exposures(work, running, events, rate, before_sending=lambda: None):
     """Send `rate` events a second. One output partition is read, which is a sample of the users."""
     producer, sent, seen = work.producer(), [], []
     records = as_records(events)
@@ -60,6 +61,7 @@ def of_exposures(work, running, events, rate):
     sender = threading.Thread(target=send)
     with closing(_reader(work, running.target)) as consumer:
         consumer.poll(1)
+        before_sending()
         sender.start()
         last_news = time.monotonic()
         while sender.is_alive() or time.monotonic() < last_news + _QUIET:
@@ -82,10 +84,10 @@ def of_exposures(work, running, events, rate):
     ]
     if not running.state_topic:
         return Latencies(*np.array(rows).T, [], [])
-    took = (
-        SECOND * running.metric("tick_duration_seconds_sum") / running.metric("tick_duration_seconds_count")
-    )
-    ticks = [(at, at + took) for at in range(sent[0] // TICK * TICK + TICK, sent[-1], TICK)]
+    ticks = []
+    if starts := range(sent[0] // work.tick * work.tick + work.tick, sent[-1], work.tick):
+        count = eventually(lambda: running.metric("tick_duration_seconds_count"))
+        ticks = [(at, at + SECOND * running.metric("tick_duration_seconds_sum") / count) for at in starts]
     return Latencies(*np.array(rows).T, ticks, _snapshots(work, running.state_topic))
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 from scheduler.core.units import SECOND
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.benchmarks.daemon import bare
-from tests.benchmarks.daemon.workload import TICK
 from tests.benchmarks.harness import memory
 from tests.service import operating
 from tests.service.operating import eventually
@@ -30,11 +29,9 @@ class Running:
         """`progress` gives the records read and written so far, and the events among them."""
         self.source, self.target, self._progress = source, target, progress
 
-    def rates(self, seconds, *, ticking=False):
-        """Of both, each second. If `ticking`, the time is whole ticks, from the middle of one."""
+    def rates(self, seconds):
+        """Of both, each second."""
         eventually(lambda: self._progress()[0] > 0)
-        if ticking:
-            time.sleep((TICK / 2 - time.time() * SECOND) % TICK / SECOND)
         before, start = self._progress(), time.monotonic()
         time.sleep(seconds)
         after, took = self._progress(), time.monotonic() - start
@@ -46,6 +43,17 @@ class RunningDaemon(Running):
     def __init__(self, source, target, process, shards):
         super().__init__(source, target, self._counts)
         self._process, self._shards, self.state_topic = process, shards, f"{target}.state"
+
+    def rates_over_a_tick(self, seconds):
+        """As `rates`, for the seconds that end when the first tick has closed."""
+        samples = []
+        while not samples or not self.metric("tick_duration_seconds_count"):
+            time.sleep(0.5)
+            samples.append((time.monotonic(), *self._progress()))
+        end, *after = samples[-1]
+        start, *before = min(samples, key=lambda sample: abs(end - seconds - sample[0]))
+        eventually(lambda: self._progress()[1] > after[1], "more progress: the input was too short")
+        return [(late - early) / (end - start) for early, late in zip(before, after, strict=True)]
 
     @property
     def peak(self):
@@ -75,7 +83,7 @@ def daemon(work, source, client, *, shards=1, guarded=None, crowded=False):
         "group": target,
         "kafka-client": client,
         "shards": shards,
-        "tick": f"{TICK // SECOND}s",
+        "tick": f"{work.tick // SECOND}s",
         "http": "127.0.0.1:0",
         "users": guarded,
     }

@@ -1,6 +1,7 @@
 """One graph and one seeded stream, as files and topics."""
 
 import pickle
+import time
 import uuid
 from contextlib import contextmanager
 from functools import partial
@@ -22,7 +23,6 @@ from scheduler.service.clocks.base import now
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
 USERS, FOLLOWERS, CLAIMS, PROBABILITY = 1_000_000, 6, 200, 0.01
-TICK = 5 * SECOND
 #: One event in so many is a follow or an unfollow.
 CHANGE_EVERY = 10
 #: The bare loop knows the deliveries of so many events, and then starts again.
@@ -31,8 +31,8 @@ FAMOUS = "famous"
 
 
 class Workload:
-    def __init__(self, address, folder, crowd):
-        self.address, self.folder, self.crowd = address, folder, crowd
+    def __init__(self, address, folder, crowd, tick):
+        self.address, self.folder, self.crowd, self.tick = address, folder, crowd, tick
         self._followers, self._followees = np.random.default_rng(1).integers(
             USERS, size=(2, USERS * FOLLOWERS)
         )
@@ -63,6 +63,10 @@ class Workload:
         rng, start = np.random.default_rng(2), now()
         return islice(self._events(rng, start), count)
 
+    def await_part_of_tick(self, part):
+        """Until so much of one has passed."""
+        time.sleep((part * self.tick - now() % self.tick) % self.tick / SECOND)
+
     def topic(self, records=()):
         """A new input topic of one partition, with these in it."""
         with self.held_back(records) as (name, release):
@@ -92,7 +96,7 @@ class Workload:
         }
         return Producer({"bootstrap.servers": self.address, **settings, **(more or {})})
 
-    def _events(self, rng, time):
+    def _events(self, rng, at):
         while True:
             draw = partial(rng.integers, size=10_000)
             users, others, claims, edges = (
@@ -101,13 +105,13 @@ class Workload:
             for number, (user, other, claim, edge) in enumerate(
                 zip(users, others, claims, edges, strict=True)
             ):
-                time += 1
+                at += 1
                 if number % CHANGE_EVERY:
-                    yield Share(str(user), f"c{claim}", time)
+                    yield Share(str(user), f"c{claim}", at)
                 elif number % (2 * CHANGE_EVERY):
-                    yield Follow(str(user), str(other), time, PROBABILITY)
+                    yield Follow(str(user), str(other), at, PROBABILITY)
                 else:
-                    yield Unfollow(str(self._followers[edge]), str(self._followees[edge]), time)
+                    yield Unfollow(str(self._followers[edge]), str(self._followees[edge]), at)
 
     def _outputs(self, graph):
         """By event, the keys and values of the exposures that it causes."""
