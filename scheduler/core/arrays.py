@@ -150,7 +150,7 @@ def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
 
 
 def picked(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
-    """`array[rows]`, which for a structured array is five times as slow."""
+    """`array[rows]`, without the general indexing that is slow for a structured array."""
     if isinstance(rows, slice):
         return array[rows]
     return array.compress(rows) if rows.dtype == np.bool_ else array.take(rows)

@@ -55,8 +55,8 @@ class Messages:
 
     @classmethod
     def join(cls, parts: Sequence["Messages"]) -> "Messages":
-        records, written = (np.concatenate(each) for each in zip(*map(_columns, parts), strict=True))
-        return cls(records, written, parts[0].opener)
+        records = np.concatenate([part.records for part in parts])
+        return cls(records, np.concatenate([part.written for part in parts]), parts[0].opener)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -81,9 +81,6 @@ class Messages:
         if not len(self) or self[0].offset >= offset:
             return 0
         return bisect_left(self, offset, key=attrgetter("offset"))
-
-
-_columns = attrgetter("records", "written")
 
 
 def runs_of(

@@ -41,7 +41,7 @@ class LibrdkafkaConsumer:
         self._client, self._topic = client, topic
         #: By partition, the offset after all that has been taken from the client.
         self._next: dict[int, int] = {}
-        #: By partition, what has been taken and not returned. None is empty.
+        #: By partition, what has been taken and not returned. No run is empty.
         self._kept: dict[int, Messages] = {}
         self._held: Collection[int] = ()
         #: The partitions being fetched, and whether each has given a message since that began. Until it
