@@ -28,6 +28,8 @@ from scheduler.core.units import LONGEST_WAIT
 
 SAMPLES = 100
 _CACHED_BYTES = 256 << 20
+#: One search covers about so many users and edges.
+_SEARCHED_AT_ONCE = 1 << 15
 
 
 class _Neighbourhood(NamedTuple):
@@ -109,8 +111,6 @@ class MonteCarlo:
         return self._cache[user]
 
     def _sample(self, user: int) -> _Neighbourhood:
-        from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
-
         network, follows = self._network, self._network.follows
         by_number = self._reach.within(follows.followees, np.array([user], np.int32), self._settings.horizon)
         by_number = by_number[by_number != user]
@@ -128,12 +128,28 @@ class MonteCarlo:
         random = np.random.default_rng(hashes(texts([network.names[user]])))
         followed = place_of[by_number.searchsorted(follows.followees[user])]
         onward = np.full((len(users), SAMPLES), np.inf, np.float32)
-        for sample in range(SAMPLES if len(users) else 0):
-            delays = _delays(random.standard_exponential(len(edges)) / hazards, self._retention)
-            forward = csr_array((delays, followers, indptr), shape=(len(users), len(users)))
-            onward[:, sample] = csgraph.dijkstra(forward.T, indices=followed, min_only=True)
+        at_once = 1 + _SEARCHED_AT_ONCE // (1 + len(users) + len(edges))
+        for start in range(0, SAMPLES if len(users) else 0, at_once):
+            unfaded = random.standard_exponential((min(at_once, SAMPLES - start), len(edges))) / hazards
+            delays = _delays(unfaded.ravel(), self._retention).reshape(unfaded.shape)
+            onward[:, start : start + at_once] = _nearest(
+                followees[edges], followers, delays, followed, len(users)
+            )
         resistance = random.standard_exponential((len(users), SAMPLES), np.float32)
         return _Neighbourhood(users, indptr, followers, hazards, onward, resistance)
+
+
+def _nearest(tails: Ints, heads: Ints, lengths: Doubles, ends: Ints, count: int) -> Doubles:
+    """(count, samples): from each node to the nearest of `ends`, for `lengths` of (samples, edges).
+
+    Each sample is an island of one graph, because setting a search up costs more than a small one does.
+    """
+    from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
+
+    firsts, size = count * np.arange(len(lengths), dtype=np.int32)[:, None], count * len(lengths)
+    back = csr_array((lengths.ravel(), ((firsts + heads).ravel(), (firsts + tails).ravel())), (size, size))
+    distances: Doubles = csgraph.dijkstra(back, indices=(firsts + ends).ravel(), min_only=True)
+    return distances.reshape(-1, count).T
 
 
 @kernel
