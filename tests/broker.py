@@ -39,7 +39,10 @@ SETTINGS = {
 #: A dead broker's partitions move, and it may come back, after 3 s instead of 9.
 QUICK_TO_NOTICE = {"broker.heartbeat.interval.ms": "500", "broker.session.timeout.ms": "3000"}
 
-_SMALL_AND_QUICK_TO_START = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+_SMALL_AND_QUICK_TO_START = (
+    *("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"),
+    *("-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"),
+)
 _ARTIFACTS = (
     ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
     ("org.slf4j", "slf4j-api", "2.0.17"),

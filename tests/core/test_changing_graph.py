@@ -14,7 +14,7 @@ from scheduler.core.ledger import saving
 from scheduler.core.planning import pending_pairs
 from scheduler.core.settings import Settings
 from tests.core.test_properties import Audit, pieces
-from tests.core.worlds import START, TICK, World, chain, flat, shifting_world
+from tests.core.worlds import START, TICK, World, chain, flat, plain_run, shifting_world
 
 SEEDS = range(16)
 scheduling = pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_the_guarantee_holds(policy):
 @scheduling
 def test_leaving_unlikely_estimates_outdated_changes_nothing(monkeypatch, policy, estimator, seeds):
     worlds = [shifting_world(seed, policy=policy, estimator=estimator) for seed in seeds]
-    lazy = [world.deliveries() for world in worlds]
+    lazy = [plain_run(shifting_world, seed, policy, estimator) for seed in seeds]
     assert sum(d.reason is Reason.SCHEDULED for deliveries in lazy for d in deliveries) > 10 * len(seeds)
 
     def everything(pending, *_):
@@ -53,7 +53,7 @@ def test_batches_and_shards_change_nothing(policy, estimator, seeds):
             for piece in pieces(world.events, random.Random(seed)):
                 together += flat(part for step in in_steps(piece) for part in engine.feed(step))
             together += flat(engine.run([]))
-        assert Counter(together) == Counter(world.deliveries()), seed
+        assert Counter(together) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
 
 
 @scheduling
@@ -84,7 +84,7 @@ def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy,
                 )
                 assert len(engine.restore(log)) == 0, seed
         deliveries += flat(engine.run([]))
-        assert Counter(deliveries) == Counter(world.deliveries()), seed
+        assert Counter(deliveries) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
     assert min(completed, interrupted) > len(seeds)
 
 
@@ -113,7 +113,9 @@ def test_a_graph_given_as_events_delivers_what_the_same_graph_in_a_file_does(pol
         learnt = replace(
             world, follows=nx.DiGraph(), events=[*(Follow(*edge, START) for edge in edges), *world.events]
         )
-        assert Counter(learnt.deliveries()) == Counter(world.deliveries()), seed
+        assert Counter(learnt.deliveries()) == Counter(plain_run(shifting_world, seed, policy, estimator)), (
+            seed
+        )
 
 
 def test_an_explanation_is_that_of_an_engine_that_has_just_made_every_estimate_anew():

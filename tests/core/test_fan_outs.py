@@ -14,7 +14,7 @@ from scheduler.core.settings import Settings
 from scheduler.formats.state import version2
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from tests.core.test_properties import pieces
-from tests.core.worlds import flat, graph_of, night_world, random_world, shifting_world
+from tests.core.worlds import flat, graph_of, night_world, plain_run, random_world, shifting_world
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,7 @@ def test_deliveries_are_the_same_however_long_crowds_wait(make, policy, restarts
                 engine = world.engine(**options)
                 deliveries += engine.restore(log)
         deliveries += flat([*engine.fan_out(), *engine.run([])])
-        assert Counter(deliveries) == Counter(world.deliveries()), seed
+        assert Counter(deliveries) == Counter(plain_run(make, seed, policy, "hazard")), seed
     assert waited > 20
 
 

@@ -17,7 +17,7 @@ from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.waking_hours import window_at
 from scheduler.core.settings import Settings
 from tests.core.reference import Reference
-from tests.core.worlds import World, flat, night_world, random_world
+from tests.core.worlds import World, flat, night_world, plain_run, random_world
 
 SEEDS = range(24)
 every_policy = pytest.mark.parametrize("policy", POLICIES)
@@ -107,7 +107,7 @@ def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estima
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
         batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in batched(piece)]
-        assert flat(world.engine().run(batches)) == world.deliveries(), seed
+        assert flat(world.engine().run(batches)) == plain_run(make, seed, policy, estimator), seed
 
 
 @every_case
@@ -115,7 +115,7 @@ def test_shards_together_deliver_what_one_engine_does(policy, estimator, seeds, 
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
         together = [delivery for shard in range(3) for delivery in world.deliveries(shard=(shard, 3))]
-        assert Counter(together) == Counter(world.deliveries()), seed
+        assert Counter(together) == Counter(plain_run(make, seed, policy, estimator)), seed
 
 
 @every_case

@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import dataclass, replace
+from functools import cache
 
 import networkx as nx
 import numpy as np
@@ -50,6 +51,12 @@ class World:
 
     def deliveries(self, **options):
         return flat(self.engine(**options).run(batched(self.events)))
+
+
+@cache
+def plain_run(make, seed, policy, estimator):
+    """The deliveries that many tests compare theirs with. Call it before patching how they come about."""
+    return make(seed, policy=policy, estimator=estimator).deliveries()
 
 
 def flat(parts):
