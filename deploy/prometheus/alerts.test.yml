@@ -168,17 +168,17 @@ tests:
         eval_time: 5m
         exp_alerts: [{exp_labels: {job: prebunk, severity: critical}, exp_annotations: *blind}]
 
-  - name: half a tick fits one shard and not two
+  - name: two shards may each take half a tick, and one may not take all of it
     interval: 1m
     input_series:
       - {series: 'prebunk_tick_length_seconds{instance="a"}', values: 60x10}
-      - {series: 'prebunk_tick_duration_seconds_sum{instance="a"}', values: 0+30x10}
-      - {series: 'prebunk_tick_duration_seconds_count{instance="a"}', values: 0+1x10}
+      - {series: 'prebunk_tick_duration_seconds_sum{instance="a"}', values: 0+60x10}
+      - {series: 'prebunk_tick_duration_seconds_count{instance="a"}', values: 0+2x10}
       - {series: 'prebunk_shard_owned{instance="a", shard="0"}', values: 1x10}
+      - {series: 'prebunk_shard_owned{instance="a", shard="1"}', values: 1x10}
       - {series: 'prebunk_tick_length_seconds{instance="b"}', values: 60x10}
       - {series: 'prebunk_tick_duration_seconds_sum{instance="b"}', values: 0+60x10}
-      - {series: 'prebunk_tick_duration_seconds_count{instance="b"}', values: 0+2x10}
-      - {series: 'prebunk_shard_owned{instance="b", shard="1"}', values: 1x10}
+      - {series: 'prebunk_tick_duration_seconds_count{instance="b"}', values: 0+1x10}
       - {series: 'prebunk_shard_owned{instance="b", shard="2"}', values: 1x10}
     alert_rule_test:
       - alertname: PrebunkTicksOverrunning

@@ -97,11 +97,10 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the input becomes dead letters: the daemon is all but blind."
 
       - alert: PrebunkTicksOverrunning
-        # One process closes the ticks of all its shards, so they have to fit into one tick together.
+        # A process's shards close their ticks side by side, so each one's time includes waiting for the others.
         expr: |
           rate(prebunk_tick_duration_seconds_sum[10m]) / rate(prebunk_tick_duration_seconds_count[10m])
-            * sum without (shard) (prebunk_shard_owned) / prebunk_tick_length_seconds
-            > 0.8
+            / prebunk_tick_length_seconds > 0.8
         for: 5m
         labels: {severity: warning}
         annotations:

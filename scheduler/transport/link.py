@@ -63,7 +63,7 @@ class Writer(Protocol):
 
 
 class StateLog(Protocol):
-    """Where a writer keeps checkpoints. Ask it only between commits."""
+    """Where a writer keeps checkpoints. During a commit, its answers may be those from before."""
 
     @property
     def wants_snapshot(self) -> bool:

@@ -1,7 +1,7 @@
 """What a clock is: it decides which messages may be applied, and when ticks close."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 from scheduler.core.arrays import Longs
@@ -16,8 +16,10 @@ def now() -> int:
 
 class Clock(Protocol):
     is_wall: bool
-    #: Whether input that piled up while nobody served the shard is still being applied, with no tick.
-    recovering: bool
+
+    @property
+    def recovering(self) -> bool:
+        """Whether input that piled up while nobody served the shard is still being applied, with no tick."""
 
     @property
     def heard(self) -> int:
@@ -29,10 +31,11 @@ class Clock(Protocol):
     def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
         """`written` is that of the messages that carried the step's events."""
 
-    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
+    def close_ticks(self, budget: float, wants_more: Callable[[], bool]) -> Iterator[Deliveries]:
         """Work on fan-outs and on the ticks that are due, for about `budget` seconds, or more if one is late.
 
-        The engine may be checkpointed once this is exhausted.
+        A clock that can pause a tick does so unless the caller `wants_more`. The engine may be
+        checkpointed once this is exhausted.
         """
 
     @property

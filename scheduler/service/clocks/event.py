@@ -1,7 +1,7 @@
 """The event clock: time is what the events say, and the deliveries are those of a replay."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
@@ -58,7 +58,7 @@ class EventClock:
     def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
         return self._timed(self._engine.feed(step))
 
-    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
+    def close_ticks(self, budget: float, wants_more: Callable[[], bool]) -> Iterator[Deliveries]:
         """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""
         cursors = [lane.cursor for lane in self._merge.lanes.values()]
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)

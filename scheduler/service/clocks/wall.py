@@ -5,7 +5,7 @@ were written: how long a claim is remembered, and which of its shares is the fir
 """
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -22,8 +22,6 @@ from scheduler.service.clocks.merge import Merge
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.transport.link import Source
 
-#: About the seconds that a delivery adds to the next commit. They count against the budget.
-_COMMIT_COST = 2e-6
 #: A tick's slices grow as it goes on, by so many times until the next is due. Or heavy input would starve it.
 _URGENCY = 6
 
@@ -39,10 +37,15 @@ class WallClock:
         self._arrivals = arrivals
         #: By partition, the end of the input that piled up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.ends() or {}
-        self.recovering = not source.finite
+        self._recovering = not source.finite
         self._closing: Iterator[Deliveries] | None = None
         self._closing_since = 0
         self._latest = now()
+
+    @property
+    def recovering(self) -> bool:
+        self._recovering = self._recovering and bool(self._catch_up_to or len(self._merge))
+        return self._recovering
 
     @property
     def heard(self) -> int:
@@ -66,14 +69,12 @@ class WallClock:
         at = self._now()
         yield self._engine.apply(step, at, None if self._source.finite else self._arrivals.of(written, at))
 
-    def close_ticks(self, budget: float) -> Iterator[Deliveries]:
-        self.recovering = self.recovering and bool(self._catch_up_to or len(self._merge))
+    def close_ticks(self, budget: float, wants_more: Callable[[], bool]) -> Iterator[Deliveries]:
         age = (now() - self._closing_since) / self._tick if self._closing else 0
         deadline = time.monotonic() + budget * (1 + _URGENCY * min(age, 1))
         for deliveries in chain(self._engine.fan_out(), self._tick_steps()):
             yield deliveries
-            deadline -= _COMMIT_COST * len(deliveries)
-            if time.monotonic() > deadline and not self._source.exhausted:
+            if (time.monotonic() > deadline or not wants_more()) and not self._source.exhausted:
                 return
 
     def _tick_steps(self) -> Iterator[Deliveries]:

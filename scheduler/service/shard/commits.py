@@ -5,6 +5,7 @@ only once this one is known to have succeeded. If it fails, the shard's memory i
 """
 
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 
@@ -25,10 +26,13 @@ class Commits:
         self._metrics, self._is_wall = metrics, is_wall
         self._outcome: Future[None] | None = None
         self._saved_ticks = memory.engine.counts.ticks
+        #: The seconds that the last one took to write.
+        self.took = 0.0
+        self._began_snapshot = False
 
     @property
     def is_under_way(self) -> bool:
-        """From `start` until `wait` has returned. Meanwhile nothing else may be asked."""
+        """From `start` until `wait` has returned."""
         return self._outcome is not None
 
     @property
@@ -41,13 +45,16 @@ class Commits:
         return self._memory.engine.counts.ticks != self._saved_ticks
 
     def start(self, deliveries: list[Deliveries], dead_letters: Sequence[DeadLetter], read_at: int) -> None:
-        """The checkpoint is of the memory as it is now. `read_at` is as in `Metrics.delivered`."""
+        """Takes the checkpoint, then waits for the last commit. `read_at` is as in `Metrics.delivered`."""
         memory, engine = self._memory, self._memory.engine
         if self._is_wall:
             decided = sum(map(len, deliveries))
             deliveries = [engine.still_wanted(part, now()) for part in deliveries]
             self._metrics.recalled.inc(decided - sum(map(len, deliveries)))
-        checkpoint = memory.checkpoint(self._log.wants_snapshot) if self._log else None
+        # The log may not have heard yet of a snapshot that the last checkpoint began.
+        self._began_snapshot = self._log is not None and self._log.wants_snapshot and not self._began_snapshot
+        checkpoint = memory.checkpoint(self._began_snapshot) if self._log else None
+        self.wait()
         self._outcome, self._saved_ticks = Future(), engine.counts.ticks
         work = self._outcome, deliveries, dead_letters, checkpoint, None if self._is_wall else read_at
         name = f"{threading.current_thread().name}-commit"
@@ -71,7 +78,9 @@ class Commits:
         read_at: int | None,
     ) -> None:
         try:
+            started = time.monotonic()
             self._writer.commit(deliveries, dead_letters, checkpoint)
+            self.took = time.monotonic() - started
             for part in deliveries:
                 self._metrics.delivered(part, now(), read_at)
         except BaseException as error:

@@ -14,6 +14,7 @@ from scheduler.service.monitoring.metrics import Cause, ShardMetrics
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import BATCH, FULL
+from scheduler.service.shard.pace import Pace
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Source
 from scheduler.transport.messages import Message
 
@@ -52,6 +53,7 @@ class Loop:
         self._input, self._commits, self._shard_metrics = input_, commits, shard_metrics
         self._writes_dead_letters, self._beat = writes_dead_letters, beat
         self._dead_letters: list[DeadLetter] = []
+        self._pace = Pace(self._engine.settings.tick, time.monotonic())
         #: The input that piled up may recall those deliveries, so it is read before they are sent.
         self._owed_at_start = bool(len(self._outbox))
         #: Whether the last read gave anything to apply, and whether it left more.
@@ -75,20 +77,21 @@ class Loop:
         return self._input.source.outage
 
     def turn(self, *, may_wait: bool = True) -> None:
-        """A tick's slice runs while Kafka takes the commit. So does the next read, if input is waiting."""
+        """A tick's slice runs during the commit. If input is waiting, so do the next read and checkpoint."""
         commits, began = self._commits, time.monotonic()
         self._behind = False
         if self._outbox.has_room and self._engine.fanning_out < FULL:
             self._read(may_wait=may_wait and not commits.is_under_way and not commits.has_chores)
         self._input.review(is_over=self._source.exhausted and not len(self._merge))
-        commits.wait()
         started = time.monotonic()
         routine = started >= self._next_routine
+        has_backlog = self._outbox.owed > 0 or self._clock.idle_for <= 0
+        self._pace.observe(started, last_commit=commits.took, has_backlog=has_backlog, is_behind=self._behind)
         if len(self._outbox) or self._dead_letters or routine or commits.has_chores:
             self._start_commit()
-        if self._outbox.has_room:
+        if self._outbox.runs_short:
             share = (time.monotonic() - began) / 4 if self._behind else 0
-            self._collect(self._clock.close_ticks(max(_TICK_SLICE, share)))
+            self._collect(self._clock.close_ticks(max(_TICK_SLICE, share), lambda: self._outbox.runs_short))
         if routine:
             self._next_routine = started + _ROUTINE
             self._report(started)
@@ -106,7 +109,6 @@ class Loop:
 
     def commit(self) -> None:
         """Commit what there is, if anything. Of a long outbox that is one slice, and a note of the rest."""
-        self._commits.wait()
         self._start_commit()
         self._commits.wait()
 
@@ -116,7 +118,7 @@ class Loop:
             self._commits.wait()
 
     def _start_commit(self) -> None:
-        deliveries = self._outbox.take(hold=self._owed_at_start and self._clock.recovering)
+        deliveries = self._outbox.take(self._pace, hold=self._owed_at_start and self._clock.recovering)
         self._memory.cursors, self._memory.heard = self._merge.cursors, self._clock.heard
         if deliveries or self._applied or self._commits.has_unsaved_ticks or self._commits.has_chores:
             self._commits.start(deliveries, self._dead_letters, self._read_at)

@@ -11,6 +11,7 @@ import numpy as np
 
 from scheduler.core.arrays import Bools, distinct
 from scheduler.core.deliveries import Deliveries, Reason
+from scheduler.service.shard.pace import Pace
 
 #: Neither the fresh deliveries of a transaction nor its slice of the queue are ever more than this.
 _MOST = 20_000
@@ -18,8 +19,6 @@ _MOST = 20_000
 BATCH = 16_000
 #: Each so many characters of content count as one delivery more against that limit.
 _CHARACTERS = 1_000
-#: A slice short enough not to keep fresh exposures waiting. While none come it doubles, up to the second.
-_SLICE, _LONGEST_SLICE = 500, 5_000
 #: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
 _CROWD = 2_000
 #: No input is read while the queue is longer than this.
@@ -35,7 +34,8 @@ class Outbox:
         self.fresh = self.owed = 0
         #: How many deliveries have joined the queue since the last checkpoint.
         self._unsaved = 0
-        self._slice = _SLICE
+        #: How many places the queue had in the last transaction.
+        self._places = 1
 
     def __len__(self) -> int:
         return self.fresh + self.owed
@@ -44,27 +44,37 @@ class Outbox:
     def has_room(self) -> bool:
         return self.owed == 0 if self._in_order else self.owed < FULL
 
+    @property
+    def runs_short(self) -> bool:
+        """Whether it is time to decide more of what can wait.
+
+        A user who is settled gets no prebunk for an exposure, so theirs should not stand in a long queue.
+        """
+        return self.owed == 0 if self._in_order else len(self) < self._places
+
     def add(self, deliveries: Deliveries) -> None:
         if len(deliveries):
             self._fresh.append(deliveries)
             self.fresh += len(deliveries)
 
-    def take(self, *, hold: bool = False) -> list[Deliveries]:
+    def take(self, pace: Pace, *, hold: bool = False) -> list[Deliveries]:
         """The deliveries of one transaction. Whatever else was added joins the queue.
 
         With `hold`, the queue stands still unless it is full.
         """
-        self._slice = _SLICE if self._fresh else min(2 * self._slice, _LONGEST_SLICE)
-        urgent, count = [], _MOST if self._in_order else self._slice
+        urgent, early = [], 0
         if self._fresh:
             fresh = Deliveries.join(self._fresh)
             self._fresh, self.fresh = [], 0
             if not self._in_order:
                 first = _urgent(fresh)
                 urgent, fresh = [fresh[first]], fresh[~first]
-                # The slice grows with the traffic, so that the queue drains however busy the input is.
-                count += len(urgent[0]) // 2 + int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
+                early = int(
+                    np.count_nonzero(fresh.rows["reason"] == Reason.EARLY)
+                )  # They come with the traffic.
             self.enqueue(fresh)
+        self._places = pace.places(urgent=sum(map(len, urgent)), queued=self.owed)
+        count = _MOST if self._in_order else self._places + early
         if hold and self.has_room:
             count = 0
         elif self._queued:

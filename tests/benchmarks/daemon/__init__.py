@@ -9,8 +9,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from tests.benchmarks.daemon import latency, sides
@@ -22,6 +20,8 @@ from tests.raw_kafka import CLIENTS
 _AMPLE = {"kafka-python": 10_000, "librdkafka": 45_000}
 #: Shards take over one after another, and get so many seconds to fall in step.
 _SETTLING = 5
+#: Events a second of light traffic.
+_CALM = 200
 
 
 def measure(quick: bool) -> list[tuple[str, float, float, str]]:
@@ -87,23 +87,27 @@ def _latencies(work, client, rate, seconds):
             time.sleep(1)
             return latency.of_exposures(work, running, events, rate, before_sending)
 
-    events = list(work.events(int(rate * seconds)))
+    # It has half a tick to gather news, and then a whole tick in which to close that one.
+    events = list(work.events(int(1.5 * rate * seconds)))
     ours = run(sides.daemon, events, rate, lambda: work.await_part_of_tick(0.5))
     # Beyond those that it knows, its deliveries would be taken for late answers to the first shares.
-    bare = run(sides.bare_loop, events[:KNOWN], rate)
-    calm = list(work.events(200 * min(seconds, 10)))
-    crowded = [*calm[:200], work.famous_share, *calm[200:]]
-    fanning = run(sides.daemon, crowded, 200, crowded=True)
-    on, beside = f"on {client}, beside its bare loop", bare.p99()
+    beside = run(sides.bare_loop, events[:KNOWN], rate).p99()
+    calm = list(work.events(_CALM * min(seconds, 30)))
+    fanning = run(sides.daemon, [*calm[:_CALM], work.famous_share, *calm[_CALM:]], _CALM, crowded=True)
+    during, beside_calm = (
+        [(fanning.sent.min() + SECOND, fanning.crowd_served)],
+        run(sides.bare_loop, calm, _CALM).p99(),
+    )
+    print(f"{client}: the fan-out took {(during[0][1] - during[0][0]) / SECOND:.0f} s", file=sys.stderr)
+    on = f"on {client}, beside its bare loop"
     return [
         (f"Share to committed delivery at half load, p99, {on}", ours.p99(), beside, "ms"),
         (f"The same during ticks, {on}", ours.p99(ours.ticks), beside, "ms"),
         (f"The same during snapshots, {on}", ours.p99(ours.snapshots), beside, "ms"),
-        (f"The same during a fan-out to {work.crowd:,}, {on}", fanning.p99(), beside, "ms"),
         (
-            "The median during that fan-out, beside the bare loop's p99",
-            np.median(fanning.waits),
-            beside,
+            f"At {_CALM} events a second during a fan-out to {work.crowd:,}, {on}",
+            fanning.p99(during),
+            beside_calm,
             "ms",
         ),
     ]

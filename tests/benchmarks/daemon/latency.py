@@ -29,6 +29,8 @@ class Latencies:
     seen: np.ndarray
     ticks: list
     snapshots: list
+    #: When the last of the famous user's followers was seen to have their prebunk.
+    crowd_served: int
 
     @property
     def waits(self):
@@ -76,19 +78,20 @@ def of_exposures(work, running, events, rate, before_sending=lambda: None):
     }
     # A new follow exposes too, and its delivery names a share that was sent long before.
     newcomers = {event.user for event in events if isinstance(event, Follow)}
+    seen = [(at, fields) for at, values in seen for fields in map(msgspec.json.decode, values)]
+    crowd_served = max((at for at, fields in seen if fields["followee"] == FAMOUS), default=0)
     rows = [
         (first_sent[cause], at)
-        for at, values in seen
-        for fields in map(msgspec.json.decode, values)
+        for at, fields in seen
         if (cause := (fields["followee"], fields["claim"])) in first_sent and fields["user"] not in newcomers
     ]
     if not running.state_topic:
-        return Latencies(*np.array(rows).T, [], [])
+        return Latencies(*np.array(rows).T, [], [], crowd_served)
     ticks = []
     if starts := range(sent[0] // work.tick * work.tick + work.tick, sent[-1], work.tick):
         count = eventually(lambda: running.metric("tick_duration_seconds_count"))
         ticks = [(at, at + SECOND * running.metric("tick_duration_seconds_sum") / count) for at in starts]
-    return Latencies(*np.array(rows).T, ticks, _snapshots(work, running.state_topic))
+    return Latencies(*np.array(rows).T, ticks, _snapshots(work, running.state_topic), crowd_served)
 
 
 def _reader(work, topic):

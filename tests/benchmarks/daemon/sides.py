@@ -48,7 +48,7 @@ class RunningDaemon(Running):
         """As `rates`, for the seconds that end when the first tick has closed."""
         samples = []
         while not samples or not self.metric("tick_duration_seconds_count"):
-            time.sleep(0.5)
+            time.sleep(1)  # A scrape takes the daemon some milliseconds.
             samples.append((time.monotonic(), *self._progress()))
         end, *after = samples[-1]
         start, *before = min(samples, key=lambda sample: abs(end - seconds - sample[0]))

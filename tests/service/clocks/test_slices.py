@@ -3,15 +3,23 @@
 from types import SimpleNamespace
 from unittest.mock import Mock
 
+import pytest
+
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.service.clocks import wall
 
-STEP, BUDGET = 0.001, 0.0105
+STEP, BUDGET, SETTINGS = 0.001, 0.0105, Settings()
 
 
-def test_a_tick_gets_longer_slices_as_the_next_comes_near(monkeypatch):
-    settings, seconds = Settings(), 1_000.0
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock whose tick never ends, and a function that lets time pass."""
+    seconds = 1_000.0
+
+    def pass_time(ticks):
+        nonlocal seconds
+        seconds += ticks * SETTINGS.tick / SECOND
 
     def endless_tick(*_):
         nonlocal seconds
@@ -21,10 +29,20 @@ def test_a_tick_gets_longer_slices_as_the_next_comes_near(monkeypatch):
 
     monkeypatch.setattr(wall, "now", lambda: int(seconds * SECOND))
     monkeypatch.setattr(wall, "time", SimpleNamespace(monotonic=lambda: seconds))
-    engine = SimpleNamespace(settings=settings, clock=0, next_tick=0, close=endless_tick, fan_out=tuple)
+    engine = SimpleNamespace(settings=SETTINGS, clock=0, next_tick=0, close=endless_tick, fan_out=tuple)
     clock = wall.WallClock(engine, SimpleNamespace(finite=True, exhausted=False), [], Mock(), Mock())
-    steps = []
+    return clock, pass_time
+
+
+def test_a_tick_gets_longer_slices_as_the_next_comes_near(ticking):
+    (clock, pass_time), steps = ticking, []
     for _ in range(4):
-        steps.append(len(list(clock.close_ticks(BUDGET))))
-        seconds += settings.tick / SECOND / 2
+        steps.append(len(list(clock.close_ticks(BUDGET, lambda: True))))
+        pass_time(0.5)
     assert steps == [11, 43, 74, 74]
+
+
+def test_a_tick_pauses_as_soon_as_enough_is_decided(ticking):
+    (clock, _), steps = ticking, []
+    steps.extend(clock.close_ticks(BUDGET, lambda: len(steps) < 3))
+    assert len(steps) == 3
