@@ -23,6 +23,9 @@ from scheduler.core.planning.estimates import Estimates
 #: Gives each user's u, from their estimates and the ticks that they have been idle, which must be finite.
 Solver: TypeAlias = Callable[[Estimates, Doubles], Doubles]
 
+#: These LPs take a few steps each, so whatever GLOP would do to save steps costs more than it saves.
+_PARAMETERS = "use_preprocessing: false use_scaling: false initial_basis: NONE optimization_rule: DANTZIG"
+
 
 def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
     """Claim i has i gaps between t_0 and its deadline, and i - 1 between now and its deadline."""
@@ -60,7 +63,7 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
         np.zeros_like(highest), highest, objective, np.full_like(room, -np.inf), room, matrix
     )
     model.set_maximize(True)
-    solver.set_solver_specific_parameters("use_preprocessing: false use_scaling: false initial_basis: NONE")
+    solver.set_solver_specific_parameters(_PARAMETERS)
     solver.solve(model)
     if solver.status() != ortools.SolveStatus.OPTIMAL:
         raise RuntimeError(f"GLOP ended with {solver.status()} on the deadlines of {users} users")
