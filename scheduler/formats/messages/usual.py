@@ -3,11 +3,12 @@
 What it takes, it reads as `EventDecoder` would. It leaves every other message, and every error, to that.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain, compress, repeat
+from itertools import compress, repeat
 from operator import not_, sub
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -29,6 +30,7 @@ _Id: TypeAlias = shapes.IdText | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**
 _Time: TypeAlias = Annotated[datetime, msgspec.Meta(tz=True)] | int | float
 _KINDS = {"follow": FOLLOW, "unfollow": UNFOLLOW}
 _EDGE_KEY = b'"followee"'
+_PARTS = 32
 #: In any spelling, these keys may change what a share means: they are its own, or an envelope's.
 _TELLING = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
 
@@ -95,10 +97,9 @@ class UsualDecoder:
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
-        is_usual = np.ones(len(values), np.bool_)
-        if not (events := self._all(values)):
-            found = [self._all([raw]) for raw in values]
-            is_usual[:], events = list(map(bool, found)), list(chain.from_iterable(found))
+        events = self._each(values)
+        if not (is_usual := np.array([event is not None for event in events], np.bool_)).all():
+            events = list(compress(events, is_usual))
         kinds, chances = np.full(len(events), SHARE, np.uint8), np.full(len(events), np.nan)
         if edges := [row for row, event in enumerate(events) if type(event) is _Edge]:
             kinds[edges] = [_KINDS[events[row].type] for row in edges]
@@ -110,6 +111,13 @@ class UsualDecoder:
             return is_usual, activity
         is_usual[is_usual.copy()] = in_range
         return is_usual, activity[np.flatnonzero(in_range)]
+
+    def _each(self, values: Sequence[Any]) -> list[Any]:
+        """None for one that is not usual. It is searched for part by part, so that it slows few others."""
+        if (events := self._all(values)) or len(values) <= 1:
+            return events or [None] * len(values)
+        size = math.ceil(len(values) / _PARTS)
+        return [event for at in range(0, len(values), size) for event in self._each(values[at : at + size])]
 
     def _all(self, values: Sequence[Any]) -> list[Any]:
         """Nothing unless every one is usual."""

@@ -1,9 +1,12 @@
 import json
 import random
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from scheduler.core.errors import InputError
+from scheduler.formats.messages import usual
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.reading import Reading
 
@@ -53,14 +56,24 @@ def test_the_short_cut_reads_what_it_takes_as_the_long_way_does(fields):
         oddness = rng.choice([0.1, 0.6])
         values = [message(rng, oddness) for _ in range(rng.randint(0, 6))]
         is_usual, events = decoder.usual(values)
-        usual = [raw for raw, is_taken in zip(values, is_usual, strict=True) if is_taken]
+        taken_raw = [raw for raw, is_taken in zip(values, is_usual, strict=True) if is_taken]
         try:
-            assert list(events) == [decoder.event(decoder.record(raw)) for raw in usual], usual
+            assert list(events) == [decoder.event(decoder.record(raw)) for raw in taken_raw], taken_raw
         except InputError as error:
-            pytest.fail(f"the short cut took one of {usual}, though {error}")
-        taken, left = taken + len(usual), left + len(values) - len(usual)
+            pytest.fail(f"the short cut took one of {taken_raw}, though {error}")
+        taken, left = taken + len(taken_raw), left + len(values) - len(taken_raw)
     assert left > 500
     assert taken > 500 or fields.keys() & {"claim", "link"}
+
+
+def test_an_odd_message_has_few_others_decoded_singly(monkeypatch):
+    values = [json.dumps({"user": f"u{n}", "claim": "c1", "time": 1}).encode() for n in range(8_000)]
+    values[0], values[5_000], tries = None, b"{", Mock(wraps=usual._shares)
+    monkeypatch.setattr(usual, "_shares", tries)
+    is_usual, events = EventDecoder().usual(values)
+    assert np.flatnonzero(~is_usual).tolist() == [0, 5_000]
+    assert events.users.to_pylist() == [f"u{n}" for n in range(8_000) if n not in (0, 5_000)]
+    assert 0 < tries.call_count < 200
 
 
 @pytest.mark.parametrize(
