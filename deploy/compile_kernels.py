@@ -2,10 +2,10 @@
 
 from itertools import product
 
-from scheduler.core.engine import warm_up
 from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
+from scheduler.core.warm_up import warm_up
 from scheduler.transport.kafka.clients.murmur import partitions_of
 
 for policy, estimator, horizon in product(POLICIES, ESTIMATORS, (2, 3)):

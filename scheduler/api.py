@@ -226,6 +226,7 @@ class Scheduler:
                 at, words = to_datetime(time), words_of(content)
                 yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
         self._engine.release_users()
+        self._appearances.forget(self._engine.take_dropped())
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():
             _log.warning(

@@ -133,6 +133,14 @@ def buffers(ids: Texts) -> tuple[Ints, Bytes]:
     return offsets, data
 
 
+def from_buffers(offsets: Ints | Longs, data: Bytes | bytes) -> Texts:
+    """The reverse of `buffers`. The bytes are not copied."""
+    if len(data) > np.iinfo(np.int32).max:
+        raise OverflowError(f"{len(offsets) - 1:,} texts are over 2 GiB, which one column cannot hold")
+    narrow = offsets.astype(np.int32, copy=False)
+    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(narrow), pa.py_buffer(data))
+
+
 def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_Scalar]:
     """`array` if it has `size` elements, else a longer copy. Repeated growth is cheap on average."""
     if size <= len(array):

@@ -7,9 +7,8 @@ that a shard does, and all of it under the GIL.
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from scheduler.core.arrays import Bytes, Ints, Texts, buffers, inner, kernel
+from scheduler.core.arrays import Bytes, Ints, Texts, buffers, from_buffers, inner, kernel
 
 _BLOCK = 128
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
@@ -31,8 +30,7 @@ _SIGMA = np.array([[int(digit, 16) for digit in order] for order in _ROUNDS.spli
 def hex_digests(column: Texts, size: int) -> Texts:
     """Of `size` bytes each, up to 64."""
     offsets = np.arange(len(column) + 1, dtype=np.int32) * np.int32(2 * size)
-    digits = _digests(*buffers(column), size)
-    return pa.StringArray.from_buffers(len(column), pa.py_buffer(offsets), pa.py_buffer(digits))
+    return from_buffers(offsets, _digests(*buffers(column), size))
 
 
 @kernel

@@ -18,15 +18,12 @@ set of shares that fell in it, and a policy sees one user's rows. So deliveries 
 events were batched nor on how the users are sharded.
 """
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from dataclasses import replace
 from itertools import chain
 from typing import cast
 
-import numpy as np
-
-from scheduler.core.arrays import Longs, Texts, texts
+from scheduler.core.arrays import Longs, Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import chosen
 from scheduler.core.events import (
@@ -34,13 +31,8 @@ from scheduler.core.events import (
     Arrival,
     Batch,
     Content,
-    Event,
-    Follow,
-    Guard,
     Share,
     Step,
-    Unguard,
-    batched,
     in_steps,
 )
 from scheduler.core.exposure.dispatch import Dispatcher
@@ -53,7 +45,6 @@ from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.saved import SavedLedger
 from scheduler.core.ledger.saving import Saver
 from scheduler.core.ledger.unsaved import UnsavedWrites
-from scheduler.core.ledger.user_sets import UserSet, add_to_each
 from scheduler.core.network.live_graph import LiveGraph, Part
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
@@ -236,6 +227,11 @@ class Engine:
         refused, self._intake.refused = self._intake.refused, []
         return refused
 
+    def take_dropped(self) -> list[str]:
+        """The claims whose content or retraction was dropped for lack of room since the last call."""
+        dropped, self._intake.dropped = self._intake.dropped, []
+        return [name for name in dropped if name not in self._ledger.notes]
+
     # Restarts.
 
     def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
@@ -349,23 +345,3 @@ class Engine:
 
     def _nothing(self) -> Deliveries:
         return Deliveries.none(self._network.names)
-
-
-def warm_up(settings: Settings) -> None:
-    """Compile the kernels, or load them from disk, before anyone is waiting for a delivery."""
-    graph = LoadedGraph.from_columns(texts("bcd"), texts("abc"))
-    tick = settings.tick
-    events: list[Event] = [
-        Share("a", "x", 1),
-        Share("a", "y", 1),
-        Follow("e", "b", tick + 1),
-        Unguard("d", tick + 1),
-        Guard("d", tick + 1),
-    ]
-    settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
-    engine = Engine(graph, settings, outcomes=True)
-    deque(chain.from_iterable(engine.run(batched(events))), 0)
-    engine.explain("d")
-    engine.load_summary()
-    add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))
-    Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])

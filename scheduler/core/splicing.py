@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bytes, Ints, Longs, Texts, buffers, kernel, texts
+from scheduler.core.arrays import Bytes, Ints, Longs, Texts, buffers, from_buffers, kernel, texts
 
 #: In place of an index: the row has no such piece.
 NOTHING = -1
@@ -27,10 +27,7 @@ def spliced(count: int, *pieces: Piece) -> Texts:
             column, row[:] = piece if isinstance(piece, tuple) else (piece, np.arange(count))
         columns.append(column)
     firsts = np.cumsum([0, *map(len, columns)])
-    offsets, data = _splice(*buffers(pa.concat_arrays(columns)), firsts, picks)
-    if len(data) > np.iinfo(np.int32).max:
-        raise OverflowError(f"{count:,} rows are over 2 GiB of text, which one column cannot hold")
-    return pa.StringArray.from_buffers(count, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data))
+    return from_buffers(*_splice(*buffers(pa.concat_arrays(columns)), firsts, picks))
 
 
 @kernel

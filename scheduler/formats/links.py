@@ -93,19 +93,24 @@ class Appearances:
 
         An event with only words keeps the claim's links, and one with only links keeps its words.
         """
-        listed = self.catalogue.get(claim, Content())
-        before = self._announced.get(claim, replace(listed, appearances=()))
+        before = self._announced.get(claim, replace(self.catalogue.get(claim, Content()), appearances=()))
         if not content.appearances:
             content = replace(content, appearances=before.appearances)
         else:
             if words_of(content) is None:
                 content = replace(before, appearances=content.appearances)
-            for key in set(map(normal_link, before.appearances)):
-                if others := tuple(other for other in self._claims.pop(key) if other != claim):
-                    self._claims[key] = others
-            self._add(claim, listed.appearances + content.appearances)
+            self.forget([claim])
+            self._add(claim, content.appearances)
         self._announced[claim] = content
         return content
+
+    def forget(self, claims: Iterable[str]) -> None:
+        """Leave these with what the catalogue says."""
+        for claim in claims:
+            for key in set(map(normal_link, self._announced.pop(claim, Content()).appearances)):
+                if others := tuple(other for other in self._claims.pop(key) if other != claim):
+                    self._claims[key] = others
+            self._add(claim, self.catalogue.get(claim, Content()).appearances)
 
     def has_content(self, claim: str) -> bool:
         return claim in self.catalogue or claim in self._announced

@@ -10,13 +10,14 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 
 from scheduler.core.arrays import Texts, texts
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Content
 from scheduler.core.network.live_graph import Part, shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
+from scheduler.core.warm_up import warm_up
 from scheduler.service.group_state import prepare
 from scheduler.service.input.shard_input import ProcessInput
 from scheduler.service.monitoring.explain_route import ShardElsewhereError

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Shares
+from scheduler.core.warm_up import warm_up
 from tests.benchmarks.harness import (
     DAEMON_SETTINGS,
     TICK,

@@ -8,8 +8,9 @@ import numpy as np
 
 from replay.sources.scenarios import PLATFORM
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Follow, Unfollow, in_steps
+from scheduler.core.warm_up import warm_up
 from tests.benchmarks.harness import (
     DAEMON_SETTINGS,
     SHARES_PER_CHANGE,

@@ -19,11 +19,12 @@ from pathlib import Path
 import numpy as np
 
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Follow, Share, Unfollow, in_steps, recorded_order
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, MINUTE
+from scheduler.core.warm_up import warm_up
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.messages.codec import encode_deliveries
 from scheduler.formats.reading import DEFAULT_READING

@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
 from scheduler.core.deliveries import Deliveries, Reason
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Follow
 from scheduler.core.settings import Settings
+from scheduler.core.warm_up import warm_up
 from tests.benchmarks.harness import TICK, scenario, timed, whole_tick
 from tests.benchmarks.plain import PlainEngine
 

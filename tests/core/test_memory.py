@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from scheduler.core.arrays import texts
-from scheduler.core.engine import Engine, warm_up
+from scheduler.core.engine import Engine
 from scheduler.core.events import Follow, Retract, Share, Unfollow, batched
 from scheduler.core.ledger import ledger, notes
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
+from scheduler.core.warm_up import warm_up
 from tests.core.worlds import START, TICK
 
 

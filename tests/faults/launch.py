@@ -5,7 +5,7 @@ import sys
 
 import scheduler.service.process  # noqa: F401
 from scheduler.cli import main
-from scheduler.core.engine import warm_up
+from scheduler.core.warm_up import warm_up
 from tests.faults.saboteurs import install
 from tests.service.traffic import SETTINGS
 

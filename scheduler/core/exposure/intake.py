@@ -55,6 +55,7 @@ class Intake:
         self._ledger, self._dispatcher, self._settings = ledger, dispatcher, settings
         self._hops, self._counts = hops, counts
         self.refused: list[Share] = []
+        self.dropped: list[str] = []
         #: The number of the tick that is being closed, or was last. Events are too late for it.
         self.closing = NEVER
 
@@ -159,7 +160,8 @@ class Intake:
             if isinstance(change, Retract) and claim:
                 ledger.forget(claim)
             ledger.note(change.claim, Note(ledger.clock, getattr(change, "content", None)))
-            self._counts.dropped_notes += ledger.drop_surplus_notes()
+            self.dropped += (dropped := ledger.drop_surplus_notes())
+            self._counts.dropped_notes += len(dropped)
 
 
 def _stamps(step: Step) -> Longs:

@@ -139,13 +139,13 @@ class Ledger:
         if self.unsaved:
             self.unsaved.notes.add(name)
 
-    def drop_surplus_notes(self) -> int:
+    def drop_surplus_notes(self) -> list[str]:
         surplus = self.notes.surplus(self.claims.get)
         for name in surplus:
             del self.notes[name]
         if self.unsaved:
             self.unsaved.notes.update(surplus)
-        return len(surplus)
+        return surplus
 
     def touch(self, claim: Claim) -> None:
         self.news.claims.setdefault(claim, False)

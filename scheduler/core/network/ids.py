@@ -8,10 +8,21 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bytes, Ints, Longs, Texts, buffers, inner, kernel, texts, with_room
+from scheduler.core.arrays import (
+    NO_INTS,
+    Bytes,
+    Ints,
+    Longs,
+    Texts,
+    buffers,
+    from_buffers,
+    inner,
+    kernel,
+    texts,
+    with_room,
+)
 from scheduler.core.prefetching import AHEAD, prefetch
 
 UNKNOWN = -1
@@ -61,12 +72,7 @@ class IdTable:
         return np.flatnonzero(self._heap.length[: self._count] != _FREE).astype(np.int32)
 
     def texts(self, numbers: Ints | Longs) -> Texts:
-        offsets, data = _gather(self._heap, np.array(numbers, np.int32))
-        if len(data) > np.iinfo(np.int32).max:
-            raise OverflowError(f"{len(numbers):,} ids are over 2 GiB of text, which one column cannot hold")
-        return pa.StringArray.from_buffers(
-            len(numbers), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)
-        )
+        return from_buffers(*_gather(self._heap, np.array(numbers, np.int32)))
 
     def strings(self, numbers: Ints | Longs) -> list[str]:
         found: list[str] = self.texts(numbers).to_numpy(zero_copy_only=False).tolist()

@@ -4,10 +4,9 @@ from typing import Any
 
 import msgspec
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, buffers, distinct
+from scheduler.core.arrays import Texts, buffers, distinct, from_buffers
 from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
@@ -71,9 +70,7 @@ def pack_texts(column: Texts) -> PackedTexts:
 
 def unpack_texts(stored: PackedTexts) -> Texts:
     lengths = unpack_array(stored.lengths, "i4")
-    offsets = np.zeros(len(lengths) + 1, np.int32)
-    np.cumsum(lengths, out=offsets[1:])
-    return pa.StringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(stored.text))
+    return from_buffers(np.append(0, lengths.cumsum()), stored.text)
 
 
 def pack_deliveries(deliveries: Deliveries) -> PackedDeliveries:

@@ -58,7 +58,7 @@ class ShardInput:
         metrics: ShardMetrics,
     ) -> None:
         """`engine` is restored already."""
-        self._is_wall, self._metrics = common.is_wall, metrics
+        self._engine, self._is_wall, self._metrics = engine, common.is_wall, metrics
         #: By partition that has had a break, the time up to which its guards are ignored.
         self._reset_at = {n: cursor.reset_at for n, cursor in cursors.items() if cursor.reset_at != NEVER}
         self.source = DecodedSource(source, common.decode)
@@ -72,6 +72,7 @@ class ShardInput:
         self.review = self._watch.review
 
     def resolve(self, entries: Entries) -> Entries:
+        self._appearances.forget(self._engine.take_dropped())
         if self._reset_at and (
             old := [row for row in entries.rows_of(CHANGE) if self._ignores(entries, row)]
         ):

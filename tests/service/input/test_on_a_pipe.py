@@ -9,6 +9,7 @@ import pytest
 
 from scheduler.core.engine import Engine
 from scheduler.core.events import Content, Follow, Prebunk, Share
+from scheduler.core.ledger import notes
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.files.events import read_recorded
@@ -58,6 +59,17 @@ def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, monkeyp
     monkeypatch.setattr(pipes, "POLL_SIZE", poll_size)
     assert run(events, world, catalogue=catalogue) == expected
     assert len(expected) > 50
+
+
+def test_links_are_forgotten_with_their_claims_content_as_a_restart_would_forget_them(monkeypatch):
+    monkeypatch.setattr(notes, "LEAST_KEPT", 4)
+    monkeypatch.setattr(pipes, "POLL_SIZE", 1)
+    events = [Prebunk(f"c{n}", Content(appearances=(f"a.example/{n}",)), START + n) for n in range(10)]
+    shared = {0: "a.example/0", 1: "listed.example", 2: "a.example/2", 9: "a.example/9"}
+    events += [LinkShare("cy", link, START + 100 + n) for n, link in shared.items()]
+    catalogue = {"c1": Content(appearances=("listed.example",))}
+    output = run(events, WORLD.with_settings(max_claims=4), catalogue=catalogue)
+    assert pairs(output) == [("ben", "c1"), ("ben", "c9")]
 
 
 def test_without_a_graph_it_learns_from_follows_and_strangers_are_no_surprise(caplog):

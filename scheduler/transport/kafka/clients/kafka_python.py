@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
@@ -12,7 +11,6 @@ from itertools import chain, filterfalse
 from operator import attrgetter
 from typing import Any
 
-import kafka
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.net.sasl.oauth import AbstractTokenProvider
@@ -35,6 +33,7 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
     tolerate_empty_markers,
     tolerate_garbled_headers,
 )
+from scheduler.transport.kafka.clients.kafka_python_member import KafkaPythonMember
 from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.kafka.clients.murmur import partitions_of
@@ -99,7 +98,7 @@ class KafkaPython:
             stay_fenced(client)
         return _Producer(client)
 
-    def member(self, group: str, topic: str, session_timeout: float) -> "_Member":
+    def member(self, group: str, topic: str, session_timeout: float) -> KafkaPythonMember:
         consumer = self.connect(
             KafkaConsumer,
             group_id=group,
@@ -108,7 +107,7 @@ class KafkaPython:
             partition_assignment_strategy=[StickyPartitionAssignor],
             auto_offset_reset="latest",
         )
-        return _Member(consumer, group, topic)
+        return KafkaPythonMember(consumer, group, topic)
 
     def connect(self, kind: Any, **overrides: Any) -> Any:
         """One of kafka-python's own clients."""
@@ -281,62 +280,6 @@ class _Producer:
         drop_unsent(self._client)
         with suppress(errors.KafkaError):
             self._client.close(1)
-
-
-class _Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
-    """The client calls the `on_partitions` methods in its I/O thread, so they only take note."""
-
-    def __init__(self, client: KafkaConsumer, group: str, topic: str) -> None:
-        self._client, self._group, self._topic = client, group, topic
-        self._ours: frozenset[int] | None = None
-        try:
-            with translated():
-                client.subscribe([topic], listener=self)
-                # A leader that does not know the topic yet would hand out nothing.
-                client.partitions_for_topic(topic)
-        except BaseException:
-            self.close()
-            raise
-
-    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
-        self._client.pause(*assigned)
-        self._ours = frozenset(partition.partition for partition in assigned)
-
-    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
-        """Every rebalance revokes everything, and most of it comes back."""
-
-    def on_partitions_lost(self, lost: Collection[TopicPartition]) -> None:
-        self._ours = None
-
-    @translated()
-    def poll(self, wait: float) -> frozenset[int] | None:
-        try:
-            self._client.poll(wait * 1000)
-        except errors.InvalidSessionTimeoutError:
-            raise InputError(
-                "the broker refuses this --session-timeout: keep it between the broker's "
-                "group.min.session.timeout.ms and group.max.session.timeout.ms"
-            ) from None
-        except errors.InconsistentGroupProtocolError:
-            raise InputError(f"other consumers use the group {self._group}: choose another --group") from None
-        except errors.RetriableError as error:  # We are still a member, for all we know.
-            logging.getLogger(__name__).debug("The group %s cannot be reached: %s", self._group, error)
-            time.sleep(wait)
-        return self._ours
-
-    def confirms(self, partition: int) -> bool:
-        """The coordinator accepts an offset only from a current member. The offset -1 means none."""
-        with suppress(ClusterError), translated():
-            self._client.commit(
-                {TopicPartition(self._topic, partition): kafka.OffsetAndMetadata(-1, "", -1)},
-                timeout_ms=1_000,
-            )
-            return True
-        return False
-
-    def close(self) -> None:
-        with suppress(errors.KafkaError):
-            self._client.close(timeout_ms=2_000)
 
 
 def _within_patience(call: Callable[[], None]) -> None:

@@ -1,0 +1,34 @@
+"""A few events through a small engine, which call every kernel that these settings will need."""
+
+from collections import deque
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from scheduler.core.arrays import texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Event, Follow, Guard, Share, Unguard, batched
+from scheduler.core.ledger.user_sets import UserSet, add_to_each
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+
+
+def warm_up(settings: Settings) -> None:
+    """Compile the kernels, or load them from disk, before anyone is waiting for a delivery."""
+    graph = LoadedGraph.from_columns(texts("bcd"), texts("abc"))
+    tick = settings.tick
+    events: list[Event] = [
+        Share("a", "x", 1),
+        Share("a", "y", 1),
+        Follow("e", "b", tick + 1),
+        Unguard("d", tick + 1),
+        Guard("d", tick + 1),
+    ]
+    settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
+    engine = Engine(graph, settings, outcomes=True)
+    deque(chain.from_iterable(engine.run(batched(events))), 0)
+    engine.explain("d")
+    engine.load_summary()
+    add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))
+    Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])
