@@ -73,7 +73,10 @@ class Outbox:
                     np.count_nonzero(fresh.rows["reason"] == Reason.EARLY)
                 )  # They come with the traffic.
             self.enqueue(fresh)
-        self._places = pace.places(urgent=sum(map(len, urgent)), queued=self.owed)
+        has_exposures = any(part.rows["reason"][-1] == Reason.EXPOSED for part in self._queued)
+        self._places = pace.places(
+            urgent=sum(map(len, urgent)), queued=self.owed, has_exposures=has_exposures
+        )
         count = _MOST if self._in_order else self._places + early
         if hold and self.has_room:
             count = 0

@@ -1,8 +1,8 @@
 """How many queued deliveries share a commit with the fresh exposures.
 
-Every one of them makes the commit longer, and so the exposures later. They get the time that a brief commit
-has to spare, and a few places in any case. More than that is theirs only when it harms nobody, or when they
-would otherwise never catch up.
+Every one of them makes the commit longer, and so those exposures later. They get the time that a brief commit
+has to spare, and a few places in any case. *Haste* gives them places in proportion to the fresh ones: when
+they answer an exposure too, when no commit is brief anyway, and when they would otherwise never catch up.
 """
 
 from scheduler.core.units import MINUTE, SECOND
@@ -11,9 +11,10 @@ from scheduler.core.units import MINUTE, SECOND
 _SHORTEST, _LONGEST = 500, 5_000
 #: Seconds. A slice grows or shrinks towards commits of this length.
 _BRIEF = 0.04
-#: As a backlog goes from the one age to the other, it comes to get a place for every two fresh exposures. The
-#: ages are in ticks, or in minutes if those are shorter.
-_DUE, _OVERDUE = 0.75, 1.25
+#: Usual haste is so many places for each fresh exposure.
+_USUAL_HASTE, _MOST_HASTE = 0.5, 2.0
+#: Haste grows with a backlog's age beyond this. Ages are in ticks, or in minutes if those are shorter.
+_DUE = 0.75
 
 
 class Pace:
@@ -25,15 +26,15 @@ class Pace:
         self._took, self._haste = _BRIEF, 0.0
 
     def observe(self, at: float, *, last_commit: float, has_backlog: bool, is_behind: bool) -> None:
-        """A backlog is a queue, a fan-out or an open tick. While input `is_behind`, no commit is brief."""
+        """A backlog is a queue, a fan-out or an open tick. If input `is_behind`, no commit is brief."""
         if not has_backlog:
             self._slice, self._clear_at = 0, at
-        lateness = ((at - self._clear_at) / self._unit - _DUE) / (_OVERDUE - _DUE)
-        self._took, self._haste = last_commit, 1 if is_behind else min(max(lateness, 0), 1)
+        lateness = (at - self._clear_at) / self._unit - _DUE
+        self._took, self._haste = last_commit, min(max(lateness, _USUAL_HASTE * is_behind), _MOST_HASTE)
 
-    def places(self, *, urgent: int, queued: int) -> int:
+    def places(self, *, urgent: int, queued: int, has_exposures: bool) -> int:
         """For the queue, in the next commit."""
         if queued:
             growth = _BRIEF / max(self._took, _BRIEF / 2) if urgent else 2
             self._slice = min(max(int(growth * self._slice), _SHORTEST), _LONGEST)
-        return max(self._slice, _SHORTEST) + int(self._haste * urgent / 2)
+        return max(self._slice, _SHORTEST) + int(urgent * max(self._haste, _USUAL_HASTE * has_exposures))

@@ -1,12 +1,14 @@
 """`prebunk-scheduler run` on real Kafka, beside loops that only move its records, and beside Quix Streams.
 
-Every option of the daemon is its default. Each run is timed to have a tick in it.
+Every option of the daemon is its default. Each run is timed to have a tick in it. The machine's speed
+drifts, so a bare rate is the mean of one from before the daemon's and one from after.
 """
 
 import gc
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from scheduler.core.settings import Settings
@@ -35,12 +37,14 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         full = work.topic(records)
         _rate(sides.bare_loop(work, full, "librdkafka"), 5)  # The broker's JVM warms up.
         for client in CLIENTS:
+            bare = partial(sides.bare_loop, work, full, client)
+            before = _rate(bare(), seconds / 8)
             rates[client], events = _throughput(
                 work, records[: _AMPLE[client] * (2 * seconds + 10)], client, seconds
             )
-            bare = _rate(sides.bare_loop(work, full, client), seconds / 6)
+            beside = (before + _rate(bare(), seconds / 8)) / 2
             rows.append(
-                (f"Records read and written on {client}, beside its bare loop", rates[client], bare, "/s")
+                (f"Records read and written on {client}, beside its bare loop", rates[client], beside, "/s")
             )
             rows += _latencies(work, client, events / 2, seconds)
         fast = rates["librdkafka"]
@@ -49,12 +53,19 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
         idle = work.topic(record for record in records if record[1])
         for client in CLIENTS:
+            bare = partial(sides.bare_consumer, work, idle, client)
+            before = _rate(bare(), 2)
             with sides.daemon(work, idle, client, shards=4, guarded=work.bystanders) as daemon:
                 time.sleep(0 if quick else _SETTLING)
                 ours = daemon.rates(1 if quick else 5)[1]
-            bare = _rate(sides.bare_consumer(work, idle, client), 1)
+            beside = (before + _rate(bare(), 2)) / 2
             rows.append(
-                (f"Shares that expose nobody, four shards on {client}, beside its consumer", ours, bare, "/s")
+                (
+                    f"Shares that expose nobody, four shards on {client}, beside its consumer",
+                    ours,
+                    beside,
+                    "/s",
+                )
             )
     return rows
 

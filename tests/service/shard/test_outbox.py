@@ -48,6 +48,14 @@ def test_a_crowd_is_sent_in_longer_slices_while_nothing_else_comes(pace):
     assert [len(times(outbox.take(pace))) for _ in range(6)] == [500, 1_000, 2_000, 4_000, 5_000, 5_000]
 
 
+@pytest.mark.parametrize(("reason", "places"), [(Reason.EXPOSED, 1_500), (Reason.SCHEDULED, 500)])
+def test_a_crowd_keeps_up_with_the_traffic_and_a_tick_yields_to_it(pace, reason, places):
+    outbox = Outbox(in_order=False)
+    outbox.add(numbered(0, 7_000, followee=1, reason=reason))
+    outbox.add(numbered(0, 2_000))
+    assert len(times(outbox.take(pace))) == 2_000 + places
+
+
 def test_more_is_wanted_only_once_the_queue_would_not_fill_the_next_commit(pace):
     outbox, wanted = Outbox(in_order=False), []
     outbox.add(numbered(0, 1_800, reason=Reason.SCHEDULED))

@@ -14,7 +14,7 @@ def drain(queued, *, exposures, cost, tick=MINUTE, is_behind=False):
     while queued > 0:
         pace.observe(at, last_commit=took, has_backlog=True, is_behind=is_behind)
         urgent = int(exposures * took)
-        places = pace.places(urgent=urgent, queued=queued)
+        places = pace.places(urgent=urgent, queued=queued, has_exposures=False)
         took = EMPTY_COMMIT + cost * (urgent + places)
         commits.append((at, took))
         queued, at = queued - places, at + took
@@ -46,6 +46,6 @@ def test_a_new_backlog_starts_afresh():
     pace = Pace(MINUTE, 0)
     for at in range(100):
         pace.observe(at, last_commit=0.001, has_backlog=at < 99, is_behind=False)
-        pace.places(urgent=1_000, queued=99 - at)
+        pace.places(urgent=1_000, queued=99 - at, has_exposures=False)
     pace.observe(100, last_commit=0.04, has_backlog=True, is_behind=False)
-    assert pace.places(urgent=1_000, queued=1_000_000) == 500
+    assert pace.places(urgent=1_000, queued=1_000_000, has_exposures=False) == 500
