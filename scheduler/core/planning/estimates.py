@@ -66,15 +66,16 @@ def _arrange(
             by_slot[offset] = indptr[users]
             users += 1
 
-    soonest, order = np.empty(len(slot), np.uint32), np.empty(len(slot), np.uint32)
+    # Each pair takes its slot along, so that the second sort reads in order.
+    soonest, order = np.empty((len(slot), 2), np.uint32), np.empty(len(slot), np.uint32)
     for pair in range(len(slot)):
         key = np.uint32(wait[pair])
-        soonest[by_wait[key]] = pair
-        by_wait[key] += 1
-    for source in soonest:
-        key = np.uint32(slot[source] - first)
-        order[by_slot[key]] = source
-        by_slot[key] += 1
+        place = by_wait[key]
+        soonest[place, 0], soonest[place, 1], by_wait[key] = pair, slot[pair] - first, place + 1
+    for row in range(len(slot)):
+        key = soonest[row, 1]
+        place = by_slot[key]
+        order[place], by_slot[key] = soonest[row, 0], place + 1
     claims, risks, waits = np.empty_like(claim), np.empty_like(risk), np.empty_like(wait)
     for pair, source in enumerate(order):
         claims[pair], risks[pair], waits[pair] = claim[source], risk[source], wait[source]

@@ -24,7 +24,7 @@ from scheduler.core.planning.estimates import Estimates
 Solver: TypeAlias = Callable[[Estimates, Doubles], Doubles]
 
 #: These LPs take a few steps each, so whatever GLOP would do to save steps costs more than it saves.
-_PARAMETERS = "use_preprocessing: false use_scaling: false initial_basis: NONE optimization_rule: DANTZIG"
+_PARAMETERS = "use_preprocessing: false use_scaling: false initial_basis: NONE"
 
 
 def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
@@ -35,33 +35,34 @@ def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
 def glop(estimates: Estimates, idle: Doubles) -> Doubles:
     """One model for all these users. They share no variable, so maximising the sum of gaps maximises each.
 
-    Of the claims with one deadline, only the last needs a t_i: the rows between add up to one row. The
-    variables are each user's u and the slacks s_i = d_i - t_i, because all zero is then a feasible start.
+    No optimum is lost by setting the claims after the first exactly u apart. That leaves each user two
+    variables, u and t_1. Of the claims with one deadline, only the last then needs a row:
+
+        u - t_1 <= idle        t_1 + (i - 1) u <= d_i
     """
     # A replay seldom needs these, and they are slow to import.
     from ortools.linear_solver.python import model_builder_helper as ortools
     from scipy.sparse import csr_matrix
 
     users, wait, firsts = len(idle), estimates.wait, estimates.indptr[:-1]
-    needed = np.append(wait[1:] != wait[:-1], True)
-    needed[firsts] = needed[firsts - 1] = True
-    pairs = np.flatnonzero(needed)
-    first, deadline, slack = pairs.searchsorted(firsts), wait[pairs] - 1.0, users + np.arange(len(pairs))
+    is_last = np.append(wait[1:] != wait[:-1], True)
+    is_last[firsts - 1] = True
+    pairs = np.flatnonzero(is_last)
+    whose = firsts.searchsorted(pairs, "right") - 1
 
-    # A row for each t_i, after t_h:   (i - h) u - s_h + s_i <= d_i - d_h.   t_0 is fixed, and has no slack.
-    columns = np.stack([firsts.searchsorted(pairs, "right") - 1, slack - 1, slack], axis=1)
-    factors = np.stack([np.diff(pairs, prepend=-1), -np.ones(len(pairs)), np.ones(len(pairs))], axis=1)
-    room, highest = np.diff(deadline, prepend=0), np.full(users + len(pairs), np.inf)
-    factors[first, 1], room[first], highest[slack[first]] = 0, deadline[first] + idle, deadline[first]
-    used = factors != 0
-    matrix = csr_matrix((factors[used], columns[used], np.append(0, used.sum(axis=1).cumsum())))
+    # The rows from t_0 come first, and so do the columns of u.
+    user, room = np.append(np.arange(users), whose), np.append(idle, wait[pairs] - 1.0)
+    of_gap, of_first = (
+        np.append(np.ones(users), pairs - firsts[whose]),
+        np.repeat([-1.0, 1.0], [users, len(pairs)]),
+    )
+    factors, columns = np.stack([of_gap, of_first], axis=1), np.stack([user, users + user], axis=1)
+    matrix = csr_matrix((factors.ravel(), columns.ravel(), 2 * np.arange(len(room) + 1)))
 
     model: Any = ortools.ModelBuilderHelper()  # Its stubs give the wrong type for an array.
     solver = ortools.ModelSolverHelper("glop")
-    objective = np.repeat([1.0, 0.0], [users, len(pairs)])
-    model.fill_model_from_sparse_data(
-        np.zeros_like(highest), highest, objective, np.full_like(room, -np.inf), room, matrix
-    )
+    objective, lowest = np.repeat([1.0, 0.0], users), np.zeros(2 * users)
+    model.fill_model_from_sparse_data(lowest, lowest + np.inf, objective, room - np.inf, room, matrix)
     model.set_maximize(True)
     solver.set_solver_specific_parameters(_PARAMETERS)
     solver.solve(model)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning import spacing_lp
@@ -31,6 +32,22 @@ def test_glop_and_the_closed_form_find_the_same_gap():
     assert spacing_lp.glop(estimates, idle) == pytest.approx(
         spacing_lp.closed_form(estimates, idle), abs=1e-8
     )
+
+
+@either_solver
+def test_the_gap_is_that_of_the_lp_with_a_time_for_every_claim(solve):
+    rng = np.random.default_rng(1)
+    for _ in range(60):
+        waits, idle = (
+            np.sort(rng.integers(1, rng.choice([4, 60]), rng.integers(1, 12))),
+            rng.choice([0, 2.5, 500]),
+        )
+        count = len(waits)
+        # The variables are u, t_1 ... t_K, and the rows u + t_(i-1) - t_i <= 0.
+        rows = np.column_stack([np.ones(count), np.eye(count, k=-1) - np.eye(count)])
+        bounds = [(0, None), *((0, wait - 1) for wait in waits)]
+        whole = linprog([-1, *[0] * count], rows, [idle, *[0] * (count - 1)], bounds=bounds)
+        assert solve(backlog_of(waits), np.array([idle])) == pytest.approx([whole.x[0]], abs=1e-7)
 
 
 @either_solver

@@ -19,7 +19,7 @@ from scheduler.core.planning.paths.curves import Curves
 from scheduler.core.prefetching import prefetch
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
-_PAIRS_PER_BLOCK, _PER_CACHE_LINE = 1 << 16, 16
+_PAIRS_PER_BLOCK, _PER_CACHE_LINE = 1 << 17, 16
 #: Keeps a long-faded claim from dividing by zero.
 _FAINTEST = 1e-200
 #: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
