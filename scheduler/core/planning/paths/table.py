@@ -184,38 +184,29 @@ def _gather(
         stops[place] = below + _first_from(slots[below : below + len(wanted)], first + len(wanted))
         room += np.int64(stops[place] - starts[place])
 
-    rows, exposures, count = np.empty(room, np.uint32), np.empty(len(wanted)), np.uint32(0)
-    ends = np.empty(len(numbers), np.uint32)
+    # Every row is written, and one that is not wanted is then written over: faster than a branch.
+    slot, claim, faded = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(len(ever) * room)
+    exposures, count = np.empty(len(wanted)), np.int64(0)
     for place in range(len(numbers)):
         start, stop, number = starts[place], stops[place], np.int64(numbers[place])
-        slots, hazard = all_slots[number][start:stop], all_hazards[number]
+        slots, hazard, left = all_slots[number][start:stop], all_hazards[number], kept[place]
         if place + 1 < len(numbers):
             following = np.int64(numbers[place + 1])
             _ask_for(all_slots[following], starts[place + 1], stops[place + 1])
             _ask_for(all_hazards[following][0], starts[place + 1], stops[place + 1])
         exposures[: len(slots)] = 0
         for hop in range(len(ever)):
-            weights, limit = hazard[hop, start:stop], kept[place] * ever[hop]
+            weights, limit = hazard[hop, start:stop], left * ever[hop]
             for row in range(len(slots)):
                 exposures[row] += weights[row] * limit
-        for row in range(len(slots)):
-            rows[count] = start + row
-            count = np.uint32(count + (wanted[np.uint32(slots[row] - first)] & (exposures[row] >= floor)))
-        ends[place] = count
-
-    slot, claim, faded = (
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty((len(ever), np.int64(count))),
-    )
-    start = np.uint32(0)
-    for place in range(len(numbers)):
-        number = np.int64(numbers[place])
-        slots, hazard = all_slots[number], all_hazards[number]
-        for pair in range(start, ends[place]):
-            slot[pair], claim[pair] = slots[rows[pair]], number
+        end = count
         for hop in range(len(ever)):
-            for pair in range(start, ends[place]):
-                faded[hop, pair] = hazard[hop, rows[pair]] * kept[place]
-        start = ends[place]
-    return slot, claim, faded
+            weights, plane, end = hazard[hop, start:stop], faded[hop * room :], count
+            for row in range(len(slots)):
+                slot[np.uint32(end)], plane[np.uint32(end)] = slots[row], weights[row] * left
+                end += wanted[np.uint32(slots[row] - first)] & (exposures[row] >= floor)
+        claim[count:end], count = number, end
+    for hop in range(1, len(ever)):
+        for pair in range(count):
+            faded[hop * count + pair] = faded[hop * room + pair]
+    return slot[:count], claim[:count], faded[: len(ever) * count].reshape(len(ever), count)
