@@ -66,7 +66,9 @@ def test_a_topic_created_anew_is_read_from_its_start(kafka, unique, tmp_path, ca
         if not running:
             said = checked(topology, tmp_path)
             host = stack.enter_context(hosted(WORLD, topology))
-        until_delivered(host, topology, new[-1])
+        # Until it next looks at the topic's id, a running daemon may read on from its old offset.
+        for share in (new[len(old) - 1], new[-1]):
+            until_delivered(host, topology, share)
     assert sent_to("fan", topology) == claims(old + new)
     assert host.metric("input_resets_total") == 1
     assert f"INPUT RESET: {unique}.in was deleted and created anew" in caplog.text
