@@ -97,9 +97,9 @@ class UsualDecoder:
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
-        events = self._each(values)
-        if not (is_usual := np.array([event is not None for event in events], np.bool_)).all():
-            events = list(compress(events, is_usual))
+        events, is_usual = self._each(values), np.ones(len(values), np.bool_)
+        if not all(events):
+            is_usual[:], events = list(map(bool, events)), list(filter(None, events))
         kinds, chances = np.full(len(events), SHARE, np.uint8), np.full(len(events), np.nan)
         if edges := [row for row, event in enumerate(events) if type(event) is _Edge]:
             kinds[edges] = [_KINDS[events[row].type] for row in edges]

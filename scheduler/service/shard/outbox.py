@@ -50,7 +50,7 @@ class Outbox:
 
         A user who is settled gets no prebunk for an exposure, so theirs should not stand in a long queue.
         """
-        return self.owed == 0 if self._in_order else len(self) < self._places
+        return self.has_room if self._in_order else len(self) < self._places
 
     def add(self, deliveries: Deliveries) -> None:
         if len(deliveries):
@@ -69,9 +69,8 @@ class Outbox:
             if not self._in_order:
                 first = _urgent(fresh)
                 urgent, fresh = [fresh[first]], fresh[~first]
-                early = int(
-                    np.count_nonzero(fresh.rows["reason"] == Reason.EARLY)
-                )  # They come with the traffic.
+                # These come with the traffic, so each brings its own place.
+                early = int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
             self.enqueue(fresh)
         has_exposures = any(part.rows["reason"][-1] == Reason.EXPOSED for part in self._queued)
         self._places = pace.places(
