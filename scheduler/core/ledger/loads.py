@@ -62,10 +62,12 @@ class Loads:
         total, highest = _total_and_highest(self.last, self.load, self._leak, slots, now)
         return LoadSummary(len(slots), total / max(len(slots), 1), highest)
 
+    def idle(self, slots: Ints | slice, now: int) -> Doubles:
+        return np.maximum(now - self.last[slots], 0) / self._tick
+
     def at(self, slots: Ints, now: int) -> CurrentLoads:
-        return CurrentLoads(
-            *_at(self.last, self.load, self.peak, self._leak, self._fade, self._tick, slots, now)
-        )
+        levels = _at(self.last, self.load, self.peak, self._leak, self._fade, slots, now)
+        return CurrentLoads(*levels, self.idle(slots, now))
 
 
 @kernel
@@ -100,13 +102,12 @@ def _total_and_highest(last: Longs, load: Doubles, leak: float, slots: Ints, now
 
 @kernel
 def _at(
-    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, tick: int, slots: Ints, now: int
-) -> tuple[Doubles, Doubles, Doubles]:
+    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, now: int
+) -> tuple[Doubles, Doubles]:
     """A loop, not numpy: its vector `exp` may round a value differently at another place in the array."""
-    loads, peaks, idle = np.empty(len(slots)), np.empty(len(slots)), np.empty(len(slots))
+    loads, peaks = np.empty(len(slots)), np.empty(len(slots))
     for place, slot in enumerate(slots):
         elapsed = max(now - last[slot], 0)
         loads[place] = load[slot] * math.exp(leak * elapsed)
         peaks[place] = peak[slot] * math.exp(fade * elapsed)
-        idle[place] = elapsed / tick
-    return loads, peaks, idle
+    return loads, peaks

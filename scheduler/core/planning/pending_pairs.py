@@ -25,7 +25,6 @@ from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.reach import Reach
-from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.parallel import Mapper, round_size, run_all
 from scheduler.core.planning.paths.curves import Curves, exposures_for
 from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pairs
@@ -54,6 +53,7 @@ class PendingPairs:
         self._ledger, self._network, self._settings, self._mapper = ledger, ledger.network, settings, mapper
         self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
         self._table, self._reach = WeightTable(self._curves), Reach(ledger.network)
+        self.estimates = self._table.estimates
         self._spare_updaters: list[Updater] = []
         #: That which the columns have.
         self._emphasis: Emphasis | None = None
@@ -69,12 +69,9 @@ class PendingPairs:
     def view(self, tick: int, min_risk: float) -> View:
         return self._table.view(tick, exposures_for(min_risk), self._network.slot_count)
 
-    def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
-        return self._table.estimates(view, first, wanted)
-
     def own(self, slot: int, tick: int) -> tuple[list[Claim], OwnColumns]:
         """The claims that are pending for one slot and not settled since, oldest first, and their weights."""
-        numbers = self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim.tolist()
+        numbers = self._numbers_of(slot, tick).tolist()
         claims = [
             claim
             for number in numbers
@@ -149,10 +146,14 @@ class PendingPairs:
         if slot is not None and wanted.any():
             user = self._network.user_of[[slot]]
             near = claims_near(self._upstream(), user, self._settings.horizon, len(wanted))
-            near[self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim] = True
+            near[self._numbers_of(slot, tick)] = True
             wanted &= near
         claims = (self.claims[number] for number in np.flatnonzero(wanted[: len(self.claims)]).tolist())
         return self.update({claim: SOME_ROWS for claim in claims if claim and not claim.forgotten}, tick)
+
+    def _numbers_of(self, slot: int, tick: int) -> Ints:
+        """The columns that have a row for it."""
+        return self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_))[0].claim
 
     def _newly_shared(self, claims: Iterable[Claim], tick: int) -> Bools:
         """By number, whether one of these has a share up to `tick` that its column lacks."""

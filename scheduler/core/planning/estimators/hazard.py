@@ -12,7 +12,7 @@ from scheduler.core.settings import Settings
 
 
 class Hazard:
-    screen, thread_safe = 1.0, True
+    screen, refines, thread_safe = 1.0, False, True
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
         pass

@@ -15,11 +15,14 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
 from scheduler.core.planning.estimates import Estimates
+from scheduler.core.planning.paths.backlogs import Ladder, raise_floors
+from scheduler.core.planning.paths.blocks import Block, gather
 from scheduler.core.planning.paths.curves import Curves
-from scheduler.core.prefetching import prefetch
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
-_PAIRS_PER_BLOCK, _PER_CACHE_LINE = 1 << 17, 16
+_PAIRS_PER_BLOCK = 1 << 17
+#: With fewer pairs than this for each slot, looking for backlogs costs more than it can save.
+_BACKLOG = 24
 #: Keeps a long-faded claim from dividing by zero.
 _FAINTEST = 1e-200
 #: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
@@ -62,6 +65,8 @@ class View:
     #: That least risk, as expected exposures.
     floor: float
     slots_per_block: int
+    #: None unless backlogs can be found with one, and are worth looking for.
+    ladder: Ladder | None
 
 
 class OwnColumns(NamedTuple):
@@ -100,21 +105,35 @@ class WeightTable:
         numbers, kept = _warm(facts, self._curves.retention, tick, MARGIN * floor)
         order = np.argsort(facts["serial"][numbers])
         # Each block searches every column, so many columns need larger blocks.
-        blocks = 1 + int(facts["size"][numbers].sum()) // max(_PAIRS_PER_BLOCK, 32 * len(numbers))
-        return View(numbers[order], kept[order], floor, slot_count // blocks + 1)
+        pairs = int(facts["size"][numbers].sum())
+        blocks = 1 + pairs // max(_PAIRS_PER_BLOCK, 32 * len(numbers))
+        has_backlogs = len(self._curves.ever) == 1 and pairs > _BACKLOG * slot_count
+        ladder = Ladder.of(self._curves, floor) if has_backlogs else None
+        return View(numbers[order], kept[order], floor, slot_count // blocks + 1, ladder)
 
-    def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
-        """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`."""
-        stored, curves = self.columns[:2], self._curves
-        slot, claim, weights = _gather(
-            *stored, view.numbers, view.kept, curves.ever, view.floor, first, wanted
+    def estimates(
+        self, view: View, first: int, wanted: Bools, idle: Doubles | None = None
+    ) -> tuple[Estimates, Bools]:
+        """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`.
+
+        Given the ticks that each is `idle`, it says by user who is pressed, as in `backlogs.py`. For those it
+        leaves out pairs that are neither first nor at their deadline.
+        """
+        stored, floors = self.columns[:2], np.where(wanted, view.floor, np.inf)
+        block, pressed = (
+            Block.of(stored[0], view.numbers, view.kept, first, len(wanted)),
+            np.zeros_like(wanted),
         )
-        return Estimates.of(slot, claim, *curves.estimate(weights))
+        if view.ladder and idle is not None:
+            pressed = raise_floors(*stored, block, view.ladder, idle, floors)
+        slot, claim, weights = gather(*stored, block, self._curves.ever, floors)
+        estimates = Estimates.of(slot, claim, *self._curves.estimate(weights))
+        return estimates, pressed[estimates.slots - first]
 
     def own(self, slot: int, numbers: Ints) -> OwnColumns:
         """Each of these columns must have a row for the slot."""
-        kept, wanted = np.ones(len(numbers)), np.ones(1, np.bool_)
-        *_, weights = _gather(*self.columns[:2], numbers, kept, self._curves.ever, 0.0, slot, wanted)
+        block = Block.of(self.columns.slots, numbers, np.ones(len(numbers)), slot, 1)
+        *_, weights = gather(*self.columns[:2], block, self._curves.ever, np.zeros(1))
         return OwnColumns(slot, self._curves, self.columns.facts[numbers], weights)
 
 
@@ -146,67 +165,3 @@ def _extend(all_slots: Any, all_hazards: Any, count: int, hops: int) -> None:
     while len(all_slots) < count:
         all_slots.append(slots)
         all_hazards.append(hazard)
-
-
-@inner
-def _first_from(slots: Ints, slot: int) -> int:
-    low, high = 0, len(slots)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if slots[middle] < slot else (low, middle)
-    return low
-
-
-@inner
-def _ask_for(column: NDArray[Any], start: int, stop: int) -> None:
-    """A block's part of a column is over before the processor has noticed that it is being read in order."""
-    for row in range(np.int64(start), np.int64(stop), _PER_CACHE_LINE):
-        prefetch(column, row)
-
-
-@kernel
-def _gather(
-    all_slots: Any,
-    all_hazards: Any,
-    numbers: Ints,
-    kept: Doubles,
-    ever: Doubles,
-    floor: float,
-    first: int,
-    wanted: Bools,
-) -> tuple[Ints, Ints, Doubles]:
-    """Each pair's slot and column, and its faded weights at [hop, pair]."""
-    starts, stops, room = np.empty(len(numbers), np.uint32), np.empty(len(numbers), np.uint32), np.int64(0)
-    for place in range(len(numbers)):
-        slots = all_slots[np.int64(numbers[place])]
-        below = _first_from(slots, first)
-        starts[place] = below
-        stops[place] = below + _first_from(slots[below : below + len(wanted)], first + len(wanted))
-        room += np.int64(stops[place] - starts[place])
-
-    # Every row is written, and one that is not wanted is then written over: faster than a branch.
-    slot, claim, faded = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(len(ever) * room)
-    exposures, count = np.empty(len(wanted)), np.int64(0)
-    for place in range(len(numbers)):
-        start, stop, number = starts[place], stops[place], np.int64(numbers[place])
-        slots, hazard, left = all_slots[number][start:stop], all_hazards[number], kept[place]
-        if place + 1 < len(numbers):
-            following = np.int64(numbers[place + 1])
-            _ask_for(all_slots[following], starts[place + 1], stops[place + 1])
-            _ask_for(all_hazards[following][0], starts[place + 1], stops[place + 1])
-        exposures[: len(slots)] = 0
-        for hop in range(len(ever)):
-            weights, limit = hazard[hop, start:stop], left * ever[hop]
-            for row in range(len(slots)):
-                exposures[row] += weights[row] * limit
-        end = count
-        for hop in range(len(ever)):
-            weights, plane, end = hazard[hop, start:stop], faded[hop * room :], count
-            for row in range(len(slots)):
-                slot[np.uint32(end)], plane[np.uint32(end)] = slots[row], weights[row] * left
-                end += wanted[np.uint32(slots[row] - first)] & (exposures[row] >= floor)
-        claim[count:end], count = number, end
-    for hop in range(1, len(ever)):
-        for pair in range(count):
-            faded[hop * count + pair] = faded[hop * room + pair]
-    return slot[:count], claim[:count], faded[: len(ever) * count].reshape(len(ever), count)

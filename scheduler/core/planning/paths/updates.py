@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel, with_room
 from scheduler.core.emphasis import Emphasis, share_factors
+from scheduler.core.planning.paths.blocks import exposures_of
+from scheduler.core.planning.paths.picking import as_bits, new_flags, pick
 from scheduler.core.planning.paths.table import Columns, kept_at
 from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
 
@@ -104,6 +106,7 @@ def _update(
     marks: Bools,
 ) -> None:
     shares_done = settled_done = 0
+    buffer = np.empty(1_024)  # It stays in the cache.
     for job in range(len(heads)):
         number, how, may_rise, _, base, _, _, share_count, settled_count = heads[job]
         rows = slice(shares_done, shares_done + share_count)
@@ -131,39 +134,44 @@ def _update(
             slots, hazard = add_paths(paths, users, weights, slots, hazard, kept, by_user, by_slot)
             column["as_of"], start = step, stop
 
-        slots, hazard, exposures = _unsettled(slots, hazard, settled, paths.ever, marks)
+        slots, hazard = _unsettled(slots, hazard, settled, marks)
         all_slots[number], all_hazards[number], column["size"] = slots, hazard, len(slots)
-        most, kept = 0.0, kept_at(column, paths.retention, tick)
-        for row, slot in enumerate(slots):
-            most = max(most, exposures[row])
-            if may_rise and exposures[row] * kept >= floor:
-                risen[np.uint32(slot)] = True
-        column["most"] = most
+        column["most"], kept = 0.0, kept_at(column, paths.retention, tick)
+        for start in range(0, len(slots), len(buffer)):
+            some = slots[start : start + len(buffer)]
+            exposures = exposures_of(hazard, start, 1.0, paths.ever, buffer[: len(some)])
+            column["most"] = max(column["most"], _highest(exposures))
+            for row in range(len(some) if may_rise else 0):
+                if exposures[row] * kept >= floor:
+                    risen[np.uint32(some[row])] = True
 
 
 @inner
-def _unsettled(
-    slots: Ints, hazard: Floats, settled: Ints, ever: Doubles, marks: Bools
-) -> tuple[Ints, Floats, Doubles]:
-    """The rows of the slots that are not settled, and the exposures that each expects."""
+def _highest(values: Doubles) -> float:
+    """Floats that are not negative have the order of their bits, and a loop over integers is vectorised."""
+    bits, highest = values.view(np.int64), np.int64(0)
+    for place in range(len(bits)):
+        highest = max(highest, bits[place])
+    return float(np.int64(highest).view(np.float64))
+
+
+@inner
+def _unsettled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tuple[Ints, Floats]:
+    """The rows of the slots that are not settled."""
     # Merging the two sorted lists would cost a mispredicted branch for every few rows.
+    stays, count = new_flags(len(slots)), 0
     for slot in settled:
         marks[np.uint32(slot)] = True
-    rows, count = np.empty(len(slots), np.uint32), 0
-    for row, slot in enumerate(slots):
-        rows[np.uint32(count)] = row
-        count += not marks[np.uint32(slot)]
+    for row in range(len(slots)):
+        stays[row] = not marks[np.uint32(slots[row])]
+        count += stays[row]
     for slot in settled:
         marks[np.uint32(slot)] = False
-    new_slots, new_hazard, exposures = (
-        np.empty(count, np.int32),
-        np.empty((len(ever), count), np.float32),
-        np.zeros(count),
-    )
-    for row in range(count):
-        new_slots[row] = slots[rows[row]]
-    for hop in range(len(ever)):
-        for row in range(count):
-            new_hazard[hop, row] = hazard[hop, rows[row]]
-            exposures[row] += new_hazard[hop, row] * ever[hop]
-    return new_slots, new_hazard, exposures
+    if count == len(slots):
+        return slots, hazard
+    new_slots, new_hazard = np.empty(count, np.int32), np.empty((len(hazard), count), np.float32)
+    bits = as_bits(stays, len(slots))
+    pick(bits, slots, new_slots)
+    for hop in range(len(hazard)):
+        pick(bits, hazard[hop], new_hazard[hop])
+    return new_slots, new_hazard

@@ -10,17 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
 from scheduler.core.emphasis import Emphasis
 from scheduler.core.network.adjacency import Rows, ask_ahead
 from scheduler.core.network.follows import IdOrder
+from scheduler.core.planning.paths.picking import Bits
 from scheduler.core.prefetching import AHEAD, prefetch
 
 #: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
-_Bits = NDArray[np.uint64]
 
 
 class Paths(NamedTuple):
@@ -44,7 +43,7 @@ class Sums(NamedTuple):
     """
 
     values: Floats
-    touched: _Bits
+    touched: Bits
 
     @classmethod
     def of(cls, planes: int, cells: int) -> "Sums":
@@ -122,7 +121,7 @@ def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: S
 
 
 @inner
-def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: _Bits) -> None:
+def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: Bits) -> None:
     """Times A. Rows are short and far apart, so all are looked up first, and the cache misses overlap."""
     start, end, targets, _ = audience
     firsts, lasts = np.empty(len(users), np.uint32), np.empty(len(users), np.uint32)
