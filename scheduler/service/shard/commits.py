@@ -26,8 +26,8 @@ class Commits:
         self._metrics, self._is_wall = metrics, is_wall
         self._outcome: Future[None] | None = None
         self._saved_ticks = memory.engine.counts.ticks
-        #: The seconds that the last one took to write.
-        self.took = 0.0
+        #: The seconds that the last one took to write, and its deliveries a second.
+        self.took = self.rate = 0.0
         self._began_snapshot = False
 
     @property
@@ -81,6 +81,7 @@ class Commits:
             started = time.monotonic()
             self._writer.commit(deliveries, dead_letters, checkpoint)
             self.took = time.monotonic() - started
+            self.rate = sum(map(len, deliveries)) / self.took if self.took else 0
             for part in deliveries:
                 self._metrics.delivered(part, now(), read_at)
         except BaseException as error:

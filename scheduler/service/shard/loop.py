@@ -13,16 +13,14 @@ from scheduler.service.input.shard_input import ShardInput
 from scheduler.service.monitoring.metrics import Cause, ShardMetrics
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
-from scheduler.service.shard.outbox import BATCH, FULL
-from scheduler.service.shard.pace import Pace
+from scheduler.service.shard.outbox import FULL
+from scheduler.service.shard.pace import LONG, SMALLEST_BATCH, Pace
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Source
 from scheduler.transport.messages import Message
 
 # All in seconds.
 #: The longest and the shortest wait for input. The shortest is time enough for one fetch.
 _LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
-#: Reading stops for a commit after this long.
-_READ_FOR = 0.1
 #: A tick gets this much of each turn, or while input is waiting a quarter of the turn if that is more.
 _TICK_SLICE = 0.01
 #: How often lag is reported, and state is committed that caused no output.
@@ -58,7 +56,7 @@ class Loop:
         self._owed_at_start = bool(len(self._outbox))
         #: Whether the last read gave anything to apply, and whether it left more.
         self._busy = self._behind = False
-        #: How many messages to apply together. As far as can be told, they will cause one `BATCH`.
+        #: How many messages to apply together. As far as can be told, they will cause one batch.
         self._appetite = POLL_SIZE
         self._read_at = now()
         self._next_routine = self._next_sample = 0.0
@@ -80,8 +78,10 @@ class Loop:
         """A tick's slice runs during the commit. If input is waiting, so do the next read and checkpoint."""
         commits, began = self._commits, time.monotonic()
         self._behind = False
+        self._pace.begin(commits.rate)
         if self._outbox.has_room and self._engine.fanning_out < FULL:
             self._read(may_wait=may_wait and not commits.is_under_way and not commits.has_chores)
+        reads_ahead = self._behind or self._outbox.fresh > SMALLEST_BATCH
         self._input.review(is_over=self._source.exhausted and not len(self._merge))
         started = time.monotonic()
         routine = started >= self._next_routine
@@ -95,7 +95,7 @@ class Loop:
         if routine:
             self._next_routine = started + _ROUTINE
             self._report(started)
-        if not self._behind:
+        if not reads_ahead:
             commits.wait()
         self._beat()
 
@@ -136,7 +136,7 @@ class Loop:
         idle = may_wait and not self._busy and not len(self._outbox)
         wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
         runs = self._input.source.poll(max(wait, _SHORTEST_WAIT), self._appetite)
-        self._read_at, deadline = now(), time.monotonic() + _READ_FOR
+        self._read_at, deadline = now(), time.monotonic() + LONG
         self._busy = False
         while runs is not None:
             entries, before = self._clock.admit(runs, self._appetite), self._caused()
@@ -146,9 +146,9 @@ class Loop:
             if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
                 return
             caused = max(self._caused() - before, 1)
-            enough = max(BATCH * len(entries) // caused, POLL_SIZE)
+            enough = max(self._pace.batch * len(entries) // caused, POLL_SIZE)
             self._appetite = min(enough, 2 * self._appetite, _MOST_AT_ONCE)
-            if self._outbox.fresh + caused > BATCH or time.monotonic() > deadline:
+            if self._outbox.fresh + caused > self._pace.batch or time.monotonic() > deadline:
                 self._behind = True
                 return
             runs = self._input.source.poll(0, self._appetite)

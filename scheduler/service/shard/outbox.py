@@ -13,11 +13,7 @@ from scheduler.core.arrays import Bools, distinct
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.service.shard.pace import Pace
 
-#: Neither the fresh deliveries of a transaction nor its slice of the queue are ever more than this.
-_MOST = 20_000
-#: While input is waiting, so many deliveries are gathered for each commit. It leaves a margin below that.
-BATCH = 16_000
-#: Each so many characters of content count as one delivery more against that limit.
+#: Each so many characters of content count as one delivery more against `Pace.most`.
 _CHARACTERS = 1_000
 #: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
 _CROWD = 2_000
@@ -67,7 +63,7 @@ class Outbox:
             fresh = Deliveries.join(self._fresh)
             self._fresh, self.fresh = [], 0
             if not self._in_order:
-                first = _urgent(fresh)
+                first = _urgent(fresh, pace)
                 urgent, fresh = [fresh[first]], fresh[~first]
                 # These come with the traffic, so each brings its own place.
                 early = int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
@@ -76,11 +72,11 @@ class Outbox:
         self._places = pace.places(
             urgent=sum(map(len, urgent)), queued=self.owed, has_exposures=has_exposures
         )
-        count = _MOST if self._in_order else self._places + early
+        count = pace.most if self._in_order else self._places + early
         if hold and self.has_room:
             count = 0
         elif self._queued:
-            count = min(count, _most(self._queued[0]))
+            count = min(count, _most(self._queued[0], pace))
         return [part for part in (*urgent, *self._pop(count)) if len(part)]
 
     def checkpoint(self) -> list[Deliveries]:
@@ -127,7 +123,7 @@ class Outbox:
         return parts
 
 
-def _urgent(deliveries: Deliveries) -> Bools:
+def _urgent(deliveries: Deliveries, pace: Pace) -> Bools:
     rows = deliveries.rows
     urgent: Bools = rows["reason"] == Reason.EXPOSED
     if len(rows) > _CROWD:
@@ -135,11 +131,11 @@ def _urgent(deliveries: Deliveries) -> Bools:
         ordered = np.sort(sharers)
         crowded = distinct(ordered[_CROWD:][ordered[_CROWD:] == ordered[:-_CROWD]])
         urgent[urgent.copy()] = ~np.isin(sharers, crowded)
-        urgent[np.flatnonzero(urgent)[_most(deliveries) :]] = False
+        urgent[np.flatnonzero(urgent)[_most(deliveries, pace) :]] = False
     return urgent
 
 
-def _most(deliveries: Deliveries) -> int:
+def _most(deliveries: Deliveries, pace: Pace) -> int:
     contents = {subject.content for subject in deliveries.subjects if subject.content}
     longest = max((len(f"{content.title}{content.text}{content.link}") for content in contents), default=0)
-    return _MOST // (1 + longest // _CHARACTERS)
+    return pace.most // (1 + longest // _CHARACTERS)

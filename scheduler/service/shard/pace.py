@@ -1,12 +1,15 @@
-"""How many queued deliveries share a commit with the fresh exposures.
+"""How large a commit grows, and how many queued deliveries share it with the fresh exposures.
 
-Every one of them makes the commit longer, and so those exposures later. They get the time that a brief commit
+Every queued one makes the commit longer, and so those exposures later. They get the time that a brief commit
 has to spare, and a few places in any case. *Haste* gives them places in proportion to the fresh ones: when
 they answer an exposure too, when no commit is brief anyway, and when they would otherwise never catch up.
 """
 
 from scheduler.core.units import MINUTE, SECOND
 
+#: While input is waiting, a commit gathers the deliveries that take so many seconds, within these bounds.
+#: Much of its cost is for each claim that it touches, so a long one is cheaper by the delivery.
+LONG, SMALLEST_BATCH, _LARGEST_BATCH = 0.3, 16_000, 64_000
 #: The bounds of a slice of the queue.
 _SHORTEST, _LONGEST = 500, 5_000
 #: Seconds. A slice grows or shrinks towards commits of this length.
@@ -24,6 +27,16 @@ class Pace:
         self._unit = min(tick, MINUTE) / SECOND
         self._slice, self._clear_at = 0, at
         self._took, self._haste = _BRIEF, 0.0
+        self.batch = SMALLEST_BATCH
+
+    @property
+    def most(self) -> int:
+        """Neither the fresh deliveries of a commit nor its slice of the queue are more than this."""
+        return self.batch * 5 // 4
+
+    def begin(self, rate: float) -> None:
+        """Before gathering for a commit. The last one wrote so many deliveries a second."""
+        self.batch = min(max(int(rate * LONG), SMALLEST_BATCH), _LARGEST_BATCH)
 
     def observe(self, at: float, *, last_commit: float, has_backlog: bool, is_behind: bool) -> None:
         """A backlog is a queue, a fan-out or an open tick. If input `is_behind`, no commit is brief."""

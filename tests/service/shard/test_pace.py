@@ -42,6 +42,16 @@ def test_while_input_is_behind_the_queue_yields_nothing():
     assert drain(1_000_000, exposures=100_000, cost=5e-6, is_behind=True)[-1][0] < 20
 
 
+@pytest.mark.parametrize(("cost", "batch"), [(50e-6, 16_000), (7e-6, 40_000), (1e-6, 64_000)])
+def test_a_batch_grows_until_its_commit_is_long(cost, batch):
+    pace = Pace(MINUTE, 0)
+    for _ in range(10):
+        pace.begin(pace.batch / (EMPTY_COMMIT + cost * pace.batch))
+    assert pace.batch == pytest.approx(batch, rel=0.01)
+    pace.begin(0)
+    assert pace.batch == 16_000
+
+
 def test_a_new_backlog_starts_afresh():
     pace = Pace(MINUTE, 0)
     for at in range(100):
