@@ -19,7 +19,7 @@ from tests.broker import any_broker
 from tests.raw_kafka import CLIENTS
 
 #: Events for each second of a run: more than any side can take.
-_AMPLE = {"kafka-python": 10_000, "librdkafka": 45_000}
+_AMPLE = {"kafka-python": 10_000, "librdkafka": 60_000}
 #: Shards take over one after another, and get so many seconds to fall in step.
 _SETTLING = 5
 #: Events a second of light traffic.
@@ -53,20 +53,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
         idle = work.topic(record for record in records if record[1])
         for client in CLIENTS:
-            bare = partial(sides.bare_consumer, work, idle, client)
-            before = _rate(bare(), 2)
-            with sides.daemon(work, idle, client, shards=4, guarded=work.bystanders) as daemon:
-                time.sleep(0 if quick else _SETTLING)
-                ours = daemon.rates(1 if quick else 5)[1]
-            beside = (before + _rate(bare(), 2)) / 2
-            rows.append(
-                (
-                    f"Shares that expose nobody, four shards on {client}, beside its consumer",
-                    ours,
-                    beside,
-                    "/s",
-                )
-            )
+            rows += _idle_shares(work, idle, client, quick)
     return rows
 
 
@@ -87,6 +74,20 @@ def _throughput(work, records, client, seconds):
     return rate, events
 
 
+def _idle_shares(work, topic, client, quick):
+    bare = partial(sides.bare_consumer, work, topic, client)
+    before = _rate(bare(), 2)
+    with sides.daemon(work, topic, client, shards=4, guarded=work.bystanders) as daemon:
+        time.sleep(0 if quick else _SETTLING)
+        ours = daemon.rates(1 if quick else 5)[1]
+    ceiling = _rate(bare(decodes=True), 2)
+    beside, on = (before + _rate(bare(), 2)) / 2, f"on {client}, beside its consumer"
+    return [
+        (f"Shares that expose nobody, four shards {on}", ours, beside, "/s"),
+        (f"The same only fetched and decoded, by no shard, {on}", ceiling, beside, "/s"),
+    ]
+
+
 def _rate(side, seconds):
     with side as running:
         return running.rates(seconds)[0]
@@ -98,27 +99,21 @@ def _latencies(work, client, rate, seconds):
             time.sleep(1)
             return latency.of_exposures(work, running, events, rate, before_sending)
 
-    # It has half a tick to gather news, and then a whole tick in which to close that one.
-    events = list(work.events(int(1.5 * rate * seconds)))
-    ours = run(sides.daemon, events, rate, lambda: work.await_part_of_tick(0.5))
-    # Beyond those that it knows, its deliveries would be taken for late answers to the first shares.
-    beside = run(sides.bare_loop, events[:KNOWN], rate).p99()
-    calm = list(work.events(_CALM * min(seconds, 30)))
+    rows, on = [], f"on {client}, beside its bare loop"
+    for load, each_second in {"half load": rate, f"{_CALM} events a second": _CALM}.items():
+        # It has half a tick to gather news, and then a whole tick in which to close that one.
+        events = list(work.events(int(1.5 * each_second * seconds)))
+        ours = run(sides.daemon, events, each_second, lambda: work.await_part_of_tick(0.5))
+        # Beyond those that it knows, its deliveries would be taken for late answers to the first shares.
+        beside = run(sides.bare_loop, events[: min(KNOWN, int(each_second * seconds))], each_second).p99()
+        rows += [
+            (f"Share to committed delivery at {load}, p99, {on}", ours.p99(), beside, "ms"),
+            (f"The same during ticks, {on}", ours.p99(ours.ticks), beside, "ms"),
+            (f"The same during snapshots, {on}", ours.p99(ours.snapshots), beside, "ms"),
+        ]
+    calm = events[: _CALM * min(seconds, 30)]
     fanning = run(sides.daemon, [*calm[:_CALM], work.famous_share, *calm[_CALM:]], _CALM, crowded=True)
-    during, beside_calm = (
-        [(fanning.sent.min() + SECOND, fanning.crowd_served)],
-        run(sides.bare_loop, calm, _CALM).p99(),
-    )
-    print(f"{client}: the fan-out took {(during[0][1] - during[0][0]) / SECOND:.0f} s", file=sys.stderr)
-    on = f"on {client}, beside its bare loop"
-    return [
-        (f"Share to committed delivery at half load, p99, {on}", ours.p99(), beside, "ms"),
-        (f"The same during ticks, {on}", ours.p99(ours.ticks), beside, "ms"),
-        (f"The same during snapshots, {on}", ours.p99(ours.snapshots), beside, "ms"),
-        (
-            f"At {_CALM} events a second during a fan-out to {work.crowd:,}, {on}",
-            fanning.p99(during),
-            beside_calm,
-            "ms",
-        ),
-    ]
+    start, end = fanning.sent.min() + SECOND, fanning.crowd_served
+    print(f"{client}: the fan-out took {(end - start) / SECOND:.0f} s", file=sys.stderr)
+    during = fanning.p99([(start, end)])
+    return [*rows, (f"The same during a fan-out to {work.crowd:,}, {on}", during, beside, "ms")]

@@ -9,9 +9,11 @@ import pickle
 import confluent_kafka
 from kafka import OffsetAndMetadata, TopicPartition
 
+from scheduler.formats.messages.decoding import EventDecoder
+from scheduler.service.input.decoding import MessageDecoder
 from scheduler.transport.kafka.clients import librdkafka
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.link import LARGEST_POLL, POLL_SIZE
 from tests.benchmarks.daemon.workload import KNOWN
 from tests.raw_kafka import raw_consumer, raw_producer
 
@@ -39,6 +41,17 @@ def consume(client, address, source, progress):
     progress.value = 0
     while True:
         progress.value += len(poll())
+
+
+def decode(client, address, source, progress):
+    """The daemon's own reading, with nothing after it. No number of shards can be fed faster."""
+    consumer = Cluster(address, choice=client).client.consumer(source)
+    consumer.assign({0: 0})
+    decoder = MessageDecoder(EventDecoder(), trusts_written=True)
+    gc.freeze()
+    progress.value = 0
+    while True:
+        progress.value += sum(len(decoder.decode(run)) for run in consumer.poll(0.1, size=LARGEST_POLL))
 
 
 def _kafka_python(address, source, target):

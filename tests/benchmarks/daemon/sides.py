@@ -98,8 +98,10 @@ def bare_loop(work, source, client):
     return _spawned(source, target, bare.loop, (client, work.address, source, target), (work.outputs,))
 
 
-def bare_consumer(work, source, client):
-    return _spawned(source, None, bare.consume, (client, work.address, source), ())
+def bare_consumer(work, source, client, *, decodes=False):
+    return _spawned(
+        source, None, bare.decode if decodes else bare.consume, (client, work.address, source), ()
+    )
 
 
 @contextmanager
