@@ -117,13 +117,11 @@ class WeightTable:
         """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`.
 
         Given the ticks that each is `idle`, it says by user who is pressed, as in `backlogs.py`. For those it
-        leaves out pairs that are neither first nor at their deadline.
+        may leave out pairs that are neither first nor at their deadline.
         """
         stored, floors = self.columns[:2], np.where(wanted, view.floor, np.inf)
-        block, pressed = (
-            Block.of(stored[0], view.numbers, view.kept, first, len(wanted)),
-            np.zeros_like(wanted),
-        )
+        block = Block.of(self.columns.slots, view.numbers, view.kept, first, len(wanted))
+        pressed = np.zeros_like(wanted)
         if view.ladder and idle is not None:
             pressed = raise_floors(*stored, block, view.ladder, idle, floors)
         slot, claim, weights = gather(*stored, block, self._curves.ever, floors)
