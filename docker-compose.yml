@@ -55,10 +55,11 @@ services:
     <<: *image
     command: prebunk-replay simulate --scenario steady --seed 1 --out /data
 
-  # Its port is not published, so that it can be scaled: docker compose up --scale scheduler=2
+  # One process for each shard. Their port is not published, because they would both need it.
   scheduler:
     <<: *image
     command: prebunk-scheduler run
+    deploy: {replicas: 2}
     environment:
       PREBUNK_GRAPH: /data/graph.csv
       PREBUNK_BOOTSTRAP_SERVERS: kafka:19092

@@ -6,7 +6,7 @@ metadata:
   labels: &labels
     app.kubernetes.io/name: prebunk-scheduler
 spec:
-  replicas: 2 # Any beyond `shards` stand by.
+  replicas: 4 # One for each of `shards` in prebunk.toml. Any more stand by.
   selector:
     matchLabels: *labels
   strategy:

@@ -105,3 +105,10 @@ def test_the_daemon_accepts_the_pods_configuration():
     sources = Sources({}, {}, KUBERNETES / "prebunk.toml")
     assert sources.load(DaemonOptions).shards == 4
     assert sources.load(MonitoringOptions).log_format == "json"
+
+
+def test_kubernetes_and_compose_run_one_process_for_each_shard():
+    shards = Sources({}, {}, KUBERNETES / "prebunk.toml").load(DaemonOptions).shards
+    assert read_yaml(KUBERNETES / "deployment.yaml")["spec"]["replicas"] == shards
+    service = read_yaml(ROOT / "docker-compose.yml")["services"]["scheduler"]
+    assert service["deploy"]["replicas"] == service["environment"]["PREBUNK_SHARDS"]

@@ -39,7 +39,7 @@ RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """The shards of a process may hold the same, so no column is ever written to."""
+    """Slices share their columns, so no column is ever written to."""
 
     messages: Messages
     #: A row for every entry. One of another kind has only its user, its claim and its time here.

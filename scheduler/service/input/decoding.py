@@ -1,4 +1,4 @@
-"""From messages to entries, once for all the shards of a process."""
+"""Decodes messages into entries."""
 
 import threading
 from dataclasses import replace
@@ -10,7 +10,6 @@ from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
-from scheduler.transport.kafka.feed import KEPT
 from scheduler.transport.messages import Message, Messages
 
 
@@ -21,20 +20,11 @@ class MessageDecoder:
         """With `trusts_written`, an event that has no time takes its message's."""
         self._decoder, self._trusts_written = decoder, trusts_written
         self._lock = threading.Lock()
-        #: The latest runs, with what they gave; and their total length.
-        self._kept: dict[Messages, Entries] = {}
-        self._count = 0
 
-    def decode(self, run: Messages, *, is_shared: bool = False) -> Entries:
-        """If `is_shared`, other shards may bring the same run. May raise `RegistryDownError`."""
+    def decode(self, run: Messages) -> Entries:
+        """May raise `RegistryDownError`."""
         with self._lock:
-            if run in self._kept:
-                return self._kept[run]
-            entries = self._decode(run)
-            self._kept[run], self._count = entries, self._count + len(run)
-            while self._count > is_shared * KEPT:
-                self._count -= len(self._kept.pop(next(iter(self._kept))))
-            return entries
+            return self._decode(run)
 
     def _decode(self, run: Messages) -> Entries:
         is_usual, usual = self._decoder.usual(run.values())

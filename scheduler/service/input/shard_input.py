@@ -21,29 +21,24 @@ from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.input.resolving import resolved
 from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.topology import Topology
-from scheduler.transport.kafka.feed import Feed
 from scheduler.transport.link import Source
-from scheduler.transport.messages import Messages
 
 log = logging.getLogger(__name__)
 
 
 class ProcessInput:
-    """What the shards of a process have in common: the files it loaded, and one reading of the topic."""
+    """What the shards of a process have in common: the files it loaded, and the decoder."""
 
     def __init__(
         self, graph: LoadedGraph, guarded: Texts | None, catalogue: Mapping[str, Content], topology: Topology
     ) -> None:
         self.graph, self.guarded, self.catalogue = graph, guarded, catalogue
-        self.is_wall, self.feed = topology.clock == "wall", Feed()
+        self.is_wall = topology.clock == "wall"
         # A pipe's line is stamped as it is read, which is no time for a recording's event.
-        self._decoder = MessageDecoder(
+        self.decoder = MessageDecoder(
             EventDecoder(topology.reading, topology.registry),
             trusts_written=self.is_wall or topology.cluster is not None,
         )
-
-    def decode(self, run: Messages) -> Entries:
-        return self._decoder.decode(run, is_shared=self.feed.is_shared)
 
 
 class ShardInput:
@@ -61,7 +56,7 @@ class ShardInput:
         self._engine, self._is_wall, self._metrics = engine, common.is_wall, metrics
         #: By partition that has had a break, the time up to which its guards are ignored.
         self._reset_at = {n: cursor.reset_at for n, cursor in cursors.items() if cursor.reset_at != NEVER}
-        self.source = DecodedSource(source, common.decode)
+        self.source = DecodedSource(source, common.decoder.decode)
         self._appearances = Appearances(common.catalogue, engine.contents)
         self.claims_of = self._appearances.claims
         self._watch = Watch(

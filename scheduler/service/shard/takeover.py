@@ -9,7 +9,6 @@ from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import Place
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.kafka.feed import Feed
 from scheduler.transport.kafka.markers import Markers
 from scheduler.transport.kafka.source import KafkaSource
 from scheduler.transport.kafka.writer import KafkaWriter
@@ -47,13 +46,9 @@ def fence(cluster: Cluster, topology: Topology, log: CheckpointLog) -> None:
 
 @contextmanager
 def reading(
-    cluster: Cluster,
-    topology: Topology,
-    cursors: dict[int, Cursor],
-    reported: ShardMetrics,
-    feed: Feed | None = None,
+    cluster: Cluster, topology: Topology, cursors: dict[int, Cursor], reported: ShardMetrics
 ) -> Iterator[KafkaSource]:
     """The input from `cursors` on. They are changed in place if reading has to go on from elsewhere."""
-    with closing(KafkaSource(cluster, topology.input_topic, reported, feed)) as source:
+    with closing(KafkaSource(cluster, topology.input_topic, reported)) as source:
         source.start(cursors)
         yield source

@@ -110,9 +110,7 @@ class ShardThread(threading.Thread):
         took = now() - started
         log.info("Serving shard %d, restored in %.1f s", setup.index, took / SECOND)
         reported = self._report(memory.engine, took, cleanup)
-        source = cleanup.enter_context(
-            reading(cluster, topology, memory.cursors, reported, setup.common.feed)
-        )
+        source = cleanup.enter_context(reading(cluster, topology, memory.cursors, reported))
         self._loop = loop = setup.loop(memory, source, writer, reported, state)
         cleanup.callback(loop.close)
         self.serving = True

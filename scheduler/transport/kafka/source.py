@@ -14,7 +14,6 @@ from typing import Literal, Protocol
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.kafka.feed import Feed, Tap
 from scheduler.transport.kafka.input_breaks import find_breaks, recreation, restart
 from scheduler.transport.link import POLL_SIZE
 from scheduler.transport.messages import Messages
@@ -39,12 +38,11 @@ class KafkaSource:
     finite = False
     exhausted = False
 
-    def __init__(self, cluster: Cluster, topic: str, report: InputReport, feed: Feed | None = None) -> None:
+    def __init__(self, cluster: Cluster, topic: str, report: InputReport) -> None:
         self._topic, self._report = topic, report
         with ExitStack() as cleanup:
             self._probe = cleanup.enter_context(closing(cluster.client.probe()))
-            consumer = cluster.client.consumer(topic)
-            self._consumer = cleanup.enter_context(closing(Tap(feed, consumer) if feed else consumer))
+            self._consumer = cleanup.enter_context(closing(cluster.client.consumer(topic)))
             self.close = cleanup.pop_all().close
         self.partitions: list[int] = []
         self._id = ""
