@@ -28,8 +28,6 @@ def warm_up(settings: Settings) -> None:
     settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
     engine = Engine(graph, settings, outcomes=True)
     deque(chain.from_iterable(engine.run(batched(events))), 0)
-    backlog = [Share("a", str(claim), 1) for claim in range(100)]
-    deque(Engine(graph, replace(settings, max_lps=0), texts("c")).run(batched(backlog)), 0)
     engine.explain("d")
     engine.load_summary()
     add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))

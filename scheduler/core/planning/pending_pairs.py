@@ -153,7 +153,7 @@ class PendingPairs:
 
     def _numbers_of(self, slot: int, tick: int) -> Ints:
         """The columns that have a row for it."""
-        return self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_))[0].claim
+        return self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim
 
     def _newly_shared(self, claims: Iterable[Claim], tick: int) -> Bools:
         """By number, whether one of these has a share up to `tick` that its column lacks."""

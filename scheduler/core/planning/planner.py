@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Generator, Iterator
+from functools import partial
 from itertools import compress
 from typing import NamedTuple, TypeAlias, cast
 
@@ -58,7 +59,6 @@ class Planner:
         self.lps: Counter[str] = Counter()
         self._ledger, self._network, self._settings = ledger, ledger.network, settings
         self._solves, self.estimator = policy.solves, estimator
-        self._drains = policy.drains and not estimator.refines and not settings.limits_interruptions
         self._mapper = mapper if estimator.thread_safe else map
         #: The number of the tick that the estimates were last brought up to, and the claims shared after it.
         self._refreshed = NEVER
@@ -128,11 +128,7 @@ class Planner:
         view = self.pending.view(tick, self._settings.min_risk * self.estimator.screen)
         budget = self._settings.max_lps if self._solves and self._settings.solver == "glop" else 0
         parts: list[Chosen] = []
-
-        def decide(block: tuple[int, Bools]) -> _Decision:
-            # GLOP is given whole LPs.
-            return self._decide(view, tick, windows, block, by_fronts=self._drains and not budget)
-
+        decide = partial(self._decide, view, tick, windows)
         for results in in_rounds(self._mapper, decide, _blocks(view, awake)):
             for estimates, standing, window, (due, rest) in results:
                 by_glop = yield from self._solve_again(estimates, standing, window, due, budget)
@@ -205,31 +201,20 @@ class Planner:
         tick = self.tick
         view, everyone = self.pending.view(tick, 0.0), np.ones(self._network.slot_count, np.bool_)
         for block in _blocks(view, everyone):
-            yield self._refine(self.pending.estimates(view, *block)[0], tick, 0.0)
+            yield self._refine(self.pending.estimates(view, *block), tick, 0.0)
 
     def _refine(self, rough: Estimates, tick: int, min_risk: float) -> Estimates:
         estimates = self.estimator.refine(rough, self.pending.claims, tick, min_risk)
         return estimates.aged(tick, self.pending.first_shared)
 
     def _decide(
-        self,
-        view: View,
-        tick: int,
-        windows: tuple[Ints, Window] | None,
-        block: tuple[int, Bools],
-        *,
-        by_fronts: bool,
+        self, view: View, tick: int, windows: tuple[Ints, Window] | None, block: tuple[int, Bools]
     ) -> _Decision:
         """May run on another thread, so it writes to nothing."""
-        (first, wanted), loads, now = block, self._ledger.loads, tick * self._settings.tick
-        idle = loads.idle(slice(first, first + len(wanted)), now) if by_fronts and view.ladder else None
-        rough, pressed = self.pending.estimates(view, first, wanted, idle)
-        estimates = self._refine(rough, tick, self._settings.min_risk)
-        standing = loads.at(estimates.slots, now)
+        estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
+        standing = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
         window = windows[1].some(windows[0].searchsorted(estimates.slots)) if windows else None
-        choice = self.choose(estimates, standing, window, spacing_lp.closed_form)
-        choice.due[rough.indptr[:-1][pressed]] = True
-        return estimates, standing, window, choice
+        return estimates, standing, window, self.choose(estimates, standing, window, spacing_lp.closed_form)
 
     def _solve_again(
         self, estimates: Estimates, standing: CurrentLoads, window: Window | None, due: Bools, budget: int

@@ -13,8 +13,6 @@ class Estimator(Protocol):
 
     #: It is shown the pairs that the path weights put at this part of `min_risk` or more.
     screen: float
-    #: Whether `refine` changes anything.
-    refines: bool
     #: Whether `refine` may run in several threads at once.
     thread_safe: bool
 

@@ -12,7 +12,7 @@ from scheduler.core.settings import Settings
 
 
 class Hazard:
-    screen, refines, thread_safe = 1.0, False, True
+    screen, thread_safe = 1.0, True
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
         pass

@@ -50,7 +50,7 @@ class _Neighbourhood(NamedTuple):
 
 
 class MonteCarlo:
-    screen, refines, thread_safe = 0.25, True, False
+    screen, thread_safe = 0.25, False
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
         self._network = network

@@ -55,7 +55,7 @@ def _bisect(all_slots: Any, numbers: Ints, low: Longs, high: Longs, slot: int) -
 
 
 @inner
-def ask_for(all_slots: Any, all_hazards: Any, block: Block, place: int) -> None:
+def _ask_for(all_slots: Any, all_hazards: Any, block: Block, place: int) -> None:
     """A block's part of a column is over before the processor has noticed that it is being read in order."""
     if place < len(block.numbers):
         number = np.int64(block.numbers[place])
@@ -87,7 +87,7 @@ def gather(
     slot, claim, faded = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(len(ever) * room)
     buffer, flags = np.empty(len(floors)), new_flags(len(floors))
     for place, number in enumerate(block.numbers):
-        ask_for(all_slots, all_hazards, block, place + 1)
+        _ask_for(all_slots, all_hazards, block, place + 1)
         start, stop, left = block.starts[place], block.stops[place], block.kept[place]
         slots, hazard = all_slots[np.int64(number)][start:stop], all_hazards[np.int64(number)]
         exposures = exposures_of(hazard, start, left, ever, buffer[: len(slots)])

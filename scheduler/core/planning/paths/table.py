@@ -15,14 +15,11 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
 from scheduler.core.planning.estimates import Estimates
-from scheduler.core.planning.paths.backlogs import Ladder, raise_floors
 from scheduler.core.planning.paths.blocks import Block, gather
 from scheduler.core.planning.paths.curves import Curves
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
 _PAIRS_PER_BLOCK = 1 << 17
-#: With fewer pairs than this for each slot, looking for backlogs costs more than it can save.
-_BACKLOG = 24
 #: Keeps a long-faded claim from dividing by zero.
 _FAINTEST = 1e-200
 #: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
@@ -65,8 +62,6 @@ class View:
     #: That least risk, as expected exposures.
     floor: float
     slots_per_block: int
-    #: None unless backlogs can be found with one, and are worth looking for.
-    ladder: Ladder | None
 
 
 class OwnColumns(NamedTuple):
@@ -107,26 +102,14 @@ class WeightTable:
         # Each block searches every column, so many columns need larger blocks.
         pairs = int(facts["size"][numbers].sum())
         blocks = 1 + pairs // max(_PAIRS_PER_BLOCK, 32 * len(numbers))
-        has_backlogs = len(self._curves.ever) == 1 and pairs > _BACKLOG * slot_count
-        ladder = Ladder.of(self._curves, floor) if has_backlogs else None
-        return View(numbers[order], kept[order], floor, slot_count // blocks + 1, ladder)
+        return View(numbers[order], kept[order], floor, slot_count // blocks + 1)
 
-    def estimates(
-        self, view: View, first: int, wanted: Bools, idle: Doubles | None = None
-    ) -> tuple[Estimates, Bools]:
-        """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`.
-
-        Given the ticks that each is `idle`, it says by user who is pressed, as in `backlogs.py`. For those it
-        may leave out pairs that are neither first nor at their deadline.
-        """
-        stored, floors = self.columns[:2], np.where(wanted, view.floor, np.inf)
+    def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
+        """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`."""
         block = Block.of(self.columns.slots, view.numbers, view.kept, first, len(wanted))
-        pressed = np.zeros_like(wanted)
-        if view.ladder and idle is not None:
-            pressed = raise_floors(*stored, block, view.ladder, idle, floors)
-        slot, claim, weights = gather(*stored, block, self._curves.ever, floors)
-        estimates = Estimates.of(slot, claim, *self._curves.estimate(weights))
-        return estimates, pressed[estimates.slots - first]
+        floors = np.where(wanted, view.floor, np.inf)
+        slot, claim, weights = gather(*self.columns[:2], block, self._curves.ever, floors)
+        return Estimates.of(slot, claim, *self._curves.estimate(weights))
 
     def own(self, slot: int, numbers: Ints) -> OwnColumns:
         """Each of these columns must have a row for the slot."""

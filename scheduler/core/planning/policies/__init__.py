@@ -10,6 +10,6 @@ POLICIES = {
     # The paper's Algorithms 1, 2 and 3.
     "early": Policy(on_reach=True),
     "delayed": Policy(),
-    "equidistant": Policy(choose=equidistant.choose, solves=True, drains=True),
+    "equidistant": Policy(choose=equidistant.choose, solves=True),
     "leveled": Policy(choose=leveled.choose),
 }

@@ -37,6 +37,3 @@ class Policy:
     choose: Choose | None = None
     #: Whether `choose` calls its solver.
     solves: bool = False
-    #: Whether a user who is *pressed* gets their first claim and those at their deadline, and no other.
-    #: `paths/backlogs.py` says who is. `choose` may then be shown only the front of their backlog.
-    drains: bool = False
