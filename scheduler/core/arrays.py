@@ -9,8 +9,6 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from scheduler.core.prefetching import teach_prefetch
-
 Bools: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
 Ints: TypeAlias = NDArray[np.int32]
@@ -28,25 +26,24 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
-#: Each is called once, when a kernel is next compiled and not found on disk. A command puts its notice here.
+#: Callbacks that tell the user that kernels are being compiled, because they were not found on disk. Each
+#: is called once at most.
 on_compile: list[Callable[[], None]] = []
 
 
 @cache
 def _numba() -> Any:
+    """Imports numba, and lets one kernel call another."""
     import numba
-    from numba.core import event
+    from numba.extending import typeof_impl
 
-    class Compiling(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: object) -> None:
-            while on_compile:
-                on_compile.pop()()
+    def type_of(callee: "_Kernel", _: object) -> Any:
+        # numba asks for this only while it compiles the caller.
+        while on_compile:
+            on_compile.pop()()
+        return numba.typeof(callee.compiled)
 
-        def on_end(self, _: object) -> None:
-            pass
-
-    event.register("numba:compile", Compiling())
-    teach_prefetch(numba)
+    typeof_impl.register(_Kernel, type_of)
     return numba
 
 
@@ -57,7 +54,7 @@ class _Kernel:
         self._function, self._is_inner = function, is_inner
 
     @cached_property
-    def _compiled(self) -> Any:
+    def compiled(self) -> Any:
         numba = _numba()
         # numba's cache goes by the name and the file's date, and would miss a change to a part in another
         # file.
@@ -82,15 +79,10 @@ class _Kernel:
             repr((code.co_code, code.co_names, numbers, parts)).encode(), digest_size=4
         ).hexdigest()
 
-    @property
-    def _numba_type_(self) -> Any:
-        """numba asks for this when one kernel calls another."""
-        return self._compiled._numba_type_
-
     def __call__(self, *arguments: Any) -> Any:
         if self._is_inner:
             raise TypeError(f"only a kernel can call {self._function.__name__}")
-        return self._compiled(*arguments)
+        return self.compiled(*arguments)
 
 
 def kernel(function: _Function) -> _Function:

@@ -23,10 +23,9 @@ from scheduler.core.arrays import (
 )
 from scheduler.core.events import FOLLOW, SHARE, UNFOLLOW
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.network.adjacency import ABSENT, Rows, ask_ahead, put, remove
+from scheduler.core.network.adjacency import ABSENT, Rows, put, remove
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
-from scheduler.core.prefetching import AHEAD, prefetch
 
 #: Two more kinds of event: a user has become guarded, and an earlier share is to act again.
 GUARD, AGAIN = UNFOLLOW + 1, UNFOLLOW + 2
@@ -107,12 +106,7 @@ def _play(
     walked_for = np.int32(ABSENT)
     # Handing on the whole graph counts a reference to each of its arrays, which costs more than a share does.
     shared_by, audience, slot_of = graph.shared_by, graph.audience, graph.slot_of
-    for place, event in enumerate(order):
-        if place + 2 * AHEAD < len(order):
-            near, far = events.users[order[place + AHEAD]], events.users[order[place + 2 * AHEAD]]
-            prefetch(slot_of, far)
-            ask_ahead(shared_by, near, far)
-            ask_ahead(audience, near, far)
+    for event in order:
         kind, user, other = events.kinds[event], events.users[event], events.objects[event]
         is_share = kind in (SHARE, AGAIN)
         if len(found) and (not is_share or other != walked_for):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel, with_room
-from scheduler.core.prefetching import AHEAD, prefetch
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT, NEVER
 
@@ -75,10 +74,6 @@ def _add(
     last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, times: Longs
 ) -> None:
     for place, slot in enumerate(slots):
-        later = slots[min(place + AHEAD, len(slots) - 1)]
-        prefetch(last, later)
-        prefetch(load, later)
-        prefetch(peak, later)
         elapsed = times[place] - last[slot]
         if elapsed >= 0:
             load[slot] = load[slot] * math.exp(leak * elapsed) + 1

@@ -24,7 +24,6 @@ from scheduler.core.ledger.saved import (
 from scheduler.core.ledger.unsaved import Pairs, UnsavedWrites
 from scheduler.core.network.adjacency import ABSENT
 from scheduler.core.network.ids import UNKNOWN
-from scheduler.core.prefetching import AHEAD, prefetch
 from scheduler.core.units import NEVER
 
 #: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction.
@@ -231,7 +230,6 @@ def _give_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
     """Each user's key, and the users who had none. They get those from `count` on."""
     keys, new, given = np.empty_like(users), np.empty_like(users), 0
     for row, user in enumerate(users):
-        prefetch(key_of, users[min(row + 2 * AHEAD, len(users) - 1)])
         if key_of[user] == UNKNOWN:
             key_of[user], new[given] = count + given, user
             given += 1

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, inner, kernel, ranges, with_room
-from scheduler.core.prefetching import AHEAD, prefetch
 
 NO_WEIGHTS: Floats = np.zeros(0, np.float32)
 ABSENT = -1
@@ -83,14 +82,6 @@ class Adjacency:
         if len(rows):
             self.reserve(NO_INTS)
             _remove_all(self.rows, rows, targets)
-
-
-@inner
-def ask_ahead(rows: Rows, near: int, far: int) -> None:
-    """Prefetch where one row is, and another row itself."""
-    prefetch(rows.start, far)
-    prefetch(rows.end, far)
-    prefetch(rows.target, rows.start[near])
 
 
 @inner
@@ -195,9 +186,6 @@ def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
     """Returns how much of the arrays is then used, or `ABSENT` if they are full. `wanted` ascends."""
     more = 0
     for place, row in enumerate(wanted):
-        if place + 2 * AHEAD < len(wanted):
-            ask_ahead(rows, wanted[place + AHEAD], wanted[place + 2 * AHEAD])
-            prefetch(limit, wanted[place + 2 * AHEAD])
         more += 1
         if place + 1 < len(wanted) and wanted[place + 1] == row:
             continue

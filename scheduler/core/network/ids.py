@@ -23,7 +23,6 @@ from scheduler.core.arrays import (
     texts,
     with_room,
 )
-from scheduler.core.prefetching import AHEAD, prefetch
 
 UNKNOWN = -1
 #: The length of the id of a number that is free.
@@ -183,11 +182,6 @@ def _find(index: Ints, heap: _Heap, offsets: Ints, wanted: Bytes) -> Ints:
     for row in range(len(result)):  # At first it holds the cell at which each search starts.
         result[row] = _hash(wanted, offsets[row], offsets[row + 1]) & mask
     for row in range(len(result)):
-        if row + 3 * AHEAD < len(result) and len(heap.start):
-            prefetch(index, result[row + 3 * AHEAD])
-            prefetch(heap.start, index[result[row + 2 * AHEAD]])
-            prefetch(heap.length, index[result[row + 2 * AHEAD]])
-            prefetch(heap.data, heap.start[index[result[row + AHEAD]]])
         start, length, cell = offsets[row], offsets[row + 1] - offsets[row], result[row]
         while index[cell] != UNKNOWN and _compare(heap, index[cell], wanted, start, length):
             cell = (cell + 1) & mask
@@ -216,7 +210,6 @@ def _gather(heap: _Heap, numbers: Ints) -> tuple[Longs, Bytes]:
     data = np.empty(offsets[-1], np.uint8)
     starts = heap.start[numbers]
     for row, start in enumerate(starts):
-        prefetch(heap.data, starts[min(row + 2 * AHEAD, len(starts) - 1)])
         for step in range(offsets[row + 1] - offsets[row]):
             data[np.uint64(offsets[row] + step)] = heap.data[np.uint64(start + step)]
     return offsets, data

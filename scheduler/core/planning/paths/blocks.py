@@ -5,10 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Doubles, Floats, Ints, Longs, inner, kernel
-from scheduler.core.planning.paths.picking import as_bits, new_flags, pick
-from scheduler.core.prefetching import prefetch
-
-_PER_CACHE_LINE = 16
 
 
 class Block(NamedTuple):
@@ -50,19 +46,7 @@ def _bisect(all_slots: Any, numbers: Ints, low: Longs, high: Longs, slot: int) -
                 is_below = slots[middle] < slot
                 low[place] = middle + 1 if is_below else low[place]
                 high[place] = high[place] if is_below else middle
-                prefetch(slots, (low[place] + high[place]) >> 1)
     return low
-
-
-@inner
-def _ask_for(all_slots: Any, all_hazards: Any, block: Block, place: int) -> None:
-    """A block's part of a column is over before the processor has noticed that it is being read in order."""
-    if place < len(block.numbers):
-        number = np.int64(block.numbers[place])
-        slots, weights = all_slots[number], all_hazards[number][0]
-        for row in range(block.starts[place], block.stops[place], _PER_CACHE_LINE):
-            prefetch(slots, row)
-            prefetch(weights, row)
 
 
 @inner
@@ -85,21 +69,17 @@ def gather(
     for place in range(len(block.numbers)):
         room += block.stops[place] - block.starts[place]
     slot, claim, faded = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(len(ever) * room)
-    buffer, flags = np.empty(len(floors)), new_flags(len(floors))
+    buffer = np.empty(len(floors))
     for place, number in enumerate(block.numbers):
-        _ask_for(all_slots, all_hazards, block, place + 1)
         start, stop, left = block.starts[place], block.stops[place], block.kept[place]
         slots, hazard = all_slots[np.int64(number)][start:stop], all_hazards[np.int64(number)]
         exposures = exposures_of(hazard, start, left, ever, buffer[: len(slots)])
         for row in range(len(slots)):
-            flags[row] = exposures[row] >= floors[np.uint32(slots[row] - block.first)]
-        bits = as_bits(flags, len(slots))
-        end = count + pick(bits, slots, slot[count:])
-        for hop in range(len(ever)):
-            plane = faded[hop * room + count : hop * room + end]
-            for pair in range(pick(bits, hazard[hop, start:], plane)):
-                plane[pair] *= left
-        claim[count:end], count = number, end
+            if exposures[row] >= floors[np.uint32(slots[row] - block.first)]:
+                slot[count], claim[count] = slots[row], number
+                for hop in range(len(ever)):
+                    faded[hop * room + count] = hazard[hop, start + row] * left
+                count += 1
     for hop in range(1, len(ever)):
         for pair in range(count):
             faded[hop * count + pair] = faded[hop * room + pair]

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel, with_room
 from scheduler.core.emphasis import Emphasis, share_factors
 from scheduler.core.planning.paths.blocks import exposures_of
-from scheduler.core.planning.paths.picking import as_bits, new_flags, pick
 from scheduler.core.planning.paths.table import Columns, kept_at
 from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
 
@@ -159,7 +158,7 @@ def _highest(values: Doubles) -> float:
 def _unsettled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tuple[Ints, Floats]:
     """The rows of the slots that are not settled."""
     # Merging the two sorted lists would cost a mispredicted branch for every few rows.
-    stays, count = new_flags(len(slots)), 0
+    stays, count = np.empty(len(slots), np.bool_), 0
     for slot in settled:
         marks[np.uint32(slot)] = True
     for row in range(len(slots)):
@@ -170,8 +169,11 @@ def _unsettled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tupl
     if count == len(slots):
         return slots, hazard
     new_slots, new_hazard = np.empty(count, np.int32), np.empty((len(hazard), count), np.float32)
-    bits = as_bits(stays, len(slots))
-    pick(bits, slots, new_slots)
-    for hop in range(len(hazard)):
-        pick(bits, hazard[hop], new_hazard[hop])
+    count = 0
+    for row in range(len(slots)):
+        if stays[row]:
+            new_slots[count] = slots[row]
+            for hop in range(len(hazard)):
+                new_hazard[hop, count] = hazard[hop, row]
+            count += 1
     return new_slots, new_hazard

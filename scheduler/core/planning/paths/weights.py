@@ -6,17 +6,17 @@ edges came from a file or from events.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
 from scheduler.core.emphasis import Emphasis
-from scheduler.core.network.adjacency import Rows, ask_ahead
+from scheduler.core.network.adjacency import Rows
 from scheduler.core.network.follows import IdOrder
-from scheduler.core.planning.paths.picking import Bits
-from scheduler.core.prefetching import AHEAD, prefetch
+
+Bits: TypeAlias = NDArray[np.uint64]
 
 #: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
 _TRACE = np.float32(1e-30)
@@ -103,9 +103,6 @@ def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: S
     sums, touched, rank = by_user.values[0], by_user.touched, paths.order.rank
     spare = np.uint64(len(sums) - 1)
     for place, user in enumerate(users):
-        near, far = users[min(place + AHEAD, len(users) - 1)], users[min(place + 2 * AHEAD, len(users) - 1)]
-        ask_ahead(paths.followers, near, far)
-        prefetch(own, start[near])
         weight, by_model = weights[place], paths.model_hazard[user]
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
             follower = np.uint64(targets[edge])
@@ -128,7 +125,6 @@ def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: B
     for place, user in enumerate(users):
         firsts[place], lasts[place] = start[user], end[user]
     for place, weight in enumerate(weights):
-        prefetch(targets, firsts[min(place + 2 * AHEAD, len(firsts) - 1)])
         for edge in range(firsts[place], lasts[place]):
             cell = np.uint64(targets[edge])
             sums[cell] += weight
@@ -146,6 +142,13 @@ def _pour(slots: Ints, hazard: Floats, kept: np.float32, by_slot: Sums) -> None:
 
 
 @inner
+def _lowest_bit(word: np.uint64) -> np.int64:
+    """The index of the lowest bit that is set. As a float, that bit alone has its index for an exponent."""
+    alone = np.float64(word & ~(word - np.uint64(1)))
+    return ((alone.view(np.int64) >> 52) & 0x7FF) - 1023
+
+
+@inner
 def _drain(dense: Sums) -> tuple[Ints, Floats]:
     """The cells that were touched, and their values. Leaves all zero again."""
     sums, touched = dense
@@ -155,7 +158,7 @@ def _drain(dense: Sums) -> tuple[Ints, Floats]:
     cells, count = np.empty(room, np.int32), 0
     for word in range(len(touched)):
         while touched[word]:
-            cells[count] = 64 * word + np.int64(trailing_zeros(touched[word]))
+            cells[count] = 64 * word + _lowest_bit(touched[word])
             count += 1
             touched[word] &= touched[word] - np.uint64(1)
     values = np.empty((len(sums), count), np.float32)
