@@ -1,8 +1,10 @@
 """What the engine decides."""
 
+from binascii import hexlify
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, Texts, joined, picked, texts
-from scheduler.core.blake2b import hex_digests
+from scheduler.core.arrays import Bools, Longs, Texts, from_buffers, joined, picked, texts
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 from scheduler.core.splicing import spliced
+
+#: The size of the hash that a delivery's id spells in hex.
+_ID_BYTES = 12
 
 
 class Reason(IntEnum):
@@ -106,7 +110,11 @@ class Deliveries:
         about, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
         births = texts([f"{subject.born}:" for subject in self.subjects])
         claims = texts([subject.claim for subject in self.subjects])
-        return hex_digests(spliced(len(self), (births, about), lengths, ":", users, (claims, about)), 12)
+        keys = spliced(len(self), (births, about), lengths, ":", users, (claims, about)).view(pa.binary())
+        digests = [
+            blake2b(key, digest_size=_ID_BYTES).digest() for key in keys.to_numpy(zero_copy_only=False)
+        ]
+        return from_buffers(np.arange(len(self) + 1) * 2 * _ID_BYTES, hexlify(b"".join(digests)))
 
     def __iter__(self) -> Iterator[Delivery]:
         reasons = list(Reason)

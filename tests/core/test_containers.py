@@ -1,13 +1,11 @@
 """The array containers, each against the Python container that it stands for."""
 
 import random
-from hashlib import blake2b
 
 import numpy as np
 import pytest
 
 from scheduler.core.arrays import kernel, texts
-from scheduler.core.blake2b import hex_digests
 from scheduler.core.ledger.user_sets import UserSet, add_to_each, take_from_each
 from scheduler.core.network.adjacency import Adjacency, put, remove
 from scheduler.core.network.ids import UNKNOWN, IdTable
@@ -57,14 +55,6 @@ def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
         places = np.repeat(np.arange(len(sets), dtype=np.int32), counts)
         assert change(sets, places, np.array([n for _, n in pairs], np.int32)).tolist() == changed
         assert [members.values().tolist() for members in sets] == list(map(sorted, plains))
-
-
-@pytest.mark.parametrize("size", [1, 12, 64])
-def test_our_blake2b_is_hashlibs_for_texts_of_every_length(size):
-    rng = random.Random(size)
-    values = ["".join(rng.choices(letters, k=length)) for length in range(400) for letters in ("ab", "aé€\0")]
-    expected = [blake2b(value.encode(), digest_size=size).hexdigest() for value in values]
-    assert hex_digests(texts(["sliced off", *values])[1:], size).to_pylist() == expected
 
 
 @kernel
