@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from scheduler.core.errors import InputError
+from scheduler.core.limits import DEFAULT_LIMITS, Limits
 from scheduler.core.local_time import ALL_IN_UTC, QuietHours, Zones
 from scheduler.core.model import DEFAULT_MODEL, Model
 from scheduler.core.units import DAY, MINUTE
@@ -40,6 +41,7 @@ class Settings:
     max_claims: int = 100_000
     #: This part of the guarded users is a control group, and is treated as if it were not guarded.
     holdout: float = 0.0
+    limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:
         cap = self.daily_cap or 0

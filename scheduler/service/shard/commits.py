@@ -5,7 +5,6 @@ only once this one is known to have succeeded. If it fails, the shard's memory i
 """
 
 import threading
-import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 
@@ -26,8 +25,6 @@ class Commits:
         self._metrics, self._is_wall = metrics, is_wall
         self._outcome: Future[None] | None = None
         self._saved_ticks = memory.engine.counts.ticks
-        #: The seconds that the last one took to write, and its deliveries a second.
-        self.took = self.rate = 0.0
         self._began_snapshot = False
 
     @property
@@ -78,10 +75,7 @@ class Commits:
         read_at: int | None,
     ) -> None:
         try:
-            started = time.monotonic()
             self._writer.commit(deliveries, dead_letters, checkpoint)
-            self.took = time.monotonic() - started
-            self.rate = sum(map(len, deliveries)) / self.took if self.took else 0
             for part in deliveries:
                 self._metrics.delivered(part, now(), read_at)
         except BaseException as error:

@@ -13,8 +13,6 @@ from scheduler.service.input.shard_input import ShardInput
 from scheduler.service.monitoring.metrics import Cause, ShardMetrics
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
-from scheduler.service.shard.outbox import FULL
-from scheduler.service.shard.pace import LONG, SMALLEST_BATCH, Pace
 from scheduler.transport.link import POLL_SIZE, DeadLetter, Source
 from scheduler.transport.messages import Message
 
@@ -27,8 +25,7 @@ _TICK_SLICE = 0.01
 _ROUTINE = 1.0
 #: Sampling the engine visits every guarded user. It gets one part in this many of the loop's time.
 _SAMPLING_PARTS = 300
-#: The most messages of one partition that are applied together.
-_MOST_AT_ONCE = 16 * POLL_SIZE
+_LONGEST_READ = 0.3
 
 
 class Loop:
@@ -51,13 +48,12 @@ class Loop:
         self._input, self._commits, self._shard_metrics = input_, commits, shard_metrics
         self._writes_dead_letters, self._beat = writes_dead_letters, beat
         self._dead_letters: list[DeadLetter] = []
-        self._pace = Pace(self._engine.settings.tick, time.monotonic())
+        self._limits, self._clear_at = self._engine.settings.limits, time.monotonic()
+        self._old_after = 0.75 * min(self._engine.settings.tick / 1e6, 60)
         #: The input that piled up may recall those deliveries, so it is read before they are sent.
         self._owed_at_start = bool(len(self._outbox))
         #: Whether the last read gave anything to apply, and whether it left more.
         self._busy = self._behind = False
-        #: How many messages to apply together. As far as can be told, they will cause one batch.
-        self._appetite = POLL_SIZE
         self._read_at = now()
         self._next_routine = self._next_sample = 0.0
         #: Whether a message has been applied since the last commit.
@@ -78,20 +74,19 @@ class Loop:
         """A tick's slice runs during the commit. If input is waiting, so do the next read and checkpoint."""
         commits, began = self._commits, time.monotonic()
         self._behind = False
-        self._pace.begin(commits.rate)
-        if self._outbox.has_room and self._engine.fanning_out < FULL:
+        if self._outbox.has_room and self._engine.fanning_out < self._limits.max_owed:
             self._read(may_wait=may_wait and not commits.is_under_way and not commits.has_chores)
-        reads_ahead = self._behind or self._outbox.fresh > SMALLEST_BATCH
+        reads_ahead = self._behind
         self._input.review(is_over=self._source.exhausted and not len(self._merge))
         started = time.monotonic()
         routine = started >= self._next_routine
         has_backlog = self._outbox.owed > 0 or self._clock.idle_for <= 0
-        self._pace.observe(started, last_commit=commits.took, has_backlog=has_backlog, is_behind=self._behind)
+        self._clear_at = self._clear_at if has_backlog else started
         if len(self._outbox) or self._dead_letters or routine or commits.has_chores:
             self._start_commit()
-        if self._outbox.runs_short:
+        if self._outbox.needs_more:
             share = (time.monotonic() - began) / 4 if self._behind else 0
-            self._collect(self._clock.close_ticks(max(_TICK_SLICE, share), lambda: self._outbox.runs_short))
+            self._collect(self._clock.close_ticks(max(_TICK_SLICE, share), lambda: self._outbox.needs_more))
         if routine:
             self._next_routine = started + _ROUTINE
             self._report(started)
@@ -118,7 +113,10 @@ class Loop:
             self._commits.wait()
 
     def _start_commit(self) -> None:
-        deliveries = self._outbox.take(self._pace, hold=self._owed_at_start and self._clock.recovering)
+        deliveries = self._outbox.take(
+            backlog_is_old=time.monotonic() - self._clear_at > self._old_after,
+            hold_queue=self._owed_at_start and self._clock.recovering,
+        )
         self._memory.cursors, self._memory.heard = self._merge.cursors, self._clock.heard
         if deliveries or self._applied or self._commits.has_unsaved_ticks or self._commits.has_chores:
             self._commits.start(deliveries, self._dead_letters, self._read_at)
@@ -135,23 +133,24 @@ class Loop:
     def _read(self, *, may_wait: bool) -> None:
         idle = may_wait and not self._busy and not len(self._outbox)
         wait = min(self._clock.idle_for, _LONGEST_WAIT) if idle else 0
-        runs = self._input.source.poll(max(wait, _SHORTEST_WAIT), self._appetite)
-        self._read_at, deadline = now(), time.monotonic() + LONG
+        runs = self._input.source.poll(max(wait, _SHORTEST_WAIT), self._limits.messages_per_read)
+        self._read_at, deadline = now(), time.monotonic() + _LONGEST_READ
         self._busy = False
         while runs is not None:
-            entries, before = self._clock.admit(runs, self._appetite), self._caused()
+            entries, before = self._clock.admit(runs, self._limits.messages_per_read), self._caused()
             self._apply(entries)
             self._source.hold(self._merge.far_ahead())
             self._busy = bool(entries)
             if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
                 return
             caused = max(self._caused() - before, 1)
-            enough = max(self._pace.batch * len(entries) // caused, POLL_SIZE)
-            self._appetite = min(enough, 2 * self._appetite, _MOST_AT_ONCE)
-            if self._outbox.fresh + caused > self._pace.batch or time.monotonic() > deadline:
+            if (
+                self._outbox.fresh + caused > self._limits.deliveries_per_commit
+                or time.monotonic() > deadline
+            ):
                 self._behind = True
                 return
-            runs = self._input.source.poll(0, self._appetite)
+            runs = self._input.source.poll(0, self._limits.messages_per_read)
 
     def _caused(self) -> int:
         return self._outbox.fresh + self._engine.fanning_out

@@ -1,7 +1,7 @@
 """Deliveries that are decided and not yet sent.
 
 One share can expose a million users, which is too many for one transaction. What does not fit waits in a
-queue that is part of the shard's state, so it is sent exactly once too, a slice to each transaction.
+queue that is part of the shard's stored state, so it is sent exactly once too, a slice in each transaction.
 """
 
 from collections import deque
@@ -11,80 +11,59 @@ import numpy as np
 
 from scheduler.core.arrays import Bools, distinct
 from scheduler.core.deliveries import Deliveries, Reason
-from scheduler.service.shard.pace import Pace
+from scheduler.core.limits import Limits
 
-#: Each so many characters of content count as one delivery more against `Pace.most`.
-_CHARACTERS = 1_000
-#: A share that exposes more users than this goes to the back of the queue, so that it delays no other.
-_CROWD = 2_000
-#: No input is read while the queue is longer than this.
-FULL = 5_000_000
+#: A delivery counts as one more against a commit's size for each 1,000 characters of its content.
+_CHARACTERS_PER_DELIVERY = 1_000
+#: The queued deliveries that a commit takes for each urgent one, on top of its fixed slice: as a rule, and
+#: once the backlog is old. Heavy traffic makes commits rare, and would otherwise starve the queue.
+_QUEUE_RATIO, _OLD_QUEUE_RATIO = 0.5, 2.0
 
 
 class Outbox:
-    def __init__(self, *, in_order: bool) -> None:
-        """Unless `in_order`, the exposures of ordinary shares overtake the queue."""
-        self._in_order = in_order
+    """Sends deliveries in the order in which they were decided."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
         self._fresh: list[Deliveries] = []
-        self._queued: deque[Deliveries] = deque()
-        self.fresh = self.owed = 0
-        #: How many deliveries have joined the queue since the last checkpoint.
+        self._queue: deque[Deliveries] = deque()
+        #: The number of deliveries added since the last `take`.
+        self.fresh = 0
+        #: The number of deliveries in the queue.
+        self.owed = 0
+        #: The number of deliveries that have joined the queue since the last checkpoint.
         self._unsaved = 0
-        #: How many places the queue had in the last transaction.
-        self._places = 1
 
     def __len__(self) -> int:
         return self.fresh + self.owed
 
     @property
     def has_room(self) -> bool:
-        return self.owed == 0 if self._in_order else self.owed < FULL
+        """Backpressure: input is read only while this is true."""
+        return self.owed == 0
 
     @property
-    def runs_short(self) -> bool:
-        """Whether it is time to decide more of what can wait.
-
-        A user who is settled gets no prebunk for an exposure, so theirs should not stand in a long queue.
-        """
-        return self.has_room if self._in_order else len(self) < self._places
+    def needs_more(self) -> bool:
+        """True if ticks and fan-outs should decide more deliveries now."""
+        return self.has_room
 
     def add(self, deliveries: Deliveries) -> None:
         if len(deliveries):
             self._fresh.append(deliveries)
             self.fresh += len(deliveries)
 
-    def take(self, pace: Pace, *, hold: bool = False) -> list[Deliveries]:
-        """The deliveries of one transaction. Whatever else was added joins the queue.
-
-        With `hold`, the queue stands still unless it is full.
-        """
-        urgent, early = [], 0
-        if self._fresh:
-            fresh = Deliveries.join(self._fresh)
-            self._fresh, self.fresh = [], 0
-            if not self._in_order:
-                first = _urgent(fresh, pace)
-                urgent, fresh = [fresh[first]], fresh[~first]
-                # These come with the traffic, so each brings its own place.
-                early = int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
+    def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
+        """The deliveries of one transaction. The rest are queued. The flags are for `PriorityOutbox`."""
+        if fresh := self._take_fresh():
             self.enqueue(fresh)
-        has_exposures = any(part.rows["reason"][-1] == Reason.EXPOSED for part in self._queued)
-        self._places = pace.places(
-            urgent=sum(map(len, urgent)), queued=self.owed, has_exposures=has_exposures
-        )
-        count = pace.most if self._in_order else self._places + early
-        if hold and self.has_room:
-            count = 0
-        elif self._queued:
-            count = min(count, _most(self._queued[0], pace))
-        return [part for part in (*urgent, *self._pop(count)) if len(part)]
+        return self._pop(self._commit_size(self._queue[0])) if self._queue else []
 
     def checkpoint(self) -> list[Deliveries]:
         """The end of the queue that is new since the last call. Call it right after `take`."""
         wanted = min(self._unsaved, self.owed)
         self._unsaved = 0
         parts = []
-        for part in reversed(self._queued):
+        for part in reversed(self._queue):
             if wanted <= 0:
                 break
             parts.append(part[-wanted:])
@@ -92,50 +71,88 @@ class Outbox:
         return parts[::-1]
 
     def restore(self, queued: Iterable[Deliveries], owed: int) -> None:
-        """Take in one checkpoint."""
+        """Apply one checkpoint: append what it queued, then drop all but the last `owed` as sent."""
         for part in queued:
             self.enqueue(part)
         self._pop(self.owed - owed)
         self._unsaved = 0
 
     def drain(self) -> list[Deliveries]:
-        """Everything, oldest first."""
-        fresh, self._fresh, self.fresh = self._fresh, [], 0
-        return [*self._pop(self.owed), *fresh]
+        """Remove and return every delivery, oldest first."""
+        return [*self._pop(self.owed), *filter(None, [self._take_fresh()])]
 
     def enqueue(self, deliveries: Deliveries) -> None:
-        """Add to the back of the queue. They may come from any engine."""
+        """Add deliveries to the back of the queue. They may come from another engine."""
         if len(deliveries):
-            self._queued.append(deliveries)
+            self._queue.append(deliveries)
             self.owed += len(deliveries)
             self._unsaved += len(deliveries)
 
+    def _take_fresh(self) -> Deliveries | None:
+        parts, self._fresh, self.fresh = self._fresh, [], 0
+        return Deliveries.join(parts) if parts else None
+
     def _pop(self, count: int) -> list[Deliveries]:
         parts = []
-        while count > 0 and self._queued:
-            part = self._queued.popleft()
+        while count > 0 and self._queue:
+            part = self._queue.popleft()
             if len(part) > count:
-                self._queued.appendleft(part[count:])
+                self._queue.appendleft(part[count:])
                 part = part[:count]
             parts.append(part)
             count -= len(part)
             self.owed -= len(part)
         return parts
 
-
-def _urgent(deliveries: Deliveries, pace: Pace) -> Bools:
-    rows = deliveries.rows
-    urgent: Bools = rows["reason"] == Reason.EXPOSED
-    if len(rows) > _CROWD:
-        sharers = rows["followee"][urgent]
-        ordered = np.sort(sharers)
-        crowded = distinct(ordered[_CROWD:][ordered[_CROWD:] == ordered[:-_CROWD]])
-        urgent[urgent.copy()] = ~np.isin(sharers, crowded)
-        urgent[np.flatnonzero(urgent)[_most(deliveries, pace) :]] = False
-    return urgent
+    def _commit_size(self, deliveries: Deliveries) -> int:
+        """How many deliveries like these fit in a commit. Long content makes it fewer."""
+        contents = {subject.content for subject in deliveries.subjects if subject.content}
+        longest = max((len(f"{each.title}{each.text}{each.link}") for each in contents), default=0)
+        return max(self._limits.deliveries_per_commit // (1 + longest // _CHARACTERS_PER_DELIVERY), 1)
 
 
-def _most(deliveries: Deliveries, pace: Pace) -> int:
-    contents = {subject.content for subject in deliveries.subjects if subject.content}
-    longest = max((len(f"{content.title}{content.text}{content.link}") for content in contents), default=0)
-    return pace.most // (1 + longest // _CHARACTERS)
+class PriorityOutbox(Outbox):
+    """Lets *urgent* deliveries overtake the queue: those for the exposures of an ordinary share."""
+
+    def __init__(self, limits: Limits) -> None:
+        super().__init__(limits)
+        #: The number of queued deliveries that the last commit had room for.
+        self._queue_room = limits.queue_slice
+
+    @property
+    def has_room(self) -> bool:
+        return self.owed < self._limits.max_owed
+
+    @property
+    def needs_more(self) -> bool:
+        """True if the queue cannot fill the next commit.
+
+        The queue is kept short because a user with a queued prebunk gets no urgent one when exposed.
+        """
+        return len(self) < self._queue_room
+
+    def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
+        """The urgent deliveries and a slice of the queue. `hold_queue` omits the slice, unless it is full."""
+        urgent, early = [], 0
+        if fresh := self._take_fresh():
+            is_urgent = self._is_urgent(fresh)
+            urgent = [fresh[is_urgent]] if is_urgent.any() else []
+            # The `early` policy's deliveries come at the rate of the input, so each adds room for itself.
+            early = int(np.count_nonzero(fresh.rows["reason"] == Reason.EARLY))
+            self.enqueue(fresh[~is_urgent])
+        ratio = _OLD_QUEUE_RATIO if backlog_is_old else _QUEUE_RATIO
+        self._queue_room = self._limits.queue_slice + int(ratio * sum(map(len, urgent)))
+        if not self._queue or (hold_queue and self.has_room):
+            return urgent
+        return urgent + self._pop(min(self._queue_room + early, self._commit_size(self._queue[0])))
+
+    def _is_urgent(self, deliveries: Deliveries) -> Bools:
+        rows, limit = deliveries.rows, self._limits.low_priority_fan_out
+        urgent: Bools = rows["reason"] == Reason.EXPOSED
+        if len(rows) > limit:
+            sharers = rows["followee"][urgent]
+            ordered = np.sort(sharers)
+            over_limit = distinct(ordered[limit:][ordered[limit:] == ordered[:-limit]])
+            urgent[urgent.copy()] = ~np.isin(sharers, over_limit)
+            urgent[np.flatnonzero(urgent)[self._commit_size(deliveries) :]] = False
+        return urgent

@@ -15,7 +15,7 @@ from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.memory import ShardMemory
-from scheduler.service.shard.outbox import Outbox
+from scheduler.service.shard.outbox import Outbox, PriorityOutbox
 from scheduler.service.topology import Topology
 from scheduler.transport.link import Source, StateLog, Writer
 
@@ -33,7 +33,9 @@ class ShardSetup:
 
     def new_memory(self, part: Part | None = None) -> ShardMemory:
         engine = self.new_engine(part or (self.index, self.topology.shards))
-        return ShardMemory(engine, Outbox(in_order=self.topology.clock == "event"))
+        return ShardMemory(
+            engine, (Outbox if self.topology.clock == "event" else PriorityOutbox)(engine.settings.limits)
+        )
 
     def loop(
         self,

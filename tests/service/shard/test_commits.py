@@ -6,6 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from scheduler.core.limits import DEFAULT_LIMITS
 from scheduler.service.shard.commits import Commits
 from scheduler.service.shard.memory import ShardMemory
 from scheduler.service.shard.outbox import Outbox
@@ -14,7 +15,7 @@ from tests.core.worlds import random_world
 
 def overlapping(write):
     """Commits of which none is written until a second checkpoint has been taken."""
-    memory, taken = ShardMemory(random_world(0).engine(incremental=True), Outbox(in_order=True)), []
+    memory, taken = ShardMemory(random_world(0).engine(incremental=True), Outbox(DEFAULT_LIMITS)), []
     log, second, take = SimpleNamespace(wants_snapshot=True, has_chores=False), Event(), memory.checkpoint
 
     def checkpoint(begin_snapshot):
