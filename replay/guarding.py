@@ -51,7 +51,7 @@ def top(
 
 def _claims_shared(recording: Recording) -> Longs:
     graph, shares = recording.graph, recording.shares()
-    users, claims = graph.names.find(shares.users), shares.claims.dictionary_encode().indices.to_numpy()
+    users, claims = graph.names.find(shares.users), shares.objects.dictionary_encode().indices.to_numpy()
     pairs = np.unique((claims.astype(np.int64) * graph.user_count + users)[users != UNKNOWN])
     return np.bincount(pairs % max(graph.user_count, 1), minlength=graph.user_count)
 

@@ -1,11 +1,12 @@
 """What a replay runs on, wherever it came from."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import cast
 
-from scheduler.core.events import Batch, Content, Event, Shares, unbatched
+from scheduler.core.events import Activity, Content, Event, Share, Step, shares_in, unbatched
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.messages.fields import LinkShare
 
@@ -16,23 +17,24 @@ class Recording:
 
     graph: LoadedGraph
     #: In `recorded_order`.
-    events: list[Batch]
+    events: list[Step]
     name: str = "recording"
     #: What a reader of figures measured on this data should know.
     caveat: str = ""
     catalogue: Mapping[str, Content] = field(default_factory=dict)
     #: Shares of links that match no claim here, with the link in the claim's place. A replay ignores them.
-    unmatched: Shares = field(default_factory=lambda: Shares.of([]))
+    unmatched: Activity = field(default_factory=lambda: Activity.of([]))
 
     @property
     def event_count(self) -> int:
-        return sum(len(batch) if isinstance(batch, Shares) else 1 for batch in self.events)
+        return sum(len(step) if isinstance(step, Activity) else 1 for step in self.events)
 
     def stream(self) -> Iterator[Event | LinkShare]:
         """Everything in time order, to pass on. Its reader may have a catalogue that knows more links."""
-        links = (LinkShare(share.user, share.claim, share.time) for share in self.unmatched)
+        shares = cast(Iterable[Share], self.unmatched)
+        links = (LinkShare(share.user, share.claim, share.time) for share in shares)
         return heapq.merge(unbatched(self.events), links, key=attrgetter("time"))
 
-    def shares(self) -> Shares:
+    def shares(self) -> Activity:
         """All of them as one run, without the other events."""
-        return Shares.join([batch for batch in self.events if isinstance(batch, Shares)])
+        return shares_in(self.events)

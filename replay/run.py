@@ -9,7 +9,7 @@ from replay.recording import Recording
 from scheduler.core.arrays import Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Activity, Content, Step, in_steps
+from scheduler.core.events import Activity, Content, Step
 from scheduler.core.settings import Settings
 
 #: On a smaller graph, handing work to a thread costs more than the work.
@@ -31,7 +31,7 @@ def replay(
 
     def steps() -> Iterator[Step]:
         size = max(recording.event_count // 50, 1_000)
-        for step in in_steps(recording.events):
+        for step in recording.events:
             count = len(step) if isinstance(step, Activity) else 1
             for start in range(0, count, size):
                 yield step[start : start + size] if isinstance(step, Activity) else step

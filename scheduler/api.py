@@ -13,7 +13,6 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
-    Batch,
     Content,
     Event,
     Follow,
@@ -21,6 +20,7 @@ from scheduler.core.events import (
     Prebunk,
     Retract,
     Share,
+    Step,
     Unfollow,
     Unguard,
     in_steps,
@@ -199,12 +199,12 @@ class Scheduler:
         is_first = self._engine.clock == NEVER
         inputs = self._graph, self._guarded, appearances.catalogue, self._engine.settings.claim_ttl
         review(recorded, *inputs, self._reading, is_replay=is_first)
-        return self._plain(self._engine.run(map(self._announced, recorded.batches)))
+        return self._plain(self._engine.run(map(self._announced, recorded.steps)))
 
-    def _announced(self, batch: Batch) -> Batch:
-        if isinstance(batch, Prebunk):
-            self._appearances.announce(batch.claim, batch.content)
-        return batch
+    def _announced(self, step: Step) -> Step:
+        if isinstance(step, Prebunk):
+            self._appearances.announce(step.claim, step.content)
+        return step
 
     def _time(self, time: Time) -> int:
         return parse_time(time, self._reading.date_order)

@@ -14,7 +14,7 @@ from replay.scoring import NOT_EVER, Truth
 from replay.scoring.history import History
 from scheduler.core.arrays import Bools, Doubles, Longs, Texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Batch, Shares
+from scheduler.core.events import Activity, Step
 from scheduler.core.model import MAX_FACTOR, Model
 from scheduler.core.settings import Settings
 
@@ -98,7 +98,7 @@ def _snapshots(
     # Under this policy and threshold the engine estimates every pair and leaves it pending.
     engine = Engine(recording.graph, replace(settings, policy="equidistant", min_risk=1.0), guarded)
     ahead = instants.tolist()[::-1]
-    for time, batch in _cut(recording, instants):
+    for time, step in _cut(recording, instants):
         while ahead and ahead[-1] < time:
             for _ in engine.advance(now := ahead.pop()):
                 pass
@@ -106,18 +106,18 @@ def _snapshots(
             yield risk, exposures[np.searchsorted(exposures, keys)] == keys
         if not ahead:
             return
-        for _ in engine.feed(batch):
+        for _ in engine.feed(step):
             pass
 
 
-def _cut(recording: Recording, instants: Longs) -> Iterator[tuple[int, Batch]]:
-    """The events in batches that straddle no instant, each with its first time."""
-    for batch in recording.events:
-        if isinstance(batch, Shares):
-            cuts = np.unique([0, *np.searchsorted(batch.times, instants, "right"), len(batch)]).tolist()
-            yield from ((int(batch.times[start]), batch[start:stop]) for start, stop in pairwise(cuts))
+def _cut(recording: Recording, instants: Longs) -> Iterator[tuple[int, Step]]:
+    """The events in steps that straddle no instant, each with its first time."""
+    for step in recording.events:
+        if isinstance(step, Activity):
+            cuts = np.unique([0, *np.searchsorted(step.times, instants, "right"), len(step)]).tolist()
+            yield from ((int(step.times[start]), step[start:stop]) for start, stop in pairwise(cuts))
         else:
-            yield batch.time, batch
+            yield step.time, step
 
 
 def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:

@@ -16,7 +16,7 @@ from replay.sources.si import Simulator
 from scheduler.core.arrays import Texts, groups
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Shares
+from scheduler.core.events import SHARE, Activity
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.estimates import Estimates
@@ -49,18 +49,18 @@ class MeanArrival:
         self._soonest: dict[str | None, Waits] = {}
 
     def run(self) -> Iterator[Deliveries]:
-        for batch in self._recording.events:
-            if not isinstance(batch, Shares):
+        for step in self._recording.events:
+            if not isinstance(step, Activity) or (step.kinds != SHARE).any():
                 raise ValueError("the paper's estimate knows no event but a share")
-            for time, rows in groups(batch.times):
+            for time, rows in groups(step.times):
                 # The ticks before these shares must close without knowing of them.
                 yield from self._engine.advance(time - 1)
-                self._note(batch[rows])
-                yield from self._engine.feed(batch[rows])
+                self._note(step[rows])
+                yield from self._engine.feed(step[rows])
         yield from self._engine.run([])
 
-    def _note(self, shares: Shares) -> None:
-        users, claims = self._recording.graph.names.find(shares.users), shares.claims.dictionary_encode()
+    def _note(self, shares: Activity) -> None:
+        users, claims = self._recording.graph.names.find(shares.users), shares.objects.dictionary_encode()
         names = claims.dictionary.to_pylist()
         for number, rows in groups(claims.indices.to_numpy()):
             new = self._arrivals[users[rows]].min(axis=0)

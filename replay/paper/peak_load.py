@@ -16,7 +16,7 @@ from replay.run import replay
 from replay.scoring import Score, Truth, score
 from replay.sources.scenarios import Outbreak, Simulation
 from scheduler.core.arrays import Doubles, Longs, Texts
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.network.loaded_graph import LoadedGraph
 
 MEAN_ARRIVAL, OPTIMUM = "mean-arrival", "optimum"
@@ -106,8 +106,8 @@ def _side_by_side(runs: Sequence[Simulation]) -> Simulation:
         np.concatenate([np.asarray(graph.probability) for graph in graphs]),
     )
     own = [run.recording.shares() for run in runs]
-    shares = Shares.join(
-        [Shares(_renamed(number, part.users), part.claims, part.times) for number, part in enumerate(own)]
+    shares = Activity.join(
+        [replace(part, users=_renamed(number, part.users)) for number, part in enumerate(own)]
     )
     guarded = pa.concat_arrays([_renamed(number, run.guarded) for number, run in enumerate(runs)])
     return Simulation(Recording(graph, [shares.in_recorded_order()]), guarded)

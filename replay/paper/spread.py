@@ -16,7 +16,7 @@ from replay.sources.scenarios import Outbreak
 from replay.sources.si import UNREACHED
 from scheduler.core.arrays import Doubles, Ints, Longs, Texts, texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 
@@ -84,7 +84,7 @@ def closed_loop(world: World, settings: Settings, guarded: Texts, efficacy: floa
         claims, users = np.nonzero(due & ~immune)
 
         time = now * settings.tick
-        shares = Shares(graph.ids.take(users), names.take(claims), np.full(len(users), time))
+        shares = Activity.of_shares(graph.ids.take(users), names.take(claims), np.full(len(users), time))
         for deliveries in (*engine.feed(shares.in_recorded_order()), *engine.advance(time)):
             subjects = np.array([int(subject.claim) for subject in deliveries.subjects], np.int64)
             pairs = subjects[deliveries.rows["subject"]], deliveries.rows["user"]

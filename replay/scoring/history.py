@@ -9,7 +9,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from replay.recording import Recording
 from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts
-from scheduler.core.events import Change, Follow, Guard, Retract, Shares, Unfollow, Unguard
+from scheduler.core.events import SHARE, Activity, Change, Follow, Guard, Retract, Unfollow, Unguard
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -161,10 +161,10 @@ class History:
         self._earliest[users] = END
         return users, since
 
-    def _lives(self, shares: Shares, steps: Ints, changes: dict[int, Change], ttl: int) -> Iterator[Life]:
+    def _lives(self, shares: Activity, steps: Ints, changes: dict[int, Change], ttl: int) -> Iterator[Life]:
         retracted = {c.claim: step for step, c in reversed(changes.items()) if isinstance(c, Retract)}
         users = self.names.find(shares.users)
-        encoded = shares.claims.dictionary_encode()
+        encoded = shares.objects.dictionary_encode()
         claims = encoded.dictionary.to_pylist()
         for number, rows in groups(encoded.indices.to_numpy()):
             retraction = retracted.get(claims[number], END)
@@ -181,13 +181,16 @@ class History:
                 yield Life(claims[number], int(shares.times[run[0]]), ended, spans)
 
 
-def _split(recording: Recording) -> tuple[Shares, Ints, dict[int, Change], Longs]:
+def _split(recording: Recording) -> tuple[Activity, Ints, dict[int, Change], Longs]:
     """All shares and their steps, the other events by step, and the time of every step."""
-    shares, changes, step = recording.shares(), {}, 0
-    for batch in recording.events:
-        if not isinstance(batch, Shares):
-            changes[step] = batch
-        step += len(batch) if isinstance(batch, Shares) else 1
+    changes: dict[int, Change] = {}
+    shares, step = recording.shares(), 0
+    for item in recording.events:
+        if not isinstance(item, Activity):
+            changes[step] = item
+        elif len(rows := np.flatnonzero(item.kinds != SHARE)):
+            changes.update(zip((step + rows).tolist(), cast(Iterable[Change], item[rows]), strict=True))
+        step += len(item) if isinstance(item, Activity) else 1
     steps = np.delete(np.arange(step, dtype=np.int32), list(changes))
     times = np.empty(step, np.int64)
     times[steps] = shares.times
@@ -198,7 +201,7 @@ def _split(recording: Recording) -> tuple[Shares, Ints, dict[int, Change], Longs
 
 
 def _everyone(
-    graph: LoadedGraph, shares: Shares, changes: dict[int, Change], guarded: Texts | None
+    graph: LoadedGraph, shares: Activity, changes: dict[int, Change], guarded: Texts | None
 ) -> IdTable:
     named = [getattr(change, role, None) for change in changes.values() for role in ("user", "followee")]
     columns = [shares.users, texts(name for name in named if name is not None)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Share, Shares
+from scheduler.core.events import Activity, Share, Step
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -95,7 +95,7 @@ def _assemble(
     """Every sharer is a user of the graph, with or without an edge."""
     edges, users = list(follows), [share.user for share in shares]
     graph = LoadedGraph.from_columns(texts(a for a, _ in edges), texts(b for _, b in edges), loners=users)
-    events: list[Batch] = [Shares.of(shares).in_recorded_order()] if shares else []
+    events: list[Step] = [Activity.of(shares).in_recorded_order()] if shares else []
     return Recording(graph, events, folder.resolve().name, caveat)
 
 

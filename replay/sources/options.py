@@ -61,7 +61,7 @@ def load(
         folder = source.dataset or Path()
         graph = read_graph(source.graph or folder / "graph.csv", reading)
         events = read_recorded(source.events or folder / "events.jsonl", reading, Appearances(catalogue))
-        recording = Recording(graph, events.batches, (source.events or folder.resolve()).name)
+        recording = Recording(graph, events.steps, (source.events or folder.resolve()).name)
     review(events, recording.graph, guarded, catalogue, claim_ttl, reading, is_replay=is_replay)
     recording = replace(recording, catalogue=catalogue, unmatched=events.unmatched)
     return part_of(recording, part, source.seed) if part else recording

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Batch, Shares
+from scheduler.core.events import SHARE, Activity, Step
 
 
 class Part(NamedTuple):
@@ -35,13 +35,13 @@ class Part(NamedTuple):
 
 def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
     """The claims are shuffled by `seed` and assigned to the parts in turn. Events other than shares stay."""
-    claims = pc.unique(recording.shares().claims).to_pylist()
+    claims = pc.unique(recording.shares().objects).to_pylist()
     shuffled = sorted(claims, key=lambda claim: blake2b(f"part:{seed}:{claim}".encode()).digest())
     chosen = texts(c for place, c in enumerate(shuffled) if part.first <= place % part.total + 1 <= part.last)
-    events: list[Batch] = []
-    for batch in recording.events:
-        if not isinstance(batch, Shares):
-            events.append(batch)
-        elif len(rows := np.flatnonzero(pc.is_in(batch.claims, chosen))):
-            events.append(batch[rows])
-    return replace(recording, events=events, unmatched=Shares.of([]), name=f"{recording.name}, part {part}")
+    events: list[Step] = []
+    for step in recording.events:
+        if not isinstance(step, Activity):
+            events.append(step)
+        elif len(rows := np.flatnonzero(pc.or_(step.kinds != SHARE, pc.is_in(step.objects, chosen)))):
+            events.append(step[rows])
+    return replace(recording, events=events, unmatched=Activity.of([]), name=f"{recording.name}, part {part}")

@@ -10,7 +10,7 @@ from replay.recording import Recording
 from replay.sources import chung_lu
 from replay.sources.si import Simulator
 from scheduler.core.arrays import Longs, Texts, texts
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE, SECOND
 
@@ -104,7 +104,7 @@ class LoadTest:
         graph = chung_lu.directed(weights, round(self.users * self.mean_degree), self.probability, for_graph)
         degrees = graph.follower_counts()
         names = texts(f"c{number}" for number in range(1, self.claims + 1))
-        shares = Shares(
+        shares = Activity.of_shares(
             graph.ids.take(rng.choice(self.users, self.users, p=degrees / degrees.sum())),
             names.take(rng.integers(self.claims, size=self.users)),
             _first_tick(self.tick) + rng.integers(1, self.ticks * self.tick, self.users, endpoint=True),
@@ -124,7 +124,7 @@ def _first_tick(tick: int) -> int:
 
 
 def _simulation(
-    name: str, graph: LoadedGraph, shares: Shares, guarded: int, rng: np.random.Generator
+    name: str, graph: LoadedGraph, shares: Activity, guarded: int, rng: np.random.Generator
 ) -> Simulation:
     # A user with no edge would be missing from the graph's file, and could never be exposed.
     linked = np.flatnonzero(graph.follower_counts() + graph.followee_counts())

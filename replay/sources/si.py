@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, kernel, texts
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.model import hazards
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -61,7 +61,7 @@ class Simulator:
         tick: int,
         epoch: int = 0,
         origination: Doubles | None = None,
-    ) -> Shares:
+    ) -> Activity:
         """One claim from each tick in `starts`, up to tick `ticks`, in recorded order.
 
         Tick n is at `epoch + n * tick`. A claim's first sharer is drawn in proportion to `origination`
@@ -78,7 +78,7 @@ class Simulator:
             claims.append(np.full(len(sharers), claim))
             times.append(epoch + (start + arrival[sharers].astype(np.int64)) * tick)
         names = texts(f"c{number}" for number in range(1, len(starts) + 1))
-        return Shares(
+        return Activity.of_shares(
             self.graph.ids.take(np.concatenate(users)),
             names.take(np.concatenate(claims)),
             np.concatenate(times),

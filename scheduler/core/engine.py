@@ -29,8 +29,8 @@ from scheduler.core.errors import chosen
 from scheduler.core.events import (
     Activity,
     Arrival,
-    Batch,
     Content,
+    Event,
     Share,
     Step,
     in_steps,
@@ -105,14 +105,14 @@ class Engine:
 
     # In event time.
 
-    def run(self, batches: Iterable[Batch | Step]) -> Iterator[Deliveries]:
+    def run(self, batches: Iterable[Event | Step]) -> Iterator[Deliveries]:
         """A whole stream: every event, and then the tick that the last one falls in."""
         for step in in_steps(batches):
             yield from self.feed(step)
         if self.clock != NEVER:
             yield from self.advance(self.settings.tick_of(self.clock) * self.settings.tick)
 
-    def feed(self, batch: Batch | Step) -> Iterator[Deliveries]:
+    def feed(self, batch: Event | Step) -> Iterator[Deliveries]:
         """Apply events, closing the ticks that come before each."""
         for step, times in self._by_tick(batch, None):
             yield from self.advance(int(times[0]) - 1)
@@ -129,7 +129,7 @@ class Engine:
     # Step by step, for a caller with a clock of its own.
 
     def apply(
-        self, batch: Batch | Step, now: int | None = None, arrival: Arrival | None = None
+        self, batch: Event | Step, now: int | None = None, arrival: Arrival | None = None
     ) -> Deliveries:
         """Apply events, at `now` if given and else at their own times, and close no tick.
 
@@ -331,7 +331,7 @@ class Engine:
             [claim.name if claim else None for claim in self._planner.pending.claims] if self._planner else []
         )
 
-    def _by_tick(self, batch: Batch | Step, now: int | None) -> Iterator[tuple[Step, Longs]]:
+    def _by_tick(self, batch: Event | Step, now: int | None) -> Iterator[tuple[Step, Longs]]:
         """The events in runs that fall in one tick, with the times at which they take effect."""
         for step in in_steps([batch]):
             times, start = self._intake.times(step, now), 0

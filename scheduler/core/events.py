@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -79,81 +78,6 @@ Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Retract | Prebunk
 Event: TypeAlias = Share | Change
 
 
-class Shares:
-    """A run of shares, as columns.
-
-    A slice only notes its bounds, since a recording has one between every two changes and Arrow's are slow.
-    """
-
-    __slots__ = ("start", "stop", "whole")
-
-    def __init__(self, users: Texts, claims: Texts, times: Longs) -> None:
-        #: The run is the rows from `start` to `stop` of these columns.
-        self.whole, self.start, self.stop = (users, claims, times), 0, len(times)
-
-    @classmethod
-    def of(cls, shares: Sequence[Share]) -> "Shares":
-        times = np.array([share.time for share in shares], np.int64)
-        return cls(texts(share.user for share in shares), texts(share.claim for share in shares), times)
-
-    @classmethod
-    def join(cls, runs: Iterable["Shares"]) -> "Shares":
-        """Slices that follow each other are taken as one."""
-        parts = [last := cls.of([])]
-        for run in runs:
-            if run.whole is last.whole and run.start == last.stop:
-                last.stop = run.stop
-            else:
-                parts.append(last := run[:])
-        if len(parts) == 2:
-            return last
-        return cls(
-            pa.concat_arrays([part.users for part in parts]),
-            pa.concat_arrays([part.claims for part in parts]),
-            np.concatenate([part.times for part in parts]),
-        )
-
-    @property
-    def users(self) -> Texts:
-        return self.whole[0][self.start : self.stop]
-
-    @property
-    def claims(self) -> Texts:
-        return self.whole[1][self.start : self.stop]
-
-    @property
-    def times(self) -> Longs:
-        return self.whole[2][self.start : self.stop]
-
-    def __len__(self) -> int:
-        return self.stop - self.start
-
-    def __getitem__(self, rows: slice | Longs) -> "Shares":
-        if not isinstance(rows, slice):
-            return Shares(self.users.take(rows), self.claims.take(rows), self.times[rows])
-        part, (start, stop, _) = object.__new__(Shares), rows.indices(self.stop - self.start)
-        part.whole, part.start, part.stop = (
-            self.whole,
-            self.start + start,
-            self.start + max(start, stop),
-        )
-        return part
-
-    def __iter__(self) -> Iterator[Share]:
-        for start in range(0, len(self), 65_536):
-            part = self[start : start + 65_536]
-            yield from map(Share, part.users.to_pylist(), part.claims.to_pylist(), part.times.tolist())
-
-    def in_recorded_order(self) -> "Shares":
-        """Sorted as `recorded_order` sorts."""
-        table = pa.table({"time": self.times, "user": self.users, "claim": self.claims})
-        order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names])
-        return self[order.to_numpy().astype(np.int64)]
-
-
-#: A recording's events: runs of shares as columns, with the changes between them.
-Batch: TypeAlias = Shares | Change
-
 SHARE, FOLLOW, UNFOLLOW = range(3)
 _STEP_SIZE = 16_384
 _KINDS: dict[type, int] = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW}
@@ -172,32 +96,23 @@ class Activity:
     probability: Doubles
 
     @classmethod
-    def of(cls, items: Sequence[Shares | Share | Follow | Unfollow]) -> "Activity":
-        runs = [item for item in items if isinstance(item, Shares)]
-        singles: list[Any] = [item for item in items if not isinstance(item, Shares)]
-        shares = Shares.join(runs)
-        objects = texts(event.claim if type(event) is Share else event.followee for event in singles)
-        chances = np.array([getattr(event, "probability", None) for event in singles], np.float64)
-        joined = cls(
-            np.append(
-                np.array([_KINDS[type(event)] for event in singles], np.uint8),
-                np.full(len(shares), SHARE, np.uint8),
-            ),
-            pa.concat_arrays([texts(event.user for event in singles), shares.users]),
-            pa.concat_arrays([objects, shares.claims]),
-            np.append(np.array([event.time for event in singles], np.int64), shares.times),
-            np.append(chances, np.full(len(shares), np.nan)),
+    def of(cls, events: Sequence[Share | Follow | Unfollow]) -> "Activity":
+        return cls(
+            np.array([_KINDS[type(event)] for event in events], np.uint8),
+            texts(event.user for event in events),
+            texts(event.claim if isinstance(event, Share) else event.followee for event in events),
+            np.array([event.time for event in events], np.int64),
+            np.array([getattr(event, "probability", None) for event in events], np.float64),
         )
-        if not (runs and singles):
-            return joined
-        in_run = np.repeat(
-            [isinstance(item, Shares) for item in items],
-            [len(item) if isinstance(item, Shares) else 1 for item in items],
-        )
-        return joined[np.where(in_run, len(singles) + np.cumsum(in_run), np.cumsum(~in_run)) - 1]
+
+    @classmethod
+    def of_shares(cls, users: Texts, claims: Texts, times: Longs) -> "Activity":
+        return cls(np.full(len(times), SHARE, np.uint8), users, claims, times, np.full(len(times), np.nan))
 
     @classmethod
     def join(cls, parts: Sequence["Activity"]) -> "Activity":
+        if len(parts) < 2:
+            return parts[0] if parts else cls.of([])
         return cls(
             np.concatenate([part.kinds for part in parts]),
             pa.concat_arrays([part.users for part in parts]),
@@ -210,6 +125,10 @@ class Activity:
         return len(self.times)
 
     def __iter__(self) -> Iterator[Share | Follow | Unfollow]:
+        if len(self) > _STEP_SIZE:  # A whole recording as Python objects might not fit in memory.
+            for start in range(0, len(self), _STEP_SIZE):
+                yield from self[start : start + _STEP_SIZE]
+            return
         ids = self.users.to_pylist(), self.objects.to_pylist()
         for kind, user, other, time, chance in zip(
             self.kinds.tolist(), *ids, self.times.tolist(), self.probability.tolist(), strict=True
@@ -223,6 +142,17 @@ class Activity:
         wanted = self.kinds == kind
         return self if wanted.all() else self[np.flatnonzero(wanted)]
 
+    def recorded_order(self) -> Longs:
+        """The row numbers, sorted stably by the key that the function `recorded_order` gives."""
+        is_share = self.kinds == SHARE
+        claims = self.objects if is_share.all() else pc.if_else(is_share, self.objects, "")
+        table = pa.table({"time": self.times, "user": self.users, "claim": claims})
+        order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names])
+        return np.asarray(order.to_numpy(), np.int64)
+
+    def in_recorded_order(self) -> "Activity":
+        return self[self.recorded_order()]
+
     def counts(self) -> dict[type, int]:
         """By type of event."""
         return dict(zip(_KINDS, np.bincount(self.kinds, minlength=len(_KINDS)).tolist(), strict=True))
@@ -234,25 +164,37 @@ class Activity:
         return Activity(self.kinds[rows], users, objects, self.times[rows], self.probability[rows])
 
 
-#: Events as the engine applies them.
+#: Events as a recording holds them and the engine applies them.
 Step: TypeAlias = Activity | Guard | Unguard | Retract | Prebunk
 
 
-def in_steps(items: Iterable[Event | Shares | Activity]) -> Iterator[Step]:
-    """The same events in the same order, in few steps. Items are read no further ahead than one step."""
-    run: list[Shares | Share | Follow | Unfollow] = []
-    size = 0
+def in_steps(items: Iterable[Event | Step]) -> Iterator[Step]:
+    """The same events in the same order, with single shares, follows and unfollows gathered into columns."""
+    run: list[Share | Follow | Unfollow] = []
     for item in items:
-        if joins := isinstance(item, (Shares, Share, Follow, Unfollow)):
-            run.append(cast(Shares, item))
-            size += len(item) if isinstance(item, Shares) else 1
-        if run and (size >= _STEP_SIZE or not joins):
+        if run and (len(run) >= _STEP_SIZE or not isinstance(item, (Share, Follow, Unfollow))):
             yield Activity.of(run)
-            run, size = [], 0
-        if not joins:
-            yield cast(Step, item)
+            run = []
+        if isinstance(item, (Share, Follow, Unfollow)):
+            run.append(item)
+        else:
+            yield item
     if run:
         yield Activity.of(run)
+
+
+def unbatched(steps: Iterable[Step]) -> Iterator[Event]:
+    """The events one by one: the inverse of `in_steps`."""
+    for step in steps:
+        if isinstance(step, Activity):
+            yield from step
+        else:
+            yield step
+
+
+def shares_in(steps: Iterable[Step]) -> Activity:
+    """All the shares as one run, without the other events."""
+    return Activity.join([step for step in steps if isinstance(step, Activity)]).of_kind(SHARE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,20 +215,3 @@ class Arrival:
 def recorded_order(event: Any) -> tuple[int, str, str]:
     """The sort key of recorded events: time, user, claim. A field that an event lacks sorts first."""
     return event.time, getattr(event, "user", ""), getattr(event, "claim", "")
-
-
-def batched(events: Iterable[Event]) -> Iterator[Batch]:
-    """The same events in the same order, with each run of shares turned into columns."""
-    for is_share, run in groupby(events, lambda event: isinstance(event, Share)):
-        if is_share:
-            yield Shares.of(cast(list[Share], list(run)))
-        else:
-            yield from cast(Iterator[Change], run)
-
-
-def unbatched(batches: Iterable[Batch]) -> Iterator[Event]:
-    for batch in batches:
-        if isinstance(batch, Shares):
-            yield from batch
-        else:
-            yield batch

@@ -8,7 +8,7 @@ import numpy as np
 
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Event, Follow, Guard, Share, Unguard, batched
+from scheduler.core.events import Event, Follow, Guard, Share, Unguard
 from scheduler.core.ledger.user_sets import UserSet, add_to_each
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -27,7 +27,7 @@ def warm_up(settings: Settings) -> None:
     ]
     settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
     engine = Engine(graph, settings, outcomes=True)
-    deque(chain.from_iterable(engine.run(batched(events))), 0)
+    deque(chain.from_iterable(engine.run(events)), 0)
     engine.explain("d")
     engine.load_summary()
     add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))

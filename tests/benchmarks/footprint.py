@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.warm_up import warm_up
 from tests.benchmarks.harness import (
     DAEMON_SETTINGS,
@@ -66,7 +66,7 @@ def _small_claims(quick: bool) -> tuple[float, int, float, float]:
     claims = texts(f"c{number % SMALL_CLAIMS}" for number in range(len(sharers)))
     engine = Engine(graph, DAEMON_SETTINGS)
     busy, _ = timed(
-        whole_tick, engine, at, Shares(graph.ids.take(sharers), claims, np.full(len(sharers), at))
+        whole_tick, engine, at, Activity.of_shares(graph.ids.take(sharers), claims, np.full(len(sharers), at))
     )
     pairs = engine.pending_pairs
     for ahead in range(1, 4):
@@ -83,7 +83,7 @@ def _long_run() -> tuple[float, float]:
     graph, guarded, ticks = scenario(quick=True)
     engine, sizes = Engine(graph, replace(DAEMON_SETTINGS, claim_ttl=10 * TICK), guarded), []
     for at, shares in ticks:
-        claims = texts(f"{name} {at}" for name in shares.claims.to_pylist())
-        whole_tick(engine, at, Shares(shares.users, claims, shares.times))
+        claims = texts(f"{name} {at}" for name in shares.objects.to_pylist())
+        whole_tick(engine, at, Activity.of_shares(shares.users, claims, shares.times))
         sizes.append(memory("VmHWM"))
     return sizes[19], sizes[99]

@@ -12,7 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from replay.sources.scenarios import PLATFORM
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.settings import Settings
 
 TICK = PLATFORM.tick
@@ -32,7 +32,7 @@ def scenario(quick: bool):
     return recording.graph, guarded, by_tick(shares)
 
 
-def by_tick(shares: Shares) -> list[tuple[int, Shares]]:
+def by_tick(shares: Activity) -> list[tuple[int, Activity]]:
     first, last = (-(-int(shares.times[end]) // TICK) * TICK for end in (0, -1))
     return [
         (at, shares[slice(*shares.times.searchsorted([at - TICK, at], "right"))])

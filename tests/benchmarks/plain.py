@@ -30,7 +30,7 @@ class PlainEngine:
     def tick(self, at, shares):
         """Returns how many deliveries were exposures, and the users and claims of the scheduled ones."""
         users = self.names.find(shares.users)
-        claims = np.array([self.claims[name] for name in shares.claims.to_pylist()])
+        claims = np.array([self.claims[name] for name in shares.objects.to_pylist()])
         return self.expose(users, claims, shares.times), self.schedule(at, users, claims)
 
     def expose(self, users, claims, times):

@@ -21,7 +21,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     variants = {"ours": Settings(), "leveled": Settings(policy="leveled"), "deep": Settings(horizon=3)}
     for settings in variants.values():
         warm_up(settings)
-    oldest_first = list(dict.fromkeys(name for _, shares in ticks for name in shares.claims.to_pylist()))
+    oldest_first = list(dict.fromkeys(name for _, shares in ticks for name in shares.objects.to_pylist()))
     plain = PlainEngine(graph, Settings(), guarded, oldest_first)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         engines = {name: Engine(graph, each, guarded, mapper=pool.map) for name, each in variants.items()}

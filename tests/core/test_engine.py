@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unguard, batched
+from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unguard, in_steps
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
@@ -26,7 +26,7 @@ def told(deliveries):
 
 
 def fed(engine, *events):
-    return flat(part for batch in batched(events) for part in engine.feed(batch))
+    return flat(part for batch in in_steps(events) for part in engine.feed(batch))
 
 
 def test_an_exposure_goes_out_at_once_and_names_the_followee():
@@ -70,7 +70,7 @@ def test_a_late_event_is_applied_and_counted():
 
 def test_on_a_callers_clock_an_events_own_time_is_carried_but_moves_nothing():
     engine = world().engine()
-    [delivery] = engine.apply(*batched([Share("a", "x", T + 9999 * DAY)]), now=T)
+    [delivery] = engine.apply(*in_steps([Share("a", "x", T + 9999 * DAY)]), now=T)
     assert (delivery.time, engine.clock, engine.explain("b").last_delivery) == (T + 9999 * DAY, T, T)
 
 
@@ -96,7 +96,7 @@ def test_missed_ticks_are_not_sent_as_a_burst():
     engine = world(
         follows=chain("a", "b", "c", p=0.001), policy="equidistant", model=Model(half_life=math.inf)
     ).engine()
-    engine.apply(*batched(Share("a", f"x{n}", T) for n in range(20)), now=T)
+    engine.apply(*in_steps(Share("a", f"x{n}", T) for n in range(20)), now=T)
     assert told(flat(engine.close(T + 500 * TICK))) == [("c", "x0", 500 * TICK, "scheduled")]
 
 
@@ -151,7 +151,7 @@ def test_a_lone_claim_goes_out_when_its_deadline_has_passed():
 def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
     follows = nx.compose(chain("a", "b", "c", p=0.02), chain("z", "b", p=0.0001))
     engine = world(follows=follows, guarded=["c"], policy="equidistant", min_risk=0.1).engine()
-    flat(engine.run(batched([Share("a", "likely", T), Share("z", "remote", T)])))
+    flat(engine.run(in_steps([Share("a", "likely", T), Share("z", "remote", T)])))
     likely, remote = engine.explain("c").pending
     [sent] = flat(engine.advance(T + DAY))
     assert (likely.claim, likely.planned) == ("likely", sent.time)

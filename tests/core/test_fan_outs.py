@@ -8,7 +8,7 @@ import networkx as nx
 import pytest
 
 from scheduler.core.engine import Engine
-from scheduler.core.events import Share, Unfollow, batched
+from scheduler.core.events import Share, Unfollow, in_steps
 from scheduler.core.ledger import fan_outs
 from scheduler.core.settings import Settings
 from scheduler.formats.state import version2
@@ -36,7 +36,7 @@ def test_deliveries_are_the_same_however_long_crowds_wait(make, policy, restarts
         options = {"fans_out": True, "incremental": True, "outcomes": True}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):
-            deliveries += flat(part for batch in batched(piece) for part in engine.feed(batch))
+            deliveries += flat(part for batch in in_steps(piece) for part in engine.feed(batch))
             deliveries += flat(islice(engine.fan_out(), rng.choice([0, 0, 1, 3])))
             waited += engine.fanning_out > 0
             log.append(stored(engine.checkpoint(begin_snapshot=not log)))
@@ -53,7 +53,7 @@ def test_one_who_waits_is_prebunked_before_they_unfollow_or_share_and_the_others
     engine = Engine(graph, Settings(policy="delayed"), fans_out=True)
 
     def told(*events):
-        return [(d.user, d.time, d.followee) for batch in batched(events) for d in engine.apply(batch)]
+        return [(d.user, d.time, d.followee) for event in events for d in engine.apply(event)]
 
     assert told(Share("star", "x", 1)) == []
     assert told(Unfollow("c", "star", 2), Share("b", "x", 3)) == [("c", 1, "star"), ("b", 1, "star")]

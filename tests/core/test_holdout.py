@@ -8,7 +8,7 @@ from replay.run import replay
 from replay.scoring import Truth, score
 from scheduler import InputError, Scheduler
 from scheduler.core.arrays import texts
-from scheduler.core.events import batched
+from scheduler.core.events import in_steps
 from scheduler.core.network.holdout import held_out, is_held_out
 from scheduler.core.network.live_graph import shard_of
 from scheduler.core.planning.policies import POLICIES
@@ -51,11 +51,11 @@ def test_the_holdout_gets_nothing_and_nobody_else_notices_on_any_shard(policy):
 def test_a_holdout_that_starts_at_a_restart_gets_nothing_from_then_on():
     world = random_world(3, policy="leveled", claim_ttl=10_000 * MINUTE)
     first, half = world.engine(), len(world.events) // 2
-    before = flat(part for batch in batched(world.events[:half]) for part in first.feed(batch))
+    before = flat(part for batch in in_steps(world.events[:half]) for part in first.feed(batch))
     second = world.with_settings(holdout=0.5).engine()
     after = [
         *second.restore([first.checkpoint(begin_snapshot=True)]),
-        *flat(second.run(batched(world.events[half:]))),
+        *flat(second.run(in_steps(world.events[half:]))),
     ]
     assert {is_held_out(delivery.user, 0.5) for delivery in before} == {True, False}
     assert {is_held_out(delivery.user, 0.5) for delivery in after} == {False}

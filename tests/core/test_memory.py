@@ -9,7 +9,7 @@ import pytest
 
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Follow, Retract, Share, Unfollow, batched
+from scheduler.core.events import Follow, Retract, Share, Unfollow
 from scheduler.core.ledger import ledger, notes
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -43,7 +43,7 @@ def test_memory_is_flat_over_ten_ttls(allocated):
     for tick in range(30):
         users = [*map(str, rng.integers(2000, size=300)), *(f"stranger {tick} {n}" for n in range(30))]
         shares = [Share(user, f"{tick} {n % 10}", START + tick * TICK) for n, user in enumerate(users)]
-        assert sum(map(len, engine.run(batched(shares)))) > 0
+        assert sum(map(len, engine.run(shares))) > 0
         engine.checkpoint()
         engine.release_users()
         if tick % 3 == 2:
@@ -56,7 +56,7 @@ def test_a_small_claim_costs_less_than_a_bit_a_user(allocated):
     engine, sizes = Engine(random_graph(users, rng), Settings()), []
     for tick in range(2):
         shares = [Share(str(rng.integers(users)), f"{tick} {n}", START + tick * TICK) for n in range(200)]
-        assert sum(map(len, engine.run(batched(shares)))) > 0
+        assert sum(map(len, engine.run(shares))) > 0
         sizes.append(allocated())
     assert (sizes[1] - sizes[0]) / 200 < users / 8 / 4
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scheduler.core.deliveries import Reason
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Share, in_steps
 from scheduler.core.ledger import outcomes
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK, World, chain, flat, random_world
@@ -18,7 +18,7 @@ def test_a_prebunk_counts_as_followed_by_an_exposure_if_delayed_would_have_sent_
     for seed in range(10):
         world = random_world(seed, policy=policy)
         engine = world.engine(outcomes=True)
-        sent = {d.id: d.time for d in flat(engine.run(batched(world.events))) if d.reason is Reason.SCHEDULED}
+        sent = {d.id: d.time for d in flat(engine.run(world.events)) if d.reason is Reason.SCHEDULED}
         exposures = world.with_settings(policy="delayed").deliveries()
         leads = [d.time - sent[d.id] for d in exposures if d.id in sent]
         assert sorted(np.repeat(*engine.outcomes.take_leads())) == sorted(leads), seed
@@ -32,7 +32,7 @@ def test_a_prebunk_counts_as_followed_by_an_exposure_if_delayed_would_have_sent_
 
 def after_the_last_event(world):
     engine = world.engine()
-    flat(engine.run(batched(world.events)))
+    flat(engine.run(world.events))
     return flat(engine.advance(engine.clock + world.settings.claim_ttl))
 
 
@@ -41,10 +41,10 @@ def test_the_counts_go_on_after_a_restart():
         world = random_world(seed)
         whole, before, after = (world.engine(outcomes=True) for _ in range(3))
         cut = random.Random(seed).randrange(len(world.events))
-        flat(whole.run(batched(world.events)))
-        flat(part for batch in batched(world.events[:cut]) for part in before.feed(batch))
+        flat(whole.run(world.events))
+        flat(part for batch in in_steps(world.events[:cut]) for part in before.feed(batch))
         after.restore(before.snapshot())
-        flat(after.run(batched(world.events[cut:])))
+        flat(after.run(in_steps(world.events[cut:])))
         for name in ("exposed", "unexposed"):
             counts = [getattr(engine.outcomes, name) for engine in (whole, before, after)]
             assert counts[0] == counts[1] + counts[2], seed

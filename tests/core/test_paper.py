@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Share, in_steps
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
@@ -22,7 +22,7 @@ def test_lemma_1_gives_the_expected_load_of_early(beta):
     engine = World(follows, guarded, [], Settings("early", TICK, beta=beta, horizon=2)).engine()
     for t in range(1, 11):
         origins = [f"{kind}{n}" for kind, q in rates.items() for n in np.flatnonzero(rng.random(copies) < q)]
-        flat(engine.run(batched(Share(user, f"{user}@{t}", START + t * TICK) for user in origins)))
+        flat(engine.run(in_steps(Share(user, f"{user}@{t}", START + t * TICK) for user in origins)))
         loads = engine._ledger.loads.at(engine._network.guarded_slots(), engine.clock).load
         expected = (1 - beta**t) / (1 - beta) * (rates["near"] + rates["far"])
         assert loads.mean() == pytest.approx(expected, abs=4 * loads.std() / math.sqrt(copies))
@@ -65,7 +65,7 @@ def test_equidistant_divides_the_time_to_a_common_deadline_equally_among_the_cla
     settings = Settings(tick=TICK, quantile=0.1, model=Model(half_life=math.inf))
     p = -math.expm1(math.log(0.9) / 41.5)  # A tenth of exposures come within 42 ticks.
     engine = World(chain("a", "b", "c", p=p), ["c"], [], settings).engine()
-    flat(engine.run(batched(Share("a", f"claim{n}", START) for n in range(5))))
+    flat(engine.run(in_steps(Share("a", f"claim{n}", START) for n in range(5))))
     planned = [(claim.planned - START) / TICK for claim in engine.explain("c").pending]
     # Without news the deadline stays 41 ticks away, so each gap is that over the number of claims to follow.
     assert np.diff([0, *planned]).tolist() == [14, 21, 41, 41]

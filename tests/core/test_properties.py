@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from scheduler.core.deliveries import Reason
-from scheduler.core.events import Share, Shares, batched
+from scheduler.core.events import Activity, Share, in_steps
 from scheduler.core.planning import pending_pairs as pending
 from scheduler.core.planning import planner
 from scheduler.core.planning.policies import POLICIES
@@ -54,7 +54,7 @@ class Audit(Reference):
         before = len(self.deliveries)
         super().apply(event)
         owed = {(user, claim) for _, user, claim, _ in self.deliveries[before:]}
-        for delivery in flat(self.engine.feed(*batched([event]))):
+        for delivery in flat(self.engine.feed(*in_steps([event]))):
             if (delivery.user, delivery.claim) in owed and delivery.time == event.time:
                 owed.remove((delivery.user, delivery.claim))
             else:
@@ -106,7 +106,7 @@ def test_the_engine_agrees_with_the_reference(policy):
 def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estimator, seeds, make):
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
-        batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in batched(piece)]
+        batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in in_steps(piece)]
         assert flat(world.engine().run(batches)) == plain_run(make, seed, policy, estimator), seed
 
 
@@ -126,7 +126,7 @@ def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds, make):
         options = {"incremental": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):
-            deliveries += flat(part for batch in batched(piece) for part in engine.feed(batch))
+            deliveries += flat(part for batch in in_steps(piece) for part in engine.feed(batch))
             log = (
                 [engine.checkpoint(begin_snapshot=True)]
                 if rng.random() < 0.1
@@ -151,7 +151,7 @@ def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
     solved = 0
     for seed, world in enumerate([*map(random_world, SEEDS), *map(night_world, SEEDS[:4])]):
         engine = world.with_settings(solver="glop", max_lps=max_lps).engine()
-        assert flat(engine.run(batched(world.events))) == world.deliveries(), seed
+        assert flat(engine.run(world.events)) == world.deliveries(), seed
         assert engine.counts.lps["glop"] <= max_lps * engine.counts.ticks
         solved += engine.counts.lps["glop"]
     assert solved > 200
@@ -201,7 +201,7 @@ def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_
     follows = nx.DiGraph([("friend", "source", {"p": 0.9}), *((fan, "friend", {"p": 0.9}) for fan in fans)])
     world = World(follows, fans, [], Settings("leveled"))
     engine, tick = world.engine(), world.settings.tick
-    engine.apply(Shares.of([Share("source", "x", 1)]))
+    engine.apply(Activity.of([Share("source", "x", 1)]))
     first = [delivery.user for delivery in next(filter(None, engine.close(tick)))]
     restarted = world.engine()
     restarted.restore(engine.snapshot())
@@ -256,7 +256,7 @@ def test_if_nothing_new_happens_each_claim_goes_when_planned_or_not_at_all(polic
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
         engine = world.engine()
-        flat(engine.run(batched(world.events[: random.Random(seed).randint(5, 30)])))
+        flat(engine.run(in_steps(world.events[: random.Random(seed).randint(5, 30)])))
         explanations = filter(None, map(engine.explain, [*world.follows, "new1", "new2", "new3"]))
         plan = {(each.user, row.claim): row.planned for each in explanations for row in each.pending}
         sent = flat(engine.advance(engine.clock + world.settings.claim_ttl + world.settings.tick))

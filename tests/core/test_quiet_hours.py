@@ -10,7 +10,7 @@ import pytest
 
 from scheduler.core.arrays import texts
 from scheduler.core.deliveries import Deliveries, Reason
-from scheduler.core.events import Follow, Guard, Share, Unfollow, Unguard, batched
+from scheduler.core.events import Follow, Guard, Share, Unfollow, Unguard, in_steps
 from scheduler.core.local_time import Calendar, Zones
 from scheduler.core.model import Model
 from scheduler.core.planning.policies import POLICIES
@@ -36,7 +36,7 @@ def story(*events, follows=None, guarded=("c",), quiet="22:00-08:00", zone="UTC"
 
 def until(world, end):
     engine = world.engine()
-    return flat(engine.run(batched(world.events))) + flat(engine.advance(end))
+    return flat(engine.run(world.events)) + flat(engine.advance(end))
 
 
 def crowd(count):
@@ -63,7 +63,7 @@ def test_a_delivery_is_silent_exactly_in_quiet_hours_or_over_the_cap_and_then_is
             parts = [(flat(engine.advance(event.time - 1)), dict(zones))]
             if isinstance(event, Guard) and event.time_zone:
                 zones[event.user] = event.time_zone
-            parts.append((flat(engine.feed(*batched([event]))), zones))
+            parts.append((flat(engine.feed(*in_steps([event]))), zones))
             for delivery, zone_of in ((each, known) for part, known in parts for each in part):
                 user = delivery.user
                 zone = zone_of.get(user, settings.zones.default)

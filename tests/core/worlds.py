@@ -19,7 +19,6 @@ from scheduler.core.events import (
     Share,
     Unfollow,
     Unguard,
-    batched,
     recorded_order,
 )
 from scheduler.core.local_time import Zones
@@ -50,7 +49,7 @@ class World:
         return Engine(graph_of(self.follows), self.settings, guarded, **options)
 
     def deliveries(self, **options):
-        return flat(self.engine(**options).run(batched(self.events)))
+        return flat(self.engine(**options).run(self.events))
 
 
 @cache

@@ -8,7 +8,7 @@ from deploy.write_schemas import json_schemas
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, batched
+from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
@@ -49,7 +49,7 @@ def test_deliveries_of_every_reason_validate():
     )
     reasons = set()
     for policy in ("early", "equidistant"):
-        for deliveries in Engine(graph, Settings(policy)).run(batched(EVENTS)):
+        for deliveries in Engine(graph, Settings(policy)).run(EVENTS):
             for _, value in encode_deliveries(deliveries):
                 validate("delivery", value)
                 reasons.add(json.loads(value)["reason"])

@@ -13,7 +13,7 @@ from scheduler.core.events import (
     Share,
     Unfollow,
     Unguard,
-    batched,
+    in_steps,
     recorded_order,
 )
 from scheduler.core.network.ids import IdTable
@@ -24,7 +24,7 @@ def recording(follows: str, events: list[Event]) -> Recording:
     """`follows` is like "ab bc": a follows b, and b follows c."""
     pairs = follows.split()
     graph = LoadedGraph.from_columns(texts(pair[0] for pair in pairs), texts(pair[1] for pair in pairs))
-    return Recording(graph, list(batched(sorted(events, key=recorded_order))))
+    return Recording(graph, list(in_steps(sorted(events, key=recorded_order))))
 
 
 def deliveries(*made: tuple[str, str, int, Reason]) -> list[Deliveries]:

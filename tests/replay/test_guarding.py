@@ -6,7 +6,7 @@ from replay.guarding import Ranking, eligible, part_of, top
 from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Retract, Share, batched
+from scheduler.core.events import Retract, Share, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 
 
@@ -52,7 +52,7 @@ def test_filters_count_followees_and_different_claims():
     graph = graph_of([("twice", "star"), ("again", "star"), ("silent", "star")])
     shares = [("twice", "x"), ("again", "x"), ("again", "x"), ("star", "x"), ("star", "y"), ("stranger", "y")]
     events = [*(Share(*share, 1) for share in shares), Retract("z", 2), Share("twice", "y", 3)]
-    recording = Recording(graph, list(batched(events)))
+    recording = Recording(graph, list(in_steps(events)))
 
     def passing(*rules):
         return graph.ids.take(eligible(recording, *rules)).to_pylist()

@@ -5,7 +5,7 @@ import numpy as np
 from replay.effect import effect
 from replay.recording import Recording
 from scheduler.core.arrays import texts
-from scheduler.core.events import Shares
+from scheduler.core.events import Activity
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import HOUR
@@ -48,7 +48,7 @@ def trial(seed, truth, *, users=500, claims=30, holdout=0.3, chance=0.1, unevenn
     poster, follower = np.nonzero(follows)
     ends = np.append(follower, np.repeat(np.arange(users), friends)), np.append(users + poster, followees)
     claim, user = np.nonzero(shared < 100)
-    shares = Shares(
+    shares = Activity.of_shares(
         ids.take(np.append(user, users + np.arange(claims))),
         texts(f"c{number}" for number in np.append(claim, np.arange(claims))),
         (np.append(shared[claim, user], posted) * HOUR).astype(np.int64),

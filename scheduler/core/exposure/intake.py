@@ -1,8 +1,9 @@
 """Applies events: writes them in the ledger, and has whoever they expose prebunked at once."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from scheduler.core.events import (
     Prebunk,
     Retract,
     Share,
-    Shares,
     Step,
     Unguard,
 )
@@ -136,7 +136,7 @@ class Intake:
                 ledger.touch(claim)
         self._counts.retracted += int(np.count_nonzero(retracted[codes]))
         if len(rows := shares[((numbers == ABSENT) & ~retracted)[codes]]):
-            self.refused += Shares(run.users, run.objects, run.times)[rows]
+            self.refused += cast(Iterable[Share], run[rows])
         return numbers.take(np.asarray(codes))
 
     def _change(

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, Follow, Guard, Prebunk, Shares
+from scheduler.core.events import FOLLOW, Activity, Content, Guard, Prebunk, shares_in
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
 from scheduler.formats.agreement.findings import SAME_CLAIMS, SAME_IDS, SAME_LINKS, Overlap, first_of
@@ -27,9 +27,9 @@ def review(
     is_replay: bool = True,
 ) -> None:
     """Warn of inputs that hardly meet. For a replay, raise `InputError` if two do not meet at all."""
-    shares = Shares.join([batch for batch in events.batches if isinstance(batch, Shares)])
-    changes = [batch.time for batch in events.batches if not isinstance(batch, Shares)]
-    times = np.concatenate([shares.times, events.unmatched.times, np.array(changes, np.int64)])
+    shares = shares_in(events.steps)
+    dated = (step.times if isinstance(step, Activity) else [step.time] for step in events.steps)
+    times = np.concatenate([events.unmatched.times, *dated])
     if len(times) and (
         text := findings.implausible(int(times.min()), int(times.max()), time.time_ns() // 1000)
     ):
@@ -44,26 +44,26 @@ def review(
 
 def _overlaps(
     events: Events,
-    shares: Shares,
+    shares: Activity,
     graph: LoadedGraph,
     guarded: Texts | None,
     catalogue: Mapping[str, Content],
 ) -> Iterator[tuple[Overlap, bool]]:
     """Those to speak of, each with whether it leaves a replay without meaning."""
-    follows = [batch for batch in events.batches if isinstance(batch, Follow)]
-    added = texts(end for follow in follows for end in (follow.user, follow.followee))
-    announced = [(batch.claim, batch.content) for batch in events.batches if isinstance(batch, Prebunk)]
+    follows = Activity.join([step for step in events.steps if isinstance(step, Activity)]).of_kind(FOLLOW)
+    added = pa.concat_arrays([follows.users, follows.objects])
+    announced = [(step.claim, step.content) for step in events.steps if isinstance(step, Prebunk)]
     contents = [*catalogue.items(), *announced]
 
     if unmatched := len(events.unmatched):
         example = next((link for _, content in contents for link in content.appearances), None)
         counts = events.link_count - unmatched, events.link_count
-        missing = first_of(events.unmatched.claims)
+        missing = first_of(events.unmatched.objects)
         yield Overlap("shared links", "the catalogue", *counts, missing, example, SAME_LINKS), not len(shares)
 
     users = {"sharers": shares.users.unique()}
     if guarded is not None:
-        later = texts(batch.user for batch in events.batches if isinstance(batch, Guard))
+        later = texts(step.user for step in events.steps if isinstance(step, Guard))
         users["guarded users"] = pa.concat_arrays([guarded, later]).unique()
     for what, ids in users.items():
         found = findings.in_graph(what, ids, graph, added)
@@ -72,20 +72,22 @@ def _overlaps(
 
     if catalogue:
         known = texts(dict(contents))
-        found = findings.overlap("shared claims", shares.claims.unique(), "the catalogue", known, SAME_CLAIMS)
+        found = findings.overlap(
+            "shared claims", shares.objects.unique(), "the catalogue", known, SAME_CLAIMS
+        )
         # Either may well be far larger than the other.
         if found.is_few and 2 * found.found < len(known):
             yield found, found.is_none
 
 
-def _longest_gap(shares: Shares, ttl: int) -> str | None:
+def _longest_gap(shares: Activity, ttl: int) -> str | None:
     """`shares` are in time order."""
     if len(shares) < 2 or shares.times[-1] - shares.times[0] <= ttl:
         return None
-    claims = shares.claims.dictionary_encode().indices.to_numpy()
+    claims = shares.objects.dictionary_encode().indices.to_numpy()
     order = np.argsort(claims, kind="stable")
     gaps = np.diff(shares.times[order]) * (np.diff(claims[order]) == 0)
     worst = int(gaps.argmax())
     if gaps[worst] <= ttl:
         return None
-    return findings.outlasting(shares.claims[int(order[worst])].as_py(), int(gaps[worst]), ttl)
+    return findings.outlasting(shares.objects[int(order[worst])].as_py(), int(gaps[worst]), ttl)

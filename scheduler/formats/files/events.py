@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from operator import itemgetter
 from pathlib import Path
-from typing import cast
+from typing import IO, cast
 
 import msgspec
 import numpy as np
@@ -15,7 +15,17 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import SHARE, Batch, Change, Event, Share, Shares, recorded_order
+from scheduler.core.events import (
+    SHARE,
+    Activity,
+    Change,
+    Event,
+    Follow,
+    Share,
+    Step,
+    Unfollow,
+    recorded_order,
+)
 from scheduler.core.units import SECOND
 from scheduler.formats.files.link_shares import resolve
 from scheduler.formats.limits import shown
@@ -43,15 +53,15 @@ _LOOKALIKES = {(36_526, 55_153): "a spreadsheet's day numbers", (20_000_101, 20_
 @dataclass(frozen=True, eq=False)
 class Events:
     #: In recorded order.
-    batches: list[Batch]
+    steps: list[Step]
     #: How many shares were of links, and those that matched no claim, with the link in the claim's place.
     link_count: int
-    unmatched: Shares
+    unmatched: Activity
 
 
-def read_events(path: Path, reading: Reading = DEFAULT_READING) -> list[Batch]:
+def read_events(path: Path, reading: Reading = DEFAULT_READING) -> list[Step]:
     """In recorded order. A repeated share counts once."""
-    return read_recorded(path, reading, Appearances({})).batches
+    return read_recorded(path, reading, Appearances({})).steps
 
 
 def read_recorded(path: Path, reading: Reading, appearances: Appearances) -> Events:
@@ -74,8 +84,8 @@ class _Recording:
         self._path, self._reading = path, reading
         self._times, self._ids = Times(reading), IdReader(reading)
         self._decoder = EventDecoder(replace(reading, warn=lambda text: reading.warn(f"{path}: {text}")))
-        self._shares: list[Shares] = []
-        self._links: list[Shares] = []
+        self._shares: list[Activity] = []
+        self._links: list[Activity] = []
         self._changes: list[Change] = []
         self._first_at = ""
         self._deletions = 0
@@ -95,7 +105,7 @@ class _Recording:
         rows = np.flatnonzero(is_usual)
         if shares := usual.of_kind(SHARE):
             lines = [objects[row][0] for row in rows[usual.kinds == SHARE].tolist()]
-            self._add(self._shares, Shares(shares.users, shares.objects, shares.times), Rows(path, lines, {}))
+            self._add(self._shares, shares, Rows(path, lines, {}))
         edges = np.flatnonzero(usual.kinds != SHARE)
         changes = [
             (objects[row][0], edge) for row, edge in zip(rows[edges].tolist(), usual[edges], strict=True)
@@ -121,9 +131,11 @@ class _Recording:
             self._decoder.check_sources(dict.fromkeys(header))
             users, times = self._ids.column(rows, "user"), self._times.column(rows, "time")
             if "claim" in rows.columns:
-                self._add(self._shares, Shares(users, self._ids.column(rows, "claim"), times), rows)
+                self._add(
+                    self._shares, Activity.of_shares(users, self._ids.column(rows, "claim"), times), rows
+                )
             else:
-                self._add(self._links, Shares(users, rows.columns["link"], times), rows)
+                self._add(self._links, Activity.of_shares(users, rows.columns["link"], times), rows)
 
     def _add_records(self, rows: Rows, records: list[Record]) -> list[tuple[int, Change]]:
         """Parse events one by one. `rows` says where they stand. Returns the changes, with their lines."""
@@ -151,11 +163,13 @@ class _Recording:
                 changes.append((rows.lines[row], event))
         for kept, found in ((self._shares, shares), (self._links, links)):
             if found:
-                self._add(kept, Shares.of(list(found.values())), replace(rows, columns={}).take(list(found)))
+                self._add(
+                    kept, Activity.of(list(found.values())), replace(rows, columns={}).take(list(found))
+                )
         return changes
 
-    def _add(self, kept: list[Shares], shares: Shares, rows: Rows) -> None:
-        for ids in (shares.users, shares.claims):
+    def _add(self, kept: list[Activity], shares: Activity, rows: Rows) -> None:
+        for ids in (shares.users, shares.objects):
             self._ids.check(ids, rows.where)
         self._first_at = self._first_at or rows.where(0)
         kept.append(shares)
@@ -186,50 +200,44 @@ class _Recording:
             self._reading.warn(
                 f"{self._path}: {self._deletions:,} deleted rows are no events, and are left out"
             )
-        links = Shares.join(self._links)
+        links = Activity.join(self._links)
         matched, unmatched, self._changes = resolve(links, self._changes, appearances)
         self._shares += matched
         if not (self._shares or self._changes):
             self._reading.warn(f"{self._path}: there are no events in it")
-        return Events(self._batches(), len(links), unmatched)
+        return Events(self._steps(), len(links), unmatched)
 
-    def _batches(self) -> list[Batch]:
-        # Each change gets a row with its sort key, so that one stable sort orders changes and shares.
-        keys = Shares.of(
-            [Share(user, claim, time) for time, user, claim in map(recorded_order, self._changes)]
-        )
-        parts, self._shares = [keys, *self._shares], []
-        table = pa.table(
-            {
-                "time": np.concatenate([part.times for part in parts]),
-                "user": pa.concat_arrays([part.users for part in parts]),
-                "claim": pa.concat_arrays([part.claims for part in parts]),
-            }
-        )
-        del parts
-        if not len(table):
-            return []
-        order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
-        times, users, claims = (column.chunk(0).take(order) for column in table.columns)
-        is_new = order < len(keys)
-        is_new[0] = True
-        for column in (times, users, claims):
-            is_new[1:] |= pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False)
-        shares = Shares(users, claims, times.to_numpy().copy())
-        if repeats := len(order) - int(is_new.sum()):
+    def _steps(self) -> list[Step]:
+        """Everything in recorded order, without repeated shares."""
+        changes = self._changes
+        events, self._shares = Activity.join([Activity.of([*map(_as_row, changes)]), *self._shares]), []
+        order = events.recorded_order()
+        events, is_change = events[order], order < len(changes)
+        is_repeat = ~is_change
+        is_repeat[:1] = False
+        for column in (pa.array(events.times), events.users, events.objects):
+            is_repeat[1:] &= pc.equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False)
+        is_repeat[1:] &= events.kinds[:-1] == SHARE
+        if repeats := int(is_repeat.sum()):
             self._reading.warn(f"{self._path}: {repeats:,} repeated shares count once")
-        # The changes' rows go too, so that the runs between them adjoin and can be joined for nothing.
-        if not (is_kept := is_new & (order >= len(keys))).all():
-            shares = shares[np.flatnonzero(is_kept)]
-        batches: list[Batch] = []
-        start, places = 0, np.flatnonzero(order < len(keys))
-        stops = np.cumsum(is_kept)[places].tolist() if len(places) else []
-        for stop, number in zip(stops, order[places].tolist(), strict=True):
-            if stop > start:
-                batches.append(shares[start:stop])
-            batches.append(self._changes[number])
-            start = stop
-        return [*batches, shares[start:]] if start < len(shares) else batches
+            rows = np.flatnonzero(~is_repeat)
+            events, order, is_change = events[rows], order[rows], is_change[rows]
+        steps: list[Step] = []
+        start = 0
+        for row in np.flatnonzero(is_change & (events.kinds == SHARE)).tolist():
+            if row > start:
+                steps.append(events[start:row])
+            steps.append(cast(Step, changes[order[row]]))
+            start = row + 1
+        return [*steps, events[start:]] if start < len(events) else steps
+
+
+def _as_row(change: Change) -> Share | Follow | Unfollow:
+    """A change that `Activity` cannot hold becomes a share with its sort key, so that one sort orders all."""
+    if isinstance(change, (Follow, Unfollow)):
+        return change
+    time, user, claim = recorded_order(change)
+    return Share(user, claim, time)
 
 
 def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:
@@ -245,19 +253,25 @@ def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:
     return np.asarray(is_plain.to_numpy(zero_copy_only=False), np.bool_)
 
 
-def write_events(batches: Iterable[Batch | Event | LinkShare], path: Path) -> None:
+def write_events(events: Iterable[Step | Event | LinkShare], path: Path) -> None:
     """JSON Lines, each as `encode_event` gives it."""
     with replacing(path) as stream:
-        for batch in batches:
-            if not isinstance(batch, Shares):
-                stream.write(encode_event(batch) + b"\n")
-                continue
-            for start in range(0, len(batch), ROWS_AT_ONCE):
-                part = batch[start : start + ROWS_AT_ONCE]
-                times = pa.array(part.times, pa.timestamp("us")).cast(pa.string())
-                times = pc.replace_substring(pc.replace_substring(times, ".000000", ""), " ", "T")
-                users, claims = _escaped(part.users), _escaped(part.claims)
-                write_lines(stream, '{"user":"', users, '","claim":"', claims, '","time":"', times, 'Z"}')
+        for item in events:
+            if isinstance(item, Activity):
+                for start in range(0, len(item), ROWS_AT_ONCE):
+                    _write_activity(item[start : start + ROWS_AT_ONCE], stream)
+            else:
+                stream.write(encode_event(item) + b"\n")
+
+
+def _write_activity(run: Activity, stream: IO[bytes]) -> None:
+    if (run.kinds != SHARE).any():
+        stream.writelines(encode_event(event) + b"\n" for event in run)
+        return
+    times = pa.array(run.times, pa.timestamp("us")).cast(pa.string())
+    times = pc.replace_substring(pc.replace_substring(times, ".000000", ""), " ", "T")
+    users, claims = _escaped(run.users), _escaped(run.objects)
+    write_lines(stream, '{"user":"', users, '","claim":"', claims, '","time":"', times, 'Z"}')
 
 
 def _escaped(ids: Texts) -> Texts:

@@ -14,7 +14,7 @@ from confluent_kafka import Producer
 
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Follow, Share, Shares, Unfollow
+from scheduler.core.events import Activity, Follow, Share, Unfollow
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
@@ -116,7 +116,7 @@ class Workload:
     def _outputs(self, graph):
         """By event, the keys and values of the exposures that it causes."""
         events = list(self.events(KNOWN))
-        shares = Shares.of([event for event in events if isinstance(event, Share)])
+        shares = Activity.of([event for event in events if isinstance(event, Share)])
         places = np.flatnonzero([isinstance(event, Share) for event in events])
         shares.times[:] = (start := now()) + places
         deliveries, outputs = Engine(graph, Settings(policy="delayed")).apply(shares), [[] for _ in events]

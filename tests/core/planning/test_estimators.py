@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Share, in_steps
 from scheduler.core.model import Model
 from scheduler.core.planning.policies.base import Choice, Policy
 from scheduler.core.settings import Settings
@@ -18,7 +18,7 @@ def abstain(estimates, *_):
 def estimates(follows, guarded, sharers, age=0, half_life=math.inf, **options):
     settings = Settings(tick=TICK, min_risk=1, model=Model(half_life=half_life * TICK), **options)
     engine = World(follows, guarded, [], settings).engine(policy=Policy(choose=abstain))
-    flat(engine.run(batched(Share(user, "x", START) for user in sharers)))
+    flat(engine.run(in_steps(Share(user, "x", START) for user in sharers)))
     flat(engine.advance(START + age * TICK))
     return [
         pair for estimates in engine.estimates() for pair in zip(estimates.risk, estimates.wait, strict=True)

@@ -10,7 +10,7 @@ from scheduler.core.events import (
     Prebunk,
     Retract,
     Share,
-    batched,
+    in_steps,
     recorded_order,
     unbatched,
 )
@@ -109,7 +109,7 @@ _events = st.one_of(
 @seeded
 @given(st.lists(_events, max_size=8, unique=True))
 def test_our_own_file_comes_back_in_recorded_order(folder, events):
-    write_events(batched(events), folder.path)
+    write_events(in_steps(events), folder.path)
     assert folder.path.read_bytes() == b"".join(encode_event(event) + b"\n" for event in events)
     read = events_of(folder.path, folder.reading())
     assert set(read) == set(events)

@@ -10,7 +10,7 @@ import pytest
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, batched
+from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
@@ -57,7 +57,7 @@ def sample_records():
         (True, snapshot, Cursor(4, START + 1), 3),
         (False, difference, Cursor(9, START + MINUTE + 1, START, "open"), 1),
     ):
-        queued = [part for batch in batched(events) for part in engine.feed(batch)]
+        queued = [part for batch in in_steps(events) for part in engine.feed(batch)]
         data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(full), {2: cursor}, queued, owed))
         records.append(encode_piece(Piece(VERSION, IDENTITY, 0, True, data)))
     return records
@@ -90,7 +90,7 @@ def test_the_stored_sample_of_every_version_is_restored(version):
         Share("7", "5g", later),
         Share("hub", "fresh", later),
     ]
-    assert [(d.user, d.claim, d.content is not None) for d in flat(engine.run(batched(events)))] == [
+    assert [(d.user, d.claim, d.content is not None) for d in flat(engine.run(events))] == [
         ("007", "moon", False),
         ("new", "5g", True),
         *((user, "fresh", False) for user in ("007", "7", "åsa")),
@@ -125,7 +125,7 @@ def test_zones_counts_and_silent_deliveries_are_restored(stored):
 def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
     world = (random_world if seed < 20 else night_world)(seed)
     engine, stored, delivered = world.engine(incremental=True), [], []
-    for number, batch in enumerate(batched(world.events[: len(world.events) // 2])):
+    for number, batch in enumerate(in_steps(world.events[: len(world.events) // 2])):
         parts = list(engine.feed(batch))
         stored.append(encode_checkpoint(ShardCheckpoint(engine.checkpoint(number == 0), {}, parts, 0)))
     checkpoints = list(decode_checkpoints((VERSION, data) for data in stored))
@@ -133,7 +133,7 @@ def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
         delivered += flat(checkpoint.queued)
     engine = world.engine()
     engine.restore(checkpoint.state for checkpoint in checkpoints)
-    delivered += flat(engine.run(batched(world.events[len(world.events) // 2 :])))
+    delivered += flat(engine.run(in_steps(world.events[len(world.events) // 2 :])))
     assert delivered == world.deliveries()
 
 

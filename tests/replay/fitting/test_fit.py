@@ -14,7 +14,7 @@ from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import BURST, STEADY
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import Event, Follow, Share, Unfollow, batched, recorded_order
+from scheduler.core.events import Event, Follow, Share, Unfollow, in_steps, recorded_order
 from scheduler.core.model import Model
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -87,7 +87,7 @@ def test_it_recovers_dilution_and_the_origins_boost() -> None:
                 if start + wait <= 20:
                     events.append(Share(f"{size}.{fan}", str(claim), (start + wait) * MINUTE))
     graph = LoadedGraph.from_columns(*(texts(ends) for ends in zip(*edges, strict=True)))
-    stream = Recording(graph, list(batched(sorted(events, key=recorded_order))))
+    stream = Recording(graph, list(in_steps(sorted(events, key=recorded_order))))
     model = most_likely(contacts(stream), MINUTE)
     assert (model.probability, model.dilution, model.origin_boost) == pytest.approx((0.02, 0.5, 8), rel=0.15)
 

@@ -17,7 +17,7 @@ from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import STEADY
 from scheduler.core.arrays import texts
-from scheduler.core.events import Share, Shares
+from scheduler.core.events import Activity, Share
 from scheduler.core.model import Budget, Model
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -139,7 +139,7 @@ def test_the_peak_of_a_part_is_carried_forward_to_the_whole_stream():
             events.append(Share(f"friend{group}", str(claim), (claim * 10 + 3) * MINUTE))
     fans, friends, sources = ([f"{role}{group}" for group in groups] for role in ("fan", "friend", "source"))
     whole = Recording(
-        LoadedGraph.from_columns(texts(fans + friends), texts(friends + sources)), [Shares.of(events)]
+        LoadedGraph.from_columns(texts(fans + friends), texts(friends + sources)), [Activity.of(events)]
     )
     settings, third = replace(LEVELED, model=MODEL), part_of(whole, Part(1, 1, 3))
     folds = [Fold(third, part_of(third, Part(n, n, 2)), settings, texts(fans)) for n in (1, 2)]

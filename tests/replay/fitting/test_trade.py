@@ -16,7 +16,7 @@ from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Share, Shares, recorded_order
+from scheduler.core.events import Activity, Share, recorded_order
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.planning.policies.base import Choice, Policy
 from scheduler.core.settings import Settings
@@ -63,7 +63,7 @@ def posters(*, busy_chance, rare_chance):
             events.append(Share(f"friend{group}", str(claim), (claim * 30 + 1 + rng.geometric(0.3)) * MINUTE))
     fans, friends, sources = ([f"{role}{group}" for group in groups] for role in ("fan", "friend", "source"))
     graph = LoadedGraph.from_columns(texts(fans + friends), texts(friends + sources))
-    return Recording(graph, [Shares.of(sorted(events, key=recorded_order))])
+    return Recording(graph, [Activity.of(sorted(events, key=recorded_order))])
 
 
 def test_fatigue_is_learned_and_foretells_exposures_on_unseen_claims():

@@ -7,7 +7,7 @@ from replay.paper.mean_arrival import SAMPLES, MeanArrival, arrival_samples
 from replay.paper.setting import SETTINGS
 from replay.recording import Recording
 from scheduler.core.arrays import texts
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Share, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import LONGEST_WAIT
 
@@ -27,7 +27,7 @@ def test_samples_add_a_geometric_wait_for_each_hop_and_stop_at_the_horizon():
 def sent_to_a(probability, *shares):
     """`a` follows `b`, who follows `c`."""
     events = [Share(user, claim, tick * SETTINGS.tick) for tick, user, claim in shares]
-    recording = Recording(graph_of(probability, "ab", "bc"), list(batched(events)))
+    recording = Recording(graph_of(probability, "ab", "bc"), list(in_steps(events)))
     parts = MeanArrival(recording, SETTINGS, texts("a"), seed=0).run()
     return [(sent.time // SETTINGS.tick, sent.claim, sent.reason.label) for part in parts for sent in part]
 
@@ -42,5 +42,5 @@ def test_a_near_claim_goes_before_an_older_one_that_is_far():
     follows = graph_of(1, "ab", "bc", "cd")
     events = [Share("d", "far", 0), Share("c", "near", 1)]
     settings = replace(SETTINGS, horizon=3)
-    parts = MeanArrival(Recording(follows, list(batched(events))), settings, texts("a"), seed=0).run()
+    parts = MeanArrival(Recording(follows, list(in_steps(events))), settings, texts("a"), seed=0).run()
     assert [sent.claim for part in parts for sent in part] == ["near"]

@@ -6,7 +6,7 @@ from replay.compare import compare
 from replay.recording import Recording
 from replay.report.page import write_report
 from scheduler.core.arrays import texts
-from scheduler.core.events import Share, batched
+from scheduler.core.events import Share, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE
 
@@ -52,4 +52,4 @@ def chain(reader, claims, name="chain"):
     graph = LoadedGraph.from_columns(texts(["friend", reader]), texts(["source", "friend"]))
     shares = [Share("source", claim, MINUTE) for claim in sorted(claims)]
     shares += [Share("friend", claim, 11 * MINUTE) for claim in sorted(claims)]
-    return Recording(graph, list(batched(shares)), name)
+    return Recording(graph, list(in_steps(shares)), name)

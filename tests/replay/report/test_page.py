@@ -8,7 +8,7 @@ from replay.report import page as page_module
 from replay.report.timeline import timeline
 from replay.sources.scenarios import BURST
 from scheduler.core.arrays import texts
-from scheduler.core.events import Guard, Share, batched
+from scheduler.core.events import Guard, Share, in_steps
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, MINUTE
 from tests.replay.report.pages import HOSTILE, SECTIONS, chain, report
@@ -104,7 +104,7 @@ def test_with_no_foresight_or_fading_it_says_so(tmp_path):
 
 def test_years_of_events_are_cut_to_the_worst_burst(tmp_path):
     near = chain("reader", ["x", "y", "z"])
-    recording = Recording(near.graph, [*near.events, *batched([Share("friend", "late", 2_000 * DAY)])])
+    recording = Recording(near.graph, [*near.events, *in_steps([Share("friend", "late", 2_000 * DAY)])])
     page, _ = report(tmp_path, recording, SETTINGS, texts(["reader"]))
     assert "exposed to 4 claims. The charts show the 2 hours around" in page.text
     assert "Claim x:" in page.text
@@ -113,7 +113,7 @@ def test_years_of_events_are_cut_to_the_worst_burst(tmp_path):
 
 def test_a_user_guarded_by_an_event_is_shown_only_from_then(tmp_path):
     events = [Share("friend", "x", MINUTE), Guard("reader", 30 * MINUTE)]
-    recording = Recording(chain("reader", []).graph, list(batched(events)))
+    recording = Recording(chain("reader", []).graph, list(in_steps(events)))
     page, _ = report(tmp_path, recording, SETTINGS, texts([]))
     assert "Claim x: at the exposure" in page.text
     assert "minutes ahead" not in page.text

@@ -53,7 +53,7 @@ def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, monkeyp
         {"c0": Content("T", appearances=(links[0],))},
     )
     (tmp_path / "events").write_bytes(b"\n".join(map(encode_event, events)))
-    batches = read_recorded(tmp_path / "events", Reading(), Appearances(catalogue)).batches
+    batches = read_recorded(tmp_path / "events", Reading(), Appearances(catalogue)).steps
     engine = Engine(graph_of(world.follows), world.settings, catalogue=catalogue)
     expected = [value for part in engine.run(batches) for _, value in encode_deliveries(part)]
     monkeypatch.setattr(pipes, "POLL_SIZE", poll_size)

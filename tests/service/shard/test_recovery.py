@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from scheduler.core.engine import Engine
-from scheduler.core.events import Follow, Share, Shares
+from scheduler.core.events import Activity, Follow, Share
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.formats.state.checkpoints import ShardCheckpoint
@@ -83,7 +83,7 @@ def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     topology, ids = wired(kafka.address, unique, clock="wall"), numbered_ids(1_000_000)
     graph = LoadedGraph.from_numbers(ids, np.array([0], np.int32), np.array([1], np.int32))
     engine = Engine(graph, DELAYED.settings)
-    engine.apply(Shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
+    engine.apply(Activity.of_shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
     with take_over(topology, DELAYED.settings) as writer:
         for state in engine.snapshot():
             writer.commit([], [], ShardCheckpoint(state, {}, [], 0))
@@ -121,7 +121,7 @@ def test_a_fenced_owner_commits_nothing(kafka, unique):
     topology, engine = wired(kafka.address, unique), DELAYED.engine(incremental=True)
 
     def commit(writer, claim):
-        deliveries = engine.apply(Shares.of([Share("a", claim, START)]))
+        deliveries = engine.apply(Activity.of([Share("a", claim, START)]))
         writer.commit([deliveries], [], ShardCheckpoint(engine.checkpoint(True), {}, [], 0))
 
     with take_over(topology, DELAYED.settings) as old:
