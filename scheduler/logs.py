@@ -15,7 +15,7 @@ LogLevel = Literal["debug", "info", "warning", "error"]
 
 
 def printable(text: str) -> str:
-    """`text` with control, format and line-separating characters spelled as escapes."""
+    """`text` with control, format and line-separating characters as escapes, so that none can hide text."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

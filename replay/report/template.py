@@ -7,6 +7,7 @@ so an id can appear in a page only as text.
 from pathlib import Path
 
 from replay.report import words
+from scheduler.logs import printable
 
 
 def write_page(template: str, path: Path, **values: object) -> None:
@@ -20,7 +21,7 @@ def write_page(template: str, path: Path, **values: object) -> None:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        counted=words.counted, duration=words.duration, percent=words.percent, visible=words.visible
+        counted=words.counted, duration=words.duration, percent=words.percent, printable=printable
     )
     page = environment.get_template(template).render(values)
     path.parent.mkdir(parents=True, exist_ok=True)

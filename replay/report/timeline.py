@@ -10,12 +10,13 @@ from replay.compare import Comparison
 from replay.recording import Recording
 from replay.report.chart import Axis, Chart, Panel, round_step
 from replay.report.overview import BASELINE
-from replay.report.words import counted, duration, visible
+from replay.report.words import counted, duration
 from replay.run import replay
 from scheduler.core.arrays import Doubles, Longs, Texts, texts
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.times import to_datetime
+from scheduler.logs import printable
 
 #: A recording can span years, and a burst only a few ticks. No more ticks than this are drawn.
 _WINDOW = 120
@@ -137,7 +138,7 @@ def _panels(
                 kind, outcome = "unneeded", "no exposure followed"
             else:
                 kind, outcome = "ahead" if lead >= settings.tick else "forced", _lead(lead)
-            chart.dot(f"{policy} {kind}", time, inbox.loads[place], f"Claim {visible(claim)}: {outcome}")
+            chart.dot(f"{policy} {kind}", time, inbox.loads[place], f"Claim {printable(claim)}: {outcome}")
         panels.append(Panel(policy, f"peak {loads.max():.1f}, {counted(len(sent), 'prebunk')}", chart))
     return panels
 

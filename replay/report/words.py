@@ -36,8 +36,3 @@ def against(ratio: float) -> str:
     if ratio >= 2:
         return f"{ratio:,.1f} times as large as"
     return f"{abs(ratio - 1):.0%} {'smaller' if ratio < 1 else 'larger'} than"
-
-
-def visible(text: str) -> str:
-    """An id with its control characters spelled out, so that none can hide or reorder the text around it."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
