@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts, distinct
 from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -43,7 +43,7 @@ def sampled(weights: Doubles, probability: float, rng: np.random.Generator) -> L
     kept = rng.random(len(left)) < weights[left] * weights[right] / total
 
     proposals = rng.choice(users, (2, rng.poisson(total * math.log(4) / 2)), p=weights / total)
-    low, high = np.divmod(_distinct(proposals.min(axis=0) * users + proposals.max(axis=0)), users)
+    low, high = np.divmod(distinct(proposals.min(axis=0) * users + proposals.max(axis=0)), users)
     chance = weights[low] * weights[high] / total
     proposed = -np.expm1(-chance * math.log(4))
     thinned = (low != high) & (high >= _partner_counts(weights, 0.5)[low])
@@ -71,7 +71,7 @@ def directed(weights: Doubles, edges: int, probability: float, rng: np.random.Ge
         # A multinomial draw, shuffled, is many times faster than a search for each end.
         ends = [np.repeat(np.arange(users), rng.multinomial(missing, weights / weights.sum())) for _ in "ab"]
         rng.shuffle(ends[1])
-        keys = _distinct(np.concatenate([keys, (ends[0] * users + ends[1])[ends[0] != ends[1]]]))
+        keys = distinct(np.concatenate([keys, (ends[0] * users + ends[1])[ends[0] != ends[1]]]))
     follower, followee = (end.astype(np.int32) for end in np.divmod(keys, users))
     return LoadedGraph.from_numbers(_ids(users), follower, followee, np.full(edges, probability, np.float32))
 
@@ -94,12 +94,6 @@ def _pairs_from(weights: Doubles, least: float) -> tuple[Longs, Longs]:
     _check_size(counts.sum())
     left = np.repeat(users, counts)
     return left, left + 1 + np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
-def _distinct(keys: Longs) -> Longs:
-    """`np.unique` by sorting, which on millions of keys is far faster than its hash table."""
-    keys = np.sort(keys)
-    return np.compress(np.diff(keys, prepend=-1) != 0, keys)
 
 
 def _mutual(users: int, left: Longs, right: Longs, probability: Floats) -> LoadedGraph:
