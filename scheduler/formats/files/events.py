@@ -7,13 +7,12 @@ from operator import itemgetter
 from pathlib import Path
 from typing import IO, cast
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, texts
+from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     SHARE,
@@ -38,6 +37,7 @@ from scheduler.formats.messages.decoding import (
     Record,
 )
 from scheduler.formats.messages.fields import ID_FIELDS, LinkShare, Mark
+from scheduler.formats.messages.json_text import escaped, time_texts
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.columns import IdReader, Times, first_match, parse_chance
 from scheduler.formats.records.json_objects import JsonTable, Objects
@@ -268,13 +268,5 @@ def _write_activity(run: Activity, stream: IO[bytes]) -> None:
     if (run.kinds != SHARE).any():
         stream.writelines(encode_event(event) + b"\n" for event in run)
         return
-    times = pa.array(run.times, pa.timestamp("us")).cast(pa.string())
-    times = pc.replace_substring(pc.replace_substring(times, ".000000", ""), " ", "T")
-    users, claims = _escaped(run.users), _escaped(run.objects)
+    users, claims, times = escaped(run.users), escaped(run.objects), time_texts(run.times)
     write_lines(stream, '{"user":"', users, '","claim":"', claims, '","time":"', times, 'Z"}')
-
-
-def _escaped(ids: Texts) -> Texts:
-    if first_match(ids, r'["\\\x00-\x1f]') is None:
-        return ids
-    return texts(msgspec.json.encode(name)[1:-1].decode() for name in ids.to_pylist())

@@ -1,19 +1,19 @@
 """Deliveries as JSON, spelled a column at a time. The text is what msgspec gives for `shapes.Delivery`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 
 import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bools, Floats, Longs, Texts, buffers, texts
+from scheduler.core.arrays import Bools, Floats, Longs, Texts, texts
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.events import Content
 from scheduler.core.splicing import NOTHING, Piece, spliced
 from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages import shapes
+from scheduler.formats.messages.json_text import escaped, time_texts
 
 #: So many are spelled at once, but fewer if their contents would then be longer than this in all.
 _AT_ONCE, _CONTENT_AT_ONCE = 1 << 14, 1 << 26
@@ -34,7 +34,7 @@ _encode = msgspec.json.Encoder().encode
 def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[bytes]]]:
     """The Kafka keys and values, some thousands at a time."""
     subjects = deliveries.subjects
-    claims = _escaped(texts([subject.claim for subject in subjects]))
+    claims = escaped(texts([subject.claim for subject in subjects]))
     spelled = [_content(subject.content) if subject.content else "" for subject in subjects]
     contents = texts(spelled)
     size = min(_AT_ONCE, 1 + _CONTENT_AT_ONCE // max([1, *map(len, spelled)]))
@@ -49,9 +49,9 @@ def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list
     stamps, places = _times(np.append(rows["time"], rows["expected_exposure"][scheduled]))
     values = spliced(
         len(rows),
-        *('{"id":"', part.ids(users), '","user":"', _escaped(users), '","claim":"', (claims, about)),
+        *('{"id":"', part.ids(users), '","user":"', escaped(users), '","claim":"', (claims, about)),
         *('","time":"', (stamps, places[: len(rows)]), (_OPENINGS, reasons)),
-        *_only(exposed, _escaped(part.names.texts(rows["followee"][exposed])), np.arange(exposed.sum())),
+        *_only(exposed, escaped(part.names.texts(rows["followee"][exposed])), np.arange(exposed.sum())),
         *_only(scheduled, *_risks(rows["risk"][scheduled])),
         (_CLOSINGS, reasons),
         *_only(scheduled, stamps, places[len(rows) :]),
@@ -71,10 +71,9 @@ def _only(wanted: Bools, column: Texts, places: Longs | int) -> Iterator[Piece]:
 
 
 def _times(times: Longs) -> tuple[Texts, Longs]:
-    """As `format_time` gives them, without the Z. Deliveries come in bursts, so each is formatted once."""
-    encoded = pa.array(np.minimum(times, END_OF_TIME), pa.timestamp("us")).dictionary_encode()
-    stamps = pc.replace_substring(encoded.dictionary.cast(pa.string()), ".000000", "")
-    return pc.replace_substring(stamps, " ", "T"), encoded.indices.to_numpy()
+    """The distinct times as text, and each row's index among them: a burst of deliveries shares one time."""
+    encoded = pa.array(np.minimum(times, END_OF_TIME)).dictionary_encode()
+    return time_texts(encoded.dictionary.to_numpy()), encoded.indices.to_numpy()
 
 
 def _risks(risks: Floats) -> tuple[Texts, Longs]:
@@ -83,19 +82,7 @@ def _risks(risks: Floats) -> tuple[Texts, Longs]:
 
 @cache
 def _every_risk() -> Texts:
-    return _json(step / _RISK_STEPS for step in range(_RISK_STEPS + 1))
-
-
-def _escaped(ids: Texts) -> Texts:
-    """As they stand between quotes. Few have anything to escape."""
-    data = buffers(ids)[1]
-    if not ((data < ord(" ")) | (data == ord('"')) | (data == ord("\\"))).any():
-        return ids
-    return pc.utf8_slice_codeunits(_json(ids.to_pylist()), 1, -1)
-
-
-def _json(values: Iterable[object]) -> Texts:
-    return pa.array(list(map(_encode, values)), pa.string())
+    return texts(_encode(step / _RISK_STEPS).decode() for step in range(_RISK_STEPS + 1))
 
 
 def _content(content: Content) -> str:
