@@ -1,6 +1,5 @@
 """Schema Registry framing: a zero byte, a schema's id in four bytes, and then JSON or Avro."""
 
-import base64
 import io
 import json
 from collections.abc import Callable
@@ -14,9 +13,10 @@ import msgspec
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.json_text import check_limits, decode_json
+from scheduler.http_client import fetch
 
 _HEADER_BYTES = 5
-_TIMEOUT = 5.0
+_ACCEPT = "application/vnd.schemaregistry.v1+json, */*"
 _MAX_REPLY_BYTES = 8 * 1024 * 1024
 #: The registry's own codes for a subject, a version and a schema that it does not have.
 _NOT_FOUND = (40401, 40402, 40403)
@@ -111,23 +111,10 @@ class Registry:
         raise self._down("a reply that is not a schema" if status == 200 else f"HTTP status {status}")
 
     def _get(self, route: str) -> tuple[int, bytes]:
-        from http.client import HTTPException
-        from urllib.error import HTTPError
-        from urllib.request import Request, urlopen
-
-        request = Request(self.url + route, headers={"Accept": "application/vnd.schemaregistry.v1+json, */*"})
-        if self.login:
-            token = base64.b64encode(self.login.encode()).decode()
-            request.add_unredirected_header("Authorization", f"Basic {token}")
         try:
-            try:
-                reply = urlopen(request, timeout=_TIMEOUT)
-            except HTTPError as refusal:
-                reply = refusal
-            with reply:
-                return reply.status, reply.read(_MAX_REPLY_BYTES)
-        except (OSError, HTTPException, ValueError) as error:
-            raise self._down(str(getattr(error, "reason", error))) from None
+            return fetch(self.url + route, _ACCEPT, self.login, _MAX_REPLY_BYTES)
+        except OSError as error:
+            raise self._down(str(error)) from None
 
     def _down(self, cause: str) -> RegistryDownError:
         return RegistryDownError(f"cannot use the Schema Registry at {self.url}: {cause}")

@@ -2,29 +2,24 @@
 
 import base64
 import logging
-import ssl
 import threading
 import time
 from collections.abc import Mapping
-from contextlib import closing
-from http.client import HTTPException
 from pathlib import Path
 from typing import NamedTuple
-from urllib.error import HTTPError
 from urllib.parse import quote, urlencode, urlsplit
-from urllib.request import HTTPRedirectHandler, HTTPSHandler, Request, build_opener
 
 import msgspec
 
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
+from scheduler.http_client import fetch
 from scheduler.options.address import Address
 from scheduler.transport.kafka.clients.base import ClusterError
 
 log = logging.getLogger(__name__)
 
-# In seconds.
-_ANSWER_WITHIN, _RETRY_AFTER = 5, 1
+_RETRY_SECONDS = 1
 _MAX_REPLY_BYTES = 1 << 20
 
 
@@ -45,11 +40,6 @@ class _Claims(msgspec.Struct):
     exp: float
 
 
-class _NoRedirects(HTTPRedirectHandler):
-    def redirect_request(self, *_: object, **__: object) -> None:
-        """The secret is for the address that we were given."""
-
-
 class Tokens:
     """Nothing is fetched until a token is wanted. For any thread."""
 
@@ -66,8 +56,8 @@ class Tokens:
         """`extensions` go to the broker with each token. `ca_file` is trusted besides the system's."""
         _check_url(url)
         self._url, self._ca_file, self.extensions = url, ca_file, extensions
-        self._login = base64.b64encode(f"{quote(client, safe='')}:{quote(secret, safe='')}".encode()).decode()
-        self._form = {"grant_type": "client_credentials", **({"scope": scope} if scope else {})}
+        self._login = f"{quote(client, safe='')}:{quote(secret, safe='')}"
+        self._form = urlencode({"grant_type": "client_credentials", **({"scope": scope} if scope else {})})
         self._lock = threading.Lock()
         self._token, self._renew_at, self._failure = Token("", 0), 0.0, ""
 
@@ -84,15 +74,17 @@ class Tokens:
         try:
             self._token, self._failure = self._fetch(), ""
             self._renew_at = (time.time() + self._token.expires) / 2
-        except (OSError, HTTPException, ValueError) as error:
-            failure = str(getattr(error, "reason", error))
+        except (OSError, ValueError) as error:
+            failure = str(error)
             if self._token.value and failure != self._failure:
                 log.warning("The token for Kafka cannot be renewed at %s: %s", self._url, failure)
-            self._failure, self._renew_at = failure, time.time() + _RETRY_AFTER
+            self._failure, self._renew_at = failure, time.time() + _RETRY_SECONDS
 
     def _fetch(self) -> Token:
         asked = time.time()
-        status, body = self._post()
+        status, body = fetch(
+            self._url, "application/json", self._login, _MAX_REPLY_BYTES, self._form, self._ca_file
+        )
         try:
             reply = msgspec.json.decode(body, type=_Reply, strict=False)
         except (msgspec.DecodeError, UnicodeDecodeError):
@@ -107,21 +99,6 @@ class Tokens:
         if expires <= time.time():
             raise ValueError("the token has already expired")
         return Token(reply.access_token, expires)
-
-    def _post(self) -> tuple[int, bytes]:
-        context = ssl.create_default_context()
-        if self._ca_file:
-            context.load_verify_locations(self._ca_file)
-        headers = {"Authorization": f"Basic {self._login}", "Accept": "application/json"}
-        request = Request(self._url, urlencode(self._form).encode(), headers)
-        try:
-            reply = build_opener(_NoRedirects, HTTPSHandler(context=context)).open(
-                request, None, _ANSWER_WITHIN
-            )
-        except HTTPError as refusal:
-            reply = refusal
-        with closing(reply):
-            return reply.status, reply.read(_MAX_REPLY_BYTES)
 
 
 def _check_url(url: str) -> None:
