@@ -3,10 +3,8 @@
 import asyncio
 import logging
 import signal
-import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
-from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +14,7 @@ from prometheus_client.aiohttp import make_aiohttp_handler
 
 from scheduler.core.errors import InputError
 from scheduler.options.address import Address
+from scheduler.threads import in_thread
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -91,19 +90,9 @@ async def listening(routes: Routes, flag: str, *choices: str) -> AsyncIterator[N
         await runner.cleanup()
 
 
-async def in_thread(call: Callable[..., _Result], *arguments: Any) -> _Result:
+async def run_blocking(call: Callable[..., _Result], *arguments: Any) -> _Result:
     """Unlike `asyncio.to_thread`, a call that never returns does not keep the process from exiting."""
-    outcome: Future[_Result] = Future()
-    outcome.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            outcome.set_result(call(*arguments))
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(outcome)
+    return await asyncio.wrap_future(in_thread(call.__name__, lambda: call(*arguments)))
 
 
 def stop_signal() -> asyncio.Event:

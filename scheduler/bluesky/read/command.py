@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from scheduler.bluesky.network import Network
 from scheduler.bluesky.options import ReadOptions
-from scheduler.bluesky.process import Monitor, in_thread, now, stop_signal, together
+from scheduler.bluesky.process import Monitor, now, run_blocking, stop_signal, together
 from scheduler.bluesky.read.crawler import Crawler
 from scheduler.bluesky.read.frames import Decoder
 from scheduler.bluesky.read.graph import Graph
@@ -95,7 +95,7 @@ async def _chores(store: Store, catalogue: _Catalogue, decoder: Decoder) -> NoRe
         store.scrub()
         if catalogue.has_changed():
             try:
-                claims, decoder.appearances = await in_thread(catalogue.read)
+                claims, decoder.appearances = await run_blocking(catalogue.read)
             except (InputError, OSError) as error:
                 log.error("The catalogue stays as it was: %s", error)
             else:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NoReturn, Protocol
 
-from scheduler.bluesky.process import Monitor, in_thread
+from scheduler.bluesky.process import Monitor, run_blocking
 from scheduler.bluesky.store import Store, keyed
 from scheduler.core.events import Event
 from scheduler.transport.kafka.clients.base import ClusterError, Producer
@@ -98,7 +98,7 @@ class Sender:
     async def _send(self, records: Sequence[tuple[bytes, bytes]]) -> None:
         while True:
             try:
-                await in_thread(self._sink.send, records)
+                await run_blocking(self._sink.send, records)
                 break
             except ClusterError as error:
                 self._monitor.blocked("output", "Kafka does not answer")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-from scheduler.bluesky.process import Monitor, in_thread
+from scheduler.bluesky.process import Monitor, run_blocking
 from scheduler.bluesky.store import Store
 from scheduler.core.errors import InputError
 from scheduler.core.events import Retract
@@ -54,7 +54,7 @@ class Inbox:
     async def from_pipe(self) -> NoReturn:
         source = PipeSource(sys.stdin.buffer)
         while not source.exhausted:
-            for messages in await in_thread(source.poll, _POLL_SECONDS):
+            for messages in await run_blocking(source.poll, _POLL_SECONDS):
                 with self._store.transaction():
                     for message in messages:
                         if not self.take_retraction(message):
@@ -70,7 +70,7 @@ class Inbox:
         while True:
             offsets = dict(store.execute("SELECT part, next FROM offsets WHERE topic = ?", (name,)))
             try:
-                messages = await in_thread(topic.poll, offsets)
+                messages = await run_blocking(topic.poll, offsets)
             except ClusterError as error:
                 self._monitor.blocked(name, "Kafka does not answer")
                 log.warning("%s cannot be read for now: %s", name, error)

@@ -1,10 +1,8 @@
 """The client interface on kafka-python, set up so that its defaults do no harm."""
 
 import logging
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain, filterfalse
@@ -16,6 +14,7 @@ from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAs
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from scheduler.core.errors import InputError
+from scheduler.threads import in_thread
 from scheduler.transport.kafka.clients.base import (
     PATIENCE,
     ClusterError,
@@ -274,28 +273,12 @@ class _Producer:
 
     @translated()
     def commit(self) -> None:
-        _within_patience(self._client.commit_transaction)
+        try:  # The client's commit has no timeout, so it waits in a thread that can be abandoned.
+            in_thread("commit", self._client.commit_transaction).result(PATIENCE)
+        except TimeoutError:
+            raise ClusterError(f"the commit was not answered within {PATIENCE} s") from None
 
     def close(self) -> None:
         drop_unsent(self._client)
         with suppress(errors.KafkaError):
             self._client.close(1)
-
-
-def _within_patience(call: Callable[[], None]) -> None:
-    """The client's commit has no timeout, so it waits in a thread that can be abandoned."""
-    outcome: Future[None] = Future()
-
-    def wait() -> None:
-        try:
-            call()
-        except Exception as error:
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(None)
-
-    threading.Thread(target=wait, name="commit", daemon=True).start()
-    try:
-        outcome.result(PATIENCE)
-    except TimeoutError:
-        raise ClusterError(f"the commit was not answered within {PATIENCE} s") from None
