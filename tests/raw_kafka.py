@@ -37,7 +37,7 @@ def raw_admin(cluster):
 
 
 def rights_of(topology):
-    """Those that docs/guarantees.md lists."""
+    """Those that docs/deployment.md lists."""
     return [
         ("READ", "TOPIC", topology.input_topic),
         ("READ", "TOPIC", topology.state_topic),

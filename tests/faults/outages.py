@@ -82,7 +82,7 @@ def exposed(servers, name, *suffixes, **changes):
 
 
 def with_least_rights(servers, topology):
-    """The same, as a user who has only the rights that docs/guarantees.md lists."""
+    """The same, as a user who has only the rights that docs/deployment.md lists."""
     grant(topology.cluster, rights_of(topology))
     login = {
         "sasl_mechanism": "PLAIN",

@@ -1,4 +1,4 @@
-"""SASL over TLS, as a user with no more rights than docs/guarantees.md lists."""
+"""SASL over TLS, as a user with no more rights than docs/deployment.md lists."""
 
 import logging
 import os
