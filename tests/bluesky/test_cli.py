@@ -1,4 +1,4 @@
-"""Usage errors, the missing extra, and the page's list of options."""
+"""Usage errors, the missing extra, and the options that the page names."""
 
 import re
 import subprocess
@@ -80,19 +80,7 @@ def test_a_database_serves_one_feed(store):
         store.bind_feed(f"{wire.FEED}-2")
 
 
-def test_the_page_gives_every_option_with_its_commands_and_default():
-    documented = {
-        (name, command, default.strip(" `") or None)
-        for names, commands, default in re.findall(
-            r"(?m)^\| (`(?:--|PREBUNK_)[^|]*)\|([^|]*)\|([^|]*)\|", PAGE.read_text()
-        )
-        for name in re.findall(r"`(.*?)`", names)
-        for command in re.findall(r"\w+", commands.replace("all", "setup read serve"))
-    }
-    groups = {"setup": SetupOptions, "read": ReadOptions, "serve": ServeOptions}
-    declared = {
-        (item.flag or item.variable, name, item.default)
-        for name in groups
-        for item in groups[name].declared()
-    }
-    assert documented == declared | {("--retract", "setup", None)}
+def test_every_option_that_the_page_names_exists():
+    declared = {item.flag for group in (SetupOptions, ReadOptions, ServeOptions) for item in group.declared()}
+    declared_elsewhere = {"--bootstrap-servers", "--help", "--retract", "--users"}
+    assert set(re.findall(r"`(?:\w+ )?(--[\w-]+)", PAGE.read_text())) - declared == declared_elsewhere

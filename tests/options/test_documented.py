@@ -4,10 +4,9 @@ import re
 from dataclasses import fields
 from pathlib import Path
 
-import replay.cli
 import scheduler.cli
-from scheduler.core.model import Model
-from scheduler.formats.messages.codec import decode_event
+from scheduler.core.model import DEFAULT_MODEL, Model
+from scheduler.formats.files.models import read_model
 from scheduler.options import Options, SchedulingOptions
 from scheduler.options.sources import Sources
 
@@ -22,13 +21,13 @@ DOCUMENTED = {
 DECLARED = [
     (item.flag or item.variable, item.default)
     for group in Options.groups()
-    if group.__module__.startswith((f"{scheduler.__name__}.", f"{replay.__name__}."))
+    if group.__module__.startswith(f"{scheduler.__name__}.")
     and not group.__module__.startswith("scheduler.bluesky.")  # The bridge has a page of its own.
     for item in group.declared()
 ]
 
 
-def test_the_page_has_every_option_and_no_other():
+def test_the_page_has_every_option_of_the_daemon_and_no_other():
     assert DOCUMENTED.keys() == {name for name, _ in DECLARED}
 
 
@@ -41,8 +40,12 @@ def test_the_example_file_is_accepted(tmp_path):
     assert Sources({}, {}, tmp_path / "a.toml").load(SchedulingOptions).policy == "leveled"
 
 
-def test_the_formats_page_has_valid_events_and_every_key_of_a_model():
-    page = (DOCS / "formats.md").read_text()
-    events = re.search(r"```json\n(.*?)```", page, re.DOTALL)[1].encode().splitlines()
-    assert [type(decode_event(line)).__name__ for line in events] == ["Share", "Follow", "Prebunk"]
-    assert [field.name for field in fields(Model) if f"| `{field.name}` |" not in page] == []
+def test_the_model_page_has_every_key_of_a_model():
+    first_column = "".join(re.findall(r"(?m)^\|[^|]*", (DOCS / "model.md").read_text()))
+    assert set(re.findall(r"`(\w+)`", first_column)) == {"version", *(field.name for field in fields(Model))}
+
+
+def test_the_model_page_shows_the_default_model(tmp_path):
+    example = re.search(r"```toml\n(.*?)```", (DOCS / "model.md").read_text(), re.DOTALL)[1]
+    (tmp_path / "model.toml").write_text(example)
+    assert read_model(tmp_path / "model.toml") == DEFAULT_MODEL
