@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from replay.fitting.calibration import calibrated
-from replay.fitting.past import Past
 from replay.fitting.sample import guarding_only, some_users
 from replay.fitting.threshold import Fold, Limits, Outcome, best_threshold, outcome_of, with_less_headroom
 from replay.fitting.trade import Trade
@@ -14,7 +16,7 @@ from replay.recording import Recording
 from replay.scoring import Truth
 from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
-from scheduler.core.arrays import Texts
+from scheduler.core.arrays import NO_INTS, Texts
 from scheduler.core.errors import InputError
 from scheduler.core.model import MAX_FACTOR, Budget, Model, PastShares
 from scheduler.core.planning.policies import POLICIES
@@ -26,6 +28,30 @@ _TRADE_PATHS, _REPLAY_PATHS = 100_000_000, 200_000
 _VOLUMES = 1.1, 3.0
 #: A model with more tuning is taken if it leaves no more than this part of the surprise, on unseen claims.
 _WORTH_IT = 0.99
+#: A model lists no more users than this. The others count as having shared nothing.
+MOST_LISTED = 100_000
+
+
+class Past(NamedTuple):
+    """How many of a recording's claims each user shared: a model's `past_shares`."""
+
+    #: As it is for claims that are still to come.
+    later: PastShares
+    #: As it is for the recording's own claims, each of which must not count towards itself.
+    own: PastShares
+
+    @classmethod
+    def of(cls, history: History) -> "Past":
+        counts = np.bincount(np.concatenate([NO_INTS, *(life.sharers.users for life in history.lives)]))
+        unlisted = np.sort(counts)[-MOST_LISTED - 1] if len(counts) > MOST_LISTED else 0
+
+        def listed(less: int) -> PastShares:
+            users = np.flatnonzero(counts - less > unlisted)
+            return tuple(
+                sorted(zip(history.names.strings(users), (counts[users] - less).tolist(), strict=True))
+            )
+
+        return cls(listed(0), listed(1))
 
 
 class Tuning:

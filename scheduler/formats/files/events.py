@@ -20,13 +20,13 @@ from scheduler.core.events import (
     Change,
     Event,
     Follow,
+    Prebunk,
     Share,
     Step,
     Unfollow,
     recorded_order,
 )
 from scheduler.core.units import SECOND
-from scheduler.formats.files.link_shares import resolve
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.codec import encode_event
@@ -201,7 +201,7 @@ class _Recording:
                 f"{self._path}: {self._deletions:,} deleted rows are no events, and are left out"
             )
         links = Activity.join(self._links)
-        matched, unmatched, self._changes = resolve(links, self._changes, appearances)
+        matched, unmatched, self._changes = _match_links(links, self._changes, appearances)
         self._shares += matched
         if not (self._shares or self._changes):
             self._reading.warn(f"{self._path}: there are no events in it")
@@ -230,6 +230,37 @@ class _Recording:
             steps.append(cast(Step, changes[order[row]]))
             start = row + 1
         return [*steps, events[start:]] if start < len(events) else steps
+
+
+def _match_links(
+    links: Activity, changes: Sequence[Change], appearances: Appearances
+) -> tuple[list[Activity], Activity, list[Change]]:
+    """Turn shares of links into shares of claims, as the daemon would.
+
+    `links` has a link in place of each claim. A `prebunk` event matches only shares from its own time on.
+    Returns the shares of claims, the links that matched none, and the changes with each content as stored.
+    """
+    links, changes = links.in_recorded_order(), sorted(changes, key=recorded_order)
+    shares: list[Activity] = []
+    is_matched = np.zeros(len(links), np.bool_)
+    done = 0
+
+    def match_until(stop: int) -> None:
+        if stop > done:
+            encoded = links.objects[done:stop].dictionary_encode()
+            found = [appearances.claims(link) for link in encoded.dictionary.to_pylist()]
+            claims = pa.array(found, pa.list_(pa.string())).take(encoded.indices)
+            rows = done + pc.list_parent_indices(claims).to_numpy()
+            is_matched[rows] = True
+            shares.append(Activity.of_shares(links.users.take(rows), claims.flatten(), links.times[rows]))
+
+    for place, change in enumerate(changes):
+        if isinstance(change, Prebunk):
+            match_until(stop := int(links.times.searchsorted(change.time)))
+            done = stop
+            changes[place] = replace(change, content=appearances.announce(change.claim, change.content))
+    match_until(len(links))
+    return shares, links[np.flatnonzero(~is_matched)], changes
 
 
 def _as_row(change: Change) -> Share | Follow | Unfollow:

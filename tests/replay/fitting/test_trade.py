@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from replay.fitting import fit, past
+from replay.fitting import fit, tuning
 from replay.fitting import trade as trades
-from replay.fitting.past import Past
 from replay.fitting.trade import Trade
+from replay.fitting.tuning import Past
 from replay.recording import Recording
 from replay.scoring import Truth, score
 from replay.scoring.history import History
@@ -86,5 +86,5 @@ def test_no_claim_counts_towards_its_own_sharers_past_and_only_the_busiest_are_l
     ]
     history = History(recording("ba", events), DAY)
     assert Past.of(history) == ((("a", 3), ("b", 2), ("c", 1)), (("a", 2), ("b", 1)))
-    monkeypatch.setattr(past, "MOST_LISTED", 2)
+    monkeypatch.setattr(tuning, "MOST_LISTED", 2)
     assert Past.of(history) == ((("a", 3), ("b", 2)), (("a", 2),))
