@@ -35,3 +35,15 @@ class Reading:
 
 
 DEFAULT_READING = Reading()
+
+
+def once_per_topic(warn: Callable[[str], None]) -> Callable[[str, str], None]:
+    """A function of a topic and a text, which passes on to `warn` only the first text of each topic."""
+    seen: set[str] = set()
+
+    def warn_once(topic: str, text: str) -> None:
+        if topic not in seen:
+            seen.add(topic)
+            warn(text)
+
+    return warn_once

@@ -16,6 +16,7 @@ from scheduler.formats.limits import shown
 from scheduler.formats.messages.codec import decode_event
 from scheduler.formats.messages.fields import parse_id
 from scheduler.formats.messages.json_text import decode_json
+from scheduler.formats.reading import once_per_topic
 from scheduler.formats.times import parse_time
 from scheduler.transport.kafka.clients.base import ClusterError, Consumer, OutOfRangeError
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
@@ -37,7 +38,7 @@ ON CONFLICT DO UPDATE SET id = ?3, time = ?4 WHERE id != ?3 AND time < ?4
 class Inbox:
     def __init__(self, store: Store, monitor: Monitor) -> None:
         self._store, self._monitor = store, monitor
-        self._warned: set[str] = set()
+        self._warn_once = once_per_topic(log.warning)
         self._deliveries = monitor.counter(
             "deliveries",
             "Deliveries read.",
@@ -111,22 +112,18 @@ class Inbox:
         when = parse_time(fields.get("time", ""))
         if not store.is_guarded(user):
             self._warn_once(
+                "unguarded",
                 "Dropped a delivery for someone who does not like the feed. If there are many, give the "
-                "daemon an empty --users file, and see that `read` has this --database."
+                "daemon an empty --users file, and see that `read` has this --database.",
             )
             return "unguarded"
         if store.value("SELECT retracted FROM claims WHERE claim = ?", claim):
             return "retracted"
         if not store.value("SELECT post FROM claims WHERE claim = ?", claim):
             self._warn_once(
-                "A delivered claim has no post yet. Feeds will show it once `setup` has been run."
+                "unposted", "A delivered claim has no post yet. Feeds will show it once `setup` has been run."
             )
         return "stored" if store.execute(_DELIVER, (user, claim, identity, when)).rowcount else "repeated"
-
-    def _warn_once(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
-            log.warning("%s", text)
 
 
 class _Topic:

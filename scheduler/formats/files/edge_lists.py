@@ -12,7 +12,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files import not_edges
 from scheduler.formats.files.edge_meaning import ENDS, Directions, has_weights
-from scheduler.formats.reading import Reading
+from scheduler.formats.reading import Reading, once_per_topic
 from scheduler.formats.records.columns import IdReader, chance_column, refuse_deleted
 from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.tables import Table
@@ -73,14 +73,7 @@ def both_ways(graph: LoadedGraph) -> LoadedGraph:
 
 
 def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
-    said: set[str] = set()
-
-    def warn_once(topic: str, text: str) -> None:
-        """A folder's parts would each say the same."""
-        if topic not in said:
-            said.add(topic)
-            reading.warn(text)
-
+    warn_once = once_per_topic(reading.warn)  # Each part of a folder would give the same warning.
     numbering, reader, directions = _Numbering(), IdReader(reading), Directions(reading, warn_once)
     chances: dict[int, Floats] = {}
     mutual: list[Longs] = [np.zeros(0, np.int64)]

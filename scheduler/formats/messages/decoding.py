@@ -18,7 +18,7 @@ from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
 from scheduler.formats.messages.usual import UsualDecoder
 from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
-from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading
+from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading, once_per_topic
 
 #: What Debezium adds to a row when it is flattened out of its envelope.
 _FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
@@ -65,7 +65,7 @@ class EventDecoder:
         #: To be tried first.
         self.usual = UsualDecoder(reading.fields).decode
         self._has_seen_deletion = self._has_seen_share = False
-        self._said: set[str] = set()
+        self._warn = once_per_topic(reading.warn)
 
     def record(self, raw: bytes | None, key: bytes | None = None) -> Record:
         """Raises `InputError` whatever is wrong with the bytes, and may raise `RegistryDownError`."""
@@ -97,7 +97,7 @@ class EventDecoder:
             fields["time"] = around or written
             if written and not around:
                 found = remedy(["time"], paths(record.found))
-                self._say("time", f"events without a time take their message's; {found}, if one is the time")
+                self._warn("time", f"events without a time take their message's; {found}, if one is the time")
         try:
             self._settle_claim(fields)
             event = parse_event(fields, date_order or self._reading.date_order)
@@ -135,7 +135,9 @@ class EventDecoder:
                 "in PostgreSQL, give the table REPLICA IDENTITY FULL"
             )
         if not time:
-            self._say("deletion", "a deletion has no time but its row's; let Debezium add source.ts_ms to it")
+            self._warn(
+                "deletion", "a deletion has no time but its row's; let Debezium add source.ts_ms to it"
+            )
         return fields | {"type": "unfollow", "time": time or fields.get("time")}
 
     def _settle_claim(self, fields: dict[str, Any]) -> None:
@@ -146,12 +148,7 @@ class EventDecoder:
             # `claim` is the documented key, so it stands unless it holds words.
             if " " in str(claim):
                 raise InputError(two_claims(claim, rival))
-            self._say("claim", f"{two_claims(claim, rival)}. Until then, claim is used")
-
-    def _say(self, topic: str, text: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            self._reading.warn(text)
+            self._warn("claim", f"{two_claims(claim, rival)}. Until then, claim is used")
 
 
 def two_claims(claim: object, rival: object) -> str:

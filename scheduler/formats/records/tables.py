@@ -17,7 +17,7 @@ from pyarrow import csv
 from scheduler.core.arrays import texts
 from scheduler.formats.limits import shown
 from scheduler.formats.naming import Headings
-from scheduler.formats.reading import Reading
+from scheduler.formats.reading import Reading, once_per_topic
 from scheduler.formats.records.cells import (
     BLANKS,
     COMMENT_MARKS,
@@ -55,7 +55,7 @@ class Table:
     """Iterate once, for the rows. The blocks must have content: see `first_content`."""
 
     def __init__(self, path: Path, blocks: Iterator[Block], columns: Headings, reading: Reading) -> None:
-        self.path, self._reading = path, reading
+        self.path, self._warn = path, once_per_topic(reading.warn)
         seen: list[Block] = []
         head: list[tuple[int, str]] = []
         filled = 0
@@ -78,7 +78,6 @@ class Table:
         self._required = columns.needed(self.places)
         self._blocks = chain(seen, blocks)
         self._records = Records(path, self.layout.delimiter)
-        self._has_warned = self._has_joined_lines = False
         self._doubly_quoted: list[str] | None = None
 
     def __iter__(self) -> Iterator[Rows]:
@@ -100,7 +99,9 @@ class Table:
             ]
             if self._doubly_quoted:
                 example = shown(first[self._doubly_quoted[0]][0])
-                self._reading.warn(f"{rows.where(0)}: tripled quotes; those left in {example} are taken off")
+                self._warn(
+                    "quotes", f"{rows.where(0)}: tripled quotes; those left in {example} are taken off"
+                )
         bare = {
             name: pc.replace_substring_regex(rows.columns[name], '(?s)^"(.*)"$', r"\1")
             for name in self._doubly_quoted
@@ -158,9 +159,8 @@ class Table:
         delimiter, width = self.layout.delimiter, self.layout.width
         opening, *rest = (split(part.replace('"', ""), delimiter) or [] for part in text.split("\n"))
         cause = f"a quote opens here and closes on line {line + len(rest)}"
-        if width == 1 and not self._has_joined_lines:
-            self._has_joined_lines = True
-            self._reading.warn(f"{self.path}, line {line}: {cause}, so those lines are read as one id")
+        if width == 1:
+            self._warn("joined", f"{self.path}, line {line}: {cause}, so those lines are read as one id")
         for cells, raw in zip(rest, text.split("\n")[1:], strict=True):
             is_prose = raw.partition(delimiter)[2][:1] == " " != text.partition(delimiter)[2][:1]
             if 1 < width <= min(len(cells), len(opening)) and (delimiter == "\t" or not is_prose):
@@ -177,12 +177,11 @@ class Table:
             return is_short and is_remark(cells[0])
         if is_short or any(cells[self.layout.width :]):
             return True
-        if not self._has_warned:
-            self._has_warned = True
-            self._reading.warn(
-                f"{self.path}, line {line}: {shown(text)} is read as data; "
-                "a comment needs a space after its mark, and an id in quotes gets no warning"
-            )
+        self._warn(
+            "comment",
+            f"{self.path}, line {line}: {shown(text)} is read as data; "
+            "a comment needs a space after its mark, and an id in quotes gets no warning",
+        )
         return False
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
