@@ -6,8 +6,8 @@ A mark also sends on everything before it. `close` returns once all has been tak
 import time
 from typing import BinaryIO
 
-from scheduler.core.events import Event, Prebunk, Retract
-from scheduler.formats.messages.codec import encode_event
+from scheduler.core.events import Event
+from scheduler.formats.messages.codec import encode_event, encode_record
 from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
@@ -50,14 +50,15 @@ class KafkaSink:
     def send(self, event: Event | LinkShare | Mark) -> None:
         if isinstance(event, Mark):
             for partition in self._partitions:
-                self._write(event, partition=partition)
+                self._producer.send(self._topic, encode_event(event), None, partition)
             self._confirm()
             self._next_mark = time.monotonic() + _MARK_EVERY
             return
         if time.monotonic() >= self._next_mark:
             self.send(Mark(event.time - 1))
-        key = event.claim if isinstance(event, Retract | Prebunk) else event.user
-        self._write(event, key=key.encode())
+        key, value = encode_record(event)
+        self._producer.send(self._topic, value, key)
+        self._unconfirmed += 1
         if self._unconfirmed >= _UNCONFIRMED:
             self._confirm()
 
@@ -66,12 +67,6 @@ class KafkaSink:
             self._confirm()
         finally:
             self._producer.close()
-
-    def _write(
-        self, event: Event | LinkShare | Mark, key: bytes | None = None, partition: int | None = None
-    ) -> None:
-        self._producer.send(self._topic, encode_event(event), key, partition)
-        self._unconfirmed += 1
 
     def _confirm(self) -> None:
         self._unconfirmed = 0

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Event, Prebunk, Retract
-from scheduler.formats.messages.codec import encode_event
+from scheduler.core.events import Event
+from scheduler.formats.messages.codec import encode_record
 
 VERSION = 1
 _APPLICATION = int.from_bytes(b"PBsk")
@@ -61,11 +61,6 @@ CREATE TABLE offsets (topic TEXT, part INTEGER, next INTEGER, PRIMARY KEY (topic
 """
 
 
-def keyed(event: Event) -> tuple[bytes, bytes]:
-    """An event's Kafka key and value. The key keeps each user's events in order."""
-    return (event.claim if isinstance(event, Retract | Prebunk) else event.user).encode(), encode_event(event)
-
-
 class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -73,11 +68,8 @@ class Store:
             path.touch(0o600)  # It holds personal data. SQLite gives its side files the same mode.
         try:
             self._db = sqlite3.connect(path, _PATIENCE, isolation_level=None)
-            self.execute, self.executemany, self.close = (
-                self._db.execute,
-                self._db.executemany,
-                self._db.close,
-            )
+            self.execute, self.executemany = self._db.execute, self._db.executemany
+            self.close = self._db.close
             self._prepare()
         except sqlite3.DatabaseError as error:
             raise InputError(f"{path}: cannot be used as the bridge's database: {error}") from None
@@ -160,7 +152,7 @@ class Store:
 
     def emit(self, event: Event) -> None:
         """Have `read` send this once the transaction has committed."""
-        self.execute("INSERT INTO outbox (key, value) VALUES (?, ?)", keyed(event))
+        self.execute("INSERT INTO outbox (key, value) VALUES (?, ?)", encode_record(event))
 
     def list_claims(self, claims: Iterable[str]) -> None:
         """The catalogue now has these claims, and no others."""

@@ -10,8 +10,9 @@ from itertools import islice
 from typing import NoReturn, Protocol
 
 from scheduler.bluesky.process import Monitor, run_blocking
-from scheduler.bluesky.store import Store, keyed
+from scheduler.bluesky.store import Store
 from scheduler.core.events import Event
+from scheduler.formats.messages.codec import encode_record
 from scheduler.transport.kafka.clients.base import ClusterError, Producer
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
@@ -76,7 +77,7 @@ class Sender:
     async def start(self, events: Iterable[Event]) -> None:
         """Reach the sink, and send these ahead of the outbox."""
         await self._send([])
-        records = map(keyed, events)
+        records = map(encode_record, events)
         while part := list(islice(records, _AT_ONCE)):
             await self._send(part)
 

@@ -7,7 +7,7 @@ from itertools import chain
 import msgspec
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Event, Follow, Prebunk, Share, Unfollow
+from scheduler.core.events import Event, Follow, Prebunk, Retract, Share, Unfollow
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.messages.deliveries import encode_columns
@@ -37,6 +37,11 @@ def encode_event(event: Event | LinkShare | Mark) -> bytes:
     elif isinstance(event, Prebunk):
         fields |= fields.pop("content")
     return _encode(TYPES[type(event).__name__.lower()](**fields))
+
+
+def encode_record(event: Event | LinkShare) -> tuple[bytes, bytes]:
+    """An event's Kafka key and value. The key, its user or else its claim, keeps their events in order."""
+    return (event.claim if isinstance(event, Retract | Prebunk) else event.user).encode(), encode_event(event)
 
 
 def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
