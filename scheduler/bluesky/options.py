@@ -1,5 +1,6 @@
 """The options of `prebunk-bluesky`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeAlias
 from urllib.parse import urlsplit
@@ -32,27 +33,19 @@ def _server(*schemes: str) -> AfterValidator:
     return AfterValidator(checked)
 
 
-def _feed(text: str) -> str:
-    if not is_feed_uri(text):
-        raise ValueError(f"must be at://DID/{GENERATOR}/NAME, as `setup` prints it, not {shown(text)}")
-    return text
+def _checked(is_valid: Callable[[str], bool], expected: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not is_valid(text):
+            raise ValueError(f"must be {expected}, not {shown(text)}")
+        return text
 
-
-def _did(text: str) -> str:
-    if not is_did(text):
-        raise ValueError(f"must be a DID, such as did:web:feed.example.org, not {shown(text)}")
-    return text
-
-
-def _key(text: str) -> str:
-    if not is_record_key(text):
-        raise ValueError(f"must be letters, digits and '-', not {shown(text)}")
-    return text
+    return AfterValidator(check)
 
 
 _Http: TypeAlias = Annotated[str, _server("https", "http")]
-_Feed: TypeAlias = Annotated[str, AfterValidator(_feed)]
-_Did: TypeAlias = Annotated[str, AfterValidator(_did)]
+_Feed: TypeAlias = Annotated[str, _checked(is_feed_uri, f"at://DID/{GENERATOR}/NAME, as `setup` prints it")]
+_Did: TypeAlias = Annotated[str, _checked(is_did, "a DID, such as did:web:feed.example.org")]
+_RecordKey: TypeAlias = Annotated[str, _checked(is_record_key, "letters, digits and '-'")]
 _Address: TypeAlias = Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))]
 
 
@@ -114,7 +107,7 @@ class SetupOptions(CatalogueOptions):
     service_did: _Did | None = option(
         None, "did:web: and the public host name of `serve`. Needed the first time.", metavar="DID"
     )
-    feed_name: Annotated[str, AfterValidator(_key)] | None = option(
+    feed_name: _RecordKey | None = option(
         None, "The end of the feed's address. Default: as before, or prebunks.", metavar="NAME"
     )
     display_name: str | None = option(

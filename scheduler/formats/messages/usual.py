@@ -5,7 +5,7 @@ What it takes, it reads as `EventDecoder` would. It leaves every other message, 
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from itertools import compress, repeat
@@ -76,24 +76,13 @@ def _shares(values: Sequence[bytes]) -> list[Any]:
     return shares
 
 
-def _edges(values: Sequence[bytes]) -> list[Any]:
-    return list(map(_edge, values))
-
-
-def _refuse(_: object) -> Any:
-    raise ValueError("a --field has moved one of its keys, or given it another meaning")
-
-
 class UsualDecoder:
     def __init__(self, sources: Mapping[str, str]) -> None:
         """`sources` is what `--field` says."""
         named = {*sources, *map(plain_heading, sources.values())}
-
-        def unless_named(decode: Callable[[Any], Any], keys: Iterable[str]) -> Callable[[Any], Any]:
-            return decode if named.isdisjoint(keys) else _refuse
-
-        self._shares = unless_named(_shares, _SHARE_KEYS)
-        self._edges = unless_named(_edges, [*_Edge.__struct_encode_fields__, "user", "claim", "link"])
+        # A `--field` that moves one of a shape's keys, or gives it another meaning, rules out the fast path.
+        self._takes_shares = named.isdisjoint(_SHARE_KEYS)
+        self._takes_edges = named.isdisjoint([*_Edge.__struct_encode_fields__, "user", "claim", "link"])
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
@@ -125,10 +114,12 @@ class UsualDecoder:
             if max(map(len, values)) > MAX_MESSAGE_BYTES:
                 return []
             if _EDGE_KEY not in b"".join(values):
-                return list(self._shares(values))
+                return _shares(values) if self._takes_shares else []
             is_edge = [_EDGE_KEY in raw for raw in values]
-            edges = iter(self._edges(list(compress(values, is_edge))))
-            shares = iter([] if all(is_edge) else self._shares(list(compress(values, map(not_, is_edge)))))
+            if not self._takes_edges or not (self._takes_shares or all(is_edge)):
+                return []
+            edges = map(_edge, compress(values, is_edge))
+            shares = iter([] if all(is_edge) else _shares(list(compress(values, map(not_, is_edge)))))
             return [next(edges if one else shares) for one in is_edge]
         return []
 

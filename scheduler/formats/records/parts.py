@@ -6,7 +6,7 @@ Each step goes by what is in the file, never by its name.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
@@ -93,26 +93,14 @@ def _without(columns: Headings, constants: Mapping[str, str]) -> Headings:
     return replace(columns, required=rest(columns.required), order=rest(columns.order), alternatives=others)
 
 
-@dataclass(frozen=True)
 class _Partition:
     """A part, with the columns that its folders stand for."""
 
-    part: Part
-    constants: Mapping[str, str]
-
-    @property
-    def path(self) -> Path:
-        return self.part.path
-
-    @property
-    def header(self) -> Sequence[str]:
-        return self.part.header
-
-    @property
-    def places(self) -> Mapping[str, int]:
-        return self.part.places
+    def __init__(self, part: Part, constants: Mapping[str, str]) -> None:
+        self.path, self.header, self.places = part.path, part.header, part.places
+        self._part, self._constants = part, constants
 
     def __iter__(self) -> Iterator[Rows]:
-        for rows in self.part:
-            added = {name: pa.repeat(value, len(rows)) for name, value in self.constants.items()}
+        for rows in self._part:
+            added = {name: pa.repeat(value, len(rows)) for name, value in self._constants.items()}
             yield replace(rows, columns=added | dict(rows.columns))
