@@ -23,5 +23,16 @@ class Limits:
     #: On the wall clock, no input is read while this many deliveries are owed.
     max_owed: int = 5_000_000
 
+    # Reading files.
+
+    #: Bytes of a file that are read and parsed at a time.
+    block_bytes: int = 4 * 1024 * 1024
+    #: Bytes of a graph's ids that are numbered in one batch. Each batch hashes the known ids again.
+    id_batch_bytes: int = 64 * 1024 * 1024
+    #: The smallest graph file that is cached. A smaller one is parsed about as fast as it is looked up.
+    min_cached_bytes: int = 2 * 1024 * 1024
+    #: Bytes to which a compressed or Parquet file may expand, whatever its compression ratio.
+    free_expansion_bytes: int = 64 * 1024 * 1024
+
 
 DEFAULT_LIMITS = Limits()

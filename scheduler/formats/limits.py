@@ -9,9 +9,8 @@ MAX_ID_LENGTH = 1024
 MAX_CONTENT_BYTES = 64 * 1024
 #: A file is held a block of whole lines at a time, so a line needs a bound too.
 MAX_LINE_BYTES = 64 * 1024 * 1024
-#: A compressed or Parquet file may expand to this many times its size, or to this many bytes if that is more.
+#: A compressed or Parquet file may expand to this many times its size, or to `Limits.free_expansion_bytes`.
 MAX_EXPANSION = 100
-FREE_EXPANSION_BYTES = 64 * 1024 * 1024
 
 #: Times run from the start of 1970 up to, but not including, the start of 3000.
 END_OF_TIME = 376_200 * DAY

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
 from scheduler.core.errors import InputError
+from scheduler.core.limits import DEFAULT_LIMITS, Limits
 
 #: What an edge "a b" means: a follows b, b follows a (so claims flow from a to b), or both.
 Direction: TypeAlias = Literal["follows", "flows", "mutual"]
@@ -27,6 +28,7 @@ class Reading:
     fields: Mapping[str, str] = field(default_factory=dict)
     #: Told of whatever was assumed or left out.
     warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
+    limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:
         for name, choices in (("edge_direction", get_args(Direction)), ("date_order", get_args(DateOrder))):

@@ -6,6 +6,7 @@ from typing import Any
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
+from scheduler.core.limits import DEFAULT_LIMITS
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.reading import Reading
 
@@ -45,6 +46,7 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path / "input.csv"
         self.warnings: list[str] = []
+        self.limits = DEFAULT_LIMITS
 
     def save(self, content: str | bytes) -> Path:
         self.path.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -52,7 +54,7 @@ class Folder:
 
     def reading(self, **options: Any) -> Reading:
         self.warnings = []
-        return Reading(warn=self.warnings.append, **options)
+        return Reading(warn=self.warnings.append, limits=self.limits, **options)
 
     def read(self, reader: Any, content: str | bytes, **options: Any) -> Any:
         return reader(self.save(content), self.reading(**options))

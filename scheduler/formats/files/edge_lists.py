@@ -17,9 +17,6 @@ from scheduler.formats.records.columns import IdReader, chance_column, refuse_de
 from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.tables import Table
 
-#: Text held before its ids are numbered. Each round hashes the known ids again, so rounds are large.
-_ROUND_BYTES = 64 * 1024 * 1024
-
 
 @dataclass(frozen=True, eq=False)
 class _Edges:
@@ -74,7 +71,8 @@ def both_ways(graph: LoadedGraph) -> LoadedGraph:
 
 def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
     warn_once = once_per_topic(reading.warn)  # Each part of a folder would give the same warning.
-    numbering, reader, directions = _Numbering(), IdReader(reading), Directions(reading, warn_once)
+    numbering = _Numbering(reading.limits.id_batch_bytes)
+    reader, directions = IdReader(reading), Directions(reading, warn_once)
     chances: dict[int, Floats] = {}
     mutual: list[Longs] = [np.zeros(0, np.int64)]
     blocks: list[Rows] = []
@@ -141,7 +139,8 @@ class _Numbering:
     Ids may come as integers, and stay so until the end or until one comes as text.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, batch_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
         self._ids = pa.array([], pa.int64())
         self._waiting: list[Texts] = []
         self._waiting_bytes = 0
@@ -157,12 +156,12 @@ class _Numbering:
             column = column.dictionary.filter(is_used)
         self._waiting.append(column)
         self._waiting_bytes += column.nbytes
-        if self._waiting_bytes > max(_ROUND_BYTES, self._ids.nbytes):
-            self._round()
+        if self._waiting_bytes > max(self._batch_bytes, self._ids.nbytes):
+            self._number_waiting()
 
     def finish(self) -> tuple[Texts, list[Ints]]:
         """The distinct ids, and the numbers for each column that was added."""
-        self._round()
+        self._number_waiting()
         numbers, self._numbers = self._numbers, []
         while self._codes:
             place, codes = self._codes.popitem()
@@ -170,7 +169,7 @@ class _Numbering:
         pa.default_memory_pool().release_unused()
         return self._ids.cast(pa.string()), numbers
 
-    def _round(self) -> None:
+    def _number_waiting(self) -> None:
         if self._waiting:
             parts = [self._ids, *self._waiting]
             kind = pa.string() if any(part.type == pa.string() for part in parts) else pa.int64()

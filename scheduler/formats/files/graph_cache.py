@@ -23,8 +23,6 @@ from scheduler.formats.files.networkx_graphs import NamedGraph
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.writing import replacing
 
-#: A smaller file is parsed about as fast as it is looked up.
-MIN_FILE_BYTES = 2 * 1024 * 1024
 MAX_ENTRIES = 4
 
 _ENTRY = f"graph-{'[0-9a-f]' * 16}-*.npz"
@@ -33,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 def cached(path: Path, reading: Reading, parse: Callable[[Path, Reading], LoadedGraph]) -> LoadedGraph:
     """What `parse` gives, warnings included."""
-    stamp = _stamp(path)
+    stamp = _stamp(path, reading)
     if reading.cache is None or stamp is None or (entry := _entry(reading.cache, path, reading)) is None:
         return parse(path, reading)
     if (graph := _load(entry, reading)) is not None:
@@ -45,7 +43,7 @@ def cached(path: Path, reading: Reading, parse: Callable[[Path, Reading], Loaded
         reading.warn(text)
 
     graph = parse(path, replace(reading, warn=warn))
-    if _stamp(path) == stamp:  # Else the bytes that were hashed may not be those that were parsed.
+    if _stamp(path, reading) == stamp:  # Else the bytes that were hashed may not be those that were parsed.
         try:
             _store(entry, graph, warnings)
         except (OSError, InputError) as error:
@@ -53,11 +51,11 @@ def cached(path: Path, reading: Reading, parse: Callable[[Path, Reading], Loaded
     return graph
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+def _stamp(path: Path, reading: Reading) -> tuple[int, ...] | None:
     """None for a file that is small or missing, or a pipe, which can be read only once."""
     with suppress(OSError):
         status = path.stat()
-        if path.is_file() and status.st_size >= MIN_FILE_BYTES:
+        if path.is_file() and status.st_size >= reading.limits.min_cached_bytes:
             return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     return None
 

@@ -31,7 +31,7 @@ class ParquetTable:
         """`data` is for what cannot be read in place: a pipe, or a compressed file."""
         import pyarrow.parquet as pq
 
-        self.path = path
+        self.path, self._limits = path, reading.limits
         self._source = path if data is None else pa.py_buffer(data)
         with self._translated(), pq.ParquetFile(self._source) as file:
             self._size, self._metadata = path.stat().st_size or len(data or b""), file.metadata
@@ -48,7 +48,7 @@ class ParquetTable:
             groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
             # The footer's figures for single columns are not asked for: damage there aborts Arrow.
             stated, count = sum(group.total_byte_size for group in groups), self._metadata.num_rows
-            check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)))
+            check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)), self._limits)
             # So few bytes a cell mean that texts are stored as dictionaries. Kept so, they can be measured
             # before they are spelled out, and each is hashed once.
             leaves = {column.path for column in self._metadata.schema}
@@ -60,7 +60,7 @@ class ParquetTable:
                     table = _flat(pa.Table.from_batches([batch]))
                     cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
                     size += sum(map(_expanded_size, cells.values()))
-                    check_expansion(self.path, self._size, size)
+                    check_expansion(self.path, self._size, size, self._limits)
                     numbers = {name: column for name, column in cells.items() if _is_sound(column, name)}
                     columns = _Texts(cells, lambda column, name: self._text(column, name, wanted[name]))
                     yield Rows(self.path, range(first, first + len(table)), columns, "row", numbers)

@@ -17,7 +17,7 @@ from scheduler.core.errors import InputError
 from scheduler.formats.messages.fields import parse_text
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading
-from scheduler.formats.records import parquet, text
+from scheduler.formats.records import parquet
 from scheduler.formats.records.json_objects import JsonTable, is_json
 from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.tables import Table, first_content
@@ -47,7 +47,7 @@ def read_parts(
 def _open(
     path: Path, columns: Headings, constants: Mapping[str, str], reading: Reading, preview: Preview
 ) -> Part | None:
-    chunks = read_chunks(path, text.BLOCK_BYTES)
+    chunks = read_chunks(path, reading.limits)
     head = next(chunks, b"")
     part: Part
     if head.startswith(parquet.MAGIC):

@@ -14,8 +14,6 @@ from scheduler.formats.limits import MAX_LINE_BYTES, shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.unpacking import read_chunks
 
-BLOCK_BYTES = 4 * 1024 * 1024
-
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -77,7 +75,7 @@ def read_text(path: Path, reading: Reading = DEFAULT_READING) -> str:
 
 def read_blocks(path: Path, reading: Reading = DEFAULT_READING) -> Iterator[Block]:
     """A file of any size, in one pass, so that it may be a pipe."""
-    return decoded_blocks(path, read_chunks(path, BLOCK_BYTES), reading)
+    return decoded_blocks(path, read_chunks(path, reading.limits), reading)
 
 
 def decoded_blocks(path: Path, chunks: Iterator[bytes], reading: Reading) -> Iterator[Block]:

@@ -11,7 +11,8 @@ from types import SimpleNamespace
 from typing import IO, Any
 
 from scheduler.core.errors import InputError
-from scheduler.formats.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION
+from scheduler.core.limits import Limits
+from scheduler.formats.limits import MAX_EXPANSION
 
 #: Beside these, a folder has files that are deleted or unfinished, and only the log says which.
 _NOT_PLAIN_PARTS = {
@@ -46,24 +47,25 @@ def part_files(path: Path) -> list[Path]:
     return parts
 
 
-def check_expansion(path: Path, packed: int, unpacked: int) -> None:
-    if unpacked > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed):
+def check_expansion(path: Path, packed: int, unpacked: int, limits: Limits) -> None:
+    if unpacked > max(free := limits.free_expansion_bytes, MAX_EXPANSION * packed):
         raise InputError(
-            f"{path}: it expands to over {FREE_EXPANSION_BYTES >> 20} MiB and over {MAX_EXPANSION} times its "
+            f"{path}: it expands to over {free >> 20} MiB and over {MAX_EXPANSION} times its "
             "size, which is the limit; if it is sound, save it as plain text without compression"
         )
 
 
-def read_chunks(path: Path, size: int) -> Iterator[bytes]:
+def read_chunks(path: Path, limits: Limits) -> Iterator[bytes]:
     """In one pass, so that the file may be a pipe. Compression is told by the first bytes."""
     try:
         with Path(path).open("rb") as raw:
             magic = raw.peek(10)
             if unpack := next((unpack for sign, unpack in _PACKINGS if magic.startswith(sign)), None):
                 packed = _Counted(raw)
-                yield from _within_limit(path, packed, iter(partial(unpack(packed).read, size), b""))
+                chunks = iter(partial(unpack(packed).read, limits.block_bytes), b"")
+                yield from _within_limit(path, packed, chunks, limits)
             else:
-                yield from iter(partial(raw.read, size), b"")
+                yield from iter(partial(raw.read, limits.block_bytes), b"")
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
         raise InputError(f"{path}: {cause}") from None
@@ -86,13 +88,13 @@ class _Counted:
         """The stream is closed by whoever opened it."""
 
 
-def _within_limit(path: Path, packed: _Counted, chunks: Iterable[bytes]) -> Iterator[bytes]:
+def _within_limit(path: Path, packed: _Counted, chunks: Iterable[bytes], limits: Limits) -> Iterator[bytes]:
     """Chunks are held back while the ratio is too high, so that a refusal does not wait for their parsing."""
     held, unpacked = [], 0
     for chunk in chunks:
         held.append(chunk)
         unpacked += len(chunk)
-        check_expansion(path, packed.count, unpacked)
+        check_expansion(path, packed.count, unpacked, limits)
         if unpacked <= MAX_EXPANSION * packed.count:
             yield from held
             held = []

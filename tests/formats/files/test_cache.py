@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from scheduler.core.limits import Limits
 from scheduler.formats.files import graph_cache as cache
 from scheduler.formats.files import graphs
 from scheduler.formats.files.graphs import read_graph
@@ -12,8 +13,8 @@ EDGES = {("a", "b"): 0.5, ("c", "b"): None}
 
 
 @pytest.fixture
-def store(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MIN_FILE_BYTES", 0)
+def store(tmp_path, folder):
+    folder.limits = Limits(min_cached_bytes=0)
     return tmp_path / "cache"
 
 

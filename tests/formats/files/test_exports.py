@@ -17,12 +17,12 @@ import zstandard
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Share, Unfollow, unbatched
-from scheduler.formats.files import edge_lists
+from scheduler.core.limits import Limits
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.events import read_events
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.files.users import read_users
-from scheduler.formats.records import unpacking
+from scheduler.formats.reading import Reading
 from tests.formats.samples import edges_of
 
 ONE_WAY = {("al", "bo"), ("bo", "cat")}
@@ -227,7 +227,7 @@ def test_a_dictionarys_unused_entries_are_no_users(folder):
     assert (graph.user_count, edges_of(graph).keys()) == (40, {(str(a - 1), str(b - 1)) for a, b in pairs})
 
 
-def test_ids_are_the_same_as_integers_and_as_text(tmp_path, monkeypatch):
+def test_ids_are_the_same_as_integers_and_as_text(tmp_path):
     parts = {
         "a": parquet(follower=pa.array([7], pa.int32()), followee=[-8]),
         "b": parquet(follower=["-8"], followee=[7]),
@@ -235,8 +235,8 @@ def test_ids_are_the_same_as_integers_and_as_text(tmp_path, monkeypatch):
     }
     root = saved(tmp_path / "export", parts)
     assert edges_of(read_graph(root / "a")).keys() == {("7", "-8")}
-    monkeypatch.setattr(edge_lists, "_ROUND_BYTES", 1)
-    assert edges_of(read_graph(root)).keys() == {("7", "-8"), ("-8", "7"), ("007", "7")}
+    graph = read_graph(root, Reading(limits=Limits(id_batch_bytes=1)))
+    assert edges_of(graph).keys() == {("7", "-8"), ("-8", "7"), ("007", "7")}
 
 
 def test_users_and_a_catalogue_may_be_parquet_or_json(folder):
@@ -302,10 +302,10 @@ def test_a_folder_that_is_not_one_export_is_refused(tmp_path, parts, cause):
         lambda data: parquet({"compression": "zstd"}, user=["a" * 1000] * (len(data) // 100)),
     ],
 )
-def test_a_file_may_expand_only_so_far(folder, monkeypatch, pack):
+def test_a_file_may_expand_only_so_far(folder, pack):
     packed = pack(b"aaaaaaa\n" * 50_000)
     assert len(folder.read(read_users, packed)) == 1
-    monkeypatch.setattr(unpacking, "FREE_EXPANSION_BYTES", 100_000)
+    folder.limits = Limits(free_expansion_bytes=100_000)
     with pytest.raises(InputError, match="100 times its size"):
         folder.read(read_users, packed)
 

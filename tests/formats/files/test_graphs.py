@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
+from scheduler.core.limits import Limits
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.formats.files import edge_lists as edges
 from scheduler.formats.files.graphs import read_graph, write_graph
 from scheduler.formats.files.networkx_graphs import from_networkx
-from scheduler.formats.records import text
 from tests.formats.samples import edges_of, ids, seeded
 
 EDGES = {("007", "7"): 0.25, ("7", "007"): 0.5, ("NA", "a#b"): None}
@@ -151,11 +150,10 @@ def test_a_spreadsheet_would_run_no_cell_of_ours(folder):
     ]
 
 
-def test_a_file_of_many_blocks_gives_the_same_graph(folder, monkeypatch):
+def test_a_file_of_many_blocks_gives_the_same_graph(folder):
     rows = np.random.default_rng(1).integers(0, 300, (2000, 2))
     content = "follower,followee\n" + "".join(f"{a},{b}\n" + "# note\n" * int(a == 7) for a, b in rows)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 512)
-    monkeypatch.setattr(edges, "_ROUND_BYTES", 4096)
+    folder.limits = Limits(block_bytes=512, id_batch_bytes=4096)
     assert edges_of(folder.read(read_graph, content)).keys() == {(str(a), str(b)) for a, b in rows if a != b}
 
 

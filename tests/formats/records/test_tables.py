@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scheduler.core.errors import InputError
+from scheduler.core.limits import Limits
 from scheduler.formats.naming import Headings
-from scheduler.formats.records import text
 from scheduler.formats.records.tables import Table
 from scheduler.formats.records.text import read_blocks
 from tests.formats.samples import seeded
@@ -13,7 +13,7 @@ COLUMNS = Headings({"left": "", "right": ""}, ["left", "right"])
 
 
 def rows_of(path, reading):
-    table = Table(path, read_blocks(path), COLUMNS, reading)
+    table = Table(path, read_blocks(path, reading), COLUMNS, reading)
     return [(line, cells.get("left"), cells.get("right")) for rows in table for line, cells in rows.records()]
 
 
@@ -72,21 +72,20 @@ _cells = st.sampled_from(["a", "b", "é", '"q"', '"x,y;z"']) | st.sampled_from(
     st.sampled_from([5, 1 << 20]),
 )
 def test_arrow_and_python_give_the_same_rows_for_any_block_size(folder, delimiter, rows, block_bytes):
-    def outcome():
+    def outcome(content, block_bytes):
+        folder.limits = Limits(block_bytes=block_bytes)
         try:
-            return folder.read(rows_of, "\n".join(map(delimiter.join, [["left", "right"], *rows])))
+            return folder.read(rows_of, content)
         except InputError as error:
             return str(error)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text, "BLOCK_BYTES", block_bytes)
-        usual = outcome()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Table, "_plain_rows", lambda *_: None)
-        assert usual == outcome()
+    content = "".join(f"{delimiter.join(row)}\n" for row in [["left", "right"], *rows])
+    # A block with a comment in it is never given to Arrow.
+    assert outcome(content, block_bytes) == outcome(f"{content}# note\n", 1 << 20)
 
 
 @pytest.mark.parametrize("content", ["left,right\na, b\n", 'left;right\n"a";"b"\n', "left right\na b\n"])
-def test_an_ordinary_table_needs_no_python_for_each_row(folder, monkeypatch, content):
-    monkeypatch.delattr(Table, "_any_rows")
+def test_an_ordinary_table_needs_no_python_for_each_row(folder, content):
     assert folder.read(rows_of, content) == [(2, "a", "b")]
+    [rows] = Table(folder.path, read_blocks(folder.path), COLUMNS, folder.reading())
+    assert rows.lines == range(2, 3)  # Rows that are split in Python have a list of line numbers.

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from scheduler.core.errors import InputError
-from scheduler.formats.records import text
+from scheduler.core.limits import Limits
 from scheduler.formats.records.text import read_blocks, read_text
 
 TEXT = "follower,followee\nJosé,Zoë\nanna,bert\n"
@@ -27,11 +27,12 @@ SAVED = {
 
 @pytest.mark.parametrize("block_bytes", [7, 1 << 20])
 @pytest.mark.parametrize("name", SAVED)
-def test_every_way_of_saving_gives_the_same_text(folder, monkeypatch, name, block_bytes):
-    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+def test_every_way_of_saving_gives_the_same_text(folder, name, block_bytes):
+    folder.limits = Limits(block_bytes=block_bytes)
     assert folder.read(read_text, SAVED[name]) == TEXT
     assert not folder.warnings
-    assert [line for block in read_blocks(folder.path) for line, _ in block.lines()] == [1, 2, 3]
+    blocks = read_blocks(folder.path, folder.reading())
+    assert [line for block in blocks for line, _ in block.lines()] == [1, 2, 3]
 
 
 def test_western_text_is_read_as_windows_1252_with_a_warning(folder):
