@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 CLIENT ?= librdkafka
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile
+# The tests that need no service, and on a real broker one run end to end and one crash for each client.
+QUICK := smoke or not (kafka or prometheus or browser or pds)
 
-.PHONY: demo install test lint kafka faults bench soak bluesky
+.PHONY: demo install test test-rest test-all lint kafka faults bench soak bluesky
 
 demo: install
 	$(BIN)/prebunk-replay demo
@@ -11,7 +14,12 @@ demo: install
 install: $(VENV)/.has-product
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(PYTEST) -m '$(QUICK)' $(ARGS)
+
+test-rest: $(VENV)/.has-dev
+	$(PYTEST) -m 'not ($(QUICK))' $(ARGS)
+
+test-all: test test-rest
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 from replay.recording import Recording
+from scheduler.core import event_time
 from scheduler.core.arrays import Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
@@ -42,7 +43,7 @@ def replay(
     with ThreadPoolExecutor(threads) as pool:
         mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
         engine = Engine(recording.graph, settings, guarded, catalogue=catalogue or {}, mapper=mapper)
-        yield from filter(len, engine.run(steps()))
+        yield from filter(len, event_time.run(engine, steps()))
     if refused := engine.take_refused():
         log.warning(
             "%d shares were refused because %d claims were active, first for %r: see --max-claims",

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
+from scheduler.core import event_time
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
@@ -142,7 +143,7 @@ class Scheduler:
         self._engine = engine = Engine(self._graph, settings, self._guarded, catalogue=appearances.catalogue)
         self._watch = Watch(
             *(self._graph, self._guarded, appearances, settings.claim_ttl),
-            strangers=lambda: engine.counts.unknown_users,
+            strangers=lambda: engine.totals.unknown_users,
             warn=reading.warn,
         )
         if mismatch := guarded_against(self._graph, self._guarded):
@@ -185,7 +186,7 @@ class Scheduler:
 
     def advance(self, until: Time) -> list[Delivery]:
         """Close every tick at or before `until`. Call it while no events come, or nothing is scheduled."""
-        return list(self._plain(self._engine.advance(self._time(until))))
+        return list(self._plain(event_time.advance(self._engine, self._time(until))))
 
     def replay(self, events: File) -> Iterator[Delivery]:
         """An events file, then the tick of its last event, as `prebunk-replay run` does it.
@@ -193,13 +194,13 @@ class Scheduler:
         The work is done as the result is iterated. Exhaust it before the next call.
         """
         # A file that is refused must not have changed what links mean.
-        appearances = Appearances(self._appearances.catalogue, self._engine.contents)
+        appearances = Appearances(self._appearances.catalogue, self._engine.view.contents)
         recorded = read_recorded(Path(events), self._reading, appearances)
         # After other events, the files alone no longer say whom the scheduler knows.
         is_first = self._engine.clock == NEVER
         inputs = self._graph, self._guarded, appearances.catalogue, self._engine.settings.claim_ttl
         review(recorded, *inputs, self._reading, is_replay=is_first)
-        return self._plain(self._engine.run(map(self._announced, recorded.steps)))
+        return self._plain(event_time.run(self._engine, map(self._announced, recorded.steps)))
 
     def _announced(self, step: Step) -> Step:
         if isinstance(step, Prebunk):
@@ -212,7 +213,7 @@ class Scheduler:
     def _feed(self, event: Event) -> list[Delivery]:
         [step] = in_steps([event])
         self._watch.step(step)
-        deliveries = list(self._plain(self._engine.feed(step)))
+        deliveries = list(self._plain(event_time.feed(self._engine, [step])))
         self._watch.review()
         return deliveries
 
@@ -225,7 +226,7 @@ class Scheduler:
                 )
                 at, words = to_datetime(time), words_of(content)
                 yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
-        self._engine.release_users()
+        self._engine.state.release_users()
         self._appearances.forget(self._engine.take_dropped())
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():

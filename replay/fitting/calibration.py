@@ -12,6 +12,7 @@ from replay.fitting.sample import guarding_only, some_users
 from replay.recording import Recording
 from replay.scoring import NOT_EVER, Truth
 from replay.scoring.history import History
+from scheduler.core import event_time
 from scheduler.core.arrays import Bools, Doubles, Longs, Texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity, Step
@@ -100,13 +101,13 @@ def _snapshots(
     ahead = instants.tolist()[::-1]
     for time, step in _cut(recording, instants):
         while ahead and ahead[-1] < time:
-            for _ in engine.advance(now := ahead.pop()):
+            for _ in event_time.advance(engine, now := ahead.pop()):
                 pass
             risk, keys = _pending(engine, truth, now)
             yield risk, exposures[np.searchsorted(exposures, keys)] == keys
         if not ahead:
             return
-        for _ in engine.feed(step):
+        for _ in event_time.feed(engine, [step]):
             pass
 
 
@@ -123,10 +124,10 @@ def _cut(recording: Recording, instants: Longs) -> Iterator[tuple[int, Step]]:
 def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:
     """Each pending pair's risk, and its key in the truth, by key."""
     alive = {life.claim: number for number, life in enumerate(truth.lives) if life.born <= now}
-    lives = np.array([alive.get(name or "", -1) for name in engine.claim_names()], np.int64)
-    users = truth.names.find(engine.slot_names())
+    lives = np.array([alive.get(name or "", -1) for name in engine.view.claim_names()], np.int64)
+    users = truth.names.find(engine.view.slot_names())
     risks, keys = [np.zeros(0)], [np.zeros(0, np.int64)]
-    for estimates in engine.estimates():
+    for estimates in engine.view.estimates():
         risks.append(estimates.risk.astype(np.float64))
         keys.append(truth.key(lives[estimates.claim], users[estimates.slot_of_pairs()]))
     order = np.argsort(np.concatenate(keys))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from replay.recording import Recording
 from replay.sources.si import Simulator
+from scheduler.core import event_time
 from scheduler.core.arrays import Texts, groups
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
@@ -41,7 +42,7 @@ class MeanArrival:
         self._engine = Engine(graph, replace(settings, min_risk=0.0), guarded, policy=policy)
 
         rng = np.random.default_rng(seed)
-        users = graph.names.find(self._engine.slot_names()).tolist()
+        users = graph.names.find(self._engine.view.slot_names()).tolist()
         #: (users, slots, samples): the ticks from a user's share to the slot's.
         self._arrivals = np.stack([arrival_samples(graph, user, settings.horizon, rng) for user in users], 1)
         #: By claim, (slots, samples): the same from the nearest of its sharers so far. SI has no memory, so
@@ -54,10 +55,10 @@ class MeanArrival:
                 raise ValueError("the paper's estimate knows no event but a share")
             for time, rows in groups(step.times):
                 # The ticks before these shares must close without knowing of them.
-                yield from self._engine.advance(time - 1)
+                yield from event_time.advance(self._engine, time - 1)
                 self._note(step[rows])
-                yield from self._engine.feed(step[rows])
-        yield from self._engine.run([])
+                yield from event_time.feed(self._engine, [step[rows]])
+        yield from event_time.run(self._engine, [])
 
     def _note(self, shares: Activity) -> None:
         users, claims = self._recording.graph.names.find(shares.users), shares.objects.dictionary_encode()
@@ -67,7 +68,7 @@ class MeanArrival:
             self._soonest[names[number]] = np.minimum(self._soonest.get(names[number], new), new)
 
     def _choose(self, estimates: Estimates, loads: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
-        names, slots = self._engine.claim_names(), estimates.slot_of_pairs()
+        names, slots = self._engine.view.claim_names(), estimates.slot_of_pairs()
         wait = np.empty_like(estimates.wait)
         for claim, pairs in groups(estimates.claim):
             wait[pairs] = self._soonest[names[claim]][slots[pairs]].mean(axis=1).round()

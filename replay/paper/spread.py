@@ -14,6 +14,7 @@ from replay.guarding import part_of
 from replay.paper.setting import SETTINGS, Plan
 from replay.sources.scenarios import Outbreak
 from replay.sources.si import UNREACHED
+from scheduler.core import event_time
 from scheduler.core.arrays import Doubles, Ints, Longs, Texts, texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity
@@ -85,7 +86,10 @@ def closed_loop(world: World, settings: Settings, guarded: Texts, efficacy: floa
 
         time = now * settings.tick
         shares = Activity.of_shares(graph.ids.take(users), names.take(claims), np.full(len(users), time))
-        for deliveries in (*engine.feed(shares.in_recorded_order()), *engine.advance(time)):
+        for deliveries in (
+            *event_time.feed(engine, [shares.in_recorded_order()]),
+            *event_time.advance(engine, time),
+        ):
             subjects = np.array([int(subject.claim) for subject in deliveries.subjects], np.int64)
             pairs = subjects[deliveries.rows["subject"]], deliveries.rows["user"]
             immune[pairs] = world.stubbornness[pairs] < efficacy

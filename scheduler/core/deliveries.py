@@ -36,7 +36,7 @@ class Subject(NamedTuple):
 
     claim: str
     #: The time of its first share. A claim that is forgotten and shared again has a new one.
-    born: int
+    first_shared: int
     content: Content | None
 
 
@@ -108,7 +108,7 @@ class Deliveries:
         `users` are those of the rows, as text.
         """
         about, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
-        births = texts([f"{subject.born}:" for subject in self.subjects])
+        births = texts([f"{subject.first_shared}:" for subject in self.subjects])
         claims = texts([subject.claim for subject in self.subjects])
         keys = spliced(len(self), (births, about), lengths, ":", users, (claims, about)).view(pa.binary())
         digests = [

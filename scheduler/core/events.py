@@ -197,19 +197,30 @@ def shares_in(steps: Iterable[Step]) -> Activity:
     return Activity.join([step for step in steps if isinstance(step, Activity)]).of_kind(SHARE)
 
 
+def dates_of(step: Step) -> Longs:
+    """The time that each event states."""
+    return step.times if isinstance(step, Activity) else np.array([step.time])
+
+
+def effective_times(step: Step, clock: int, now: int | None = None) -> Longs:
+    """When each event takes effect: at `now`, or else at its date. Time never goes back from `clock`."""
+    dates = dates_of(step)
+    return np.maximum.accumulate(np.maximum(dates if now is None else np.full_like(dates, now), clock))
+
+
 @dataclass(frozen=True, eq=False)
 class Arrival:
-    """When events reached the input, for a caller that applies them at a later time of its own.
+    """When events reached the input topic, for a caller that applies them at a later time of its own.
 
-    Claims age by these times, so that they live as long however late their shares are read.
+    Claims age by these times, so that they live equally long however late their shares are read.
     """
 
     times: Longs
-    #: Every share that arrived by then has been applied, or is among these. No claim expires after it.
-    complete: int = FOREVER
-    #: By claim that these events may start, the date on its first share to arrive, if that is applied later.
-    #: An entry is removed when it is used.
-    births: MutableMapping[str, int] = field(default_factory=dict)
+    #: Every share that arrived by this time has been applied, or is among these. No claim expires after it.
+    watermark: int = FOREVER
+    #: For each claim that these events may start, the date on the first share to arrive, which may be applied
+    #: later than they are. An entry is removed when it is used.
+    first_share_dates: MutableMapping[str, int] = field(default_factory=dict)
 
 
 def recorded_order(event: Any) -> tuple[int, str, str]:

@@ -8,6 +8,44 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Limits:
+    # Slices of the engine's work.
+
+    #: A low-latency engine defers a share that exposes more users than this, and settles this many a slice.
+    fan_out_slice: int = 8_000
+    #: A tick hands over its deliveries whenever it has chosen this many.
+    deliveries_per_tick_slice: int = 4_000
+    #: The policy is run on blocks of users who have about this many pending pairs, which fit the cache.
+    pairs_per_block: int = 1 << 17
+    #: Each block searches every claim's estimates, so it has at least this many pairs for each claim.
+    pairs_per_block_and_claim: int = 32
+    #: A claim's estimates are rebuilt after this many ticks with shares. It is prime, so that claims first
+    #: shared on whole minutes are rebuilt in different ticks. Changing it changes how estimates are rounded.
+    steps_per_rebuild: int = 31
+
+    # What the engine remembers.
+
+    #: The fewest contents and retractions that are kept, however low `max_claims` is.
+    notes_kept: int = 100_000
+    #: A claim's latest shares that are remembered for as long as it is, even from users outside the graph.
+    shares_kept: int = 1_000
+    #: Do not scan for unused ids until this many have been added.
+    new_ids_before_scan: int = 100
+    #: The most scheduled prebunks whose lead time is being measured.
+    lead_time_sample: int = 1 << 15
+
+    # Snapshots of the stored state.
+
+    #: A checkpoint carries at least this many rows of a snapshot under way.
+    snapshot_rows: int = 1 << 13
+    #: It carries this many more for each of its own new rows, so that the snapshot outpaces the writes. A
+    #: low-latency engine carries one at most.
+    snapshot_rows_per_write: int = 4
+    #: Each snapshot that a restart interrupted multiplies that by this. A process that keeps dying would
+    #: otherwise store more and more.
+    snapshot_speed_up: int = 4
+    #: No snapshot is begun until the checkpoints since the last one have this many bytes.
+    bytes_before_snapshot: int = 1 << 20
+
     # A shard's reads and commits.
 
     #: The most messages of one input partition that are applied in one step.
@@ -22,6 +60,8 @@ class Limits:
     low_priority_fan_out: int = 2_000
     #: On the wall clock, no input is read while this many deliveries are owed.
     max_owed: int = 5_000_000
+    #: How long a shard waits for a transaction's markers to reach every partition, before it starts again.
+    seconds_for_markers: float = 15
 
     # Reading files.
 

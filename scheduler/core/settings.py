@@ -73,3 +73,7 @@ class Settings:
     def tick_of(self, time: int) -> int:
         """The number of the first tick that closes at or after `time`."""
         return -(-time // self.tick)
+
+    def tick_end(self, time: int) -> int:
+        """The instant at which the tick that `time` falls in closes."""
+        return self.tick_of(time) * self.tick

@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Event, Follow, Guard, Share, Unguard
@@ -27,8 +28,8 @@ def warm_up(settings: Settings) -> None:
     ]
     settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
     engine = Engine(graph, settings, outcomes=True)
-    deque(chain.from_iterable(engine.run(events)), 0)
-    engine.explain("d")
-    engine.load_summary()
+    deque(chain.from_iterable(event_time.run(engine, events)), 0)
+    engine.view.explain("d")
+    engine.view.load_summary()
     add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))
-    Engine(graph, settings).restore([engine.checkpoint(begin_snapshot=True)])
+    Engine(graph, settings).state.restore([engine.state.checkpoint(begin_snapshot=True)])

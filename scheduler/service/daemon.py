@@ -10,20 +10,19 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 
 from scheduler.core.arrays import Texts, texts
-from scheduler.core.engine import Engine
+from scheduler.core.engine_view import Explanation
 from scheduler.core.events import Content
-from scheduler.core.network.live_graph import Part, shard_of
+from scheduler.core.network.live_graph import shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.planning.explain import Explanation
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.core.warm_up import warm_up
 from scheduler.service.group_state import prepare
-from scheduler.service.input.shard_input import ProcessInput
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
-from scheduler.service.shard.questions import ANSWER_WITHIN
+from scheduler.service.shard.explain_queue import ANSWER_WITHIN
+from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.thread import ShardThread
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import ClusterError
@@ -55,10 +54,9 @@ class Daemon:
         on_warm: Callable[[], None] = lambda: None,
     ) -> None:
         """`on_warm` is called once the kernels and their libraries are loaded, before any shard starts."""
-        self._on_warm = on_warm
-        self._graph, self._settings, self._guarded, self._catalogue = graph, settings, guarded, catalogue
-        self._wiring, self._metrics, self._health = topology, metrics, health
-        self._input = ProcessInput(graph, guarded, catalogue or {}, topology)
+        self._on_warm, self._metrics, self._health = on_warm, metrics, health
+        self._settings, self._topology = settings, topology
+        self._setup = ShardSetup(graph, settings, guarded, catalogue or {}, topology)
         self._shards: dict[int, ShardThread] = {}
         #: By shard whose thread failed, when to try again.
         self._retry_at: dict[int, float] = {}
@@ -72,7 +70,7 @@ class Daemon:
         Raises `InputError` for what the operator must mend, and `ClusterError` if no broker can be reached
         at the start. Any other trouble with Kafka is waited out.
         """
-        topology = self._wiring
+        topology = self._topology
         self._metrics.configured(self._settings, topology.shards)
         try:
             if topology.cluster:
@@ -88,11 +86,11 @@ class Daemon:
 
     def explain(self, user: str) -> Explanation | None:
         """None if the user is not guarded. Raises `ShardElsewhereError` or `TimeoutError`. Thread-safe."""
-        index = int(shard_of(texts([user]), self._wiring.shards)[0])
+        index = int(shard_of(texts([user]), self._topology.shards)[0])
         shard = self._shards.get(index)
         if shard is None or not shard.serving:
             raise ShardElsewhereError(f"the user is in shard {index}, which this process is not serving")
-        return shard.explain(user).result(ANSWER_WITHIN)
+        return shard.explanations.ask(user).result(ANSWER_WITHIN)
 
     def _warm_up(self) -> None:
         warm_up(self._settings)
@@ -104,13 +102,13 @@ class Daemon:
         while shard.is_alive():
             if self._stopping:
                 shard.stop()
-            self._report(None)
+            self._update_health(None)
             shard.join(_SUPERVISE_EVERY if shard.serving else _SUPERVISE_EVERY / 10)
         if shard.error:
             raise shard.error
 
     def _run_on_kafka(self, cluster: Cluster) -> None:
-        with closing(ClusterWatch(cluster, self._wiring.topics, self._wiring.group)) as watch:
+        with closing(ClusterWatch(cluster, self._topology.topics, self._topology.group)) as watch:
             self._prepare(cluster, watch)
             self._warm_up()
             self._run_in_group(cluster, watch)
@@ -120,7 +118,7 @@ class Daemon:
         while not self._stopping:
             self._health.set_ready(False, watch.trouble(in_use=False) or failure)
             try:
-                prepare(cluster, self._wiring, self._settings)
+                prepare(cluster, self._topology, self._settings)
                 return
             except ClusterError as error:
                 log.warning("Cannot start yet: %s", error)
@@ -128,26 +126,26 @@ class Daemon:
                 time.sleep(_RETRY_AFTER)
 
     def _run_in_group(self, cluster: Cluster, watch: ClusterWatch) -> None:
-        topology = self._wiring
+        topology = self._topology
         timeout, joined = topology.session_timeout / SECOND, False
         with closing(Membership(cluster, topology.group, topology.state_topic, timeout)) as group:
             try:
                 while not self._stopping:
-                    ours = group.poll(_SUPERVISE_EVERY)
-                    self._reap()
-                    self._follow(group, ours or frozenset())
+                    assigned = group.poll(_SUPERVISE_EVERY)
+                    self._reap_ended_shards()
+                    self._match_assignment(group, assigned or frozenset())
                     # A new cluster appoints the group's coordinator only once we have asked to join.
-                    joined = joined or ours is not None
+                    joined = joined or assigned is not None
                     if trouble := watch.trouble(in_use=joined):
-                        self._health.beat()  # A shard that waits for Kafka is not stuck.
-                    self._report(trouble or ("joining the group" if ours is None else None))
+                        self._health.heartbeat()  # A shard that waits for Kafka is not stuck.
+                    self._update_health(trouble or ("joining the group" if assigned is None else None))
                     if self._health.silence > _GIVE_UP_AFTER:
                         raise TimeoutError(f"a shard has made no progress for {_GIVE_UP_AFTER:.0f} s")
             finally:
                 self._health.set_ready(False, "stopping")
                 self._stop_shards()
 
-    def _reap(self) -> None:
+    def _reap_ended_shards(self) -> None:
         for index, shard in list(self._shards.items()):
             if shard.is_alive():
                 continue
@@ -162,13 +160,13 @@ class Daemon:
             else:
                 raise error
 
-    def _follow(self, group: Membership, ours: frozenset[int]) -> None:
-        self._retry_at = {index: at for index, at in self._retry_at.items() if index in ours}
+    def _match_assignment(self, group: Membership, assigned: frozenset[int]) -> None:
+        self._retry_at = {index: at for index, at in self._retry_at.items() if index in assigned}
         serving = {index for index, shard in self._shards.items() if shard.serving}
-        self._failures = {index: why for index, why in self._failures.items() if index in ours - serving}
-        for index in self._shards.keys() - ours:
+        self._failures = {index: why for index, why in self._failures.items() if index in assigned - serving}
+        for index in self._shards.keys() - assigned:
             self._shards[index].stop()
-        for index in sorted(ours - self._shards.keys()):
+        for index in sorted(assigned - self._shards.keys()):
             if index in self._retry_at:
                 if time.monotonic() < self._retry_at[index] or not group.confirms(index):
                     continue
@@ -176,28 +174,14 @@ class Daemon:
             self._start(index)
 
     def _start(self, index: int) -> ShardThread:
-        self._shards[index] = shard = ShardThread(
-            index, self._new_engine, self._input, self._wiring, self._metrics
-        )
+        self._shards[index] = shard = ShardThread(index, self._setup, self._metrics)
         shard.start()
         return shard
 
-    def _new_engine(self, shard: Part) -> Engine:
-        return Engine(
-            self._graph,
-            self._settings,
-            self._guarded,
-            shard=shard,
-            catalogue=self._catalogue,
-            incremental=self._wiring.cluster is not None,
-            outcomes=True,
-            fans_out=self._wiring.clock == "wall",
-        )
-
-    def _report(self, obstacle: str | None) -> None:
+    def _update_health(self, obstacle: str | None) -> None:
         shards = self._shards.values()
         if all(shard.progressed for shard in shards):
-            self._health.beat()
+            self._health.heartbeat()
             for shard in shards:
                 shard.progressed = False
         if any(shard.outage for shard in shards):

@@ -1,5 +1,6 @@
-"""What is made sure of before the daemon joins its group, so that a wrong option disturbs nobody."""
+"""A group's stored state: its logs, their writers, and the checks made before a daemon joins the group."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from scheduler.core.errors import InputError
@@ -8,13 +9,27 @@ from scheduler.formats.state.pieces import Identity
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog
 from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic
+from scheduler.transport.kafka.writer import KafkaWriter
 
 
 def checkpoint_log(cluster: Cluster, topology: Topology, settings: Settings, shard: int) -> CheckpointLog:
     identity = Identity(
         topology.shards, settings.tick, topology.clock, topology.input_topic, topology.output_topic
     )
-    return CheckpointLog(cluster, topology.state_topic, shard, identity)
+    return CheckpointLog(cluster, topology.state_topic, shard, identity, settings.limits)
+
+
+def kafka_writer(
+    cluster: Cluster, topology: Topology, log: CheckpointLog, heartbeat: Callable[[], None] = lambda: None
+) -> KafkaWriter:
+    """The writer of the shard whose state is in `log`. Call its `fence` before reading the log."""
+    return KafkaWriter(
+        *(cluster, topology.transactional_id(log.partition), log),
+        input_topic=topology.input_topic,
+        output_topic=topology.output_topic,
+        dead_letter_topic=topology.dead_letter_topic,
+        heartbeat=heartbeat,
+    )
 
 
 def refuse_while_resharding(cluster: Cluster, topology: Topology) -> None:

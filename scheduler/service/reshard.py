@@ -2,7 +2,7 @@
 
 Each old shard may have read the input to another point, and only an engine with the graph can bring them
 level. So no checkpoint is opened here. Each is copied to every new shard that takes over some of its users,
-and the daemon does the rest when it starts: see `shard/inheritance.py`.
+and the daemon does the rest when it starts: see `shard/after_reshard.py`.
 
 A topic cannot lose partitions, so the state topic is created anew, by way of a *staging* topic:
 
@@ -26,13 +26,13 @@ from typing import cast
 import msgspec
 
 from scheduler.core.errors import InputError
-from scheduler.core.network.live_graph import Part
+from scheduler.core.network.live_graph import ShardId
 from scheduler.formats.state.pieces import VERSION, Identity
-from scheduler.service.shard.takeover import fence
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog, Stored
-from scheduler.transport.kafka.clients.base import ClusterError, Topic
+from scheduler.transport.kafka.clients.base import ClusterError, Place, Topic
 from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic
+from scheduler.transport.kafka.markers import Markers
 from scheduler.transport.kafka.record_limits import record_bytes
 
 log = logging.getLogger(__name__)
@@ -85,15 +85,15 @@ def _stage(cluster: Cluster, topology: Topology, old: Topic, staging: Topic) -> 
     logs = [CheckpointLog(cluster, old.name, shard, None) for shard in range(old.partitions)]
     for state in logs:
         state.check()
-        fence(cluster, topology, state)
+        _fence(cluster, topology, state)
         state.check()
     if identity := next((state.identity for state in logs if state.identity), None):
         copies = (
             (shard, stored._replace(part=part))
             for state in logs
-            for stored in _inheritance(state, old.partitions)
+            for stored in _checkpoints_to_copy(state, old.partitions)
             for shard in range(topology.shards)
-            if (part := _overlap(cast(Part, stored.part), (shard, topology.shards)))
+            if (part := _overlap(cast(ShardId, stored.part), (shard, topology.shards)))
         )
         _write(cluster, staging, msgspec.structs.replace(identity, shards=topology.shards), copies)
     with closing(cluster.client.producer()) as producer:
@@ -101,7 +101,17 @@ def _stage(cluster: Cluster, topology: Topology, old: Topic, staging: Topic) -> 
         producer.confirm()
 
 
-def _inheritance(state: CheckpointLog, shards: int) -> Iterator[Stored]:
+def _fence(cluster: Cluster, topology: Topology, state: CheckpointLog) -> None:
+    """End the old shard's last transaction, in the output topic that its state names."""
+    name = topology.transactional_id(state.partition)
+    output = state.identity.output_topic if state.identity else ""
+    with closing(cluster.client.probe()) as probe, closing(cluster.client.producer(name)) as producer:
+        topics = probe.layouts(filter(None, (output, topology.dead_letter_topic)))
+        markers = Markers(probe, name, lambda: None, state.limits)
+        markers.take_over(topics, Place(state.topic, state.partition), lambda: producer.fence([state.topic]))
+
+
+def _checkpoints_to_copy(state: CheckpointLog, shards: int) -> Iterator[Stored]:
     """What a shard leaves: its own checkpoints, or what it was left, if it has not taken that in yet."""
     own, last = (state.partition, shards), None
     for stored in state.stored():
@@ -113,7 +123,7 @@ def _inheritance(state: CheckpointLog, shards: int) -> Iterator[Stored]:
         )  # Its users have been sent nothing, however far other shards have read.
 
 
-def _overlap(one: Part, other: Part) -> Part | None:
+def _overlap(one: ShardId, other: ShardId) -> ShardId | None:
     """The users who are in both, which is again one shard among so many."""
     count = math.lcm(one[1], other[1])
     return next(

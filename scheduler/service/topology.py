@@ -45,6 +45,9 @@ class Topology:
                 f"the input, output, dead-letter and state topics must differ: {', '.join(self.topics)}"
             )
 
+    def transactional_id(self, shard: int) -> str:
+        return f"{self.group}.{shard}"
+
     @property
     def dead_letter_topic(self) -> str:
         return f"{self.group}.dead-letters"

@@ -7,8 +7,8 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.messages import Message, Messages
 
-#: How many messages a poll is usually asked for, and how many at most.
-POLL_SIZE, LARGEST_POLL = 1_000, 8_000
+#: The number of messages that a poll is asked for by default.
+POLL_SIZE = 1_000
 
 
 class DeadLetter(NamedTuple):
@@ -70,5 +70,5 @@ class StateLog(Protocol):
         """Whether the next checkpoint should begin one."""
 
     @property
-    def has_chores(self) -> bool:
+    def has_snapshot_work(self) -> bool:
         """Whether to commit even though nothing has happened."""

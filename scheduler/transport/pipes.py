@@ -24,8 +24,8 @@ class PipeSource:
     partitions = (0,)
     finite = True
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self.exhausted = False
+    def __init__(self, stream: BinaryIO, lines_per_poll: int = POLL_SIZE) -> None:
+        self.exhausted, self._lines_per_poll = False, lines_per_poll
         #: Messages, then None at the end of the input, or the error that ended it.
         self._chunks: queue.Queue[Messages | Exception | None] = queue.Queue(maxsize=8)
         self._finishing = False
@@ -85,9 +85,9 @@ class PipeSource:
             lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
         now = time.time_ns() // 1000
         messages = [Message(0, offset, now, line) for offset, line in enumerate(lines, first) if line.strip()]
-        for start in range(0, len(messages), POLL_SIZE):
+        for start in range(0, len(messages), self._lines_per_poll):
             self._end = messages[-1].offset + 1
-            self._chunks.put(Messages.of(messages[start : start + POLL_SIZE]))
+            self._chunks.put(Messages.of(messages[start : start + self._lines_per_poll]))
 
 
 class PipeWriter:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity
@@ -68,13 +69,13 @@ def _small_claims(quick: bool) -> tuple[float, int, float, float]:
     busy, _ = timed(
         whole_tick, engine, at, Activity.of_shares(graph.ids.take(sharers), claims, np.full(len(sharers), at))
     )
-    pairs = engine.pending_pairs
+    pairs = engine.view.pending_pairs
     for ahead in range(1, 4):
-        list(engine.advance(at + ahead * TICK))
+        list(event_time.advance(engine, at + ahead * TICK))
     # Ten days on, the claims are still active but have faded, and every backlog is at rest.
-    list(engine.close(at + 14_400 * TICK))
-    list(engine.advance(at + 14_401 * TICK))
-    quiet, _ = timed(list, engine.close(at + 14_402 * TICK))
+    list(engine.close_tick(at + 14_400 * TICK))
+    list(event_time.advance(engine, at + 14_401 * TICK))
+    quiet, _ = timed(list, engine.close_tick(at + 14_402 * TICK))
     return memory("VmHWM"), pairs, busy, quiet
 
 

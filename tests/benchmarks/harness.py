@@ -12,6 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from replay.sources.scenarios import PLATFORM
+from scheduler.core import event_time
 from scheduler.core.events import Activity
 from scheduler.core.settings import Settings
 
@@ -41,7 +42,7 @@ def by_tick(shares: Activity) -> list[tuple[int, Activity]]:
 
 
 def whole_tick(engine, at: int, *steps) -> list:
-    return [*(part for step in steps for part in engine.feed(step)), *engine.advance(at)]
+    return [*(event_time.feed(engine, steps)), *event_time.advance(engine, at)]
 
 
 def timed(work: Callable, *arguments):

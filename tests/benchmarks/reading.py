@@ -35,7 +35,7 @@ def decoding(path):
     as_run = module.Messages.of if hasattr(module, "Messages") else list
     polls = [as_run(messages[n : n + 1000]) for n in range(0, len(messages), 1000)]
     if module := find("class MessageDecoder", "scheduler/service"):
-        decode = module.MessageDecoder(module.EventDecoder(), trusts_written=True).decode
+        decode = module.MessageDecoder(module.EventDecoder(), dates_by_timestamp=True).decode
     else:
         one = find("def decode(message", "scheduler/service").decode
         decode = lambda poll: [one(message) for message in poll]

@@ -148,13 +148,13 @@ class Split:
         active = whole.graph.ids.take(eligible(whole, 1, 2)) if name.endswith("active users") else None
         model = fit(part_of(whole, THIRD, seed), settings, active, part=1 / 3).model
         self.settings = replace(settings, model=model, min_risk=model.min_risk)
-        self.rest = part_of(whole, REST, seed)
-        history = History(self.rest, settings.claim_ttl, active)
+        self.sleep = part_of(whole, REST, seed)
+        history = History(self.sleep, settings.claim_ttl, active)
         self.guarded = history.names.texts(some_users(history, 1, 300_000, offset=0.1))
-        self.truth = Truth(self.rest, settings, self.guarded)
+        self.truth = Truth(self.sleep, settings, self.guarded)
 
     def measures(self, **changes: object) -> dict[str, float]:
-        return _measures(self.rest, replace(self.settings, **changes), self.guarded, self.truth)
+        return _measures(self.sleep, replace(self.settings, **changes), self.guarded, self.truth)
 
     def best_in_hindsight(self) -> float:
         """The most that is warned of within the budget, by bisection on the odds of the threshold."""
@@ -223,7 +223,7 @@ def risks(data: Path) -> None:
     table = Table()
     for seed in SPLITS[:3]:
         split = _split(data, "WICO", seed)
-        for low, high, pairs, predicted, observed in calibration(split.rest, split.settings, split.guarded):
+        for low, high, pairs, predicted, observed in calibration(split.sleep, split.settings, split.guarded):
             table.add(f"{low:g} to {high:g}", {"Pairs": pairs, "Predicted": predicted, "Observed": observed})
     table.print()
 

@@ -48,9 +48,9 @@ def _rows(count):
             sent.append(Deliveries.join(deliveries).rows)
         if not np.array_equal(*sent):
             raise RuntimeError(f"the solvers disagree in tick {number + 1}")
-    print(f"{count:,} users: GLOP solved {glop.counts.lps['glop'] / TICKS:,.0f} LPs a tick", file=sys.stderr)
+    print(f"{count:,} users: GLOP solved {glop.totals.lps['glop'] / TICKS:,.0f} LPs a tick", file=sys.stderr)
     busy, closed = (mean(seconds[engine][-COUNTED:]) for engine in (glop, formula))
-    pairs = glop.pending_pairs
+    pairs = glop.view.pending_pairs
     idle = mean(timed(whole_tick, glop, at + later * TICK)[0] for later in range(1, IDLE_TICKS + 1))
     return [
         (f"A shard's tick at {count:,} users ({pairs:,} pairs), beside the closed form", busy, closed, "s"),

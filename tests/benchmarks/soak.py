@@ -18,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Follow, Share, Unfollow, in_steps, recorded_order
@@ -28,10 +29,9 @@ from scheduler.core.warm_up import warm_up
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.messages.codec import encode_deliveries
 from scheduler.formats.reading import DEFAULT_READING
-from scheduler.service.group_state import checkpoint_log, prepare
-from scheduler.service.shard.memory import ShardMemory
+from scheduler.service.group_state import checkpoint_log, kafka_writer, prepare
 from scheduler.service.shard.outbox import Outbox
-from scheduler.service.shard.takeover import open_writer
+from scheduler.service.shard.state import ShardState
 from tests.benchmarks.harness import DAEMON_SETTINGS, in_new_process, memory, timed
 from tests.broker import any_broker
 from tests.core.worlds import START
@@ -168,7 +168,9 @@ def months(address, folder, days):
         print(f"| {day} | " + " | ".join(f"{figure:.3g}" for figure in figures) + " |", flush=True)
     graph = read_graph(folder / "graph.csv", DEFAULT_READING)
     expected = [
-        value for part in Engine(graph, settings).run(everything) for _, value in encode_deliveries(part)
+        value
+        for part in event_time.run(Engine(graph, settings), everything)
+        for _, value in encode_deliveries(part)
     ]
     lost, repeated = difference(expected, output_of(topology))
     print(
@@ -207,15 +209,12 @@ def take_over(folder, topology):
     warm_up(settings)
     prepare(topology.cluster, topology, settings)
     state = checkpoint_log(topology.cluster, topology, settings, 0)
-    writer = open_writer(topology.cluster, topology, state, lambda: None)
-    shard = ShardMemory(Engine(graph, settings, incremental=True, outcomes=True), Outbox(in_order=True))
+    writer = kafka_writer(topology.cluster, topology, state)
+    writer.fence()
+    shard = ShardState(Engine(graph, settings, outcomes=True), Outbox(settings.limits))
     beats.append(time.monotonic())
     shard.restore(state.read(), lambda: beats.append(time.monotonic()))
     return graph, state, writer, shard, np.diff([*beats, time.monotonic()])
-
-
-def settled_pairs(engine):
-    return sum(len(claim.settled) for claim in engine._ledger.claims)
 
 
 def grow_large(folder, topology):
@@ -235,22 +234,20 @@ def grow_large(folder, topology):
         at, claim = START + number * DAY // CLAIMS_A_DAY, uuids(rng, 1)[0]
         for publisher in rng.choice(publishers, 3).tolist():
             follow = Follow(graph.ids[int(rng.integers(graph.user_count))].as_py(), publisher, at + 1)
-            deque(engine.feed(*in_steps([Share(publisher, claim, at + 1), follow])), 0)
-            if number < 30 * CLAIMS_A_DAY:
-                engine._ledger.unsaved = None
-                continue
-            writer.commit([], [], checkpoint(state.wants_snapshot))
+            deque(event_time.feed(engine, in_steps([Share(publisher, claim, at + 1), follow])), 0)
+            if number >= 30 * CLAIMS_A_DAY:
+                writer.commit([], [], checkpoint(state.wants_snapshot))
         if snapshots == 2:
             break
-    while state.has_chores:
+    while state.has_snapshot_work:
         writer.commit([], [], checkpoint(state.wants_snapshot))
-    return settled_pairs(engine), memory("VmRSS"), max(pauses)
+    return engine.view.settled_pairs, memory("VmRSS"), max(pauses)
 
 
 def restore_large(folder, topology):
     *_, shard, gaps = take_over(folder, topology)
-    pairs = settled_pairs(shard.engine)
-    deque(shard.engine.advance(shard.engine.clock + MINUTE), 0)
+    pairs = shard.engine.view.settled_pairs
+    deque(event_time.advance(shard.engine, shard.engine.clock + MINUTE), 0)
     return pairs, gaps.sum(), gaps.max(), memory("VmHWM")
 
 

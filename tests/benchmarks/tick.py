@@ -4,6 +4,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
+from scheduler.core import event_time
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
 from scheduler.core.events import Follow
@@ -62,12 +63,12 @@ def _scheduled(parts: list[Deliveries]) -> set[tuple[int, str]]:
 
 def _other_ticks(engine: Engine, graph, guarded):
     def close_next(closing):
-        return timed(list, closing.advance((closing.closed + 1) * TICK))[0]
+        return timed(list, event_time.advance(closing, (closing.clock // TICK + 1) * TICK))[0]
 
     restarted = Engine(graph, engine.settings, guarded)
-    taken, _ = timed(restarted.restore, list(engine.snapshot()))
+    taken, _ = timed(restarted.state.restore, list(engine.state.snapshot()))
     yield "Restoring the engine from a snapshot, beside a busy tick", taken
     yield "The first tick after that (one core), beside a busy one", close_next(restarted)
     del restarted
-    engine.apply(Follow(guarded[0].as_py(), guarded[1].as_py(), engine.clock + 1))
+    list(event_time.feed(engine, [Follow(guarded[0].as_py(), guarded[1].as_py(), engine.clock + 1)]))
     yield "A tick after a follow, beside a busy one", close_next(engine)

@@ -7,14 +7,13 @@ from dataclasses import replace
 import networkx as nx
 import pytest
 
-from scheduler.core import engine as engine_module
+from scheduler.core import event_time
 from scheduler.core.deliveries import Reason
-from scheduler.core.events import Follow, Unfollow, in_steps
-from scheduler.core.ledger import saving
+from scheduler.core.events import Follow, Unfollow
 from scheduler.core.planning import pending_pairs
 from scheduler.core.settings import Settings
 from tests.core.test_properties import Audit, pieces
-from tests.core.worlds import START, TICK, World, chain, flat, plain_run, shifting_world
+from tests.core.worlds import SLOW_SNAPSHOTS, START, TICK, World, chain, flat, plain_run, shifting_world
 
 SEEDS = range(16)
 scheduling = pytest.mark.parametrize(
@@ -36,9 +35,11 @@ def test_leaving_unlikely_estimates_outdated_changes_nothing(monkeypatch, policy
     lazy = [plain_run(shifting_world, seed, policy, estimator) for seed in seeds]
     assert sum(d.reason is Reason.SCHEDULED for deliveries in lazy for d in deliveries) > 10 * len(seeds)
 
-    def everything(pending, *_):
-        pending._emphasis = None
-        yield [(claim, pending_pairs.ANYTHING) for claim in pending._ledger.claims]
+    changed_by = pending_pairs.PendingPairs.changed_by
+
+    def everything(pending, *arguments):
+        yield from changed_by(pending, *arguments)
+        yield [(claim, pending_pairs.ANYTHING) for claim in pending.claims if claim]
 
     monkeypatch.setattr(pending_pairs.PendingPairs, "changed_by", everything)
     assert [world.deliveries() for world in worlds] == lazy
@@ -51,29 +52,24 @@ def test_batches_and_shards_change_nothing(policy, estimator, seeds):
         for shard in range(2):
             engine = world.engine(shard=(shard, 2))
             for piece in pieces(world.events, random.Random(seed)):
-                together += flat(part for step in in_steps(piece) for part in engine.feed(step))
-            together += flat(engine.run([]))
+                together += flat(event_time.feed(engine, piece))
+            together += flat(event_time.run(engine, []))
         assert Counter(together) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
 
 
 @scheduling
-def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy, estimator, seeds):
-    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 100)
-    monkeypatch.setattr(saving, "_OUTRUN", 0)
-    monkeypatch.setattr(saving, "_HASTE", 1)
-    monkeypatch.setattr(engine_module, "_FEW_IDS", -1000)
+def test_restarts_in_the_middle_of_snapshots_change_nothing(policy, estimator, seeds):
     completed = interrupted = 0
     for seed in seeds:
         world, rng = shifting_world(seed, policy=policy, estimator=estimator), random.Random(seed)
+        world = world.with_limits(**SLOW_SNAPSHOTS, new_ids_before_scan=-1000)
         engine, log, deliveries, began = world.engine(incremental=True), [], [], None
         for start in range(0, len(world.events), 2):
-            deliveries += flat(
-                part for step in in_steps(world.events[start : start + 2]) for part in engine.feed(step)
-            )
+            deliveries += flat(event_time.feed(engine, world.events[start : start + 2]))
             if begins := began is None and (not log or not log[-1].complete or rng.random() < 0.2):
                 began = len(log)
-            log.append(engine.checkpoint(begins))
-            engine.release_users()
+            log.append(engine.state.checkpoint(begins))
+            engine.state.release_users()
             if began is not None and log[-1].complete:
                 log, began, completed = log[began:], None, completed + 1
             if rng.random() < 0.04:
@@ -82,27 +78,26 @@ def test_restarts_in_the_middle_of_snapshots_change_nothing(monkeypatch, policy,
                     None,
                     interrupted + (began is not None),
                 )
-                assert len(engine.restore(log)) == 0, seed
-        deliveries += flat(engine.run([]))
+                assert len(engine.state.restore(log)) == 0, seed
+        deliveries += flat(event_time.run(engine, []))
         assert Counter(deliveries) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
     assert min(completed, interrupted) > len(seeds)
 
 
-def test_a_process_that_dies_after_every_checkpoint_still_completes_a_snapshot(monkeypatch):
-    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 10)
-    world = shifting_world(0)
+def test_a_process_that_dies_after_every_checkpoint_still_completes_a_snapshot():
+    world = shifting_world(0).with_limits(snapshot_rows=10)
     engine = world.engine()
-    flat(engine.run(world.events))
-    log = list(engine.snapshot())
+    flat(event_time.run(engine, world.events))
+    log = list(engine.state.snapshot())
     usual = len(log)
     for _ in range(8):
         engine = world.engine(incremental=True)
-        engine.restore(log)
-        log.append(engine.checkpoint(begin_snapshot=True))
+        engine.state.restore(log)
+        log.append(engine.state.checkpoint(begin_snapshot=True))
         if log[-1].complete:
             break
     assert [saved.complete for saved in (log[usual], log[-1])] == [False, True]
-    assert len(list(engine.snapshot())) == usual
+    assert len(list(engine.state.snapshot())) == usual
 
 
 @scheduling
@@ -123,19 +118,19 @@ def test_an_explanation_is_that_of_an_engine_that_has_just_made_every_estimate_a
     for seed in SEEDS[:6]:
         world = shifting_world(seed, min_risk=0.6)
         engine, restarted = world.engine(), world.engine()
-        flat(engine.run(world.events))
-        restarted.restore([engine.checkpoint(begin_snapshot=True)])
+        flat(event_time.run(engine, world.events))
+        restarted.state.restore([engine.state.checkpoint(begin_snapshot=True)])
         for each in (engine, restarted):
-            flat(each.advance(each.clock + TICK))
+            flat(event_time.advance(each, each.clock + TICK))
         for user in world.follows:
-            explanation = engine.explain(user)
-            assert explanation == restarted.explain(user), seed
+            explanation = engine.view.explain(user)
+            assert explanation == restarted.view.explain(user), seed
             explained += len(explanation.pending) if explanation else 0
     assert explained > 50
 
 
 def stored_edges(engine):
-    saved = engine.checkpoint(begin_snapshot=True)
+    saved = engine.state.checkpoint(begin_snapshot=True)
     ids, (followers, followees, _, present) = saved.ids.to_pylist(), saved.edges
     return {
         (ids[one], ids[other], kept) for one, other, kept in zip(followers, followees, present, strict=True)
@@ -147,18 +142,19 @@ def test_only_the_net_difference_from_the_graph_file_is_stored():
     engine = world.engine()
     changes = [("d", "a"), ("e", "a"), ("b", "a")]
     flat(
-        engine.run(
+        event_time.run(
+            engine,
             [
                 Unfollow("b", "a", START),
                 *(Follow(*edge, START) for edge in changes),
                 Unfollow("e", "a", START),
                 Unfollow("c", "b", START),
-            ]
+            ],
         )
     )
     assert stored_edges(engine) == {("d", "a", True), ("c", "b", False)}
 
     newer = nx.DiGraph([("b", "a"), ("d", "a"), ("c", "b")])
     restarted = replace(world, follows=newer).engine()
-    restarted.restore([engine.checkpoint(begin_snapshot=True)])
+    restarted.state.restore([engine.state.checkpoint(begin_snapshot=True)])
     assert stored_edges(restarted) == {("c", "b", False)}

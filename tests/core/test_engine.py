@@ -6,6 +6,7 @@ from dataclasses import replace
 import networkx as nx
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unguard, in_steps
 from scheduler.core.model import Model
@@ -26,7 +27,7 @@ def told(deliveries):
 
 
 def fed(engine, *events):
-    return flat(part for batch in in_steps(events) for part in engine.feed(batch))
+    return flat(event_time.feed(engine, events))
 
 
 def test_an_exposure_goes_out_at_once_and_names_the_followee():
@@ -61,7 +62,7 @@ def test_a_delivery_has_one_id_under_every_policy():
 def test_a_late_event_is_applied_and_counted():
     engine = world().engine()
     deliveries = fed(engine, Share("c", "y", T + 9 * TICK), Share("a", "x", T))
-    assert (told(deliveries), engine.counts.late, engine.clock) == (
+    assert (told(deliveries), engine.totals.late, engine.clock) == (
         [("b", "x", 0, "exposed")],
         1,
         T + 9 * TICK,
@@ -71,7 +72,7 @@ def test_a_late_event_is_applied_and_counted():
 def test_on_a_callers_clock_an_events_own_time_is_carried_but_moves_nothing():
     engine = world().engine()
     [delivery] = engine.apply(*in_steps([Share("a", "x", T + 9999 * DAY)]), now=T)
-    assert (delivery.time, engine.clock, engine.explain("b").last_delivery) == (T + 9999 * DAY, T, T)
+    assert (delivery.time, engine.clock, engine.view.explain("b").last_delivery) == (T + 9999 * DAY, T, T)
 
 
 @pytest.mark.parametrize("half_life", [20.0 * TICK, math.inf])
@@ -81,15 +82,15 @@ def test_idle_ticks_are_not_computed(half_life):
     )
     engine = story.engine()
     fed(engine, Share("a", "x", T), Share("a", "y", T + 3000 * DAY))
-    assert engine.counts.ticks <= 6
-    assert (engine.active_claims, engine.pending_pairs) == (1, 0)
+    assert engine.totals.ticks <= 6
+    assert (engine.view.active_claims, engine.view.pending_pairs) == (1, 0)
 
 
 def test_monte_carlo_stops_sampling_a_claim_that_has_faded():
     options = {"policy": "equidistant", "estimator": "monte-carlo", "min_risk": 0}
     engine = world(follows=chain("a", "b", "c", p=0.0001), **options).engine()
     fed(engine, Share("a", "x", T), Share("a", "y", T + 29 * DAY))
-    assert engine.counts.ticks < 200
+    assert engine.totals.ticks < 200
 
 
 def test_missed_ticks_are_not_sent_as_a_burst():
@@ -97,7 +98,7 @@ def test_missed_ticks_are_not_sent_as_a_burst():
         follows=chain("a", "b", "c", p=0.001), policy="equidistant", model=Model(half_life=math.inf)
     ).engine()
     engine.apply(*in_steps(Share("a", f"x{n}", T) for n in range(20)), now=T)
-    assert told(flat(engine.close(T + 500 * TICK))) == [("c", "x0", 500 * TICK, "scheduled")]
+    assert told(flat(engine.close_tick(T + 500 * TICK))) == [("c", "x0", 500 * TICK, "scheduled")]
 
 
 def test_following_a_sharer_is_an_exposure_even_if_both_are_new():
@@ -114,7 +115,7 @@ def test_an_unguarded_user_gets_nothing_until_guarded_again():
 def test_a_retracted_claim_stays_so_beyond_the_ttl():
     engine = world(policy="equidistant", follows=chain("a", "b", "c", p=0.5), guarded=["c"]).engine()
     assert fed(engine, Share("a", "x", T + 1), Retract("x", T + 2), Share("b", "x", T + 99 * DAY)) == []
-    assert (engine.active_claims, engine.counts.retracted) == (0, 1)
+    assert (engine.view.active_claims, engine.totals.retracted) == (0, 1)
 
 
 def test_a_prebunk_event_overrides_the_catalogue_from_then_on():
@@ -134,29 +135,29 @@ def test_a_restart_on_another_graph_sends_what_is_owed_and_repeats_nothing():
     fed(before, Share("a", "x", T), Share("stranger", "y", T + 1))
     follows = nx.compose_all([chain("a", "0"), chain("stranger", "c"), chain("a", "z", "c")])
     without_b = world(follows=follows).engine()
-    owed = without_b.restore([before.checkpoint(begin_snapshot=True)])
+    owed = without_b.state.restore([before.state.checkpoint(begin_snapshot=True)])
     assert told(owed) == [("0", "x", 1, "exposed"), ("z", "x", 1, "exposed"), ("c", "y", 1, "exposed")]
-    assert list(world().engine().restore([without_b.checkpoint(begin_snapshot=True)])) == []
+    assert list(world().engine().state.restore([without_b.state.checkpoint(begin_snapshot=True)])) == []
 
 
 def test_a_lone_claim_goes_out_when_its_deadline_has_passed():
     story = World(chain("cy", "ben", "ana", p=0.01), ["ana"], [], Settings())
     engine = story.engine()
-    flat(engine.run([Share("cy", "x", T)]))
-    [pending] = engine.explain("ana").pending
-    assert told(flat(engine.advance(T + 7 * DAY))) == [("ana", "x", 10 * TICK, "scheduled")]
+    flat(event_time.run(engine, [Share("cy", "x", T)]))
+    [pending] = engine.view.explain("ana").pending
+    assert told(flat(event_time.advance(engine, T + 7 * DAY))) == [("ana", "x", 10 * TICK, "scheduled")]
     assert pending.planned == T + 10 * TICK == pending.expected_exposure - TICK
 
 
 def test_explain_shows_the_claims_that_are_too_unlikely_to_plan():
     follows = nx.compose(chain("a", "b", "c", p=0.02), chain("z", "b", p=0.0001))
     engine = world(follows=follows, guarded=["c"], policy="equidistant", min_risk=0.1).engine()
-    flat(engine.run(in_steps([Share("a", "likely", T), Share("z", "remote", T)])))
-    likely, remote = engine.explain("c").pending
-    [sent] = flat(engine.advance(T + DAY))
+    flat(event_time.run(engine, in_steps([Share("a", "likely", T), Share("z", "remote", T)])))
+    likely, remote = engine.view.explain("c").pending
+    [sent] = flat(event_time.advance(engine, T + DAY))
     assert (likely.claim, likely.planned) == ("likely", sent.time)
     assert (remote.claim, remote.planned) == ("remote", None)
-    assert [engine.explain(user) for user in ("a", "nobody")] == [None, None]
+    assert [engine.view.explain(user) for user in ("a", "nobody")] == [None, None]
 
 
 @pytest.mark.parametrize(
@@ -170,5 +171,5 @@ def test_a_bad_setting_is_named(option):
 def test_a_claim_that_has_lapsed_leaves_room_for_another_before_any_tick_closes():
     engine = World(chain("a", "b"), None, [], Settings(tick=DAY, claim_ttl=TICK, max_claims=1)).engine()
     start = T // DAY * DAY + 1
-    delivered = flat(engine.run([Share("a", "old", start), Share("a", "new", start + TICK + 1)]))
+    delivered = flat(event_time.run(engine, [Share("a", "old", start), Share("a", "new", start + TICK + 1)]))
     assert ([delivery.claim for delivery in delivered], engine.take_refused()) == (["old", "new"], [])

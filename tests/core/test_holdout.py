@@ -7,6 +7,7 @@ import pytest
 from replay.run import replay
 from replay.scoring import Truth, score
 from scheduler import InputError, Scheduler
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.events import in_steps
 from scheduler.core.network.holdout import held_out, is_held_out
@@ -51,11 +52,11 @@ def test_the_holdout_gets_nothing_and_nobody_else_notices_on_any_shard(policy):
 def test_a_holdout_that_starts_at_a_restart_gets_nothing_from_then_on():
     world = random_world(3, policy="leveled", claim_ttl=10_000 * MINUTE)
     first, half = world.engine(), len(world.events) // 2
-    before = flat(part for batch in in_steps(world.events[:half]) for part in first.feed(batch))
+    before = flat(event_time.feed(first, world.events[:half]))
     second = world.with_settings(holdout=0.5).engine()
     after = [
-        *second.restore([first.checkpoint(begin_snapshot=True)]),
-        *flat(second.run(in_steps(world.events[half:]))),
+        *second.state.restore([first.state.checkpoint(begin_snapshot=True)]),
+        *flat(event_time.run(second, in_steps(world.events[half:]))),
     ]
     assert {is_held_out(delivery.user, 0.5) for delivery in before} == {True, False}
     assert {is_held_out(delivery.user, 0.5) for delivery in after} == {False}

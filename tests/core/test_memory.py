@@ -7,10 +7,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Follow, Retract, Share, Unfollow
-from scheduler.core.ledger import ledger, notes
+from scheduler.core.limits import Limits
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.warm_up import warm_up
@@ -21,7 +22,8 @@ from tests.core.worlds import START, TICK
 def allocated():
     def measure():
         gc.collect()
-        sys._clear_type_cache()  # It keeps up to 4,096 of the names that numba looks up.
+        # The type cache keeps up to 4,096 of the names that numba looks up.
+        sys._clear_type_cache()  # noqa: SLF001
         return tracemalloc.get_traced_memory()[0]
 
     warm_up(Settings())
@@ -43,9 +45,9 @@ def test_memory_is_flat_over_ten_ttls(allocated):
     for tick in range(30):
         users = [*map(str, rng.integers(2000, size=300)), *(f"stranger {tick} {n}" for n in range(30))]
         shares = [Share(user, f"{tick} {n % 10}", START + tick * TICK) for n, user in enumerate(users)]
-        assert sum(map(len, engine.run(shares))) > 0
-        engine.checkpoint()
-        engine.release_users()
+        assert sum(map(len, event_time.run(engine, shares))) > 0
+        engine.state.checkpoint()
+        engine.state.release_users()
         if tick % 3 == 2:
             sizes.append(allocated())
     assert sizes[-1] < 1.05 * sizes[2]
@@ -56,16 +58,15 @@ def test_a_small_claim_costs_less_than_a_bit_a_user(allocated):
     engine, sizes = Engine(random_graph(users, rng), Settings()), []
     for tick in range(2):
         shares = [Share(str(rng.integers(users)), f"{tick} {n}", START + tick * TICK) for n in range(200)]
-        assert sum(map(len, engine.run(shares))) > 0
+        assert sum(map(len, event_time.run(engine, shares))) > 0
         sizes.append(allocated())
     assert (sizes[1] - sizes[0]) / 200 < users / 8 / 4
 
 
-def test_retractions_and_unknown_users_take_no_more_room_as_time_passes(monkeypatch):
-    monkeypatch.setattr(notes, "LEAST_KEPT", 100)
-    monkeypatch.setattr(ledger, "SHARES_KEPT", 10)
+def test_retractions_and_unknown_users_take_no_more_room_as_time_passes():
+    settings = Settings(claim_ttl=8 * TICK, max_claims=20, limits=Limits(notes_kept=100, shares_kept=10))
     graph = random_graph(50, np.random.default_rng(0))
-    engine, stored = Engine(graph, Settings(claim_ttl=8 * TICK, max_claims=20), incremental=True), []
+    engine, stored = Engine(graph, settings, incremental=True), []
     for tick in range(200):
         time = START + tick * TICK
         events = [
@@ -75,11 +76,13 @@ def test_retractions_and_unknown_users_take_no_more_room_as_time_passes(monkeypa
             Follow(f"visitor {tick}", "0", time),
             Unfollow(f"visitor {tick}", "0", time),
         ]
-        assert all(delivery.claim == "evergreen" for part in engine.run(events) for delivery in part)
-        stored.append(engine.checkpoint(begin_snapshot=True))
-        engine.release_users()
+        assert all(
+            delivery.claim == "evergreen" for part in event_time.run(engine, events) for delivery in part
+        )
+        stored.append(engine.state.checkpoint(begin_snapshot=True))
+        engine.state.release_users()
     kept = list(filter(None, stored[-1].notes.values()))
     assert len(kept) < 110
     assert len(stored[-1].ids) < 300
-    assert len(engine._network.names) < 500
-    assert engine.counts.dropped_notes == 1_000 - len(kept)
+    assert engine.view.id_count < 500
+    assert engine.totals.dropped_notes == 1_000 - len(kept)

@@ -5,9 +5,9 @@ import random
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.deliveries import Reason
 from scheduler.core.events import Share, in_steps
-from scheduler.core.ledger import outcomes
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK, World, chain, flat, random_world
 
@@ -18,22 +18,26 @@ def test_a_prebunk_counts_as_followed_by_an_exposure_if_delayed_would_have_sent_
     for seed in range(10):
         world = random_world(seed, policy=policy)
         engine = world.engine(outcomes=True)
-        sent = {d.id: d.time for d in flat(engine.run(world.events)) if d.reason is Reason.SCHEDULED}
+        sent = {
+            d.id: d.time for d in flat(event_time.run(engine, world.events)) if d.reason is Reason.SCHEDULED
+        }
         exposures = world.with_settings(policy="delayed").deliveries()
         leads = [d.time - sent[d.id] for d in exposures if d.id in sent]
-        assert sorted(np.repeat(*engine.outcomes.take_leads())) == sorted(leads), seed
-        flat(engine.run([Share("nobody", "the end", engine.clock + world.settings.claim_ttl + 1)]))
-        late = engine.outcomes.exposed + engine.outcomes.unexposed - len(sent)
-        assert engine.outcomes.exposed == len(leads), seed
+        assert sorted(np.repeat(*engine.view.outcomes.take_leads())) == sorted(leads), seed
+        flat(
+            event_time.run(engine, [Share("nobody", "the end", engine.clock + world.settings.claim_ttl + 1)])
+        )
+        late = engine.view.outcomes.exposed + engine.view.outcomes.unexposed - len(sent)
+        assert engine.view.outcomes.exposed == len(leads), seed
         assert late == len(after_the_last_event(world)), seed
-        totals += engine.outcomes.exposed, engine.outcomes.unexposed
+        totals += engine.view.outcomes.exposed, engine.view.outcomes.unexposed
     assert totals.min() > 100
 
 
 def after_the_last_event(world):
     engine = world.engine()
-    flat(engine.run(world.events))
-    return flat(engine.advance(engine.clock + world.settings.claim_ttl))
+    flat(event_time.run(engine, world.events))
+    return flat(event_time.advance(engine, engine.clock + world.settings.claim_ttl))
 
 
 def test_the_counts_go_on_after_a_restart():
@@ -41,23 +45,22 @@ def test_the_counts_go_on_after_a_restart():
         world = random_world(seed)
         whole, before, after = (world.engine(outcomes=True) for _ in range(3))
         cut = random.Random(seed).randrange(len(world.events))
-        flat(whole.run(world.events))
-        flat(part for batch in in_steps(world.events[:cut]) for part in before.feed(batch))
-        after.restore(before.snapshot())
-        flat(after.run(in_steps(world.events[cut:])))
+        flat(event_time.run(whole, world.events))
+        flat(event_time.feed(before, world.events[:cut]))
+        after.state.restore(before.state.snapshot())
+        flat(event_time.run(after, in_steps(world.events[cut:])))
         for name in ("exposed", "unexposed"):
-            counts = [getattr(engine.outcomes, name) for engine in (whole, before, after)]
+            counts = [getattr(engine.view.outcomes, name) for engine in (whole, before, after)]
             assert counts[0] == counts[1] + counts[2], seed
 
 
-def test_a_sample_that_is_full_stays_bounded_and_stands_for_all(monkeypatch):
-    monkeypatch.setattr(outcomes, "SAMPLE", 1000)
+def test_a_sample_that_is_full_stays_bounded_and_stands_for_all():
     follows, fans = chain("a", "b", p=0.5), [f"u{number}" for number in range(4000)]
     follows.add_edges_from(((fan, "b") for fan in fans), p=0.5)
-    engine = World(follows, fans, [], Settings()).engine(outcomes=True)
-    flat(engine.run([Share("a", "slow", START), Share("a", "fast", START + 9 * TICK)]))
-    assert 400 < engine.outcomes._sample.shape[1] <= 1000
-    flat(engine.run(Share("b", claim, START + 10 * TICK) for claim in ("slow", "fast")))
-    leads, weights = engine.outcomes.take_leads()
-    assert engine.outcomes.exposed == 8000
+    engine = World(follows, fans, [], Settings()).with_limits(lead_time_sample=1000).engine(outcomes=True)
+    flat(event_time.run(engine, [Share("a", "slow", START), Share("a", "fast", START + 9 * TICK)]))
+    flat(event_time.run(engine, (Share("b", claim, START + 10 * TICK) for claim in ("slow", "fast"))))
+    leads, weights = engine.view.outcomes.take_leads()
+    assert 400 < len(leads) <= 1000
+    assert engine.view.outcomes.exposed == 8000
     assert [weights[leads == ticks * TICK].sum() for ticks in (1, 10)] == pytest.approx([4000, 4000], rel=0.2)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from scheduler.core import event_time
 from scheduler.core.events import Share, in_steps
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.model import Model
@@ -22,10 +23,14 @@ def test_lemma_1_gives_the_expected_load_of_early(beta):
     engine = World(follows, guarded, [], Settings("early", TICK, beta=beta, horizon=2)).engine()
     for t in range(1, 11):
         origins = [f"{kind}{n}" for kind, q in rates.items() for n in np.flatnonzero(rng.random(copies) < q)]
-        flat(engine.run(in_steps(Share(user, f"{user}@{t}", START + t * TICK) for user in origins)))
-        loads = engine._ledger.loads.at(engine._network.guarded_slots(), engine.clock).load
+        flat(
+            event_time.run(engine, in_steps(Share(user, f"{user}@{t}", START + t * TICK) for user in origins))
+        )
+        variance = sum(beta ** (2 * k) * q * (1 - q) for k in range(t) for q in (rates["near"], rates["far"]))
         expected = (1 - beta**t) / (1 - beta) * (rates["near"] + rates["far"])
-        assert loads.mean() == pytest.approx(expected, abs=4 * loads.std() / math.sqrt(copies))
+        assert engine.view.load_summary().mean == pytest.approx(
+            expected, abs=4 * math.sqrt(variance / copies)
+        )
 
 
 def loads_after(times, beta):
@@ -65,7 +70,7 @@ def test_equidistant_divides_the_time_to_a_common_deadline_equally_among_the_cla
     settings = Settings(tick=TICK, quantile=0.1, model=Model(half_life=math.inf))
     p = -math.expm1(math.log(0.9) / 41.5)  # A tenth of exposures come within 42 ticks.
     engine = World(chain("a", "b", "c", p=p), ["c"], [], settings).engine()
-    flat(engine.run(in_steps(Share("a", f"claim{n}", START) for n in range(5))))
-    planned = [(claim.planned - START) / TICK for claim in engine.explain("c").pending]
+    flat(event_time.run(engine, in_steps(Share("a", f"claim{n}", START) for n in range(5))))
+    planned = [(claim.planned - START) / TICK for claim in engine.view.explain("c").pending]
     # Without news the deadline stays 41 ticks away, so each gap is that over the number of claims to follow.
     assert np.diff([0, *planned]).tolist() == [14, 21, 41, 41]

@@ -9,9 +9,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.deliveries import Reason
 from scheduler.core.events import Activity, Share, in_steps
-from scheduler.core.planning import pending_pairs as pending
 from scheduler.core.planning import planner
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.waking_hours import window_at
@@ -20,6 +20,7 @@ from tests.core.reference import Reference
 from tests.core.worlds import World, flat, night_world, plain_run, random_world
 
 SEEDS = range(24)
+SMALL_SLICES = {"pairs_per_block": 5, "pairs_per_block_and_claim": 0, "deliveries_per_tick_slice": 1}
 every_policy = pytest.mark.parametrize("policy", POLICIES)
 every_case = pytest.mark.parametrize(
     ("policy", "estimator", "seeds", "make"),
@@ -54,16 +55,19 @@ class Audit(Reference):
         before = len(self.deliveries)
         super().apply(event)
         owed = {(user, claim) for _, user, claim, _ in self.deliveries[before:]}
-        for delivery in flat(self.engine.feed(*in_steps([event]))):
+        for delivery in self.feed(event):
             if (delivery.user, delivery.claim) in owed and delivery.time == event.time:
                 owed.remove((delivery.user, delivery.claim))
             else:
                 self.accept(delivery)
         self.faults += [("late", *pair) for pair in owed]
 
+    def feed(self, event):
+        return flat(event_time.feed(self.engine, [event]))
+
     def close(self, now):
         super().close(now)
-        for delivery in flat(self.engine.advance(now * self.tick)):
+        for delivery in flat(event_time.advance(self.engine, now * self.tick)):
             self.accept(delivery)
 
     def accept(self, delivery):
@@ -107,7 +111,7 @@ def test_any_batching_gives_the_same_deliveries_in_the_same_order(policy, estima
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
         batches = [batch for piece in pieces(world.events, random.Random(seed)) for batch in in_steps(piece)]
-        assert flat(world.engine().run(batches)) == plain_run(make, seed, policy, estimator), seed
+        assert flat(event_time.run(world.engine(), batches)) == plain_run(make, seed, policy, estimator), seed
 
 
 @every_case
@@ -119,23 +123,23 @@ def test_shards_together_deliver_what_one_engine_does(policy, estimator, seeds, 
 
 
 @every_case
-def test_restarts_change_nothing(monkeypatch, policy, estimator, seeds, make):
-    monkeypatch.setattr(pending, "_STEPS", 3)
+def test_restarts_change_nothing(policy, estimator, seeds, make):
     for seed in seeds:
         world, rng = make(seed, policy=policy, estimator=estimator), random.Random(seed)
+        world = world.with_limits(steps_per_rebuild=3)
         options = {"incremental": True, "shard": (seed % 3, 3) if seed % 4 == 3 else (0, 1)}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):
-            deliveries += flat(part for batch in in_steps(piece) for part in engine.feed(batch))
+            deliveries += flat(event_time.feed(engine, piece))
             log = (
-                [engine.checkpoint(begin_snapshot=True)]
+                [engine.state.checkpoint(begin_snapshot=True)]
                 if rng.random() < 0.1
-                else [*log, engine.checkpoint()]
+                else [*log, engine.state.checkpoint()]
             )
             if rng.random() < 5 / (5 + len(log)):
                 engine = world.engine(**options)
-                assert len(engine.restore(log)) == 0, seed
-        deliveries += flat(engine.run([]))
+                assert len(engine.state.restore(log)) == 0, seed
+        deliveries += flat(event_time.run(engine, []))
         assert Counter(deliveries) == Counter(world.deliveries(**options)), seed
 
 
@@ -151,9 +155,9 @@ def test_glop_and_the_closed_form_give_the_same_deliveries(max_lps):
     solved = 0
     for seed, world in enumerate([*map(random_world, SEEDS), *map(night_world, SEEDS[:4])]):
         engine = world.with_settings(solver="glop", max_lps=max_lps).engine()
-        assert flat(engine.run(world.events)) == world.deliveries(), seed
-        assert engine.counts.lps["glop"] <= max_lps * engine.counts.ticks
-        solved += engine.counts.lps["glop"]
+        assert flat(event_time.run(engine, world.events)) == world.deliveries(), seed
+        assert engine.totals.lps["glop"] <= max_lps * engine.totals.ticks
+        solved += engine.totals.lps["glop"]
     assert solved > 200
 
 
@@ -167,7 +171,7 @@ def test_letting_users_rest_changes_nothing(monkeypatch, policy):
 
     def restless(*arguments):
         choice = choose(*arguments)
-        return choice._replace(rest=np.ones_like(choice.rest))
+        return choice._replace(sleep=np.ones_like(choice.sleep))
 
     def always_asked(*arguments):
         window = window_at(*arguments)
@@ -179,34 +183,26 @@ def test_letting_users_rest_changes_nothing(monkeypatch, policy):
 
 
 @every_policy
-def test_threads_and_block_size_change_nothing(monkeypatch, policy):
+def test_threads_and_block_size_change_nothing(policy):
     worlds = [random_world(seed, policy=policy) for seed in SEEDS[:10]]
     alone = [world.deliveries() for world in worlds]
-    view = pending.PendingPairs.view
-    monkeypatch.setattr(
-        pending.PendingPairs, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
-    )
-    monkeypatch.setattr(planner, "_PAIRS_PER_PART", 1)
     with ThreadPoolExecutor(2) as pool:
-        assert [world.deliveries(mapper=pool.map) for world in worlds] == alone
+        assert [world.with_limits(**SMALL_SLICES).deliveries(mapper=pool.map) for world in worlds] == alone
 
 
-def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_rest_wait(monkeypatch):
-    view = pending.PendingPairs.view
-    monkeypatch.setattr(
-        pending.PendingPairs, "view", lambda *arguments: replace(view(*arguments), slots_per_block=5)
-    )
-    monkeypatch.setattr(planner, "_PAIRS_PER_PART", 1)
+def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_rest_wait():
     fans = [f"fan {number}" for number in range(20)]
     follows = nx.DiGraph([("friend", "source", {"p": 0.9}), *((fan, "friend", {"p": 0.9}) for fan in fans)])
-    world = World(follows, fans, [], Settings("leveled"))
+    world = World(follows, fans, [], Settings("leveled")).with_limits(**SMALL_SLICES)
     engine, tick = world.engine(), world.settings.tick
     engine.apply(Activity.of([Share("source", "x", 1)]))
-    first = [delivery.user for delivery in next(filter(None, engine.close(tick)))]
+    first = [delivery.user for delivery in next(filter(None, engine.close_tick(tick)))]
     restarted = world.engine()
-    restarted.restore(engine.snapshot())
-    assert (len(first), flat(restarted.close(tick))) == (5, [])
-    assert sorted(first + [delivery.user for delivery in flat(restarted.close(2 * tick))]) == sorted(fans)
+    restarted.state.restore(engine.state.snapshot())
+    assert (len(first), flat(restarted.close_tick(tick))) == (5, [])
+    assert sorted(first + [delivery.user for delivery in flat(restarted.close_tick(2 * tick))]) == sorted(
+        fans
+    )
 
 
 @every_policy
@@ -219,13 +215,15 @@ def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
         def close(self, now):
             self.finish()
             Reference.close(self, now)
-            self.closing = self.engine.close(now * self.tick)
+            self.closing = self.engine.close_tick(now * self.tick)
             self.finish(slices=1)
 
         def apply(self, event):
-            self.engine.feed = lambda batch: [self.engine.apply(batch, event.time)]
             super().apply(event)
             self.finish(slices=1)
+
+        def feed(self, event):
+            return self.engine.apply(*in_steps([event]), event.time)
 
         def finish(self, slices=10**6):
             for _, deliveries in zip(range(slices), self.closing, strict=False):
@@ -256,10 +254,10 @@ def test_if_nothing_new_happens_each_claim_goes_when_planned_or_not_at_all(polic
     for seed in seeds:
         world = make(seed, policy=policy, estimator=estimator)
         engine = world.engine()
-        flat(engine.run(in_steps(world.events[: random.Random(seed).randint(5, 30)])))
-        explanations = filter(None, map(engine.explain, [*world.follows, "new1", "new2", "new3"]))
+        flat(event_time.run(engine, in_steps(world.events[: random.Random(seed).randint(5, 30)])))
+        explanations = filter(None, map(engine.view.explain, [*world.follows, "new1", "new2", "new3"]))
         plan = {(each.user, row.claim): row.planned for each in explanations for row in each.pending}
-        sent = flat(engine.advance(engine.clock + world.settings.claim_ttl + world.settings.tick))
+        sent = flat(event_time.advance(engine, engine.clock + world.settings.claim_ttl + world.settings.tick))
         assert {(d.user, d.claim): d.time for d in sent} == {k: at for k, at in plan.items() if at}, seed
         planned_or_not.update(map(bool, plan.values()))
     assert min(planned_or_not[True], planned_or_not[False]) > 0

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.events import Follow, Guard, Share, Unfollow, Unguard, in_steps
@@ -36,7 +37,7 @@ def story(*events, follows=None, guarded=("c",), quiet="22:00-08:00", zone="UTC"
 
 def until(world, end):
     engine = world.engine()
-    return flat(engine.run(world.events)) + flat(engine.advance(end))
+    return flat(event_time.run(engine, world.events)) + flat(event_time.advance(engine, end))
 
 
 def crowd(count):
@@ -60,10 +61,10 @@ def test_a_delivery_is_silent_exactly_in_quiet_hours_or_over_the_cap_and_then_is
         settings, engine, used, latest = world.settings, world.engine(), Counter(), {}
         zones = dict(zip(settings.zones.users.to_pylist(), settings.zones.names.to_pylist(), strict=True))
         for event in world.events:
-            parts = [(flat(engine.advance(event.time - 1)), dict(zones))]
+            parts = [(flat(event_time.advance(engine, event.time - 1)), dict(zones))]
             if isinstance(event, Guard) and event.time_zone:
                 zones[event.user] = event.time_zone
-            parts.append((flat(engine.feed(*in_steps([event]))), zones))
+            parts.append((flat(event_time.feed(engine, in_steps([event]))), zones))
             for delivery, zone_of in ((each, known) for part, known in parts for each in part):
                 user = delivery.user
                 zone = zone_of.get(user, settings.zones.default)
@@ -206,7 +207,7 @@ def test_on_a_callers_clock_the_time_of_sending_decides_and_not_the_shares():
 
 def test_what_waits_to_be_sent_until_quiet_hours_have_begun_goes_silently():
     engine = story(follows=chain("a", "b", "c", p=0.5)).engine()
-    parts = list(engine.run([Share("b", "x", at("21:59")), Share("a", "y", at("21:59"))]))
+    parts = list(event_time.run(engine, [Share("b", "x", at("21:59")), Share("a", "y", at("21:59"))]))
     decided = Deliveries.join(parts)
     for now, expected in (
         ("22:00", [(Reason.EXPOSED, False), (Reason.EARLY, False)]),
@@ -218,12 +219,12 @@ def test_what_waits_to_be_sent_until_quiet_hours_have_begun_goes_silently():
 def test_an_exposure_that_overtakes_a_tick_may_take_the_last_of_the_cap():
     engine = story(follows=chain("a", "b", "c", p=0.5), quiet=None, daily_cap=1).engine()
     engine.apply(Share("a", "x", at("12:00")), now=at("12:00"))
-    closing = engine.close(at("12:00"))
-    while not engine.counts.lps:
+    closing = engine.close_tick(at("12:00"))
+    while not engine.totals.lps:
         assert not next(closing)
     [exposed] = engine.apply(Share("b", "y", at("12:01")), now=at("12:01"))
     assert (exposed.interrupt, flat(closing)) == (True, [])
-    assert [(d.claim, d.time // DAY) for d in flat(engine.advance(at("12:00") + DAY))] == [
+    assert [(d.claim, d.time // DAY) for d in flat(event_time.advance(engine, at("12:00") + DAY))] == [
         ("x", at("12:00") // DAY + 1)
     ]
 
@@ -237,12 +238,16 @@ def test_releasing_ids_loses_no_zone_and_no_count_of_today(guarded):
     def interrupts(user, time):
         events = [Follow(user, "b", time), Share("b", f"x{time}", time), Unfollow(user, "b", time)]
         events = [Guard(user, time), *events, Unguard(user, time)] if guarded else events
-        return [d.interrupt for d in flat(engine.run(events)) if d.user == user]
+        return [d.interrupt for d in flat(event_time.run(engine, events)) if d.user == user]
 
-    flat(engine.run([Guard("far", now, "America/Los_Angeles"), *[Unguard("far", now)] * bool(guarded)]))
+    flat(
+        event_time.run(
+            engine, [Guard("far", now, "America/Los_Angeles"), *[Unguard("far", now)] * bool(guarded)]
+        )
+    )
     assert interrupts("near", now + MINUTE) == [True]
-    flat(engine.run(Share(f"stranger {n}", "noise", now + HOUR) for n in range(200)))
-    flat(engine.advance(now + 2 * HOUR))
-    engine.release_users()
-    assert len(engine._network.names.numbers()) < 10
+    flat(event_time.run(engine, (Share(f"stranger {n}", "noise", now + HOUR) for n in range(200))))
+    flat(event_time.advance(engine, now + 2 * HOUR))
+    engine.state.release_users()
+    assert engine.view.id_count < 10
     assert interrupts("near", now + 3 * HOUR) == interrupts("far", now + 4 * HOUR) == [False]

@@ -8,6 +8,7 @@ from functools import cache
 import networkx as nx
 import numpy as np
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import (
@@ -30,6 +31,8 @@ from scheduler.core.units import DAY, MINUTE
 from scheduler.formats.time_zones import offsets, parse_quiet_hours
 
 TICK = MINUTE
+#: Limits under which a snapshot of a small world takes many checkpoints, however often it is interrupted.
+SLOW_SNAPSHOTS = {"snapshot_rows": 100, "snapshot_rows_per_write": 0, "snapshot_speed_up": 1}
 START = 29_000_000 * TICK
 
 
@@ -44,17 +47,20 @@ class World:
     def with_settings(self, **changes):
         return replace(self, settings=replace(self.settings, **changes))
 
+    def with_limits(self, **changes):
+        return self.with_settings(limits=replace(self.settings.limits, **changes))
+
     def engine(self, **options):
         guarded = None if self.guarded is None else texts(self.guarded)
         return Engine(graph_of(self.follows), self.settings, guarded, **options)
 
     def deliveries(self, **options):
-        return flat(self.engine(**options).run(self.events))
+        return flat(event_time.run(self.engine(**options), self.events))
 
 
 @cache
 def plain_run(make, seed, policy, estimator):
-    """The deliveries that many tests compare theirs with. Call it before patching how they come about."""
+    """The deliveries that many tests compare theirs with, under the default limits."""
     return make(seed, policy=policy, estimator=estimator).deliveries()
 
 

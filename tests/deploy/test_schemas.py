@@ -5,6 +5,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from deploy.write_schemas import json_schemas
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
@@ -49,7 +50,7 @@ def test_deliveries_of_every_reason_validate():
     )
     reasons = set()
     for policy in ("early", "equidistant"):
-        for deliveries in Engine(graph, Settings(policy)).run(EVENTS):
+        for deliveries in event_time.run(Engine(graph, Settings(policy)), EVENTS):
             for _, value in encode_deliveries(deliveries):
                 validate("delivery", value)
                 reasons.add(json.loads(value)["reason"])

@@ -89,6 +89,7 @@ def crash_in_the_middle_of_a_commit(address, name, folder, kind):
         return conclude(fleet, world, topology)
 
 
+@pytest.mark.smoke
 def test_a_crash_in_the_middle_of_a_commit_loses_nothing(kafka, unique, tmp_path, client):
     verdict = crash_in_the_middle_of_a_commit(kafka.address, unique, tmp_path, Doomed)
     assert (verdict.lost, verdict.repeated, verdict.aborted) == (0, 0, 1)

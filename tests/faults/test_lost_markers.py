@@ -122,7 +122,7 @@ def test_the_next_owner_completes_a_commit_that_hangs_in_the_state(
         assert_exact(three_brokers, second, topology)
 
 
-def test_a_transaction_of_unknown_outcome_is_left_to_the_operator(three_brokers, unique, monkeypatch):
+def test_a_transaction_of_unknown_outcome_is_left_to_the_operator(three_brokers, unique):
     topology = exposed(three_brokers, unique, "out")
     publish(topology, WORLD.events)
     with closing(raw_producer(topology.cluster, transactional_id=f"{unique}.0")) as earlier:
@@ -134,8 +134,7 @@ def test_a_transaction_of_unknown_outcome_is_left_to_the_operator(three_brokers,
         with closing(raw_producer(topology.cluster, transactional_id=f"{unique}.0")) as later:
             later.init_transactions()
     three_brokers.start()
-    monkeypatch.setattr("scheduler.transport.kafka.markers.PATIENCE", 2, raising=False)
-    with hosted(WORLD, topology) as host:
+    with hosted(WORLD.with_limits(seconds_for_markers=2), topology) as host:
         complaint = f"a transaction is open in {topology.output_topic} partition 0"
         host.until(lambda: complaint in (host.health.why_unready() or "") or host.metric("deliveries_total"))
         assert host.health.why_unhealthy() is None

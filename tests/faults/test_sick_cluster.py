@@ -7,9 +7,9 @@ import pytest
 
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
-from scheduler.service.monitoring.metrics import Metrics
-from scheduler.service.shard.takeover import reading
+from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from scheduler.transport.kafka.source import KafkaSource
 from tests.core.worlds import START, World, chain
 from tests.faults.outages import exposed, kill_the_only_copy, transaction_coordinator, until_in_sync
 from tests.faults.run import Faults, fault_run
@@ -50,7 +50,9 @@ def test_an_input_partition_without_a_leader_is_waited_for_and_named(three_broke
 def test_the_ends_of_the_input_are_all_or_none(three_brokers, unique):
     topology = exposed(three_brokers, unique, "in")
     produce(topology, [(0, b""), (1, b""), (1, b"")])
-    with reading(topology.cluster, topology, {}, Metrics().shard_acquired(0, new_engine())) as source:
+    metrics = ShardMetrics(Metrics(), 0, new_engine())
+    with closing(KafkaSource(topology.cluster, topology.input_topic, metrics)) as source:
+        source.start({})
         assert source.ends() == {0: 1, 1: 2}
         three_brokers.brokers[3].kill()
         assert source.ends() is None

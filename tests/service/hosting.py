@@ -18,9 +18,10 @@ from scheduler.formats.messages.fields import Mark
 from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
-from scheduler.service.shard.loop import Loop
+from scheduler.service.shard.thread import ShardThread
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import ensure_topic
+from scheduler.transport.kafka.writer import KafkaWriter
 from tests.core.worlds import graph_of
 from tests.formats.messages.plain import encode_delivery
 from tests.raw_kafka import cluster_at, raw_consumer, raw_producer
@@ -85,16 +86,19 @@ def hosted(world, topology, graph=None, catalogue=None):
 
 def stop_while_owing(world, topology):
     """Runs a daemon, and stops it at the first commit that leaves deliveries owed."""
-    owing, commit = threading.Event(), Loop._start_commit
+    owing, stopping, commit, stop = threading.Event(), threading.Event(), KafkaWriter.commit, ShardThread.stop
 
-    def commit_and_await_the_stop(loop):
-        commit(loop)
-        loop._commits.wait()
-        if loop._outbox.owed:
+    def commit_and_await_the_stop(writer, deliveries, dead_letters, checkpoint):
+        commit(writer, deliveries, dead_letters, checkpoint)
+        if checkpoint.owed:
             owing.set()
-            eventually(lambda: threading.current_thread()._stopping)
+            eventually(stopping.is_set)
 
-    with patch.object(Loop, "_start_commit", commit_and_await_the_stop), hosted(world, topology) as host:
+    with (
+        patch.object(KafkaWriter, "commit", commit_and_await_the_stop),
+        patch.object(ShardThread, "stop", lambda shard: (stop(shard), stopping.set())),
+        hosted(world, topology) as host,
+    ):
         host.until(owing.is_set)
     return host
 

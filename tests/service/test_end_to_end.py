@@ -35,7 +35,8 @@ def replay_command(*arguments):
 
 
 @pytest.mark.kafka
-def test_what_is_published_comes_out_as_a_replay_has_it(kafka, unique, tmp_path):
+@pytest.mark.smoke
+def test_what_is_published_comes_out_as_a_replay_has_it(kafka, unique, tmp_path, client):
     source = ("--dataset", write_cascades(tmp_path / "wico"))
     scheduling = ("--tick", "1h", "--min-risk", "0.01")
     topology = wired(kafka.address, unique, partitions=3)
@@ -44,7 +45,7 @@ def test_what_is_published_comes_out_as_a_replay_has_it(kafka, unique, tmp_path)
     expected = (tmp_path / "expected.jsonl").read_bytes().splitlines()
     assert any(b'"scheduled"' in delivery for delivery in expected)
 
-    broker = ("--bootstrap-servers", kafka.address)
+    broker = ("--bootstrap-servers", kafka.address, "--kafka-client", client)
     topics = (
         "--input-topic",
         topology.input_topic,

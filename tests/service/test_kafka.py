@@ -129,8 +129,8 @@ def test_a_second_process_takes_its_share_of_the_shards_and_gives_it_back(kafka,
 
 def test_a_slow_tick_stops_the_beat_and_causes_no_rebalance(kafka, unique, monkeypatch):
     world, topology = busy_world(8, steps=50), wired(kafka.address, unique, session_timeout=6 * SECOND)
-    close, may_close = Engine.close, threading.Event()
-    monkeypatch.setattr(Engine, "close", lambda *arguments: may_close.wait() and close(*arguments))
+    close, may_close = Engine.close_tick, threading.Event()
+    monkeypatch.setattr(Engine, "close_tick", lambda *arguments: may_close.wait() and close(*arguments))
     may_close.set()
     with hosted(world, topology) as host:
         host.until_ready()

@@ -1,6 +1,7 @@
 """Changing the number of shards, on a real broker."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from itertools import count, pairwise
 
@@ -9,15 +10,14 @@ import pytest
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Follow, Guard, Share
-from scheduler.core.ledger import saving
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR
 from scheduler.formats.time_zones import with_local_time
 from scheduler.service import reshard as reshard_module
-from scheduler.service.daemon import Daemon
 from scheduler.service.reshard import reshard
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
+from scheduler.transport.kafka.membership import Membership
 from scheduler.transport.kafka.writer import KafkaWriter
 from tests.core.worlds import START, World, chain
 from tests.service.hosting import (
@@ -36,7 +36,7 @@ from tests.service.hosting import (
 from tests.service.operating import command
 from tests.service.traffic import busy_world
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("client")]
 
 
 def resharded(topology, shards):
@@ -54,9 +54,9 @@ def split(events, count):
 
 def serve(world, topology, count, only=None):
     """Until each shard, or `only` some, has applied `count` more events. The others never start."""
-    shards, start = range(topology.shards) if only is None else only, Daemon._start
+    shards, poll = frozenset(range(topology.shards) if only is None else only), Membership.poll
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Daemon, "_start", lambda daemon, index: index in shards and start(daemon, index))
+        patch.setattr(Membership, "poll", lambda *arguments: (given := poll(*arguments)) and given & shards)
         with hosted(world, topology) as host:
             host.until(lambda: host.metric("shard_owned") == len(shards))
             host.until(lambda: host.metric("events_total") >= count * len(shards))
@@ -138,9 +138,13 @@ def test_it_can_be_run_again_after_a_crash_at_any_step_and_no_daemon_starts_mean
     publish(topology, first, end=False)
     serve(world, topology, len(first))
 
-    def crashing(name, call, shards):
-        """Just after that call of that step."""
-        step, calls = getattr(reshard_module, name), count(1)
+    with topology.cluster.client.admin() as admin, closing(topology.cluster.client.producer()) as producer:
+        created, deleted = (reshard_module, "ensure_topic"), (type(admin), "delete_topic")
+        written = type(producer), "confirm"
+
+    def crashing(owner, name, call, shards):
+        """Just after that call to Kafka."""
+        step, calls = getattr(owner, name), count(1)
 
         def doomed(*arguments):
             result = step(*arguments)
@@ -149,19 +153,13 @@ def test_it_can_be_run_again_after_a_crash_at_any_step_and_no_daemon_starts_mean
             return result
 
         with monkeypatch.context() as patch:
-            patch.setattr(reshard_module, name, doomed)
+            patch.setattr(owner, name, doomed)
             with pytest.raises(Crash):
                 reshard(topology.cluster, topology.group, shards)
 
-    for name, call in (
-        ("_create", 1),
-        ("_write", 1),
-        ("_stage", 1),
-        ("_delete", 1),
-        ("_create", 1),
-        ("_write", 2),
-    ):
-        crashing(name, call, 3)
+    # The staging topic is created, filled and marked complete. The state topic is deleted, created, filled.
+    for step, call in ((created, 1), (written, 1), (written, 2), (deleted, 1), (created, 1), (written, 2)):
+        crashing(*step, call, 3)
         with pytest.raises(InputError, match=r"being changed to 3 shards.*reshard again"):
             Hosted(world, topology).join()
     topology = resharded(resharded(topology, 3), 3)
@@ -174,7 +172,7 @@ def test_it_can_be_run_again_after_a_crash_at_any_step_and_no_daemon_starts_mean
         if next(commits) == 2:
             raise ClusterError("cut short")
 
-    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 2_000)
+    world = world.with_limits(snapshot_rows=2_000)
     monkeypatch.setattr(KafkaWriter, "commit", failing)
     publish(topology, second)
     finish(world, topology, replayed(world))
@@ -189,11 +187,10 @@ def test_deliveries_that_were_owed_go_to_the_shard_of_their_user(kafka, unique):
     finish(world, resharded(topology, 2), replayed(world))
 
 
-def test_the_command_refuses_a_group_that_runs_or_does_not_exist(kafka, unique, monkeypatch):
-    monkeypatch.setattr(reshard_module, "_LEAVE_WITHIN", 0)
+def test_the_command_refuses_a_group_that_runs_or_does_not_exist(kafka, unique, client):
     topology, arguments = (
         wired(kafka.address, unique),
-        ("--bootstrap-servers", kafka.address, "--group", unique),
+        ("--bootstrap-servers", kafka.address, "--group", unique, "--kafka-client", client),
     )
     status, _, errors = command("reshard", *arguments, "--shards", 2)
     assert (status, "has no state" in errors) == (2, True)

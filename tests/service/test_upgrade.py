@@ -16,7 +16,6 @@ import msgspec
 import networkx as nx
 import pytest
 
-from scheduler.core.ledger import saving
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
 from scheduler.formats.messages.codec import decode_event
@@ -26,7 +25,7 @@ from scheduler.service.reshard import reshard
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
 from scheduler.transport.kafka.writer import KafkaWriter
-from tests.core.worlds import TICK, World
+from tests.core.worlds import SLOW_SNAPSHOTS, TICK, World
 from tests.raw_kafka import raw_producer
 from tests.service.hosting import (
     Reader,
@@ -39,7 +38,7 @@ from tests.service.hosting import (
     wired,
 )
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("client")]
 
 #: The wall clock's claims have to outlive the sample's age, and its ticks have no counterpart in a replay.
 SETTINGS = {
@@ -89,12 +88,10 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
     def failing(writer, *arguments):
         commit(writer, *arguments)
         if next(commits) <= 2:
-            cut_short.append(not writer._state._snapshot.complete)
+            cut_short.append(not arguments[-1].state.complete)
             raise ClusterError("cut short")
 
-    monkeypatch.setattr(saving, "ROWS_PER_CHECKPOINT", 500)
-    monkeypatch.setattr(saving, "_OUTRUN", 0)
-    monkeypatch.setattr(saving, "_HASTE", 1)
+    world = world.with_limits(**SLOW_SNAPSHOTS | {"snapshot_rows": 500})
     monkeypatch.setattr(KafkaWriter, "commit", failing)
     finish(world, topology, before)
     assert cut_short == [True, True]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import assert_never, cast
 
 import numpy as np
 
@@ -14,20 +14,23 @@ from scheduler.core.events import (
     SHARE,
     Activity,
     Arrival,
+    Content,
     Guard,
     Prebunk,
     Retract,
     Share,
     Step,
     Unguard,
+    dates_of,
 )
-from scheduler.core.exposure.concerned import GUARD, Numbered
+from scheduler.core.exposure.affected import GUARD, NumberedEvents
 from scheduler.core.exposure.dispatch import Dispatcher
+from scheduler.core.ledger import retention
+from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.ledger.notes import Note
 from scheduler.core.model import hazards
 from scheduler.core.network.adjacency import ABSENT
-from scheduler.core.settings import Settings
+from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.units import NEVER
 
 
@@ -48,72 +51,70 @@ class Totals:
 
 
 class Intake:
-    def __init__(
-        self, ledger: Ledger, dispatcher: Dispatcher, settings: Settings, hops: int, counts: Totals
-    ) -> None:
-        """Whoever is within `hops` of a sharer is prebunked at once."""
-        self._ledger, self._dispatcher, self._settings = ledger, dispatcher, settings
-        self._hops, self._counts = hops, counts
+    def __init__(self, ledger: Ledger, dispatcher: Dispatcher, totals: Totals) -> None:
+        self._ledger, self._settings = ledger, ledger.settings
+        self._dispatcher, self._totals = dispatcher, totals
+        #: The shares that would have started one claim more than `max_claims`.
         self.refused: list[Share] = []
+        #: The claims whose content or retraction was dropped for lack of room.
         self.dropped: list[str] = []
-        #: The number of the tick that is being closed, or was last. Events are too late for it.
-        self.closing = NEVER
-
-    def times(self, step: Step, now: int | None) -> Longs:
-        """When each event takes effect. That never goes back."""
-        stamps = _stamps(step)
-        times: Longs = np.maximum(stamps if now is None else np.full_like(stamps, now), self._ledger.clock)
-        return np.maximum.accumulate(times)
 
     def apply(self, step: Step, times: Longs, arrival: Arrival) -> Iterator[Deliveries]:
-        """The events must fall in one tick. They are cut into runs within which no claim expires."""
+        """Apply the events at `times`, in runs within which no claim expires."""
         ledger, settings, start = self._ledger, self._settings, 0
-        closed = max(ledger.closed, self.closing)
-        tick = max(settings.tick_of(int(times[0])), closed + 1)
-        if closed != NEVER:
-            self._counts.late += int(np.count_nonzero(_stamps(step) <= closed * settings.tick))
+        if int(times[-1]) > settings.tick_end(int(times[0])):
+            raise ValueError("the events of one step must fall in one tick")
+        tick = max(settings.tick_of(int(times[0])), ledger.latest_tick + 1)
+        if ledger.latest_tick != NEVER:
+            self._totals.late += int(np.count_nonzero(dates_of(step) <= ledger.latest_tick * settings.tick))
         while start < len(times):
-            first = int(arrival.times[start])
-            yield from self._expire(min(first, arrival.complete) - 1)
-            expiry = min(ledger.claims.next_expiry, first + settings.claim_ttl)
-            stop = (
-                int(arrival.times.searchsorted(expiry, "right")) if expiry < arrival.complete else len(times)
-            )
+            first, stop = int(arrival.times[start]), len(times)
+            yield from self._expire(min(first, arrival.watermark) - 1)
+            if (expiry := min(ledger.claims.next_expiry, first + settings.claim_ttl)) < arrival.watermark:
+                stop = int(arrival.times.searchsorted(expiry, "right"))
             rows, start, ledger.clock = slice(start, stop), stop, int(times[stop - 1])
-            if isinstance(step, Activity):
-                run = step if stop - rows.start == len(step) else step[rows]
-                yield self._activity(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
-            else:
-                yield from self._change(step, times, tick)
+            # Each kind of event has a case here and a method below. mypy fails if one is missing.
+            match step:
+                case Activity():
+                    run = step if stop - rows.start == len(step) else step[rows]
+                    yield self._activity(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
+                case Guard() | Unguard():
+                    yield from self._guard_or_unguard(step, times, tick)
+                case Retract():
+                    yield from self._set_content(step.claim, None)
+                case Prebunk():
+                    if not ledger.notes.is_retracted(step.claim):
+                        yield from self._set_content(step.claim, step.content)
+                case _:
+                    assert_never(step)
 
     def _expire(self, now: int) -> Iterator[Deliveries]:
-        yield from self._dispatcher.finish(lambda claim: claim.last_shared + self._settings.claim_ttl <= now)
-        self._ledger.expire(now)
+        ttl = self._settings.claim_ttl
+        yield from self._dispatcher.drain_fan_outs(of=lambda claim: claim.last_shared + ttl <= now)
+        retention.expire_claims(self._ledger, now)
 
     def _activity(self, run: Activity, times: Longs, arrival: Arrival, tick: int) -> Deliveries:
         ledger, network, is_share = self._ledger, self._ledger.network, run.kinds == SHARE
         shares, edges = np.flatnonzero(is_share), np.flatnonzero(~is_share)
-        users, objects = ledger.admit(run.users), np.empty(len(run), np.int32)
+        users, objects = ledger.intern(run.users), np.empty(len(run), np.int32)
         weights = np.full(len(run), np.nan, np.float32)
         unknown = shares[~network.is_known(users[shares])]
         if len(edges):
-            objects[edges], weights[edges] = (
-                ledger.admit(run.objects.take(edges)),
-                hazards(run.probability[edges].astype(np.float32)),
-            )
+            objects[edges] = ledger.intern(run.objects.take(edges))
+            weights[edges] = hazards(run.probability[edges].astype(np.float32))
             unknown = _before_any_follow(unknown, run.kinds, users, objects)
-        self._counts.unknown_users += len(unknown)
+        self._totals.unknown_users += len(unknown)
         if len(shares):
-            objects[shares] = self._claims(run, shares, users, arrival)
+            objects[shares] = self._claim_numbers(run, shares, users, arrival)
 
-        events = Numbered(run.kinds, users, objects, weights)
-        effective, deliveries = self._dispatcher.at_once(events, self._hops, run.times, times)
+        events = NumberedEvents(run.kinds, users, objects, weights)
+        effective, deliveries = self._dispatcher.prebunk_reached(events, run.times, times)
         ledger.add_sharers(objects[effective & is_share], users[effective & is_share], tick)
         if len(edited := edges[effective[edges]]):
             ledger.edges_edited(users[edited], objects[edited], tick)
         return deliveries
 
-    def _claims(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:
+    def _claim_numbers(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:
         """The number of each share's claim; `ABSENT` if it is retracted, or there is no room for it."""
         ledger, claims = self._ledger, self._ledger.claims
         # New claims start in the order first shared, because ties go to the older claim.
@@ -126,46 +127,43 @@ class Intake:
         for code, (name, row, arrived) in enumerate(zip(names, first.tolist(), last.tolist(), strict=True)):
             claim = claims.get(name)
             if not claim and ledger.notes.is_retracted(name):
-                ledger.note(name, Note(arrived, None))
+                ledger.set_note(name, Note(arrived, None))
                 retracted[code] = True
             elif claim or len(claims) < self._settings.max_claims:
                 claim = claim or claims.start(
-                    name, int(users[row]), arrival.births.pop(name, int(run.times[row])), arrived
+                    name, int(users[row]), arrival.first_share_dates.pop(name, int(run.times[row])), arrived
                 )
                 claim.last_shared, numbers[code] = max(claim.last_shared, arrived), claim.number
-                ledger.touch(claim)
-        self._counts.retracted += int(np.count_nonzero(retracted[codes]))
+                ledger.claim_edited(claim)
+        self._totals.retracted += int(np.count_nonzero(retracted[codes]))
         if len(rows := shares[((numbers == ABSENT) & ~retracted)[codes]]):
             self.refused += cast(Iterable[Share], run[rows])
         return numbers.take(np.asarray(codes))
 
-    def _change(
-        self, change: Guard | Unguard | Retract | Prebunk, times: Longs, tick: int
-    ) -> Iterator[Deliveries]:
+    def _guard_or_unguard(self, event: Guard | Unguard, times: Longs, tick: int) -> Iterator[Deliveries]:
         ledger, dispatcher = self._ledger, self._dispatcher
-        if isinstance(change, Guard | Unguard):
-            guarded = np.array([isinstance(change, Guard)])
-            named = ledger.admit(texts([change.user]))
-            if ledger.fan_outs:
-                yield dispatcher.hurry(ledger.network.slot_of[named])
-            users = ledger.set_guarded(named, guarded, tick)
-            if isinstance(change, Guard) and change.time_zone:
-                dispatcher.move(named, change.time_zone)
-            if len(users) and guarded[0]:
-                events = Numbered.alike(GUARD, users, users)
-                yield dispatcher.at_once(events, self._hops, _stamps(change), times)[1]
-        elif isinstance(change, Retract) or not ledger.notes.is_retracted(change.claim):
-            claim = ledger.claims.get(change.claim)
-            yield from dispatcher.finish(lambda other: other is claim)
-            if isinstance(change, Retract) and claim:
-                ledger.forget(claim)
-            ledger.note(change.claim, Note(ledger.clock, getattr(change, "content", None)))
-            self.dropped += (dropped := ledger.drop_surplus_notes())
-            self._counts.dropped_notes += len(dropped)
+        users = ledger.intern(texts([event.user]))
+        if ledger.fan_outs:
+            yield dispatcher.deliver_waiting_now(ledger.network.slot_of[users])
+        changed = ledger.set_guarded(users, np.array([isinstance(event, Guard)]), tick)
+        if isinstance(event, Guard) and event.time_zone:
+            ledger.profiles.zones.set_event_zones(users, texts([event.time_zone]))
+            ledger.profiles_edited(users)
+            slots = ledger.network.slot_of[users]
+            dispatcher.wake(slots[slots != NO_SLOT])
+        if isinstance(event, Guard) and len(changed):
+            guards = NumberedEvents.of_kind(GUARD, changed, changed)
+            yield dispatcher.prebunk_reached(guards, dates_of(event), times)[1]
 
-
-def _stamps(step: Step) -> Longs:
-    return step.times if isinstance(step, Activity) else np.array([step.time])
+    def _set_content(self, name: str, content: Content | None) -> Iterator[Deliveries]:
+        """Set what a claim's prebunk says from now on. None retracts the claim."""
+        ledger, claim = self._ledger, self._ledger.claims.get(name)
+        yield from self._dispatcher.drain_fan_outs(of=lambda other: other is claim)
+        if claim and content is None:
+            ledger.forget(claim)
+        ledger.set_note(name, Note(ledger.clock, content))
+        self.dropped += (dropped := retention.drop_surplus_notes(ledger))
+        self._totals.dropped_notes += len(dropped)
 
 
 def _before_any_follow(shares: Longs, kinds: Bytes, users: Ints, objects: Ints) -> Longs:

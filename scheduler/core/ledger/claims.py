@@ -1,24 +1,42 @@
-"""The active claims: who shared each, who is owed nothing more for it, and when it is forgotten."""
+"""The claims: who shared each, who is owed nothing more for it, what it says, and when it is forgotten."""
 
 import heapq
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Ints, Longs, distinct, with_room
+from scheduler.core.events import Content
 from scheduler.core.ledger.user_sets import UserSet
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.units import FOREVER, NEVER
+
+
+class Note(NamedTuple):
+    """What an event last said about a claim, active or not."""
+
+    #: When it was written, or the claim last shared. The oldest notes are dropped first.
+    time: int
+    #: What the claim's prebunk says. None if the claim is retracted.
+    content: Content | None
+
+
+class Notes(dict[str, Note]):
+    """By the claim's name."""
+
+    def is_retracted(self, name: str) -> bool:
+        return name in self and self[name].content is None
 
 
 @dataclass(eq=False, slots=True)
 class Claim:
     name: str
     #: The date of its first share, which is part of its deliveries' ids; and when its latest arrived.
-    born: int
+    first_shared: int
     last_shared: int
     #: Lower is older. Ties between claims go to the older.
     serial: int
@@ -73,14 +91,14 @@ class Claims:
     def get(self, name: str) -> Claim | None:
         return self._active.get(name)
 
-    def start(self, name: str, origin: int, born: int, now: int, serial: int | None = None) -> Claim:
+    def start(self, name: str, origin: int, first_shared: int, now: int, serial: int | None = None) -> Claim:
         serial = self._next_serial if serial is None else serial
         self._next_serial = max(self._next_serial, serial + 1)
         if not self._free_numbers:
             self._free_numbers.append(len(self.by_number))
             self.by_number.append(None)
             self.serials = with_room(self.serials, len(self.by_number))
-        claim = self._active[name] = Claim(name, born, now, serial, self._free_numbers.pop(), origin)
+        claim = self._active[name] = Claim(name, first_shared, now, serial, self._free_numbers.pop(), origin)
         self.by_number[claim.number], self.serials[claim.number] = claim, serial
         heapq.heappush(self._oldest, (now, serial, name))
         return claim
@@ -89,9 +107,9 @@ class Claims:
         del self._active[claim.name]
         claim.forgotten, self.by_number[claim.number] = True, None
         self._free_numbers.append(claim.number)
-        self.unlist(claim, claim.shares()[0])
+        self.unindex_sharers(claim, claim.shares()[0])
 
-    def unlist(self, claim: Claim, sharers: Ints) -> None:
+    def unindex_sharers(self, claim: Claim, sharers: Ints) -> None:
         self.shared_by.remove_all(sharers, np.full(len(sharers), claim.number, np.int32))
 
     @property

@@ -17,17 +17,14 @@ import numpy as np
 from scheduler.core.arrays import Bools, Ints
 from scheduler.core.ledger.claims import Claim
 
-#: A share that exposes more of a shard's users than this is a fan-out. So many are settled in one slice.
-CROWD = 8_000
-
 
 @dataclass(eq=False)
 class FanOut:
     claim: Claim
     sharer: int
     #: The time that its deliveries carry, and when they add to a load.
-    stamp: int
-    time: int
+    date: int
+    applied_at: int
     #: Ascending. None before `turn` waits any more.
     slots: Ints
     waits: Bools = field(init=False)
@@ -44,7 +41,8 @@ Taken: TypeAlias = list[tuple[FanOut, Ints]]
 class FanOuts:
     """Oldest first."""
 
-    def __init__(self) -> None:
+    def __init__(self, slice_size: int) -> None:
+        self.slice_size = slice_size
         self._open: list[FanOut] = []
 
     def __len__(self) -> int:
@@ -64,7 +62,7 @@ class FanOuts:
 
     def take_next(self) -> Taken:
         first = self._open[0]
-        rows = slice(first.turn, first.turn + CROWD)
+        rows = slice(first.turn, first.turn + self.slice_size)
         first.turn = rows.stop
         if first.turn >= len(first.slots):
             del self._open[0]

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Ints, with_room
+from scheduler.core.ledger.change_logs import UnplannedWrites
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.fan_outs import FanOut
-from scheduler.core.ledger.ledger import Ledger, News
+from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.saved import SavedFanOut, SavedLedger, SavedPairs
 from scheduler.core.ledger.user_sets import UserSet
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
-from scheduler.core.units import NEVER
 
 _NO_SLOT_YET = -2
 
@@ -27,7 +27,7 @@ class Loader:
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
         #: How many snapshots have begun since the last that was completed. Each part of format 1 is one.
-        self.cut_short = 0
+        self.interrupted_snapshots = 0
 
     def load(self, saved: SavedLedger) -> None:
         ledger = self._ledger
@@ -36,32 +36,29 @@ class Loader:
         first, self._key_count = self._key_count, self._key_count + len(saved.ids)
         self._user_of = user_of = with_room(self._user_of, self._key_count)
         self._slot_of = with_room(self._slot_of, self._key_count, _NO_SLOT_YET)
-        user_of[first : self._key_count] = ledger.admit(saved.ids)
+        user_of[first : self._key_count] = ledger.intern(saved.ids)
 
         followers, followees, hazards, present = saved.edges
         if len(present):
             ledger.network.set_edges(user_of[followers], user_of[followees], hazards, present)
-        if len(saved.choices.keys):
-            ledger.set_guarded(user_of[saved.choices.keys], saved.choices.guarded, NEVER)
-        if len(saved.zones.keys):
-            ledger.zones.tell(user_of[saved.zones.keys], saved.zones.names)
+        ledger.profiles.load(saved.profiles, user_of)
+        ledger.grow_slot_arrays()
         for name, note in saved.notes.items():
-            if note:
-                ledger.notes[name] = note
-            else:
-                ledger.notes.pop(name, None)
+            ledger.set_note(name, note)
         for name in saved.forgotten:
             if claim := ledger.claims.get(name):
                 ledger.forget(claim)
         self._load_claims(saved)
         slots, loads = self._slots(saved.loads.keys), ledger.loads
         _fill((loads.last, loads.load, loads.peak), slots, saved.loads[1:])
-        slots, counts = self._slots(saved.counts.keys), ledger.counts
+        slots, counts = self._slots(saved.counts.keys), ledger.interruptions.counts
         _fill((counts.day, counts.count, counts.previous), slots, saved.counts[1:])
-        ledger.clock, ledger.closed = max(ledger.clock, saved.clock), max(ledger.closed, saved.closed)
-        ledger.rewired, ledger.news = max(ledger.rewired, saved.rewired), News()
+        ledger.clock = max(ledger.clock, saved.clock)
+        ledger.closed_tick = max(ledger.closed_tick, saved.closed_tick)
+        ledger.graph_change_tick = max(ledger.graph_change_tick, saved.graph_change_tick)
+        ledger.unplanned = UnplannedWrites()
         self._fan_outs = saved.fan_outs
-        self.cut_short = 0 if saved.complete else self.cut_short + saved.begins
+        self.interrupted_snapshots = 0 if saved.complete else self.interrupted_snapshots + saved.begins
 
     def finish(self) -> Ints:
         """Returns the user of each key, for the checkpoints that follow."""
@@ -69,22 +66,23 @@ class Loader:
         for claim in ledger.claims:
             users = np.frombuffer(claim.sharers, np.int32)
             claim.set_shares(users, np.frombuffer(claim.shared_in, np.int64))
-            ledger.touch(claim)
-        for name, user, stamp, time in self._fan_outs:
+            ledger.claim_edited(claim)
+        for name, user, date, applied_at in self._fan_outs:
             claim, sharer = cast(Claim, ledger.claims.get(name)), ledger.network.names.number(user)
-            ledger.fan_outs.add(FanOut(claim, sharer, stamp, time, ledger.network.audience[sharer].copy()))
+            ledger.fan_outs.add(
+                FanOut(claim, sharer, date, applied_at, ledger.network.audience[sharer].copy())
+            )
         return self._user_of[: self._key_count]
 
     def _load_claims(self, saved: SavedLedger) -> None:
         ledger, user_of, claims = self._ledger, self._user_of, []
-        for name, born, last_shared, serial, key, base in saved.claims:
+        for name, first_shared, last_shared, serial, key, base in saved.claims:
             origin = UNKNOWN if key == UNKNOWN else int(user_of[key])
-            claim = ledger.claims.get(name) or ledger.claims.start(name, origin, born, last_shared, serial)
-            claim.last_shared, claim.base, claim.origin = (
-                max(claim.last_shared, last_shared),
-                max(claim.base, base),
-                origin,
+            claim = ledger.claims.get(name) or ledger.claims.start(
+                name, origin, first_shared, last_shared, serial
             )
+            claim.last_shared = max(claim.last_shared, last_shared)
+            claim.base, claim.origin = max(claim.base, base), origin
             claims.append(claim)
         for claim, rows in _by_claim(claims, saved.unshared):
             ledger.remove_sharers(claim, user_of[saved.unshared.keys[rows]])

@@ -49,7 +49,7 @@ class Loads:
     def add(self, slots: Ints, times: Longs) -> None:
         _add(self.last, self.load, self.peak, self._leak, self._fade, slots, times)
 
-    def is_spent(self, slots: Ints, now: int) -> Bools:
+    def has_faded(self, slots: Ints, now: int) -> Bools:
         """Whether the past has faded so far that a policy decides as for a user who never had a delivery."""
         load, peak, idle = self.at(slots, now)
         return (load < 1e-17) & (peak < 0.5) & (idle > LONGEST_WAIT)

@@ -11,12 +11,11 @@ from scheduler.core.arrays import Bools, Ints, Longs
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.user_sets import add_to_each, take_from_each
 
-#: The sample holds no more prebunks than this, and no more lead times wait to be taken.
-SAMPLE = 1 << 15
-
 
 class Outcomes:
-    def __init__(self) -> None:
+    def __init__(self, sample_size: int) -> None:
+        """`sample_size` bounds the prebunks in the sample, and the lead times that wait to be taken."""
+        self._sample_size = sample_size
         #: Running totals. The unexposed shared the claim first, or saw it forgotten.
         self.exposed = self.unexposed = 0
         #: (3, prebunks), ascending: a key, when it was sent, and how many prebunks it stands for. That is a
@@ -30,13 +29,13 @@ class Outcomes:
         """Each slot was sent the prebunk of `claims[places[i]]`. The places ascend."""
         add_to_each([claim.awaiting for claim in claims], places, slots)
         self._drop_forgotten()
-        if self._weight > 1 and self._sample.shape[1] < SAMPLE // 4:
+        if self._weight > 1 and self._sample.shape[1] < self._sample_size // 4:
             self._weight //= 2
         keys = _keys(claims, places, slots)
         keys = np.sort(keys[_is_drawn(keys, self._weight)])
         new = np.stack([keys, np.full_like(keys, now), np.full_like(keys, self._weight)])
         self._sample = np.insert(self._sample, self._sample[0].searchsorted(keys), new, axis=1)
-        while self._sample.shape[1] > SAMPLE:
+        while self._sample.shape[1] > self._sample_size:
             self._weight *= 2
             self._sample[2] = np.maximum(self._sample[2], self._weight)
             self._sample = self._sample[:, _is_drawn(self._sample[0], self._sample[2])]
@@ -46,7 +45,7 @@ class Outcomes:
         first = take_from_each([claim.awaiting for claim in claims], places, slots)
         self.unexposed += int(np.count_nonzero(first & ~exposed))
         self.exposed += len(rows := np.flatnonzero(first & exposed))
-        if len(rows) and self._sample.size and self._lead_count < SAMPLE:
+        if len(rows) and self._sample.size and self._lead_count < self._sample_size:
             keys = _keys(claims, places[rows], slots[rows])
             nearest = np.minimum(self._sample[0].searchsorted(keys), self._sample.shape[1] - 1)
             key, sent, weight = self._sample[:, nearest]
@@ -57,7 +56,7 @@ class Outcomes:
         self.unexposed += len(claim.awaiting)
         if self._sample.size:
             self._forgotten.append(claim.serial)
-        if len(self._forgotten) >= SAMPLE:
+        if len(self._forgotten) >= self._sample_size:
             self._drop_forgotten()
 
     def take_leads(self) -> Longs:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Bools, Doubles, Floats, Ints, Longs, Texts, texts
-from scheduler.core.ledger.notes import Note
+from scheduler.core.ledger.claims import Note
 from scheduler.core.network.adjacency import NO_WEIGHTS
 
 _NO_LONGS: Longs = np.zeros(0, np.int64)
@@ -25,7 +25,7 @@ _NO_TEXTS = texts(())
 
 class SavedClaim(NamedTuple):
     name: str
-    born: int
+    first_shared: int
     last_shared: int
     #: None to take the next one.
     serial: int | None
@@ -61,6 +61,11 @@ class SavedZones(NamedTuple):
     names: Texts = _NO_TEXTS
 
 
+class SavedProfiles(NamedTuple):
+    choices: SavedChoices = SavedChoices()
+    zones: SavedZones = SavedZones()
+
+
 class SavedCounts(NamedTuple):
     """As in `DailyCounts`."""
 
@@ -84,8 +89,8 @@ class SavedFanOut(NamedTuple):
 
     claim: str
     sharer: str
-    stamp: int
-    time: int
+    date: int
+    applied_at: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,15 +100,15 @@ class SavedLedger:
     #: Whether this begins a snapshot, so that keys count from 0 again; and whether the latest is complete.
     begins: bool
     complete: bool
-    #: As in `Ledger`.
+    #: The latest time reached.
     clock: int
-    closed: int
-    rewired: int
+    #: The numbers of the last closed tick, and of the last in which a follow or a guard changed.
+    closed_tick: int
+    graph_change_tick: int
     #: Those that get the next keys.
     ids: Texts = field(default_factory=lambda: texts(()))
     edges: SavedEdges = field(default_factory=SavedEdges)
-    choices: SavedChoices = field(default_factory=SavedChoices)
-    zones: SavedZones = field(default_factory=SavedZones)
+    profiles: SavedProfiles = field(default_factory=SavedProfiles)
     #: None drops a note.
     notes: Mapping[str, Note | None] = field(default_factory=dict)
     forgotten: Sequence[str] = ()

@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from scheduler.core.arrays import NO_INTS, Ints, Longs, Texts, distinct, kernel, texts, with_room
-from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.change_logs import PairLog, UnsavedWrites
+from scheduler.core.ledger.claims import Claim, Note
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.ledger.notes import Note
 from scheduler.core.ledger.saved import (
-    SavedChoices,
     SavedClaim,
     SavedCounts,
     SavedEdges,
@@ -19,27 +18,23 @@ from scheduler.core.ledger.saved import (
     SavedLedger,
     SavedLoads,
     SavedPairs,
-    SavedZones,
 )
-from scheduler.core.ledger.unsaved import Pairs, UnsavedWrites
 from scheduler.core.network.adjacency import ABSENT
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.units import NEVER
 
-#: A checkpoint takes about this many rows of a snapshot, which bounds the pause and the transaction.
-ROWS_PER_CHECKPOINT, _MOST_ROWS = 1 << 13, 1 << 20
-#: Unless it has to be brief, it takes so many times its own new rows as well, and otherwise as many.
-_OUTRUN = 4
-#: For each snapshot that a restart has cut short, the next goes so many times as fast. Otherwise a process
-#: that keeps dying would store more and more.
-_HASTE = 4
-#: What a row of each kind, and each byte of an id, counts as against that.
-_EDGE, _SHARE, _LOAD, _CLAIM, _ID_BYTES = 3, 3, 8, 64, 8
+#: A checkpoint never carries more rows of a snapshot than this, which bounds the pause and the transaction.
+_MAX_SNAPSHOT_ROWS = 1 << 20
+#: The rows that one edge, share, load or claim counts as; and the bytes of text that count as one row.
+_EDGE_ROWS, _SHARE_ROWS, _LOAD_ROWS, _CLAIM_ROWS, _BYTES_PER_ROW = 3, 3, 8, 64, 8
 
 
 class Saver:
-    def __init__(self, ledger: Ledger, *, brief: bool) -> None:
-        self._ledger, self._outrun = ledger, 1 if brief else _OUTRUN
+    def __init__(self, ledger: Ledger, *, low_latency: bool) -> None:
+        self._ledger, self._limits = ledger, ledger.settings.limits
+        self._rows_per_write = self._limits.snapshot_rows_per_write
+        if low_latency:
+            self._rows_per_write = min(self._rows_per_write, 1)
         #: By user, their key or `UNKNOWN`; how many keys there are; and the ids that the next checkpoint
         #: spells out.
         self._key_of, self._key_count = NO_INTS, 0
@@ -47,14 +42,10 @@ class Saver:
         #: What is left of the snapshot under way. Each step marks some facts as unsaved, and gives their
         #: cost.
         self._steps: Iterator[int] | None = None
-        self._cut_short = 0
+        self._interrupted_snapshots = 0
 
-    @property
-    def in_snapshot(self) -> bool:
-        return self._steps is not None
-
-    def continue_from(self, user_of_key: Ints, cut_short: int) -> None:
-        self._cut_short = cut_short
+    def continue_from(self, user_of_key: Ints, interrupted_snapshots: int) -> None:
+        self._interrupted_snapshots = interrupted_snapshots
         self._key_of = np.full(len(self._ledger.network.names), UNKNOWN, np.int32)
         self._key_of[user_of_key], self._key_count = np.arange(len(user_of_key)), len(user_of_key)
 
@@ -64,16 +55,15 @@ class Saver:
     def save(self, begin_snapshot: bool) -> SavedLedger:
         ledger = self._ledger
         if begin_snapshot:
-            self._key_of, self._key_count, self._steps = NO_INTS, 0, self._everything()
+            self._key_of, self._key_count, self._steps = NO_INTS, 0, self._snapshot_steps()
         elif ledger.unsaved is None:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
-        room = min(
-            (ROWS_PER_CHECKPOINT + self._outrun * _rows(unsaved)) * _HASTE**self._cut_short, _MOST_ROWS
-        )
+        rows = self._limits.snapshot_rows + self._rows_per_write * _rows(unsaved)
+        room = min(rows * self._limits.snapshot_speed_up**self._interrupted_snapshots, _MAX_SNAPSHOT_ROWS)
         while self._steps and room > 0:
             if (cost := next(self._steps, None)) is None:
-                self._steps, self._cut_short = None, 0
+                self._steps, self._interrupted_snapshots = None, 0
             room -= cost or 0
         ledger.unsaved = UnsavedWrites()
 
@@ -82,22 +72,23 @@ class Saver:
         origins = np.array([claim.origin for claim in claims], np.int32)
         origins[origins != UNKNOWN] = self._keys(origins[origins != UNKNOWN])
         shared, share_ticks = self._pairs(unsaved.shared, serials)
-        choosers, loaded = (
-            distinct(np.concatenate([NO_INTS, *parts])) for parts in (unsaved.choosers, unsaved.loaded)
+        profiles, recipients = (
+            distinct(np.concatenate([NO_INTS, *parts])) for parts in (unsaved.profiles, unsaved.recipients)
         )
         return SavedLedger(
             begins=begin_snapshot,
-            complete=not self.in_snapshot,
+            complete=self._steps is None,
             clock=ledger.clock,
-            closed=ledger.closed,
-            rewired=ledger.rewired,
+            closed_tick=ledger.closed_tick,
+            graph_change_tick=ledger.graph_change_tick,
             edges=self._edges(unsaved.edges),
-            choices=self._choices(choosers),
-            zones=self._zones(choosers[ledger.zones.was_told(choosers)]),
+            profiles=ledger.profiles.save(profiles, self._keys),
             notes={name: ledger.notes.get(name) for name in sorted(unsaved.notes)},
             forgotten=unsaved.forgotten,
             claims=[
-                SavedClaim(claim.name, claim.born, claim.last_shared, claim.serial, origin, claim.base)
+                SavedClaim(
+                    claim.name, claim.first_shared, claim.last_shared, claim.serial, origin, claim.base
+                )
                 for claim, origin in zip(claims, origins.tolist(), strict=True)
             ],
             unshared=self._pairs(unsaved.unshared, serials)[0],
@@ -105,10 +96,10 @@ class Saver:
             share_ticks=share_ticks,
             unsettled=self._pairs(unsaved.unsettled, serials, user_of)[0],
             settled=self._pairs(unsaved.settled, serials, user_of)[0],
-            loads=self._loads(loaded),
-            counts=self._counts(loaded[ledger.counts.count.take(loaded) > 0]),
+            loads=self._loads(recipients),
+            counts=self._counts(recipients[ledger.interruptions.counts.count.take(recipients) > 0]),
             fan_outs=[
-                SavedFanOut(each.claim.name, ledger.network.names[each.sharer], each.stamp, each.time)
+                SavedFanOut(each.claim.name, ledger.network.names[each.sharer], each.date, each.applied_at)
                 for each in ledger.fan_outs
             ],
             ids=self._take_new_ids(),  # Last, when every key has been given out.
@@ -127,7 +118,7 @@ class Saver:
         ids, self._new_ids = pa.concat_arrays([texts(()), *self._new_ids]), []
         return ids
 
-    def _pairs(self, pairs: Pairs, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
+    def _pairs(self, pairs: PairLog, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
         """`user_of` is for pairs that hold slots.
 
         Those of a claim that has since been forgotten are left out.
@@ -149,24 +140,15 @@ class Saver:
             return SavedEdges()
         users, followees = map(np.concatenate, zip(*edited, strict=True))
         both = distinct(followees.astype(np.int64) << 32 | users)
-        users, followees, followers = (
-            both.astype(np.int32),
-            (both >> 32).astype(np.int32),
-            self._ledger.network.follows.followers,
-        )
+        users, followees = both.astype(np.int32), (both >> 32).astype(np.int32)
+        followers = self._ledger.network.follows.followers
         places, hazards = followers.places(followees, users), np.full(len(users), np.nan, np.float32)
         if len(followers.rows.weight):
             hazards[places != ABSENT] = followers.rows.weight[places[places != ABSENT]]
         return SavedEdges(self._keys(users), self._keys(followees), hazards, places != ABSENT)
 
-    def _choices(self, users: Ints) -> SavedChoices:
-        return SavedChoices(self._keys(users), self._ledger.network.guarded[users])
-
-    def _zones(self, users: Ints) -> SavedZones:
-        return SavedZones(self._keys(users), self._ledger.zones.told(users)) if len(users) else SavedZones()
-
     def _counts(self, slots: Ints) -> SavedCounts:
-        counts, keys = self._ledger.counts, self._keys(self._ledger.network.user_of[slots])
+        counts, keys = self._ledger.interruptions.counts, self._keys(self._ledger.network.user_of[slots])
         return SavedCounts(keys, counts.day[slots], counts.count[slots], counts.previous[slots])
 
     def _loads(self, slots: Ints) -> SavedLoads:
@@ -181,29 +163,29 @@ class Saver:
         """Of a row for each user, and of the ids that have to be spelled out for that."""
         known = len(self._new_ids)
         self._keys(users)
-        return each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _ID_BYTES
+        return each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _BYTES_PER_ROW
 
-    def _everything(self) -> Iterator[int]:
+    def _snapshot_steps(self) -> Iterator[int]:
         """The ledger may change at each `yield`. What changes then is saved as any write is."""
         ledger, network = self._ledger, self._ledger.network
-        most = max(ROWS_PER_CHECKPOINT // 4, 1)
+        most = max(self._limits.snapshot_rows // 4, 1)
         for users, followees in network.follows.differences(most):
             self._unsaved.edges.append((users, followees))
-            yield most + self._cost(_EDGE, users) + self._cost(0, followees)
+            yield most + self._cost(_EDGE_ROWS, users) + self._cost(0, followees)
         for start in range(0, len(network.names), most):
-            users = (start + np.flatnonzero(network.choice[start : start + most])).astype(np.int32)
-            self._unsaved.choosers.append(users)
+            users = ledger.profiles.users_with_facts(start, start + most)
+            self._unsaved.profiles.append(users)
             yield 1 + self._cost(1, users)
         for start in range(0, network.slot_count, most):
             slots = (start + np.flatnonzero(ledger.loads.last[start : start + most] != NEVER)).astype(
                 np.int32
             )
-            self._unsaved.loaded.append(slots)
-            yield 1 + self._cost(_LOAD, network.user_of[slots])
+            self._unsaved.recipients.append(slots)
+            yield 1 + self._cost(_LOAD_ROWS, network.user_of[slots])
         for name in list(ledger.notes):
             self._unsaved.notes.add(name)
             content = (ledger.notes.get(name) or Note(0, None)).content
-            yield _CLAIM + len((content and content.text) or "") // _ID_BYTES
+            yield _CLAIM_ROWS + len((content and content.text) or "") // _BYTES_PER_ROW
         for claim in list(ledger.claims):
             yield from self._whole_claim(claim, most)
 
@@ -219,7 +201,11 @@ class Saver:
                 claim.serial, users, np.frombuffer(claim.shared_in[done : done + most], np.int64)
             )
             unsaved.settled.add(claim.serial, slots)
-            yield _CLAIM + self._cost(_SHARE, users) + self._cost(1, self._ledger.network.user_of.take(slots))
+            yield (
+                _CLAIM_ROWS
+                + self._cost(_SHARE_ROWS, users)
+                + self._cost(1, self._ledger.network.user_of.take(slots))
+            )
             if max(len(users), len(slots)) < most:
                 return
             done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
@@ -249,5 +235,5 @@ def _places(serials: Longs, wanted: Longs) -> Longs:
 
 
 def _rows(unsaved: UnsavedWrites) -> int:
-    edges, loads = sum(len(users) for users, _ in unsaved.edges), sum(map(len, unsaved.loaded))
-    return _EDGE * edges + _SHARE * len(unsaved.shared) + _LOAD * loads + len(unsaved.settled)
+    edges, loads = sum(len(users) for users, _ in unsaved.edges), sum(map(len, unsaved.recipients))
+    return _EDGE_ROWS * edges + _SHARE_ROWS * len(unsaved.shared) + _LOAD_ROWS * loads + len(unsaved.settled)

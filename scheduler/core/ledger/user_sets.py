@@ -111,7 +111,7 @@ def to_numbers(bitmap: BitMap) -> Ints:
 
 @kernel
 def _first_of(values: Ints, bounds: Longs, wanted: Ints, ends: Longs) -> Bools:
-    """Part by part of both: marks where each of `wanted`, which ascend, first stands in `values`."""
+    """ShardId by part of both: marks where each of `wanted`, which ascend, first stands in `values`."""
     found, seen = np.zeros(len(values), np.bool_), np.zeros(len(wanted), np.bool_)
     for part in range(len(bounds) - 1):
         first, end = ends[part], ends[part + 1]

@@ -22,7 +22,7 @@ NO_SLOT = -1
 OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
 
 #: Some users: those of one shard, by its number, among so many shards.
-Part: TypeAlias = tuple[int, int]
+ShardId: TypeAlias = tuple[int, int]
 
 
 def shard_of(ids: Texts, count: int) -> Ints:
@@ -31,7 +31,7 @@ def shard_of(ids: Texts, count: int) -> Ints:
 
 
 class LiveGraph:
-    def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: Part) -> None:
+    def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: ShardId) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
         self._shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
         self._emphasis = Emphasis.of(settings.model, settings.tick)
@@ -55,9 +55,11 @@ class LiveGraph:
             np.searchsorted(edges, graph.indptr).astype(np.int32), self.slot_of[graph.followers[edges]]
         )
         #: A bit for each user, lowest first, that is set if a user of this shard has ever followed them.
-        self.heard = np.packbits(self.audience.rows.end > self.audience.rows.start, bitorder="little")
+        self.has_local_follower = np.packbits(
+            self.audience.rows.end > self.audience.rows.start, bitorder="little"
+        )
         if guarded is not None:
-            self._guard(self.admit(guarded.filter(listed == UNKNOWN)))
+            self._guard(self.intern(guarded.filter(listed == UNKNOWN)))
         #: The users below this number are named by the graph file or the users file.
         self._in_files = len(self.names)
 
@@ -83,7 +85,7 @@ class LiveGraph:
         is_overridden = self._emphasis != Emphasis() and self.follows.has_own_hazards()
         return Emphasis() if is_overridden else self._emphasis
 
-    def admit(self, ids: Texts) -> Ints:
+    def intern(self, ids: Texts) -> Ints:
         """The number of each id. Those that have none are given one."""
         users = self.names.find(ids)
         if len(missing := np.flatnonzero(users == UNKNOWN)):
@@ -122,7 +124,7 @@ class LiveGraph:
             self.user_of[self.slot_of[new]] = new
         return self.slot_of[users]
 
-    def listening(self, users: Ints) -> Ints:
+    def slots_if_guarded(self, users: Ints) -> Ints:
         """The slot of each user whom this shard guards now, and `NO_SLOT` for the others."""
         return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
@@ -135,14 +137,14 @@ class LiveGraph:
 
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
         """Make room for a kernel to add these follows, and return the weights that it has to give them."""
-        heard = followees[self.listening(users) != NO_SLOT]
-        self.audience.reserve(heard)
-        self._hear(heard)
+        followed = followees[self.slots_if_guarded(users) != NO_SLOT]
+        self.audience.reserve(followed)
+        self._mark_followed(followed)
         return self.follows.prepare(users, followees, hazards)
 
     def set_edges(self, users: Ints, followees: Ints, hazards: Floats, present: Bools) -> None:
         """Many distinct edges at once, with no regard to whom that exposes."""
-        follows, slots = self.follows, self.listening(users)
+        follows, slots = self.follows, self.slots_if_guarded(users)
         hazards = self.prepare(users[present], followees[present], hazards[present])
         follows.followers.put_all(followees[present], users[present], hazards)
         follows.followees.put_all(users[present], followees[present])
@@ -170,7 +172,7 @@ class LiveGraph:
     def _grow(self, count: int) -> None:
         self.guarded, self.choice = with_room(self.guarded, count), with_room(self.choice, count)
         self.slot_of = with_room(self.slot_of, count, NO_SLOT)
-        self.heard = with_room(self.heard, count // 8 + 1)
+        self.has_local_follower = with_room(self.has_local_follower, count // 8 + 1)
         self.follows.grow(count)
         self.audience.grow(count)
 
@@ -186,10 +188,10 @@ class LiveGraph:
         joining, leaving = (slots != NO_SLOT) & present, (slots != NO_SLOT) & ~present
         self.audience.put_all(followees[joining], slots[joining])
         self.audience.remove_all(followees[leaving], slots[leaving])
-        self._hear(followees[joining])
+        self._mark_followed(followees[joining])
 
-    def _hear(self, users: Ints) -> None:
-        np.bitwise_or.at(self.heard, users >> 3, (1 << (users & 7)).astype(np.uint8))
+    def _mark_followed(self, users: Ints) -> None:
+        np.bitwise_or.at(self.has_local_follower, users >> 3, (1 << (users & 7)).astype(np.uint8))
 
 
 @kernel

@@ -38,9 +38,9 @@ class Estimates(NamedTuple):
         by_pair = self.claim[pairs], self.risk[pairs], self.wait[pairs]
         return Estimates(self.slots[users], indptr, *by_pair, self.age[users]), pairs
 
-    def aged(self, tick: int, first_shared: Longs) -> "Estimates":
+    def aged(self, tick: int, first_share_tick: Longs) -> "Estimates":
         """With `age`, from the tick of each claim's first share."""
-        age = np.minimum(tick - first_shared[self.claim[self.indptr[:-1]]], LONGEST_WAIT)
+        age = np.minimum(tick - first_share_tick[self.claim[self.indptr[:-1]]], LONGEST_WAIT)
         return self._replace(age=age.astype(np.int32))
 
     def slot_of_pairs(self) -> Ints:

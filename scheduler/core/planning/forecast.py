@@ -12,7 +12,6 @@ from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.curves import exposures_for
 from scheduler.core.planning.planner import Planner
 from scheduler.core.planning.waking_hours import window_at
-from scheduler.core.settings import Settings
 
 #: The user's slot in the copies.
 _ONLY = np.zeros(1, np.int32)
@@ -21,16 +20,16 @@ _ONLY = np.zeros(1, np.int32)
 class Forecast:
     """A pair's claim is a place in `claims`."""
 
-    def __init__(self, ledger: Ledger, planner: Planner, settings: Settings, slots: Ints) -> None:
+    def __init__(self, ledger: Ledger, planner: Planner, slots: Ints) -> None:
         """`slots` holds the one slot."""
-        self._ledger, self._planner, self._settings = ledger, planner, settings
-        self.tick, self._users = planner.tick, ledger.network.user_of[slots]
+        self._ledger, self._planner, settings = ledger, planner, ledger.settings
+        self.tick, self._users = ledger.latest_tick, ledger.network.user_of[slots]
         self.claims, self._columns = planner.pending.own(int(slots[0]), self.tick)
-        self._first_shared = planner.pending.first_shared[[claim.number for claim in self.claims]]
+        self._first_share_tick = planner.pending.first_share_tick[[claim.number for claim in self.claims]]
         #: By claim: the tick that forgets it, and whether it is still to be sent.
         ends = [settings.tick_of(claim.last_shared + settings.claim_ttl) for claim in self.claims]
         self._ends, self._left = np.array(ends, np.int64), np.ones(len(ends), np.bool_)
-        self._counts, self._loads = ledger.counts.of(slots), Loads(settings)
+        self._counts, self._loads = ledger.interruptions.counts.of(slots), Loads(settings)
         own, loads = self._loads, ledger.loads
         own.last, own.load, own.peak = loads.last[slots], loads.load[slots], loads.peak[slots]
 
@@ -38,30 +37,31 @@ class Forecast:
         estimator = self._planner.estimator
         floor = exposures_for(min_risk * estimator.screen)
         rough = self._columns.estimates(tick, floor, self._left & (self._ends > tick))
-        return estimator.refine(rough, self.claims, tick, min_risk).aged(tick, self._first_shared)
+        return estimator.refine(rough, self.claims, tick, min_risk).aged(tick, self._first_share_tick)
 
     def plan(self) -> Generator[None, None, dict[int, int]]:
         """When each claim goes out, if it does. Yields between short slices."""
-        ledger, planner, settings = self._ledger, self._planner, self._settings
+        ledger, planner, settings = self._ledger, self._planner, self._ledger.settings
         planned, tick = dict[int, int](), self.tick + 1
         while len((estimates := self.estimates(tick, settings.min_risk)).slots):
             yield
             now, window = tick * settings.tick, None
             if settings.limits_interruptions:
-                window = window_at(ledger, settings, tick, self._users, self._counts, _ONLY)
+                window = window_at(ledger, tick, self._users, self._counts, _ONLY)
                 if not window.room[0]:
                     tick += int(window.opens[0])
                     continue
-            due, rest = planner.choose(estimates, self._loads.at(_ONLY, now), window, spacing_lp.closed_form)
+            due, sleep = planner.choose(estimates, self._loads.at(_ONLY, now), window, spacing_lp.closed_form)
             if len(sent := estimates.claim[due]):
                 planned.update(dict.fromkeys(sent.tolist(), now))
                 self._send(sent, now)
-            tick += 1 if len(sent) or planner.estimator.unsteady(estimates)[0] else int(rest[0])
+            tick += 1 if len(sent) or planner.estimator.unsteady(estimates)[0] else int(sleep[0])
         return planned
 
     def _send(self, claims: Ints, now: int) -> None:
         slots, times = _ONLY.repeat(len(claims)), np.full(len(claims), now)
         self._left[claims] = False
         self._loads.add(slots, times)
-        if (cap := self._settings.daily_cap) is not None:
-            self._counts.add(slots, self._ledger.zones.local(self._users.repeat(len(claims)), times)[0], cap)
+        if (cap := self._ledger.settings.daily_cap) is not None:
+            days, _ = self._ledger.profiles.zones.local(self._users.repeat(len(claims)), times)
+            self._counts.add(slots, days, cap)

@@ -2,8 +2,8 @@
 
 None of this is stored, so it has to come out the same, bit for bit, after a restart. A claim's column is
 therefore always made by the same steps on the graph as it is now: one product over everyone who had shared it
-by its *base* tick, then one step for each later tick in which it was shared. The base moves up every `_STEPS`
-steps, and at a claim's first share after the graph has changed. Both bound the work of making a column anew.
+by its *base* tick, then one step for each later tick in which it was shared. The base moves up every few
+dozen steps, and at a claim's first share after the graph has changed. Both bound the work of a rebuild.
 
 An edit of the graph changes some columns. One is made anew at once only if a changed weight is, or was, high
 enough to be scheduled. Otherwise it is just *outdated* until its next share: weights only fade until then, so
@@ -31,11 +31,8 @@ from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pa
 from scheduler.core.planning.paths.table import MARGIN, OwnColumns, View, WeightTable
 from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LIKELY, Job, Updater
 from scheduler.core.planning.paths.weights import Paths
-from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 
-#: Prime, so that claims born on whole seconds or minutes still move their bases at different ticks.
-_STEPS = 31
 #: A slice of an update has about this many rows. A claim, and a share to add, count as so many more.
 _ROWS_PER_SLICE, _CLAIM, _SHARE = 1 << 17, 512, 256
 _EDGES_PER_SLICE = 128
@@ -48,11 +45,13 @@ ANYTHING = SOME_ROWS | PATHS
 
 
 class PendingPairs:
-    def __init__(self, ledger: Ledger, settings: Settings, min_risk: float, mapper: Mapper) -> None:
-        """Pairs less likely than `min_risk` are right only after `renew`."""
-        self._ledger, self._network, self._settings, self._mapper = ledger, ledger.network, settings, mapper
+    def __init__(self, ledger: Ledger, min_risk: float, mapper: Mapper) -> None:
+        """Pairs less likely than `min_risk` are right only after `rebuild_outdated`."""
+        self._ledger, self._network, self._mapper = ledger, ledger.network, mapper
+        self._settings = settings = ledger.settings
         self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
-        self._table, self._reach = WeightTable(self._curves), Reach(ledger.network)
+        self._table = WeightTable(self._curves, settings.limits)
+        self._reach = Reach(ledger.network)
         self.estimates = self._table.estimates
         self._spare_updaters: list[Updater] = []
         #: That which the columns have.
@@ -60,7 +59,7 @@ class PendingPairs:
         #: By number: whose column it is. That lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
         #: By number: the tick of that claim's first share.
-        self.first_shared: Longs = np.zeros(0, np.int64)
+        self.first_share_tick: Longs = np.zeros(0, np.int64)
 
     @property
     def pair_count(self) -> int:
@@ -136,7 +135,7 @@ class PendingPairs:
             yield NO_INTS
         yield np.flatnonzero(risen).astype(np.int32)
 
-    def renew(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
+    def rebuild_outdated(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
         """Make anew the outdated columns that may be wrong for this slot, or for any.
 
         Yields as `update` does.
@@ -169,7 +168,7 @@ class PendingPairs:
         jobs, room = [], _ROWS_PER_SLICE
         self._table.grow(count := len(self._ledger.claims.by_number))
         self.claims += [None] * (count - len(self.claims))
-        self.first_shared = with_room(self.first_shared, count)
+        self.first_share_tick = with_room(self.first_share_tick, count)
         facts = self._table.columns.facts
         sizes = facts["size"]
         for claim, change in changes:
@@ -193,9 +192,11 @@ class PendingPairs:
         if not steps:
             return Job(number, REBUILD, False, UNKNOWN, NEVER, NEVER, 0, array("i"), array("q"), array("I"))
 
-        self.first_shared[number] = ticks[0]
+        self.first_share_tick[number] = ticks[0]
+        period = self._settings.limits.steps_per_rebuild
         base = max(
-            ticks[max(0, steps - 1 - (steps + claim.born) % _STEPS)], min(claim.base, ticks[steps - 1])
+            ticks[max(0, steps - 1 - (steps + claim.first_shared) % period)],
+            min(claim.base, ticks[steps - 1]),
         )
         shared, start = ticks[steps - 1] > as_of, 0
         if base != old_base or change & SOME_ROWS or (shared and (outdated or change)):
@@ -221,7 +222,12 @@ class PendingPairs:
     def _paths(self) -> Paths:
         network, follows, curves = self._network, self._network.follows, self._curves
         self._emphasis = self._emphasis or network.emphasis()
-        edges = follows.followers.rows, follows.model_hazard, network.audience.rows, network.heard
+        edges = (
+            follows.followers.rows,
+            follows.model_hazard,
+            network.audience.rows,
+            network.has_local_follower,
+        )
         return Paths(*edges, follows.order(network.names), curves.ever, curves.retention, self._emphasis)
 
     def _upstream(self) -> Upstream:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.core.arrays import Bools, Ints, Longs
-from scheduler.core.ledger.daily_counts import DailyCounts
+from scheduler.core.ledger.interruptions import DailyCounts
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.local_time import Outlook
@@ -47,14 +47,12 @@ class Window(NamedTuple):
         return Window(*(column[users] for column in self))
 
 
-def window_at(
-    ledger: Ledger, settings: Settings, tick: int, users: Ints, counts: DailyCounts, slots: Ints
-) -> Window:
+def window_at(ledger: Ledger, tick: int, users: Ints, counts: DailyCounts, slots: Ints) -> Window:
     """`slots` are the users' places in `counts`."""
-    length = settings.tick
+    settings, zones, length = ledger.settings, ledger.profiles.zones, ledger.settings.tick
     outlooks = np.empty((len(Outlook._fields), len(slots)), np.int64)
-    for zone, rows in ledger.zones.by_zone(users):
-        outlooks[:, rows] = np.array(ledger.zones.calendar.outlook(zone, tick * length))[:, None]
+    for zone, rows in zones.by_zone(users):
+        outlooks[:, rows] = np.array(zones.calendar.outlook(zone, tick * length))[:, None]
     day, quiet = outlooks[0], outlooks[3] != 0
     midnight, next_midnight, _, morning, dusk, dawn = -(-outlooks[1:] // length) - tick
 
@@ -78,33 +76,33 @@ def choose_within(
     choose: Choose,
     window: Window,
     estimates: Estimates,
-    standing: CurrentLoads,
+    loads: CurrentLoads,
     settings: Settings,
     solve: Solver,
 ) -> Choice:
     """The policy's choice for users who have room."""
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
     if not len(counts):
-        return choose(estimates, standing, settings, solve)
+        return choose(estimates, loads, settings, solve)
     if settings.quiet_hours:
-        due = _before_the_night(choose, window, estimates, standing, settings, solve)
-        rest = np.ones(len(counts), np.int32)  # The night comes nearer, which no policy's rest allows for.
+        due = _before_the_night(choose, window, estimates, loads, settings, solve)
+        sleep = np.ones(len(counts), np.int32)  # The night comes nearer, which no policy's rest allows for.
     else:
-        due, rest = choose(estimates, standing, settings, solve)
+        due, sleep = choose(estimates, loads, settings, solve)
     so_far = np.cumsum(due)
-    return Choice(due & (so_far <= np.repeat(so_far[firsts] - due[firsts] + window.room, counts)), rest)
+    return Choice(due & (so_far <= np.repeat(so_far[firsts] - due[firsts] + window.room, counts)), sleep)
 
 
 def _before_the_night(
     choose: Choose,
     window: Window,
     estimates: Estimates,
-    standing: CurrentLoads,
+    loads: CurrentLoads,
     settings: Settings,
     solve: Solver,
 ) -> Bools:
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
-    deadline, idle = estimates.wait - 1, np.minimum(standing.idle, LONGEST_WAIT)
+    deadline, idle = estimates.wait - 1, np.minimum(loads.idle, LONGEST_WAIT)
     # A claim may fall due as soon as its deadline, counted from when it began to wait, has passed.
     waited = np.minimum(idle, estimates.age).astype(np.int64)
     by_dawn = deadline < np.repeat(np.where(window.dawn > window.last + 1, window.dawn + waited, 0), counts)
@@ -115,7 +113,7 @@ def _before_the_night(
     # A lone claim's deadline is read as counting from then.
     limit = np.repeat(last + waited * (counts == 1), counts)
     wait = np.where(moved, np.minimum(deadline, limit) + 1, estimates.wait).astype(np.int32)
-    due = choose(estimates._replace(wait=wait), standing, settings, solve).due
+    due = choose(estimates._replace(wait=wait), loads, settings, solve).due
 
     overnight = np.add.reduceat(moved, firsts, dtype=np.int64)
     behind = (overnight > 0) & ((overnight - 1) * idle >= last) & ~np.logical_or.reduceat(due, firsts)

@@ -38,4 +38,4 @@ class ShardCheckpoint:
     queued: Sequence[Deliveries]
     owed: int
     #: On the wall clock: all input that was written by then has been applied.
-    heard: int = NEVER
+    watermark: int = NEVER

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Ints, Texts, texts
 from scheduler.core.events import Content
-from scheduler.core.ledger.notes import Note
+from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.saved import (
     SavedChoices,
     SavedClaim,
@@ -19,6 +19,7 @@ from scheduler.core.ledger.saved import (
     SavedLedger,
     SavedLoads,
     SavedPairs,
+    SavedProfiles,
 )
 from scheduler.core.model import hazards
 from scheduler.core.units import NEVER
@@ -130,7 +131,9 @@ class Reader:
         return {
             "ids": ids,
             "edges": SavedEdges(ends[::2], ends[1::2], hazards(chances), present),
-            "choices": SavedChoices(keys[len(ends) :], np.array(list(choices.values()), np.bool_)),
+            "profiles": SavedProfiles(
+                SavedChoices(keys[len(ends) :], np.array([*choices.values()], np.bool_))
+            ),
             "notes": notes,
         }
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import msgspec
 
 from scheduler.core.events import Content
-from scheduler.core.ledger.notes import Note
+from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.saved import (
     SavedChoices,
     SavedClaim,
@@ -16,6 +16,7 @@ from scheduler.core.ledger.saved import (
     SavedLedger,
     SavedLoads,
     SavedPairs,
+    SavedProfiles,
     SavedZones,
 )
 from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
@@ -71,18 +72,18 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True):
 
 def encode(checkpoint: ShardCheckpoint) -> bytes:
     state = checkpoint.state
-    keys, names = state.zones
+    keys, names = state.profiles.zones
     stored = _Checkpoint(
         cursors=dict(checkpoint.cursors),
-        heard=checkpoint.heard,
+        heard=checkpoint.watermark,
         begins=state.begins,
         complete=state.complete,
         clock=state.clock,
-        closed=state.closed,
-        rewired=state.rewired,
+        closed=state.closed_tick,
+        rewired=state.graph_change_tick,
         ids=pack_texts(state.ids),
         edges=_pack(state.edges),
-        choices=_pack(state.choices),
+        choices=_pack(state.profiles.choices),
         notes=dict(state.notes),
         forgotten=list(state.forgotten),
         claims=list(state.claims),
@@ -103,16 +104,18 @@ def encode(checkpoint: ShardCheckpoint) -> bytes:
 
 def decode(data: bytes) -> ShardCheckpoint:
     stored = msgspec.msgpack.decode(data, type=_Checkpoint)
-    zones = stored.zones
+    zones = SavedZones()
+    if stored.zones:
+        zones = SavedZones(unpack_planes(stored.zones[0], "i4"), unpack_texts(stored.zones[1]))
     state = SavedLedger(
         begins=stored.begins,
         complete=stored.complete,
         clock=stored.clock,
-        closed=stored.closed,
-        rewired=stored.rewired,
+        closed_tick=stored.closed,
+        graph_change_tick=stored.rewired,
         ids=unpack_texts(stored.ids),
         edges=_unpack(SavedEdges, stored.edges),
-        choices=_unpack(SavedChoices, stored.choices),
+        profiles=SavedProfiles(_unpack(SavedChoices, stored.choices), zones),
         notes={name: note and Note(*note) for name, note in stored.notes.items()},
         forgotten=stored.forgotten,
         claims=[SavedClaim(*fields) for fields in stored.claims],
@@ -122,7 +125,6 @@ def decode(data: bytes) -> ShardCheckpoint:
         unsettled=_unpack(SavedPairs, stored.unsettled),
         settled=_unpack(SavedPairs, stored.settled),
         loads=_unpack(SavedLoads, stored.loads),
-        zones=SavedZones(unpack_planes(zones[0], "i4"), unpack_texts(zones[1])) if zones else SavedZones(),
         counts=_unpack(SavedCounts, stored.counts),
         fan_outs=stored.fan_outs,
     )

@@ -156,7 +156,8 @@ def _check_input(
     runs: list[Messages], topology: Topology, graph: LoadedGraph | None, findings: Findings
 ) -> None:
     decoder = MessageDecoder(
-        EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry), trusts_written=True
+        EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry),
+        dates_by_timestamp=True,
     )
     try:
         entries = Entries.join(list(map(decoder.decode, runs)))

@@ -43,11 +43,11 @@ class Arrivals:
         merge: Merge,
         claims_of: Callable[[str], Sequence[str]],
         is_active: Callable[[str, int], bool],
-        heard: int,
+        watermark: int,
     ) -> None:
         """`claims_of` gives those that a link would share if it were applied now."""
         #: All input that was written by then has been applied.
-        self.heard = heard
+        self.watermark = watermark
         self._source, self._lanes, self._claims_of, self._is_active = (
             source,
             merge.lanes,
@@ -55,7 +55,7 @@ class Arrivals:
             is_active,
         )
         #: By partition: all that was written to it by then has been read.
-        self._read_to = dict.fromkeys(self._lanes, heard)
+        self._read_to = dict.fromkeys(self._lanes, watermark)
         #: When the ends were last asked for, and those that reading has not reached yet.
         self._asked, self._ends = NEVER, dict[int, int]()
         self._answered = True
@@ -103,18 +103,18 @@ class Arrivals:
         self._births = {claim: first.date for claim, first in self._firsts.items()}
 
         self._count(at)
-        self.heard = self._complete()
+        self.watermark = self._complete()
         return min((first.at - 1 for first in self._in_doubt(at)), default=FOREVER)
 
     def of(self, written: Longs, at: int) -> Arrival:
-        """A producer may stamp a record as it likes, so its time is held between `heard` and now."""
-        times = np.maximum.accumulate(written.clip(min(self.heard, at), at))
+        """A producer may stamp a record as it likes, so its time is held between `watermark` and now."""
+        times = np.maximum.accumulate(written.clip(min(self.watermark, at), at))
         return Arrival(times, self._complete(), self._births)
 
     def _complete(self) -> int:
         """All input that was written by then has left its lane."""
         waiting = (int(lane.parts[0].written[0]) - 1 for lane in self._lanes.values() if lane.parts)
-        return max(self.heard, min([*self._read_to.values(), *waiting]))
+        return max(self.watermark, min([*self._read_to.values(), *waiting]))
 
     def _in_doubt(self, at: int) -> list[_First]:
         read_to = min(self._read_to.values())

@@ -3,18 +3,15 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 
+from scheduler.core import event_time
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.engine import Engine
 from scheduler.core.events import Step
 from scheduler.core.units import FOREVER, HOUR, NEVER, SECOND
-from scheduler.service.clocks.base import now
+from scheduler.service.clocks.base import Clock, ClockInputs, now
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.idle_partitions import IdlePartitions
-from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.misdated import LEAP, MisdatedGate
-from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
-from scheduler.transport.link import Source
 from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
@@ -25,53 +22,49 @@ _MARKED_WAIT = 30
 _END_WAIT = 8
 
 
-class EventClock:
-    is_wall = recovering = False
-    heard = NEVER
-    idle_for = float("inf")
-
-    def __init__(
-        self,
-        engine: Engine,
-        source: Source,
-        merge: Merge,
-        metrics: Metrics,
-        shard_metrics: ShardMetrics,
-        idle_after: int,
-    ) -> None:
-        self._engine, self._settings, self._source, self._merge = engine, engine.settings, source, merge
-        self._metrics, self._shard_metrics = metrics, shard_metrics
-        self._idle = idle_after / SECOND
-        self._idle_partitions = IdlePartitions(source, self._idle / 4, _MARKED_WAIT * self._idle)
-        self._gates = {number: MisdatedGate(lane, self._misdated) for number, lane in merge.lanes.items()}
+class EventClock(Clock):
+    def __init__(self, inputs: ClockInputs) -> None:
+        super().__init__(inputs)
+        self._idle = inputs.idle_after / SECOND
+        self._idle_partitions = IdlePartitions(self.source, self._idle / 4, _MARKED_WAIT * self._idle)
+        self._gates = {
+            number: MisdatedGate(lane, self._misdated) for number, lane in self.merge.lanes.items()
+        }
         self._advanced = NEVER
 
-    def admit(self, runs: Sequence[Entries], most: int) -> Entries:
+    def order(self, runs: Sequence[Entries], most: int) -> Entries:
         for run in runs:
             last = run.messages[-1]
             self._gates[last.partition].add(run)
             self._idle_partitions.saw(last.partition, last.offset)
         self._idle_partitions.update()
         self._decide_leaps()
-        return self._merge.release(FOREVER if self._source.exhausted else self._complete(), most)
+        return self.merge.release(FOREVER if self.source.exhausted else self._complete(), most)
 
     def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
-        return self._timed(self._engine.feed(step))
+        return self._timed(event_time.feed(self._engine, [step]))
 
-    def close_ticks(self, budget: float, wants_more: Callable[[], bool]) -> Iterator[Deliveries]:
+    def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
         """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""
-        cursors = [lane.cursor for lane in self._merge.lanes.values()]
+        cursors = [lane.cursor for lane in self.merge.lanes.values()]
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)
         last = max(cursor.reached if cursor else NEVER for cursor in cursors)
-        if last > NEVER and not len(self._merge) and self._ended():
-            until = self._settings.tick_of(last) * self._settings.tick
+        if last > NEVER and not len(self.merge) and self._ended():
+            until = self._engine.settings.tick_end(last)
         if until > self._advanced:
             self._advanced = until
-            yield from self._timed(self._engine.advance(until))
+            yield from self.close_ticks_until(until)
+
+    def close_ticks_until(self, until: int) -> Iterator[Deliveries]:
+        return self._timed(event_time.advance(self._engine, until))
+
+    def latency_start(self) -> int:
+        """An event's own time may be years ago."""
+        return now()
 
     def _complete(self) -> int:
         """The time up to which every partition has been heard, or waited for long enough."""
-        lanes, idle = self._merge.lanes, self._idle_partitions
+        lanes, idle = self.merge.lanes, self._idle_partitions
         times = []
         for number, lane in lanes.items():
             wait = self._idle * (_MARKED_WAIT if lane.marked else 1)
@@ -83,7 +76,7 @@ class EventClock:
     def _waited(self, seconds: float) -> int:
         """The time before the first event that was written less than `seconds` ago."""
         until = FOREVER
-        for number, lane in self._merge.lanes.items():
+        for number, lane in self.merge.lanes.items():
             end = self._idle_partitions.end_before(number, seconds) or 0
             if part := next((part for part in lane.parts if part.messages[-1].offset >= end), None):
                 until = min(until, int(part.at[part.messages.before(end)]) - 1)
@@ -92,19 +85,19 @@ class EventClock:
     def _decide_leaps(self) -> None:
         """An event far ahead that has waited long enough is judged by the messages that have followed it."""
         for number, gate in self._gates.items():
-            while gate.waiting and self._source.exhausted:
+            while gate.waiting and self.source.exhausted:
                 gate.decide()
             end = self._idle_partitions.end_before(number, self._idle) if gate.waiting else None
             if end is not None and self._idle_partitions.has_read(number, end):
-                elsewhere = max(lane.reached for lane in self._merge.lanes.values())
+                elsewhere = max(lane.reached for lane in self.merge.lanes.values())
                 for _ in range(len(gate.waiting)):
                     if gate.waiting and gate.waiting.messages[0].offset < end:
                         gate.decide(elsewhere)
 
     def _ended(self) -> bool:
-        if self._source.finite:
-            return self._source.exhausted
-        lanes = self._merge.lanes
+        if self.source.finite:
+            return self.source.exhausted
+        lanes = self.merge.lanes
         if all(lane.cursor and lane.cursor.marks == "ended" for lane in lanes.values()):
             return True
         wait = _END_WAIT * self._idle
@@ -113,14 +106,14 @@ class EventClock:
         )
 
     def _timed(self, steps: Iterator[Deliveries]) -> Iterator[Deliveries]:
-        ticks, since = self._engine.counts.ticks, now()
+        ticks, since = self._engine.totals.ticks, now()
         yield from steps
-        closed, took = self._engine.counts.ticks - ticks, now() - since
+        closed, took = self._engine.totals.ticks - ticks, now() - since
         for _ in range(closed):
-            self._metrics.tick_closed(took // closed)
+            self.metrics.process.tick_closed(took // closed)
 
     def _misdated(self, message: Message) -> None:
-        self._shard_metrics.dated_ahead()
+        self.metrics.dated_ahead()
         log.warning(
             "The event at offset %d of input partition %d is over %d hours ahead of those around it. "
             "It is applied at their time.",

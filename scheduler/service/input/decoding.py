@@ -1,6 +1,8 @@
 """Decodes messages into entries."""
 
+import logging
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -8,17 +10,24 @@ import numpy as np
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages.decoding import EventDecoder
+from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
+from scheduler.transport.link import POLL_SIZE, Source
 from scheduler.transport.messages import Message, Messages
+
+log = logging.getLogger(__name__)
+
+#: While the Schema Registry is down, the seconds between two attempts, and between two warnings.
+_RETRY_AFTER, _REPEAT_LOG_AFTER = 1.0, 60.0
 
 
 class MessageDecoder:
     """Safe to share between threads."""
 
-    def __init__(self, decoder: EventDecoder, *, trusts_written: bool) -> None:
-        """With `trusts_written`, an event that has no time takes its message's."""
-        self._decoder, self._trusts_written = decoder, trusts_written
+    def __init__(self, decoder: EventDecoder, *, dates_by_timestamp: bool) -> None:
+        """With `dates_by_timestamp`, an event that has no time takes its record's timestamp."""
+        self._decoder, self._dates_by_timestamp = decoder, dates_by_timestamp
         self._lock = threading.Lock()
 
     def decode(self, run: Messages) -> Entries:
@@ -40,7 +49,50 @@ class MessageDecoder:
             # The binary form of a CloudEvent has its attributes in the headers.
             if not record.time and (header := dict(message.headers).get("ce_time")):
                 record = replace(record, time=header.decode(errors="replace"))
-            is_dated = self._trusts_written and 0 < message.written < END_OF_TIME
+            is_dated = self._dates_by_timestamp and 0 < message.written < END_OF_TIME
             return self._decoder.event(record, written=format_time(message.written) if is_dated else None)
         except InputError as error:
             return error
+
+
+class DecodedSource:
+    """Polls a source and decodes the result. It holds messages back while the Schema Registry is down."""
+
+    def __init__(self, source: Source, decoder: MessageDecoder) -> None:
+        self._source, self._decoder = source, decoder
+        #: Runs that have been read and wait for the registry. No more are read meanwhile.
+        self.held: list[Messages] = []
+        self.outage: RegistryDownError | None = None
+        self._retry_at = self._log_at = 0.0
+
+    def poll(self, wait: float, most: int) -> list[Entries] | None:
+        """Runs of one partition each: what is there, until they are `most` entries or a little more.
+
+        None while some are held: the source's positions are ahead then.
+        """
+        if self.held and (pause := self._retry_at - time.monotonic()) > 0:
+            time.sleep(min(wait, pause))
+            return None
+        runs = list(self.held or self._source.poll(wait, most))
+        count = last = sum(map(len, runs))
+        while not self.held and last >= POLL_SIZE // 2 and count < most:
+            runs += (more := self._source.poll(0, most - count))
+            count += (last := sum(map(len, more)))
+        parts: dict[int, list[Entries]] = {}
+        try:
+            for run in runs:
+                parts.setdefault(run[0].partition, []).append(self._decoder.decode(run))
+        except RegistryDownError as error:
+            self._hold(runs, error)
+            return None
+        if self.held:
+            log.info("The Schema Registry answers again")
+            self.held, self.outage, self._log_at = [], None, 0.0
+        return list(map(Entries.join, parts.values()))
+
+    def _hold(self, runs: list[Messages], error: RegistryDownError) -> None:
+        now = time.monotonic()
+        self.held, self.outage, self._retry_at = runs, error, now + _RETRY_AFTER
+        if now >= self._log_at:
+            self._log_at = now + _REPEAT_LOG_AFTER
+            log.warning("The input is held up, and nothing is lost: %s", error)

@@ -1,51 +1,96 @@
-"""Turns shares of links into shares of claims, at the moment when they are applied.
+"""Turns decoded messages into the events that the engine applies, at the moment when they are applied.
 
-A `prebunk` event changes what links mean. Matching them any earlier, as they are read, would make the result
-depend on how polls and restarts fell.
+A `prebunk` event changes which claims a link stands for. Matching links any earlier, as they are read, would
+make the result depend on how polls and restarts fell.
 """
 
-from collections.abc import Callable
+import logging
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from scheduler.core.events import Prebunk, Share
+from scheduler.core.arrays import Texts
+from scheduler.core.engine import Engine
+from scheduler.core.events import Content, Guard, Prebunk, Share
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.units import NEVER
+from scheduler.formats.agreement.live import Watch
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.decoding import NoEventError
 from scheduler.formats.messages.fields import LinkShare
+from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.clocks.entries import CHANGE, Decoded, Entries
-from scheduler.service.monitoring.metrics import Skipped
+from scheduler.service.monitoring.metrics import ShardMetrics
+from scheduler.transport.messages import Message
+
+log = logging.getLogger(__name__)
 
 
-def resolved(
-    entries: Entries,
-    appearances: Appearances,
-    on_link: Callable[[str, bool], None],
-    on_skipped: Callable[[Skipped], None],
-) -> Entries:
-    """The same entries, with one for each claim of a link, and none for what is no event."""
-    if (is_settled := entries.events.kinds < CHANGE).all():
-        return entries
-    rows: list[int] = []
-    events: list[Decoded] = []
-    for row in np.flatnonzero(~is_settled).tolist():
+class Resolver:
+    def __init__(
+        self,
+        engine: Engine,
+        graph: LoadedGraph,
+        guarded: Texts | None,
+        catalogue: Mapping[str, Content],
+        cursors: Mapping[int, Cursor],
+        metrics: ShardMetrics,
+    ) -> None:
+        self._engine, self._metrics = engine, metrics
+        #: By partition that was truncated or created anew, the time up to which its guards are ignored.
+        self._reset_at = {number: cursor.reset_at for number, cursor in cursors.items()}
+        self._appearances = Appearances(catalogue, engine.view.contents)
+        #: Gives the claims that a link stands for now.
+        self.claims_of = self._appearances.claims
+        #: Warns when the events do not seem to match the files, such as when no sharer is in the graph.
+        self.watch = Watch(
+            *(graph, guarded, self._appearances, engine.settings.claim_ttl),
+            strangers=lambda: engine.totals.unknown_users,
+            warn=log.warning,
+        )
+
+    def resolve(self, entries: Entries) -> Entries:
+        """The entries, with a share for each claim of a link, and without those that are to be skipped."""
+        self._appearances.forget(self._engine.take_dropped())
+        if (is_plain := entries.events.kinds < CHANGE).all():
+            return entries
+        rows: list[int] = []
+        events: list[Decoded] = []
+        for row in np.flatnonzero(~is_plain).tolist():
+            events += self._events_of(entries, row)
+            rows += [row] * (len(events) - len(rows))
+        resolved = Entries.of(entries.messages[np.array(rows, np.int64)], events)
+        order = np.argsort(np.append(np.flatnonzero(is_plain), rows), kind="stable")
+        joined = Entries.join([entries.where(is_plain), replace(resolved, ranks=entries.ranks[rows])])
+        # Shares at one instant go by user and claim, as in a replay, and only now are the claims known.
+        return joined[order].in_order()
+
+    def _events_of(self, entries: Entries, row: int) -> list[Decoded]:
         match event := entries.others[row]:
             case NoEventError():
-                on_skipped("deletion")
+                self._metrics.skipped("deletion")
+                return []
+            case Guard() if self._predates_reset(event, entries.messages[row]):
+                self._metrics.guard_ignored()
+                return []
             case Prebunk():
-                events.append(replace(event, content=appearances.announce(event.claim, event.content)))
+                return [replace(event, content=self._appearances.announce(event.claim, event.content))]
             case LinkShare():
-                claims = appearances.claims(event.link)
-                on_link(event.link, bool(claims))
+                claims = self.claims_of(event.link)
+                self.watch.link(event.link, bool(claims))
                 if not claims:
-                    on_skipped("unmatched_link")
-                events += [Share(event.user, claim, event.time) for claim in claims]
+                    self._metrics.skipped("unmatched_link")
+                return [Share(event.user, claim, event.time) for claim in claims]
             case _:
-                events.append(event)
-        rows += [row] * (len(events) - len(rows))
-    settled = replace(
-        Entries.of(entries.messages[np.array(rows, np.int64)], events), ranks=entries.ranks[rows]
-    )
-    order = np.argsort(np.append(np.flatnonzero(is_settled), rows), kind="stable")
-    # Shares at one instant go by user and claim, as in a replay, and only now are the claims known.
-    return Entries.join([entries.where(is_settled), settled])[order].in_order()
+                return [event]
+
+    def _predates_reset(self, event: Guard, message: Message) -> bool:
+        if event.time > self._reset_at.get(message.partition, NEVER):
+            return False
+        log.warning(
+            "The guard event at offset %d of input partition %d is from before the input was reset, and "
+            "might undo an opt-out. It is ignored: send it again with a later time if it still holds.",
+            *(message.offset, message.partition),
+        )
+        return True

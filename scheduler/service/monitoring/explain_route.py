@@ -11,8 +11,8 @@ from hmac import compare_digest
 from http import HTTPStatus
 from typing import Any
 
+from scheduler.core.engine_view import Explanation
 from scheduler.core.errors import InputError
-from scheduler.core.planning.explain import Explanation
 from scheduler.formats.times import format_time
 from scheduler.options.address import Address
 from scheduler.service.monitoring.http import Request, Response

@@ -14,7 +14,7 @@ class Health:
         self._last_beat: float | None = None
         self._obstacle: str | None = "starting"
 
-    def beat(self) -> None:
+    def heartbeat(self) -> None:
         """The loop made progress, or found nothing to do. Cheap enough for every turn."""
         self._last_beat = self._clock()
 

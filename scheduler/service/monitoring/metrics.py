@@ -124,12 +124,6 @@ class Metrics:
         self.ready.set_function(lambda: not health.why_unready())
         self.silence.set_function(lambda: health.silence)
 
-    def shard_acquired(self, index: int, engine: Engine, restore_took: int | None = None) -> "ShardMetrics":
-        """`engine` is restored, and serves this shard from now on."""
-        if restore_took is not None:
-            self.restore_time.observe(restore_took / SECOND)
-        return ShardMetrics(self, index, engine)
-
     def delivered(self, deliveries: Deliveries, now: int, read_at: int | None = None) -> None:
         """These were committed at `now`.
 
@@ -150,15 +144,12 @@ class Metrics:
     def tick_closed(self, took: int) -> None:
         self.tick_time.observe(took / SECOND)
 
-    def transaction_failed(self) -> None:
-        self.failed_transactions.inc()
-
 
 class ShardMetrics:
-    """What happens to one shard, from `Metrics.shard_acquired` until `released`. For one thread."""
+    """What happens to one shard, from when its engine is restored until `released`. For one thread."""
 
     def __init__(self, metrics: Metrics, index: int, engine: Engine) -> None:
-        self._metrics = metrics
+        self.process, self.index = metrics, index
         self._shard = shard = str(index)
         self._engine = engine
         self._alarm = DeadLetterAlarm()
@@ -183,7 +174,7 @@ class ShardMetrics:
         self._alarm.count(good=sum(counts.values()))
 
     def dead_lettered(self, cause: Cause, count: int = 1) -> None:
-        self._metrics.dead_letters.labels(self._shard, cause).inc(count)
+        self.process.dead_letters.labels(self._shard, cause).inc(count)
         # A share over the claim limit has been counted as applied: the engine is what refused it.
         self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
 
@@ -192,35 +183,33 @@ class ShardMetrics:
         self._alarm.count(good=1)
 
     def dated_ahead(self, count: int = 1) -> None:
-        self._metrics.future.labels(self._shard).inc(count)
+        self.process.future.labels(self._shard).inc(count)
 
     def input_lost(self, count: int) -> None:
-        self._metrics.lost.labels(self._shard).inc(count)
+        self.process.lost.labels(self._shard).inc(count)
 
     def input_reset(self, cause: Reset) -> None:
-        self._metrics.resets.labels(self._shard, cause).inc()
+        self.process.resets.labels(self._shard, cause).inc()
 
     def guard_ignored(self) -> None:
-        self._metrics.old_guards.labels(self._shard).inc()
+        self.process.old_guards.labels(self._shard).inc()
 
-    def behind(self, *, lag: int | None = None, owed: int | None = None) -> None:
+    def behind(self, *, lag: int, owed: int) -> None:
         """`lag` input messages wait to be applied, and `owed` deliveries to be committed."""
-        if lag is not None:
-            self._metrics.lag.labels(self._shard).set(lag)
-        if owed is not None:
-            self._metrics.owed.labels(self._shard).set(owed)
+        self.process.lag.labels(self._shard).set(lag)
+        self.process.owed.labels(self._shard).set(owed)
 
     def sample(self) -> None:
         """Read the engine's figures. This visits every guarded user: call it once a second at most."""
-        metrics, shard, engine = self._metrics, self._shard, self._engine
-        loads = engine.load_summary()
-        metrics.active_claims.labels(shard).set(engine.active_claims)
-        metrics.pending_pairs.labels(shard).set(engine.pending_pairs)
+        metrics, shard, engine = self.process, self._shard, self._engine
+        loads = engine.view.load_summary()
+        metrics.active_claims.labels(shard).set(engine.view.active_claims)
+        metrics.pending_pairs.labels(shard).set(engine.view.pending_pairs)
         metrics.guarded_users.labels(shard).set(loads.users)
         metrics.load_mean.labels(shard).set(loads.mean)
         metrics.load_max.labels(shard).set(loads.highest)
-        if engine.outcomes:
-            leads, weights = engine.outcomes.take_leads()
+        if engine.view.outcomes:
+            leads, weights = engine.view.outcomes.take_leads()
             metrics.lead_time.observe(leads / SECOND, weights)
         totals = self._totals()
         for counter, increase in (totals - self._reported).items():
@@ -231,7 +220,7 @@ class ShardMetrics:
     def released(self) -> None:
         """The shard is no longer served here. Its gauges go, lest they be added to the next owner's."""
         self._alarm.review()
-        metrics = self._metrics
+        metrics = self.process
         for gauge in (
             metrics.owned,
             metrics.lag,
@@ -246,7 +235,7 @@ class ShardMetrics:
 
     def _totals(self) -> Tally[Counter]:
         """The engine's running totals, each under the counter that follows it."""
-        metrics, counts, outcomes = self._metrics, self._engine.counts, self._engine.outcomes
+        metrics, counts, outcomes = self.process, self._engine.totals, self._engine.view.outcomes
         return Tally(
             {
                 metrics.late.labels(self._shard): counts.late,

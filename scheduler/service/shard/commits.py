@@ -1,85 +1,104 @@
-"""A shard's commits, one at a time, each written by a thread of its own while the shard goes on.
+"""When a shard commits, and what. Commits are written one at a time, each by a thread of its own.
 
-Going on is safe because nothing that the shard does meanwhile can be seen until the next commit, which begins
-only once this one is known to have succeeded. If it fails, the shard's memory is dropped.
+The shard goes on working meanwhile. That is safe because nothing that it does can be seen until the next
+commit, which begins only once this one has succeeded. If a commit fails, the shard's memory is dropped.
 """
 
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
 
 from scheduler.core.deliveries import Deliveries
+from scheduler.core.units import MINUTE, SECOND
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import now
-from scheduler.service.monitoring.metrics import Metrics
-from scheduler.service.shard.memory import ShardMemory
+from scheduler.service.shard.reader import Reader
+from scheduler.service.shard.state import ShardState
+from scheduler.threads import in_thread
 from scheduler.transport.link import DeadLetter, StateLog, Writer
 
+#: The seconds between commits of input that caused no output.
+_QUIET_COMMIT_EVERY = 1.0
+#: A backlog of deliveries counts as old after this part of a tick, or of a minute if that is shorter.
+_OLD_AFTER = 0.75
 
-class Commits:
-    def __init__(
-        self, memory: ShardMemory, writer: Writer, log: StateLog | None, metrics: Metrics, *, is_wall: bool
-    ) -> None:
+
+class Committer:
+    def __init__(self, state: ShardState, reader: Reader, writer: Writer, log: StateLog | None) -> None:
         """Without a `log`, no checkpoints are taken."""
-        self._memory, self._writer, self._log = memory, writer, log
-        self._metrics, self._is_wall = metrics, is_wall
-        self._outcome: Future[None] | None = None
-        self._saved_ticks = memory.engine.counts.ticks
-        self._began_snapshot = False
+        self._state, self._reader, self._writer, self._log = state, reader, writer, log
+        self._writing: Future[None] | None = None
+        self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
+        #: The input that piled up before the start may recall these deliveries, so it is read first.
+        self._owed_at_start = bool(len(state.outbox))
+        self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
 
     @property
-    def is_under_way(self) -> bool:
-        """From `start` until `wait` has returned."""
-        return self._outcome is not None
+    def is_writing(self) -> bool:
+        """True from `start` until `wait` has returned."""
+        return self._writing is not None
 
     @property
-    def has_chores(self) -> bool:
-        """Such as a snapshot to go on with."""
-        return self._log is not None and self._log.has_chores
+    def has_snapshot_work(self) -> bool:
+        """True while a snapshot is unfinished, or the records that it replaced are not all deleted."""
+        return self._log is not None and self._log.has_snapshot_work
 
-    @property
-    def has_unsaved_ticks(self) -> bool:
-        return self._memory.engine.counts.ticks != self._saved_ticks
+    def start_if_due(self) -> None:
+        outbox, at = self._state.outbox, time.monotonic()
+        if not outbox.owed and self._reader.clock.idle_for > 0:  # No queue, deferred fan-out or open tick.
+            self._backlog_since = at
+        if is_time := at >= self._next_quiet_commit:
+            self._next_quiet_commit = at + _QUIET_COMMIT_EVERY
+        if is_time or len(outbox) or self._reader.dead_letters or self.has_snapshot_work:
+            self.start()
 
-    def start(self, deliveries: list[Deliveries], dead_letters: Sequence[DeadLetter], read_at: int) -> None:
-        """Takes the checkpoint, then waits for the last commit. `read_at` is as in `Metrics.delivered`."""
-        memory, engine = self._memory, self._memory.engine
-        if self._is_wall:
-            decided = sum(map(len, deliveries))
-            deliveries = [engine.still_wanted(part, now()) for part in deliveries]
-            self._metrics.recalled.inc(decided - sum(map(len, deliveries)))
-        # The log may not have heard yet of a snapshot that the last checkpoint began.
+    def start(self) -> None:
+        """If there is anything to commit: take a checkpoint, wait for the last commit, and start this one."""
+        state, reader, engine = self._state, self._reader, self._state.engine
+        old_after = _OLD_AFTER * min(engine.settings.tick, MINUTE) / SECOND
+        deliveries = state.outbox.take(
+            backlog_is_old=time.monotonic() - self._backlog_since > old_after,
+            hold_queue=self._owed_at_start and reader.clock.is_catching_up,
+        )
+        has_progress = reader.has_uncommitted or engine.totals.ticks != self._committed_ticks
+        if not (deliveries or has_progress or self.has_snapshot_work):
+            return
+        dead_letters = reader.take_uncommitted()
+        deliveries = list(map(reader.clock.before_writing, deliveries))
+        # The log may not know yet of a snapshot that the last checkpoint began.
         self._began_snapshot = self._log is not None and self._log.wants_snapshot and not self._began_snapshot
-        checkpoint = memory.checkpoint(self._began_snapshot) if self._log else None
+        checkpoint = state.checkpoint(self._began_snapshot) if self._log else None
         self.wait()
-        self._outcome, self._saved_ticks = Future(), engine.counts.ticks
-        work = self._outcome, deliveries, dead_letters, checkpoint, None if self._is_wall else read_at
-        name = f"{threading.current_thread().name}-commit"
-        threading.Thread(target=self._write, args=work, name=name, daemon=True).start()
-        if engine.has_users_to_release and not len(memory.outbox):
+        self._committed_ticks = engine.totals.ticks
+        write = partial(self._write, deliveries, dead_letters, checkpoint, reader.read_at)
+        self._writing = in_thread(f"{threading.current_thread().name}-commit", write)
+        if engine.state.has_users_to_release and not len(state.outbox):
             self.wait()
-            engine.release_users()
+            engine.state.release_users()
 
     def wait(self) -> None:
-        """Until the last commit is out. Raises what the writer raised."""
-        if self._outcome:
-            self._outcome.result()
-            self._outcome = None
+        """Block until the last commit is written. Raises what the writer raised."""
+        if self._writing:
+            self._writing.result()
+            self._writing = None
+
+    def close(self) -> None:
+        """Call it before the writer is closed."""
+        with suppress(Exception):  # Another error is ending the shard already.
+            self.wait()
 
     def _write(
         self,
-        outcome: Future[None],
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
         checkpoint: ShardCheckpoint | None,
         read_at: int | None,
     ) -> None:
-        try:
+        metrics = self._reader.metrics.process
+        with metrics.failed_transactions.count_exceptions():
             self._writer.commit(deliveries, dead_letters, checkpoint)
-            for part in deliveries:
-                self._metrics.delivered(part, now(), read_at)
-        except BaseException as error:
-            self._metrics.transaction_failed()
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(None)
+        for part in deliveries:
+            metrics.delivered(part, now(), read_at)

@@ -1,62 +1,92 @@
-"""Puts a shard's parts together."""
+"""Builds a shard's parts. This is the one place that chooses between the wall clock and the event clock."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import NamedTuple
 
+from scheduler.core.arrays import Texts
 from scheduler.core.engine import Engine
-from scheduler.core.network.live_graph import Part
-from scheduler.service.clocks.arrivals import Arrivals
-from scheduler.service.clocks.base import Clock
+from scheduler.core.events import Content
+from scheduler.core.network.live_graph import ShardId
+from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.settings import Settings
+from scheduler.formats.messages.decoding import EventDecoder
+from scheduler.service.clocks.base import Clock, ClockInputs
 from scheduler.service.clocks.event import EventClock
-from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
-from scheduler.service.input.shard_input import ProcessInput, ShardInput
-from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
-from scheduler.service.shard.commits import Commits
-from scheduler.service.shard.loop import Loop
-from scheduler.service.shard.memory import ShardMemory
+from scheduler.service.input.decoding import DecodedSource, MessageDecoder
+from scheduler.service.input.resolving import Resolver
+from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.shard.outbox import Outbox, PriorityOutbox
+from scheduler.service.shard.reader import Reader
+from scheduler.service.shard.state import ShardState
 from scheduler.service.topology import Topology
-from scheduler.transport.link import Source, StateLog, Writer
+from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.source import KafkaSource
+from scheduler.transport.link import Source
 
 
-@dataclass(frozen=True)
+class _ClockMode(NamedTuple):
+    """All that `--clock` changes."""
+
+    clock: type[Clock]
+    outbox: type[Outbox]
+    #: Whether the engine defers large fan-outs and keeps checkpoints small, so that no exposure waits long.
+    low_latency: bool
+    #: Whether a pipe's line with no time is dated when it is read, which would be wrong for a recording.
+    dates_pipe_lines: bool
+
+
+_MODES = {
+    "wall": _ClockMode(WallClock, PriorityOutbox, low_latency=True, dates_pipe_lines=True),
+    "event": _ClockMode(EventClock, Outbox, low_latency=False, dates_pipe_lines=False),
+}
+
+
 class ShardSetup:
-    index: int
-    topology: Topology
-    common: ProcessInput
-    metrics: Metrics
-    #: For the users of one shard among so many.
-    new_engine: Callable[[Part], Engine]
-    #: Is called after each short slice of work.
-    beat: Callable[[], None]
+    """What all the shards of a process are built from: its options, and the files that it loaded."""
 
-    def new_memory(self, part: Part | None = None) -> ShardMemory:
-        engine = self.new_engine(part or (self.index, self.topology.shards))
-        return ShardMemory(
-            engine, (Outbox if self.topology.clock == "event" else PriorityOutbox)(engine.settings.limits)
-        )
-
-    def loop(
+    def __init__(
         self,
-        memory: ShardMemory,
-        source: Source,
-        writer: Writer,
-        reported: ShardMetrics,
-        log: StateLog | None = None,
-    ) -> Loop:
-        clock: Clock
-        merge = Merge(source.partitions, memory.cursors)
-        input_ = ShardInput(source, memory.engine, memory.cursors, self.common, reported)
-        if self.topology.clock == "wall":
-            arrivals = Arrivals(source, merge, input_.claims_of, memory.engine.is_active, memory.heard)
-            clock = WallClock(memory.engine, source, merge, self.metrics, arrivals)
-        else:
-            clock = EventClock(memory.engine, source, merge, self.metrics, reported, self.topology.idle_after)
-        commits = Commits(memory, writer, log, self.metrics, is_wall=clock.is_wall)
-        return Loop(
-            *(memory, clock, source, merge, input_, commits),
-            shard_metrics=reported,
-            writes_dead_letters=self.index == 0,
-            beat=self.beat,
+        graph: LoadedGraph,
+        settings: Settings,
+        guarded: Texts | None,
+        catalogue: Mapping[str, Content],
+        topology: Topology,
+    ) -> None:
+        self._graph, self._guarded, self._catalogue = graph, guarded, catalogue
+        self.settings, self.topology, self._mode = settings, topology, _MODES[topology.clock]
+        self._decoder = MessageDecoder(
+            EventDecoder(topology.reading, topology.registry),
+            dates_by_timestamp=topology.cluster is not None or self._mode.dates_pipe_lines,
         )
+
+    def new_state(self, shard: ShardId) -> ShardState:
+        engine = Engine(
+            *(self._graph, self.settings, self._guarded),
+            shard=shard,
+            catalogue=self._catalogue,
+            incremental=self.topology.cluster is not None,
+            outcomes=True,
+            low_latency=self._mode.low_latency,
+        )
+        return ShardState(engine, self._mode.outbox(self.settings.limits))
+
+    def new_reader(
+        self, state: ShardState, source: Source, metrics: ShardMetrics, heartbeat: Callable[[], None]
+    ) -> Reader:
+        """`state` must be restored already."""
+        engine, cursors = state.engine, state.cursors
+        resolver = Resolver(engine, self._graph, self._guarded, self._catalogue, cursors, metrics)
+        inputs = ClockInputs(
+            engine, source, metrics, cursors, state.watermark, resolver.claims_of, self.topology.idle_after
+        )
+        decoded = DecodedSource(source, self._decoder)
+        return Reader(state, decoded, self._mode.clock(inputs), resolver, heartbeat)
+
+    @contextmanager
+    def open_input(self, cluster: Cluster, state: ShardState, metrics: ShardMetrics) -> Iterator[KafkaSource]:
+        """The input topic from the state's cursors on. They are moved if the topic no longer has them."""
+        with closing(KafkaSource(cluster, self.topology.input_topic, metrics)) as source:
+            source.start(state.cursors)
+            yield source

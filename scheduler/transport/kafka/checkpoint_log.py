@@ -16,7 +16,8 @@ from typing import NamedTuple, TypeAlias, cast
 import msgspec
 
 from scheduler.core.errors import InputError
-from scheduler.core.network.live_graph import Part
+from scheduler.core.limits import DEFAULT_LIMITS, Limits
+from scheduler.core.network.live_graph import ShardId
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.state.pieces import (
     VERSION,
@@ -42,8 +43,6 @@ TOPIC_CONFIGS = {
 PIECE_BYTES = 512 * 1024
 #: Restoring a checkpoint, however small, takes about as long as restoring this many bytes more.
 _CHECKPOINT_WEIGHT = 4 * 1024
-#: A snapshot is not worth writing for differences lighter than this.
-_LIGHT = 1024 * 1024
 _TOMBSTONES_AT_ONCE = 32
 #: Bytes of a record that are not its piece of a checkpoint.
 _PIECE_HEADER = 1024
@@ -57,10 +56,10 @@ class Stored(NamedTuple):
     version: int
     data: bytes
     #: If `reshard` copied it: the users it is for, as a shard and a count of shards.
-    part: Part | None = None
+    part: ShardId | None = None
 
 
-class InheritedError(Exception):
+class ReshardedError(Exception):
     """The log holds what `reshard` copied, which is not a shard's own state yet."""
 
 
@@ -87,12 +86,19 @@ class _Snapshot:
 
 
 class CheckpointLog:
-    def __init__(self, cluster: Cluster, topic: str, shard: int, identity: Identity | None) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        topic: str,
+        shard: int,
+        identity: Identity | None,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
         """Without an `identity`, reading takes on the stored one."""
         self.topic, self.partition, self.identity = topic, shard, identity
         #: No record holds more of a checkpoint than this.
         self._piece_bytes = PIECE_BYTES
-        self._cluster = cluster
+        self._cluster, self.limits = cluster, limits
         #: As in `Piece`. Then the next key, and an offset that no record is at or after.
         self._start = self._start_key = self._deleted = self._key = self._end = 0
         self._snapshot: _Snapshot | None = None
@@ -134,14 +140,14 @@ class CheckpointLog:
                 raise self._incomplete()
 
     def read(self) -> Iterator[ShardCheckpoint]:
-        """The same, opened. Raises `InheritedError` before it gives any, or not at all."""
+        """The same, opened. Raises `ReshardedError` before it gives any, or not at all."""
         size, snapshots = 0, 0
 
         def sized() -> Iterator[tuple[int, bytes]]:
             nonlocal size
             for version, data, part in self.stored():
                 if part:
-                    raise InheritedError
+                    raise ReshardedError
                 size = len(data)
                 yield version, data
 
@@ -159,10 +165,11 @@ class CheckpointLog:
         snapshot = self._snapshot
         if snapshot is None:
             return True
-        return snapshot.key == self._start_key and snapshot.differences > max(snapshot.weight / 2, _LIGHT)
+        threshold = max(snapshot.weight / 2, self.limits.bytes_before_snapshot)
+        return snapshot.key == self._start_key and snapshot.differences > threshold
 
     @property
-    def has_chores(self) -> bool:
+    def has_snapshot_work(self) -> bool:
         return not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key
 
     def records(self, checkpoint: ShardCheckpoint) -> Records:

@@ -17,9 +17,11 @@ timeout never holds a record, so after a crash anyone may take it up and end its
 import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from typing import Literal
 
-from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Place, Probe, Transaction
+from scheduler.core.limits import Limits
+from scheduler.transport.kafka.clients.base import ClusterError, Place, Probe, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +42,12 @@ _REPAIR_EVERY = 2.0
 class Markers:
     """Of one transactional id. Each call raises `ClusterError`, with the reason, if it has waited in vain."""
 
-    def __init__(self, probe: Probe, transactional_id: str, beat: Callable[[], None]) -> None:
-        """`beat` is called while waiting for Kafka."""
-        self._probe, self._id, self._beat = probe, transactional_id, beat
+    def __init__(
+        self, probe: Probe, transactional_id: str, heartbeat: Callable[[], None], limits: Limits
+    ) -> None:
+        """`heartbeat` is called while waiting for Kafka."""
+        self._probe, self._id = probe, transactional_id
+        self._attempts = partial(_attempts, heartbeat, limits.seconds_for_markers)
 
     def take_over(self, topics: Collection[str], own: Place, fence: Callable[[], None]) -> None:
         """Settle what earlier owners left in `topics` and `own`, and then let our producer `fence`."""
@@ -52,7 +57,7 @@ class Markers:
         epoch = self._fence()
         self._repair(epoch, self._last_offsets(topics, own), own)
         fence()
-        for attempt in _attempts(self._beat):
+        for attempt in self._attempts():
             with attempt:
                 found = self._probe.transaction(self._id)
                 break
@@ -65,7 +70,7 @@ class Markers:
         if not self._probe.describes_transactions:
             return
         waiting = dict(written)
-        for attempt in _attempts(self._beat):
+        for attempt in self._attempts():
             with attempt:
                 if not (waiting := self._unstable(waiting)):
                     return
@@ -83,7 +88,7 @@ class Markers:
     def _fence(self) -> Transaction:
         """An epoch that no producer has, and whose timeout tells how the last transaction ended."""
         doubt = False
-        for attempt in _attempts(self._beat):
+        for attempt in self._attempts():
             with attempt:
                 attempt.reason = f"the last transaction of {self._id} has not ended"
                 seen = self._probe.transaction(self._id)
@@ -116,7 +121,7 @@ class Markers:
 
     def _last_offsets(self, topics: Collection[str], own: Place) -> dict[Place, int]:
         """No earlier owner has a record after these."""
-        for attempt in _attempts(self._beat):
+        for attempt in self._attempts():
             with attempt:
                 layouts = self._probe.layouts(topics)
                 for topic in set(topics) - layouts.keys():
@@ -133,7 +138,7 @@ class Markers:
 
     def _repair(self, epoch: Transaction, waiting: dict[Place, int], own: Place) -> None:
         outcome, due, warned = _SPELLED[epoch.timeout_ms], 0.0, False
-        for attempt in _attempts(self._beat):
+        for attempt in self._attempts():
             with attempt:
                 found = self._probe.transaction(self._id)
                 if not found or (found.producer, found.timeout_ms) != (epoch.producer, epoch.timeout_ms):
@@ -203,12 +208,12 @@ class _Attempt:
         return passing
 
 
-def _attempts(beat: Callable[[], None]) -> Iterator[_Attempt]:
+def _attempts(heartbeat: Callable[[], None], seconds: float) -> Iterator[_Attempt]:
     """Ever further apart, as markers mostly take a few milliseconds. In the end it raises the last reason."""
     attempt, started = _Attempt(), time.monotonic()
-    while (waited := time.monotonic() - started) < PATIENCE:
+    while (waited := time.monotonic() - started) < seconds:
         yield attempt
-        beat()
+        heartbeat()
         time.sleep(min(0.001 + waited / 4, 0.1))
     raise ClusterError(attempt.reason)
 

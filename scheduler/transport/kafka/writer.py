@@ -30,9 +30,9 @@ class KafkaWriter:
         input_topic: str,
         output_topic: str,
         dead_letter_topic: str,
-        beat: Callable[[], None] = lambda: None,
+        heartbeat: Callable[[], None] = lambda: None,
     ) -> None:
-        """`beat` is called while waiting for Kafka. The size of `state`'s records is fitted to its topic."""
+        """`heartbeat` is called while waiting for Kafka. `state`'s records are cut to fit its topic."""
         self._cluster, self._state = cluster, state
         self._input_topic = input_topic
         self._output_topic = output_topic
@@ -41,7 +41,7 @@ class KafkaWriter:
         state.fit(self._limits[state.topic])
         with ExitStack() as cleanup:
             probe = cleanup.enter_context(closing(cluster.client.probe()))
-            self._markers = Markers(probe, transactional_id, beat)
+            self._markers = Markers(probe, transactional_id, heartbeat, state.limits)
             # Compression can make a batch a little larger.
             producer = cluster.client.producer(transactional_id, min(self._limits.values()) * 9 // 10)
             self._producer = cleanup.enter_context(closing(producer))

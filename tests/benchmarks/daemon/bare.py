@@ -9,11 +9,12 @@ import pickle
 import confluent_kafka
 from kafka import OffsetAndMetadata, TopicPartition
 
+from scheduler.core.limits import DEFAULT_LIMITS
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.service.input.decoding import MessageDecoder
 from scheduler.transport.kafka.clients import librdkafka
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import LARGEST_POLL, POLL_SIZE
+from scheduler.transport.link import POLL_SIZE
 from tests.benchmarks.daemon.workload import KNOWN
 from tests.raw_kafka import raw_consumer, raw_producer
 
@@ -47,11 +48,13 @@ def decode(client, address, source, progress):
     """The daemon's own reading, with nothing after it. No number of shards can be fed faster."""
     consumer = Cluster(address, choice=client).client.consumer(source)
     consumer.assign({0: 0})
-    decoder = MessageDecoder(EventDecoder(), trusts_written=True)
+    decoder = MessageDecoder(EventDecoder(), dates_by_timestamp=True)
     gc.freeze()
     progress.value = 0
     while True:
-        progress.value += sum(len(decoder.decode(run)) for run in consumer.poll(0.1, size=LARGEST_POLL))
+        progress.value += sum(
+            len(decoder.decode(run)) for run in consumer.poll(0.1, size=DEFAULT_LIMITS.messages_per_read)
+        )
 
 
 def _kafka_python(address, source, target):

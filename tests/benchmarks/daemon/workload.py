@@ -119,7 +119,10 @@ class Workload:
         shares = Activity.of([event for event in events if isinstance(event, Share)])
         places = np.flatnonzero([isinstance(event, Share) for event in events])
         shares.times[:] = (start := now()) + places
-        deliveries, outputs = Engine(graph, Settings(policy="delayed")).apply(shares), [[] for _ in events]
+        deliveries, outputs = (
+            Engine(graph, Settings(policy="delayed")).apply(shares, start),
+            [[] for _ in events],
+        )
         for cause, record in zip(
             (deliveries.rows["time"] - start).tolist(), encode_deliveries(deliveries), strict=True
         ):

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.events import Share, in_steps
 from scheduler.core.model import Model
 from scheduler.core.planning.policies.base import Choice, Policy
@@ -18,10 +19,12 @@ def abstain(estimates, *_):
 def estimates(follows, guarded, sharers, age=0, half_life=math.inf, **options):
     settings = Settings(tick=TICK, min_risk=1, model=Model(half_life=half_life * TICK), **options)
     engine = World(follows, guarded, [], settings).engine(policy=Policy(choose=abstain))
-    flat(engine.run(in_steps(Share(user, "x", START) for user in sharers)))
-    flat(engine.advance(START + age * TICK))
+    flat(event_time.run(engine, in_steps(Share(user, "x", START) for user in sharers)))
+    flat(event_time.advance(engine, START + age * TICK))
     return [
-        pair for estimates in engine.estimates() for pair in zip(estimates.risk, estimates.wait, strict=True)
+        pair
+        for estimates in engine.view.estimates()
+        for pair in zip(estimates.risk, estimates.wait, strict=True)
     ]
 
 

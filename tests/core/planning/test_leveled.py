@@ -7,7 +7,7 @@ from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning import spacing_lp
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.policies import leveled
-from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
+from scheduler.core.planning.policies.base import UNTIL_WOKEN, Choice
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
 
@@ -63,7 +63,7 @@ def test_it_does_what_its_pseudocode_says_for_each_user_alone(beta: float) -> No
 def test_a_rest_ends_on_the_first_tick_with_room(beta: float) -> None:
     rested = 0
     for pairs, load, peak in random_users(1):
-        (rest,) = choose([(pairs, load, peak)], beta).rest
+        (rest,) = choose([(pairs, load, peak)], beta).sleep
         if rest > 1:
             rested += 1
             assert not choose([(pairs, load * beta ** (rest - 1), peak)], beta).due.any()
@@ -72,7 +72,7 @@ def test_a_rest_ends_on_the_first_tick_with_room(beta: float) -> None:
 
 
 def test_a_load_that_never_leaks_rests_until_news() -> None:
-    assert choose([([(0.5, 10)], 20.0, 20.0)], beta=1.0).rest.tolist() == [UNTIL_NEWS]
+    assert choose([([(0.5, 10)], 20.0, 20.0)], beta=1.0).sleep.tolist() == [UNTIL_WOKEN]
 
 
 def test_an_idle_user_gets_a_lone_claim_at_once_and_a_busy_one_does_not() -> None:

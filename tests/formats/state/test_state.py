@@ -7,6 +7,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
@@ -57,8 +58,8 @@ def sample_records():
         (True, snapshot, Cursor(4, START + 1), 3),
         (False, difference, Cursor(9, START + MINUTE + 1, START, "open"), 1),
     ):
-        queued = [part for batch in in_steps(events) for part in engine.feed(batch)]
-        data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(full), {2: cursor}, queued, owed))
+        queued = [event_time.feed(engine, events)]
+        data = encode_checkpoint(ShardCheckpoint(engine.state.checkpoint(full), {2: cursor}, queued, owed))
         records.append(encode_piece(Piece(VERSION, IDENTITY, 0, True, data)))
     return records
 
@@ -79,9 +80,12 @@ def test_the_stored_sample_of_every_version_is_restored(version):
     ]
 
     engine = sample_engine()
-    assert not len(engine.restore(checkpoint.state for checkpoint in checkpoints))
-    assert (engine.clock, engine.closed) == (START + MINUTE + 1, START // MINUTE + 1)
-    assert engine.explain("007").last_delivery == START + 1
+    assert not len(engine.state.restore(checkpoint.state for checkpoint in checkpoints))
+    assert (engine.clock, engine.state.checkpoint(begin_snapshot=True).closed_tick) == (
+        START + MINUTE + 1,
+        START // MINUTE + 1,
+    )
+    assert engine.view.explain("007").last_delivery == START + 1
     later = START + 2 * MINUTE
     events = [
         Follow("007", "stranger", later),
@@ -90,7 +94,7 @@ def test_the_stored_sample_of_every_version_is_restored(version):
         Share("7", "5g", later),
         Share("hub", "fresh", later),
     ]
-    assert [(d.user, d.claim, d.content is not None) for d in flat(engine.run(events))] == [
+    assert [(d.user, d.claim, d.content is not None) for d in flat(event_time.run(engine, events))] == [
         ("007", "moon", False),
         ("new", "5g", True),
         *((user, "fresh", False) for user in ("007", "7", "åsa")),
@@ -104,8 +108,8 @@ BY_DAY = with_local_time(Settings(policy="delayed", daily_cap=1), "22:00-08:00",
 def local_time_record():
     """What `2-local-time.txt` was made from. It has the fields that only quiet hours and caps bring."""
     engine = sample_engine(BY_DAY)
-    queued = list(engine.run([Guard("åsa", NOON, "Pacific/Auckland"), Share("hub", "5g", NOON)]))
-    data = encode_checkpoint(ShardCheckpoint(engine.checkpoint(begin_snapshot=True), {}, queued, 5))
+    queued = list(event_time.run(engine, [Guard("åsa", NOON, "Pacific/Auckland"), Share("hub", "5g", NOON)]))
+    data = encode_checkpoint(ShardCheckpoint(engine.state.checkpoint(begin_snapshot=True), {}, queued, 5))
     return encode_piece(Piece(VERSION, IDENTITY, 0, True, data))
 
 
@@ -115,9 +119,9 @@ def test_zones_counts_and_silent_deliveries_are_restored(stored):
     piece, engine = decode_piece(record), sample_engine(BY_DAY)
     [checkpoint] = decode_checkpoints([(piece.version, piece.data)])
     assert [d.user for d in flat(checkpoint.queued) if not d.interrupt] == ["åsa"]
-    engine.restore([checkpoint.state])
+    engine.state.restore([checkpoint.state])
     for hours, expected in ((1, []), (8, ["åsa"])):
-        deliveries = flat(engine.run([Share("hub", f"x{hours}", NOON + hours * HOUR)]))
+        deliveries = flat(event_time.run(engine, [Share("hub", f"x{hours}", NOON + hours * HOUR)]))
         assert (len(deliveries), [d.user for d in deliveries if d.interrupt]) == (5, expected)
 
 
@@ -126,14 +130,14 @@ def test_an_engine_restored_from_bytes_goes_on_as_if_it_had_not_stopped(seed):
     world = (random_world if seed < 20 else night_world)(seed)
     engine, stored, delivered = world.engine(incremental=True), [], []
     for number, batch in enumerate(in_steps(world.events[: len(world.events) // 2])):
-        parts = list(engine.feed(batch))
-        stored.append(encode_checkpoint(ShardCheckpoint(engine.checkpoint(number == 0), {}, parts, 0)))
+        parts = list(event_time.feed(engine, [batch]))
+        stored.append(encode_checkpoint(ShardCheckpoint(engine.state.checkpoint(number == 0), {}, parts, 0)))
     checkpoints = list(decode_checkpoints((VERSION, data) for data in stored))
     for checkpoint in checkpoints:
         delivered += flat(checkpoint.queued)
     engine = world.engine()
-    engine.restore(checkpoint.state for checkpoint in checkpoints)
-    delivered += flat(engine.run(in_steps(world.events[len(world.events) // 2 :])))
+    engine.state.restore(checkpoint.state for checkpoint in checkpoints)
+    delivered += flat(event_time.run(engine, in_steps(world.events[len(world.events) // 2 :])))
     assert delivered == world.deliveries()
 
 
@@ -158,10 +162,10 @@ def test_long_ids_are_stored_once_and_no_checkpoint_grows_with_the_state():
     graph = LoadedGraph.from_columns(texts(fans), texts(["star"] * len(fans)))
     engine, restored = (Engine(graph, Settings(policy="delayed")) for _ in range(2))
     shares = [Share("star", f"claim {number}", START) for number in range(1_100)]
-    assert sum(map(len, engine.run(shares))) == 2_200_000
-    stored = [encode_checkpoint(ShardCheckpoint(state, {}, [], 0)) for state in engine.snapshot()]
+    assert sum(map(len, event_time.run(engine, shares))) == 2_200_000
+    stored = [encode_checkpoint(ShardCheckpoint(state, {}, [], 0)) for state in engine.state.snapshot()]
     assert sum(map(len, stored)) < 1_300_000
     assert len(stored) > 20
     checkpoints = decode_checkpoints((VERSION, data) for data in stored)
-    assert not len(restored.restore(checkpoint.state for checkpoint in checkpoints))
-    assert not flat(restored.run(shares[::100]))
+    assert not len(restored.state.restore(checkpoint.state for checkpoint in checkpoints))
+    assert not flat(event_time.run(restored, shares[::100]))

@@ -14,6 +14,7 @@ from replay.recording import Recording
 from replay.scoring import Truth, score
 from replay.scoring.history import History
 from replay.sources.parts import Part, part_of
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity, Share, recorded_order
@@ -39,7 +40,7 @@ def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, terms):
     at_once = Policy(
         choose=lambda e, *_: Choice(np.ones(len(e.risk), np.bool_), np.ones(len(e.slots), np.int32))
     )
-    deliveries = Engine(stream.graph, settings, policy=at_once).run(stream.events)
+    deliveries = event_time.run(Engine(stream.graph, settings, policy=at_once), stream.events)
     found, sent = score(Truth(stream, LEVELED), settings, deliveries), trade.highest(model) >= 0.1
     assert found.warned > 50
     assert ((sent & trade.exposed).sum(), (sent & ~trade.exposed).sum()) == (found.warned, found.unneeded)

@@ -8,6 +8,7 @@ import pytest
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.service.clocks import wall
+from scheduler.service.clocks.base import ClockInputs
 
 STEP, BUDGET, SETTINGS = 0.001, 0.0105, Settings()
 
@@ -29,8 +30,9 @@ def ticking(monkeypatch):
 
     monkeypatch.setattr(wall, "now", lambda: int(seconds * SECOND))
     monkeypatch.setattr(wall, "time", SimpleNamespace(monotonic=lambda: seconds))
-    engine = SimpleNamespace(settings=SETTINGS, clock=0, next_tick=0, close=endless_tick, fan_out=tuple)
-    clock = wall.WallClock(engine, SimpleNamespace(finite=True, exhausted=False), [], Mock(), Mock())
+    engine = Mock(settings=SETTINGS, clock=0, next_tick=0, close_tick=endless_tick, drain_fan_outs=tuple)
+    source = SimpleNamespace(finite=True, exhausted=False, partitions=[0])
+    clock = wall.WallClock(ClockInputs(engine, source, Mock(), {}, 0, Mock(), 0))
     return clock, pass_time
 
 

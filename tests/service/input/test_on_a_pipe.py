@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.engine import Engine
 from scheduler.core.events import Content, Follow, Prebunk, Share
-from scheduler.core.ledger import notes
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.files.events import read_recorded
@@ -20,7 +20,6 @@ from scheduler.formats.messages.fields import LinkShare
 from scheduler.formats.messages.registry import Registry, RegistryDownError
 from scheduler.formats.reading import Reading
 from scheduler.service.topology import Topology
-from scheduler.transport import pipes
 from tests.core.worlds import START, World, chain, graph_of
 from tests.registry import local_registry
 from tests.service.hosting import Hosted, pairs
@@ -37,7 +36,7 @@ def run(events, world=WORLD, graph=None, catalogue=None, clock="event"):
 
 
 @pytest.mark.parametrize("poll_size", [1, 7, 1000])
-def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, monkeypatch, poll_size):
+def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, poll_size):
     rng, users, links = random.Random(5), [f"u{n}" for n in range(12)], [f"a.example/{n}" for n in range(6)]
     events = []
     for step in range(300):
@@ -55,20 +54,18 @@ def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, monkeyp
     (tmp_path / "events").write_bytes(b"\n".join(map(encode_event, events)))
     batches = read_recorded(tmp_path / "events", Reading(), Appearances(catalogue)).steps
     engine = Engine(graph_of(world.follows), world.settings, catalogue=catalogue)
-    expected = [value for part in engine.run(batches) for _, value in encode_deliveries(part)]
-    monkeypatch.setattr(pipes, "POLL_SIZE", poll_size)
-    assert run(events, world, catalogue=catalogue) == expected
+    expected = [value for part in event_time.run(engine, batches) for _, value in encode_deliveries(part)]
+    assert run(events, world.with_limits(messages_per_read=poll_size), catalogue=catalogue) == expected
     assert len(expected) > 50
 
 
-def test_links_are_forgotten_with_their_claims_content_as_a_restart_would_forget_them(monkeypatch):
-    monkeypatch.setattr(notes, "LEAST_KEPT", 4)
-    monkeypatch.setattr(pipes, "POLL_SIZE", 1)
+def test_links_are_forgotten_with_their_claims_content_as_a_restart_would_forget_them():
+    world = WORLD.with_settings(max_claims=4).with_limits(notes_kept=4, messages_per_read=1)
     events = [Prebunk(f"c{n}", Content(appearances=(f"a.example/{n}",)), START + n) for n in range(10)]
     shared = {0: "a.example/0", 1: "listed.example", 2: "a.example/2", 9: "a.example/9"}
     events += [LinkShare("cy", link, START + 100 + n) for n, link in shared.items()]
     catalogue = {"c1": Content(appearances=("listed.example",))}
-    output = run(events, WORLD.with_settings(max_claims=4), catalogue=catalogue)
+    output = run(events, world, catalogue=catalogue)
     assert pairs(output) == [("ben", "c1"), ("ben", "c9")]
 
 

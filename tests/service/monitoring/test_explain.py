@@ -89,7 +89,9 @@ def test_without_a_token_only_a_request_that_names_loopback_is_answered():
     route = ExplainRoute(None)
     with serving({"/explain": route}, ANY_PORT) as address:
         assert get(address, "/explain?user=bob") == (503, "the daemon is still loading its files\n")
-        route.source = Engine(LoadedGraph.from_columns(texts(["bob"]), texts(["ann"])), Settings()).explain
+        route.source = Engine(
+            LoadedGraph.from_columns(texts(["bob"]), texts(["ann"])), Settings()
+        ).view.explain
         assert get(address, "/explain")[0] == 400
         for host, status in (("localhost", 200), ("[::1]:1", 200), ("rebound.example:80", 403), ("", 403)):
             assert get(address, "/explain?user=bob", {"Host": host})[0] == status

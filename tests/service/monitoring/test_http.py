@@ -50,7 +50,7 @@ def test_the_probes_follow_loading_restoring_serving_and_a_hang():
 
         now = 1000  # A graph may take any time to load.
         assert probes() == ((200, "ok\n"), (503, "starting\n"))
-        health.beat()
+        health.heartbeat()
         health.set_ready(False, "restoring")
         assert probes() == ((200, "ok\n"), (503, "restoring\n"))
         health.set_ready(True)
@@ -59,7 +59,7 @@ def test_the_probes_follow_loading_restoring_serving_and_a_hang():
         assert probes() == ((503, "the loop has been stuck for 61 s\n"),) * 2
         samples = set(get(address, "/metrics")[1].splitlines())
         assert {"prebunk_loop_silence_seconds 61.0", "prebunk_ready 0.0"} <= samples
-        health.beat()
+        health.heartbeat()
         assert probes() == ((200, "ok\n"), (200, "ok\n"))
 
 

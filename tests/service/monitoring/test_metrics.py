@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Retract, Share, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE, SECOND
-from scheduler.service.monitoring.metrics import Metrics
+from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 
 EVENTS = [
     Share("ann", "x", SECOND),
@@ -27,9 +28,9 @@ def new_engine(**settings):
 
 def serve(metrics, read_at=None, **settings):
     engine = new_engine(**settings)
-    shard = metrics.shard_acquired(3, engine)
+    shard = ShardMetrics(metrics, 3, engine)
     for batch in in_steps(EVENTS):
-        for deliveries in engine.feed(batch):
+        for deliveries in event_time.feed(engine, [batch]):
             metrics.delivered(deliveries, 3 * SECOND, read_at)
         shard.applied(batch)
         shard.sample()
@@ -69,7 +70,7 @@ def test_latency_counts_from_the_event_or_its_reading_and_leaves_scheduled_deliv
 
 def test_shares_over_the_claim_limit_raise_the_alarm_though_they_were_applied(caplog):
     engine = new_engine(max_claims=1)
-    shard = Metrics().shard_acquired(0, engine)
+    shard = ShardMetrics(Metrics(), 0, engine)
     (batch,) = in_steps(Share("ann", f"c{number}", 1) for number in range(100))
     engine.apply(batch)
     shard.applied(batch)

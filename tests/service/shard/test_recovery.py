@@ -12,11 +12,9 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import now
-from scheduler.service.group_state import checkpoint_log, prepare
-from scheduler.transport.kafka import checkpoint_log as log_module
+from scheduler.service.group_state import checkpoint_log, kafka_writer, prepare
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
-from scheduler.transport.kafka.writer import KafkaWriter
 from tests.core.worlds import START, World, chain
 from tests.service.hosting import (
     EAGER_COMPACTION,
@@ -35,7 +33,7 @@ from tests.service.hosting import (
 from tests.service.operating import eventually
 from tests.service.traffic import busy_world
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("client")]
 
 DELAYED = World(chain("a", "b"), None, [], Settings(policy="delayed"))
 
@@ -48,16 +46,14 @@ def take_over(topology, settings):
     """Shard 0's writer, as a new owner holds it."""
     prepare(topology.cluster, topology, settings)
     state = checkpoint_log(topology.cluster, topology, settings, 0)
-    topics = {name: getattr(topology, name) for name in ("input_topic", "output_topic", "dead_letter_topic")}
-    writer = KafkaWriter(topology.cluster, f"{topology.group}.0", state, **topics)
+    writer = kafka_writer(topology.cluster, topology, state)
     writer.fence()
     list(state.read())
     return closing(writer)
 
 
-def test_recovery_after_forced_compaction_loses_and_repeats_nothing(kafka, unique, monkeypatch):
-    monkeypatch.setattr(log_module, "_LIGHT", 0)
-    world, topology = busy_world(6), wired(kafka.address, unique)
+def test_recovery_after_forced_compaction_loses_and_repeats_nothing(kafka, unique):
+    world, topology = busy_world(6).with_limits(bytes_before_snapshot=0), wired(kafka.address, unique)
     ensure_topic(topology.cluster, topology.state_topic, 1, EAGER_COMPACTION)
     times, expected = sorted({event.time for event in world.events}), replayed(world)
     with hosted(world, topology) as host:
@@ -85,7 +81,7 @@ def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     engine = Engine(graph, DELAYED.settings)
     engine.apply(Activity.of_shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
     with take_over(topology, DELAYED.settings) as writer:
-        for state in engine.snapshot():
+        for state in engine.state.snapshot():
             writer.commit([], [], ShardCheckpoint(state, {}, [], 0))
     assert sum(map(len, read_topic(topology.cluster, topology.state_topic))) > 6 * 2**20
 
@@ -122,7 +118,7 @@ def test_a_fenced_owner_commits_nothing(kafka, unique):
 
     def commit(writer, claim):
         deliveries = engine.apply(Activity.of([Share("a", claim, START)]))
-        writer.commit([deliveries], [], ShardCheckpoint(engine.checkpoint(True), {}, [], 0))
+        writer.commit([deliveries], [], ShardCheckpoint(engine.state.checkpoint(True), {}, [], 0))
 
     with take_over(topology, DELAYED.settings) as old:
         commit(old, "before")

@@ -14,12 +14,12 @@ from numba.typed import List
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
+from scheduler.core.limits import Limits
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.blocks import Block, gather
 from scheduler.core.planning.paths.curves import Curves
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
-_PAIRS_PER_BLOCK = 1 << 17
 #: Keeps a long-faded claim from dividing by zero.
 _FAINTEST = 1e-200
 #: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
@@ -86,8 +86,8 @@ class OwnColumns(NamedTuple):
 
 
 class WeightTable:
-    def __init__(self, curves: Curves) -> None:
-        self._curves = curves
+    def __init__(self, curves: Curves, limits: Limits) -> None:
+        self._curves, self._limits = curves, limits
         self.columns = Columns(*_new_lists(), np.zeros(0, _FACTS))
 
     def grow(self, count: int) -> None:
@@ -99,9 +99,9 @@ class WeightTable:
         facts = self.columns.facts
         numbers, kept = _warm(facts, self._curves.retention, tick, MARGIN * floor)
         order = np.argsort(facts["serial"][numbers])
-        # Each block searches every column, so many columns need larger blocks.
         pairs = int(facts["size"][numbers].sum())
-        blocks = 1 + pairs // max(_PAIRS_PER_BLOCK, 32 * len(numbers))
+        least = self._limits.pairs_per_block_and_claim * len(numbers)
+        blocks = 1 + pairs // max(self._limits.pairs_per_block, least)
         return View(numbers[order], kept[order], floor, slot_count // blocks + 1)
 
     def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:

@@ -28,7 +28,7 @@ class Paths(NamedTuple):
     followers: Rows
     model_hazard: Floats
     audience: Rows
-    heard: Bytes
+    has_local_follower: Bytes
     order: IdOrder
     #: As in `Curves`.
     ever: Doubles
@@ -77,7 +77,7 @@ def add_paths(
     """
     for hop in range(len(paths.ever)):
         # After the last hop only the users with an audience matter. In a small shard those are few.
-        wanted = paths.heard if hop == len(paths.ever) - 1 else paths.heard[:0]
+        wanted = paths.has_local_follower if hop == len(paths.ever) - 1 else paths.has_local_follower[:0]
         users, weights = _cross(paths, users, weights, wanted, by_user)
         _tell(paths.audience, users, weights, by_slot.values[hop], by_slot.touched)
     _pour(slots, hazard, np.float32(kept), by_slot)
@@ -89,7 +89,7 @@ def most_exposures(paths: Paths, users: Ints, weights: Floats, by_user: Sums) ->
     """What these shares would bring a user who followed everyone. It costs the product without A."""
     total = 0.0
     for ever in paths.ever:
-        users, weights = _cross(paths, users, weights, paths.heard[:0], by_user)
+        users, weights = _cross(paths, users, weights, paths.has_local_follower[:0], by_user)
         for weight in weights:
             total += ever * weight
     return total

@@ -14,7 +14,7 @@ from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 
-UNTIL_NEWS = 2**31 - 1
+UNTIL_WOKEN = 2**31 - 1
 
 
 class Choice(NamedTuple):
@@ -22,7 +22,7 @@ class Choice(NamedTuple):
     due: Bools
     #: By user: the ticks, from 1, until something could be due if no share or delivery concerns them.
     #: It only saves work, so it must never be too long. Without news, risks only fall and waits only grow.
-    rest: Ints
+    sleep: Ints
 
 
 #: Must decide for each user from that user's rows alone, or shards would disagree.

@@ -13,8 +13,8 @@ from scheduler.core.units import LONGEST_WAIT
 _TOLERANCE = 1e-6
 
 
-def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
-    idle = np.minimum(standing.idle, LONGEST_WAIT)
+def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
+    idle = np.minimum(loads.idle, LONGEST_WAIT)
     first_at = solve(estimates, idle) - idle
 
     # The model has no memory, so a deadline that is counted from now never comes. Several claims press on
@@ -29,5 +29,5 @@ def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, sol
     due[firsts] |= first_at <= _TOLERANCE
 
     # Claims may fade or be retracted unannounced, and leave a lone one.
-    rest = np.where(lone, first_at, np.minimum(first_at, deadline - idle))
-    return Choice(due, np.maximum(rest, 1).astype(np.int32))
+    sleep = np.where(lone, first_at, np.minimum(first_at, deadline - idle))
+    return Choice(due, np.maximum(sleep, 1).astype(np.int32))

@@ -20,7 +20,7 @@ import numpy as np
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel
 from scheduler.core.ledger.loads import CurrentLoads
 from scheduler.core.planning.estimates import Estimates
-from scheduler.core.planning.policies.base import UNTIL_NEWS, Choice
+from scheduler.core.planning.policies.base import UNTIL_WOKEN, Choice
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
@@ -31,12 +31,12 @@ _PEAK_BASE, _PEAK_PART = 0.3, 0.8
 _MARGIN = 1e-4
 
 
-def choose(estimates: Estimates, standing: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
+def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
     leak = -math.log(settings.beta)
     by_wait = 1 / (1 + _PATIENCE * leak * np.sqrt(np.arange(LONGEST_WAIT + 1)))
     pairs = estimates.indptr, estimates.risk, estimates.wait
     gain = settings.model.headroom * _GAIN
-    return Choice(*_choose(*pairs, standing.load, standing.peak, leak, by_wait, gain))
+    return Choice(*_choose(*pairs, loads.load, loads.peak, leak, by_wait, gain))
 
 
 @kernel
@@ -50,7 +50,7 @@ def _choose(
     by_wait: Doubles,
     gain: float,
 ) -> tuple[Bools, Ints]:
-    due, rest = np.zeros(len(risk), np.bool_), np.ones(len(loads), np.int32)
+    due, sleep = np.zeros(len(risk), np.bool_), np.ones(len(loads), np.int32)
     for user, load in enumerate(loads):
         start, stop = indptr[user], indptr[user + 1]
         pressure = 0.0
@@ -61,8 +61,8 @@ def _choose(
 
         for _ in range(min(int(level - load), stop - start)):
             due[_most_urgent(risk, wait, due, start, stop)] = True
-        rest[user] = _ticks_until(load, level - 1 + _MARGIN, leak)
-    return due, rest
+        sleep[user] = _ticks_until(load, level - 1 + _MARGIN, leak)
+    return due, sleep
 
 
 @kernel
@@ -83,4 +83,4 @@ def _ticks_until(load: float, room: float, leak: float) -> int:
     if load <= room:
         return 1
     ticks = math.log(load / room) / abs(leak)
-    return int(ticks) + 1 if ticks < UNTIL_NEWS - 1 else UNTIL_NEWS
+    return int(ticks) + 1 if ticks < UNTIL_WOKEN - 1 else UNTIL_WOKEN

@@ -1,18 +1,46 @@
-"""How often each guarded user was interrupted on their latest local day, and on the day before.
-
-A user's day never goes back. If clocks or travel make it do so, the later day's count runs on.
-"""
+"""Whether a delivery may interrupt its user with a push: not in quiet hours, and not over the daily cap."""
 
 import numpy as np
 
 from scheduler.core.arrays import Bools, Ints, Longs, groups, with_room
+from scheduler.core.ledger.profiles import UserZones
+from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
 
 _NO_DAY = -(2**30)
 
 
+class Interruptions:
+    def __init__(self, network: LiveGraph, zones: UserZones, settings: Settings) -> None:
+        self._network, self._zones, self._settings = network, zones, settings
+        self.counts = DailyCounts()
+
+    def allows(self, slots: Ints, now: int) -> Bools:
+        """Which of these deliveries `grant` would let interrupt. It counts nothing."""
+        if not self._settings.limits_interruptions:
+            return np.ones(len(slots), np.bool_)
+        days, quiet = self._zones.local(self._network.user_of[slots], np.full(len(slots), now))
+        cap = self._settings.daily_cap
+        return ~quiet if cap is None else ~quiet & self.counts.within_cap(slots, days, cap)
+
+    def grant(self, slots: Ints, times: Longs) -> Bools:
+        """Which of these deliveries may interrupt, each in its turn. Those count against the daily cap."""
+        if not self._settings.limits_interruptions or not len(slots):
+            return np.ones(len(slots), np.bool_)
+        days, quiet = self._zones.local(self._network.user_of[slots], times)
+        granted = ~quiet
+        if (cap := self._settings.daily_cap) is not None:
+            granted[~quiet] = self.counts.add(slots[~quiet], days[~quiet], cap)
+        return granted
+
+
 class DailyCounts:
-    """By slot. Days are local, and counted from the epoch's."""
+    """By slot, the interruptions on the user's latest local day, and on the day before.
+
+    Days are counted from the epoch's. If a change of clocks or zone moves a user's day back, the later day's
+    count continues.
+    """
 
     def __init__(self) -> None:
         self.day, self.count, self.previous = (np.zeros(0, np.int32) for _ in range(3))
@@ -33,7 +61,7 @@ class DailyCounts:
         before = np.where(passed <= 0, self.previous[slots], np.where(passed == 1, count, none))
         return np.where(passed <= 0, count, none), before
 
-    def fit(self, slots: Ints, days: Longs, cap: int) -> Bools:
+    def within_cap(self, slots: Ints, days: Longs, cap: int) -> Bools:
         """Which of these would be within the cap, each in its turn. A slot has the same day throughout."""
         order = np.argsort(slots, kind="stable")
         ordered, earlier = slots[order], np.empty(len(slots), np.int64)
@@ -47,14 +75,14 @@ class DailyCounts:
         latest[order] = np.maximum.accumulate(shift + days[order]) - shift
         within = np.zeros(len(slots), np.bool_)
         for day, rows in groups(latest):
-            within[rows] = self.fit(slots[rows], latest[rows], cap)
+            within[rows] = self.within_cap(slots[rows], latest[rows], cap)
             counted = slots[rows[within[rows]]]
             self.count[counted], self.previous[counted] = self.at(counted, np.full(len(counted), day))
             self.day[counted] = np.maximum(self.day[counted], day)
             np.add.at(self.count, counted, np.int32(1))
         return within
 
-    def is_spent(self, slots: Ints, now: int) -> Bools:
+    def is_outdated(self, slots: Ints, now: int) -> Bools:
         """Whether the latest count is from before yesterday, in whatever zone."""
         return self.day[slots] < now // DAY - 2
 

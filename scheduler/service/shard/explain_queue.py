@@ -6,18 +6,18 @@ from collections.abc import Generator
 from concurrent.futures import Future
 
 from scheduler.core.engine import Engine
-from scheduler.core.planning.explain import Explanation
+from scheduler.core.engine_view import Explanation
 
-# Both in seconds.
-#: A question that has waited this long is dropped.
+#: The seconds after which a request that is still waiting is dropped.
 ANSWER_WITHIN = 5.0
+#: The seconds that each turn of the shard's loop spends on requests.
 _PER_TURN = 0.002
 
 
-class Questions:
+class ExplainQueue:
     def __init__(self) -> None:
         self._waiting: deque[tuple[str, float, Future[Explanation | None]]] = deque()
-        #: The work on the first of them.
+        #: The unfinished work on the oldest request.
         self._steps: Generator[None, None, Explanation | None] | None = None
 
     def __bool__(self) -> bool:
@@ -33,7 +33,7 @@ class Questions:
         until = time.monotonic() + _PER_TURN
         while self._waiting and (at := time.monotonic()) < until:
             user, deadline, answer = self._waiting[0]
-            self._steps = self._steps or engine.explaining(user)
+            self._steps = self._steps or engine.view.explain_in_slices(user)
             try:
                 if at < deadline:
                     next(self._steps)

@@ -2,10 +2,11 @@
 
 import pytest
 
+from scheduler.core import event_time
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
-from scheduler.service.shard import questions as questions_module
-from scheduler.service.shard.questions import Questions
+from scheduler.service.shard import explain_queue
+from scheduler.service.shard.explain_queue import ExplainQueue
 from tests.core.worlds import START, World, chain, flat
 
 
@@ -22,24 +23,24 @@ class Ticking:
 
 @pytest.fixture
 def engine(monkeypatch):
-    monkeypatch.setattr(questions_module, "time", Ticking())
+    monkeypatch.setattr(explain_queue, "time", Ticking())
     engine = World(chain("a", "b", "c", p=0.001), None, [], Settings(min_risk=0)).engine()
-    flat(engine.run(Share("a", f"claim {number}", START) for number in range(20)))
+    flat(event_time.run(engine, (Share("a", f"claim {number}", START) for number in range(20))))
     return engine
 
 
 def test_a_long_explanation_is_spread_over_many_turns_and_comes_out_whole(engine):
-    questions, turns = Questions(), 0
+    questions, turns = ExplainQueue(), 0
     answer = questions.ask("c")
     while questions:
         questions.work(engine)
         turns += 1
     assert turns > 10
-    assert answer.result(0) == engine.explain("c")
+    assert answer.result(0) == engine.view.explain("c")
 
 
 def test_questions_that_nobody_waits_for_any_more_are_dropped(engine):
-    questions = Questions()
+    questions = ExplainQueue()
     answers = [questions.ask("c") for _ in range(500)]
     while questions:
         questions.work(engine)

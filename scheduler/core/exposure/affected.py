@@ -28,14 +28,14 @@ from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
 
 #: Two more kinds of event: a user has become guarded, and an earlier share is to act again.
-GUARD, AGAIN = UNFOLLOW + 1, UNFOLLOW + 2
+GUARD, REAPPLY = UNFOLLOW + 1, UNFOLLOW + 2
 #: The distances from a sharer that are told apart.
 SELF, FOLLOWER, FURTHER = 0, 1, 2
 
 _NO_WEIGHT: Any = np.float32(0)
 
 
-class Numbered(NamedTuple):
+class NumberedEvents(NamedTuple):
     """Events in numbers. An object is a claim's number for a share, and the followee for an edge."""
 
     kinds: Bytes
@@ -44,11 +44,11 @@ class Numbered(NamedTuple):
     hazards: Floats
 
     @classmethod
-    def alike(cls, kind: int, users: Ints, objects: Ints) -> "Numbered":
+    def of_kind(cls, kind: int, users: Ints, objects: Ints) -> "NumberedEvents":
         return cls(np.full(len(users), kind, np.uint8), users, objects, np.zeros(len(users), np.float32))
 
 
-class Concerned(NamedTuple):
+class Affected(NamedTuple):
     #: By event: whether it was its user's first share of the claim, or changed an edge.
     effective: Bools
     #: A slot may come up many times. For one claim, they come in the order of the events, nearest first.
@@ -68,14 +68,14 @@ class _Graph(NamedTuple):
     guarded: Bools
 
 
-def find_concerned(ledger: Ledger, reach: Reach, events: Numbered, hops: int) -> Concerned:
+def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: int) -> Affected:
     """Enters the events in the graph and in `claims.shared_by`.
 
     A share of the claim `ABSENT` is passed over.
     """
     network, follows, shared_by = ledger.network, ledger.network.follows, ledger.claims.shared_by
     kinds, users, objects, hazards = events
-    is_share = (kinds == SHARE) | (kinds == AGAIN)
+    is_share = (kinds == SHARE) | (kinds == REAPPLY)
     shared_by.reserve(users[kinds == SHARE])
     if ((kinds == FOLLOW) | (kinds == UNFOLLOW)).any():
         new = kinds == FOLLOW
@@ -93,13 +93,13 @@ def find_concerned(ledger: Ledger, reach: Reach, events: Numbered, hops: int) ->
         network.slot_of,
         network.guarded,
     )
-    effective, slots, cause, causes = _play(graph, events, order, hops, reach.marks)
-    return Concerned(effective, slots, cause, causes.reshape(-1, 4))
+    effective, slots, cause, causes = _apply_in_order(graph, events, order, hops, reach.marks)
+    return Affected(effective, slots, cause, causes.reshape(-1, 4))
 
 
 @kernel
-def _play(
-    graph: _Graph, events: Numbered, order: Longs, hops: int, marks: Bytes
+def _apply_in_order(
+    graph: _Graph, events: NumberedEvents, order: Longs, hops: int, marks: Bytes
 ) -> tuple[Bools, Ints, Ints, Ints]:
     effective = np.zeros(len(order), np.bool_)
     found, slots, cause, causes = new_list(), new_list(), new_list(), new_list()
@@ -108,12 +108,14 @@ def _play(
     shared_by, audience, slot_of = graph.shared_by, graph.audience, graph.slot_of
     for event in order:
         kind, user, other = events.kinds[event], events.users[event], events.objects[event]
-        is_share = kind in (SHARE, AGAIN)
+        is_share = kind in (SHARE, REAPPLY)
         if len(found) and (not is_share or other != walked_for):
             clear(marks, found)
         walked_for = other if is_share else np.int32(ABSENT)
         if is_share:
-            effective[event] = other != ABSENT and (kind == AGAIN or put(shared_by, user, other, _NO_WEIGHT))
+            effective[event] = other != ABSENT and (
+                kind == REAPPLY or put(shared_by, user, other, _NO_WEIGHT)
+            )
             concerns_us = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
             if effective[event] and concerns_us:
                 _note_audiences(graph, other, event, user, hops, marks, found, slots, cause, causes)

@@ -1,0 +1,68 @@
+"""An engine's stored state: taking checkpoints, restoring from them, and releasing unused ids."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.exposure.dispatch import Dispatcher
+from scheduler.core.ledger import retention
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.loading import Loader
+from scheduler.core.ledger.outcomes import Outcomes
+from scheduler.core.ledger.saved import SavedLedger
+from scheduler.core.ledger.saving import Saver
+from scheduler.core.units import NEVER
+
+
+class EngineState:
+    def __init__(self, ledger: Ledger, dispatcher: Dispatcher, saver: Saver) -> None:
+        self._ledger, self._dispatcher, self._saver = ledger, dispatcher, saver
+        self._ids_after_release = ledger.network.names.taken
+
+    def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
+        """The writes since the last checkpoint, and the next part of any snapshot under way."""
+        return self._saver.save(begin_snapshot)
+
+    def snapshot(self) -> Iterator[SavedLedger]:
+        """The checkpoints of one whole snapshot."""
+        yield (saved := self.checkpoint(begin_snapshot=True))
+        while not saved.complete:
+            yield (saved := self.checkpoint())
+
+    def restore(
+        self, checkpoints: Iterable[SavedLedger], heartbeat: Callable[[], None] = lambda: None
+    ) -> Deliveries:
+        """Load checkpoints into a new engine, and call `heartbeat` after each short slice of work.
+
+        Returns the deliveries that unfinished fan-outs and changed files make due.
+        """
+        ledger, dispatcher, loader = self._ledger, self._dispatcher, Loader(self._ledger)
+        unsaved, ledger.unsaved = ledger.unsaved, None
+        for saved in checkpoints:
+            loader.load(saved)
+            heartbeat()
+        self._saver.continue_from(loader.finish(), loader.interrupted_snapshots)
+        ledger.unsaved = unsaved
+        due = [Deliveries.none(ledger.network.names)]
+        for deliveries in chain(dispatcher.drain_fan_outs(), dispatcher.reapply_shares()):
+            due += [deliveries] if deliveries else []
+            heartbeat()
+        ledger.outcomes = ledger.outcomes and Outcomes(ledger.settings.limits.lead_time_sample)
+        return Deliveries.join(due)
+
+    @property
+    def has_users_to_release(self) -> bool:
+        """True once enough ids have been added to be worth a scan, and no tick is being computed."""
+        ledger = self._ledger
+        threshold = 1.125 * self._ids_after_release + ledger.settings.limits.new_ids_before_scan
+        return ledger.network.names.taken > threshold and ledger.open_tick == NEVER
+
+    def release_users(self) -> None:
+        """Forget the ids that nothing refers to any more, if `has_users_to_release`.
+
+        Their numbers are used again. So call this only when every delivery so far has been encoded as text,
+        and, if checkpoints are taken, every write is in one.
+        """
+        if self.has_users_to_release:
+            self._saver.release(retention.release_users(self._ledger))
+            self._ids_after_release = self._ledger.network.names.taken

@@ -1,0 +1,125 @@
+"""Questions that can be asked of an engine. None of them changes a delivery."""
+
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+from scheduler.core.arrays import Ints, Texts, texts
+from scheduler.core.events import Content
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.loads import LoadSummary
+from scheduler.core.ledger.outcomes import Outcomes
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.live_graph import NO_SLOT
+from scheduler.core.planning.estimates import Estimates
+from scheduler.core.units import NEVER
+
+if TYPE_CHECKING:
+    from scheduler.core.planning.planner import Planner
+
+
+@dataclass(frozen=True)
+class PendingClaim:
+    claim: str
+    risk: float
+    expected_exposure: int
+    #: When the prebunk will be sent if no event follows the last closed tick. None if it will not be.
+    planned: int | None
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why a user gets what they get: their load, their pending claims and the plan for those."""
+
+    user: str
+    load: float
+    last_delivery: int | None
+    #: The pending claims as of the last closed tick, soonest exposure first.
+    pending: list[PendingClaim]
+
+
+class EngineView:
+    def __init__(self, ledger: Ledger, planner: "Planner | None") -> None:
+        self._ledger, self._network, self._planner = ledger, ledger.network, planner
+
+    @property
+    def contents(self) -> Mapping[str, Content]:
+        """By claim, the content of its latest `prebunk` event."""
+        return {name: note.content for name, note in self._ledger.notes.items() if note.content}
+
+    @property
+    def id_count(self) -> int:
+        return self._network.names.taken
+
+    @property
+    def active_claims(self) -> int:
+        return len(self._ledger.claims)
+
+    @property
+    def pending_pairs(self) -> int:
+        """The pairs of a user and a pending claim at the last tick. 0 if the policy schedules nothing."""
+        return self._planner.pending.pair_count if self._planner else 0
+
+    @property
+    def settled_pairs(self) -> int:
+        """The pairs of a user and an active claim that they shared or had the prebunk for."""
+        return sum(len(claim.settled) for claim in self._ledger.claims)
+
+    @property
+    def outcomes(self) -> Outcomes | None:
+        """What became of the scheduled prebunks. None unless the engine was asked to track that."""
+        return self._ledger.outcomes
+
+    def load_summary(self) -> LoadSummary:
+        return self._ledger.loads.summary(self._network.guarded_slots(), self._ledger.clock)
+
+    def is_active(self, claim: str, at: int) -> bool:
+        """Whether a share that arrives at that time will find the claim still remembered."""
+        found = self._ledger.claims.get(claim)
+        return found is not None and at - found.last_shared <= self._ledger.settings.claim_ttl
+
+    def estimates(self) -> Iterator[Estimates]:
+        """Every pair that was pending at the last tick. `slot_names` and `claim_names` decode its numbers."""
+        return filter(None, self._planner.estimates() if self._planner else ())
+
+    def slot_names(self) -> Texts:
+        return self._network.names.texts(self._network.user_of[: self._network.slot_count])
+
+    def claim_names(self) -> list[str | None]:
+        claims = self._planner.pending.claims if self._planner else []
+        return [claim.name if claim else None for claim in claims]
+
+    def explain(self, user: str) -> Explanation | None:
+        """None unless this engine guards the user."""
+        slices = self.explain_in_slices(user)
+        while True:
+            try:
+                next(slices)
+            except StopIteration as done:
+                return cast(Explanation | None, done.value)
+
+    def explain_in_slices(self, user: str) -> Generator[None, None, Explanation | None]:
+        """`explain` as a generator that yields after each short slice, when the engine may be used."""
+        ledger, network = self._ledger, self._network
+        users = network.names.find(texts([user]))
+        if users[0] == UNKNOWN or not network.is_known(users)[0]:
+            return None
+        if (slots := network.slots_if_guarded(users))[0] == NO_SLOT:
+            return None
+        pending = (yield from self._pending_claims(self._planner, slots)) if self._planner else []
+        last, load = int(ledger.loads.last[slots[0]]), float(ledger.loads.at(slots, ledger.clock).load[0])
+        return Explanation(user, load, None if last == NEVER else last, pending)
+
+    def _pending_claims(self, planner: "Planner", slots: Ints) -> Generator[None, None, list[PendingClaim]]:
+        from scheduler.core.planning.forecast import Forecast  # It imports numba, which is slow.
+
+        yield from planner.rebuild_outdated(int(slots[0]))
+        forecast, tick = Forecast(self._ledger, planner, slots), self._ledger.settings.tick
+        now = forecast.estimates(forecast.tick, 0.0)
+        planned = yield from forecast.plan()
+        return [
+            PendingClaim(forecast.claims[place].name, risk, (forecast.tick + wait) * tick, planned.get(place))
+            for place, risk, wait in zip(
+                now.claim.tolist(), now.risk.tolist(), now.wait.tolist(), strict=True
+            )
+        ]

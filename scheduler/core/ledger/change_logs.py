@@ -1,0 +1,67 @@
+"""The two logs of a ledger's writes: one for the next tick, and one for the next checkpoint."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scheduler.core.arrays import Ints, Longs
+from scheduler.core.ledger.claims import Claim
+
+
+@dataclass
+class UnplannedWrites:
+    """The writes since a tick last began to close, which the planner's estimates do not reflect yet."""
+
+    #: The claims written to, in order, each with True if it lost sharers or settled users.
+    claims: dict[Claim, bool] = field(default_factory=dict)
+    #: The followers and followees of the edges that were edited.
+    edges: list[tuple[Ints, Ints]] = field(default_factory=list)
+    #: The users who became guarded, or stopped being guarded.
+    guard_changes: list[Ints] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.claims or self.edges or self.guard_changes)
+
+
+class PairLog:
+    """Rows of a claim's serial number, a user or slot, and for a share the number of its tick."""
+
+    def __init__(self) -> None:
+        self._parts: list[Longs] = [np.zeros((3, 0), np.int64)]
+
+    def __len__(self) -> int:
+        return sum(part.shape[1] for part in self._parts)
+
+    def add(self, serials: Longs | int, members: Ints, ticks: Longs | int = 0) -> None:
+        part = np.empty((3, len(members)), np.int64)
+        part[0], part[1], part[2] = serials, members, ticks
+        self._parts.append(part)
+
+    def discard(self, serial: int, members: Ints) -> None:
+        rows = self.rows()
+        self._parts = [rows[:, (rows[0] != serial) | ~np.isin(rows[1], members)]]
+
+    def rows(self) -> Longs:
+        return np.concatenate(self._parts, axis=1)
+
+
+@dataclass
+class UnsavedWrites:
+    """The writes since the last checkpoint. Most fields hold only keys: the checkpoint reads the values."""
+
+    #: The followers and followees of the edges that were edited.
+    edges: list[tuple[Ints, Ints]] = field(default_factory=list)
+    #: The users about whom an event said something, such as an opt-out or a time zone.
+    profiles: list[Ints] = field(default_factory=list)
+    #: The names of the claims whose content or retraction changed, and of those that were forgotten.
+    notes: set[str] = field(default_factory=set)
+    forgotten: list[str] = field(default_factory=list)
+    #: The claims written to, by serial number.
+    claims: dict[int, Claim] = field(default_factory=dict)
+    #: A restore applies removals before additions, so logging a removal discards any earlier addition.
+    unshared: PairLog = field(default_factory=PairLog)
+    shared: PairLog = field(default_factory=PairLog)
+    unsettled: PairLog = field(default_factory=PairLog)
+    settled: PairLog = field(default_factory=PairLog)
+    #: The slots of the users who were sent a prebunk, which changed their loads and daily counts.
+    recipients: list[Ints] = field(default_factory=list)

@@ -1,0 +1,84 @@
+"""What a ledger forgets, and when, so that its size follows the live state and not the uptime."""
+
+import heapq
+from bisect import bisect_right
+from itertools import chain
+
+import numpy as np
+
+from scheduler.core.arrays import NO_INTS, Ints
+from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
+from scheduler.core.network.live_graph import NO_SLOT
+from scheduler.core.units import NEVER
+
+
+def expire_claims(ledger: Ledger, now: int) -> None:
+    """Forget the claims whose TTL has run out by `now`."""
+    while claim := ledger.claims.expired(now):
+        ledger.forget(claim)
+        if note := ledger.notes.get(claim.name):
+            ledger.set_note(claim.name, note._replace(time=claim.last_shared))
+
+
+def drop_surplus_notes(ledger: Ledger) -> list[str]:
+    """Drop the least recently used contents and retractions of inactive claims. Returns those claims."""
+    notes, limit = ledger.notes, max(ledger.settings.max_claims, ledger.settings.limits.notes_kept)
+    if len(notes) <= limit + limit // 16:  # Finding them takes a full scan, so many go at once.
+        return []
+    inactive = ((note.time, name) for name, note in notes.items() if not ledger.claims.get(name))
+    names = [name for _, name in heapq.nsmallest(len(notes) - limit, inactive)]
+    for name in names:
+        ledger.set_note(name, None)
+    return names
+
+
+def compact_shares(ledger: Ledger, tick: int) -> None:
+    """As a tick begins to close, compact the history of each claim that has been shared again.
+
+    This depends on the events alone, so every shard does the same.
+    """
+    settings = ledger.settings
+    ttl, kept = settings.tick_of(settings.claim_ttl), settings.limits.shares_kept
+    period = max(ttl // 8, 1)
+    for claim in list(ledger.unplanned.claims):
+        earlier, count = bisect_right(claim.ticks, ledger.closed_tick), bisect_right(claim.ticks, tick)
+        if 0 < earlier < count and not claim.forgotten:
+            before, latest = claim.ticks[earlier - 1], claim.ticks[count - 1]
+            if ledger.graph_change_tick > before:
+                claim.base = latest
+                ledger.claim_edited(claim)
+            if len(claim.sharers) > kept and before // period != latest // period:
+                _forget_unknown_sharers(ledger, claim, min(latest - ttl, claim.shared_in[-kept]) - 1)
+
+
+def _forget_unknown_sharers(ledger: Ledger, claim: Claim, until: int) -> None:
+    """A claim that never expires would otherwise keep everyone outside the graph who ever shared it."""
+    users, _ = claim.shares(until)
+    if len(unknown := users[~ledger.network.is_known(users)]):
+        ledger.remove_sharers(claim, unknown)
+        slots = ledger.network.slot_of[unknown]
+        slots = slots[slots != NO_SLOT]
+        ledger.unsettle(claim, slots[ledger.loads.last[slots] == NEVER])
+
+
+def release_users(ledger: Ledger) -> Ints:
+    """Free the numbers of the users about whom no fact is left that could affect a delivery. Returns them."""
+    network, unplanned, counts = ledger.network, ledger.unplanned, ledger.interruptions.counts
+    users = network.unknown_users()
+    users = users[(ledger.claims.shared_by.lengths(users) == 0) & ~ledger.profiles.must_keep(users)]
+    users = np.setdiff1d(users, np.concatenate([NO_INTS, *unplanned.guard_changes, *chain(*unplanned.edges)]))
+    slots, free = network.slot_of[users], np.ones(len(users), np.bool_)
+    if len(rows := np.flatnonzero(slots != NO_SLOT)):
+        free[rows] = ledger.loads.has_faded(slots[rows], ledger.clock)
+        free[rows] &= counts.is_outdated(slots[rows], ledger.clock)
+        unsettled = to_bitmap(slots[rows[free[rows]]])
+        for claim in ledger.claims if unsettled else ():
+            unsettled -= claim.settled.bitmap
+        free[rows] = np.isin(slots[rows], to_numbers(unsettled))
+        ledger.loads.clear(slots[rows[free[rows]]])
+        counts.clear(slots[rows[free[rows]]])
+    if free.any():
+        network.release(users[free])
+    return users[free]

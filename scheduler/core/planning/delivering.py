@@ -1,0 +1,50 @@
+"""The last step of a tick: the pairs that a policy chose become deliveries."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from scheduler.core.arrays import Floats, Ints, in_order_of
+from scheduler.core.deliveries import ROW, Deliveries, Reason
+from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.ledger import Ledger
+
+
+class DuePairs(NamedTuple):
+    """Pairs of a user and a claim to deliver, as columns: by slot, and then soonest exposure first."""
+
+    slot: Ints
+    #: The claim's number.
+    claim: Ints
+    #: The chance that the claim ever exposes the user, and an early estimate of the ticks until it does.
+    risk: Floats
+    wait: Ints
+
+
+def deliver_scheduled(
+    ledger: Ledger, claim_of_number: Sequence[Claim | None], due: DuePairs, now: int
+) -> Deliveries:
+    """Prebunk the due pairs, except those that an event made needless while the policy was choosing."""
+    network = ledger.network
+    allowed = network.guarded[network.user_of[due.slot]] & ledger.interruptions.allows(due.slot, now)
+    pairs = np.flatnonzero(allowed)
+    pairs = pairs[in_order_of(due.claim[pairs])]
+    numbers, counts = np.unique(due.claim[pairs], return_counts=True)
+    found = [claim_of_number[number] for number in numbers.tolist()]
+    active = np.array([claim is not None and not claim.forgotten for claim in found], np.bool_)
+    claims = cast(list[Claim], list(compress(found, active)))
+    pairs, counts = pairs[np.repeat(active, counts)], counts[active]
+    places = np.repeat(np.arange(len(claims), dtype=np.int32), counts)
+    new = ledger.settle(claims, places, due.slot[pairs])
+    if ledger.outcomes:
+        ledger.outcomes.scheduled(claims, places[new], due.slot[pairs[new]], now)
+
+    sent, subject = np.zeros(len(due.slot), np.bool_), np.zeros(len(due.slot), np.int32)
+    sent[pairs], subject[pairs] = new, places
+    rows = np.zeros(np.count_nonzero(sent), ROW)
+    rows["time"], rows["reason"], rows["subject"] = now, Reason.SCHEDULED, subject[sent]
+    rows["risk"] = due.risk[sent]
+    rows["expected_exposure"] = now + due.wait[sent] * np.int64(ledger.settings.tick)
+    return ledger.record_deliveries(claims, rows, due.slot[sent], np.full(len(rows), now))

@@ -1,0 +1,122 @@
+"""A shard's first start after `reshard`: it merges the states that were copied from the old shards.
+
+Each *part* is one old shard's state, for those of its users who are now ours. The old shards may have stopped
+at different points of the input. So each part is restored into an engine of its own, which reads on to the
+furthest of those points. Then the parts agree on everything but their users, and can be merged.
+
+Nothing is sent until the result is stored whole. After a crash before that, it is all done again.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
+
+from scheduler.core.ledger.saved import SavedLedger
+from scheduler.core.network.live_graph import shard_of
+from scheduler.core.units import NEVER
+from scheduler.formats.state.checkpoints import Cursor
+from scheduler.formats.state.pieces import decode_checkpoints
+from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
+from scheduler.service.shard.setup import ShardSetup
+from scheduler.service.shard.state import ShardState
+from scheduler.transport.kafka.checkpoint_log import CheckpointLog
+from scheduler.transport.kafka.clients.base import ClusterError
+from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.link import POLL_SIZE, DeadLetter, Source, Writer
+from scheduler.transport.messages import Messages
+
+
+def merge_old_shards(
+    setup: ShardSetup, cluster: Cluster, log: CheckpointLog, writer: Writer, heartbeat: Callable[[], None]
+) -> ShardState:
+    """Returns the shard's own state, once that is stored."""
+    lasts = {stored.part: stored for stored in log.stored() if stored.part}
+    ends = [next(decode_checkpoints([stored[:2]])) for stored in lasts.values() if stored.data]
+    merged, dead_letters = setup.new_state((log.partition, setup.topology.shards)), list[DeadLetter]()
+    merged.cursors = dict(sorted((item for end in ends for item in end.cursors.items()), key=_progress))
+    merged.watermark = max((end.watermark for end in ends), default=NEVER)
+    closed_tick = max((end.state.closed_tick for end in ends), default=NEVER)
+
+    def read_on(state: ShardState) -> list[DeadLetter]:
+        """Bring one part up to the furthest input and tick of any. Its deliveries stay in its outbox."""
+        unreported = ShardMetrics(Metrics(), log.partition, state.engine)
+        with setup.open_input(cluster, state, unreported) as source:
+            # The offsets of a topic that has since been created anew say nothing about this one.
+            goal = {
+                number: cursor.offset
+                for number, cursor in merged.cursors.items()
+                if number in state.cursors and cursor.topic_id in ("", state.cursors[number].topic_id)
+            }
+            reader = setup.new_reader(state, _BoundedSource(source, goal), unreported, heartbeat)
+            reader.read_to_end()
+        if closed_tick != NEVER:
+            state.collect(reader.clock.close_ticks_until(closed_tick * setup.settings.tick), heartbeat)
+        return reader.dead_letters
+
+    def ledgers() -> Iterator[SavedLedger]:
+        remembered: list[set[str]] = []
+        for part, copies in groupby(log.stored(), attrgetter("part")):
+            if not part:
+                continue  # These records are from an earlier merge that was interrupted.
+            state = setup.new_state(part)
+            state.restore(decode_checkpoints(stored[:2] for stored in copies if stored.data), heartbeat)
+            letters = read_on(state)
+            dead_letters.extend(letters if part[0] == 0 else ())
+            for owed in state.outbox.drain():
+                merged.outbox.enqueue(owed[shard_of(owed.names.texts(owed.rows["user"]), part[1]) == part[0]])
+            remembered.append(set())
+            for saved in state.engine.state.snapshot():
+                remembered[-1].update(claim.name for claim in saved.claims)
+                yield replace(saved, forgotten=())
+        # On the wall clock one part may have expired a claim a moment sooner, and forgotten who had its
+        # prebunk. Such a claim is forgotten in all parts.
+        expired_in_some = set.union(*remembered) - set.intersection(*remembered)
+        yield SavedLedger(False, True, NEVER, closed_tick, NEVER, forgotten=sorted(expired_in_some))
+
+    merged.outbox.enqueue(merged.engine.state.restore(ledgers(), heartbeat))
+    complete = False
+    while not complete:
+        checkpoint = merged.checkpoint(log.wants_snapshot)
+        complete = checkpoint.state.complete
+        writer.commit([], dead_letters if complete else [], checkpoint)
+        heartbeat()
+    return merged
+
+
+def _progress(item: tuple[int, Cursor]) -> tuple[int, int]:
+    return item[1].reset_at, item[1].offset
+
+
+class _BoundedSource:
+    """A source that ends at the given offsets."""
+
+    finite = False
+
+    def __init__(self, source: Source, ends: Mapping[int, int]) -> None:
+        self._source, self.partitions, self.lag = source, source.partitions, source.lag
+        # A partition that has been truncated since ends sooner.
+        if (present := source.ends()) is None:
+            raise ClusterError("not every partition of the input has a leader")
+        self._ends = {number: min(ends.get(number, 0), present[number]) for number in source.partitions}
+
+    @property
+    def exhausted(self) -> bool:
+        return self.positions() == self._ends
+
+    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
+        runs = (run[: run.before(self._ends[run[0].partition])] for run in self._source.poll(wait, size))
+        return list(filter(None, runs))
+
+    def hold(self, partitions: Collection[int]) -> None:
+        self._source.hold(
+            {*partitions, *(number for number, _ in self.positions().items() & self._ends.items())}
+        )
+
+    def positions(self) -> dict[int, int]:
+        return {
+            number: min(offset, self._ends[number]) for number, offset in self._source.positions().items()
+        }
+
+    def ends(self) -> Mapping[int, int]:
+        return self._ends

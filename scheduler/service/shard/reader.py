@@ -1,0 +1,120 @@
+"""Reads a shard's input and applies it to the engine. Deliveries go to the outbox, and bad messages aside."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+from scheduler.core.events import SHARE, Share
+from scheduler.service.clocks.base import Clock
+from scheduler.service.clocks.entries import ERROR, Entries
+from scheduler.service.input.decoding import DecodedSource
+from scheduler.service.input.resolving import Resolver
+from scheduler.service.monitoring.metrics import Cause
+from scheduler.service.shard.state import ShardState
+from scheduler.transport.link import POLL_SIZE, DeadLetter
+from scheduler.transport.messages import Message
+
+#: The longest and the shortest wait for input, in seconds. The shortest is time enough for one fetch.
+_LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
+#: While input is waiting, the seconds after which a read ends although its commit is not full.
+_LONGEST_READ = 0.3
+
+
+class Reader:
+    def __init__(
+        self,
+        state: ShardState,
+        decoded: DecodedSource,
+        clock: Clock,
+        resolver: Resolver,
+        heartbeat: Callable[[], None],
+    ) -> None:
+        self._state, self._limits = state, state.engine.settings.limits
+        self.decoded, self.clock, self.metrics = decoded, clock, clock.metrics
+        self._resolver, self._heartbeat = resolver, heartbeat
+        #: Whether the last read stopped with more input waiting, and whether its last poll applied anything.
+        self.is_behind = self._was_busy = False
+        #: When the last read began, if the latency of its deliveries counts from then.
+        self.read_at = clock.latency_start()
+        #: Whether a message has been applied since `take_uncommitted`, and the messages set aside since then.
+        self.has_uncommitted = True
+        self.dead_letters: list[DeadLetter] = []
+
+    @property
+    def is_exhausted(self) -> bool:
+        """True once the input has ended, and all of it has been applied."""
+        is_pending = self._was_busy or len(self.clock.merge) or self.decoded.outage
+        return self.clock.source.exhausted and not is_pending
+
+    @property
+    def lag(self) -> int:
+        """About how many messages have not been applied yet."""
+        return self.clock.source.lag() + sum(map(len, self.decoded.held)) + len(self.clock.merge)
+
+    def read(self, *, may_wait: bool) -> None:
+        """Apply what input there is, up to one commit's worth. Reads nothing while the outbox is full."""
+        self.is_behind = False
+        if self._state.outbox.has_room and self._state.engine.deferred < self._limits.max_owed:
+            self._read_one_commit(may_wait)
+        self._resolver.watch.review(is_over=self.clock.source.exhausted and not len(self.clock.merge))
+
+    def read_to_end(self) -> None:
+        """Apply all of an input that ends, however full the outbox gets."""
+        while not self.is_exhausted:
+            self._read_one_commit(may_wait=True)
+            self._heartbeat()
+        self._state.collect(self._state.engine.drain_fan_outs(), self._heartbeat)
+
+    def take_uncommitted(self) -> list[DeadLetter]:
+        """Before a checkpoint: put the input's position in the shard's state. Returns the dead letters."""
+        self._state.cursors, self._state.watermark = self.clock.merge.cursors, self.clock.watermark
+        dead_letters, self.dead_letters, self.has_uncommitted = self.dead_letters, [], False
+        return dead_letters
+
+    def _read_one_commit(self, may_wait: bool) -> None:
+        clock, outbox, engine = self.clock, self._state.outbox, self._state.engine
+        size = self._limits.messages_per_read
+        wait = min(clock.idle_for, _LONGEST_WAIT) if may_wait and not (self._was_busy or len(outbox)) else 0
+        runs = self.decoded.poll(max(wait, _SHORTEST_WAIT), size)
+        self.read_at, self._was_busy = clock.latency_start(), False
+        deadline = time.monotonic() + _LONGEST_READ
+        while runs is not None:
+            entries, before = clock.order(runs, size), outbox.fresh + engine.deferred
+            if entries:
+                self._apply(self._resolver.resolve(entries))
+            clock.source.hold(clock.merge.far_ahead())
+            self._was_busy = bool(entries)
+            if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
+                return
+            # Another poll would probably cause as many deliveries as this one did.
+            next_size = outbox.fresh + (outbox.fresh + engine.deferred - before)
+            if next_size > self._limits.deliveries_per_commit or time.monotonic() > deadline:
+                self.is_behind = True
+                return
+            runs = self.decoded.poll(0, size)
+
+    def _apply(self, entries: Entries) -> None:
+        engine, self.has_uncommitted = self._state.engine, True
+        for row in entries.rows_of(ERROR):
+            self._set_aside(entries.messages[row], "unreadable", str(entries.others[row]))
+        for step, written in entries.steps():
+            self._resolver.watch.step(step, self.clock.present())
+            self._state.collect(self.clock.apply(step, written), self._heartbeat)
+            self.metrics.applied(step)
+        if refused := engine.take_refused():
+            cause = f"{engine.settings.max_claims} claims are active already, which is --max-claims"
+            for message in _messages_of(refused, entries):
+                self._set_aside(message, "claim_limit", cause)
+
+    def _set_aside(self, message: Message, kind: Cause, cause: str) -> None:
+        self.metrics.dead_lettered(kind)
+        if self.metrics.index == 0:  # Every shard reads every message, so only one writes dead letters.
+            self.dead_letters.append(DeadLetter(message, cause))
+
+
+def _messages_of(shares: Iterable[Share], entries: Entries) -> Iterator[Message]:
+    """The message that carried each share. Equal shares are matched with their messages in order."""
+    carriers: dict[object, list[Message]] = {}
+    entries = entries.where(entries.events.kinds == SHARE)
+    for share, message in reversed(list(zip(entries.events, entries.messages, strict=True))):
+        carriers.setdefault(share, []).append(message)
+    return (carriers[share].pop() for share in shares)
