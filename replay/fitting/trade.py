@@ -35,8 +35,6 @@ from scheduler.core.arrays import (
 from scheduler.core.model import MAX_EXPONENT, Model
 from scheduler.core.network.fatigue import ShareCounts
 
-#: Beyond this many paths, a random part of the pairs stands for all.
-_MOST_PATHS = 8_000_000
 #: For the dilution, the logarithm of the origin boost, the ageing, the crowding and the fatigue.
 _BOUNDS = (0, MAX_EXPONENT), (math.log(0.1), math.log(512)), *[(0, MAX_EXPONENT)] * 3
 #: Of the log odds against the log risk. A steeper one could stand in for the terms, and flatten the risks.
@@ -79,8 +77,8 @@ class Trade(NamedTuple):
     exposures: float
 
     @classmethod
-    def of(cls, truth: Truth, followers: Ints, tick: int) -> "Trade":
-        """`followers` counts them by user, in the graph as loaded."""
+    def of(cls, truth: Truth, followers: Ints, tick: int, max_paths: int = 8_000_000) -> "Trade":
+        """`followers` has each user's count in the loaded graph. Beyond `max_paths`, pairs are sampled."""
         history, rng = truth.history, np.random.default_rng(0)
         count, guarded = len(history.names), len(truth.guarded)
         log_followers = np.log(np.maximum(np.pad(followers, (0, count - len(followers))), 1))
@@ -89,7 +87,7 @@ class Trade(NamedTuple):
         outer, needed = _Follows.of(audience, slots), truth.exposed != NOT_EVER
         # The last tick that is a whole tick before the exposure, or else that is before the user's own share.
         last_ticks = np.where(needed, truth.exposed // tick, -(-truth.shared // tick)) - 1
-        kept = min(1, _MOST_PATHS / max(paths_to(history, 2)[history.ever_guarded].sum(), 1))
+        kept = min(1, max_paths / max(paths_to(history, 2)[history.ever_guarded].sum(), 1))
 
         claims = []
         for life, rows in zip(truth.lives, starmap(slice, pairwise(truth.bounds)), strict=True):

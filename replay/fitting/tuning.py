@@ -28,8 +28,6 @@ _TRADE_PATHS, _REPLAY_PATHS = 100_000_000, 200_000
 _VOLUMES = 1.1, 3.0
 #: A model with more tuning is taken if it leaves no more than this part of the surprise, on unseen claims.
 _WORTH_IT = 0.99
-#: A model lists no more users than this. The others count as having shared nothing.
-MOST_LISTED = 100_000
 
 
 class Past(NamedTuple):
@@ -41,9 +39,10 @@ class Past(NamedTuple):
     own: PastShares
 
     @classmethod
-    def of(cls, history: History) -> "Past":
+    def of(cls, history: History, max_listed: int = 100_000) -> "Past":
+        """Only the `max_listed` busiest users are listed. The others count as having shared nothing."""
         counts = np.bincount(np.concatenate([NO_INTS, *(life.sharers.users for life in history.lives)]))
-        unlisted = np.sort(counts)[-MOST_LISTED - 1] if len(counts) > MOST_LISTED else 0
+        unlisted = np.sort(counts)[-max_listed - 1] if len(counts) > max_listed else 0
 
         def listed(less: int) -> PastShares:
             users = np.flatnonzero(counts - less > unlisted)

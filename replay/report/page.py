@@ -16,16 +16,23 @@ from scheduler.core.arrays import Texts
 from scheduler.core.settings import Settings
 from scheduler.formats.time_zones import describe_limits
 
-#: The sections on risk run the engine several more times, so they guard no more users than this.
-SAMPLED_USERS = 20_000
-
 
 def write_report(
-    recording: Recording, settings: Settings, guarded: Texts | None, comparison: Comparison, path: Path
+    recording: Recording,
+    settings: Settings,
+    guarded: Texts | None,
+    comparison: Comparison,
+    path: Path,
+    max_users: int = 20_000,
 ) -> None:
-    """`comparison` must be of every policy, on the same recording, settings and guarded users."""
+    """`comparison` must be of every policy, on the same recording, settings and guarded users.
+
+    The sections on risk run the engine several more times, so they guard a sample of at most `max_users`.
+    """
     featured = featured_policy(comparison)
-    sample = _sample(recording.graph.ids if guarded is None else guarded)
+    users, sample = recording.graph.ids if guarded is None else guarded, None
+    if len(users) > max_users:
+        sample = users.take(np.random.default_rng(0).choice(len(users), max_users, replace=False))
     some = guarded if sample is None else sample
     times = comparison.truth.history.times
     span = int(times[-1] - times[0]) if len(times) else 0
@@ -54,9 +61,3 @@ def write_report(
         claims=len({life.claim for life in comparison.truth.lives}),
         sampled=0 if sample is None else len(sample),
     )
-
-
-def _sample(users: Texts) -> Texts | None:
-    if len(users) <= SAMPLED_USERS:
-        return None
-    return users.take(np.random.default_rng(0).choice(len(users), SAMPLED_USERS, replace=False))

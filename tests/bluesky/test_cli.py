@@ -14,9 +14,9 @@ from scheduler.options.sources import Sources
 from tests.bluesky import wire
 from tests.bluesky.running import PAGE
 
-WITHOUT_EXTRA = f"""
+WITHOUT_EXTRA = """
 import sys
-sys.modules.update(dict.fromkeys({(*cli._EXTRA, "kafka", "numba", "ortools")}))
+sys.modules.update(dict.fromkeys(["aiohttp", "cryptography", "jwt", "libipld", "kafka", "numba", "ortools"]))
 from scheduler.bluesky.cli import main
 main()
 """

@@ -141,14 +141,14 @@ def test_an_unknown_issuer_is_refused_and_an_outage_is_not_blamed_on_the_reader(
     assert ask(served.command, served.token("gone"))[0] == ours
 
 
-def test_a_key_is_cached_and_a_new_one_is_noticed(network, monkeypatch):
+def test_a_key_is_cached_and_a_new_one_is_noticed(network):
     async def run():
         async with Network(False, patience=0, pace=0) as web_:
-            checker, old = tokens.Tokens(Directory(web_, network.url), SERVICE), network.keys["ana"]
+            checker = tokens.Tokens(Directory(web_, network.url), SERVICE, refetch_after=0)
+            old = network.keys["ana"]
             for _ in range(3):
                 assert await checker.reader(f"Bearer {old.token('ana')}") == did("ana")
             assert len(network.requests) == 1
-            monkeypatch.setattr(tokens, "_KEY_FRESH", 0)
             network.keys["ana"] = new = Key("ES256")
             assert await checker.reader(f"Bearer {new.token('ana')}") == did("ana")
             with pytest.raises(tokens.RefusedError):

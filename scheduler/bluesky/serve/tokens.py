@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePublicKey
 from scheduler.bluesky.identity import Directory, NoIdentityError
 from scheduler.bluesky.names import GET_FEED, is_did
 
-#: Seconds for which a key is believed, and after which a signature that fails has it fetched again.
-_KEY_LIFE, _KEY_FRESH = 600, 10
+#: Seconds for which an account's key is cached.
+_KEY_TTL = 600
 _MAX_KEYS = 10_000
 _ALGORITHMS = {"secp256k1": "ES256K", "secp256r1": "ES256"}
 
@@ -25,7 +25,9 @@ class _Key(NamedTuple):
 
 
 class Tokens:
-    def __init__(self, directory: Directory, service: str) -> None:
+    def __init__(self, directory: Directory, service: str, refetch_after: float = 10) -> None:
+        """A signature that fails has its key fetched again, once that is `refetch_after` seconds old."""
+        self._refetch_after = refetch_after
         self._directory, self._audiences = directory, [service, f"{service}#bsky_fg"]
         self._keys: dict[str, _Key] = {}
 
@@ -38,9 +40,10 @@ class Tokens:
         try:
             user = self._issuer(token)
             try:
-                await self._check_signature(token, user, _KEY_LIFE)
+                await self._check_signature(token, user, _KEY_TTL)
             except (jwt.InvalidSignatureError, jwt.InvalidAlgorithmError):
-                await self._check_signature(token, user, _KEY_FRESH)  # The account may have a new key.
+                # The account may have a new key.
+                await self._check_signature(token, user, self._refetch_after)
         except jwt.PyJWTError as error:
             raise RefusedError(f"the token is not valid: {error}") from None
         except NoIdentityError:

@@ -76,11 +76,13 @@ def _kafka_python(address, source, target):
 
 
 def _librdkafka(address, source, target):
-    common = {**librdkafka._COMMON, "bootstrap.servers": address}
+    common = {**librdkafka.COMMON_DEFAULTS, "bootstrap.servers": address}
     consumer = confluent_kafka.Consumer(
-        {**common, **librdkafka._CONSUMER, "group.id": target, "enable.partition.eof": False}
+        {**common, **librdkafka.CONSUMER_DEFAULTS, "group.id": target, "enable.partition.eof": False}
     )
-    producer = confluent_kafka.Producer({**common, **librdkafka._PRODUCER, "transactional.id": target})
+    producer = confluent_kafka.Producer(
+        {**common, **librdkafka.PRODUCER_DEFAULTS, "transactional.id": target}
+    )
     consumer.assign([confluent_kafka.TopicPartition(source, 0, 0)])
     producer.init_transactions()
     producer.list_topics(target)

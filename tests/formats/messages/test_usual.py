@@ -1,12 +1,10 @@
 import json
 import random
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from scheduler.core.errors import InputError
-from scheduler.formats.messages import usual
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.reading import Reading
 
@@ -66,14 +64,22 @@ def test_the_short_cut_reads_what_it_takes_as_the_long_way_does(fields):
     assert taken > 500 or fields.keys() & {"claim", "link"}
 
 
-def test_an_odd_message_has_few_others_decoded_singly(monkeypatch):
+def test_an_odd_message_has_few_others_decoded_singly():
+    parts = []
+
+    class Batch(list):
+        """Notes each part that is cut from it to be decoded again."""
+
+        def __getitem__(self, rows):
+            parts.append(Batch(super().__getitem__(rows)))
+            return parts[-1]
+
     values = [json.dumps({"user": f"u{n}", "claim": "c1", "time": 1}).encode() for n in range(8_000)]
-    values[0], values[5_000], tries = None, b"{", Mock(wraps=usual._shares)
-    monkeypatch.setattr(usual, "_shares", tries)
-    is_usual, events = EventDecoder().usual(values)
+    values[0], values[5_000] = None, b"{"
+    is_usual, events = EventDecoder().usual(Batch(values))
     assert np.flatnonzero(~is_usual).tolist() == [0, 5_000]
     assert events.users.to_pylist() == [f"u{n}" for n in range(8_000) if n not in (0, 5_000)]
-    assert 0 < tries.call_count < 200
+    assert 0 < len(parts) < 200
 
 
 @pytest.mark.parametrize(

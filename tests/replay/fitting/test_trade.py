@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from replay.fitting import fit, tuning
-from replay.fitting import trade as trades
+from replay.fitting import fit
 from replay.fitting.trade import Trade
 from replay.fitting.tuning import Past
 from replay.recording import Recording
@@ -26,8 +25,8 @@ from tests.replay.fitting.test_threshold import LEVELED, MODEL, stream  # noqa: 
 from tests.replay.streams import recording
 
 
-def trade_of(recorded):
-    return Trade.of(Truth(recorded, LEVELED), recorded.graph.follower_counts(), MINUTE)
+def trade_of(recorded, **options):
+    return Trade.of(Truth(recorded, LEVELED), recorded.graph.follower_counts(), MINUTE, **options)
 
 
 @pytest.mark.parametrize(
@@ -46,10 +45,9 @@ def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, terms):
     assert ((sent & trade.exposed).sum(), (sent & ~trade.exposed).sum()) == (found.warned, found.unneeded)
 
 
-def test_a_part_of_the_pairs_gives_about_the_threshold_of_all(stream, monkeypatch):  # noqa: F811
+def test_a_part_of_the_pairs_gives_about_the_threshold_of_all(stream):  # noqa: F811
     whole = trade_of(stream)
-    monkeypatch.setattr(trades, "_MOST_PATHS", int(whole.paths.sum()) // 2)
-    part = trade_of(stream)
+    part = trade_of(stream, max_paths=int(whole.paths.sum()) // 2)
     assert len(part.exposed) < len(whole.exposed) / 2
     assert part.cut(MODEL, 1.5) == pytest.approx(whole.cut(MODEL, 1.5), rel=0.1)
 
@@ -81,11 +79,10 @@ def test_no_ids_are_written_where_a_users_past_foretells_nothing():
     assert (model.fatigue, model.past_shares) == (0, ())
 
 
-def test_no_claim_counts_towards_its_own_sharers_past_and_only_the_busiest_are_listed(monkeypatch):
+def test_no_claim_counts_towards_its_own_sharers_past_and_only_the_busiest_are_listed():
     events = [
         Share(user, str(n), 0) for user, count in zip("abc", (3, 2, 1), strict=True) for n in range(count)
     ]
     history = History(recording("ba", events), DAY)
     assert Past.of(history) == ((("a", 3), ("b", 2), ("c", 1)), (("a", 2), ("b", 1)))
-    monkeypatch.setattr(tuning, "MOST_LISTED", 2)
-    assert Past.of(history) == ((("a", 3), ("b", 2)), (("a", 2),))
+    assert Past.of(history, max_listed=2) == ((("a", 3), ("b", 2)), (("a", 2),))

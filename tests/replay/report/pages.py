@@ -41,9 +41,9 @@ class Page(HTMLParser):
         return [attributes for name, attributes in self.elements if name == tag]
 
 
-def report(folder, recording, settings, guarded=None):
+def report(folder, recording, settings, guarded=None, **options):
     comparison = compare(recording, settings, guarded)
-    write_report(recording, settings, guarded, comparison, folder / "report.html")
+    write_report(recording, settings, guarded, comparison, folder / "report.html", **options)
     return Page((folder / "report.html").read_text(encoding="utf-8")), comparison
 
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 import pytest
 
 from replay.recording import Recording
-from replay.report import page as page_module
 from replay.report.timeline import timeline
 from replay.sources.scenarios import BURST
 from scheduler.core.arrays import texts
@@ -119,8 +118,7 @@ def test_a_user_guarded_by_an_event_is_shown_only_from_then(tmp_path):
     assert "minutes ahead" not in page.text
 
 
-def test_many_guarded_users_are_sampled_and_the_page_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(page_module, "SAMPLED_USERS", 10)
-    page, _ = report(tmp_path, SMALL.simulate(1).recording, SETTINGS)
+def test_many_guarded_users_are_sampled_and_the_page_says_so(tmp_path):
+    page, _ = report(tmp_path, SMALL.simulate(1).recording, SETTINGS, max_users=10)
     assert "200 guarded users" in page.text
     assert "use a random 10 guarded users" in page.text

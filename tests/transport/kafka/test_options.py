@@ -38,8 +38,8 @@ def test_librdkafka_gets_kafka_pythons_settings_in_its_own_words_and_its_own_as_
 
 
 def test_each_client_knows_its_side_of_every_translation():
-    assert all(map(knows, (*librdkafka_settings._NAMES, *librdkafka_settings._NOT_PASSED_ON)))
-    for name in librdkafka_settings._NAMES.values():
+    assert all(map(knows, (*librdkafka_settings.LIBRDKAFKA_NAMES, *librdkafka_settings.NOT_PASSED_ON)))
+    for name in librdkafka_settings.LIBRDKAFKA_NAMES.values():
         try:
             Producer({name: "1", "log_level": 0})
         except KafkaException as error:

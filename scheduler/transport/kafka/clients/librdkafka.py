@@ -25,7 +25,7 @@ class _Log(logging.LoggerAdapter[logging.Logger]):
         super().log(logging.INFO, *arguments, **keywords)
 
 
-_COMMON = {
+COMMON_DEFAULTS = {
     "client.id": COMMON["client_id"],
     "allow.auto.create.topics": False,
     "reconnect.backoff.ms": 50,
@@ -37,7 +37,7 @@ _COMMON = {
     # Below kafka-python's logger, so that one level quiets both.
     "logger": _Log(logging.getLogger("kafka.librdkafka")),
 }
-_CONSUMER = {
+CONSUMER_DEFAULTS = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
     "auto.offset.reset": "error",
@@ -50,7 +50,7 @@ _CONSUMER = {
     "fetch.queue.backoff.ms": 10,
     "queued.max.messages.kbytes": 16 * 1024,
 }
-_PRODUCER: dict[str, Any] = {
+PRODUCER_DEFAULTS: dict[str, Any] = {
     "enable.idempotence": True,
     "partitioner": "murmur2_random",
     "compression.type": "lz4",
@@ -74,19 +74,21 @@ class Librdkafka(KafkaPython):
         super().__init__(servers, {name: value for name, value in settings.items() if knows(name)}, tokens)
         self._group, self._own = group, translate(settings)
         try:
-            Producer({**_COMMON, **_PRODUCER, **self._own})  # It has no servers, so it only checks.
+            Producer(
+                {**COMMON_DEFAULTS, **PRODUCER_DEFAULTS, **self._own}
+            )  # It has no servers, so it only checks.
         except KafkaException as error:
             raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
 
     def consumer(self, topic: str, *, committed: bool = True) -> base.Consumer:
         # The client insists on a group, and looks for its coordinator. It never joins.
         level = "read_committed" if committed else "read_uncommitted"
-        settings = {**_CONSUMER, **self._own, "isolation.level": level, "group.id": self._group}
+        settings = {**CONSUMER_DEFAULTS, **self._own, "isolation.level": level, "group.id": self._group}
         return LibrdkafkaConsumer(self._open(Consumer, settings), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> base.Producer:
         mode = {"transactional.id": transactional_id} if transactional_id else {"message.timeout.ms": 120_000}
-        settings = {**_PRODUCER, **mode, **self._own}
+        settings = {**PRODUCER_DEFAULTS, **mode, **self._own}
         if batch_bytes:
             settings["batch.size"] = min(batch_bytes, int(settings["batch.size"]))
         return LibrdkafkaProducer(self._open(Producer, settings), transactional=bool(transactional_id))
@@ -94,7 +96,7 @@ class Librdkafka(KafkaPython):
     def _open(self, kind: Callable[[dict[str, Any]], _Client], settings: Mapping[str, Any]) -> _Client:
         causes: dict[int, str] = {}
         chosen = {
-            **_COMMON,
+            **COMMON_DEFAULTS,
             **settings,
             "bootstrap.servers": ",".join(self._servers),
             "error_cb": lambda error: causes.setdefault(error.code(), error.str()),

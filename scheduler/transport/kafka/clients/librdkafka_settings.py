@@ -7,15 +7,16 @@ from typing import Any
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.kafka_python import knows
 
-_ALIKE = (
+_SAME_NAMES = (
     *("batch_size", "check_crcs", "client_dns_lookup", "client_id", "client_rack", "compression_type"),
     *("connections_max_idle_ms", "delivery_timeout_ms", "fetch_max_bytes", "fetch_min_bytes", "linger_ms"),
     *("max_in_flight_requests_per_connection", "max_partition_fetch_bytes", "receive_message_max_bytes"),
     *("reconnect_backoff_max_ms", "reconnect_backoff_ms", "retry_backoff_ms", "sasl_mechanism"),
     *("security_protocol", "transaction_timeout_ms"),
 )
-_NAMES = {
-    **{name: name.replace("_", ".") for name in _ALIKE},
+#: By kafka-python's name for a setting, librdkafka's.
+LIBRDKAFKA_NAMES = {
+    **{name: name.replace("_", ".") for name in _SAME_NAMES},
     "fetch_max_wait_ms": "fetch.wait.max.ms",
     "max_request_size": "message.max.bytes",
     "metadata_max_age_ms": "topic.metadata.refresh.interval.ms",
@@ -31,8 +32,8 @@ _NAMES = {
     "ssl_keyfile": "ssl.key.location",
     "ssl_password": "ssl.key.password",
 }
-#: They concern only what stays on kafka-python, or are read elsewhere.
-_NOT_PASSED_ON = (
+#: Settings that apply only to kafka-python's own connections, or that this package reads itself.
+NOT_PASSED_ON = (
     *("bootstrap_timeout_ms", "group_instance_id", "heartbeat_interval_ms", "max_poll_interval_ms"),
     *("max_poll_records", "metrics_enabled", "ssl_check_hostname"),
 )
@@ -44,11 +45,11 @@ def translate(settings: Mapping[str, Any]) -> dict[str, str]:
     own = {}
     for name, value in settings.items():
         dotted = name.replace("_", ".")
-        if name in _NAMES:
+        if name in LIBRDKAFKA_NAMES:
             if value not in (None, "") or name == "compression_type":
-                own[_NAMES[name]] = _text(value)
+                own[LIBRDKAFKA_NAMES[name]] = _text(value)
         elif knows(name):
-            if name not in _NOT_PASSED_ON:
+            if name not in NOT_PASSED_ON:
                 raise InputError(f"librdkafka has nothing like kafka-python's setting {name}")
         elif name.startswith(("ssl_", "sasl_", "enable_ssl_", "enable_sasl_")):
             raise InputError(
