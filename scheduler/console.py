@@ -12,7 +12,7 @@ import typer
 from scheduler.core.errors import InputError
 
 COMPILING = "Compiling the numeric kernels, which takes up to half a minute. Later runs find them on disk."
-_SECONDS_APART = 5
+_PROGRESS_LOG_SECONDS = 5
 _BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 
 
@@ -53,7 +53,7 @@ def run_app(app: typer.Typer) -> None:
 
 @contextmanager
 def failure_logged(log: logging.Logger) -> Iterator[None]:
-    """A daemon's last words go through its log too: in the chosen format, and with secrets masked."""
+    """Send a daemon's fatal error through its log: in the chosen format, and with secrets masked."""
     try:
         yield
     except BrokenPipeError:
@@ -91,7 +91,7 @@ def _logged(description: str, total: float | None) -> Callable[..., None]:
     def advance(steps: float = 1) -> None:
         nonlocal done, shown
         done += steps
-        if monotonic() - shown >= _SECONDS_APART:
+        if monotonic() - shown >= _PROGRESS_LOG_SECONDS:
             shown, amount = monotonic(), f"{done / total:.0%}" if total else f"{done:,.0f}"
             print(f"{description}: {amount}", file=sys.stderr, flush=True)
 

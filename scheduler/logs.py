@@ -30,7 +30,7 @@ class LineFormatter(logging.Formatter):
         self._secrets: list[str] = []
 
     def mask(self, secrets: Iterable[str]) -> None:
-        """We log no secret. This is for a library or a traceback that does."""
+        """Replace these secrets by `***`. We log none, but a library or a traceback might."""
         spellings = {spelling for secret in secrets if secret for spelling in (secret, repr(secret)[1:-1])}
         # Longest first, or masking a secret that is part of another would leave the rest of that one.
         self._secrets = sorted(spellings, key=len, reverse=True)

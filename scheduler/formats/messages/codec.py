@@ -14,7 +14,7 @@ from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.messages.fields import TYPES, LinkShare, Mark
 from scheduler.formats.times import format_time
 
-#: Escaped as JSON this grows sixfold at most, which still fits one Kafka record.
+#: Bytes of a message that a dead letter quotes. JSON escapes grow them sixfold at most, which fits a record.
 _DEAD_LETTER_BYTES = 64 * 1024
 _encode = msgspec.json.Encoder().encode
 

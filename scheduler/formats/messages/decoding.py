@@ -2,7 +2,7 @@
 
     bytes -> value (JSON, or the registry's) -> record (envelopes off) -> our fields -> event
 
-Most messages take the short cut in `usual.py`, which gives the same.
+Most messages take the fast path in `usual.py`, which gives the same events.
 """
 
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ EVENT_HEADINGS = Headings(
 
 
 class NoEventError(InputError):
-    """The message is sound, and there is nothing to do about it: it tells of a deletion. No dead letter."""
+    """A valid message with no event in it, such as a deleted row. It is skipped, without a dead letter."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,19 +50,19 @@ class Record:
     """One event's fields under our names, and what its envelopes said."""
 
     fields: dict[str, Any]
-    #: The same under its own names, for errors to list.
+    #: The record under the producer's own keys, for error messages to list.
     found: dict[str, Any]
     time: Any = None
     deleted: bool = False
 
 
 class EventDecoder:
-    """For one stream or file. What it has to assume, it says once."""
+    """Decodes the messages of one stream or file, and warns once of each assumption that it makes."""
 
     def __init__(self, reading: Reading = DEFAULT_READING, registry: Registry | None = None) -> None:
         self._reading, self._registry = reading, registry
         self._headings = EVENT_HEADINGS.given(reading.fields)
-        #: To be tried first.
+        #: The fast path, to be tried first: which messages of a batch it takes, and their events.
         self.usual = UsualDecoder(reading.fields).decode
         self._has_seen_deletion = self._has_seen_share = False
         self._warn = once_per_topic(reading.warn)
@@ -88,18 +88,18 @@ class EventDecoder:
     def event(
         self, record: Record, date_order: DateOrder | None = None, written: object = None
     ) -> Event | LinkShare | Mark:
-        """`written` is the time of last resort: a Kafka record's own."""
+        """`written` is the Kafka record's timestamp, used if the event and its envelopes have no time."""
         fields = dict(record.fields)
-        around = record.time or fields.get("__source_ts_ms") or fields.get("__ts_ms")
+        envelope_time = record.time or fields.get("__source_ts_ms") or fields.get("__ts_ms")
         if _is_deletion(record):
-            fields = self._as_unfollow(fields, around or written)
+            fields = self._as_unfollow(fields, envelope_time or written)
         elif fields.get("time") in (None, "") and kind_of(fields) is not shapes.Mark:
-            fields["time"] = around or written
-            if written and not around:
+            fields["time"] = envelope_time or written
+            if written and not envelope_time:
                 found = remedy(["time"], paths(record.found))
                 self._warn("time", f"events without a time take their message's; {found}, if one is the time")
         try:
-            self._settle_claim(fields)
+            self._resolve_claim(fields)
             event = parse_event(fields, date_order or self._reading.date_order)
         except MissingFieldError as error:
             name = error.names[0]
@@ -140,7 +140,7 @@ class EventDecoder:
             )
         return fields | {"type": "unfollow", "time": time or fields.get("time")}
 
-    def _settle_claim(self, fields: dict[str, Any]) -> None:
+    def _resolve_claim(self, fields: dict[str, Any]) -> None:
         claim, rival = fields.get("claim"), fields.get(RIVAL_CLAIM)
         if claim in (None, "") and rival is not None:
             fields["claim"] = rival

@@ -1,4 +1,4 @@
-"""Deliveries as JSON, spelled a column at a time. The text is what msgspec gives for `shapes.Delivery`."""
+"""Deliveries as JSON, encoded a column at a time. The text is what msgspec gives for `shapes.Delivery`."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -15,9 +15,9 @@ from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.json_text import escaped, time_texts
 
-#: So many are spelled at once, but fewer if their contents would then be longer than this in all.
-_AT_ONCE, _CONTENT_AT_ONCE = 1 << 14, 1 << 26
-#: By reason: what comes before its one field, the followee or the risk, and what comes after.
+#: Deliveries encoded in one batch. A batch has fewer if their contents would pass the second limit.
+_BATCH_ROWS, _BATCH_CONTENT_BYTES = 1 << 14, 1 << 26
+#: By reason, the JSON text before and after the value that only it has: the followee or the risk.
 _FIELDS = {
     Reason.EXPOSED: (',"followee":"', '"'),
     Reason.EARLY: ("", ""),
@@ -35,34 +35,36 @@ def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[b
     """The Kafka keys and values, some thousands at a time."""
     subjects = deliveries.subjects
     claims = escaped(texts([subject.claim for subject in subjects]))
-    spelled = [_content(subject.content) if subject.content else "" for subject in subjects]
-    contents = texts(spelled)
-    size = min(_AT_ONCE, 1 + _CONTENT_AT_ONCE // max([1, *map(len, spelled)]))
+    encoded = [_content(subject.content) if subject.content else "" for subject in subjects]
+    contents = texts(encoded)
+    size = min(_BATCH_ROWS, 1 + _BATCH_CONTENT_BYTES // max([1, *map(len, encoded)]))
     for start in range(0, len(deliveries), size):
         yield _encode_part(deliveries[start : start + size], claims, contents)
 
 
 def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list[bytes], list[bytes]]:
     rows, users = part.rows, part.names.texts(part.rows["user"])
-    about, reasons = rows["subject"], rows["reason"]
+    subjects, reasons = rows["subject"], rows["reason"]
     exposed, scheduled = reasons == Reason.EXPOSED, reasons == Reason.SCHEDULED
     stamps, places = _times(np.append(rows["time"], rows["expected_exposure"][scheduled]))
     values = spliced(
         len(rows),
-        *('{"id":"', part.ids(users), '","user":"', escaped(users), '","claim":"', (claims, about)),
+        *('{"id":"', part.ids(users), '","user":"', escaped(users), '","claim":"', (claims, subjects)),
         *('","time":"', (stamps, places[: len(rows)]), (_OPENINGS, reasons)),
-        *_only(exposed, escaped(part.names.texts(rows["followee"][exposed])), np.arange(exposed.sum())),
-        *_only(scheduled, *_risks(rows["risk"][scheduled])),
+        *_optional_piece(
+            exposed, escaped(part.names.texts(rows["followee"][exposed])), np.arange(exposed.sum())
+        ),
+        *_optional_piece(scheduled, *_risks(rows["risk"][scheduled])),
         (_CLOSINGS, reasons),
-        *_only(scheduled, stamps, places[len(rows) :]),
-        *_only(scheduled, _ZONE, 0),
-        (contents, about),
+        *_optional_piece(scheduled, stamps, places[len(rows) :]),
+        *_optional_piece(scheduled, _ZONE, 0),
+        (contents, subjects),
         (_ENDS, rows["silent"].view(np.int8)),
     )
     return _as_bytes(users), _as_bytes(values)
 
 
-def _only(wanted: Bools, column: Texts, places: Longs | int) -> Iterator[Piece]:
+def _optional_piece(wanted: Bools, column: Texts, places: Longs | int) -> Iterator[Piece]:
     """A piece that only the wanted rows have, if there are any."""
     if wanted.any():
         picks = np.full(len(wanted), NOTHING)

@@ -12,22 +12,22 @@ from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.json_text import decode_json
 
-#: More than any pipeline stacks up.
+#: Envelopes that are taken off one record at most. No real pipeline nests this many.
 _MAX_ENVELOPES = 6
 
 
 @dataclass(frozen=True, slots=True)
-class Contents:
+class Unwrapped:
     #: None if the envelope is empty, as a tombstone is.
     record: dict[str, Any] | None
-    #: The innermost envelope's that has one, as it is spelled there.
+    #: The time of the innermost envelope that has one, not yet parsed.
     time: Any = None
     #: The record is a row that was deleted.
     deleted: bool = False
 
 
-def unwrapped(value: object) -> Contents:
-    contents = Contents(_record(value))
+def unwrapped(value: object) -> Unwrapped:
+    contents = Unwrapped(_record(value))
     for _ in range(_MAX_ENVELOPES):
         if contents.record is None:
             break
@@ -39,14 +39,16 @@ def unwrapped(value: object) -> Contents:
     return contents
 
 
-def _connect(keys: dict[str, Any]) -> Contents | None:
-    return Contents(_inner(keys["payload"])) if keys.keys() == {"schema", "payload"} else None
+def _connect(keys: dict[str, Any]) -> Unwrapped | None:
+    return Unwrapped(_inner(keys["payload"])) if keys.keys() == {"schema", "payload"} else None
 
 
-def _debezium(keys: dict[str, Any]) -> Contents | None:
+def _debezium(keys: dict[str, Any]) -> Unwrapped | None:
     operation = keys.get("op")
     if operation in ("t", "m") and isinstance(keys.get("source"), dict):
-        return Contents(None, deleted=True)  # A table was truncated, or the log has a message that is no row.
+        return Unwrapped(
+            None, deleted=True
+        )  # A table was truncated, or the log has a message that is no row.
     if operation not in ("c", "r", "u", "d") or not keys.keys() & {"before", "after"}:
         return None
     # The source's time is when the database made the change; the other, when the connector got to it.
@@ -55,10 +57,10 @@ def _debezium(keys: dict[str, Any]) -> Contents | None:
     row = _inner(keys.get("before" if operation == "d" else "after"))
     if row is None and operation != "d":
         raise InputError("the change event has no `after`; the connector must capture whole rows")
-    return Contents(row, made or keys.get("ts_ms"), deleted=operation == "d")
+    return Unwrapped(row, made or keys.get("ts_ms"), deleted=operation == "d")
 
 
-def _cloud_event(keys: dict[str, Any]) -> Contents | None:
+def _cloud_event(keys: dict[str, Any]) -> Unwrapped | None:
     if "specversion" not in keys or not keys.keys() & {"data", "data_base64", "source"}:
         return None
     data = keys.get("data")
@@ -73,10 +75,10 @@ def _cloud_event(keys: dict[str, Any]) -> Contents | None:
         record = {key: value for key, value in keys.items() if key not in ("specversion", "type")}
     elif "iodebeziumop" in keys:  # Debezium's converter moves the operation out to an attribute.
         record = (unwrapped(record).record or {}) | {"op": keys["iodebeziumop"]}
-    return Contents(record, keys.get("time"))
+    return Unwrapped(record, keys.get("time"))
 
 
-_ENVELOPES: tuple[Callable[[dict[str, Any]], Contents | None], ...] = (_connect, _debezium, _cloud_event)
+_ENVELOPES: tuple[Callable[[dict[str, Any]], Unwrapped | None], ...] = (_connect, _debezium, _cloud_event)
 
 
 def _inner(value: object) -> dict[str, Any] | None:

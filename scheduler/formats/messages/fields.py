@@ -26,7 +26,7 @@ _REQUIRED = {
 
 
 class MissingFieldError(InputError):
-    """Whoever knows what the record did have adds that, and the remedy."""
+    """A record lacks the fields `names`. The caller adds the keys that it does have, and the remedy."""
 
     def __init__(self, cause: str, *names: str) -> None:
         super().__init__(cause)
@@ -35,7 +35,7 @@ class MissingFieldError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class LinkShare:
-    """A user spreads a link. Which claims that is, if any, is settled when its turn comes."""
+    """A user spreads a link. Which claims that is, if any, is looked up when the event is applied."""
 
     user: str
     link: str
@@ -44,14 +44,14 @@ class LinkShare:
 
 @dataclass(frozen=True, slots=True)
 class Mark:
-    """Its partition will carry nothing more at or before `time`. With `end`, the stream is over."""
+    """A watermark: its partition has nothing more at or before `time`. With `end`, the stream is over."""
 
     time: int
     end: bool = False
 
 
 def parse_sources(sources: Mapping[str, str]) -> dict[str, str]:
-    """What `--field` is given. A JSON path may be written `$.urls[0]` as well as `urls.0`."""
+    """Check the values of `--field`. A JSON path may be written `$.urls[0]` as well as `urls.0`."""
     names, parsed = (*FIELDS, "node"), {}
     for name, source in sources.items():
         if str(name).lower() not in names:
@@ -143,7 +143,7 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
 
 
 def kind_of(fields: Mapping[str, Any]) -> Any:
-    """The shape of the event that these fields are."""
+    """The class in `shapes` that these fields are an event of."""
     tag = fields.get("type")
     if tag in (None, ""):
         has = {

@@ -40,32 +40,32 @@ class _Schema(msgspec.Struct, rename="camel"):
 
 
 class Registry:
-    """A Schema Registry. An id's schema never changes, so each is fetched once. Safe to share."""
+    """A Schema Registry. An id's schema never changes, so each is fetched once. Thread-safe."""
 
     def __init__(self, url: str, login: str | None = None) -> None:
-        """`login` is USER:PASSWORD, which may stand in the URL instead. Nothing is asked yet."""
+        """`login` is USER:PASSWORD, which may stand in the URL instead. No request is made yet."""
         try:
             parts = urlsplit(url)
-            is_sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+            is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
         except ValueError:
-            is_sound = False
-        if not is_sound or "," in parts.netloc.rpartition("@")[2]:
+            is_valid = False
+        if not is_valid or "," in parts.netloc.rpartition("@")[2]:
             raise InputError("must be one URL, such as http://registry:8081")
         inside, _, host = parts.netloc.rpartition("@")
-        #: Without the login, and so fit for a log.
+        #: The URL without the login, and so safe to log.
         self.url = f"{parts.scheme}://{host}{parts.path.rstrip('/')}"
         self.login = login or unquote(inside)
         self._readers: dict[int, _Reader] = {}
 
     def reader(self, number: int) -> _Reader:
-        """What decodes the payloads of one schema. May block, and raise `RegistryDownError`."""
+        """The decoder for payloads of one schema. May block, and raise `RegistryDownError`."""
         if number not in self._readers:
             schema = self._schema(f"/schemas/ids/{number}")
             self._readers[number] = self._new_reader(number, schema)
         return self._readers[number]
 
     def probe(self) -> None:
-        """Raises `RegistryDownError` unless it answers, and accepts the login."""
+        """Raises `RegistryDownError` unless the registry answers, and accepts the login."""
         if (status := self._get("/schemas/types")[0]) != 200:
             raise self._down(f"HTTP status {status}")
 
@@ -91,7 +91,7 @@ class Registry:
         return partial(_read_avro, number, partial(read, writer_schema=parsed))
 
     def _with_references(self, schema: _Schema, seen: set[_Reference]) -> list[str]:
-        """Its text, after that of each schema that it needs."""
+        """The schema's text, preceded by that of each schema that it refers to."""
         texts = []
         for reference in schema.references or ():
             if reference not in seen:
@@ -141,7 +141,7 @@ def _refuse(cause: str, payload: bytes) -> object:
 
 
 def _read_avro(number: int, read: Callable[[io.BytesIO], object], payload: bytes) -> object:
-    """As the same record would be in JSON: a timestamp, a UUID or a decimal becomes text."""
+    """Decode to what the record would be in JSON: a timestamp, a UUID or a decimal becomes text."""
     stream = io.BytesIO(payload)
     try:
         record = msgspec.to_builtins(read(stream))

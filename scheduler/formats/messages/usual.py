@@ -1,6 +1,7 @@
-"""The short cut for well-formed shares, follows and unfollows with our own keys: many at once, into columns.
+"""The fast path of decoding: a batch of messages at once, straight into columns.
 
-What it takes, it reads as `EventDecoder` would. It leaves every other message, and every error, to that.
+A *usual* message is a well-formed share, follow or unfollow with our own keys. It gives the same event here
+as in `EventDecoder`, which is left every other message and every error.
 """
 
 import math
@@ -30,9 +31,9 @@ _Id: TypeAlias = shapes.IdText | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**
 _Time: TypeAlias = Annotated[datetime, msgspec.Meta(tz=True)] | int | float
 _KINDS = {"follow": FOLLOW, "unfollow": UNFOLLOW}
 _EDGE_KEY = b'"followee"'
-_PARTS = 32
-#: In any spelling, these keys may change what a share means: they are its own, or an envelope's.
-_TELLING = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
+_RETRY_PARTS = 32
+#: Keys that may change what a share means, however they are spelled: a share's own, or an envelope's.
+_SIGNIFICANT_KEYS = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
 
 
 class _Share(msgspec.Struct, gc=False):
@@ -45,7 +46,7 @@ class _Share(msgspec.Struct, gc=False):
 
 
 class _BareShare(_Share, forbid_unknown_fields=True):
-    """Most shares have no other keys, and then those need not be looked at."""
+    """A share with no other keys. Most are, and so skip the check for significant keys."""
 
 
 class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
@@ -57,28 +58,30 @@ class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
 
 
 _SHARE_KEYS = frozenset(_Share.__struct_encode_fields__)
-_bare_share, _any_share, _edge = (msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge))
-_keys = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+_decode_bare_share, _decode_share, _decode_edge = (
+    msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge)
+)
+_decode_keys = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
-def _shares(values: Sequence[bytes]) -> list[Any]:
+def _decode_shares(values: Sequence[bytes]) -> list[Any]:
     """Raises `ValueError` unless each is a share whose other keys mean nothing."""
     with suppress(msgspec.ValidationError):
-        return list(map(_bare_share, values))
+        return list(map(_decode_bare_share, values))
     # msgspec does not look inside the fields that it skips. Each share has one bracket of its own.
     text = b"\n".join(values).decode()
     if text.count("{") + text.count("[") >= len(values) + MAX_NESTING:
         deque(map(check_limits, values), 0)
-    shares = list(map(_any_share, values))
-    others = set[str]().union(*map(_keys, values)) - _SHARE_KEYS
-    if not _TELLING.isdisjoint(map(plain_heading, others)):
+    shares = list(map(_decode_share, values))
+    others = set[str]().union(*map(_decode_keys, values)) - _SHARE_KEYS
+    if not _SIGNIFICANT_KEYS.isdisjoint(map(plain_heading, others)):
         raise ValueError("another key may change what it means")
     return shares
 
 
 class UsualDecoder:
     def __init__(self, sources: Mapping[str, str]) -> None:
-        """`sources` is what `--field` says."""
+        """`sources` maps our fields to the keys that `--field` names."""
         named = {*sources, *map(plain_heading, sources.values())}
         # A `--field` that moves one of a shape's keys, or gives it another meaning, rules out the fast path.
         self._takes_shares = named.isdisjoint(_SHARE_KEYS)
@@ -86,7 +89,7 @@ class UsualDecoder:
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
-        events, is_usual = self._each(values), np.ones(len(values), np.bool_)
+        events, is_usual = self._decode_each(values), np.ones(len(values), np.bool_)
         if not all(events):
             is_usual[:], events = list(map(bool, events)), list(filter(None, events))
         kinds, chances = np.full(len(events), SHARE, np.uint8), np.full(len(events), np.nan)
@@ -101,25 +104,27 @@ class UsualDecoder:
         is_usual[is_usual.copy()] = in_range
         return is_usual, activity[np.flatnonzero(in_range)]
 
-    def _each(self, values: Sequence[Any]) -> list[Any]:
-        """None for one that is not usual. It is searched for part by part, so that it slows few others."""
-        if (events := self._all(values)) or len(values) <= 1:
+    def _decode_each(self, values: Sequence[Any]) -> list[Any]:
+        """Each message decoded, or None. A batch that fails is retried in parts, to isolate the cause."""
+        if (events := self._decode_all(values)) or len(values) <= 1:
             return events or [None] * len(values)
-        size = math.ceil(len(values) / _PARTS)
-        return [event for at in range(0, len(values), size) for event in self._each(values[at : at + size])]
+        size = math.ceil(len(values) / _RETRY_PARTS)
+        return [
+            event for at in range(0, len(values), size) for event in self._decode_each(values[at : at + size])
+        ]
 
-    def _all(self, values: Sequence[Any]) -> list[Any]:
-        """Nothing unless every one is usual."""
+    def _decode_all(self, values: Sequence[Any]) -> list[Any]:
+        """The messages decoded, or an empty list unless all are usual."""
         with suppress(TypeError, ValueError, RecursionError):
             if max(map(len, values)) > MAX_MESSAGE_BYTES:
                 return []
             if _EDGE_KEY not in b"".join(values):
-                return _shares(values) if self._takes_shares else []
+                return _decode_shares(values) if self._takes_shares else []
             is_edge = [_EDGE_KEY in raw for raw in values]
             if not self._takes_edges or not (self._takes_shares or all(is_edge)):
                 return []
-            edges = map(_edge, compress(values, is_edge))
-            shares = iter([] if all(is_edge) else _shares(list(compress(values, map(not_, is_edge)))))
+            edges = map(_decode_edge, compress(values, is_edge))
+            shares = iter([] if all(is_edge) else _decode_shares(list(compress(values, map(not_, is_edge)))))
             return [next(edges if one else shares) for one in is_edge]
         return []
 
@@ -132,7 +137,7 @@ def _ids(values: list[str | int]) -> Texts:
 
 
 def _times(values: list[Any]) -> Longs:
-    """`NEVER` for one that is no time."""
+    """In microseconds, with `NEVER` for a value that is not a valid time."""
     if set(map(type, values)) == {datetime}:
         since = pa.array(list(map(sub, values, repeat(EPOCH))), pa.duration("us"))
         return np.array(since.cast(pa.int64()))

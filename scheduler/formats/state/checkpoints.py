@@ -16,15 +16,16 @@ class Cursor(msgspec.Struct):
 
     #: The next message's offset.
     offset: int
-    #: The latest time of a message, and of a mark.
+    #: The latest event time read from the partition.
     reached: int = NEVER
+    #: The time of its latest mark: the producer's promise to send nothing more at or before then.
     promised: int = NEVER
-    #: Whether its producer writes marks, and if so whether it has ended its stream.
+    #: Whether the partition's producer writes marks, and if so whether it has ended its stream.
     marks: Literal["none", "open", "ended"] = "none"
     #: The leader epoch of the message before `offset`, and the id of the topic that it was in, if known.
     epoch: int = -1
     topic_id: str = ""
-    #: The time that had been reached when the partition was last truncated or created anew.
+    #: The value of `reached` when the partition was last truncated or created anew.
     reset_at: int = NEVER
 
 
@@ -34,8 +35,9 @@ class ShardCheckpoint:
 
     state: SavedLedger
     cursors: Mapping[int, Cursor]
-    #: Deliveries to add to the end of the outbox. All but its last `owed` have then been sent.
+    #: Deliveries to append to the outbox.
     queued: Sequence[Deliveries]
+    #: How many deliveries at the end of the outbox are still unsent, once `queued` is appended.
     owed: int
     #: On the wall clock: all input that was written by then has been applied.
     watermark: int = NEVER

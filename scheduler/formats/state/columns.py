@@ -11,7 +11,7 @@ from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 
-#: A stored row, in every format.
+#: A delivery as it is stored, in every format version.
 _ROW = np.dtype(
     [
         ("time", "<i8"),
@@ -33,11 +33,11 @@ class PackedTexts(msgspec.Struct):
 
 
 class PackedDeliveries(msgspec.Struct):
-    #: `rows` are packed `_ROW`s, whose users are places in `users`.
+    #: `rows` are packed `_ROW`s, whose users are indices into `users`.
     users: PackedTexts
     subjects: list[tuple[str, int, Content | None]]
     rows: bytes
-    #: A bit for each row. Format 1 has none.
+    #: A bit for each row, set if the delivery may not interrupt. Format 1 has none.
     silent: bytes = b""
 
 

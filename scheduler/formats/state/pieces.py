@@ -15,13 +15,13 @@ VERSION = 2
 
 
 class Identity(msgspec.Struct, frozen=True):
-    """The options without which the state would mean something else."""
+    """The options that a group's state was written with, and can only be continued with."""
 
     shards: int
     tick: int
     clock: str
     input_topic: str
-    #: Not a part of it: this only tells `reshard` where a transaction may hang.
+    #: The output topic may change. It is stored only to tell `reshard` where a transaction may hang.
     output_topic: str = ""
 
     def require(self, stored: "Identity") -> None:
@@ -45,18 +45,20 @@ class Identity(msgspec.Struct, frozen=True):
 
 
 class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One record of the state topic: a checkpoint, or a part of a large one."""
+
     version: int
     identity: Identity
-    #: A restore reads from this offset, and from the record with this key.
+    #: The offset from which a restore reads. `start_key` is the key of the record there.
     start: int
     #: Whether `data` ends a checkpoint.
     last: bool
     data: bytes
     start_key: int = 0
-    #: No key below this has a record any more.
+    #: Every record with a key below this has been deleted.
     deleted: int = 0
-    #: `reshard` copies checkpoints without opening them. It says which version they are in, and that they
-    #: count only for the users of this shard among so many.
+    #: Set by `reshard`, which copies checkpoints without decoding them: their format version, and the shard
+    #: and shard count whose users they are valid for.
     copied: tuple[int, int, int] | None = None
 
 
@@ -69,7 +71,7 @@ def encode_piece(piece: Piece) -> bytes:
 
 
 def decode_piece(value: bytes) -> Piece:
-    with _ours():
+    with _decode_errors_translated():
         if (version := msgspec.msgpack.decode(value, type=_Versioned).version) in range(1, VERSION + 1):
             return msgspec.msgpack.decode(value, type=Piece)
     raise InputError(
@@ -83,10 +85,10 @@ def encode_checkpoint(checkpoint: ShardCheckpoint) -> bytes:
 
 
 def decode_checkpoints(stored: Iterable[tuple[int, bytes]]) -> Iterator[ShardCheckpoint]:
-    """From each one's version and bytes, in the order written. One of version 1 comes out as several."""
+    """Decode (version, bytes) pairs, in the order written. A version 1 checkpoint yields several."""
     first_version = version1.Reader()
     for version, data in stored:
-        with _ours():
+        with _decode_errors_translated():
             if version == 1:
                 yield from first_version.decode(zstandard.decompress(data))
             else:
@@ -94,7 +96,7 @@ def decode_checkpoints(stored: Iterable[tuple[int, bytes]]) -> Iterator[ShardChe
 
 
 @contextmanager
-def _ours() -> Iterator[None]:
+def _decode_errors_translated() -> Iterator[None]:
     try:
         yield
     except (msgspec.DecodeError, zstandard.ZstdError) as error:

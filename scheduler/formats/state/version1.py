@@ -32,8 +32,8 @@ from scheduler.formats.state.columns import (
     unpack_texts,
 )
 
-#: A checkpoint comes out in parts of so many rows, or changes.
-_ROWS, _CHANGES = 1 << 17, 1 << 14
+#: A large checkpoint is decoded in parts of this size, to bound memory.
+_ROWS_PER_PART, _CHANGES_PER_PART = 1 << 17, 1 << 14
 
 
 class _Claim(msgspec.Struct):
@@ -75,7 +75,7 @@ class _Checkpoint(msgspec.Struct):
 
 
 class Reader:
-    """For the checkpoints of one shard, in order. Each part that it gives spells out its own ids."""
+    """Decodes one shard's checkpoints, in order. Each part that it yields has its own table of ids."""
 
     def __init__(self) -> None:
         self._retracted: set[str] = set()
@@ -85,14 +85,14 @@ class Reader:
         del data
         empty = SavedLedger(True, False, stored.clock, stored.closed, stored.rewired)
         queued = list(map(unpack_deliveries, stored.queued))
-        # Events took effect when they were read, so everything up to the clock counts as heard.
+        # Events took effect when they were read, so the clock serves as the watermark.
         yield ShardCheckpoint(empty, stored.cursors, queued, stored.owed, stored.clock)
         for fields in self._parts(stored):
             yield ShardCheckpoint(replace(empty, **fields), stored.cursors, (), stored.owed, stored.clock)
 
     def _parts(self, stored: _Checkpoint) -> Iterator[dict[str, Any]]:
-        for start in range(0, len(stored.changes), _CHANGES):
-            yield self._changes(stored.changes[start : start + _CHANGES])
+        for start in range(0, len(stored.changes), _CHANGES_PER_PART):
+            yield self._changes(stored.changes[start : start + _CHANGES_PER_PART])
         claims, ticks = stored.claims, unpack_array(stored.share_ticks, "i8")
         if claims or stored.forgotten:
             yield {"forgotten": stored.forgotten, **_of_claims(claims, texts(()))[0]}
@@ -101,8 +101,11 @@ class Reader:
             ("settled", stored.settled, [claim.settled for claim in claims]),
         ):
             users, bounds = unpack_texts(packed), np.cumsum([0, *counts])
-            for start in range(0, len(users), _ROWS):
-                rows, here = slice(start, start + _ROWS), np.diff(np.clip(bounds, start, start + _ROWS))
+            for start in range(0, len(users), _ROWS_PER_PART):
+                rows, here = (
+                    slice(start, start + _ROWS_PER_PART),
+                    np.diff(np.clip(bounds, start, start + _ROWS_PER_PART)),
+                )
                 fields, keys = _of_claims([claims[place] for place in np.flatnonzero(here)], users[rows])
                 yield {**fields, name: SavedPairs(here[here > 0], keys), "share_ticks": ticks[rows]}
         if len(users := unpack_texts(stored.load_users)):

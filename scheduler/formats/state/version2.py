@@ -1,4 +1,4 @@
-"""Format 2, which is written: a `SavedLedger` as it is. Every `bytes` field is an array in planes."""
+"""Format 2, which is written: a `SavedLedger` as it is. Every `bytes` field comes from `pack_planes`."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar, cast
@@ -32,7 +32,7 @@ from scheduler.formats.state.columns import (
 )
 
 _Group = TypeVar("_Group", SavedEdges, SavedChoices, SavedPairs, SavedLoads, SavedCounts)
-#: The type of each array of a group, in the order of its fields.
+#: For each group of arrays, their dtypes in the order of its fields.
 _TYPES: dict[type, tuple[str, ...]] = {
     SavedEdges: ("i4", "i4", "f4", "?"),
     SavedChoices: ("i4", "?"),
@@ -64,7 +64,7 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True):
     loads: list[bytes]
     queued: list[PackedDeliveries]
     owed: int
-    #: Keys, and their zones' names.
+    #: Users, as indices into `ids`, and the name of each one's time zone.
     zones: tuple[bytes, PackedTexts] | None = None
     counts: list[bytes] = []
     fan_outs: list[SavedFanOut] = []

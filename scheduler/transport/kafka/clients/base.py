@@ -1,7 +1,7 @@
-"""All that we ask of a Kafka client. Any call may block, and waits are in seconds.
+"""The interface that each Kafka client adapter implements. Any call may block, and waits are in seconds.
 
-No client's own exception gets through. What may pass by itself is raised as `ClusterError`, and what an
-operator has to mend, such as a missing right, as `InputError`.
+No client's own exception gets through. A transient failure is raised as `ClusterError`, and one that an
+operator has to fix, such as a missing ACL, as `InputError`.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, Protocol
 from scheduler.transport.link import POLL_SIZE
 from scheduler.transport.messages import Messages
 
-#: Seconds that a request may take before it counts as failed.
+#: The request timeout, in seconds.
 PATIENCE = 15
 
 
@@ -32,14 +32,14 @@ class TooLargeError(ClusterError):
 
 
 class OutOfRangeError(ClusterError):
-    """Its argument is, by partition, an offset that was to be read and that the partition does not have."""
+    """A partition does not have the offset that was to be read. `args[0]` maps partition to offset."""
 
 
 class Topic(NamedTuple):
     name: str
     partitions: int
     replication_factor: int
-    #: Empty if we may not read them.
+    #: The topic's configs. Empty if we are not authorised to describe them.
     configs: Mapping[str, str]
 
 
@@ -47,11 +47,13 @@ class Refusal(NamedTuple):
     """Why a topic was not created."""
 
     text: str
-    #: Whether it might be, with other settings.
+    #: True if the broker objected to the topic's configs, so that others might be accepted.
     of_settings: bool
 
 
 class Place(NamedTuple):
+    """One partition of one topic."""
+
     topic: str
     partition: int
 
@@ -60,6 +62,8 @@ class Place(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """A topic's metadata."""
+
     #: A topic that is created anew gets another id. Empty if the brokers are too old to say.
     id: str
     partitions: int
@@ -77,47 +81,49 @@ class Transaction(NamedTuple):
 
 
 class Admin(Protocol):
-    """Each call waits out the loss of a broker, for `PATIENCE`."""
+    """Each call is retried for up to `PATIENCE` seconds, so it survives the loss of a broker."""
 
     def brokers(self) -> list[int]: ...
     def broker_configs(self, broker: int) -> Mapping[str, str]:
-        """Empty if we may not read them."""
+        """Empty if we are not authorised to describe them."""
 
     def topic(self, name: str) -> Topic | None: ...
     def create_topic(self, topic: Topic) -> Refusal | None:
-        """Returns None once it exists. 0 partitions leaves them to the cluster."""
+        """Returns None once the topic exists. 0 partitions asks for the cluster's default."""
 
     def delete_topic(self, name: str) -> None:
-        """Returns once it is gone, also if it never was there."""
+        """Returns once the topic is gone. A topic that does not exist is no error."""
 
     def members(self, group: str) -> int:
         """How many processes are in this consumer group. A dead one counts until its session times out."""
 
 
 class Consumer(Protocol):
-    """Reads one topic, and never moves its position by itself. Offsets come for all partitions or none."""
+    """Reads one topic, and never resets an offset. `starts` and `ends` raise unless all partitions answer."""
 
     def starts(self, partitions: Iterable[int]) -> dict[int, int]: ...
     def ends(self, partitions: Iterable[int]) -> dict[int, int]: ...
     def assign(self, offsets: Mapping[int, int]) -> None:
-        """Read these partitions as well, or again, from these offsets."""
+        """Seek these partitions to these offsets, adding any that are not assigned yet."""
 
-    def hold(self, partitions: Collection[int]) -> None: ...
+    def hold(self, partitions: Collection[int]) -> None:
+        """Pause these partitions, and resume all others."""
+
     def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
-        """A run for each partition that has news. Each message is labelled with `topic_id`."""
+        """A batch for each partition with new messages. Each message is labelled with `topic_id`."""
 
     def position(self, partition: int, wait: float = 0) -> int:
-        """0 while it is being checked with a new leader."""
+        """The next offset to be read, or 0 while the client validates it with a new leader."""
 
     def lag(self, partition: int) -> int: ...
     def close(self) -> None: ...
 
 
 class Producer(Protocol):
-    """After any error, close it: a client cannot be trusted to abort and go on."""
+    """Close the producer after any error: neither client reliably aborts a transaction and continues."""
 
     def fence(self, topics: Iterable[str]) -> None:
-        """End the open transaction of whoever had this transactional id, and keep them from another."""
+        """Fence the previous producer with this transactional id, and end its open transaction."""
 
     def begin(self) -> None: ...
     def send(
@@ -126,12 +132,12 @@ class Producer(Protocol):
     def send_many(
         self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
     ) -> None:
-        """Without a `partition`, each goes where Java's client would put its key."""
+        """Without a `partition`, records are partitioned by key, as Java's client does it."""
 
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
-        """The last offset in each partition sent to since the last call. Raises unless all were taken.
+        """Flush, and return the last offset in each partition written since the last call.
 
-        In a transaction it may leave that to `commit`.
+        Raises if any record failed. In a transaction, the error may come from `commit` instead.
         """
 
     def commit(self) -> None: ...
@@ -158,14 +164,14 @@ class Probe(Protocol):
     cannot answer just now is left out of the result. A coordinator that cannot raises `ClusterError`.
     """
 
-    #: Brokers before Kafka 3.0 do not. Then nothing about transactions may be asked.
+    #: False for brokers before Kafka 3.0. The methods on transactions must not be called then.
     describes_transactions: bool
 
     def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
-        """Of those that exist. Raises `UnreachableError` if no broker answers."""
+        """The metadata of those topics that exist. Raises `UnreachableError` if no broker answers."""
 
     def offsets(self, places: Iterable[Place], which: Literal["start", "stable", "end"]) -> dict[Place, int]:
-        """The stable end is that of committed readers: where the oldest open transaction starts, if any."""
+        """ "stable" is the last stable offset: where the oldest open transaction starts, or else the end."""
 
     def epoch_ends(self, epochs: Mapping[Place, int]) -> dict[Place, int]:
         """The offset after the last record of this leader epoch or an earlier one. -1 if it is unknown."""
@@ -190,12 +196,12 @@ class Probe(Protocol):
 
 
 class Client(Protocol):
-    """Each of these connects, and raises `UnreachableError` if it cannot.
+    """Each method opens new connections, and raises `UnreachableError` if it cannot.
 
     No record passes through `admin`, `probe` or `member`, so every client may take them from kafka-python.
     """
 
-    #: As `--kafka-client` has it.
+    #: The client's name in `--kafka-client`.
     name: str
 
     def admin(self) -> AbstractContextManager[Admin]: ...

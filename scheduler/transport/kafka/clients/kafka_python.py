@@ -25,7 +25,7 @@ from scheduler.transport.kafka.clients.base import (
     UnreachableError,
 )
 from scheduler.transport.kafka.clients.kafka_python_admin import KafkaPythonAdmin
-from scheduler.transport.kafka.clients.kafka_python_errors import complaints_collected, translated
+from scheduler.transport.kafka.clients.kafka_python_errors import connection_errors_captured, translated
 from scheduler.transport.kafka.clients.kafka_python_internals import (
     drop_unsent,
     stay_fenced,
@@ -33,7 +33,7 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
     tolerate_garbled_headers,
 )
 from scheduler.transport.kafka.clients.kafka_python_member import KafkaPythonMember
-from scheduler.transport.kafka.clients.kafka_python_network import Network, Wire
+from scheduler.transport.kafka.clients.kafka_python_network import Network, RequestClient
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
@@ -67,6 +67,7 @@ _PRODUCER: dict[str, Any] = {
 
 
 def knows(setting: str) -> bool:
+    """True if kafka-python has a setting of this name."""
     return setting in KafkaConsumer.DEFAULT_CONFIG or setting in KafkaProducer.DEFAULT_CONFIG
 
 
@@ -82,7 +83,7 @@ class KafkaPython:
         return closing(KafkaPythonAdmin(partial(self.connect, KafkaAdminClient)))
 
     def probe(self) -> KafkaPythonProbe:
-        return KafkaPythonProbe(self.connect(Wire))
+        return KafkaPythonProbe(self.connect(RequestClient))
 
     def consumer(self, topic: str, *, committed: bool = True) -> Consumer:
         level = "read_committed" if committed else "read_uncommitted"
@@ -109,21 +110,21 @@ class KafkaPython:
         return KafkaPythonMember(consumer, group, topic)
 
     def connect(self, kind: Any, **overrides: Any) -> Any:
-        """One of kafka-python's own clients."""
+        """Create and connect a kafka-python client of the class `kind`."""
         # At DEBUG the client prints its settings and whole requests, and both hold the password.
         if (logger := logging.getLogger("kafka")).isEnabledFor(logging.DEBUG):
             logger.setLevel(logging.INFO)
         defaults = {KafkaConsumer: _CONSUMER, KafkaProducer: _PRODUCER}.get(kind, {})
         chosen = {**COMMON, **defaults, **self._settings, **overrides}
         if self._tokens:
-            self._tokens.current()  # The client would hide why there is none.
+            self._tokens.current()  # Fail here: the client would hide why it got no token.
             chosen["sasl_oauth_token_provider"] = _TokenProvider(self._tokens)
         known = {name: value for name, value in chosen.items() if name in kind.DEFAULT_CONFIG}
-        with complaints_collected() as complaints:
+        with connection_errors_captured() as causes:
             try:
                 client = kind(bootstrap_servers=self._servers, **known)
             except errors.KafkaError as error:
-                raise self._unreachable(self._cause(complaints or [str(error)])) from None
+                raise self._unreachable(self._cause(causes or [str(error)])) from None
         if kind is KafkaConsumer:
             tolerate_empty_markers(client)
             tolerate_garbled_headers()
@@ -135,13 +136,13 @@ class KafkaPython:
             "Check that it is running, and the address, TLS and SASL options."
         )
 
-    def _cause(self, complaints: list[str]) -> str:
+    def _cause(self, causes: list[str]) -> str:
         """A broker hangs up as it refuses a login, and the client may see only that, on some tries or all."""
-        if refusals := [text for text in complaints if "Authentication" in text]:
+        if refusals := [text for text in causes if "Authentication" in text]:
             return refusals[0]
-        if self._settings.get("sasl_mechanism") and any("socket disconnected" in text for text in complaints):
+        if self._settings.get("sasl_mechanism") and any("socket disconnected" in text for text in causes):
             return "the broker hung up, as it does when SASL Authentication fails"
-        return complaints[0]
+        return causes[0]
 
 
 class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
@@ -223,7 +224,7 @@ class _Producer:
     def fence(self, topics: Iterable[str]) -> None:
         self._client.init_transactions()
         for topic in topics:
-            self._places(topic, [])  # So that the first commit finds the topic and the kernel ready.
+            self._partition(topic, [])  # Load metadata and compile the partitioner ahead of time.
 
     @translated()
     def begin(self) -> None:
@@ -235,19 +236,21 @@ class _Producer:
         except errors.MessageSizeTooLargeError:
             raise TooLargeError(topic) from None
         except errors.KafkaError:
-            with translated():  # Entering it for every record would be slow.
+            with translated():  # Entering this context for every record would be slow.
                 raise
 
     def send_many(
         self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
     ) -> None:
-        places = [partition] * len(keys) if partition is not None or not keys else self._places(topic, keys)
+        places = (
+            [partition] * len(keys) if partition is not None or not keys else self._partition(topic, keys)
+        )
         for value, key, place in zip(values, keys, places, strict=True):
             self.send(topic, value, key, place)
 
     @translated()
-    def _places(self, topic: str, keys: Sequence[bytes]) -> Sequence[int | None]:
-        """The client would choose the same, in a fifth of all the time that it takes for a record."""
+    def _partition(self, topic: str, keys: Sequence[bytes]) -> Sequence[int | None]:
+        """Partition in bulk. The client would choose the same, but spend a fifth of its time on it."""
         places: list[int] = partitions_of(keys, len(self._client.partitions_for(topic))).tolist()
         return places
 

@@ -15,7 +15,7 @@ from scheduler.transport.kafka.clients.kafka_python_internals import listed_brok
 
 T = TypeVar("T")
 
-_OF_SETTINGS = (errors.InvalidConfigurationError, errors.PolicyViolationError, errors.InvalidRequestError)
+_CONFIG_ERRORS = (errors.InvalidConfigurationError, errors.PolicyViolationError, errors.InvalidRequestError)
 
 
 class KafkaPythonAdmin:
@@ -31,22 +31,22 @@ class KafkaPythonAdmin:
         return {}
 
     def topic(self, name: str) -> Topic | None:
-        return self._persist(lambda: self._topic(name))
+        return self._retried(lambda: self._topic(name))
 
     def create_topic(self, topic: Topic) -> Refusal | None:
-        return self._persist(lambda: self._create_topic(topic))
+        return self._retried(lambda: self._create_topic(topic))
 
     def delete_topic(self, name: str) -> None:
-        self._persist(lambda: self._delete_topic(name))
+        self._retried(lambda: self._delete_topic(name))
 
     def members(self, group: str) -> int:
-        return self._persist(lambda: self._members(group))
+        return self._retried(lambda: self._members(group))
 
     def close(self) -> None:
         self._client.close()
 
-    def _persist(self, call: Callable[[], T]) -> T:
-        """The client picks any broker that is listed, dead or not, tries it once, and may stick to it."""
+    def _retried(self, call: Callable[[], T]) -> T:
+        """Retry on a new client: one picks any listed broker, dead or not, and may stick to it."""
         deadline = time.monotonic() + PATIENCE
         with translated():
             while True:
@@ -56,8 +56,8 @@ class KafkaPythonAdmin:
                     if time.monotonic() > deadline:
                         raise
                 time.sleep(0.1)
-                spent, self._client = self._client, self._connect()
-                spent.close()
+                old, self._client = self._client, self._connect()
+                old.close()
 
     def _topic(self, name: str) -> Topic | None:
         (found,) = self._client.describe_topics([name])
@@ -78,14 +78,14 @@ class KafkaPythonAdmin:
         if issubclass(error, errors.RetriableError):
             raise error(name)
         if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-            return Refusal(str(answer["error_message"] or error.__name__), error in _OF_SETTINGS)
+            return Refusal(str(answer["error_message"] or error.__name__), error in _CONFIG_ERRORS)
         self._client.wait_for_topics([name], PATIENCE * 1000)
         return None
 
     def _delete_topic(self, name: str) -> None:
         with suppress(errors.UnknownTopicOrPartitionError):
             self._client.delete_topics([name], PATIENCE * 1000)
-        # The controller answers before the brokers have heard.
+        # The controller answers before the brokers know of the deletion.
         deadline = time.monotonic() + PATIENCE
         while name in self._client.list_topics():
             if time.monotonic() > deadline:

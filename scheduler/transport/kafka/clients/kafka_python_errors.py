@@ -1,4 +1,4 @@
-"""kafka-python's errors, as ours."""
+"""Translates kafka-python's errors into `ClusterError` and `InputError`."""
 
 import logging
 from collections.abc import Iterator
@@ -26,13 +26,13 @@ def translated() -> Iterator[None]:
 
 
 @contextmanager
-def complaints_collected() -> Iterator[list[str]]:
+def connection_errors_captured() -> Iterator[list[str]]:
     """Collect the client's errors instead of showing them: it logs why it cannot connect, on every try."""
-    complaints: list[str] = []
+    causes: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR and isinstance(record.args, tuple):
-            complaints.extend(str(part) for part in record.args if isinstance(part, Exception))
+            causes.extend(str(part) for part in record.args if isinstance(part, Exception))
         return record.levelno < logging.WARNING
 
     loggers = [logging.getLogger(f"kafka.net.{name}") for name in ("manager", "connection", "transport")]
@@ -41,7 +41,7 @@ def complaints_collected() -> Iterator[list[str]]:
     for logger in loggers:
         logger.addFilter(collect)
     try:
-        yield complaints
+        yield causes
     finally:
         loggers[0].setLevel(logging.NOTSET)
         for logger in loggers:

@@ -18,7 +18,7 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
 
     def __init__(self, client: KafkaConsumer, group: str, topic: str) -> None:
         self._client, self._group, self._topic = client, group, topic
-        self._ours: frozenset[int] | None = None
+        self._assigned: frozenset[int] | None = None
         try:
             with translated():
                 client.subscribe([topic], listener=self)
@@ -30,13 +30,13 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         self._client.pause(*assigned)
-        self._ours = frozenset(partition.partition for partition in assigned)
+        self._assigned = frozenset(partition.partition for partition in assigned)
 
     def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
         """Every rebalance revokes everything, and most of it comes back."""
 
     def on_partitions_lost(self, lost: Collection[TopicPartition]) -> None:
-        self._ours = None
+        self._assigned = None
 
     @translated()
     def poll(self, wait: float) -> frozenset[int] | None:
@@ -52,7 +52,7 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
         except errors.RetriableError as error:  # We are still a member, for all we know.
             logging.getLogger(__name__).debug("The group %s cannot be reached: %s", self._group, error)
             time.sleep(wait)
-        return self._ours
+        return self._assigned
 
     def confirms(self, partition: int) -> bool:
         """The coordinator accepts an offset only from a current member. The offset -1 means none."""

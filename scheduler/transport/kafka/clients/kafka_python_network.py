@@ -1,4 +1,4 @@
-"""kafka-python's connections, mended where the loss of a broker would leave a client stuck."""
+"""kafka-python's connections, patched where the loss of a broker would leave a client stuck."""
 
 import random
 import time
@@ -10,8 +10,8 @@ from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
-#: Seconds that a `Wire` waits for an answer.
-_ANSWER_WITHIN = 2.0
+#: Seconds that a `RequestClient` waits for an answer.
+_RESPONSE_SECONDS = 2.0
 
 
 class _Connections(KafkaConnectionManager):  # type: ignore[misc]
@@ -24,7 +24,7 @@ class _Connections(KafkaConnectionManager):  # type: ignore[misc]
 
 
 class Network(KafkaNetClient):  # type: ignore[misc]
-    """What each of kafka-python's clients is given as its `kafka_client`."""
+    """The network layer that each kafka-python client is given, as its `kafka_client` setting."""
 
     def __init__(self, **settings: Any) -> None:
         selector = NetworkSelector(**settings)
@@ -39,15 +39,15 @@ class Network(KafkaNetClient):  # type: ignore[misc]
             return False
 
 
-class Wire(Network):
-    """Sends requests as they are. It has no thread, and works only while it is called."""
+class RequestClient(Network):
+    """Sends raw protocol requests, without retries. It has no thread, and does I/O only inside `ask`."""
 
     DEFAULT_CONFIG = KafkaAdminClient.DEFAULT_CONFIG
 
     def __init__(self, bootstrap_timeout_ms: int, **settings: Any) -> None:
         super().__init__(**settings)
         #: By node, the last request. Until that is answered or has failed, the node is sent no other.
-        self._asked: dict[Any, Any] = {}
+        self._in_flight: dict[Any, Any] = {}
         try:
             self.check_version(timeout_ms=bootstrap_timeout_ms)
         except BaseException:
@@ -59,12 +59,12 @@ class Wire(Network):
         self.poll(0)  # To notice what has been closed or answered since the last call.
         futures = {}
         for node, request in requests.items():
-            if node not in self._asked or self._asked[node].is_done:
+            if node not in self._in_flight or self._in_flight[node].is_done:
                 try:
-                    futures[node] = self._asked[node] = self.send(node, request)
+                    futures[node] = self._in_flight[node] = self.send(node, request)
                 except errors.UnknownBrokerIdError:
                     self.cluster.request_update()
-        deadline = time.monotonic() + _ANSWER_WITHIN
+        deadline = time.monotonic() + _RESPONSE_SECONDS
         for future in futures.values():
             self.poll(1000 * max(deadline - time.monotonic(), 0), future)
         return {node: future.value for node, future in futures.items() if future.succeeded()}

@@ -14,7 +14,7 @@ from kafka.protocol.producer import AddPartitionsToTxnRequest, EndTxnRequest, In
 
 from scheduler.transport.kafka.clients.base import ClusterError, Layout, Place, Transaction, UnreachableError
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
-from scheduler.transport.kafka.clients.kafka_python_network import Wire
+from scheduler.transport.kafka.clients.kafka_python_network import RequestClient
 
 _STATES: dict[str, Literal["empty", "open", "committed", "aborted"]] = {
     "Empty": "empty",
@@ -23,22 +23,22 @@ _STATES: dict[str, Literal["empty", "open", "committed", "aborted"]] = {
     "CompleteAbort": "aborted",
 }
 #: Seconds between two searches for a leader that is missing.
-_SEARCH_EVERY = 0.1
+_METADATA_RETRY_SECONDS = 0.1
 #: How many epochs a producer id has.
 _EPOCHS = 32_767
 
 
 class KafkaPythonProbe:
-    def __init__(self, wire: Wire) -> None:
-        self._wire, self.close = wire, wire.close
+    def __init__(self, client: RequestClient) -> None:
+        self._client, self.close = client, client.close
         #: By partition, its leader and the leader's epoch, until that fails to answer.
         self._leaders: dict[Place, tuple[int, int]] = {}
-        self._next_search = 0.0
+        self._next_metadata_retry = 0.0
         self._coordinators: dict[str, str] = {}
         self._unreadable: set[str] = set()
         self._last_answered: object = None
         try:
-            self.describes_transactions = wire.api_version(DescribeTransactionsRequest, max_version=0) == 0
+            self.describes_transactions = client.api_version(DescribeTransactionsRequest, max_version=0) == 0
         except errors.IncompatibleBrokerVersion:
             self.describes_transactions = False
 
@@ -46,12 +46,12 @@ class KafkaPythonProbe:
     def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
         wanted = [MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics]
         answer = self._ask_any(lambda: MetadataRequest(topics=wanted, allow_auto_topic_creation=False))
-        self._wire.cluster.update_metadata(answer)
+        self._client.cluster.update_metadata(answer)
         layouts = {}
         for topic in answer.topics:
             if errors.for_code(topic.error_code) is errors.UnknownTopicOrPartitionError:
                 continue
-            _require(topic.error_code, topic.name)
+            _check_code(topic.error_code, topic.name)
             leaderless = []
             for found in topic.partitions:
                 place = Place(topic.name, found.partition_index)
@@ -113,7 +113,7 @@ class KafkaPythonProbe:
         (found,) = self._ask_coordinator(transactional_id, request).transaction_states
         if errors.for_code(found.error_code) is errors.TransactionalIdNotFoundError:
             return None
-        self._require_of_coordinator(found.error_code, transactional_id)
+        self._check_coordinator_code(found.error_code, transactional_id)
         state = _STATES.get(found.transaction_state) or "ending"
         return Transaction(state, found.producer_id, found.producer_epoch, found.transaction_timeout_ms)
 
@@ -129,7 +129,7 @@ class KafkaPythonProbe:
         )
         code = self._ask_coordinator(transactional_id, request).error_code
         if errors.for_code(code) not in (errors.ConcurrentTransactionsError, errors.ProducerFencedError):
-            self._require_of_coordinator(code, transactional_id)
+            self._check_coordinator_code(code, transactional_id)
 
     @translated()
     def initialise(self, transactional_id: str, timeout_ms: int) -> Transaction | Literal["busy", "too long"]:
@@ -145,7 +145,7 @@ class KafkaPythonProbe:
             return "busy"
         if error is errors.InvalidTransactionTimeoutError:
             return "too long"
-        self._require_of_coordinator(answer.error_code, transactional_id)
+        self._check_coordinator_code(answer.error_code, transactional_id)
         return Transaction("empty", answer.producer_id, answer.producer_epoch, timeout_ms)
 
     @translated()
@@ -164,7 +164,7 @@ class KafkaPythonProbe:
             )
             results = self._ask_coordinator(transactional_id, add).results_by_topic_v3_and_below
             for code in sorted({code for _, partitions in results for _, code in partitions}):
-                self._require_of_coordinator(code, transactional_id)
+                self._check_coordinator_code(code, transactional_id)
         end = EndTxnRequest(
             transactional_id=transactional_id,
             producer_id=epoch.producer,
@@ -172,15 +172,15 @@ class KafkaPythonProbe:
             committed=commit,
             max_version=3,
         )
-        self._require_of_coordinator(
+        self._check_coordinator_code(
             self._ask_coordinator(transactional_id, end).error_code, transactional_id
         )
 
     def _ask_any(self, request: Callable[[], Any]) -> Any:
-        cluster = self._wire.cluster
+        cluster = self._client.cluster
         nodes = [broker.node_id for broker in (*cluster.brokers(), *cluster.bootstrap_brokers())]
         for node in sorted(nodes, key=lambda node: node != self._last_answered):
-            if answers := self._wire.ask({node: request()}):
+            if answers := self._client.ask({node: request()}):
                 self._last_answered = node
                 return answers[node]
         raise UnreachableError("cannot reach Kafka")
@@ -191,18 +191,18 @@ class KafkaPythonProbe:
         part: Callable[[Place, int], Any],
         request: Callable[[list[tuple[str, list[Any]]]], Any],
     ) -> Iterator[tuple[Place, Any]]:
-        """`part` makes a partition's share of a `request`, given its leader's epoch."""
+        """Send each leader a `request`. `part` builds a partition's entry in it, from the leader's epoch."""
         places = list(places)
         lost = {place.topic for place in places if place not in self._leaders}
-        if lost and time.monotonic() >= self._next_search:
+        if lost and time.monotonic() >= self._next_metadata_retry:
             with suppress(UnreachableError):
                 self.layouts(lost)
-            self._next_search = time.monotonic() + _SEARCH_EVERY
+            self._next_metadata_retry = time.monotonic() + _METADATA_RETRY_SECONDS
         asked = {place: self._leaders.pop(place) for place in places if place in self._leaders}
         parts: defaultdict[int, defaultdict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
         for place, (leader, epoch) in asked.items():
             parts[leader][place.topic].append(part(place, epoch))
-        answers = self._wire.ask({leader: request([*topics.items()]) for leader, topics in parts.items()})
+        answers = self._client.ask({leader: request([*topics.items()]) for leader, topics in parts.items()})
         for topic, partitions, *_ in (topic for answer in answers.values() for topic in answer.topics):
             for found in partitions:
                 place = Place(
@@ -220,23 +220,23 @@ class KafkaPythonProbe:
         )
         found = answer.coordinators[0] if answer.coordinators else answer
         with suppress(errors.RetriableError):
-            return str(self._wire.cluster.add_coordinator(found, kind, key))
+            return str(self._client.cluster.add_coordinator(found, kind, key))
         return None
 
     def _ask_coordinator(self, transactional_id: str, request: Any) -> Any:
         node = self._coordinators.pop(transactional_id, None)
         node = node or self._find(transactional_id, CoordinatorType.TRANSACTION)
-        if node and (answers := self._wire.ask({node: request})):
+        if node and (answers := self._client.ask({node: request})):
             self._coordinators[transactional_id] = node
             return answers[node]
         raise ClusterError(f"the transactional id {transactional_id} has no coordinator that answers")
 
-    def _require_of_coordinator(self, code: int, transactional_id: str) -> None:
+    def _check_coordinator_code(self, code: int, transactional_id: str) -> None:
         if code:
             self._coordinators.pop(transactional_id, None)
-        _require(code, transactional_id)
+        _check_code(code, transactional_id)
 
 
-def _require(code: int, subject: str) -> None:
+def _check_code(code: int, subject: str) -> None:
     if code:
         raise errors.for_code(code)(subject)

@@ -1,4 +1,4 @@
-"""The consumer and the producer on librdkafka. What no record passes through stays on kafka-python."""
+"""The consumer and the producer on librdkafka. Admin, probe and group member use kafka-python."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -19,7 +19,7 @@ _Client = TypeVar("_Client", Consumer, Producer)
 
 
 class _Log(logging.LoggerAdapter[logging.Logger]):
-    """The client calls every retry an error and being fenced critical. We say once what either means."""
+    """Logs everything at INFO. librdkafka reports each retry as an error; the daemon reports it once."""
 
     def log(self, level: int, *arguments: Any, **keywords: Any) -> None:
         super().log(logging.INFO, *arguments, **keywords)
@@ -55,10 +55,10 @@ PRODUCER_DEFAULTS: dict[str, Any] = {
     "partitioner": "murmur2_random",
     "compression.type": "lz4",
     "batch.size": 128 * 1024,
-    # A flush does not wait for this.
+    # A flush sends at once, whatever the linger.
     "linger.ms": 100,
     "retry.backoff.ms": 5,
-    # Callers confirm what they have sent before it grows large.
+    # No limit on the queue: callers flush before it grows large.
     "queue.buffering.max.messages": 0,
     "message.max.bytes": 1024 * 1024,
 }
@@ -72,23 +72,28 @@ class Librdkafka(KafkaPython):
     ) -> None:
         """Raises `InputError` for a setting that librdkafka cannot honour."""
         super().__init__(servers, {name: value for name, value in settings.items() if knows(name)}, tokens)
-        self._group, self._own = group, translate(settings)
+        self._group, self._native_settings = group, translate(settings)
         try:
             Producer(
-                {**COMMON_DEFAULTS, **PRODUCER_DEFAULTS, **self._own}
-            )  # It has no servers, so it only checks.
+                {**COMMON_DEFAULTS, **PRODUCER_DEFAULTS, **self._native_settings}
+            )  # A producer without servers only validates the settings.
         except KafkaException as error:
             raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
 
     def consumer(self, topic: str, *, committed: bool = True) -> base.Consumer:
         # The client insists on a group, and looks for its coordinator. It never joins.
         level = "read_committed" if committed else "read_uncommitted"
-        settings = {**CONSUMER_DEFAULTS, **self._own, "isolation.level": level, "group.id": self._group}
+        settings = {
+            **CONSUMER_DEFAULTS,
+            **self._native_settings,
+            "isolation.level": level,
+            "group.id": self._group,
+        }
         return LibrdkafkaConsumer(self._open(Consumer, settings), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> base.Producer:
         mode = {"transactional.id": transactional_id} if transactional_id else {"message.timeout.ms": 120_000}
-        settings = {**PRODUCER_DEFAULTS, **mode, **self._own}
+        settings = {**PRODUCER_DEFAULTS, **mode, **self._native_settings}
         if batch_bytes:
             settings["batch.size"] = min(batch_bytes, int(settings["batch.size"]))
         return LibrdkafkaProducer(self._open(Producer, settings), transactional=bool(transactional_id))
@@ -102,7 +107,7 @@ class Librdkafka(KafkaPython):
             "error_cb": lambda error: causes.setdefault(error.code(), error.str()),
         }
         if self._tokens:
-            self._tokens.current()  # The client would hide why there is none.
+            self._tokens.current()  # Fail here: the client would hide why it got no token.
             chosen["oauth_cb"] = partial(_token, self._tokens)
         try:
             client = kind(chosen)

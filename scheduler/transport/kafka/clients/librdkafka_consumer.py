@@ -1,7 +1,7 @@
 """`Consumer` on librdkafka, whose own thread fetches ahead into one queue for all partitions.
 
-Pausing a partition there throws away what has been fetched. So a held partition's messages are kept here,
-and its fetching stops only once they are many.
+Pausing a partition there throws away what has been fetched. So a paused partition's messages are buffered
+here, and its fetching stops only once that buffer is full.
 """
 
 import time
@@ -16,14 +16,14 @@ from confluent_kafka import Message as Record
 
 from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, OutOfRangeError, Place
-from scheduler.transport.kafka.clients.librdkafka_errors import ours, translated
+from scheduler.transport.kafka.clients.librdkafka_errors import translate_error, translated
 from scheduler.transport.link import POLL_SIZE
 from scheduler.transport.messages import Message, Messages, Opener, runs_of
 
-_MOST_KEPT = 10 * POLL_SIZE
+_MAX_BUFFERED = 10 * POLL_SIZE
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
-#: We use no group, and the client goes on asking for a topic or a partition that it cannot find.
-_HARMLESS = (
+#: Errors that need no action: we join no group, and the client itself retries a missing topic or partition.
+_IGNORED_ERRORS = (
     KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.UNKNOWN_TOPIC_OR_PART,
     KafkaError._UNKNOWN_TOPIC,
@@ -39,54 +39,54 @@ _read_headers = methodcaller("headers")
 class LibrdkafkaConsumer:
     def __init__(self, client: confluent_kafka.Consumer, topic: str) -> None:
         self._client, self._topic = client, topic
-        #: By partition, the offset after all that has been taken from the client.
-        self._next: dict[int, int] = {}
-        #: By partition, what has been taken and not returned. No run is empty.
-        self._kept: dict[int, Messages] = {}
-        self._held: Collection[int] = ()
+        #: By partition, the offset after the last record consumed from the client.
+        self._next_offset: dict[int, int] = {}
+        #: By partition, messages consumed while it was paused, and not yet returned. Never empty.
+        self._buffered: dict[int, Messages] = {}
+        self._paused: frozenset[int] = frozenset()
         #: The partitions being fetched, and whether each has given a message since that began. Until it
         #: has, the client's position may be one from before.
         self._fetching: dict[int, bool] = {}
         self._out_of_range: set[int] = set()
 
     def starts(self, partitions: Iterable[int]) -> dict[int, int]:
-        return {partition: self._bounds(partition)[0] for partition in partitions}
+        return {partition: self._watermarks(partition)[0] for partition in partitions}
 
     def ends(self, partitions: Iterable[int]) -> dict[int, int]:
-        return {partition: self._bounds(partition)[1] for partition in partitions}
+        return {partition: self._watermarks(partition)[1] for partition in partitions}
 
     @translated()
     def assign(self, offsets: Mapping[int, int]) -> None:
-        self._stop(offsets)
-        self._next.update(offsets)
+        self._stop_fetching(offsets)
+        self._next_offset.update(offsets)
         self._out_of_range -= offsets.keys()
-        self._kept = {partition: kept for partition, kept in self._kept.items() if partition not in offsets}
+        self._buffered = {p: buffer for p, buffer in self._buffered.items() if p not in offsets}
 
     def hold(self, partitions: Collection[int]) -> None:
-        self._held = frozenset(partitions)
+        self._paused = frozenset(partitions)
 
     @translated()
     def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
         deadline = time.monotonic() + wait
         while True:
-            self._steer()
-            if messages := self._released(size):
+            self._update_fetching()
+            if messages := self._from_buffer(size):
                 return messages
-            if lost := self._out_of_range.difference(self._held):
-                raise OutOfRangeError({partition: self._next[partition] for partition in lost})
-            if not (records := self._take(deadline - time.monotonic(), size)):
+            if lost := self._out_of_range.difference(self._paused):
+                raise OutOfRangeError({partition: self._next_offset[partition] for partition in lost})
+            if not (records := self._consume(deadline - time.monotonic(), size)):
                 return []
-            if messages := self._sort(records, topic_id):
+            if messages := self._route(records, topic_id):
                 return messages
 
     @translated()
     def position(self, partition: int, wait: float = 0) -> int:
-        if partition in self._kept:
-            return self._kept[partition][0].offset
+        if partition in self._buffered:
+            return self._buffered[partition][0].offset
         if self._fetching.get(partition):  # Only the client knows of the markers that it has passed.
             (found,) = self._client.position([TopicPartition(self._topic, partition)])
-            return max(found.offset, self._next[partition])
-        return self._next[partition]
+            return max(found.offset, self._next_offset[partition])
+        return self._next_offset[partition]
 
     @translated()
     def lag(self, partition: int) -> int:
@@ -96,72 +96,74 @@ class LibrdkafkaConsumer:
     def close(self) -> None:
         self._client.close()
 
-    def _bounds(self, partition: int) -> tuple[int, int]:
+    def _watermarks(self, partition: int) -> tuple[int, int]:
         place, deadline = TopicPartition(self._topic, partition), time.monotonic() + PATIENCE
         while (left := deadline - time.monotonic()) > 0:
             try:
                 if found := self._client.get_watermark_offsets(place, min(left, PATIENCE / 3)):
                     return found
             except KafkaException as error:
-                if isinstance(refusal := ours(error.args[0], self._topic), InputError):
+                if isinstance(refusal := translate_error(error.args[0], self._topic), InputError):
                     raise refusal from None
             time.sleep(0.1)
         raise ClusterError(f"{Place(self._topic, partition)} has no leader that answers")
 
-    def _steer(self) -> None:
-        self._stop([p for p, kept in self._kept.items() if len(kept) >= _MOST_KEPT and p in self._held])
-        if wanted := (self._next.keys() - self._fetching.keys() - self._out_of_range).difference(self._held):
-            self._client.incremental_assign([TopicPartition(self._topic, p, self._next[p]) for p in wanted])
+    def _update_fetching(self) -> None:
+        full = {partition for partition, buffer in self._buffered.items() if len(buffer) >= _MAX_BUFFERED}
+        self._stop_fetching(full & self._paused)
+        if wanted := self._next_offset.keys() - self._fetching.keys() - self._out_of_range - self._paused:
+            starts = [TopicPartition(self._topic, p, self._next_offset[p]) for p in wanted]
+            self._client.incremental_assign(starts)
             self._fetching.update(dict.fromkeys(wanted, False))
 
-    def _stop(self, partitions: Iterable[int]) -> None:
+    def _stop_fetching(self, partitions: Iterable[int]) -> None:
         if stopped := self._fetching.keys() & partitions:
             self._client.incremental_unassign([TopicPartition(self._topic, p) for p in stopped])
-            self._fetching = {p: flows for p, flows in self._fetching.items() if p not in stopped}
+            self._fetching = {p: has_read for p, has_read in self._fetching.items() if p not in stopped}
 
-    def _released(self, size: int) -> list[Messages]:
-        for partition, kept in self._kept.items():
-            if partition not in self._held:
-                self._kept[partition] = kept[size:]
-                if len(kept) <= size:
-                    del self._kept[partition]
-                return [kept[:size]]
+    def _from_buffer(self, size: int) -> list[Messages]:
+        for partition, buffered in self._buffered.items():
+            if partition not in self._paused:
+                self._buffered[partition] = buffered[size:]
+                if len(buffered) <= size:
+                    del self._buffered[partition]
+                return [buffered[:size]]
         return []
 
-    def _take(self, wait: float, size: int) -> list[Any]:
+    def _consume(self, wait: float, size: int) -> list[Any]:
         """`consume` would wait for a full batch, so only the first record is waited for."""
         if (records := self._client.consume(size, 0)) or wait <= 0:
             return records
         first = self._client.poll(max(wait, 0.001))  # It counts in whole milliseconds.
         return [] if first is None else [first, *self._client.consume(size - 1, 0)]
 
-    def _sort(self, records: list[Any], topic_id: str) -> list[Messages]:
-        """The runs to return now."""
-        if notes := [record for record in records if record.error() is not None]:
+    def _route(self, records: list[Any], topic_id: str) -> list[Messages]:
+        """Buffer paused partitions' records, handle errors, and return the rest by partition."""
+        if errors := [record for record in records if record.error() is not None]:
             records = [record for record in records if record.error() is None]
         timestamps, runs = map(itemgetter(1), map(Record.timestamp, records)), []
         opener = Opener(partial(_message, topic_id), Record.value)
         for run in runs_of(records, map(Record.partition, records), timestamps, opener):
             partition, offset, *_ = run[-1]
-            self._next[partition], self._fetching[partition] = offset + 1, True
-            if partition in self._held:
-                self._kept[partition] = Messages.join([self._kept.get(partition, run[:0]), run])
+            self._next_offset[partition], self._fetching[partition] = offset + 1, True
+            if partition in self._paused:
+                self._buffered[partition] = Messages.join([self._buffered.get(partition, run[:0]), run])
             else:
                 runs.append(run)
-        for record in notes:
-            self._note(record.error(), record.partition(), record.offset())
+        for record in errors:
+            self._handle_error(record.error(), record.partition(), record.offset())
         return runs
 
-    def _note(self, error: KafkaError, partition: int, offset: int) -> None:
+    def _handle_error(self, error: KafkaError, partition: int, offset: int) -> None:
         if error.code() == KafkaError._PARTITION_EOF:
             # The client's position does not pass a batch that compaction has emptied.
-            self._next[partition] = max(self._next[partition], offset)
+            self._next_offset[partition] = max(self._next_offset[partition], offset)
         elif error.code() in _OUT_OF_RANGE:
-            self._next[partition] = max(self._next[partition], self.position(partition))
-            self._stop([partition])
+            self._next_offset[partition] = max(self._next_offset[partition], self.position(partition))
+            self._stop_fetching([partition])
             self._out_of_range.add(partition)
-        elif error.code() not in _HARMLESS:
-            raise ours(error, self._topic)
+        elif error.code() not in _IGNORED_ERRORS:
+            raise translate_error(error, self._topic)
 
 
 def _message(topic_id: str, r: Any) -> Message:

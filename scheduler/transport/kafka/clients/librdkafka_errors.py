@@ -1,4 +1,4 @@
-"""librdkafka's errors, as ours."""
+"""Translates librdkafka's errors into `ClusterError` and `InputError`."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from scheduler.core.errors import InputError
 from scheduler.transport.kafka.clients.base import ClusterError, TooLargeError
 
 
-def ours(error: KafkaError, topic: str = "") -> Exception:
+def translate_error(error: KafkaError, topic: str = "") -> Exception:
     """A transaction's error names the `topic` only in its text."""
     if not topic and (named := re.search(r"(\S+) \[\d+]", error.str())):
         topic = named[1]
@@ -27,7 +27,7 @@ def translated(topic: str = "") -> Iterator[None]:
     try:
         yield
     except KafkaException as error:
-        raise ours(error.args[0], topic) from None
+        raise translate_error(error.args[0], topic) from None
     except SystemError as error:  # A fatal error, raised from one callback while the client calls the next.
         cause: BaseException = error
         while cause.__cause__:

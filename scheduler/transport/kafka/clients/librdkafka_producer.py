@@ -19,18 +19,18 @@ from confluent_kafka import KafkaError, KafkaException
 
 from scheduler.core.arrays import Longs
 from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Place
-from scheduler.transport.kafka.clients.librdkafka_errors import ours, translated
+from scheduler.transport.kafka.clients.librdkafka_errors import translate_error, translated
 from scheduler.transport.kafka.clients.murmur import partitions_of
 
-#: Seconds between two counts of a topic's partitions.
-_COUNT_EVERY = 30
+#: Seconds for which a topic's partition count is cached.
+_PARTITION_COUNT_TTL = 30
 _BY_KEY = -1
-#: Seconds between two looks at a transaction whose records are not all out. A failed one sends no more.
-_LOOK_EVERY = 0.1
+#: Seconds between checks for failure during a flush. A failed transaction would never finish flushing.
+_FLUSH_POLL_SECONDS = 0.1
 
 
-class _Reports:
-    """It must not refer to the client, which stops only when the last reference to it goes."""
+class _DeliveryReports:
+    """The delivery callback. It holds no reference to the client, which stops only when it is freed."""
 
     def __init__(self, *, needs_offsets: bool) -> None:
         self._needs_offsets = needs_offsets
@@ -44,14 +44,14 @@ class _Reports:
             self.failures.append((error, topic))
         elif (offset := record.offset()) is not None:
             self.offsets[Place(topic, record.partition())] = offset
-        elif self._needs_offsets:  # The broker had it already, from a try whose answer was lost.
+        elif self._needs_offsets:  # A retry of a record that the broker had already taken.
             self.failures.append((KafkaError(KafkaError.DUPLICATE_SEQUENCE_NUMBER), topic))
 
 
 class LibrdkafkaProducer:
     def __init__(self, client: confluent_kafka.Producer, *, transactional: bool) -> None:
         self._client, self._in_transaction = client, False
-        self._reports = _Reports(needs_offsets=transactional)
+        self._reports = _DeliveryReports(needs_offsets=transactional)
         #: By topic, how many partitions it has and when to count again.
         self._counts: dict[str, tuple[int, float]] = {}
 
@@ -59,7 +59,7 @@ class LibrdkafkaProducer:
     def fence(self, topics: Iterable[str]) -> None:
         self._client.init_transactions(PATIENCE)
         for topic in topics:
-            partitions_of([], self._count(topic))  # So that the first commit finds both ready.
+            partitions_of([], self._partition_count(topic))  # Load metadata and compile ahead of time.
 
     @translated()
     def begin(self) -> None:
@@ -72,7 +72,7 @@ class LibrdkafkaProducer:
                 topic, value, key, _BY_KEY if partition is None else partition, self._reports
             )
         except (KafkaException, BufferError):
-            with translated(topic):  # Entering it for every record would be slow.
+            with translated(topic):  # Entering this context for every record would be slow.
                 self._raise_failure()
                 raise
         self._reports.awaited[topic] += 1
@@ -84,7 +84,7 @@ class LibrdkafkaProducer:
             return
         with translated(topic):
             places = (
-                partitions_of(keys, self._count(topic))
+                partitions_of(keys, self._partition_count(topic))
                 if partition is None
                 else np.full(len(keys), partition)
             )
@@ -102,7 +102,7 @@ class LibrdkafkaProducer:
     @translated()
     def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
         deadline = time.monotonic() + (math.inf if wait is None else wait)
-        while self._client.flush(_LOOK_EVERY) and +self._reports.awaited:
+        while self._client.flush(_FLUSH_POLL_SECONDS) and +self._reports.awaited:
             self._raise_failure()
             if time.monotonic() > deadline:
                 topic = min(+self._reports.awaited)
@@ -125,18 +125,18 @@ class LibrdkafkaProducer:
                 client.poll(0)
 
     def _raise_failure(self) -> None:
-        """If any record is known to have failed. Those after the first say only that they were purged."""
+        """Raise the first failure of a record, if any. Later ones say only that they were purged."""
         if self._in_transaction:
             try:
                 self._client.begin_transaction()  # It is refused, and tells whether this one has failed.
             except KafkaException as refusal:
                 if refusal.args[0].txn_requires_abort() or refusal.args[0].fatal():
-                    raise ours(refusal.args[0]) from None
+                    raise translate_error(refusal.args[0]) from None
         for error, topic in self._reports.failures:
-            raise ours(error, topic)
+            raise translate_error(error, topic)
 
-    def _count(self, topic: str) -> int:
-        """If it cannot be counted again just now, the last count stands."""
+    def _partition_count(self, topic: str) -> int:
+        """Cached. If a refresh fails, the last count is used."""
         count, due = self._counts.get(topic, (0, 0.0))
         if time.monotonic() >= due:
             try:
@@ -146,8 +146,8 @@ class LibrdkafkaProducer:
                 count = len(found.partitions)
             except KafkaException as error:
                 if not count:
-                    raise ours(error.args[0], topic) from None
-            self._counts[topic] = count, time.monotonic() + _COUNT_EVERY
+                    raise translate_error(error.args[0], topic) from None
+            self._counts[topic] = count, time.monotonic() + _PARTITION_COUNT_TTL
         return count
 
 

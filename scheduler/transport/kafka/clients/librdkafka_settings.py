@@ -1,4 +1,4 @@
-"""Settings in librdkafka's words. They come under kafka-python's names, or its own with `_` for each dot."""
+"""Translates settings for librdkafka. They come by kafka-python's names, or by its own with `_` for `.`."""
 
 import ssl
 from collections.abc import Mapping
@@ -41,7 +41,7 @@ _MECHANISMS = (None, "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 
 def translate(settings: Mapping[str, Any]) -> dict[str, str]:
-    """Raises `InputError` for one that has no counterpart. librdkafka itself judges its own names."""
+    """Raises `InputError` for a setting that librdkafka lacks. Its own names are passed on unchecked."""
     own = {}
     for name, value in settings.items():
         dotted = name.replace("_", ".")
@@ -66,7 +66,7 @@ def translate(settings: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _tls_defaults(settings: Mapping[str, Any]) -> dict[str, str]:
-    """What kafka-python does unasked. librdkafka's own OpenSSL may look elsewhere for what to trust."""
+    """kafka-python's TLS defaults. librdkafka's bundled OpenSSL may look elsewhere for CA certificates."""
     system = ssl.get_default_verify_paths()
     defaults = {
         "ssl.ca.location": system.cafile or system.capath,

@@ -25,7 +25,7 @@ _MAX_REPLY_BYTES = 1 << 20
 
 class Token(NamedTuple):
     value: str
-    #: In Unix seconds.
+    #: The expiry time, in Unix seconds.
     expires: float
 
 
@@ -41,7 +41,7 @@ class _Claims(msgspec.Struct):
 
 
 class Tokens:
-    """Nothing is fetched until a token is wanted. For any thread."""
+    """A cached token, fetched at its first use. Thread-safe."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Tokens:
         self._token, self._renew_at, self._failure = Token("", 0), 0.0, ""
 
     def current(self) -> Token:
-        """It is renewed from half its life on. Raises `ClusterError` if that has failed until it expired."""
+        """The token, renewed after half its life. Raises `ClusterError` if it has expired all the same."""
         with self._lock:
             if time.time() >= self._renew_at:
                 self._renew()
@@ -116,7 +116,7 @@ def _check_url(url: str) -> None:
 
 
 def _expiry(token: str) -> float:
-    """As a JSON Web Token states it."""
+    """The `exp` claim of a JSON Web Token, in Unix seconds."""
     try:
         return msgspec.json.decode(base64.urlsafe_b64decode(token.split(".")[1] + "=="), type=_Claims).exp
     except (IndexError, ValueError, msgspec.DecodeError):
