@@ -26,7 +26,7 @@ _TAIL = 0.025
 #: With fewer users in a group who shared, or who carry its exposures, the interval cannot be trusted.
 ENOUGH_USERS = 10
 #: An exposure is recent if the recording ends before this part of the shares that follow one have come.
-_SETTLED = 0.9
+_DELAY_QUANTILE = 0.9
 
 
 class Group(NamedTuple):
@@ -59,7 +59,7 @@ class Group(NamedTuple):
         return min(self.sharers, self.effective_users) < ENOUGH_USERS
 
     def log_variance(self) -> float:
-        """Of the logarithm of the rate, by the jackknife. Needs two users, and a share."""
+        """The jackknife variance of the rate's logarithm. Needs two users, and a share."""
         shares, exposures, count = self.shares.sum(), self.exposures.sum(), len(self.shares)
         without = (shares - self.shares) / (exposures - self.exposures)
         return float((count - 1) * without.var() / (shares / exposures) ** 2)
@@ -105,7 +105,7 @@ class Effect:
         if ratio is None or min(len(group.exposures) for group in groups) < 2:
             return None
         if not ratio:
-            return 0.0, self._most_that_could_give_no_share()
+            return 0.0, self._upper_bound_without_shares()
         variances = np.array([group.log_variance() for group in groups])
         if not variances.any():
             return None  # Every user of a group did just the same, which says nothing of how users vary.
@@ -114,7 +114,7 @@ class Effect:
         factor = math.exp(stdtrit(freedom, 1 - _TAIL) * math.sqrt(variances.sum()))
         return ratio / factor, ratio * factor
 
-    def _most_that_could_give_no_share(self) -> float:
+    def _upper_bound_without_shares(self) -> float:
         """The ratio at which the users who shared would all be in the holdout with a chance of `_TAIL`."""
         shares, exposures = self.holdout.shares, self.holdout.exposures
         sharers = shares.sum() ** 2 / (shares @ shares)
@@ -156,7 +156,7 @@ def effect(
         # Whether they shared must play no part in this, or the last exposures would count only if so.
         counted, shared = watched >= within, shared & (delays <= within)
     elif shared.any():
-        recent = float(np.mean(watched < np.quantile(delays[shared], _SETTLED)))
+        recent = float(np.mean(watched < np.quantile(delays[shared], _DELAY_QUANTILE)))
     held = held_out(truth.names.column, holdout)[users]
     protected, control = (Group.of(users[rows], shared[rows]) for rows in (counted & ~held, counted & held))
     left_out = int(np.count_nonzero(~counted))

@@ -12,7 +12,7 @@ from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
 #: Events between two checks that the broker took them. The client itself would buffer without limit.
-_UNCONFIRMED = 10_000
+_MAX_UNCONFIRMED = 10_000
 #: Seconds between the marks that let the daemon move on while some partition gets no events.
 _MARK_EVERY = 1.0
 
@@ -59,7 +59,7 @@ class KafkaSink:
         key, value = encode_record(event)
         self._producer.send(self._topic, value, key)
         self._unconfirmed += 1
-        if self._unconfirmed >= _UNCONFIRMED:
+        if self._unconfirmed >= _MAX_UNCONFIRMED:
             self._confirm()
 
     def close(self) -> None:

@@ -5,6 +5,15 @@ Of `replay` it may import `run`, `scoring`, `sources` and `recording`.
 
 from replay.fitting.calibration import Bin, calibration
 from replay.fitting.learn import Fit, fit, outbreak_from, write_fit
-from replay.fitting.threshold import DEFAULT_LIMITS, Limits
+from replay.fitting.threshold import DEFAULT_BUDGET_LIMITS, BudgetLimits
 
-__all__ = ["DEFAULT_LIMITS", "Bin", "Fit", "Limits", "calibration", "fit", "outbreak_from", "write_fit"]
+__all__ = [
+    "DEFAULT_BUDGET_LIMITS",
+    "Bin",
+    "BudgetLimits",
+    "Fit",
+    "calibration",
+    "fit",
+    "outbreak_from",
+    "write_fit",
+]

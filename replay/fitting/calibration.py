@@ -22,7 +22,7 @@ from scheduler.core.settings import Settings
 _EDGES = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 _SNAPSHOTS = 64
 #: Nearer than this many half-lives to the end of a recording, an exposure may be still to come.
-_SETTLING = 4
+_SETTLING_HALF_LIVES = 4
 #: A model is calibrated on users whom this many shares reach at most.
 _MAX_PATHS = 100_000
 #: The calibrations to choose from, about a hundredth apart.
@@ -75,7 +75,7 @@ def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
     recording, guarded = guarding_only(users, recording, None)
     scaled = replace(model, calibration=_TINY)
     settings = Settings(tick=model.tick, claim_ttl=claim_ttl, horizon=2, model=scaled)
-    until = history.times[-1] - _SETTLING * model.half_life
+    until = history.times[-1] - _SETTLING_HALF_LIVES * model.half_life
     sums = np.zeros((3, len(_GROUP_EDGES) + 1))
     for risk, exposed in _snapshots(recording, settings, guarded, Truth(recording, settings, guarded), until):
         expected = risk / _TINY
@@ -99,7 +99,7 @@ def _snapshots(
     # Under this policy and threshold the engine estimates every pair and leaves it pending.
     engine = Engine(recording.graph, replace(settings, policy="equidistant", min_risk=1.0), guarded)
     ahead = instants.tolist()[::-1]
-    for time, step in _cut(recording, instants):
+    for time, step in _split_at(recording, instants):
         while ahead and ahead[-1] < time:
             for _ in event_time.advance(engine, now := ahead.pop()):
                 pass
@@ -111,7 +111,7 @@ def _snapshots(
             pass
 
 
-def _cut(recording: Recording, instants: Longs) -> Iterator[tuple[int, Step]]:
+def _split_at(recording: Recording, instants: Longs) -> Iterator[tuple[int, Step]]:
     """The events in steps that straddle no instant, each with its first time."""
     for step in recording.events:
         if isinstance(step, Activity):

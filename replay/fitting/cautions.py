@@ -18,17 +18,17 @@ _FEW_CLAIMS = 30
 #: Scheduling gains next to nothing if it warns of less than this, and leaves the peak above that.
 _LITTLE_WARNING, _HIGH_PEAK = 0.05, 0.95
 #: The part of the shares that may come after their claim was forgotten.
-_FORGOTTEN = 0.05
+_MAX_FORGOTTEN_PART = 0.05
 
 
 def cautions(model: Model, settings: Settings, history: History, transmissions: int) -> list[str]:
-    found = [*_outlasted(history, settings.claim_ttl), *_implausible(model, history)]
+    found = [*_ttl_cautions(history, settings.claim_ttl), *_model_cautions(model, history)]
     if transmissions < _FEW_TRANSMISSIONS:
         found.append(f"only {transmissions} shares followed a followee's, so the model is rough")
-    return [*found, *_of_budget(model, settings, len(history.first_lives()))]
+    return [*found, *_budget_cautions(model, settings, len(history.first_lives()))]
 
 
-def _of_budget(model: Model, settings: Settings, claims: int) -> Iterator[str]:
+def _budget_cautions(model: Model, settings: Settings, claims: int) -> Iterator[str]:
     budget = model.budget
     if budget is None:
         cause = "no guarded user was exposed; check --users"
@@ -57,12 +57,12 @@ def _of_budget(model: Model, settings: Settings, claims: int) -> Iterator[str]:
         )
 
 
-def _outlasted(history: History, claim_ttl: int) -> Iterator[str]:
+def _ttl_cautions(history: History, claim_ttl: int) -> Iterator[str]:
     """A claim that is shared after it was forgotten starts again, with exposures that nothing foretells."""
     lives = history.lives
     shares = sum(len(life.sharers.users) for life in lives)
     late = 1 - sum(len(life.sharers.users) for life in history.first_lives()) / shares
-    if late > _FORGOTTEN:
+    if late > _MAX_FORGOTTEN_PART:
         pauses = [b.born - a.ended + claim_ttl for a, b in pairwise(lives) if a.claim == b.claim]
         yield (
             f"cascades outlast the TTL: {late:.0%} of shares came after their claim was forgotten, which "
@@ -71,7 +71,7 @@ def _outlasted(history: History, claim_ttl: int) -> Iterator[str]:
         )
 
 
-def _implausible(model: Model, history: History) -> Iterator[str]:
+def _model_cautions(model: Model, history: History) -> Iterator[str]:
     span = int(history.times[-1] - history.times[0])
     direction = "Check the direction of the graph's edges, and that the claims spread on this graph"
     if model.half_life < model.tick / 2:

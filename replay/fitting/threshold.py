@@ -21,35 +21,35 @@ from scheduler.core.settings import Settings
 
 #: The search is over the logarithm of the expected exposures that a threshold stands for.
 _LOWEST, _HIGHEST = math.log(1e-5), math.log(20)
-_MOST_TRIES = 8
+_MAX_TRIES = 8
 #: Before the budget is bracketed, a step changes the expected exposures by these factors at least and most.
 _STEPS = math.log(1.03), math.log(8)
 #: The search ends with this part of the budget spent, or when it can gain no more than the rest.
-_NEARLY = 0.96
+_ENOUGH_SPENT = 0.96
 #: Of the thresholds that warn of this part of the most, the highest is taken, since it sends least.
-_AS_GOOD = 0.995
-#: Its volume, peak and warning. What differs from them by less than `_NOTABLE` shows no trend.
-_OF_DELAYED, _NOTABLE = np.array([1.0, 1.0, 0.0]), 0.02
+_NEAR_BEST = 0.995
+#: The volume, peak and warning of `delayed`. A difference from them of under `_MIN_GAIN` shows no trend.
+_DELAYED_OUTCOME, _MIN_GAIN = np.array([1.0, 1.0, 0.0]), 0.02
 #: The peak's trend steepens as users run out whom no other claim reaches: on WICO from 1.5 a doubling to 2.1.
-_STEEPER = 1.4
+_PEAK_TREND_FACTOR = 1.4
 #: Less headroom is tried if under this part of the volume's room is used, and over that part of the peak's.
 _VOLUME_USED, _PEAK_BINDS = 0.9, 0.5
 #: Any headroom from 0.2 to 0.5 does about the same. It allows for about this much of the threshold.
 _LOW_HEADROOM, _LOWER_THRESHOLD = 0.4, 0.7
 
 
-class Limits(NamedTuple):
-    """As multiples of `delayed`'s deliveries and mean peak load."""
+class BudgetLimits(NamedTuple):
+    """The most that a policy may send, as multiples of `delayed`'s deliveries and mean peak load."""
 
     volume: float = 1.5
     peak: float = 1.05
 
 
-DEFAULT_LIMITS = Limits()
+DEFAULT_BUDGET_LIMITS = BudgetLimits()
 
 
 class Outcome(NamedTuple):
-    """What a threshold came to. Volume and peak are as in `Limits`, and `warned` is a part of exposures."""
+    """A threshold's result: volume and peak as multiples of `delayed`'s, and the part of exposures warned."""
 
     min_risk: float
     volume: float
@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
     #: The peak on the claims at hand, if `peak` was carried forward from that to more.
     measured_peak: float = 0.0
 
-    def within(self, limits: Limits) -> bool:
+    def within(self, limits: BudgetLimits) -> bool:
         return self.volume <= limits.volume and self.peak <= limits.peak
 
 
@@ -72,7 +72,7 @@ class Fold:
 
     @cached_property
     def thinned(self) -> "Fold":
-        """With the unseen claims alone, and so half as many."""
+        """This fold with only its unseen claims, and so half as many."""
         return Fold(self._unseen, self._unseen, self._settings, self._guarded)
 
     def totals(self, min_risk: float = 1.0, policy: str | None = None, headroom: float = 1.0) -> Doubles:
@@ -93,18 +93,22 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
     """
     exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
     totals = np.sum([fold.totals(min_risk, headroom=headroom) for fold in folds], axis=0)
-    gains = totals / [exposures, peaks, exposures] - _OF_DELAYED
+    gains = totals / [exposures, peaks, exposures] - _DELAYED_OUTCOME
     if part == 1:
-        return Outcome(min_risk, *(gains + _OF_DELAYED).tolist())
-    thinner = outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom)[1:4] - _OF_DELAYED
-    trend = np.where(gains > _NOTABLE, thinner / np.maximum(gains, _NOTABLE), 1).clip(min=1)
-    per_doubling = [1, trend[1] * _STEEPER if gains[1] > 0 else 1, trend[2]]
+        return Outcome(min_risk, *(gains + _DELAYED_OUTCOME).tolist())
+    thinner = (
+        outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom)[1:4] - _DELAYED_OUTCOME
+    )
+    trend = np.where(gains > _MIN_GAIN, thinner / np.maximum(gains, _MIN_GAIN), 1).clip(min=1)
+    per_doubling = [1, trend[1] * _PEAK_TREND_FACTOR if gains[1] > 0 else 1, trend[2]]
     carried = gains * np.minimum(per_doubling, 2) ** math.log2(part)
-    return Outcome(min_risk, *(carried + _OF_DELAYED).tolist())._replace(measured_peak=1 + float(gains[1]))
+    return Outcome(min_risk, *(carried + _DELAYED_OUTCOME).tolist())._replace(
+        measured_peak=1 + float(gains[1])
+    )
 
 
 def with_less_headroom(
-    best: Outcome, outcome: Callable[[float, float], Outcome], limits: Limits
+    best: Outcome, outcome: Callable[[float, float], Outcome], limits: BudgetLimits
 ) -> tuple[Outcome, float]:
     """`best` and a headroom of 1, unless the peak left volume unspent, and less headroom turns it to account.
 
@@ -122,7 +126,7 @@ def with_less_headroom(
     return (other, _LOW_HEADROOM) if is_better else (best, 1.0)
 
 
-def best_threshold(outcome: Callable[[float], Outcome], limits: Limits, guess: float) -> Outcome:
+def best_threshold(outcome: Callable[[float], Outcome], limits: BudgetLimits, guess: float) -> Outcome:
     """The best that was tried, or the nearest to the budget if none is within it. `guess` is in exposures.
 
     What is spent beyond `delayed` falls roughly as a power of the threshold, so on logarithms the secant
@@ -130,16 +134,16 @@ def best_threshold(outcome: Callable[[float], Outcome], limits: Limits, guess: f
     """
     tried: dict[float, Outcome] = {}
     place: float | None = min(max(math.log(guess), _LOWEST), _HIGHEST)
-    while place is not None and place not in tried and len(tried) < _MOST_TRIES:
+    while place is not None and place not in tried and len(tried) < _MAX_TRIES:
         tried[place] = outcome(_risk(place))
-        place = _next_place(tried, limits)
+        place = _next_log_threshold(tried, limits)
     if limits.peak < 1 and not any(each.within(limits) for each in tried.values()):
         # Only scheduling gets a peak under `delayed`'s, so the lowest is at neither end of the range.
         tried |= {place: outcome(_risk(place)) for place in map(math.log, (0.03, 0.1, 0.3, 1, 3))}
     if within := [each for each in tried.values() if each.within(limits)]:
         most = max(each.warned for each in within)
         return max(
-            (each for each in within if each.warned >= _AS_GOOD * most), key=lambda each: each.min_risk
+            (each for each in within if each.warned >= _NEAR_BEST * most), key=lambda each: each.min_risk
         )
     return min(
         tried.values(),
@@ -147,16 +151,16 @@ def best_threshold(outcome: Callable[[float], Outcome], limits: Limits, guess: f
     )
 
 
-def _next_place(tried: dict[float, Outcome], limits: Limits) -> float | None:
-    """None if the search is over."""
+def _next_log_threshold(tried: dict[float, Outcome], limits: BudgetLimits) -> float | None:
+    """The next point to try, or None if the search is over."""
     spent = {place: math.log(_spent(each, limits)) for place, each in tried.items()}
-    aim = math.log((1 + _NEARLY) / 2)
+    aim = math.log((1 + _ENOUGH_SPENT) / 2)
     inside = min((place for place in tried if spent[place] <= 0), default=None)
     over = max((place for place in tried if inside is None or place < inside), default=None)
-    if inside is not None and spent[inside] >= math.log(_NEARLY):
+    if inside is not None and spent[inside] >= math.log(_ENOUGH_SPENT):
         return None
     if inside is not None and over is not None:
-        if tried[inside].warned >= (1 + _NEARLY) / 2 * tried[over].warned or inside - over < _STEPS[0]:
+        if tried[inside].warned >= (1 + _ENOUGH_SPENT) / 2 * tried[over].warned or inside - over < _STEPS[0]:
             return None
         along = (spent[over] - aim) / (spent[over] - spent[inside])
         return over + min(max(along, 0.15), 0.85) * (inside - over)
@@ -172,13 +176,13 @@ def _next_place(tried: dict[float, Outcome], limits: Limits) -> float | None:
     return min(max(last + math.copysign(np.clip(abs(step), *_STEPS), step), _LOWEST), _HIGHEST)
 
 
-def _spent(outcome: Outcome, limits: Limits) -> float:
+def _spent(outcome: Outcome, limits: BudgetLimits) -> float:
     """The part of the room above `delayed` that is used, by the measure that uses more."""
     pairs = (outcome.volume, limits.volume), (outcome.peak, limits.peak)
     return max(1e-3, *((used - 1) / max(limit - 1, 1e-9) for used, limit in pairs))
 
 
 def _risk(place: float) -> float:
-    """Rounded to three digits of itself or of what it lacks of 1, so that it reads well in a file."""
+    """The `min_risk` at a point of the search. The risk, or 1 minus it, is rounded to three digits."""
     risk = -math.expm1(-math.exp(place))
     return round(risk, 2 - math.floor(math.log10(min(risk, 1 - risk))))

@@ -35,14 +35,14 @@ from scheduler.core.arrays import (
 from scheduler.core.model import MAX_EXPONENT, Model
 from scheduler.core.network.fatigue import ShareCounts
 
-#: For the dilution, the logarithm of the origin boost, the ageing, the crowding and the fatigue.
+#: Bounds on the dilution, the logarithm of the origin boost, the ageing, the crowding and the fatigue.
 _BOUNDS = (0, MAX_EXPONENT), (math.log(0.1), math.log(512)), *[(0, MAX_EXPONENT)] * 3
-#: Of the log odds against the log risk. A steeper one could stand in for the terms, and flatten the risks.
-_SLOPES = 0.1, 1.5
-#: Moving one of them by 1 costs as much as this many wrong pairs, so scant evidence moves it little.
+#: Bounds on the slope of log odds against log risk. A steeper one could replace the terms, and flatten risks.
+_SLOPE_BOUNDS = 0.1, 1.5
+#: A ridge penalty: moving an exponent by 1 costs as much as this many wrong pairs.
 _PENALTY = 5
 #: Tuning raises no model's probability above this. The calibration makes up the rest.
-_LIKELIEST = 0.5
+_MAX_PROBABILITY = 0.5
 
 
 class _Follows(NamedTuple):
@@ -127,7 +127,7 @@ class Trade(NamedTuple):
         alone = -math.log1p(-model.probability) / (1 - retention)
         return alone * self._highest(self._terms(model) @ _exponents(model), retention)[0]
 
-    def cut(self, model: Model, volume: float) -> float:
+    def threshold_for(self, model: Model, volume: float) -> float:
         """A threshold, in expected exposures, that comes to about this multiple of `delayed`'s volume."""
         needless = np.sort(self.highest(model)[~self.exposed])[::-1]
         # Several counts of needless prebunks: at any one, a single large cascade could tip the answer.
@@ -135,15 +135,15 @@ class Trade(NamedTuple):
         places = np.minimum(allowed.astype(np.int64), len(needless) - 1)
         return float(np.exp(np.log(needless[places]).mean())) if len(needless) else 1.0
 
-    def surprise(self, model: Model) -> float:
+    def log_loss(self, model: Model) -> float:
         """The logistic loss of telling the exposed pairs from the others by their highest risk."""
         return self._fitted(model, [(each, each) for each in _exponents(model)])[0] * len(self.exposed)
 
     def tuned(self, model: Model) -> Model:
-        """With the terms of least `surprise`.
+        """The model with the exponents that minimise `log_loss`.
 
-        The likelihood's are about the next share alone. But an early share also foretells the cascade that
-        is to come, which no path of two hops shows.
+        The maximum-likelihood exponents are about the next share alone. But an early share also foretells
+        the cascade that is to come, which no path of two hops shows.
         """
         dilution, log_boost, *others = self._fitted(model, _BOUNDS)[1].round(2).tolist()
         boost, (ageing, crowding, fatigue) = float(f"{math.exp(log_boost):.3g}"), others
@@ -152,7 +152,7 @@ class Trade(NamedTuple):
         # The shares keep their mean hazard.
         before, after = (np.exp(self._terms(model) @ _exponents(each)).sum() for each in (model, tuned))
         probability = -math.expm1(math.log1p(-model.probability) * before / after)
-        return replace(tuned, probability=min(probability, max(model.probability, _LIKELIEST)))
+        return replace(tuned, probability=min(probability, max(model.probability, _MAX_PROBABILITY)))
 
     def _fitted(self, model: Model, bounds: Sequence[tuple[float, float]]) -> tuple[float, Doubles]:
         """The least loss for each pair, and the exponents that give it."""
@@ -174,7 +174,7 @@ class Trade(NamedTuple):
             by_term = slope * (by_share[:, None] * terms).sum(axis=0) + 2 * _PENALTY * moved
             return total / len(logs), np.array([errors.sum(), (errors * logs).sum(), *by_term]) / len(logs)
 
-        ranges = [(None, None), _SLOPES, *bounds]
+        ranges = [(None, None), _SLOPE_BOUNDS, *bounds]
         best = minimize(loss, [-2, 1, *start], jac=True, bounds=ranges, options={"ftol": 1e-7})
         return best.fun, best.x[2:]
 

@@ -19,12 +19,12 @@ from scheduler.core.arrays import Bools, Doubles, Longs
 from scheduler.core.errors import InputError
 from scheduler.core.model import MAX_EXPONENT, MAX_FACTOR, Model
 
-#: Beyond this many, the contacts of a random part of the followers are used.
+#: With more contacts than this, only those of a random part of the followers are used.
 _MAX_CONTACTS = 400_000
 #: A half-life this many times the oldest contact's age cannot be told from plain SI.
-_UNSEEN = 100
+_NO_FADING_RATIO = 100
 #: A contact is old after the time in which this part of the transmissions came, and a few ticks more.
-_WATCHED, _LEAST_WATCHED = 0.9, 3
+_OLD_QUANTILE, _OLD_EXTRA_TICKS = 0.9, 3
 
 
 class Contacts(NamedTuple):
@@ -87,7 +87,7 @@ class Contacts(NamedTuple):
         The rule looks only at the past and drops all their contacts at once, so it biases nothing.
         """
         hits = self.outcome >= 0
-        patience = int(np.quantile((self.until - self.since)[hits], _WATCHED)) + _LEAST_WATCHED
+        patience = int(np.quantile((self.until - self.since)[hits], _OLD_QUANTILE)) + _OLD_EXTRA_TICKS
         order = np.lexsort((self.first + self.since, self.pair))
         rows = self.where(order)
         starts = rows.first + rows.since
@@ -131,7 +131,7 @@ def most_likely(contacts: Contacts, tick: int, *, plain: bool = False) -> Model:
         prior = 2 * dilution**2 + log_boost**2 / 8
         return float(resisted.sum() - np.log(-np.expm1(-pressure)).sum() + prior) / count
 
-    slowest = math.log(math.log(2) / (_UNSEEN * (1 + int(contacts.until.max()))))
+    slowest = math.log(math.log(2) / (_NO_FADING_RATIO * (1 + int(contacts.until.max()))))
     ranges = {
         "hazard": (-40.0, 2.0),
         "fading": (slowest, 2.0),

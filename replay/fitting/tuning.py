@@ -9,7 +9,14 @@ import numpy as np
 
 from replay.fitting.calibration import calibrated
 from replay.fitting.sample import guarding_only, some_users
-from replay.fitting.threshold import Fold, Limits, Outcome, best_threshold, outcome_of, with_less_headroom
+from replay.fitting.threshold import (
+    BudgetLimits,
+    Fold,
+    Outcome,
+    best_threshold,
+    outcome_of,
+    with_less_headroom,
+)
 from replay.fitting.trade import Trade
 from replay.fitting.transmission import Contacts, most_likely
 from replay.recording import Recording
@@ -25,17 +32,17 @@ from scheduler.core.settings import Settings
 #: Users are sampled down to this many paths: of two hops for a `Trade`, and of one for a replay.
 _TRADE_PATHS, _REPLAY_PATHS = 100_000_000, 200_000
 #: Models' scales are compared at the budget's volume, but within these bounds, outside which all do alike.
-_VOLUMES = 1.1, 3.0
-#: A model with more tuning is taken if it leaves no more than this part of the surprise, on unseen claims.
-_WORTH_IT = 0.99
+_VOLUME_BOUNDS = 1.1, 3.0
+#: A model with more tuning is taken if its loss on unseen claims is under this multiple of the best so far.
+_REQUIRED_LOSS_RATIO = 0.99
 
 
 class Past(NamedTuple):
     """How many of a recording's claims each user shared: a model's `past_shares`."""
 
-    #: As it is for claims that are still to come.
+    #: The counts to use for future claims.
     later: PastShares
-    #: As it is for the recording's own claims, each of which must not count towards itself.
+    #: The counts to use for the recording's own claims: one less, so that no claim counts towards itself.
     own: PastShares
 
     @classmethod
@@ -57,12 +64,12 @@ class Tuning:
     """`settings.model` and `settings.min_risk` play no part."""
 
     def __init__(
-        self, recording: Recording, settings: Settings, guarded: Texts | None, limits: Limits
+        self, recording: Recording, settings: Settings, guarded: Texts | None, limits: BudgetLimits
     ) -> None:
         self._recording, self._guarded, self._limits = recording, guarded, limits
         self._settings = replace(settings, solver="closed-form")
         self._history = History(recording, settings.claim_ttl, guarded, settings.holdout)
-        self._volume = min(max(limits.volume, _VOLUMES[0]), _VOLUMES[1])
+        self._volume = min(max(limits.volume, _VOLUME_BOUNDS[0]), _VOLUME_BOUNDS[1])
         self._halves = [part_of(recording, Part(half, half, 2)) for half in (1, 2)]
         users = self._history.names.texts(some_users(self._history, 2, _TRADE_PATHS))
         sampled = (guarding_only(users, half, guarded) for half in self._halves)
@@ -79,10 +86,10 @@ class Tuning:
             Trade.of(truth, followers, likely.tick) for truth in self._truths if self._has_trade(likely)
         ]
         past, both = Past.of(self._history), Trade.join(trades)
-        listed = self._worth_listing(likely, trades, past.own) if trades else None
+        listed = self._best_past_shares(likely, trades, past.own) if trades else None
         # `own` is the model as it is for the recording's own claims.
         own = calibrated(_tuned(likely, both, listed), self._recording, settings.claim_ttl)
-        guess = own.calibration * both.cut(own, self._volume) if trades else Settings.min_risk
+        guess = own.calibration * both.threshold_for(own, self._volume) if trades else Settings.min_risk
         model = replace(own, past_shares=past.later if own.fatigue else ())
         if not POLICIES[settings.policy].choose or settings.horizon == 1:
             return model
@@ -120,16 +127,16 @@ class Tuning:
         return replace(model, min_risk=best.min_risk, budget=budget)
 
     def _has_trade(self, model: Model) -> bool:
-        """A graph's own probabilities override those terms and the calibration."""
+        """Whether tuning can matter: shares must fade, and the graph must have no probabilities."""
         return math.isfinite(model.half_life) and self._recording.graph.probability is None
 
-    def _worth_listing(self, likely: Model, trades: list[Trade], past: PastShares) -> PastShares | None:
-        """The last argument of `_tuned` that does best, when each half is judged under the other's model."""
+    def _best_past_shares(self, likely: Model, trades: list[Trade], past: PastShares) -> PastShares | None:
+        """No tuning (None), tuning without past shares, or with them: whichever cross-validates best."""
         best, least = None, math.inf
         for listed in (None, (), past):
-            surprise = sum(trades[1 - half].surprise(_tuned(likely, trades[half], listed)) for half in (0, 1))
-            if surprise < _WORTH_IT * least:
-                best, least = listed, surprise
+            loss = sum(trades[1 - half].log_loss(_tuned(likely, trades[half], listed)) for half in (0, 1))
+            if loss < _REQUIRED_LOSS_RATIO * least:
+                best, least = listed, loss
         return best
 
     def _of_half(
@@ -149,7 +156,7 @@ class Tuning:
         if not trades:
             return replace(model, calibration=whole.calibration)
         model = _tuned(model, trades[half], listed)
-        scale = both.cut(whole, self._volume) / both.cut(model, self._volume)
+        scale = both.threshold_for(whole, self._volume) / both.threshold_for(model, self._volume)
         return replace(model, calibration=min(whole.calibration * scale, MAX_FACTOR))
 
     def _fold(self, model: Model, half: int) -> Fold:
@@ -161,5 +168,5 @@ class Tuning:
 
 
 def _tuned(likely: Model, trade: Trade, listed: PastShares | None) -> Model:
-    """With these past shares, which may be none. None leaves the model as it is."""
+    """The model tuned with the `listed` past shares, which may be empty. With None it is not tuned."""
     return likely if listed is None else trade.tuned(replace(likely, past_shares=listed))

@@ -74,7 +74,7 @@ class MeanArrival:
             wait[pairs] = self._soonest[names[claim]][slots[pairs]].mean(axis=1).round()
 
         order = np.lexsort((wait, slots))
-        # As in the paper, every deadline is counted from now.
+        # Every deadline is counted from now, as the paper does.
         resorted = estimates._replace(
             claim=estimates.claim[order], risk=estimates.risk[order], wait=wait[order], age=0 * estimates.age
         )

@@ -9,7 +9,7 @@ from replay.sources.scenarios import BURST, Outbreak
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
 
-#: As in the paper, the scheduler's model is the simulation's: plain SI, in which a share never fades.
+#: The scheduler's model is the simulation's, as in the paper: plain SI, in which a share never fades.
 SETTINGS = Settings(model=Model(half_life=math.inf, origin_boost=1, calibration=1))
 
 #: At this C, cascades grow about as large as on the sampled graph.
@@ -26,12 +26,12 @@ class Plan:
     runs: int = 5
     outbreaks: tuple[Outbreak, ...] = (PRINTED, SAMPLED)
 
-    #: The first experiment. The paper guards one user a run. More only reduce the noise.
+    #: Guarded users in the first experiment. The paper guards one a run. More only reduce the noise.
     guarded: int = 10
     horizons: tuple[int, ...] = (1, 2, 3, 4)
     betas: tuple[float, ...] = (0.5, 0.7, 0.9)
 
-    #: The second. It has one run, since each of its claims is a sample already.
+    #: Parts of the users guarded in the second experiment. It has one run: each claim is a sample already.
     fractions: tuple[float, ...] = (0.0, 0.01, 0.05, 0.2)
     efficacies: tuple[float, ...] = (1.0, 0.5)
 

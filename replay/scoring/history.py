@@ -147,7 +147,7 @@ class History:
         if lasting.all():
             return merged
         ending = spans.where(~lasting)
-        # Repeats do no harm but to multiply, and a few are not worth a sort.
+        # Repeated rows only cost time, so they are removed only once there are enough to pay for a sort.
         return Spans.join(
             merged, ending if len(ending.users) < _FEW else Spans(*np.unique(np.stack(ending), axis=1))
         )

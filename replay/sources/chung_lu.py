@@ -14,7 +14,7 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: The paper drops the edges less likely than this.
 PRUNED_BELOW = 5e-4
-#: Building this many takes several gigabytes.
+#: The most links in a simulated graph. Building that many takes several gigabytes.
 _MAX_LINKS = 100_000_000
 
 

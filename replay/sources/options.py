@@ -49,7 +49,7 @@ def load(
     *,
     is_replay: bool = True,
 ) -> Recording:
-    """Read and checked: inputs that do not meet get a warning, or for a replay an error."""
+    """Read a recording. Inputs whose ids do not match get a warning, or for a replay an error."""
     part = Part.parse(source.part) if source.part else None
     if (bool(source.graph), bool(source.events)) != (not source.dataset,) * 2:
         raise InputError("give either --graph FILE and --events FILE, or --dataset DIR")

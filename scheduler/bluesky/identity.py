@@ -18,7 +18,7 @@ _CURVES: dict[bytes | str, ec.EllipticCurve] = {
 
 
 class NoIdentityError(RemoteError):
-    """The DID has no document, or none that is of use. Unlike an outage, that will not pass by itself."""
+    """The DID has no document, or none that is of use. Unlike an outage, this is not transient."""
 
 
 class _Entry(Struct, rename="camel"):

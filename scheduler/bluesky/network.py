@@ -70,9 +70,9 @@ def _public_socket(target: aiohttp.AddrInfoType) -> socket.socket:
 
 
 class Network:
-    def __init__(self, allow_local: bool, *, patience: float, pace: float = PACE) -> None:
-        """A request that a rate limit would hold up for over `patience` seconds raises `BusyError`."""
-        self.allow_local, self._patience, self._pace = allow_local, patience, pace
+    def __init__(self, allow_local: bool, *, max_wait: float, pace: float = PACE) -> None:
+        """A request that a rate limit would hold up for over `max_wait` seconds raises `BusyError`."""
+        self.allow_local, self._max_wait, self._pace = allow_local, max_wait, pace
         self._open, self._guarded = _session(None), _session(None if allow_local else _public_socket)
         #: By server: when the next request has its turn, and until when the server has asked for none.
         self._turns: dict[str, float] = {}
@@ -106,13 +106,13 @@ class Network:
         session = self._open if trusted else self._guarded
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         for _ in range(5):
-            await self._take_turn(host)
+            await self._wait_for_turn(host)
             try:
                 # A redirect could lead from HTTPS to plain HTTP, or take a password elsewhere.
                 async with session.request(
                     "GET" if body is None else "POST", url, json=body, headers=headers, allow_redirects=False
                 ) as response:
-                    self._heed_limits(host, response)
+                    self._note_rate_limit(host, response)
                     content = await _content(response)
                 if response.status == 200:
                     return msgspec.json.decode(content, type=answer)
@@ -132,11 +132,11 @@ class Network:
         text = " ".join(filter(None, words))[:300]
         raise RemoteError(f"{host} answered {text}", response.status, refusal.error)
 
-    async def _take_turn(self, host: str) -> None:
+    async def _wait_for_turn(self, host: str) -> None:
         while True:
             now = time.time()
             turn = max(now, self._turns.get(host, 0), self._pauses.get(host, 0))
-            if turn > now + self._patience:
+            if turn > now + self._max_wait:
                 raise BusyError(host, turn)
             if turn > now + 10:
                 log.info("Waiting %.0f s for the rate limit of %s.", turn - now, host)
@@ -145,7 +145,7 @@ class Network:
             if self._pauses.get(host, 0) <= turn:  # Or another request has met the limit meanwhile.
                 return
 
-    def _heed_limits(self, host: str, response: aiohttp.ClientResponse) -> None:
+    def _note_rate_limit(self, host: str, response: aiohttp.ClientResponse) -> None:
         headers, now = response.headers, time.time()
         if response.status == 429 or headers.get("RateLimit-Remaining") == "0":
             asked = [

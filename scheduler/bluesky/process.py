@@ -22,18 +22,18 @@ Routes: TypeAlias = Mapping[str, Callable[[web.Request], Awaitable[web.StreamRes
 
 
 def now() -> int:
-    """In microseconds, as events are dated."""
+    """The time in microseconds since the Unix epoch."""
     return time.time_ns() // 1000
 
 
 class Monitor:
-    """One process's metrics, and what keeps it from being ready. No label or obstacle names a user."""
+    """One process's metrics, and what keeps it from being ready. No label or reason names a user."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self._obstacles: dict[str, str] = {}
+        self._unready_reasons: dict[str, str] = {}
 
     def counter(self, name: str, text: str, **labels: tuple[str, ...]) -> Counter:
         """With at most one label. Each of its values starts at 0, so that a first rise can be seen."""
@@ -46,10 +46,10 @@ class Monitor:
         Gauge(f"prebunk_bluesky_{name}", text, registry=self.registry).set_function(value)
 
     def blocked(self, part: str, why: str) -> None:
-        self._obstacles[part] = why
+        self._unready_reasons[part] = why
 
     def clear(self, part: str) -> None:
-        self._obstacles.pop(part, None)
+        self._unready_reasons.pop(part, None)
 
     @asynccontextmanager
     async def serving(self, address: str | None, usual_port: int) -> AsyncIterator[None]:
@@ -59,11 +59,11 @@ class Monitor:
             return web.Response(text="ok\n")
 
         async def ready(_: web.Request) -> web.Response:
-            why = "; ".join(f"{part}: {why}" for part, why in self._obstacles.items())
+            why = "; ".join(f"{part}: {why}" for part, why in self._unready_reasons.items())
             return web.Response(text=f"{why or 'ok'}\n", status=503 if why else 200)
 
         routes = {"/metrics": make_aiohttp_handler(self.registry), "/healthz": alive, "/readyz": ready}
-        # As with the daemon, a busy default port gives way to a free one.
+        # If the default port is busy, any free one is used.
         choices = [address] if address else [f"127.0.0.1:{usual_port}", "127.0.0.1:0"]
         async with listening(routes, "--http", *choices):
             yield
@@ -111,7 +111,7 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
-async def together(*work: Coroutine[Any, Any, object]) -> None:
+async def race(*work: Coroutine[Any, Any, object]) -> None:
     """Run these until one of them ends, and cancel the others. If it failed, raise its error."""
     tasks = [asyncio.create_task(part) for part in work]
     try:

@@ -140,7 +140,7 @@ async def publish(options: SetupOptions, password: str, retract: Sequence[str]) 
         for claim in retract:
             if claim not in catalogue and not store.value("SELECT 1 FROM claims WHERE claim = ?", claim):
                 raise InputError(f"--retract: {shown(claim)} is not a claim of the catalogue, and never was")
-        async with Network(options.allow_local, patience=math.inf) as network:
+        async with Network(options.allow_local, max_wait=math.inf) as network:
             account = _Account(network, options, password)
             await account.log_in()
             name = options.feed_name or record_key(store.fact("feed") or "prebunks")
@@ -151,7 +151,7 @@ async def publish(options: SetupOptions, password: str, retract: Sequence[str]) 
                     store.retract(claim)
                     store.emit(Retract(claim, now()))
             await _publish_feed(account, name, service, options)
-            store.note("service-did", service)
+            store.set_fact("service-did", service)
             await _publish_posts(account, store, catalogue)
     return feed
 

@@ -17,7 +17,7 @@ from scheduler.formats.messages.codec import encode_record
 VERSION = 1
 _APPLICATION = int.from_bytes(b"PBsk")
 #: Seconds to wait for another process's transaction.
-_PATIENCE = 120
+_LOCK_TIMEOUT = 120
 
 _SCHEMA = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
@@ -67,7 +67,7 @@ class Store:
         if not path.exists():
             path.touch(0o600)  # It holds personal data. SQLite gives its side files the same mode.
         try:
-            self._db = sqlite3.connect(path, _PATIENCE, isolation_level=None)
+            self._db = sqlite3.connect(path, _LOCK_TIMEOUT, isolation_level=None)
             self.execute, self.executemany = self._db.execute, self._db.executemany
             self.close = self._db.close
             self._prepare()
@@ -86,7 +86,7 @@ class Store:
             raise InputError(f"{self.path}: this is another program's database")
         if (version := self.value("PRAGMA user_version")) > VERSION:
             raise InputError(f"{self.path}: it has version {version}, and this release reads up to {VERSION}")
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _LOCK_TIMEOUT
         while True:
             try:
                 self.execute("PRAGMA journal_mode = WAL")
@@ -104,7 +104,7 @@ class Store:
             yield
 
     @contextmanager
-    def alone(self, command: str) -> Iterator[None]:
+    def exclusive(self, command: str) -> Iterator[None]:
         """Keep a second `command` off this database. The lock goes with the process, however that ends."""
         with closing(sqlite3.connect(f"{self.path.resolve()}-{command}", 1, isolation_level=None)) as lock:
             try:
@@ -125,12 +125,12 @@ class Store:
         """Deleted rows are overwritten in the file, but live on in its log until that is emptied."""
         self.execute("PRAGMA busy_timeout = 100")  # A backup may be reading. The next call will do.
         self.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-        self.execute(f"PRAGMA busy_timeout = {_PATIENCE * 1000}")
+        self.execute(f"PRAGMA busy_timeout = {_LOCK_TIMEOUT * 1000}")
 
     def fact(self, name: str) -> Any:
         return self.value("SELECT value FROM facts WHERE name = ?", name)
 
-    def note(self, name: str, value: str | int) -> None:
+    def set_fact(self, name: str, value: str | int) -> None:
         self.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
     def given_or_stored(self, option: str, given: str | None) -> str:
@@ -144,7 +144,7 @@ class Store:
             feed, stored = self.given_or_stored("feed", given), self.fact("feed")
             if stored not in (None, feed):
                 raise InputError(f"{self.path} belongs to the feed {stored}: give {feed} its own --database")
-            self.note("feed", feed)
+            self.set_fact("feed", feed)
         return feed
 
     def is_guarded(self, user: str) -> bool:

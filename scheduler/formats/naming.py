@@ -28,12 +28,12 @@ _NEO4J_TYPE = re.compile(r":(?:id|string|int|long|float|double|(?:local)?datetim
 
 @dataclass(frozen=True)
 class Headings:
-    """What a reader wants from a record."""
+    """The fields that a reader wants from a record, and the headings that each may have."""
 
     #: For each field, the headings it goes by, the best first, separated by spaces.
     headings: Mapping[str, str]
     required: Sequence[str]
-    #: Their order in a file that has no header. Empty if a header is needed.
+    #: The fields' order in a file that has no header. Empty if a header is needed.
     order: Sequence[str] = ()
     #: Optional columns. If one is absent and another heading is close to its name, that gets a warning.
     expected: Sequence[str] = ()
@@ -135,7 +135,7 @@ def _plain(text: str) -> str:
 
 
 def remedy(missing: Sequence[str], found: Iterable[str]) -> str:
-    """What every error about a missing field ends with."""
+    """The advice that ends every error about a missing field."""
     names = list(found)
     listed = ", ".join(map(shown, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")
     flags = " ".join(f"--field {name}=NAME" for name in missing)

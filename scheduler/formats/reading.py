@@ -1,4 +1,4 @@
-"""What a file cannot say about itself."""
+"""The options for reading files and messages: what they cannot say about themselves."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -26,7 +26,7 @@ class Reading:
     cache: Path | None = None
     #: By field of ours, the column or dotted JSON path that holds it.
     fields: Mapping[str, str] = field(default_factory=dict)
-    #: Told of whatever was assumed or left out.
+    #: Called with a warning for whatever was assumed or left out.
     warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
     limits: Limits = DEFAULT_LIMITS
 

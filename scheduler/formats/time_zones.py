@@ -73,7 +73,7 @@ def parse_zone(name: object) -> str:
 
 
 def offsets(zone: str, day: int) -> list[tuple[int, int]]:
-    """The core's `Offsets`. No zone changes its offset twice in one day."""
+    """The zone's UTC offsets in this day, each with its start. No zone changes offset twice in a day."""
     rules = ZoneInfo(parse_zone(zone))
 
     def offset_at(time: int) -> int:

@@ -49,7 +49,7 @@ def option(default: Any, help: str, *, metavar: str | None = None, **rules: Any)
 
 @dataclass(frozen=True)
 class Declared:
-    """What follows from one field's declaration."""
+    """One option's flag, variable, TOML key and help, derived from its field."""
 
     name: str
     field: FieldInfo
@@ -88,7 +88,7 @@ class Declared:
 
     @property
     def default(self) -> str | None:
-        """As a user would write it, if there is one to show."""
+        """The default as a user would write it, or None if there is none to show."""
         value = None if self.field.is_required() else self.field.get_default(call_default_factory=True)
         if value is None or value is False or value in ("", (), [], {}):
             return None

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from scheduler.bluesky.names import FOLLOW, LIKE
 from scheduler.bluesky.network import PACE, Network
-from scheduler.bluesky.process import Monitor, together
+from scheduler.bluesky.process import Monitor, race
 from scheduler.bluesky.read.crawler import Crawler
 from tests.bluesky import wire
 from tests.bluesky.reading import Reading
@@ -33,9 +33,9 @@ def crawl(reading, network, until=None, *, max_follows=10_000, pace=0, allow_loc
                 await asyncio.sleep(0.005)
 
     async def run():
-        async with Network(allow_local, patience=0.5, pace=pace) as web_:
+        async with Network(allow_local, max_wait=0.5, pace=pace) as web_:
             crawler = Crawler(reading.store, reading.graph, web_, network.url, max_follows, Monitor())
-            await together(crawler.run(), watch())
+            await race(crawler.run(), watch())
 
     asyncio.run(run())
     return reading.sent()

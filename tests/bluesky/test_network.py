@@ -17,7 +17,7 @@ from tests.bluesky import wire
 
 def using(work, allow_local=True):
     async def run():
-        async with Network(allow_local, patience=0, pace=0) as network:
+        async with Network(allow_local, max_wait=0, pace=0) as network:
             return await work(network)
 
     return asyncio.run(run())

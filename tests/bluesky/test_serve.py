@@ -143,7 +143,7 @@ def test_an_unknown_issuer_is_refused_and_an_outage_is_not_blamed_on_the_reader(
 
 def test_a_key_is_cached_and_a_new_one_is_noticed(network):
     async def run():
-        async with Network(False, patience=0, pace=0) as web_:
+        async with Network(False, max_wait=0, pace=0) as web_:
             checker = tokens.Tokens(Directory(web_, network.url), SERVICE, refetch_after=0)
             old = network.keys["ana"]
             for _ in range(3):

@@ -50,7 +50,7 @@ def test_another_file_is_refused_and_left_as_it_was(tmp_path, catalogue):
 
 
 def test_only_its_owner_can_read_it(store):
-    store.note("any", 1)
+    store.set_fact("any", 1)
     assert {path.stat().st_mode & 0o777 for path in store.path.parent.iterdir()} == {0o600}
 
 

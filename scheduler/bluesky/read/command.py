@@ -1,4 +1,4 @@
-"""The life of `read`: put its parts together, and run them until a signal."""
+"""The `read` command: builds its parts, and runs them until a signal."""
 
 import asyncio
 import logging
@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from scheduler.bluesky.network import Network
 from scheduler.bluesky.options import ReadOptions
-from scheduler.bluesky.process import Monitor, now, run_blocking, stop_signal, together
+from scheduler.bluesky.process import Monitor, now, race, run_blocking, stop_signal
 from scheduler.bluesky.read.crawler import Crawler
 from scheduler.bluesky.read.frames import Decoder
 from scheduler.bluesky.read.graph import Graph
@@ -24,14 +24,14 @@ from scheduler.transport.kafka.cluster import Cluster
 log = logging.getLogger(__name__)
 
 _PORT = 9789
-_CHORE_SECONDS = 2
-_PARTING_SECONDS = 5
+_HOUSEKEEPING_SECONDS = 2
+_SHUTDOWN_SECONDS = 5
 
 
 async def run(options: ReadOptions, cluster: Cluster | None) -> None:
     stop, catalogue = stop_signal(), _Catalogue(options)
     claims, appearances = catalogue.read()
-    with closing(Store(options.database)) as store, store.alone("read"):
+    with closing(Store(options.database)) as store, store.exclusive("read"):
         decoder, graph = Decoder(store.bind_feed(options.feed), appearances), Graph(store, options.horizon)
         with store.transaction():
             store.list_claims(claims)
@@ -46,19 +46,21 @@ async def run(options: ReadOptions, cluster: Cluster | None) -> None:
         relay = Relay(options.relay, store, decoder, tracker, monitor)
         sender = Sender(store, KafkaSink(cluster, options.input_topic) if cluster else PipeSink(), monitor)
 
-        async with Network(options.allow_local, patience=2) as network, monitor.serving(options.http, _PORT):
+        async with Network(options.allow_local, max_wait=2) as network, monitor.serving(options.http, _PORT):
             crawler = Crawler(store, graph, network, options.plc, options.max_follows, monitor)
 
-            async def take_in() -> None:
-                chores = _chores(store, catalogue, decoder)
-                await together(relay.follow(), relay.apply_in_time(), crawler.run(), chores, stop.wait())
-                await sender.drained(_PARTING_SECONDS)
+            async def ingest() -> None:
+                housekeeping = _housekeeping(store, catalogue, decoder)
+                await race(
+                    relay.follow(), relay.apply_periodically(), crawler.run(), housekeeping, stop.wait()
+                )
+                await sender.drained(_SHUTDOWN_SECONDS)
 
             # A daemon on a pipe has stored nothing, and would otherwise guard nobody after a restart.
             with closing(restated(store)) as known:
-                await together(sender.start(known if options.restate or not cluster else ()), stop.wait())
+                await race(sender.start(known if options.restate or not cluster else ()), stop.wait())
             if not stop.is_set():
-                await together(sender.run(), take_in())
+                await race(sender.run(), ingest())
         store.scrub()
     log.info("Stopped")
 
@@ -89,9 +91,9 @@ class _Catalogue:
         return (status.st_mtime_ns, status.st_size) if S_ISREG(status.st_mode) else None
 
 
-async def _chores(store: Store, catalogue: _Catalogue, decoder: Decoder) -> NoReturn:
+async def _housekeeping(store: Store, catalogue: _Catalogue, decoder: Decoder) -> NoReturn:
     while True:
-        await asyncio.sleep(_CHORE_SECONDS)
+        await asyncio.sleep(_HOUSEKEEPING_SECONDS)
         store.scrub()
         if catalogue.has_changed():
             try:

@@ -22,7 +22,7 @@ from scheduler.bluesky.store import Store
 log = logging.getLogger(__name__)
 _Answer = TypeVar("_Answer")
 
-_AT_ONCE = 16
+_BATCH_SIZE = 16
 _PAGE_SIZE = 100
 _LONGEST_WAIT = 6 * 3600
 
@@ -68,10 +68,10 @@ class Crawler:
         )
         try:
             while True:
-                for row in self._store.execute(query, (time.time(), _AT_ONCE)).fetchall():
+                for row in self._store.execute(query, (time.time(), _BATCH_SIZE)).fetchall():
                     account = _Account(*row)
-                    if account.user not in running and len(running) < _AT_ONCE:
-                        self._graph.overtaken[account.user] = set()
+                    if account.user not in running and len(running) < _BATCH_SIZE:
+                        self._graph.changed_during_fetch[account.user] = set()
                         running[account.user] = asyncio.create_task(self._step(account))
                 if running:
                     await asyncio.wait(running.values(), timeout=0.1, return_when=asyncio.FIRST_COMPLETED)
@@ -85,7 +85,7 @@ class Crawler:
 
     async def _step(self, account: _Account) -> None:
         """Fetch one page, and store what came of it unless the account has left or started over."""
-        user, overtaken = account.user, self._graph.overtaken
+        user, changed_during_fetch = account.user, self._graph.changed_during_fetch
         try:
             if account.server is None:
                 account = account._replace(server=(await self._directory.resolve(user)).server())
@@ -97,14 +97,14 @@ class Crawler:
         except RemoteError as error:
             # The firehose tells of a deletion, unless frames were missed.
             is_deleted = account.round and await self._is_deleted(account, error)
-            if overtaken.pop(user, None) is not None:
+            if changed_during_fetch.pop(user, None) is not None:
                 with self._store.transaction():
                     if is_deleted:
                         self._graph.delete(user, now())
                     else:
-                        self._put_off(account, error)
+                        self._retry_later(account, error)
         else:
-            if (keys := overtaken.pop(user, None)) is not None:
+            if (keys := changed_during_fetch.pop(user, None)) is not None:
                 with self._store.transaction():
                     self._apply(account, page, keys)
 
@@ -138,12 +138,12 @@ class Crawler:
             return refusal.name == "RepoNotFound"
         return status.get("status") == "deleted"
 
-    def _apply(self, account: _Account, page: _Page, overtaken: set[str]) -> None:
+    def _apply(self, account: _Account, page: _Page, changed_during_fetch: set[str]) -> None:
         store, graph, user, moment = self._store, self._graph, account.user, now()
         for record in page.records:
             key = record_key(record.uri)
             followee = record.value.get("subject") if isinstance(record.value, dict) else None
-            if is_did(followee) and is_record_key(key) and key not in overtaken:
+            if is_did(followee) and is_record_key(key) and key not in changed_during_fetch:
                 graph.follow(user, key, str(followee), moment)
         # Pages are counted, and not follows, so that a server cannot keep us going with useless records.
         pages = account.pages + max(1, len(page.records) // _PAGE_SIZE)
@@ -165,7 +165,7 @@ class Crawler:
         )
         self._fetches.labels("cut_short" if is_cut else "ok").inc()
 
-    def _put_off(self, account: _Account, error: RemoteError) -> None:
+    def _retry_later(self, account: _Account, error: RemoteError) -> None:
         if isinstance(error, BusyError):
             due, failures, server = error.until, account.failures, account.server
         else:

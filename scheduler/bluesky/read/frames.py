@@ -55,12 +55,12 @@ Action: TypeAlias = Posted | Reposted | Followed | Liked | Removed | Deleted | U
 class Frame:
     seq: int | None = None
     user: str = ""
-    #: As the relay wrote it. Few frames need theirs parsed.
+    #: The time as the relay wrote it. Few frames need theirs parsed.
     time: Any = None
     actions: list[Action] = field(default_factory=list)
     #: The name of an `#info` or an error, such as OutdatedCursor.
     notice: str | None = None
-    #: Why it could not be read, in whole or in part.
+    #: Why the frame could not be read, in whole or in part.
     fault: str | None = None
 
 

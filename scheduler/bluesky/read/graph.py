@@ -18,14 +18,16 @@ class Graph:
         self._store, self._horizon = store, horizon
         #: For each account with a page of follows on its way: the keys that have changed since it was asked
         #: for, about which the page may be wrong. An account is taken out if the whole page is of no use.
-        self.overtaken: dict[str, set[str]] = {}
+        self.changed_during_fetch: dict[str, set[str]] = {}
 
     def adopt_horizon(self, time: int) -> None:
         """Widen or narrow what an earlier run kept."""
         store = self._store
         if store.fact("horizon") not in (None, self._horizon):
-            self._place(store.column("SELECT user FROM accounts UNION SELECT followee FROM follows"), time)
-        store.note("horizon", self._horizon)
+            self._update_hops(
+                store.column("SELECT user FROM accounts UNION SELECT followee FROM follows"), time
+            )
+        store.set_fact("horizon", self._horizon)
 
     def like(self, user: str, key: str, time: int) -> None:
         store = self._store
@@ -33,7 +35,7 @@ class Graph:
         store.execute("INSERT OR IGNORE INTO likes VALUES (?, ?)", (user, key))
         if is_new:
             store.emit(Guard(user, time))
-            self._place([user], time)
+            self._update_hops([user], time)
 
     def unlike(self, user: str, key: str, time: int) -> None:
         store = self._store
@@ -41,7 +43,7 @@ class Graph:
         if was_ours and not store.is_guarded(user):
             store.emit(Unguard(user, time))
             store.execute("DELETE FROM deliveries WHERE user = ?", (user,))
-            self._place([user], time)
+            self._update_hops([user], time)
             if not self._is_followed(user):
                 store.execute("DELETE FROM shares WHERE user = ?", (user,))
 
@@ -60,7 +62,7 @@ class Graph:
         if is_new:
             store.emit(Follow(user, followee, time))
             if account[0] + 1 < self._horizon:
-                self._place([followee], time)
+                self._update_hops([followee], time)
 
     def unfollow(self, user: str, key: str, time: int) -> None:
         self._touch(user, key)
@@ -70,7 +72,7 @@ class Graph:
         if not self._follows(user, followee):  # There may be a second record of the same follow.
             self._store.emit(Unfollow(user, followee, time))
             if self._hops(followee):
-                self._place([followee], time)
+                self._update_hops([followee], time)
 
     def delete(self, user: str, time: int) -> None:
         """Remove every trace of an account, others' follows of it too."""
@@ -85,13 +87,13 @@ class Graph:
 
     def fetch_again(self, user: str) -> None:
         self._store.execute(f"{_FETCH_AGAIN} WHERE user = ?", (user,))
-        self.overtaken.pop(user, None)
+        self.changed_during_fetch.pop(user, None)
 
     def fetch_all_again(self) -> None:
         self._store.execute(_FETCH_AGAIN)
-        self.overtaken.clear()
+        self.changed_during_fetch.clear()
 
-    def _place(self, users: Iterable[str], time: int) -> None:
+    def _update_hops(self, users: Iterable[str], time: int) -> None:
         """Work out these accounts' hops again, and then those of whoever that may move.
 
         Accounts that follow only each other push each other outwards, until they drop over the horizon.
@@ -106,7 +108,7 @@ class Graph:
             if hops is None:
                 store.execute("DELETE FROM accounts WHERE user = ?", (user,))
                 store.execute("DELETE FROM follows WHERE user = ?", (user,))
-                self.overtaken.pop(user, None)
+                self.changed_during_fetch.pop(user, None)
                 for followee in followees:
                     store.emit(Unfollow(user, followee, time))
             else:
@@ -142,5 +144,5 @@ class Graph:
         return bool(self._store.value("SELECT 1 FROM follows WHERE followee = ?", user))
 
     def _touch(self, user: str, key: str) -> None:
-        if user in self.overtaken:
-            self.overtaken[user].add(key)
+        if user in self.changed_during_fetch:
+            self.changed_during_fetch[user].add(key)

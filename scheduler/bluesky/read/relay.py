@@ -43,7 +43,7 @@ class Relay:
         host, before = URL(address).host or "", store.fact("relay")
         if before not in (None, host) and tracker.cursor:
             self._gap(f"the cursor is from {before}, and means nothing to {host}", start_over=True)
-        store.note("relay", host)
+        store.set_fact("relay", host)
 
     async def follow(self) -> NoReturn:
         wait = _FIRST_WAIT
@@ -62,7 +62,7 @@ class Relay:
                 log.warning("No stream from %s: %s. Connecting again in %g s.", self._address, cause, wait)
                 await asyncio.sleep(wait)
 
-    async def apply_in_time(self) -> NoReturn:
+    async def apply_periodically(self) -> NoReturn:
         while True:
             await asyncio.sleep(_BATCH_SECONDS)
             self._apply()

@@ -18,10 +18,10 @@ from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 2_000
+_BATCH_SIZE = 2_000
 _IDLE_SECONDS = 0.05
 #: On Linux a pipe takes this many bytes whole or not at all, so a kill cannot leave half a line in it.
-_WHOLE_WRITE = 4_096
+_ATOMIC_WRITE_BYTES = 4_096
 
 
 class Sink(Protocol):
@@ -33,7 +33,7 @@ class PipeSink:
     def send(self, records: Sequence[tuple[bytes, bytes]]) -> None:
         lines = bytearray()
         for _, value in records:
-            if len(lines) + len(value) >= _WHOLE_WRITE:
+            if len(lines) + len(value) >= _ATOMIC_WRITE_BYTES:
                 self._drain(lines)
             lines += value + b"\n"
         self._drain(lines)
@@ -57,8 +57,8 @@ class KafkaSink:
                 self._producer.send(self._topic, value, key)
             self._producer.confirm()
         except ClusterError:
-            spent, self._producer = self._producer, None
-            spent.close()
+            old, self._producer = self._producer, None
+            old.close()
             raise
 
 
@@ -78,21 +78,21 @@ class Sender:
         """Reach the sink, and send these ahead of the outbox."""
         await self._send([])
         records = map(encode_record, events)
-        while part := list(islice(records, _AT_ONCE)):
+        while part := list(islice(records, _BATCH_SIZE)):
             await self._send(part)
 
     async def run(self) -> NoReturn:
         query = "SELECT number, key, value FROM outbox ORDER BY number LIMIT ?"
         while True:
-            if rows := self._store.execute(query, (_AT_ONCE,)).fetchall():
+            if rows := self._store.execute(query, (_BATCH_SIZE,)).fetchall():
                 await self._send([(key, value) for _, key, value in rows])
                 self._store.execute("DELETE FROM outbox WHERE number <= ?", (rows[-1][0],))
             else:
                 await asyncio.sleep(_IDLE_SECONDS)
 
-    async def drained(self, patience: float) -> None:
+    async def drained(self, max_wait: float) -> None:
         """Wait for `run` to empty the outbox. What is not out in time stays there for the next start."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + max_wait
         while self._unsent() and time.monotonic() < deadline:
             await asyncio.sleep(_IDLE_SECONDS)
 

@@ -49,16 +49,16 @@ class Tracker:
                     for action in frame.actions:
                         self._act(frame.user, action, time)
             if last := next((frame for frame in reversed(batch) if frame.seq), None):
-                self._store.note("cursor", last.seq or 0)
+                self._store.set_fact("cursor", last.seq or 0)
                 if last.time:
-                    self._reach(min(_time(last), now()))
+                    self._advance_clock(min(_time(last), now()))
 
     def missed(self, *, start_over: bool) -> None:
         """Frames are lost. What they did to follows and likes can still be had from each account's server."""
         with self._store.transaction():
             self._graph.fetch_all_again()
             if start_over:
-                self._store.note("cursor", 0)
+                self._store.set_fact("cursor", 0)
 
     def _act(self, user: str, action: frames.Action, time: int) -> None:
         graph = self._graph
@@ -109,7 +109,7 @@ class Tracker:
                     (user, claim, time, seen),
                 )
 
-    def _reach(self, time: int) -> None:
+    def _advance_clock(self, time: int) -> None:
         self.reached = time
         if time > self._expired_at + min(HOUR, self._ttl):
             self._expired_at = time

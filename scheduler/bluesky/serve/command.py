@@ -1,4 +1,4 @@
-"""The life of `serve`: put its parts together, and run them until a signal."""
+"""The `serve` command: builds its parts, and runs them until a signal."""
 
 import logging
 from contextlib import closing
@@ -6,7 +6,7 @@ from contextlib import closing
 from scheduler.bluesky.identity import Directory
 from scheduler.bluesky.network import Network
 from scheduler.bluesky.options import ServeOptions
-from scheduler.bluesky.process import Monitor, listening, stop_signal, together
+from scheduler.bluesky.process import Monitor, listening, race, stop_signal
 from scheduler.bluesky.serve.feed import Feed
 from scheduler.bluesky.serve.inbox import Inbox
 from scheduler.bluesky.serve.tokens import Tokens
@@ -25,7 +25,7 @@ async def run(options: ServeOptions, cluster: Cluster | None) -> None:
         service = store.given_or_stored("service-did", options.service_did)
         inbox = Inbox(store, monitor)
         # Someone is waiting for each request, so none is held back unless a server has asked for that.
-        async with Network(options.allow_local, patience=2, pace=0) as network:
+        async with Network(options.allow_local, max_wait=2, pace=0) as network:
             feed = Feed(store, address, service, Tokens(Directory(network, options.plc), service), monitor)
             async with (
                 listening(feed.routes(), "--listen", options.listen),
@@ -33,11 +33,11 @@ async def run(options: ServeOptions, cluster: Cluster | None) -> None:
             ):
                 if cluster:
                     # The daemon writes nothing for a retraction, so those are read from its input.
-                    await together(
+                    await race(
                         inbox.from_topic(cluster, options.output_topic, inbox.take_delivery),
                         inbox.from_topic(cluster, options.input_topic, inbox.take_retraction),
                         stop.wait(),
                     )
                 else:
-                    await together(inbox.from_pipe(), stop.wait())
+                    await race(inbox.from_pipe(), stop.wait())
     log.info("Stopped")

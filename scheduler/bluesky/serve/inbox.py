@@ -88,7 +88,7 @@ class Inbox:
                     )
 
     def take_retraction(self, message: Message) -> bool:
-        """Returns whether it was one. Other events, and what is no event, are the daemon's business."""
+        """Returns whether it was a retraction. Any other message is left to the daemon."""
         if message.value and b"retract" in message.value.lower():
             with suppress(InputError):
                 if isinstance(event := decode_event(message.value), Retract):
@@ -135,7 +135,7 @@ class _Topic:
         self._partitions, self._next_count = 0, 0.0
 
     def poll(self, offsets: dict[int, int]) -> list[Message]:
-        """`offsets` says where to go on from, should the reading have to start afresh."""
+        """`offsets` says where to resume, if the consumer has to be created anew."""
         try:
             return self._poll(self._connected(offsets))
         except ClusterError:
@@ -167,6 +167,6 @@ class _Topic:
             return []
 
     def _close(self) -> None:
-        spent, self._consumer = self._consumer, None
-        if spent:
-            spent.close()
+        old, self._consumer = self._consumer, None
+        if old:
+            old.close()

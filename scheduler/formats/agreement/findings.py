@@ -1,4 +1,4 @@
-"""What can be wrong between inputs, in the same words for a recording and for a stream."""
+"""Mismatches between inputs, and their warnings, which a recording and a stream share."""
 
 from dataclasses import dataclass
 
@@ -24,12 +24,12 @@ SAME_LINKS = "A link must be among the appearances of the --catalogue or of an e
 class Overlap:
     """How many of one input's ids are in another."""
 
-    #: In the plural, such as "sharers", and such as "the graph".
+    #: Names for the ids and for the other input, such as "sharers" and "the graph".
     what: str
     where: str
     found: int
     total: int
-    #: One that was not found, and one that the other input has instead.
+    #: Examples: an id that was not found, and one that the other input has instead.
     missing: str | None
     other: str | None
     remedy: str
@@ -62,10 +62,10 @@ def in_graph(what: str, ids: Texts, graph: LoadedGraph, added: Texts | None = No
     """`added` are the users that `follow` events bring."""
     users = graph.ids if added is None or not len(added) else pa.concat_arrays([graph.ids, added])
     found = overlap(what, ids, "the graph", users, SAME_IDS)
-    return Overlap(**{**vars(found), "remedy": better_name(graph, ids, found.found) or SAME_IDS})
+    return Overlap(**{**vars(found), "remedy": node_attribute_hint(graph, ids, found.found) or SAME_IDS})
 
 
-def better_name(graph: LoadedGraph, ids: Texts, found: int) -> str | None:
+def node_attribute_hint(graph: LoadedGraph, ids: Texts, found: int) -> str | None:
     """The remedy, if an attribute of the graph's nodes has more of these ids than the `found` so far."""
     names = graph.other_names if isinstance(graph, NamedGraph) else {}
     counts = {key: pc.sum(pc.is_in(ids, texts(values)), min_count=0).as_py() for key, values in names.items()}
@@ -80,17 +80,17 @@ def first_of(ids: Texts) -> str | None:
     return str(ids[0].as_py()) if len(ids) else None
 
 
-def implausible(earliest: int, latest: int, now: int) -> str | None:
+def time_warning(earliest: int, latest: int, now: int) -> str | None:
     if earliest >= _EARLIEST and latest <= now + _FURTHEST_AHEAD:
         return None
     time = earliest if earliest < _EARLIEST else latest
     return (
-        f"an event is dated {format_time(time)}, which is implausible. "
+        f"an event is dated {format_time(time)}, which is time_warning. "
         "Check the unit of the times, and choose the column with --field time=NAME"
     )
 
 
-def outlasting(claim: str, gap: int, ttl: int) -> str:
+def ttl_warning(claim: str, gap: int, ttl: int) -> str:
     return (
         f"the claim {shown(claim)} is shared again after {gap / DAY:,.3g} days, which outlasts --claim-ttl "
         f"{format_duration(ttl)}. By then it is forgotten, and its prebunks go out again; lengthen the TTL"

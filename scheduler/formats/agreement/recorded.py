@@ -1,4 +1,4 @@
-"""A whole recording against its graph, its guarded users and its catalogue."""
+"""Checks that a recording's ids match its graph, guarded users and catalogue."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -26,15 +26,15 @@ def review(
     *,
     is_replay: bool = True,
 ) -> None:
-    """Warn of inputs that hardly meet. For a replay, raise `InputError` if two do not meet at all."""
+    """Warn of inputs with few ids in common. For a replay, raise `InputError` if two have none."""
     shares = shares_in(events.steps)
     dated = (step.times if isinstance(step, Activity) else [step.time] for step in events.steps)
     times = np.concatenate([events.unmatched.times, *dated])
     if len(times) and (
-        text := findings.implausible(int(times.min()), int(times.max()), time.time_ns() // 1000)
+        text := findings.time_warning(int(times.min()), int(times.max()), time.time_ns() // 1000)
     ):
         reading.warn(text)
-    if claim_ttl and (text := _longest_gap(shares, claim_ttl)):
+    if claim_ttl and (text := _check_ttl(shares, claim_ttl)):
         reading.warn(text)
     for found, is_fatal in _overlaps(events, shares, graph, guarded, catalogue):
         if is_fatal and is_replay:
@@ -49,7 +49,7 @@ def _overlaps(
     guarded: Texts | None,
     catalogue: Mapping[str, Content],
 ) -> Iterator[tuple[Overlap, bool]]:
-    """Those to speak of, each with whether it leaves a replay without meaning."""
+    """The overlaps that deserve a warning, each with whether it makes a replay meaningless."""
     follows = Activity.join([step for step in events.steps if isinstance(step, Activity)]).of_kind(FOLLOW)
     added = pa.concat_arrays([follows.users, follows.objects])
     announced = [(step.claim, step.content) for step in events.steps if isinstance(step, Prebunk)]
@@ -80,8 +80,8 @@ def _overlaps(
             yield found, found.is_none
 
 
-def _longest_gap(shares: Activity, ttl: int) -> str | None:
-    """`shares` are in time order."""
+def _check_ttl(shares: Activity, ttl: int) -> str | None:
+    """A warning if a claim is shared again after its TTL. `shares` are in time order."""
     if len(shares) < 2 or shares.times[-1] - shares.times[0] <= ttl:
         return None
     claims = shares.objects.dictionary_encode().indices.to_numpy()
@@ -90,4 +90,4 @@ def _longest_gap(shares: Activity, ttl: int) -> str | None:
     worst = int(gaps.argmax())
     if gaps[worst] <= ttl:
         return None
-    return findings.outlasting(shares.objects[int(order[worst])].as_py(), int(gaps[worst]), ttl)
+    return findings.ttl_warning(shares.objects[int(order[worst])].as_py(), int(gaps[worst]), ttl)

@@ -37,9 +37,9 @@ _HEADINGS = Headings(
     required=["claim"],
     expected=(*_PARTS, "appearances"),
 )
-#: A feed may have thousands of one fault. The rest are only counted.
+#: Warnings shown for each kind of fault. A feed may have thousands, so the rest are only counted.
 _WARNINGS_OF_A_KIND = 5
-#: A claim's id with fewer is a topic's name, which may well be the title too.
+#: A claim's id with this many spaces is the claim's own words. With fewer it may be a topic, and a title.
 _SPACES_IN_A_SENTENCE = 2
 
 
@@ -104,14 +104,14 @@ class _Catalogue:
                 fields.get("claim") or rival
             ):
                 raise InputError(two_claims(fields["claim"], rival))
-            if clash := self._add(where, self._without_myth(where, fields, found)):
+            if clash := self._add(where, self._without_false_claim(where, fields, found)):
                 raise InputError(f"{clash}; keep one of them")
         except MissingFieldError as error:
             raise InputError(f"{where}: {error}; {remedy(error.names, found)}") from None
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
 
-    def _without_myth(self, where: str, fields: dict[str, Any], found: list[str]) -> dict[str, Any]:
+    def _without_false_claim(self, where: str, fields: dict[str, Any], found: list[str]) -> dict[str, Any]:
         """Fact checks are also exported as tables, which keep the false claim's words in some column."""
         claim = str(fields.get("claim"))
         myths = [fields.get("claim_reviewed"), claim if claim.count(" ") >= _SPACES_IN_A_SENTENCE else None]
@@ -145,7 +145,7 @@ class _Catalogue:
             self._leave_out("cannot be used", f"{about} is skipped: {error}")
 
     def _add(self, where: str, fields: dict[str, Any]) -> str | None:
-        """Entries of one claim pool their appearances. Says so if their words differ."""
+        """Entries of one claim pool their appearances. Warns if their words differ."""
         if fields.get("claim") is None:
             raise MissingFieldError("the claim is empty", "claim")
         claim = parse_id(fields["claim"], "claim")

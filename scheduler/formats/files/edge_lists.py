@@ -107,7 +107,7 @@ def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
 
 
 def _joined(chances: dict[int, Floats], count: int) -> Floats | None:
-    """From the blocks that have any, by their first row."""
+    """One column of probabilities, from those of the blocks that have any, keyed by first row."""
     if all(np.isnan(block).all() for block in chances.values()):
         return None
     probability = np.full(count, np.nan, np.float32)
@@ -179,7 +179,7 @@ class _Numbering:
 
 
 def _first_repeat(edges: _Edges) -> str:
-    """Where it is. Refuses a repeat that has another probability, since either could be meant."""
+    """Where the first repeated edge stands. Raises if a repeat has another probability."""
     keys = edges.follower.astype(np.int64) << 32 | edges.followee
     order = np.argsort(keys, kind="stable")
     keys = keys[order]

@@ -24,21 +24,21 @@ _UNNAMED = {
     "follower": "source source_id src from from_id from_node_id node1 id1 start_id",
     "followee": "target target_id dst dest destination to to_id to_node_id node2 id2 friend friend_id end_id",
 }
-#: Tried last: if other columns name both ends, a column such as `followers` is more likely a count.
+#: Headings that are tried last: beside better ones, a column such as `followers` is more likely a count.
 _LOOSELY_NAMED = {
     "follower": f"{_NAMED['follower']} followers subscriber subscriber_id",
     "followee": f"{_NAMED['followee']} followees following following_id follows leader",
 }
 _OTHERS = {"probability": "prob p", "user": "user_id", "type": "", "__deleted": ""}
 _PAIRS = [Headings(ends | _OTHERS, ENDS) for ends in (_NAMED, _UNNAMED, _LOOSELY_NAMED)]
-_TELLING = Headings(_LOOSELY_NAMED, ENDS)
+_DIRECTED_HEADINGS = Headings(_LOOSELY_NAMED, ENDS)
 
-#: How KONECT, Matrix Market and SNAP say so in their first comments.
+#: How KONECT, Matrix Market and SNAP mark an undirected graph in their first comments.
 _IS_MUTUAL = re.compile(
     r"%\s*sym\b|%%matrixmarket.*(symmetric|hermitian)|#\s*undirected\sgraph", re.IGNORECASE
 )
 _HAS_WEIGHTS = re.compile(r"%\s*a?sym\s|%%matrixmarket", re.IGNORECASE)
-_UNFIT = {
+_UNSUPPORTED = {
     r"%\s*bip\b": "a bipartite network, whose two columns number different things",
     r"%%matrixmarket\s+matrix\s+array": "a dense matrix; save it in coordinate form",
 }
@@ -77,7 +77,7 @@ HEADINGS = _EdgeColumns(
 
 
 def has_weights(part: Part) -> bool:
-    """Whether it says that a third column is a weight, and so no probability."""
+    """Whether the file says that a third column is a weight, and so no probability."""
     return any(map(_HAS_WEIGHTS.match, _remarks(part)))
 
 
@@ -112,7 +112,7 @@ class Directions:
     def of(self, part: Part, rows: Rows) -> tuple[bool, NDArray[np.bool_] | bool]:
         """Whether the second end is the follower, and which rows go both ways."""
         remarks, flag = _remarks(part), self._reading.edge_direction
-        for pattern, kind in _UNFIT.items():
+        for pattern, kind in _UNSUPPORTED.items():
             if remarks and re.match(pattern, remarks[0], re.IGNORECASE):
                 raise fault(part.path, 1, f"this is no follow graph, but {kind}")
         if flag == "mutual" or any(map(_IS_MUTUAL.match, remarks)):
@@ -120,7 +120,7 @@ class Directions:
         mutual = _is_any(rows, _BOTH_WAYS) if "type" in rows.columns else False
         headings = [part.header[part.places[end]] for end in ENDS if part.header and end in part.places]
         is_chosen = HEADINGS.given(self._reading.fields).chosen(part.header).keys() & ENDS
-        if is_chosen or _TELLING.count(headings) or (part.header and len(headings) < 2):
+        if is_chosen or _DIRECTED_HEADINGS.count(headings) or (part.header and len(headings) < 2):
             return False, mutual  # The header says who follows whom. The flag is for files that do not.
         if flag is None and not self._has_follow_rows and not np.all(mutual):
             ends = list(map(shown, headings)) or ["the first column", "the second"]

@@ -47,7 +47,10 @@ from scheduler.formats.records.text import fault
 from scheduler.formats.records.writing import ROWS_AT_ONCE, replacing, write_lines
 
 #: If every time in a file lies in one of these ranges of seconds, in 1970, they are not Unix times.
-_LOOKALIKES = {(36_526, 55_153): "a spreadsheet's day numbers", (20_000_101, 20_501_231): "dates as YYYYMMDD"}
+_NOT_UNIX_TIMES = {
+    (36_526, 55_153): "a spreadsheet's day numbers",
+    (20_000_101, 20_501_231): "dates as YYYYMMDD",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ def read_events(path: Path, reading: Reading = DEFAULT_READING) -> list[Step]:
 
 
 def read_recorded(path: Path, reading: Reading, appearances: Appearances) -> Events:
-    """The same, with shares of links matched. `appearances` takes in the file's `prebunk` events."""
+    """Read events, and match shares of links. `appearances` learns the file's `prebunk` events."""
     recording = _Recording(path, reading)
     for part in read_parts(path, EVENT_HEADINGS, reading):
         if isinstance(part, JsonTable):
@@ -187,7 +190,7 @@ class _Recording:
         if parts := self._shares + self._links:
             earliest = min(part.times.min() for part in parts) / SECOND
             latest = max(part.times.max() for part in parts) / SECOND
-            for (low, high), kind in _LOOKALIKES.items():
+            for (low, high), kind in _NOT_UNIX_TIMES.items():
                 if low <= earliest and latest <= high:
                     raise InputError(
                         f"{self._first_at}: times such as {earliest:.12g} look like {kind}, "

@@ -44,17 +44,17 @@ def reviews_in(value: object) -> Iterator[Review]:
     """Each review in a JSON value, wherever it stands: in a list, a `@graph`, a DataFeed or a reply."""
     if isinstance(value, dict):
         if "claimReviewed" in value or any(
-            str(kind).endswith("ClaimReview") for kind in _many(value.get("@type"))
+            str(kind).endswith("ClaimReview") for kind in _as_list(value.get("@type"))
         ):
             yield value
         elif "claimReview" in value:  # The API lists the reviews under their claim.
-            found = (review for review in _many(value["claimReview"]) if isinstance(review, dict))
+            found = (review for review in _as_list(value["claimReview"]) if isinstance(review, dict))
             yield from (review | {"claimReviewed": value.get("text")} for review in found)
         elif isinstance(graph := value.get("@graph"), list):
             nodes = {node["@id"]: node for node in graph if _has_id(node)}
             for review in reviews_in(graph):
                 yield {
-                    key: _followed(item, nodes) if key in ("itemReviewed", "reviewRating") else item
+                    key: _dereferenced(item, nodes) if key in ("itemReviewed", "reviewRating") else item
                     for key, item in review.items()
                 }
         else:
@@ -90,9 +90,9 @@ def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
 
 
 def repeats(value: object, myths: Iterable[object]) -> bool:
-    """Whether it has no more to say than one of these false claims: whole, under a label, or cut short."""
-    words, is_cut = _gist(value), str(value).rstrip(" \"'”]").endswith(("…", "..."))
-    for myth in filter(None, map(_gist, myths)):
+    """Whether a text only repeats one of these false claims: whole, under a label, or cut short."""
+    words, is_cut = _normalised(value), str(value).rstrip(" \"'”]").endswith(("…", "..."))
+    for myth in filter(None, map(_normalised, myths)):
         before, found, after = f" {words} ".partition(f" {myth} ")
         if found and _LABEL.fullmatch("".join(f"{word} " for word in f"{before} {after}".split())):
             return True
@@ -114,7 +114,7 @@ def is_flattened_reply(headings: Iterable[str]) -> bool:
 
 def rates_true(review: Review) -> bool:
     """By its verdict in words, or by the top mark of a scale that it states."""
-    verdict = _gist(next(_plain_values(review, _VERDICT), ""))
+    verdict = _normalised(next(_plain_values(review, _VERDICT), ""))
     if verdict in _TRUE or _FALSE.search(verdict):  # Some scales count Pinocchios.
         return verdict in _TRUE
     value, best, worst = (_mark(review, key) for key in ("ratingValue", "bestRating", "worstRating"))
@@ -129,8 +129,8 @@ def _mark(review: Review, key: str) -> float | None:
         return None
 
 
-def _gist(text: object) -> str:
-    """Its words, without case, markup, quotes or a full stop."""
+def _normalised(text: object) -> str:
+    """The text's words, without case, markup, quotes or a full stop."""
     plain = re.sub(r"</?[A-Za-z][^<>]*>", " ", str(text))
     # Python refuses to convert a number of thousands of digits, and no character has one.
     plain = html.unescape(re.sub(r"&#\d{9,}", " ", plain))
@@ -141,12 +141,12 @@ def _has_id(node: object) -> bool:
     return isinstance(node, dict) and isinstance(node.get("@id"), str)
 
 
-def _followed(item: Any, nodes: dict[str, Any]) -> Any:
+def _dereferenced(item: Any, nodes: dict[str, Any]) -> Any:
     """In a `@graph`, one node may stand for another by its id alone."""
     return nodes.get(item["@id"], {}) | item if _has_id(item) else item
 
 
-def _many(value: object) -> list[Any]:
+def _as_list(value: object) -> list[Any]:
     """In JSON-LD, any property may have one value or a list of them."""
     return value if isinstance(value, list) else [value]
 
@@ -154,7 +154,7 @@ def _many(value: object) -> list[Any]:
 def _values(review: Review, place: str) -> list[Any]:
     values = [review]
     for key in place.split("."):
-        values = [item for value in values if isinstance(value, dict) for item in _many(value.get(key))]
+        values = [item for value in values if isinstance(value, dict) for item in _as_list(value.get(key))]
     return values
 
 

@@ -27,7 +27,7 @@ _GML = re.compile(r'(?:(?:Creator|Version)\s+(?:"[^"]*"|\S+)\s+|#.*\n\s*)*+graph
 
 @dataclass(frozen=True, eq=False)
 class NamedGraph(LoadedGraph):
-    """Remembers what else its nodes are called, in case the other inputs turn out to use that."""
+    """A graph with its nodes' other names, so that a warning can suggest one that the events use."""
 
     #: By attribute, its values.
     other_names: Mapping[str, list[str]] = field(default_factory=dict)
@@ -81,7 +81,7 @@ def from_networkx(
 
 
 def _node_attributes(network: Any) -> dict[str, list[str]]:
-    """Those that could be ids, each with its values in the order of the nodes that have one."""
+    """The attributes that could be ids, each with its values in the order of the nodes that have one."""
     attributes: dict[str, list[str]] = {}
     for _, data in network.nodes(data=True):
         for key, value in data.items():

@@ -8,7 +8,7 @@ from pathlib import Path
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.formats.records.text import fault
 
-#: Trimmed from a cell, unless they stand inside its quotes.
+#: Characters that are trimmed from a cell, unless they stand inside its quotes.
 BLANKS = " \t\N{NO-BREAK SPACE}"
 #: As a delimiter: any run of spaces and tabs.
 SPACE = " "
@@ -44,7 +44,7 @@ def split(text: str, delimiter: str) -> list[str] | None:
 
 
 def _split(text: str, delimiter: str, inside: str) -> tuple[list[str] | None, bool]:
-    """The same for one way of quoting, and whether it accounts for every quote."""
+    """The cells under one way of quoting, and whether that way accounts for every quote."""
     cells, position, is_sound, pattern = [], 0, True, _cell_pattern(delimiter, inside)
     while match := pattern.match(text, position):
         quoted, bare, end = match.groups()

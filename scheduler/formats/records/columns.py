@@ -39,7 +39,9 @@ def _all_match(column: Texts, pattern: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(column, f"^({pattern})$")).as_py())
 
 
-def _each(rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.generic]) -> NDArray[Any]:
+def _parse_distinct(
+    rows: Rows, name: str, parse: Callable[[str], float], kind: type[np.generic]
+) -> NDArray[Any]:
     """Parse in Python, each distinct text once."""
     encoded = rows.columns[name].dictionary_encode()
     values = np.empty(len(encoded.dictionary), kind)
@@ -78,7 +80,7 @@ class IdReader:
                 row := pc.index(pc.and_(pc.not_equal(cells, rival), pc.not_equal(rival, "")), True).as_py()
             ) >= 0:
                 raise rows.fault(row, two_claims(cells[row].as_py(), rival[row].as_py()))
-        if rows.unit != "line":  # No spreadsheet and no CSV writer has been at it.
+        if rows.unit != "line":  # Only text files have a spreadsheet's escapes.
             return cells
         ids: Texts = unescaped(cells)
         if ids is not cells and not self._has_unescaped and not ids.equals(cells):
@@ -108,7 +110,7 @@ class IdReader:
 
 
 def refuse_deleted(rows: Rows) -> None:
-    """For a table of what holds now. Debezium's flattened changes look like one, but for this column."""
+    """Refuse a change log where a snapshot is wanted. Only `__deleted` tells Debezium's apart."""
     if "__deleted" in rows.columns and (row := first_match(rows.columns["__deleted"], _IS_TRUE)) is not None:
         raise rows.fault(row, DELETED_ROW)
 
@@ -142,7 +144,7 @@ def chance_column(rows: Rows, name: str) -> Floats:
         chances = pc.if_else(pc.equal(column, ""), "nan", column).cast(pa.float64()).to_numpy()
         if not (chances > 1).any():
             return np.asarray(chances, np.float32)
-    return _each(rows, name, parse_chance, np.float32)
+    return _parse_distinct(rows, name, parse_chance, np.float32)
 
 
 def zone_column(rows: Rows, name: str) -> pa.Array:
@@ -153,7 +155,7 @@ def zone_column(rows: Rows, name: str) -> pa.Array:
         return len(zones) - 1
 
     zones: list[str | None] = []
-    places = _each(rows, name, parse, np.int32)
+    places = _parse_distinct(rows, name, parse, np.int32)
     return pa.array(zones, pa.string()).take(places)
 
 
@@ -172,7 +174,7 @@ class Times:
         if times is not None and ((times >= 0) & (times < END_OF_TIME)).all():
             return times
         self.learn(rows.columns[name].unique().to_pylist())
-        return _each(rows, name, lambda text: parse_time(text, self.date_order), np.int64)
+        return _parse_distinct(rows, name, lambda text: parse_time(text, self.date_order), np.int64)
 
 
 def _usual_times(column: Texts) -> Longs | None:

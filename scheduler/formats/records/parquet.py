@@ -49,8 +49,8 @@ class ParquetTable:
             # The footer's figures for single columns are not asked for: damage there aborts Arrow.
             stated, count = sum(group.total_byte_size for group in groups), self._metadata.num_rows
             check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)), self._limits)
-            # So few bytes a cell mean that texts are stored as dictionaries. Kept so, they can be measured
-            # before they are spelled out, and each is hashed once.
+            # Under five bytes a cell means dictionary-encoded text. Read as a dictionary, its size can be
+            # checked before it is expanded, and each id is hashed once.
             leaves = {column.path for column in self._metadata.schema}
             coded = sorted(leaves & {*wanted.values()}) if stated < 5 * count * len(leaves) else None
             with pq.ParquetFile(
@@ -61,8 +61,8 @@ class ParquetTable:
                     cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
                     size += sum(map(_expanded_size, cells.values()))
                     check_expansion(self.path, self._size, size, self._limits)
-                    numbers = {name: column for name, column in cells.items() if _is_sound(column, name)}
-                    columns = _Texts(cells, lambda column, name: self._text(column, name, wanted[name]))
+                    numbers = {name: column for name, column in cells.items() if _is_usable(column, name)}
+                    columns = _LazyTexts(cells, lambda column, name: self._text(column, name, wanted[name]))
                     yield Rows(self.path, range(first, first + len(table)), columns, "row", numbers)
                     first += len(table)
 
@@ -89,15 +89,15 @@ class ParquetTable:
             ) from None
 
 
-class _Texts(Mapping[str, Texts]):
-    """Columns that are spelled out only when they are asked for."""
+class _LazyTexts(Mapping[str, Texts]):
+    """Columns that are converted to text only when they are asked for."""
 
-    def __init__(self, columns: Mapping[str, Any], spell: Callable[[Any, str], Texts]) -> None:
+    def __init__(self, columns: Mapping[str, Any], convert: Callable[[Any, str], Texts]) -> None:
         self._columns = columns
-        self._spelled = cache(lambda name: spell(columns[name], name))
+        self._converted = cache(lambda name: convert(columns[name], name))
 
     def __getitem__(self, name: str) -> Texts:
-        return self._spelled(name)
+        return self._converted(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -109,8 +109,8 @@ class _Texts(Mapping[str, Texts]):
         return len(self._columns)
 
 
-def _is_sound(column: Any, name: str) -> bool:
-    """Whether its numbers can be used as they are."""
+def _is_usable(column: Any, name: str) -> bool:
+    """Whether the column's numbers or dictionary codes are valid as they are."""
     if name == "probability":
         return column.type in (pa.float32(), pa.float64())
     if pa.types.is_dictionary(column.type) and column.type.value_type == pa.string():

@@ -24,7 +24,7 @@ from scheduler.formats.records.tables import Table, first_content
 from scheduler.formats.records.text import Block, decoded_blocks
 from scheduler.formats.records.unpacking import part_files, read_chunks
 
-#: Shown a text's first line that has content, and all of its blocks. Gives the blocks to read.
+#: A hook that gets a text file's first line with content and its blocks, and returns the blocks to read.
 Preview = Callable[[str, Iterator[Block]], Iterator[Block]]
 
 

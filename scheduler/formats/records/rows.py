@@ -20,7 +20,7 @@ class Rows:
     columns: Mapping[str, Texts]
     #: What `lines` counts. A file that is not text has rows.
     unit: str = "line"
-    #: The columns that the file has as sound numbers or dictionary codes, in that quicker form too.
+    #: The columns that the file has as valid numbers or dictionary codes, in that quicker form too.
     numbers: Mapping[str, pa.Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Part(Protocol):
 
     @property
     def header(self) -> Sequence[str]:
-        """Its own names for its columns. Empty if it has none."""
+        """The file's own names for its columns. Empty if it has none."""
 
     @property
     def places(self) -> Mapping[str, int]:

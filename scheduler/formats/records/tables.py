@@ -67,7 +67,7 @@ class Table:
                 if filled == HEAD_LINES:
                     break
         if re.match("%%?matrixmarket", head[0][1], re.IGNORECASE):
-            # Its comments need no space after their mark, and some collections halve the banner's.
+            # Matrix Market needs no space after a comment's %, and some files begin with % for %%.
             head = [(number, re.sub("^%+", "%%", text)) for number, text in head]
         self.layout: Layout = find_layout(path, head, columns, reading)
         self.header, self.places = self.layout.header, self.layout.places

@@ -189,5 +189,5 @@ class _Decoder:
 
 
 def _byte_at(block: Block, position: int) -> tuple[int, bytes]:
-    """Its line, and the byte alone: in a configuration file, the rest of the line may be a secret."""
+    """The line number and the byte alone: in a configuration file, the rest of the line may be a secret."""
     return block.line + block.data.count(b"\n", 0, position), block.data[position : position + 1]

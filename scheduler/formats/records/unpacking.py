@@ -14,7 +14,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.limits import Limits
 from scheduler.formats.limits import MAX_EXPANSION
 
-#: Beside these, a folder has files that are deleted or unfinished, and only the log says which.
+#: Subfolders that mark a folder as unsafe to read: some of its files are deleted or unfinished.
 _NOT_PLAIN_PARTS = {
     "_delta_log": "a Delta table; export it with a plain write",
     ".hoodie": "a Hudi table; export it with a plain write",
@@ -72,7 +72,7 @@ def read_chunks(path: Path, limits: Limits) -> Iterator[bytes]:
 
 
 class _Counted:
-    """A pipe cannot tell how much has been read from it."""
+    """Counts the bytes read from a stream, since a pipe has no `tell`."""
 
     closed = False
 

@@ -49,7 +49,7 @@ def test_a_part_of_the_pairs_gives_about_the_threshold_of_all(stream):  # noqa: 
     whole = trade_of(stream)
     part = trade_of(stream, max_paths=int(whole.paths.sum()) // 2)
     assert len(part.exposed) < len(whole.exposed) / 2
-    assert part.cut(MODEL, 1.5) == pytest.approx(whole.cut(MODEL, 1.5), rel=0.1)
+    assert part.threshold_for(MODEL, 1.5) == pytest.approx(whole.threshold_for(MODEL, 1.5), rel=0.1)
 
 
 def posters(*, busy_chance, rare_chance):
@@ -71,7 +71,7 @@ def test_fatigue_is_learned_and_foretells_exposures_on_unseen_claims():
     unseen = trade_of(part_of(whole, Part(2, 2, 2)))
     assert model.fatigue > 0.3
     assert dict(model.past_shares)["source0"] > 15
-    assert unseen.surprise(model) < 0.9 * unseen.surprise(replace(model, fatigue=0))
+    assert unseen.log_loss(model) < 0.9 * unseen.log_loss(replace(model, fatigue=0))
 
 
 def test_no_ids_are_written_where_a_users_past_foretells_nothing():
