@@ -7,7 +7,7 @@ from pathlib import Path
 
 from replay import guarding
 from replay.commands.outputs import prepared
-from replay.fitting import DEFAULT_BUDGET_LIMITS, BudgetLimits, Fit, fit, write_fit
+from replay.fitting import DEFAULT_CAPS, Caps, Fit, fit, write_fit
 from replay.recording import Recording
 from replay.sources.options import SourceOptions, load
 from replay.sources.parts import Part
@@ -24,12 +24,8 @@ log = logging.getLogger(__name__)
 
 class FitOptions(Options):
     out: Path = option(..., "The model file to write, for --model.")
-    max_volume: float = option(
-        DEFAULT_BUDGET_LIMITS.volume, "Prebunks at most, as a multiple of delayed's.", ge=1
-    )
-    max_peak: float = option(
-        DEFAULT_BUDGET_LIMITS.peak, "Mean peak load at most, as a multiple of delayed's.", gt=0
-    )
+    max_volume: float = option(DEFAULT_CAPS.volume, "Prebunks at most, as a multiple of delayed's.", ge=1)
+    max_peak: float = option(DEFAULT_CAPS.peak, "Mean peak load at most, as a multiple of delayed's.", gt=0)
 
 
 class FitSchedulingOptions(SchedulingOptions):
@@ -44,7 +40,7 @@ def fit_command(
 ) -> None:
     """Learn how claims spread from a recording, and write the model with the best threshold for a budget."""
     scheduling = scheduling.model_copy(update={"model": None})
-    reading, limits = files.reading(), BudgetLimits(options.max_volume, options.max_peak)
+    reading, limits = files.reading(), Caps(options.max_volume, options.max_peak)
     settings, guarded = scheduling.with_users(scheduling.settings(), reading)
     out = prepared(options.out, source, scheduling)
     with progress("Reading"):

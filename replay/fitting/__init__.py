@@ -5,15 +5,6 @@ Of `replay` it may import `run`, `scoring`, `sources` and `recording`.
 
 from replay.fitting.calibration import Bin, calibration
 from replay.fitting.learn import Fit, fit, outbreak_from, write_fit
-from replay.fitting.threshold import DEFAULT_BUDGET_LIMITS, BudgetLimits
+from replay.fitting.threshold import DEFAULT_CAPS, Caps
 
-__all__ = [
-    "DEFAULT_BUDGET_LIMITS",
-    "Bin",
-    "BudgetLimits",
-    "Fit",
-    "calibration",
-    "fit",
-    "outbreak_from",
-    "write_fit",
-]
+__all__ = ["DEFAULT_CAPS", "Bin", "Caps", "Fit", "calibration", "fit", "outbreak_from", "write_fit"]

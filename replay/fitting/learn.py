@@ -11,7 +11,7 @@ import numpy as np
 
 from replay.fitting.cautions import cautions
 from replay.fitting.simulation import ChungLu, Curve, Origination, by_rank, tune
-from replay.fitting.threshold import DEFAULT_BUDGET_LIMITS, BudgetLimits
+from replay.fitting.threshold import DEFAULT_CAPS, Caps
 from replay.fitting.transmission import Contacts, most_likely
 from replay.fitting.tuning import Tuning
 from replay.recording import Recording
@@ -41,7 +41,7 @@ def fit(
     recording: Recording,
     settings: Settings,
     guarded: Texts | None = None,
-    limits: BudgetLimits = DEFAULT_BUDGET_LIMITS,
+    limits: Caps = DEFAULT_CAPS,
     *,
     min_risk: float | None = None,
     part: float = 1.0,

@@ -38,14 +38,14 @@ _VOLUME_USED, _PEAK_BINDS = 0.9, 0.5
 _LOW_HEADROOM, _LOWER_THRESHOLD = 0.4, 0.7
 
 
-class BudgetLimits(NamedTuple):
+class Caps(NamedTuple):
     """The most that a policy may send, as multiples of `delayed`'s deliveries and mean peak load."""
 
     volume: float = 1.5
     peak: float = 1.05
 
 
-DEFAULT_BUDGET_LIMITS = BudgetLimits()
+DEFAULT_CAPS = Caps()
 
 
 class Outcome(NamedTuple):
@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
     #: The peak on the claims at hand, if `peak` was carried forward from that to more.
     measured_peak: float = 0.0
 
-    def within(self, limits: BudgetLimits) -> bool:
+    def within(self, limits: Caps) -> bool:
         return self.volume <= limits.volume and self.peak <= limits.peak
 
 
@@ -108,7 +108,7 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
 
 
 def with_less_headroom(
-    best: Outcome, outcome: Callable[[float, float], Outcome], limits: BudgetLimits
+    best: Outcome, outcome: Callable[[float, float], Outcome], limits: Caps
 ) -> tuple[Outcome, float]:
     """`best` and a headroom of 1, unless the peak left volume unspent, and less headroom turns it to account.
 
@@ -126,7 +126,7 @@ def with_less_headroom(
     return (other, _LOW_HEADROOM) if is_better else (best, 1.0)
 
 
-def best_threshold(outcome: Callable[[float], Outcome], limits: BudgetLimits, guess: float) -> Outcome:
+def best_threshold(outcome: Callable[[float], Outcome], limits: Caps, guess: float) -> Outcome:
     """The best that was tried, or the nearest to the budget if none is within it. `guess` is in exposures.
 
     What is spent beyond `delayed` falls roughly as a power of the threshold, so on logarithms the secant
@@ -151,7 +151,7 @@ def best_threshold(outcome: Callable[[float], Outcome], limits: BudgetLimits, gu
     )
 
 
-def _next_log_threshold(tried: dict[float, Outcome], limits: BudgetLimits) -> float | None:
+def _next_log_threshold(tried: dict[float, Outcome], limits: Caps) -> float | None:
     """The next point to try, or None if the search is over."""
     spent = {place: math.log(_spent(each, limits)) for place, each in tried.items()}
     aim = math.log((1 + _ENOUGH_SPENT) / 2)
@@ -176,7 +176,7 @@ def _next_log_threshold(tried: dict[float, Outcome], limits: BudgetLimits) -> fl
     return min(max(last + math.copysign(np.clip(abs(step), *_STEPS), step), _LOWEST), _HIGHEST)
 
 
-def _spent(outcome: Outcome, limits: BudgetLimits) -> float:
+def _spent(outcome: Outcome, limits: Caps) -> float:
     """The part of the room above `delayed` that is used, by the measure that uses more."""
     pairs = (outcome.volume, limits.volume), (outcome.peak, limits.peak)
     return max(1e-3, *((used - 1) / max(limit - 1, 1e-9) for used, limit in pairs))

@@ -9,14 +9,7 @@ import numpy as np
 
 from replay.fitting.calibration import calibrated
 from replay.fitting.sample import guarding_only, some_users
-from replay.fitting.threshold import (
-    BudgetLimits,
-    Fold,
-    Outcome,
-    best_threshold,
-    outcome_of,
-    with_less_headroom,
-)
+from replay.fitting.threshold import Caps, Fold, Outcome, best_threshold, outcome_of, with_less_headroom
 from replay.fitting.trade import Trade
 from replay.fitting.transmission import Contacts, most_likely
 from replay.recording import Recording
@@ -63,9 +56,7 @@ class Past(NamedTuple):
 class Tuning:
     """`settings.model` and `settings.min_risk` play no part."""
 
-    def __init__(
-        self, recording: Recording, settings: Settings, guarded: Texts | None, limits: BudgetLimits
-    ) -> None:
+    def __init__(self, recording: Recording, settings: Settings, guarded: Texts | None, limits: Caps) -> None:
         self._recording, self._guarded, self._limits = recording, guarded, limits
         self._settings = replace(settings, solver="closed-form")
         self._history = History(recording, settings.claim_ttl, guarded, settings.holdout)

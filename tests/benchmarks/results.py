@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from replay.compare import Comparison, compare
-from replay.fitting import DEFAULT_BUDGET_LIMITS, calibration, fit
+from replay.fitting import DEFAULT_CAPS, calibration, fit
 from replay.fitting.sample import some_users
 from replay.guarding import eligible
 from replay.recording import Recording
@@ -162,10 +162,7 @@ class Split:
         step = 1.0
         while step > 1 / 100 and odds < 1e6:
             found = self.measures(min_risk=odds / (1 + odds))
-            within = (
-                found["Volume"] <= DEFAULT_BUDGET_LIMITS.volume
-                and found["Peak"] <= DEFAULT_BUDGET_LIMITS.peak
-            )
+            within = found["Volume"] <= DEFAULT_CAPS.volume and found["Peak"] <= DEFAULT_CAPS.peak
             best = max(best, found["Warned"] * within)
             odds *= 2 ** (-step if within else step)
             step /= 2 if best else 1
@@ -213,7 +210,7 @@ def budget(data: Path) -> None:
                 **found,
                 "Hindsight": best,
                 "Of hindsight": found["Warned"] / best,
-                "Oracle": warned_by_oracle(split.truth, split.settings, DEFAULT_BUDGET_LIMITS.peak),
+                "Oracle": warned_by_oracle(split.truth, split.settings, DEFAULT_CAPS.peak),
             }
             print(
                 f"{name}, seed {seed}:", *(f"{key} {value:.4g};" for key, value in found.items()), flush=True

@@ -85,7 +85,7 @@ def time_warning(earliest: int, latest: int, now: int) -> str | None:
         return None
     time = earliest if earliest < _EARLIEST else latest
     return (
-        f"an event is dated {format_time(time)}, which is time_warning. "
+        f"an event is dated {format_time(time)}, which is implausible. "
         "Check the unit of the times, and choose the column with --field time=NAME"
     )
 

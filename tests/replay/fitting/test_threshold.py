@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from replay.fitting import BudgetLimits, fit
+from replay.fitting import Caps, fit
 from replay.fitting.cautions import cautions
 from replay.fitting.sample import guarding_only, some_users
 from replay.fitting.threshold import Fold, Outcome, best_threshold, outcome_of, with_less_headroom
@@ -44,7 +44,7 @@ def replayed(stream, settings):
 
 
 @pytest.mark.parametrize("guess", [1e-4, 0.1, 10])
-@pytest.mark.parametrize("limits", [BudgetLimits(), BudgetLimits(1.1, 2), BudgetLimits(5, 1.02)])
+@pytest.mark.parametrize("limits", [Caps(), Caps(1.1, 2), Caps(5, 1.02)])
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_the_search_spends_nearly_all_of_whichever_limit_binds(guess, limits, power):
     def curve(risk):
@@ -58,7 +58,7 @@ def test_the_search_spends_nearly_all_of_whichever_limit_binds(guess, limits, po
 
 
 def test_where_the_budget_never_binds_the_search_takes_the_highest_threshold_that_warns_of_most():
-    best = best_threshold(lambda risk: Outcome(risk, 1.2, 1.0, min(0.3, 0.01 / risk)), BudgetLimits(), 0.5)
+    best = best_threshold(lambda risk: Outcome(risk, 1.2, 1.0, min(0.3, 0.01 / risk)), Caps(), 0.5)
     assert (best.warned, best.min_risk > 0.003) == (0.3, True)
 
 
@@ -66,23 +66,23 @@ def test_the_search_goes_on_over_a_short_plateau():
     def curve(risk):
         return Outcome(risk, 1.4, 1.0, 0.2) if risk > 0.15 else Outcome(risk, 1.45, 1.0, 0.4)
 
-    assert best_threshold(curve, BudgetLimits(), 0.3).warned == 0.4
+    assert best_threshold(curve, Caps(), 0.3).warned == 0.4
 
 
 def test_a_peak_under_delayeds_is_found_between_the_ends():
     def curve(risk):
         return Outcome(risk, 1 + 0.005 / risk, 0.7 if 0.2 < risk < 0.4 else 0.95, 1 - risk)
 
-    assert best_threshold(curve, BudgetLimits(1.5, 0.8), 0.02).peak == 0.7
+    assert best_threshold(curve, Caps(1.5, 0.8), 0.02).peak == 0.7
 
 
 def test_where_nothing_is_within_the_budget_the_search_takes_the_nearest():
-    assert best_threshold(lambda risk: Outcome(risk, 3 - risk, 1.0, 0.5), BudgetLimits(), 0.1).min_risk > 0.99
+    assert best_threshold(lambda risk: Outcome(risk, 3 - risk, 1.0, 0.5), Caps(), 0.1).min_risk > 0.99
 
 
 @pytest.mark.parametrize(
     ("limits", "warning_kept", "headroom"),
-    [(BudgetLimits(), 0.9, 0.4), (BudgetLimits(), 0.5, 1), (BudgetLimits(1.5, 2), 2, 1)],
+    [(Caps(), 0.9, 0.4), (Caps(), 0.5, 1), (Caps(1.5, 2), 2, 1)],
 )
 def test_less_headroom_is_taken_only_where_the_peak_binds_and_it_warns_of_more(
     limits, warning_kept, headroom
@@ -100,7 +100,7 @@ def test_less_headroom_is_taken_where_the_peak_holds_only_as_carried_forward():
     def curve(risk, headroom=1):
         return Outcome(risk, 1 + 0.1 / risk, 1.03, 0.3 + headroom / 100, measured_peak=1.09)
 
-    assert with_less_headroom(best_threshold(curve, BudgetLimits(), 0.3), curve, BudgetLimits())[1] == 0.4
+    assert with_less_headroom(best_threshold(curve, Caps(), 0.3), curve, Caps())[1] == 0.4
 
 
 def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
@@ -111,7 +111,7 @@ def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
     assert less.peak < full.peak
 
 
-@pytest.mark.parametrize("limits", [BudgetLimits(1.2, 2), BudgetLimits(1.5, 2), BudgetLimits(5, 1.01)])
+@pytest.mark.parametrize("limits", [Caps(1.2, 2), Caps(1.5, 2), Caps(5, 1.01)])
 def test_the_budget_holds_on_unseen_claims_and_is_used(stream, limits):
     model = fit(part_of(stream, Part(1, 1, 2)), LEVELED, limits=limits).model
     unseen, settings = part_of(stream, Part(2, 2, 2)), replace(LEVELED, model=model, min_risk=model.min_risk)

@@ -72,28 +72,21 @@ class Librdkafka(KafkaPython):
     ) -> None:
         """Raises `InputError` for a setting that librdkafka cannot honour."""
         super().__init__(servers, {name: value for name, value in settings.items() if knows(name)}, tokens)
-        self._group, self._native_settings = group, translate(settings)
-        try:
-            Producer(
-                {**COMMON_DEFAULTS, **PRODUCER_DEFAULTS, **self._native_settings}
-            )  # A producer without servers only validates the settings.
+        self._group, self._native = group, translate(settings)
+        try:  # A producer without servers only validates the settings.
+            Producer({**COMMON_DEFAULTS, **PRODUCER_DEFAULTS, **self._native})
         except KafkaException as error:
             raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
 
     def consumer(self, topic: str, *, committed: bool = True) -> base.Consumer:
         # The client insists on a group, and looks for its coordinator. It never joins.
         level = "read_committed" if committed else "read_uncommitted"
-        settings = {
-            **CONSUMER_DEFAULTS,
-            **self._native_settings,
-            "isolation.level": level,
-            "group.id": self._group,
-        }
+        settings = {**CONSUMER_DEFAULTS, **self._native, "isolation.level": level, "group.id": self._group}
         return LibrdkafkaConsumer(self._open(Consumer, settings), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> base.Producer:
         mode = {"transactional.id": transactional_id} if transactional_id else {"message.timeout.ms": 120_000}
-        settings = {**PRODUCER_DEFAULTS, **mode, **self._native_settings}
+        settings = {**PRODUCER_DEFAULTS, **mode, **self._native}
         if batch_bytes:
             settings["batch.size"] = min(batch_bytes, int(settings["batch.size"]))
         return LibrdkafkaProducer(self._open(Producer, settings), transactional=bool(transactional_id))
