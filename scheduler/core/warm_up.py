@@ -4,13 +4,10 @@ from collections import deque
 from dataclasses import replace
 from itertools import chain
 
-import numpy as np
-
 from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Event, Follow, Guard, Share, Unguard
-from scheduler.core.ledger.user_sets import UserSet, add_to_each
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 
@@ -31,5 +28,4 @@ def warm_up(settings: Settings) -> None:
     deque(chain.from_iterable(event_time.run(engine, events)), 0)
     engine.view.explain("d")
     engine.view.load_summary()
-    add_to_each([UserSet()], *np.zeros((2, 1_000), np.int32))
     Engine(graph, settings).state.restore([engine.state.checkpoint(begin_snapshot=True)])

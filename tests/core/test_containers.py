@@ -54,7 +54,7 @@ def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
             change, changed = take_from_each, [n in plain and not plain.remove(n) for plain, n in pairs]
         places = np.repeat(np.arange(len(sets), dtype=np.int32), counts)
         assert change(sets, places, np.array([n for _, n in pairs], np.int32)).tolist() == changed
-        assert [members.values().tolist() for members in sets] == list(map(sorted, plains))
+        assert [list(members.bitmap) for members in sets] == list(map(sorted, plains))
 
 
 @kernel

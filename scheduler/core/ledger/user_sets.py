@@ -1,16 +1,16 @@
-"""A set of user numbers or slots, as a compressed bitmap that takes and gives arrays."""
+"""Sets of user numbers or slots, as compressed bitmaps that take and give arrays."""
 
 from array import array
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, pairwise, repeat
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from pyroaring import BitMap
 
-from scheduler.core.arrays import Bools, Ints, Longs, kernel
+from scheduler.core.arrays import Bools, Ints
 
-#: Up to this many values are quicker to look up one by one.
+#: Up to this many values for one set are quicker to look up one by one than as a bitmap.
 _FEW = 256
 
 
@@ -30,17 +30,11 @@ class UserSet:
         self.bitmap -= to_bitmap(values)
 
     def after(self, value: int, most: int) -> Ints:
-        """The next members, ascending."""
+        """At most `most` of the members above `value`, in ascending order."""
         first = self.bitmap.rank(value) if value >= 0 else 0
-        return (
-            self.values()
-            if not first and len(self) <= most
-            else to_numbers(self.bitmap[first : first + most])
-        )
-
-    def values(self) -> Ints:
-        """Ascending."""
-        return to_numbers(self.bitmap)
+        if not first and len(self) <= most:
+            return to_numbers(self.bitmap)
+        return to_numbers(self.bitmap[first : first + most])
 
 
 def add_to_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
@@ -52,7 +46,7 @@ def add_to_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
 
 
 def take_from_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
-    """The same, but it removes them, and returns which were members."""
+    """Remove each value from `sets[places[i]]`. The places ascend. Returns which were members."""
     return _for_each(sets, places, values, _take_few, _take_many)
 
 
@@ -85,20 +79,17 @@ def _for_each(
     few: Callable[[Iterable[tuple[BitMap, int]]], list[bool]],
     many: Callable[[BitMap, BitMap], BitMap],
 ) -> Bools:
-    """A run of events has a few values for each of many claims. Those go in one pass, with no arrays."""
+    """Change each set by `few` or by `many`, according to how many values it gets. Returns which did."""
     counts = np.bincount(places, minlength=len(sets))
-    result, is_few = np.empty(len(values), np.bool_), counts <= _FEW
+    changed, is_few, starts = np.zeros(len(values), np.bool_), counts <= _FEW, counts.cumsum() - counts
     rows = np.repeat(is_few, counts)
     bitmaps = chain.from_iterable(map(repeat, [each.bitmap for each in sets], (counts * is_few).tolist()))
-    result[rows] = np.frombuffer(bytes(few(zip(bitmaps, values[rows].tolist(), strict=True))), np.bool_)
-    if len(crowded := np.flatnonzero(~is_few)):
-        values, bounds = values[~rows], np.append(0, counts[crowded].cumsum())
-        given, changed, ends = array("I", values.tobytes()), array("I"), [0]
-        for place, (start, stop) in zip(crowded.tolist(), pairwise(bounds.tolist()), strict=True):
-            changed += many(sets[place].bitmap, BitMap(given[start:stop], optimize=False)).to_array()
-            ends.append(len(changed))
-        result[~rows] = _first_of(values, bounds, np.frombuffer(changed, np.int32), np.array(ends))
-    return result
+    changed[rows] = np.frombuffer(bytes(few(zip(bitmaps, values[rows].tolist(), strict=True))), np.bool_)
+    for place in np.flatnonzero(~is_few).tolist():
+        unique, first = np.unique(values[starts[place] : starts[place] + counts[place]], return_index=True)
+        difference = to_numbers(many(sets[place].bitmap, to_bitmap(unique)))
+        changed[starts[place] + first[unique.searchsorted(difference)]] = True
+    return changed
 
 
 def to_bitmap(values: Ints) -> BitMap:
@@ -107,21 +98,3 @@ def to_bitmap(values: Ints) -> BitMap:
 
 def to_numbers(bitmap: BitMap) -> Ints:
     return np.frombuffer(bitmap.to_array(), np.int32)
-
-
-@kernel
-def _first_of(values: Ints, bounds: Longs, wanted: Ints, ends: Longs) -> Bools:
-    """ShardId by part of both: marks where each of `wanted`, which ascend, first stands in `values`."""
-    found, seen = np.zeros(len(values), np.bool_), np.zeros(len(wanted), np.bool_)
-    for part in range(len(bounds) - 1):
-        first, end = ends[part], ends[part + 1]
-        place = first
-        for row in range(bounds[part], bounds[part + 1]):
-            value = values[row]
-            # Values often ascend, so the search is needed only if the place after the last one is wrong.
-            if (place > first and wanted[place - 1] >= value) or (place < end and wanted[place] < value):
-                place = first + np.searchsorted(wanted[first:end], value)
-            if place < end and wanted[place] == value:
-                found[row], seen[place] = not seen[place], True
-                place += 1
-    return found
