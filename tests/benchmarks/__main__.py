@@ -5,7 +5,17 @@ from importlib import import_module
 
 from tests.benchmarks.harness import in_new_process
 
-BENCHMARKS = ["tick", "shard_tick", "follows", "footprint", "commands", "cascade", "daemon", "bluesky"]
+BENCHMARKS = [
+    "tick",
+    "shard_tick",
+    "scale",
+    "follows",
+    "footprint",
+    "commands",
+    "cascade",
+    "daemon",
+    "bluesky",
+]
 
 
 def main() -> None:

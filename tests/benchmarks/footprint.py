@@ -40,7 +40,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     ]
 
 
-def _begin_peak() -> float:
+def begin_peak() -> float:
     """Resident MiB without what loading has freed, which would hide growth. The peak counts from here."""
     gc.collect()
     pa.default_memory_pool().release_unused()
@@ -53,7 +53,7 @@ def _shard(quick: bool, count: int) -> tuple[float, float]:
     graph, guarded, ticks = scenario(quick)
     warm_up(DAEMON_SETTINGS)
     graph.names.find(guarded)
-    before, start = _begin_peak(), time.process_time()
+    before, start = begin_peak(), time.process_time()
     engine = Engine(graph, DAEMON_SETTINGS, guarded, shard=(0, count))
     for at, shares in ticks:
         whole_tick(engine, at, shares)

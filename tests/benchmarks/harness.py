@@ -13,7 +13,7 @@ from pathlib import Path
 
 from replay.sources.scenarios import PLATFORM
 from scheduler.core import event_time
-from scheduler.core.events import Activity
+from scheduler.core.events import Activity, Follow, Unfollow
 from scheduler.core.settings import Settings
 
 TICK = PLATFORM.tick
@@ -39,6 +39,15 @@ def by_tick(shares: Activity) -> list[tuple[int, Activity]]:
         (at, shares[slice(*shares.times.searchsorted([at - TICK, at], "right"))])
         for at in range(first, last + 1, TICK)
     ]
+
+
+def changes(graph, rng, made, count, at):
+    """Follows, and as many unfollows of the ones that were `made` before."""
+    ended = made[: count // 2]
+    made[:] = [
+        graph.ids.take(pair).to_pylist() for pair in rng.integers(graph.user_count, size=(count // 2, 2))
+    ]
+    return [*(Unfollow(*edge, at) for edge in ended), *(Follow(*edge, at) for edge in made)]
 
 
 def whole_tick(engine, at: int, *steps) -> list:

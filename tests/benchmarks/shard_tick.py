@@ -9,13 +9,14 @@ import numpy as np
 from replay.sources.scenarios import PLATFORM
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Follow, Unfollow, in_steps
+from scheduler.core.events import in_steps
 from scheduler.core.warm_up import warm_up
 from tests.benchmarks.harness import (
     DAEMON_SETTINGS,
     SHARES_PER_CHANGE,
     TICK,
     by_tick,
+    changes,
     timed,
     users,
     whole_tick,
@@ -40,7 +41,7 @@ def _rows(count):
     seconds, rng, made = {glop: [], formula: []}, np.random.default_rng(0), []
     ticks = by_tick(shares)[:TICKS]
     for number, (at, shares) in enumerate(ticks):
-        steps = list(in_steps([shares, *_changes(graph, rng, made, len(shares) // SHARES_PER_CHANGE, at)]))
+        steps = list(in_steps([shares, *changes(graph, rng, made, len(shares) // SHARES_PER_CHANGE, at)]))
         sent = []
         for engine in (glop, formula)[:: 1 if number % 2 else -1]:
             taken, deliveries = timed(whole_tick, engine, at, *steps)
@@ -56,12 +57,3 @@ def _rows(count):
         (f"A shard's tick at {count:,} users ({pairs:,} pairs), beside the closed form", busy, closed, "s"),
         ("There, a tick with no news while backlogs drain, beside a busy one", idle, busy, "s"),
     ]
-
-
-def _changes(graph, rng, made, count, at):
-    """Follows, and as many unfollows of the ones that were `made` before."""
-    ended = made[: count // 2]
-    made[:] = [
-        graph.ids.take(pair).to_pylist() for pair in rng.integers(graph.user_count, size=(count // 2, 2))
-    ]
-    return [*(Unfollow(*edge, at) for edge in ended), *(Follow(*edge, at) for edge in made)]

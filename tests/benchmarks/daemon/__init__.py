@@ -19,9 +19,7 @@ from tests.broker import any_broker
 from tests.raw_kafka import CLIENTS
 
 #: Events for each second of a run: more than any side can take.
-_AMPLE = {"kafka-python": 10_000, "librdkafka": 60_000}
-#: Shards take over one after another, and get so many seconds to fall in step.
-_SETTLING = 5
+AMPLE = {"kafka-python": 10_000, "librdkafka": 60_000}
 #: Events a second of light traffic.
 _CALM = 200
 
@@ -33,14 +31,14 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     gc.disable()  # A collection among millions of records would count as latency.
     with tempfile.TemporaryDirectory() as scratch, any_broker() as broker:
         work = Workload(broker.address, Path(scratch), crowd=100_000 if quick else 1_000_000, tick=tick)
-        records = as_records(work.events(_AMPLE["librdkafka"] * (2 * seconds + 10)))
+        records = as_records(work.events(AMPLE["librdkafka"] * (2 * seconds + 10)))
         full = work.topic(records)
         _rate(sides.bare_loop(work, full, "librdkafka"), 5)  # The broker's JVM warms up.
         for client in CLIENTS:
             bare = partial(sides.bare_loop, work, full, client)
             before = _rate(bare(), seconds / 8)
-            rates[client], events = _throughput(
-                work, records[: _AMPLE[client] * (2 * seconds + 10)], client, seconds
+            rates[client], events = throughput(
+                work, records[: AMPLE[client] * (2 * seconds + 10)], client, seconds
             )
             beside = (before + _rate(bare(), seconds / 8)) / 2
             rows.append(
@@ -50,15 +48,11 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         fast = rates["librdkafka"]
         rows.append(("Records on librdkafka, beside on kafka-python", fast, rates["kafka-python"], "/s"))
         rows.append(("The same, beside Quix Streams", fast, _rate(sides.quix(work, full), seconds / 3), "/s"))
-
-        idle = work.topic(record for record in records if record[1])
-        for client in CLIENTS:
-            rows += _idle_shares(work, idle, client, quick)
     return rows
 
 
-def _throughput(work, records, client, seconds):
-    with work.held_back(records) as (topic, release), sides.daemon(work, topic, client) as daemon:
+def throughput(work, records, client, seconds, env=None):
+    with work.held_back(records) as (topic, release), sides.daemon(work, topic, client, env=env) as daemon:
         work.await_part_of_tick(0.02)
         release()
         rate, events = daemon.rates_over_a_tick(seconds)
@@ -72,20 +66,6 @@ def _throughput(work, records, client, seconds):
             file=sys.stderr,
         )
     return rate, events
-
-
-def _idle_shares(work, topic, client, quick):
-    bare = partial(sides.bare_consumer, work, topic, client)
-    before = _rate(bare(), 2)
-    with sides.daemon(work, topic, client, shards=4, guarded=work.bystanders) as daemon:
-        time.sleep(0 if quick else _SETTLING)
-        ours = daemon.rates(1 if quick else 5)[1]
-    ceiling = _rate(bare(decodes=True), 2)
-    beside, on = (before + _rate(bare(), 2)) / 2, f"on {client}, beside its consumer"
-    return [
-        (f"Shares that expose nobody, four shards {on}", ours, beside, "/s"),
-        (f"The same only fetched and decoded, by no shard, {on}", ceiling, beside, "/s"),
-    ]
 
 
 def _rate(side, seconds):

@@ -9,9 +9,6 @@ import pickle
 import confluent_kafka
 from kafka import OffsetAndMetadata, TopicPartition
 
-from scheduler.core.limits import DEFAULT_LIMITS
-from scheduler.formats.messages.decoding import EventDecoder
-from scheduler.service.input.decoding import MessageDecoder
 from scheduler.transport.kafka.clients import librdkafka
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.link import POLL_SIZE
@@ -35,26 +32,6 @@ def loop(client, address, source, target, progress, outputs_file):
                     send(target, value, user)
             commit(offset + 1)
             progress.value += count
-
-
-def consume(client, address, source, progress):
-    poll, *_ = _CLIENTS[client](address, source, source)
-    progress.value = 0
-    while True:
-        progress.value += len(poll())
-
-
-def decode(client, address, source, progress):
-    """The daemon's own reading, with nothing after it. No number of shards can be fed faster."""
-    consumer = Cluster(address, choice=client).client.consumer(source)
-    consumer.assign({0: 0})
-    decoder = MessageDecoder(EventDecoder(), dates_by_timestamp=True)
-    gc.freeze()
-    progress.value = 0
-    while True:
-        progress.value += sum(
-            len(decoder.decode(run)) for run in consumer.poll(0.1, size=DEFAULT_LIMITS.messages_per_read)
-        )
 
 
 def _kafka_python(address, source, target):

@@ -40,9 +40,9 @@ class Running:
 
 
 class RunningDaemon(Running):
-    def __init__(self, source, target, process, shards):
+    def __init__(self, source, target, process):
         super().__init__(source, target, self._counts)
-        self._process, self._shards, self.state_topic = process, shards, f"{target}.state"
+        self._process, self.state_topic = process, f"{target}.state"
 
     def rates_over_a_tick(self, seconds):
         """As `rates`, for the seconds that end when the first tick has closed."""
@@ -63,7 +63,7 @@ class RunningDaemon(Running):
         return self._process.metric(f"prebunk_{name}", **labels)
 
     def _counts(self):
-        events = self.metric("events_total") / self._shards
+        events = self.metric("events_total")
         return events + self.metric("deliveries_total"), events
 
 
@@ -72,7 +72,7 @@ def _output(work):
 
 
 @contextmanager
-def daemon(work, source, client, *, shards=1, guarded=None, crowded=False):
+def daemon(work, source, client, *, crowded=False, env=None):
     target = _output(work)
     options = {
         "graph": work.crowded_graph if crowded else work.graph,
@@ -82,26 +82,18 @@ def daemon(work, source, client, *, shards=1, guarded=None, crowded=False):
         "output-topic": target,
         "group": target,
         "kafka-client": client,
-        "shards": shards,
         "tick": f"{work.tick // SECOND}s",
         "http": "127.0.0.1:0",
-        "users": guarded,
     }
-    arguments = [f"--{name}={value}" for name, value in options.items() if value]
-    with operating.daemon(work.folder / target, *arguments) as process:
+    arguments = [f"--{name}={value}" for name, value in options.items()]
+    with operating.daemon(work.folder / target, *arguments, env=env) as process:
         process.until_ready()
-        yield RunningDaemon(source, target, process, shards)
+        yield RunningDaemon(source, target, process)
 
 
 def bare_loop(work, source, client):
     target = _output(work)
     return _spawned(source, target, bare.loop, (client, work.address, source, target), (work.outputs,))
-
-
-def bare_consumer(work, source, client, *, decodes=False):
-    return _spawned(
-        source, None, bare.decode if decodes else bare.consume, (client, work.address, source), ()
-    )
 
 
 @contextmanager

@@ -51,11 +51,6 @@ class Workload:
                 ),
                 path,
             )
-        #: Guarded users who follow nobody in the stream.
-        self.bystanders = folder / "bystanders.txt"
-        self.bystanders.write_text(
-            "".join(f"{user}\n" for user in np.setdiff1d(np.arange(USERS), self._followers))
-        )
         self.outputs = folder / "outputs.pickle"
         self.outputs.write_bytes(pickle.dumps(self._outputs(LoadedGraph.from_numbers(ids, *fans))))
 
