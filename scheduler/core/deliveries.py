@@ -1,6 +1,5 @@
-"""What the engine decides."""
+"""Deliveries, the engine's output: one by one, and as columns."""
 
-from binascii import hexlify
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -8,17 +7,14 @@ from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, Texts, from_buffers, joined, picked, texts
+from scheduler.core.arrays import Bools, Longs, joined, picked
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
-from scheduler.core.splicing import spliced
 
-#: The size of the hash that a delivery's id spells in hex.
-_ID_BYTES = 12
+#: The most deliveries that are turned into Python objects at once.
+_ROWS_AS_OBJECTS = 16_384
 
 
 class Reason(IntEnum):
@@ -31,11 +27,14 @@ class Reason(IntEnum):
         return self.name.lower()
 
 
+_REASONS = np.fromiter(Reason, object)
+
+
 class Subject(NamedTuple):
     """A claim as it stood when a prebunk for it went out."""
 
     claim: str
-    #: The time of its first share. A claim that is forgotten and shared again has a new one.
+    #: The date of the claim's first share. A claim that is forgotten and shared again has a new one.
     first_shared: int
     content: Content | None
 
@@ -48,7 +47,7 @@ class Delivery(NamedTuple):
     claim: str
     time: int
     reason: Reason
-    #: If exposed: whose share did it.
+    #: If exposed: the followee whose share exposed the user.
     followee: str | None
     #: If scheduled: the chance that the claim ever exposes the user, and an early estimate of when.
     risk: float | None
@@ -102,40 +101,37 @@ class Deliveries:
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
         return replace(self, rows=picked(self.rows, rows))
 
-    def ids(self, users: Texts) -> Texts:
-        """The same for a user and a claim in every run, whichever policy delivers it and whenever.
-
-        `users` are those of the rows, as text.
-        """
-        about, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
-        births = texts([f"{subject.first_shared}:" for subject in self.subjects])
-        claims = texts([subject.claim for subject in self.subjects])
-        keys = spliced(len(self), (births, about), lengths, ":", users, (claims, about)).view(pa.binary())
-        digests = [
-            blake2b(key, digest_size=_ID_BYTES).digest() for key in keys.to_numpy(zero_copy_only=False)
-        ]
-        return from_buffers(np.arange(len(self) + 1) * 2 * _ID_BYTES, hexlify(b"".join(digests)))
-
     def __iter__(self) -> Iterator[Delivery]:
-        reasons = list(Reason)
-        for start in range(0, len(self), 16_384):
-            part = self[start : start + 16_384]
-            rows, users = part.rows, self.names.texts(part.rows["user"])
-            columns = part.ids(users).to_pylist(), users.to_pylist(), self.names.strings(rows["followee"])
-            for row, id_, user, followee in zip(rows.tolist(), *columns, strict=True):
-                time, _, subject, code, _, risk, expected, silent = row
-                claim, _, content = self.subjects[subject]
-                reason = reasons[code]
-                scheduled = reason is Reason.SCHEDULED
-                yield Delivery(
-                    id_,
-                    user,
-                    claim,
-                    time,
-                    reason,
-                    followee if reason is Reason.EXPOSED else None,
-                    round(risk, 4) if scheduled else None,
-                    expected if scheduled else None,
-                    content,
-                    not silent,
-                )
+        for start in range(0, len(self), _ROWS_AS_OBJECTS):
+            yield from map(Delivery, *self[start : start + _ROWS_AS_OBJECTS].columns())
+
+    def columns(self) -> list[list[Any]]:
+        """For each field of `Delivery`, in order, a list of every row's value."""
+        rows, users = self.rows, self.names.strings(self.rows["user"])
+        subjects = [self.subjects[index] for index in rows["subject"].tolist()]
+        exposed, scheduled = rows["reason"] == Reason.EXPOSED, rows["reason"] == Reason.SCHEDULED
+        return [
+            list(map(_delivery_id, users, subjects)),
+            users,
+            [subject.claim for subject in subjects],
+            rows["time"].tolist(),
+            _REASONS[rows["reason"]].tolist(),
+            _only_where(exposed, self.names.strings(rows["followee"][exposed])),
+            _only_where(scheduled, rows["risk"][scheduled].astype(np.float64).round(4).tolist()),
+            _only_where(scheduled, rows["expected_exposure"][scheduled].tolist()),
+            [subject.content for subject in subjects],
+            (~rows["silent"]).tolist(),
+        ]
+
+
+def _delivery_id(user: str, subject: Subject) -> str:
+    """An id that is the same in every run, whichever policy delivers the prebunk and whenever."""
+    key = f"{subject.first_shared}:{len(user)}:{user}{subject.claim}"
+    return blake2b(key.encode(), digest_size=12).hexdigest()
+
+
+def _only_where(present: Bools, values: list[Any]) -> list[Any]:
+    """A column with the values in the rows where they are `present`, and None in the others."""
+    column = np.full(len(present), None)
+    column[present] = np.fromiter(values, object, len(values))
+    return list(column.tolist())
