@@ -1,7 +1,8 @@
-"""A group that the first release ran until half way through a stream is taken over by this one.
+"""A group that an earlier release ran until half way through a stream is taken over by this one.
 
-`released/*.json.gz` hold the stream, and what the daemon of commit 8e517ad wrote on Apache Kafka before it
-was stopped: its state topic's records, and its deliveries. They are never written again.
+`released/CLOCK.json.gz` hold the stream, and what the daemon of commit 8e517ad wrote on Apache Kafka before
+it was stopped: its state topic's records in format 1, and its deliveries. `released/CLOCK-2.json.gz` hold
+what that of 31b6f75 wrote for the same stream, in format 2. They are never written again.
 """
 
 import base64
@@ -15,6 +16,7 @@ from pathlib import Path
 import msgspec
 import networkx as nx
 import pytest
+import zstandard
 
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
@@ -47,17 +49,32 @@ SETTINGS = {
 }
 
 
-def left_by_the_release(kafka, unique, clock):
-    """The topics as that daemon left them, but with the rest of the stream written; and what it delivered."""
-    sample = json.loads(
-        gzip.decompress(Path(__file__).with_name("released").joinpath(f"{clock}.json.gz").read_bytes())
+def released(name):
+    return json.loads(
+        gzip.decompress((Path(__file__).with_name("released") / f"{name}.json.gz").read_bytes())
     )
+
+
+def without_topic_ids(checkpoint):
+    """Format 2 names the id of the input topic, and the test's topic has another."""
+    fields = msgspec.msgpack.decode(zstandard.decompress(checkpoint))
+    for cursor in fields["cursors"].values():
+        cursor["topic_id"] = ""
+    return zstandard.compress(msgspec.msgpack.encode(fields))
+
+
+def left_by_the_release(kafka, unique, clock, version=1):
+    """The topics as that daemon left them, but with the rest of the stream written; and what it delivered."""
+    sample = released(clock) | (released(f"{clock}-2") if version == 2 else {})
     topology = wired(kafka.address, unique, clock=clock)
     ensure_topic(topology.cluster, topology.state_topic, 1, {"cleanup.policy": "compact"})
     with closing(raw_producer(topology.cluster)) as producer:
         for key, value in sample["state"]:
             piece = msgspec.msgpack.decode(base64.b64decode(value))
             piece["identity"]["input_topic"] = topology.input_topic
+            assert piece["version"] == version
+            if version == 2:
+                piece["data"] = without_topic_ids(piece["data"])
             producer.send(topology.state_topic, msgspec.msgpack.encode(piece), key.encode())
     events = [decode_event(line.encode()) for line in sample["events"]]
     produce(topology, [(0, event) for event in (*events, Mark(events[-1].time, end=True))])
@@ -106,7 +123,13 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
         host.until(lambda: versions() == {2})
 
 
-def test_it_can_be_resharded_before_this_release_has_run_it(kafka, unique):
-    world, topology, before = left_by_the_release(kafka, unique, "event")
+@pytest.mark.parametrize("clock", SETTINGS)
+def test_the_joined_output_equals_the_replay_after_format_2(kafka, unique, clock):
+    finish(*left_by_the_release(kafka, unique, clock, version=2))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_it_can_be_resharded_before_this_release_has_run_it(kafka, unique, version):
+    world, topology, before = left_by_the_release(kafka, unique, "event", version)
     reshard(topology.cluster, topology.group, 2)
     finish(world, replace(topology, shards=2), before)
