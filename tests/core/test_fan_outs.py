@@ -9,7 +9,7 @@ import pytest
 
 from scheduler.core import event_time
 from scheduler.core.engine import Engine
-from scheduler.core.events import Share, Unfollow
+from scheduler.core.events import Share, Unfollow, in_steps
 from scheduler.core.limits import Limits
 from scheduler.core.settings import Settings
 from scheduler.formats.state import version2
@@ -49,7 +49,7 @@ def test_one_who_waits_is_prebunked_before_they_unfollow_or_share_and_the_others
     engine = Engine(graph, Settings(policy="delayed", limits=Limits(fan_out_slice=1)), low_latency=True)
 
     def told(*events):
-        return [(d.user, d.time, d.followee) for event in events for d in engine.apply(event)]
+        return [(d.user, d.time, d.followee) for event in events for d in engine.apply(*in_steps([event]))]
 
     assert told(Share("star", "x", 1)) == []
     assert told(Unfollow("c", "star", 2), Share("b", "x", 3)) == [("c", 1, "star"), ("b", 1, "star")]

@@ -200,8 +200,8 @@ def test_a_user_who_moves_out_of_the_night_is_planned_for_at_once():
 
 def test_on_a_callers_clock_the_time_of_sending_decides_and_not_the_shares():
     engine = story().engine()
-    [by_night] = engine.apply(Share("b", "x", at("01:00") - 12 * HOUR), now=at("01:00"))
-    [by_day] = engine.apply(Share("b", "y", at("01:00")), now=at("12:00"))
+    [by_night] = engine.apply(*in_steps([Share("b", "x", at("01:00") - 12 * HOUR)]), now=at("01:00"))
+    [by_day] = engine.apply(*in_steps([Share("b", "y", at("01:00"))]), now=at("12:00"))
     assert (by_night.interrupt, by_day.interrupt) == (False, True)
 
 
@@ -213,16 +213,16 @@ def test_what_waits_to_be_sent_until_quiet_hours_have_begun_goes_silently():
         ("22:00", [(Reason.EXPOSED, False), (Reason.EARLY, False)]),
         ("21:59", [(Reason.EXPOSED, True), (Reason.SCHEDULED, True)]),
     ):
-        assert [(d.reason, d.interrupt) for d in engine.still_wanted(decided, at(now))] == expected
+        assert [(d.reason, d.interrupt) for d in engine.recheck(decided, at(now))] == expected
 
 
 def test_an_exposure_that_overtakes_a_tick_may_take_the_last_of_the_cap():
     engine = story(follows=chain("a", "b", "c", p=0.5), quiet=None, daily_cap=1).engine()
-    engine.apply(Share("a", "x", at("12:00")), now=at("12:00"))
+    engine.apply(*in_steps([Share("a", "x", at("12:00"))]), now=at("12:00"))
     closing = engine.close_tick(at("12:00"))
     while not engine.totals.lps:
         assert not next(closing)
-    [exposed] = engine.apply(Share("b", "y", at("12:01")), now=at("12:01"))
+    [exposed] = engine.apply(*in_steps([Share("b", "y", at("12:01"))]), now=at("12:01"))
     assert (exposed.interrupt, flat(closing)) == (True, [])
     assert [(d.claim, d.time // DAY) for d in flat(event_time.advance(engine, at("12:00") + DAY))] == [
         ("x", at("12:00") // DAY + 1)

@@ -58,7 +58,7 @@ def sample_records():
         (True, snapshot, Cursor(4, START + 1), 3),
         (False, difference, Cursor(9, START + MINUTE + 1, START, "open"), 1),
     ):
-        queued = [event_time.feed(engine, events)]
+        queued = list(event_time.feed(engine, events))
         data = encode_checkpoint(ShardCheckpoint(engine.state.checkpoint(full), {2: cursor}, queued, owed))
         records.append(encode_piece(Piece(VERSION, IDENTITY, 0, True, data)))
     return records
