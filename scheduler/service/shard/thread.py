@@ -54,18 +54,18 @@ class ShardThread(threading.Thread):
     def run(self) -> None:
         try:
             with ExitStack() as cleanup:
-                state = self._setup.new_state((self._index, self._setup.topology.shards))
                 if cluster := self._setup.topology.cluster:
-                    self._serve_kafka(state, cluster, cleanup)
+                    self._serve_kafka(cluster, cleanup)
                 else:
-                    self._serve_pipes(state, cleanup)
+                    self._serve_pipes(cleanup)
         except Exception as error:
             self.error = error
         finally:
             self.serving = False
 
-    def _serve_pipes(self, state: ShardState, cleanup: ExitStack) -> None:
+    def _serve_pipes(self, cleanup: ExitStack) -> None:
         topology, limits = self._setup.topology, self._setup.settings.limits
+        state = self._setup.new_state((self._index, topology.shards))
         state.engine.make_editable()
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
@@ -79,8 +79,9 @@ class ShardThread(threading.Thread):
                     raise outage
             self._turn(loop, state.engine)
 
-    def _serve_kafka(self, state: ShardState, cluster: Cluster, cleanup: ExitStack) -> None:
-        setup, topology, started = self._setup, self._setup.topology, now()
+    def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
+        setup, topology = self._setup, self._setup.topology
+        state, started = setup.new_state((self._index, topology.shards)), now()
         refuse_while_resharding(cluster, topology)
         stored = checkpoint_log(cluster, topology, setup.settings, self._index)
         writer = cleanup.enter_context(closing(kafka_writer(cluster, topology, stored, self._heartbeat)))
