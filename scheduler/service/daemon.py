@@ -32,12 +32,13 @@ from scheduler.transport.kafka.watch import ClusterWatch
 
 log = logging.getLogger(__name__)
 
-# All in seconds.
+#: The seconds between two checks of the shards' threads.
 _SUPERVISE_EVERY = 0.2
+#: The seconds between a failure of Kafka and the next attempt.
 _RETRY_AFTER = 1.0
-#: On Kafka, how long a stop waits for the last commits. What they would have sent is not lost.
+#: On Kafka, the seconds that a stop waits for the last commits. What they would have sent is not lost.
 _STOP_WITHIN = 20.0
-#: A process that is stuck for this long ends, so that its shards move even if nothing watches `/healthz`.
+#: A process that is stuck for this many seconds exits, so its shards move even if nothing probes `/healthz`.
 _GIVE_UP_AFTER = 600.0
 
 
@@ -58,17 +59,17 @@ class Daemon:
         self._settings, self._topology = settings, topology
         self._setup = ShardSetup(graph, settings, guarded, catalogue or {}, topology)
         self._shards: dict[int, ShardThread] = {}
-        #: By shard whose thread failed, when to try again.
+        #: For each shard whose thread failed, the monotonic time at which to restart it.
         self._retry_at: dict[int, float] = {}
-        #: By shard that has not served since its thread failed, why it did.
+        #: For each shard that has not served since its thread failed, the error that `/readyz` shows.
         self._failures: dict[int, str] = {}
         self._stopping = False
 
     def run(self) -> None:
         """Serve until `stop` is called or a pipe's input ends.
 
-        Raises `InputError` for what the operator must mend, and `ClusterError` if no broker can be reached
-        at the start. Any other trouble with Kafka is waited out.
+        Raises `InputError` for what the operator must fix, and `ClusterError` if no broker can be reached
+        at the start. Any other failure of Kafka is retried.
         """
         topology = self._topology
         self._metrics.configured(self._settings, topology.shards)
@@ -116,7 +117,7 @@ class Daemon:
     def _prepare(self, cluster: Cluster, watch: ClusterWatch) -> None:
         failure = "starting"
         while not self._stopping:
-            self._health.set_ready(False, watch.trouble(in_use=False) or failure)
+            self._health.set_ready(False, watch.problem(in_use=False) or failure)
             try:
                 prepare(cluster, self._topology, self._settings)
                 return
@@ -136,10 +137,10 @@ class Daemon:
                     self._match_assignment(group, assigned or frozenset())
                     # A new cluster appoints the group's coordinator only once we have asked to join.
                     joined = joined or assigned is not None
-                    if trouble := watch.trouble(in_use=joined):
+                    if problem := watch.problem(in_use=joined):
                         self._health.heartbeat()  # A shard that waits for Kafka is not stuck.
-                    self._update_health(trouble or ("joining the group" if assigned is None else None))
-                    if self._health.silence > _GIVE_UP_AFTER:
+                    self._update_health(problem or ("joining the group" if assigned is None else None))
+                    if self._health.seconds_since_heartbeat > _GIVE_UP_AFTER:
                         raise TimeoutError(f"a shard has made no progress for {_GIVE_UP_AFTER:.0f} s")
             finally:
                 self._health.set_ready(False, "stopping")
@@ -178,17 +179,18 @@ class Daemon:
         shard.start()
         return shard
 
-    def _update_health(self, obstacle: str | None) -> None:
+    def _update_health(self, unready_reason: str | None) -> None:
         shards = self._shards.values()
         if all(shard.progressed for shard in shards):
             self._health.heartbeat()
             for shard in shards:
                 shard.progressed = False
         if any(shard.outage for shard in shards):
-            obstacle = obstacle or "cannot use the Schema Registry"
+            unready_reason = unready_reason or "cannot use the Schema Registry"
         serving = not self._retry_at and all(shard.serving for shard in shards)
         self._health.set_ready(
-            serving and not obstacle, obstacle or min(self._failures.values(), default="restoring")
+            serving and not unready_reason,
+            unready_reason or min(self._failures.values(), default="restoring"),
         )
 
     def _stop_shards(self) -> None:

@@ -54,7 +54,7 @@ def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
 
 
 def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> None:
-    """Raise `InputError`, with the remedy, unless the group's state suits these options. It only reads."""
+    """Raise `InputError`, with the remedy, unless the group's state suits these options. Writes nothing."""
     refuse_while_resharding(cluster, topology)
     with cluster.client.admin() as admin:
         topic = describe_topic(admin, topology.state_topic)

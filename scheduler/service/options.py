@@ -41,7 +41,7 @@ class AccessOptions(Options):
         return None if text is None else str(Address.parse(text))
 
     def address(self) -> Address | None:
-        """None unless one was asked for."""
+        """The value of `--http`, or None if it was not given."""
         return Address.parse(self.http) if self.http else None
 
     def token(self) -> str | None:
@@ -130,7 +130,7 @@ class DaemonOptions(Options):
 
 @dataclass(frozen=True)
 class Configuration:
-    """Everything that `run` and `check` are told. Each file is read once: a secret's may be a pipe."""
+    """The options of `run` and `check`. Each file is read once, because a secret may come from a pipe."""
 
     daemon: DaemonOptions
     scheduling: SchedulingOptions

@@ -73,7 +73,7 @@ def _summary(settings: Settings, topology: Topology) -> str:
 
 
 def _freeze_heap() -> None:
-    """A full collection would otherwise stop every shard for as long as it visits the libraries' objects."""
+    """Exempt the libraries' objects from garbage collection, which pauses every shard to visit them."""
     gc.collect()
     gc.freeze()
 

@@ -1,7 +1,7 @@
 """Changes a stopped group's number of shards.
 
-Each old shard may have read the input to another point, and only an engine with the graph can bring them
-level. So no checkpoint is opened here. Each is copied to every new shard that takes over some of its users,
+Each old shard may have read the input to a different offset, and only an engine with the graph can align
+them. So no checkpoint is decoded here. Each is copied to every new shard that takes over some of its users,
 and the daemon does the rest when it starts: see `shard/after_reshard.py`.
 
 A topic cannot lose partitions, so the state topic is created anew, by way of a *staging* topic:
@@ -30,22 +30,22 @@ from scheduler.core.network.live_graph import ShardId
 from scheduler.formats.state.pieces import VERSION, Identity
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog, Stored
-from scheduler.transport.kafka.clients.base import ClusterError, Place, Topic
-from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic
+from scheduler.transport.kafka.clients.base import ClusterError, Topic, TopicPartition
+from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic, max_record_bytes
 from scheduler.transport.kafka.markers import Markers
-from scheduler.transport.kafka.record_limits import record_bytes
 
 log = logging.getLogger(__name__)
 
 #: Seconds to wait for the group to be empty: a process that was killed counts until its session times out.
 _LEAVE_WITHIN = 12.0
+#: The producer is flushed whenever this many bytes are unacknowledged.
 _BYTES_IN_FLIGHT = 8 << 20
 #: The settings of the old state topic that the new one keeps.
-_KEPT = ("max.message.bytes", "min.insync.replicas")
+_KEPT_CONFIGS = ("max.message.bytes", "min.insync.replicas")
 
 
 def reshard(cluster: Cluster, group: str, shards: int) -> str:
-    """Returns what was done."""
+    """Returns a message for the operator."""
     topology = Topology(cluster=cluster, group=group, shards=shards)
     _require_stopped(cluster, group, _LEAVE_WITHIN)
     if staging := _topic(cluster, topology.staging_topic):
@@ -70,8 +70,8 @@ def reshard(cluster: Cluster, group: str, shards: int) -> str:
     return f"The group {group} has {shards} shard{'s' * (shards > 1)}. Start it with --shards {shards}."
 
 
-def _require_stopped(cluster: Cluster, group: str, patience: float) -> None:
-    deadline = time.monotonic() + patience
+def _require_stopped(cluster: Cluster, group: str, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
     with cluster.client.admin() as admin:
         while members := admin.members(group):
             if time.monotonic() >= deadline:
@@ -106,25 +106,26 @@ def _fence(cluster: Cluster, topology: Topology, state: CheckpointLog) -> None:
     name = topology.transactional_id(state.partition)
     output = state.identity.output_topic if state.identity else ""
     with closing(cluster.client.probe()) as probe, closing(cluster.client.producer(name)) as producer:
-        topics = probe.layouts(filter(None, (output, topology.dead_letter_topic)))
+        topics = probe.metadata(filter(None, (output, topology.dead_letter_topic)))
         markers = Markers(probe, name, lambda: None, state.limits)
-        markers.take_over(topics, Place(state.topic, state.partition), lambda: producer.fence([state.topic]))
+        markers.take_over(
+            topics, TopicPartition(state.topic, state.partition), lambda: producer.fence([state.topic])
+        )
 
 
 def _checkpoints_to_copy(state: CheckpointLog, shards: int) -> Iterator[Stored]:
-    """What a shard leaves: its own checkpoints, or what it was left, if it has not taken that in yet."""
+    """A shard's own checkpoints, or the copies from an earlier reshard if it has not merged them yet."""
     own, last = (state.partition, shards), None
     for stored in state.stored():
         if not (last and last.part and not stored.part):
             yield (last := stored)._replace(part=stored.part or own)
     if last is None:
-        yield Stored(
-            VERSION, b"", own
-        )  # Its users have been sent nothing, however far other shards have read.
+        # An empty checkpoint: this shard's users have been sent nothing, however far the others have read.
+        yield Stored(VERSION, b"", own)
 
 
 def _overlap(one: ShardId, other: ShardId) -> ShardId | None:
-    """The users who are in both, which is again one shard among so many."""
+    """The users who are in both shards, as an (index, shard count) pair. None if there are none."""
     count = math.lcm(one[1], other[1])
     return next(
         ((index, count) for index in range(one[0], count, one[1]) if index % other[1] == other[0]), None
@@ -142,11 +143,11 @@ def _install(cluster: Cluster, staging: Topic, name: str) -> None:
 
 
 def _write(cluster: Cluster, topic: Topic, identity: Identity, copies: Iterable[tuple[int, Stored]]) -> None:
-    """Each checkpoint goes to the partition that it comes with."""
+    """Write each (shard, checkpoint) pair to that shard's partition."""
     logs = [CheckpointLog(cluster, topic.name, shard, identity) for shard in range(topic.partitions)]
     for state in logs:
-        state.fit(record_bytes(topic))
-    with closing(cluster.client.producer(None, record_bytes(topic) * 9 // 10)) as producer:
+        state.limit_record_size(max_record_bytes(topic))
+    with closing(cluster.client.producer(None, max_record_bytes(topic) * 9 // 10)) as producer:
         in_flight = 0
         for shard, stored in copies:
             for key, value in logs[shard].pieces(stored):
@@ -159,7 +160,7 @@ def _write(cluster: Cluster, topic: Topic, identity: Identity, copies: Iterable[
 
 def _is_complete(cluster: Cluster, staging: Topic) -> bool:
     with closing(cluster.client.consumer(staging.name)) as consumer:
-        return any(consumer.ends([staging.partitions - 1]).values())
+        return any(consumer.end_offsets([staging.partitions - 1]).values())
 
 
 def _topic(cluster: Cluster, name: str) -> Topic | None:
@@ -169,7 +170,7 @@ def _topic(cluster: Cluster, name: str) -> Topic | None:
 
 def _create(cluster: Cluster, name: str, partitions: int, like: Topic) -> Topic:
     cluster = replace(cluster, replication_factor=cluster.replication_factor or like.replication_factor)
-    kept = {key: like.configs[key] for key in _KEPT if key in like.configs}
+    kept = {key: like.configs[key] for key in _KEPT_CONFIGS if key in like.configs}
     topic = ensure_topic(cluster, name, partitions, TOPIC_CONFIGS | kept)
     if topic.partitions != partitions:
         raise ClusterError(f"something else has created the topic {name} meanwhile: run this command again")

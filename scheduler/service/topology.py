@@ -13,7 +13,7 @@ from scheduler.transport.kafka.cluster import Cluster
 @dataclass(frozen=True)
 class Topology:
     clock: Literal["wall", "event"] = "wall"
-    #: On the event clock, how long an event waits for a partition that has nothing to say.
+    #: On the event clock, how long an event waits for an idle partition.
     idle_after: int = 2 * SECOND
 
     #: Without a cluster the daemon reads `input` and writes `output`: standard input and output if None.
@@ -30,7 +30,7 @@ class Topology:
     #: The consumer group, and the prefix of the daemon's own topics and transactional ids.
     group: str = "prebunk-scheduler"
     shards: int = 1
-    #: How long a process may be silent before the group gives its shards to another.
+    #: How long a process may miss heartbeats before the group gives its shards to another.
     session_timeout: int = 8 * SECOND
 
     def __post_init__(self) -> None:
@@ -54,12 +54,12 @@ class Topology:
 
     @property
     def state_topic(self) -> str:
-        """Compacted, with one partition for each shard."""
+        """The compacted topic of checkpoints, with one partition for each shard."""
         return f"{self.group}.state"
 
     @property
     def staging_topic(self) -> str:
-        """It exists only while `reshard` is at work."""
+        """The temporary copy of the state, which exists only during a `reshard`."""
         return f"{self.group}.resharding"
 
     @property

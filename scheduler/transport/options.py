@@ -1,4 +1,4 @@
-"""The options that say how to reach Kafka. Every command that does shares them."""
+"""The options that say how to reach Kafka. Every command that uses Kafka shares them."""
 
 import json
 import re
@@ -78,7 +78,7 @@ class ClusterOptions(Options):
             raise InputError("--tls-key-file needs --tls-cert-file")
         # With no password at all, OpenSSL would ask for one at the terminal.
         password = self.tls_key_password.get_secret_value() if self.tls_key_password else ""
-        # The client reads these files only as it connects, and then blames the broker.
+        # The client reads these files only as it connects, and would report a bad one as the broker's fault.
         context, path = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), None
         try:
             if path := self.tls_ca_file:
@@ -138,7 +138,7 @@ class ClusterOptions(Options):
 
 
 def _typed(value: object) -> object:
-    """A flag's value is text, but the client wants numbers and switches as such."""
+    """Parse a flag's text as a number, a boolean or None where it is one, as the client needs."""
     if not isinstance(value, str):
         return value
     try:

@@ -1,4 +1,4 @@
-"""JSON Lines in and out, as one partition. Nothing is remembered, and dead letters go to the log."""
+"""JSON Lines in and out, as one partition. No state is stored, and dead letters go to the log."""
 
 import codecs
 import logging
@@ -12,7 +12,7 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
-from scheduler.transport.link import POLL_SIZE, DeadLetter
+from scheduler.transport.interfaces import POLL_SIZE, DeadLetter
 from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
@@ -48,13 +48,13 @@ class PipeSource:
         self._position = chunk[-1].offset + 1
         return [chunk]
 
-    def hold(self, partitions: Collection[int]) -> None:
-        """The only partition never runs ahead of another."""
+    def set_paused(self, partitions: Collection[int]) -> None:
+        """Does nothing: a single partition cannot run ahead of another."""
 
     def positions(self) -> Mapping[int, int]:
         return {0: self._position}
 
-    def ends(self) -> Mapping[int, int]:
+    def end_offsets(self) -> Mapping[int, int]:
         return {0: self._end}
 
     def lag(self) -> int:
@@ -72,7 +72,7 @@ class PipeSource:
                 *lines, rest = (rest + (data or b"\n")).split(b"\n")
                 # Keep just enough of an endless line for it to be refused as too long.
                 rest = rest[: MAX_MESSAGE_BYTES + 1]
-                self._hand_over(lines, count)
+                self._enqueue(lines, count)
                 count += len(lines)
                 if not data:
                     break
@@ -80,7 +80,7 @@ class PipeSource:
             self._chunks.put(error)
         self._chunks.put(None)
 
-    def _hand_over(self, lines: list[bytes], first: int) -> None:
+    def _enqueue(self, lines: list[bytes], first: int) -> None:
         if lines and first == 0:
             lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
         now = time.time_ns() // 1000

@@ -130,7 +130,7 @@ def serve_days(running, topology, events, last):
 
 def ends(topology):
     with closing(topology.cluster.client.consumer(topology.input_topic)) as consumer:
-        return consumer.ends([0])
+        return consumer.end_offsets([0])
 
 
 def months(address, folder, days):

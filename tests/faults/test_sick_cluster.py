@@ -53,16 +53,16 @@ def test_the_ends_of_the_input_are_all_or_none(three_brokers, unique):
     metrics = ShardMetrics(Metrics(), 0, new_engine())
     with closing(KafkaSource(topology.cluster, topology.input_topic, metrics)) as source:
         source.start({})
-        assert source.ends() == {0: 1, 1: 2}
+        assert source.end_offsets() == {0: 1, 1: 2}
         three_brokers.brokers[3].kill()
-        assert source.ends() is None
+        assert source.end_offsets() is None
         kill_the_only_copy(three_brokers, topology.input_topic)
-        assert source.ends() is None
+        assert source.end_offsets() is None
         three_brokers.start()
-        assert eventually(source.ends) == {0: 1, 1: 2}
+        assert eventually(source.end_offsets) == {0: 1, 1: 2}
         with three_brokers.brokers[3].frozen():
-            assert source.ends() is None
-        assert eventually(source.ends) == {0: 1, 1: 2}
+            assert source.end_offsets() is None
+        assert eventually(source.end_offsets) == {0: 1, 1: 2}
 
 
 def test_a_start_just_after_a_broker_died_succeeds_and_makes_three_replicas(three_brokers, unique):

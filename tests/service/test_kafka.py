@@ -136,7 +136,7 @@ def test_a_slow_tick_stops_the_beat_and_causes_no_rebalance(kafka, unique, monke
         host.until_ready()
         may_close.clear()
         publish(topology, world.events)
-        host.until(lambda: host.health.silence > 7)
+        host.until(lambda: host.health.seconds_since_heartbeat > 7)
         may_close.set()
         output = await_output(host, topology, len(replayed(world)))
     assert difference(replayed(world), output) == ([], [])

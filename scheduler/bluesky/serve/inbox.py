@@ -150,7 +150,7 @@ class _Topic:
             self._partitions, self._next_count = count, time.monotonic() + _COUNT_SECONDS
         if self._consumer is None:
             self._consumer = self._cluster.client.consumer(self._name)
-            starts = self._consumer.starts(range(self._partitions))
+            starts = self._consumer.start_offsets(range(self._partitions))
             self._consumer.assign({part: offsets.get(part, first) for part, first in starts.items()})
         return self._consumer
 
@@ -163,7 +163,7 @@ class _Topic:
                 "Reading on from its oldest messages. Give the topic a longer retention.",
                 *(self._name, error.args[0]),
             )
-            consumer.assign(consumer.starts(error.args[0]))
+            consumer.assign(consumer.start_offsets(error.args[0]))
             return []
 
     def _close(self) -> None:

@@ -22,16 +22,15 @@ from scheduler.service.clocks.entries import ERROR, Entries
 from scheduler.service.group_state import check_state, checkpoint_log
 from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.topology import Topology
-from scheduler.transport.kafka.clients.base import PATIENCE, Admin, ClusterError, Place, Topic
-from scheduler.transport.kafka.cluster import Cluster, describe_topic
-from scheduler.transport.kafka.input_breaks import find_breaks, recreation
-from scheduler.transport.kafka.record_limits import AMPLE, LARGEST, record_bytes
+from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, Admin, ClusterError, Topic, TopicPartition
+from scheduler.transport.kafka.cluster import ENOUGH_BYTES, Cluster, describe_topic, max_record_bytes
+from scheduler.transport.kafka.input_breaks import find_breaks, find_recreation
 from scheduler.transport.messages import Messages
 
-#: How many of the latest input messages are tried.
+#: How many of the latest input messages are decoded as a test.
 _SAMPLE = 200
-#: The daemon needs both of Kafka's own logs. Their default of 3 copies makes a smaller cluster hang.
-_OWN_LOGS = {
+#: Kafka's internal topics, by the setting for their replicas. Its default of 3 makes a smaller cluster hang.
+_INTERNAL_TOPICS = {
     "transaction.state.log.replication.factor": "__transaction_state",
     "offsets.topic.replication.factor": "__consumer_offsets",
 }
@@ -44,14 +43,14 @@ def check_kafka(
     graph: LoadedGraph | None,
     findings: Findings,
 ) -> None:
-    """`settings` or `graph` is None if it could not be read. What needs it is then left out."""
+    """`settings` or `graph` is None if it could not be read. The checks that need it are skipped."""
     brokers, topics = [], {}
     with findings.about("kafka"), cluster.client.admin() as admin:
         brokers = admin.brokers()
         findings.ok(
             f"reached {cluster.bootstrap_servers}; brokers: {len(brokers)}; client: {cluster.client.name}"
         )
-        _check_own_logs(admin, brokers[0], len(brokers))
+        _check_internal_topics(admin, brokers[0], len(brokers))
     if not brokers:
         return
     for name in topology.topics:
@@ -66,10 +65,12 @@ def check_kafka(
             else:
                 findings.ok(f"{name} is missing: run will create it, if this Kafka user may")
     with findings.about("kafka"), closing(cluster.client.probe()) as probe:
-        layouts = probe.layouts(topics) if topics else {}
-        if sick := [Place(name, one.leaderless[0]) for name, one in layouts.items() if one.leaderless]:
+        metadata = probe.metadata(topics) if topics else {}
+        leaderless = [TopicPartition(t, one.leaderless[0]) for t, one in metadata.items() if one.leaderless]
+        if leaderless:
             topics = {}  # Reading them would only wait.
-            raise ClusterError(f"there is no leader for {', '.join(map(str, sick))}: run would wait for one")
+            listed = ", ".join(map(str, leaderless))
+            raise ClusterError(f"there is no leader for {listed}: run would wait for one")
     if settings and topology.state_topic in topics:
         with findings.about("state"):
             check_state(cluster, topology, settings)
@@ -77,12 +78,12 @@ def check_kafka(
             _check_cursors(cluster, topology, settings, findings)
     if topology.input_topic in topics:
         with findings.about("input"):
-            _check_input(_latest(cluster, topics[topology.input_topic]), topology, graph, findings)
+            _check_input(_latest_messages(cluster, topics[topology.input_topic]), topology, graph, findings)
 
 
-def _check_own_logs(admin: Admin, broker: int, brokers: int) -> None:
+def _check_internal_topics(admin: Admin, broker: int, brokers: int) -> None:
     configs = admin.broker_configs(broker)
-    for key, topic in _OWN_LOGS.items():
+    for key, topic in _INTERNAL_TOPICS.items():
         if int(configs.get(key, 0)) > brokers and not admin.topic(topic):
             raise InputError(
                 f"the brokers have {key}={configs[key]}, so they cannot create {topic} and the "
@@ -97,16 +98,18 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
         findings.warn(f"{name} has fewer replicas than its min.insync.replicas, so writes may fail. Lower it")
     if name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
         findings.warn(f"{name} is compacted, which keeps one message for each key. Set cleanup.policy=delete")
-    if name != topology.input_topic and not configs:
-        findings.ok(f"{name} does not show this user its settings: max.message.bytes must be {AMPLE} or more")
+    limit = int(configs.get("max.message.bytes", ENOUGH_BYTES))
     if name != topology.input_topic:
-        size = record_bytes(topic)
-        if name == topology.state_topic and size < LARGEST:
-            findings.ok(f"{name} has max.message.bytes={configs['max.message.bytes']}: state is cut to fit")
-    if name == topology.output_topic and int(configs.get("max.message.bytes", AMPLE)) < AMPLE:
+        max_record_bytes(topic)  # Raises if the limit is too low to run with.
+        if not configs:
+            need = f"max.message.bytes must be {ENOUGH_BYTES} or more"
+            findings.ok(f"{name} does not show this user its settings: {need}")
+    if name == topology.state_topic and limit < ENOUGH_BYTES:
+        findings.ok(f"{name} has max.message.bytes={limit}: state is cut to fit")
+    if name == topology.output_topic and limit < ENOUGH_BYTES:
         findings.warn(
-            f"{name} has max.message.bytes={configs['max.message.bytes']}, and a prebunk whose content does "
-            f"not fit stops the daemon. Any fits in {AMPLE}"
+            f"{name} has max.message.bytes={limit}, and a prebunk whose content does not fit stops the "
+            f"daemon. Any fits in {ENOUGH_BYTES}"
         )
     retention = int(configs.get("retention.ms", -1)) * 1000
     if name == topology.input_topic and 0 <= retention < DAY:
@@ -117,21 +120,21 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
 
 
 def _check_cursors(cluster: Cluster, topology: Topology, settings: Settings, findings: Findings) -> None:
-    """Every shard reads the same input, so the first speaks for all."""
+    """Warn if the stored offsets are no longer valid. All shards read the same input, so shard 0's serve."""
     topic = topology.input_topic
     try:
         cursors = _stored_cursors(cluster, topology, settings)
-    except (InputError, ClusterError) as error:  # Only a log's owner can be sure that it holds still.
+    except (InputError, ClusterError) as error:  # A running daemon may change the log as we read it.
         findings.warn(f"how far {topic} has been read cannot be told just now: {error}")
         return
     with closing(cluster.client.probe()) as probe:
-        if not (layout := probe.layouts([topic]).get(topic)):
+        if not (meta := probe.metadata([topic]).get(topic)):
             if cursors:
                 findings.warn(f"INPUT RESET: {topic} has been deleted. What was unread in it is lost")
-        elif recreated := recreation(topic, layout.id, cursors):
+        elif recreated := find_recreation(topic, meta.id, cursors):
             findings.warn(str(recreated))
         else:
-            current = {number: one for number, one in cursors.items() if one.topic_id in ("", layout.id)}
+            current = {number: one for number, one in cursors.items() if one.topic_id in ("", meta.id)}
             for found in filter(None, find_breaks(probe, topic, current).values()):
                 findings.warn(str(found))
 
@@ -141,26 +144,26 @@ def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) ->
     return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
 
 
-def _latest(cluster: Cluster, topic: Topic) -> list[Messages]:
-    runs: list[Messages] = []
+def _latest_messages(cluster: Cluster, topic: Topic) -> list[Messages]:
+    batches: list[Messages] = []
     with closing(cluster.client.consumer(topic.name)) as consumer:
-        ends, each = consumer.ends(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
-        consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.starts(ends).items()})
-        deadline = time.monotonic() + PATIENCE
+        ends, each = consumer.end_offsets(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
+        consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.start_offsets(ends).items()})
+        deadline = time.monotonic() + REQUEST_TIMEOUT
         while time.monotonic() < deadline and any(consumer.position(p, 1) < ends[p] for p in ends):
-            runs += consumer.poll(0.2)
-    return runs
+            batches += consumer.poll(0.2)
+    return batches
 
 
 def _check_input(
-    runs: list[Messages], topology: Topology, graph: LoadedGraph | None, findings: Findings
+    batches: list[Messages], topology: Topology, graph: LoadedGraph | None, findings: Findings
 ) -> None:
     decoder = MessageDecoder(
         EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry),
         dates_by_timestamp=True,
     )
     try:
-        entries = Entries.join(list(map(decoder.decode, runs)))
+        entries = Entries.join(list(map(decoder.decode, batches)))
     except RegistryDownError as error:
         findings.warn(f"the input would be held up: {error}")
         return
@@ -171,10 +174,10 @@ def _check_input(
             f"{len(causes)} of the last {len(entries)} messages would be dead letters, such as: {causes[-1]}"
         )
     else:
-        findings.ok(f"every message tried is an event: {len(entries)}" if runs else "no messages yet")
-    strangers = [user for user in sharers if graph.names.number(user) == UNKNOWN] if graph else []
-    if 2 * len(strangers) > len(sharers):
+        findings.ok(f"every message tried is an event: {len(entries)}" if batches else "no messages yet")
+    unknown = [user for user in sharers if graph.names.number(user) == UNKNOWN] if graph else []
+    if 2 * len(unknown) > len(sharers):
         findings.warn(
-            f"{len(strangers)} of the last {len(sharers)} shares are by users not in the graph, such as "
-            f"{shown(strangers[-1])}. Check that the graph is recent and spells ids alike"
+            f"{len(unknown)} of the last {len(sharers)} shares are by users not in the graph, such as "
+            f"{shown(unknown[-1])}. Check that the graph is recent and spells ids alike"
         )

@@ -1,4 +1,4 @@
-"""`prebunk-scheduler check`: all that `run` would refuse, and what it would accept to nobody's benefit."""
+"""`prebunk-scheduler check`: reports what `run` would refuse, and warns of settings that make it useless."""
 
 import errno
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What `check` has to say, one line at a time."""
+"""The lines that `check` prints, and its exit status."""
 
 import logging
 from collections import Counter
@@ -10,7 +10,7 @@ from scheduler.logs import printable
 
 
 class Findings(logging.Handler):
-    """Shows each finding as it is made. As a handler, it takes the readers' warnings for findings too."""
+    """Shows each finding at once. As a log handler, it also turns logged warnings into findings."""
 
     def __init__(self, show: Callable[[str], None]) -> None:
         super().__init__(logging.WARNING)
@@ -22,7 +22,7 @@ class Findings(logging.Handler):
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
-        """A failure inside is a finding, and ends only this block: one run should show all that is wrong."""
+        """Label the block's findings. An error ends only the block, so that one run shows every problem."""
         self._subject = subject
         logger = logging.getLogger("scheduler")
         propagate, logger.propagate = logger.propagate, False
@@ -33,16 +33,16 @@ class Findings(logging.Handler):
             raise
         except (InputError, OSError) as error:
             self.status = max(self.status, 2 if isinstance(error, InputError) else 1)
-            self._say("error", str(error))
+            self._report("error", str(error))
         finally:
             logger.removeHandler(self)
             logger.propagate = propagate
 
     def ok(self, text: str) -> None:
-        self._say("ok", text)
+        self._report("ok", text)
 
     def warn(self, text: str) -> None:
-        self._say("warning", text)
+        self._report("warning", text)
 
     def emit(self, record: logging.LogRecord) -> None:
         self.warn(record.getMessage())
@@ -51,6 +51,6 @@ class Findings(logging.Handler):
         verdict = "Not ready to run" if self.status else "Ready to run"
         self._show(f"{verdict}. Errors: {self._counts['error']}. Warnings: {self._counts['warning']}.")
 
-    def _say(self, grade: str, text: str) -> None:
-        self._counts[grade] += 1
-        self._show(f"{grade:8}{self._subject:11}{printable(text)}")
+    def _report(self, level: str, text: str) -> None:
+        self._counts[level] += 1
+        self._show(f"{level:8}{self._subject:11}{printable(text)}")

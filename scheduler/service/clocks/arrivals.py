@@ -1,4 +1,4 @@
-"""For the wall clock: when messages were written to the input, and up to when all of them have been applied.
+"""For the wall clock: the watermark of record timestamps, and which share of a claim was written first.
 
 A claim must not expire while a share that would keep it alive waits to be read, or that share would start it
 again under new delivery ids. And the ids contain the date of the claim's first share, so every reader of the
@@ -16,24 +16,25 @@ from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.service.clocks.base import now
 from scheduler.service.clocks.entries import LINK, Entries
 from scheduler.service.clocks.merge import Merge
-from scheduler.transport.link import Source
+from scheduler.transport.interfaces import Source
 
-#: How often the partitions' ends are looked up, if no new claim asks for it sooner.
-_CENSUS_EVERY = SECOND
-#: A record is taken to be readable this long after its producer stamped it.
-_IN_FLIGHT = 25_000
-#: A new claim's first share waits no longer than this for the other partitions.
-_PATIENCE = SECOND
+#: The microseconds between fetches of the end offsets, unless a new claim needs them sooner.
+_FETCH_ENDS_EVERY = SECOND
+#: A record is assumed to be readable this many microseconds after its timestamp.
+_PRODUCE_DELAY = 25_000
+#: The most microseconds that a new claim's first share waits for the other partitions.
+_FIRST_SHARE_TIMEOUT = SECOND
 
 
-class _First(NamedTuple):
-    """The first share of a claim to be written, of those read so far."""
+class _FirstShare(NamedTuple):
+    """Of a new claim's shares that have been read so far, the one with the earliest record timestamp."""
 
-    written: int
-    date: int
-    #: When the first was read; and the earliest place of any of them in the merged order.
-    seen: int
-    at: int
+    timestamp: int
+    event_time: int
+    #: The wall time at which any share of the claim was first read.
+    read_at: int
+    #: The earliest merge time of those shares.
+    merge_time: int
 
 
 class Arrivals:
@@ -45,92 +46,91 @@ class Arrivals:
         is_active: Callable[[str, int], bool],
         watermark: int,
     ) -> None:
-        """`claims_of` gives those that a link would share if it were applied now."""
-        #: All input that was written by then has been applied.
+        """`claims_of` gives the claims that a link would share if it were applied now."""
+        #: Every record with a timestamp up to this one has been applied.
         self.watermark = watermark
-        self._source, self._lanes, self._claims_of, self._is_active = (
-            source,
-            merge.lanes,
-            claims_of,
-            is_active,
-        )
-        #: By partition: all that was written to it by then has been read.
-        self._read_to = dict.fromkeys(self._lanes, watermark)
-        #: When the ends were last asked for, and those that reading has not reached yet.
-        self._asked, self._ends = NEVER, dict[int, int]()
-        self._answered = True
-        self._firsts: dict[str, _First] = {}
-        self._births: dict[str, int] = {}
+        self._source, self._buffers = source, merge.buffers
+        self._claims_of, self._is_active = claims_of, is_active
+        #: By partition, the timestamp up to which every record has been read.
+        self._read_to = dict.fromkeys(self._buffers, watermark)
+        self._ends_fetched_at, self._ends_answered = NEVER, True
+        #: By partition, the fetched end offset, until reading has reached it.
+        self._ends: dict[int, int] = {}
+        self._firsts: dict[str, _FirstShare] = {}
+        #: By new claim, its first share's event time. The engine removes the entry when it starts the claim.
+        self._first_dates: dict[str, int] = {}
         self._now = now()
 
-    def saw(self, run: Entries) -> None:
-        """They have just joined their lane."""
-        partition, written = run.messages[0].partition, run.written
-        latest = written.max(where=written <= self._now + _CENSUS_EVERY, initial=NEVER)
+    def note_read(self, batch: Entries) -> None:
+        """For a batch that was just buffered, advance its partition's timestamp and note first shares."""
+        partition, timestamps = batch.messages[0].partition, batch.timestamps
+        latest = timestamps.max(where=timestamps <= self._now + _FETCH_ENDS_EVERY, initial=NEVER)
         self._read_to[partition] = max(self._read_to[partition], int(latest) - 1)
-        for row, claim in self._may_start(run) if len(self._lanes) > 1 else ():
-            if not self._is_active(claim, int(written[row])):
-                first = _First(int(written[row]), int(run.events.times[row]), now(), int(run.at[row]))
+        for row, claim in self._shares_of_new_claims(batch) if len(self._buffers) > 1 else ():
+            if not self._is_active(claim, int(timestamps[row])):
+                times = timestamps[row], batch.events.times[row], now(), batch.merge_times[row]
+                first = _FirstShare(*map(int, times))
                 if earlier := self._firsts.get(claim):
-                    first = _First(*min(first[:2], earlier[:2]), earlier.seen, min(earlier.at, first.at))
-                self._firsts[claim], self._births[claim] = first, first.date
+                    merge_time = min(earlier.merge_time, first.merge_time)
+                    first = _FirstShare(*min(first[:2], earlier[:2]), earlier.read_at, merge_time)
+                self._firsts[claim], self._first_dates[claim] = first, first.event_time
 
-    def _may_start(self, run: Entries) -> Iterator[tuple[int, str]]:
-        """The rows that share a claim which is not sure to be active, each with that claim."""
-        for row in run.rows_of(LINK):
-            yield from ((row, claim) for claim in self._claims_of(run.others[row].link))
-        events, latest = run.events, int(run.written.max())
+    def _shares_of_new_claims(self, batch: Entries) -> Iterator[tuple[int, str]]:
+        """The row and the claim of each share whose claim may not be active yet."""
+        for row in batch.rows_of(LINK):
+            yield from ((row, claim) for claim in self._claims_of(batch.others[row].link))
+        events, latest = batch.events, int(batch.timestamps.max())
         shared = events.of_kind(SHARE).objects.unique().to_pylist()
         if new := {claim for claim in shared if not self._is_active(claim, latest)}:
             claims = events.objects.to_pylist()
-            yield from ((row, claims[row]) for row in run.rows_of(SHARE) if claims[row] in new)
+            yield from ((row, claims[row]) for row in batch.rows_of(SHARE) if claims[row] in new)
 
     def update(self) -> int:
-        """Call it before each release, when all earlier entries have been applied.
+        """Advance the watermark. Call it before each release, when all earlier entries have been applied.
 
-        Returns the place in the merged order up to which no claim's first share is in doubt.
+        Returns the merge time up to which every new claim's first share is known.
         """
         self._now = at = now()
         if self._source.finite:
             return FOREVER
         # A share that was refused, or whose claim is retracted, starts nothing and leaves its entry behind.
-        oldest = min(lane.at(0) for lane in self._lanes.values())
+        oldest = min(buffer.time_at(0) for buffer in self._buffers.values())
         self._firsts = {
             claim: first
             for claim, first in self._firsts.items()
-            if claim in self._births and first.at >= oldest
+            if claim in self._first_dates and first.merge_time >= oldest
         }
-        self._births = {claim: first.date for claim, first in self._firsts.items()}
+        self._first_dates = {claim: first.event_time for claim, first in self._firsts.items()}
 
-        self._count(at)
-        self.watermark = self._complete()
-        return min((first.at - 1 for first in self._in_doubt(at)), default=FOREVER)
+        self._check_end_offsets(at)
+        self.watermark = self._released_to()
+        return min((first.merge_time - 1 for first in self._unconfirmed(at)), default=FOREVER)
 
-    def of(self, written: Longs, at: int) -> Arrival:
-        """A producer may stamp a record as it likes, so its time is held between `watermark` and now."""
-        times = np.maximum.accumulate(written.clip(min(self.watermark, at), at))
-        return Arrival(times, self._complete(), self._births)
+    def arrival(self, timestamps: Longs, at: int) -> Arrival:
+        """A producer may set any timestamp, so each is clamped between the watermark and the time `at`."""
+        times = np.maximum.accumulate(timestamps.clip(min(self.watermark, at), at))
+        return Arrival(times, self._released_to(), self._first_dates)
 
-    def _complete(self) -> int:
-        """All input that was written by then has left its lane."""
-        waiting = (int(lane.parts[0].written[0]) - 1 for lane in self._lanes.values() if lane.parts)
+    def _released_to(self) -> int:
+        """The timestamp up to which every record has been read and has left its partition's buffer."""
+        oldest = (buffer.batches[0] for buffer in self._buffers.values() if buffer.batches)
+        waiting = (int(batch.timestamps[0]) - 1 for batch in oldest)
         return max(self.watermark, min([*self._read_to.values(), *waiting]))
 
-    def _in_doubt(self, at: int) -> list[_First]:
+    def _unconfirmed(self, at: int) -> list[_FirstShare]:
+        """The first shares that an unread record of another partition may still precede."""
         read_to = min(self._read_to.values())
-        return [
-            first
-            for first in self._firsts.values()
-            if self._answered and min(first.written, first.seen) > read_to and at - first.seen < _PATIENCE
-        ]
+        firsts = self._firsts.values() if self._ends_answered else ()
+        recent = (first for first in firsts if at - first.read_at < _FIRST_SHARE_TIMEOUT)
+        return [first for first in recent if min(first.timestamp, first.read_at) > read_to]
 
-    def _count(self, at: int) -> None:
-        """Take a census of the partitions' ends if one is due, and note which reading has reached."""
-        wanted = min((min(first.written, first.seen) for first in self._in_doubt(at)), default=FOREVER)
-        if not self._ends and at >= min(self._asked + _CENSUS_EVERY, wanted + _IN_FLIGHT):
-            ends = self._source.ends()
-            self._asked, self._ends, self._answered = at, dict(ends or {}), ends is not None
+    def _check_end_offsets(self, at: int) -> None:
+        """Fetch the end offsets if due. Reading up to one advances the partition's timestamp."""
+        wanted = min((min(one.timestamp, one.read_at) for one in self._unconfirmed(at)), default=FOREVER)
+        if not self._ends and at >= min(self._ends_fetched_at + _FETCH_ENDS_EVERY, wanted + _PRODUCE_DELAY):
+            ends = self._source.end_offsets()
+            self._ends_fetched_at, self._ends, self._ends_answered = at, dict(ends or {}), ends is not None
         positions = self._source.positions() if self._ends else {}
         for partition in [number for number, end in self._ends.items() if positions[number] >= end]:
             del self._ends[partition]
-            self._read_to[partition] = max(self._read_to[partition], self._asked - _IN_FLIGHT)
+            self._read_to[partition] = max(self._read_to[partition], self._ends_fetched_at - _PRODUCE_DELAY)

@@ -14,7 +14,7 @@ from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.monitoring.metrics import ShardMetrics
-from scheduler.transport.link import Source
+from scheduler.transport.interfaces import Source
 
 
 def now() -> int:
@@ -26,12 +26,13 @@ class ClockInputs(NamedTuple):
     engine: Engine
     source: Source
     metrics: ShardMetrics
-    #: From the last checkpoint: how far each partition was applied, and the time by which all input was.
+    #: By partition, how far the last checkpoint had applied the input.
     cursors: Mapping[int, Cursor]
+    #: The timestamp up to which the last checkpoint had applied every record.
     watermark: int
     #: Gives the claims that a link would share if it were applied now.
     claims_of: Callable[[str], Sequence[str]]
-    #: The value of `--idle-after`.
+    #: The value of `--idle-after`, in microseconds.
     idle_after: int
 
 
@@ -41,12 +42,12 @@ class Clock(ABC):
         self.merge = Merge(inputs.source.partitions, inputs.cursors)
 
     @abstractmethod
-    def order(self, runs: Sequence[Entries], most: int) -> Entries:
-        """Buffer these runs, each of one partition. Returns what may be applied now: about `most` of each."""
+    def order(self, batches: Sequence[Entries], most: int) -> Entries:
+        """Buffer one batch per partition. Returns what may be applied now: about `most` of each at most."""
 
     @abstractmethod
-    def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
-        """Apply events to the engine. `written` has the timestamps of the records that carried them."""
+    def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
+        """Apply events to the engine. `timestamps` are those of the records that carried them."""
 
     @abstractmethod
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
@@ -57,7 +58,7 @@ class Clock(ABC):
         """
 
     def close_ticks_until(self, until: int) -> Iterator[Deliveries]:
-        """Make up for the ticks that another shard has closed by `until`, if this clock skips none."""
+        """After a reshard, close the ticks that another shard had closed. The wall clock skips them."""
         return iter(())
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
@@ -74,12 +75,12 @@ class Clock(ABC):
 
     @property
     def is_catching_up(self) -> bool:
-        """True while the input that piled up before the start is being applied, and no tick closes."""
+        """True while the backlog from before the start is being applied, and no tick closes."""
         return False
 
     @property
     def watermark(self) -> int:
-        """All input that was written by this time has been applied. `NEVER` if it is not tracked."""
+        """Every record with a timestamp up to this one has been applied. `NEVER` if it is not tracked."""
         return NEVER
 
     @property

@@ -1,4 +1,4 @@
-"""Messages and what each of them is, as columns, on their way from a poll to the engine."""
+"""Decoded messages, as columns. An *entry* is one message with its event, mark or decoding error."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,10 +30,12 @@ from scheduler.transport.messages import Messages
 Decoded: TypeAlias = Event | LinkShare | Mark | InputError
 Objects: TypeAlias = NDArray[np.object_]
 
-#: The kinds of entry beyond those of an `Activity`. Those before `MARK` are events.
+#: The kinds of entry after share, follow and unfollow: any other event (such as a guard or a prebunk), the
+#: share of a link, a producer's watermark, and a message that could not be decoded.
 CHANGE, LINK, MARK, ERROR = range(UNFOLLOW + 1, UNFOLLOW + 5)
 _KINDS = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW, LinkShare: LINK, Mark: MARK}
-#: An entry's place in the merged order: `Lane.add` sets it. If `tied`, its user and claim come next.
+#: An entry's sort key in the merge: its merge time, then the count of late events in its partition since
+#: that time was reached, then, if `tied`, its user and claim.
 RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
 
 
@@ -42,14 +44,14 @@ class Entries:
     """Slices share their columns, so no column is ever written to."""
 
     messages: Messages
-    #: A row for every entry. One of another kind has only its user, its claim and its time here.
+    #: A row for every entry. For kinds other than share, follow and unfollow: only the user, claim and time.
     events: Activity
-    #: What each entry of another kind is, and None for the rest.
+    #: The decoded object of each entry that is not a share, follow or unfollow, and None for those that are.
     others: Objects
     ranks: NDArray[Any]
 
     @classmethod
-    def usual(cls, messages: Messages, events: Activity) -> "Entries":
+    def of_activity(cls, messages: Messages, events: Activity) -> "Entries":
         return cls(messages, events, np.empty(len(messages), object), np.zeros(len(messages), RANK))
 
     @classmethod
@@ -64,7 +66,7 @@ class Entries:
             np.array([getattr(one, "probability", None) for one in decoded], np.float64),
         )
         others = [one if kind > UNFOLLOW else None for one, kind in zip(decoded, kinds, strict=True)]
-        return replace(cls.usual(messages, events), others=np.fromiter(others, object, len(others)))
+        return replace(cls.of_activity(messages, events), others=np.fromiter(others, object, len(others)))
 
     @classmethod
     def join(cls, parts: Sequence["Entries"]) -> "Entries":
@@ -90,13 +92,13 @@ class Entries:
         return self if wanted.all() else self[np.flatnonzero(wanted)]
 
     @property
-    def written(self) -> Longs:
-        return self.messages.written
+    def timestamps(self) -> Longs:
+        return self.messages.timestamps
 
     @property
-    def at(self) -> Longs:
-        at: Longs = self.ranks["at"]
-        return at
+    def merge_times(self) -> Longs:
+        times: Longs = self.ranks["at"]
+        return times
 
     @property
     def is_event(self) -> Bools:
@@ -111,7 +113,7 @@ class Entries:
         return found
 
     def in_order(self) -> "Entries":
-        """By rank. Those of equal rank stay in the order they have."""
+        """The entries in a stable sort by rank."""
         at, late, tied = (self.ranks[name] for name in ("at", "late", "tied"))
         rises, grows = np.diff(at), np.diff(late)
         is_level = (rises == 0) & (grows == 0) & ~(tied[1:] | tied[:-1])
@@ -126,13 +128,13 @@ class Entries:
         return self[order.to_numpy().astype(np.int64)]
 
     def steps(self) -> Iterator[tuple[Step, Longs]]:
-        """What the engine is to apply, each with when its messages were written. No link may be left."""
+        """The engine's input, each step with its records' timestamps. Links must be resolved already."""
         events, start = self.where(self.is_event), 0
         for row in (*events.rows_of(CHANGE), len(events)):
             if start < row:
-                yield events[start:row].events, events.written[start:row]
+                yield events[start:row].events, events.timestamps[start:row]
             if row < len(events):
-                yield events.others[row], events.written[row : row + 1]
+                yield events.others[row], events.timestamps[row : row + 1]
             start = row + 1
 
 

@@ -1,7 +1,9 @@
 """The event clock: time is what the events say, and the deliveries are those of a replay."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from scheduler.core import event_time
 from scheduler.core.arrays import Longs
@@ -10,112 +12,160 @@ from scheduler.core.events import Step
 from scheduler.core.units import FOREVER, HOUR, NEVER, SECOND
 from scheduler.service.clocks.base import Clock, ClockInputs, now
 from scheduler.service.clocks.entries import Entries
-from scheduler.service.clocks.idle_partitions import IdlePartitions
-from scheduler.service.clocks.misdated import LEAP, MisdatedGate
+from scheduler.service.clocks.misdated import MAX_JUMP, MisdatedGate
+from scheduler.transport.interfaces import Source
 from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
 
-#: In units of `--idle-after`: how long a partition whose producer writes marks is waited for, and the
-#: silence on every partition that ends a stream which has no marks.
+#: How long an idle partition is waited for if its producer writes marks, in multiples of `--idle-after`.
 _MARKED_WAIT = 30
+#: How long every partition must be idle to end a stream that has no marks, in multiples of `--idle-after`.
 _END_WAIT = 8
 
 
 class EventClock(Clock):
     def __init__(self, inputs: ClockInputs) -> None:
         super().__init__(inputs)
-        self._idle = inputs.idle_after / SECOND
-        self._idle_partitions = IdlePartitions(self.source, self._idle / 4, _MARKED_WAIT * self._idle)
-        self._gates = {
-            number: MisdatedGate(lane, self._misdated) for number, lane in self.merge.lanes.items()
-        }
-        self._advanced = NEVER
+        self._idle_seconds = inputs.idle_after / SECOND
+        self._idle = IdlePartitions(self.source, self._idle_seconds / 4, _MARKED_WAIT * self._idle_seconds)
+        buffers = self.merge.buffers
+        self._gates = {number: MisdatedGate(buffers[number], self._report_misdated) for number in buffers}
+        self._closed_until = NEVER
 
-    def order(self, runs: Sequence[Entries], most: int) -> Entries:
-        for run in runs:
-            last = run.messages[-1]
-            self._gates[last.partition].add(run)
-            self._idle_partitions.saw(last.partition, last.offset)
-        self._idle_partitions.update()
-        self._decide_leaps()
-        return self.merge.release(FOREVER if self.source.exhausted else self._complete(), most)
+    def order(self, batches: Sequence[Entries], most: int) -> Entries:
+        for batch in batches:
+            last = batch.messages[-1]
+            self._gates[last.partition].add(batch)
+            self._idle.note_read(last.partition, last.offset)
+        self._idle.update()
+        self._judge_jumps()
+        return self.merge.release(FOREVER if self.source.exhausted else self._release_time(), most)
 
-    def apply(self, step: Step, written: Longs) -> Iterator[Deliveries]:
+    def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
         return self._timed(event_time.feed(self._engine, [step]))
 
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
-        """`apply` closes the ticks before an event. Those after the last need a mark, or an end."""
-        cursors = [lane.cursor for lane in self.merge.lanes.values()]
+        """Close the ticks after the last event, given a mark or the stream's end. `apply` closes the rest."""
+        cursors = [buffer.cursor for buffer in self.merge.buffers.values()]
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)
         last = max(cursor.reached if cursor else NEVER for cursor in cursors)
-        if last > NEVER and not len(self.merge) and self._ended():
+        if last > NEVER and not len(self.merge) and self._stream_ended():
             until = self._engine.settings.tick_end(last)
-        if until > self._advanced:
-            self._advanced = until
+        if until > self._closed_until:
+            self._closed_until = until
             yield from self.close_ticks_until(until)
 
     def close_ticks_until(self, until: int) -> Iterator[Deliveries]:
         return self._timed(event_time.advance(self._engine, until))
 
     def latency_start(self) -> int:
-        """An event's own time may be years ago."""
+        """The wall time, because an event's own time may be years ago."""
         return now()
 
-    def _complete(self) -> int:
-        """The time up to which every partition has been heard, or waited for long enough."""
-        lanes, idle = self.merge.lanes, self._idle_partitions
+    def _release_time(self) -> int:
+        """The lowest watermark of any partition. An idle partition holds an event back only for a while."""
         times = []
-        for number, lane in lanes.items():
-            wait = self._idle * (_MARKED_WAIT if lane.marked else 1)
-            times.append(
-                max(lane.complete, self._waited(wait)) if idle.silent(number, wait) else lane.complete
-            )
+        for number, buffer in self.merge.buffers.items():
+            wait = self._idle_seconds * (_MARKED_WAIT if buffer.expects_marks else 1)
+            waited_until = self._time_before_recent(wait) if self._idle.is_idle(number, wait) else NEVER
+            times.append(max(buffer.watermark, waited_until))
         return min(times)
 
-    def _waited(self, seconds: float) -> int:
-        """The time before the first event that was written less than `seconds` ago."""
+    def _time_before_recent(self, seconds: float) -> int:
+        """The merge time just before the first buffered event that was written less than `seconds` ago."""
         until = FOREVER
-        for number, lane in self.merge.lanes.items():
-            end = self._idle_partitions.end_before(number, seconds) or 0
-            if part := next((part for part in lane.parts if part.messages[-1].offset >= end), None):
-                until = min(until, int(part.at[part.messages.before(end)]) - 1)
+        for number, buffer in self.merge.buffers.items():
+            end = self._idle.end_before(number, seconds) or 0
+            if batch := next((batch for batch in buffer.batches if batch.messages[-1].offset >= end), None):
+                until = min(until, int(batch.merge_times[batch.messages.count_before(end)]) - 1)
         return until
 
-    def _decide_leaps(self) -> None:
-        """An event far ahead that has waited long enough is judged by the messages that have followed it."""
+    def _judge_jumps(self) -> None:
+        """Judge each event that jumped ahead and has waited `--idle-after`, by the messages so far."""
         for number, gate in self._gates.items():
             while gate.waiting and self.source.exhausted:
                 gate.decide()
-            end = self._idle_partitions.end_before(number, self._idle) if gate.waiting else None
-            if end is not None and self._idle_partitions.has_read(number, end):
-                elsewhere = max(lane.reached for lane in self.merge.lanes.values())
+            end = self._idle.end_before(number, self._idle_seconds) if gate.waiting else None
+            if end is not None and self._idle.has_read(number, end):
+                stream_time = max(buffer.max_time for buffer in self.merge.buffers.values())
                 for _ in range(len(gate.waiting)):
                     if gate.waiting and gate.waiting.messages[0].offset < end:
-                        gate.decide(elsewhere)
+                        gate.decide(stream_time)
 
-    def _ended(self) -> bool:
+    def _stream_ended(self) -> bool:
         if self.source.finite:
             return self.source.exhausted
-        lanes = self.merge.lanes
-        if all(lane.cursor and lane.cursor.marks == "ended" for lane in lanes.values()):
+        buffers = self.merge.buffers
+        if all(buffer.cursor and buffer.cursor.marks == "ended" for buffer in buffers.values()):
             return True
-        wait = _END_WAIT * self._idle
-        return all(
-            not lane.marked and self._idle_partitions.silent(number, wait) for number, lane in lanes.items()
-        )
+        wait = _END_WAIT * self._idle_seconds
+        is_unmarked = not any(buffer.expects_marks for buffer in buffers.values())
+        return is_unmarked and all(self._idle.is_idle(number, wait) for number in buffers)
 
     def _timed(self, steps: Iterator[Deliveries]) -> Iterator[Deliveries]:
         ticks, since = self._engine.totals.ticks, now()
         yield from steps
         closed, took = self._engine.totals.ticks - ticks, now() - since
         for _ in range(closed):
-            self.metrics.process.tick_closed(took // closed)
+            self.metrics.process.tick_time.observe(took // closed / SECOND)
 
-    def _misdated(self, message: Message) -> None:
-        self.metrics.dated_ahead()
+    def _report_misdated(self, message: Message) -> None:
+        self.metrics.future_events.inc()
         log.warning(
             "The event at offset %d of input partition %d is over %d hours ahead of those around it. "
             "It is applied at their time.",
-            *(message.offset, message.partition, LEAP // HOUR),
+            *(message.offset, message.partition, MAX_JUMP // HOUR),
         )
+
+
+class IdlePartitions:
+    """Tells whether a partition is idle, from its end offsets now and a while ago.
+
+    An empty poll proves nothing: the broker may be down, or this process may have been paused.
+    """
+
+    def __init__(self, source: Source, interval: float, retention: float) -> None:
+        """End offsets are fetched every `interval` seconds, and kept for `retention` seconds."""
+        self._source, self._interval, self._retention = source, interval, retention
+        #: The monotonic time of each fetch, with its end offsets by partition. Oldest first.
+        self._history: deque[tuple[float, Mapping[int, int]]] = deque()
+        self._positions: Mapping[int, int] = {}
+        self._due = 0.0
+
+    def update(self) -> None:
+        asked = time.monotonic()
+        if asked < self._due:
+            return
+        ends = self._source.end_offsets()
+        self._due = time.monotonic() + self._interval
+        if ends is None:
+            # Nobody could write while the broker was away, so that time does not count as idle.
+            self._history.clear()
+            return
+        self._positions = self._source.positions()
+        self._history.append((asked, ends))
+        while len(self._history) > 1 and self._history[1][0] <= asked - self._retention:
+            self._history.popleft()
+
+    def end_before(self, partition: int, seconds: float) -> int | None:
+        """The partition's end offset at least `seconds` before the latest fetch. None if it is not known."""
+        for asked, ends in reversed(self._history):
+            if asked <= self._history[-1][0] - seconds:
+                return ends[partition]
+        return None
+
+    def has_read(self, partition: int, end: int) -> bool:
+        return self._positions[partition] >= end
+
+    def is_idle(self, partition: int, seconds: float) -> bool:
+        """True if the partition has been read to its end, and has not grown for `seconds`."""
+        end = self.end_before(partition, seconds)
+        return end is not None and end == self._history[-1][1][partition] and self.has_read(partition, end)
+
+    def note_read(self, partition: int, offset: int) -> None:
+        """Raise the partition's latest end offset, if this message was written after it was fetched."""
+        if self._history:
+            asked, ends = self._history[-1]
+            if offset >= ends[partition]:
+                self._history[-1] = asked, {**ends, partition: offset + 1}

@@ -1,4 +1,4 @@
-"""Decodes messages into entries."""
+"""Decodes batches of messages into events, marks and errors."""
 
 import logging
 import threading
@@ -13,7 +13,7 @@ from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
-from scheduler.transport.link import POLL_SIZE, Source
+from scheduler.transport.interfaces import POLL_SIZE, Source
 from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
@@ -30,27 +30,27 @@ class MessageDecoder:
         self._decoder, self._dates_by_timestamp = decoder, dates_by_timestamp
         self._lock = threading.Lock()
 
-    def decode(self, run: Messages) -> Entries:
+    def decode(self, batch: Messages) -> Entries:
         """May raise `RegistryDownError`."""
         with self._lock:
-            return self._decode(run)
+            return self._decode(batch)
 
-    def _decode(self, run: Messages) -> Entries:
-        is_usual, usual = self._decoder.usual(run.values())
-        if len(usual) == len(run):
-            return Entries.usual(run, usual)
-        rest = run[np.flatnonzero(~is_usual)]
-        parts = Entries.usual(run[np.flatnonzero(is_usual)], usual), Entries.of(rest, [*map(self._one, rest)])
+    def _decode(self, batch: Messages) -> Entries:
+        is_usual, usual = self._decoder.usual(batch.values())
+        if len(usual) == len(batch):
+            return Entries.of_activity(batch, usual)
+        fast, slow = batch[np.flatnonzero(is_usual)], batch[np.flatnonzero(~is_usual)]
+        parts = Entries.of_activity(fast, usual), Entries.of(slow, [*map(self._decode_one, slow)])
         return Entries.join(parts)[np.argsort(np.argsort(~is_usual, kind="stable"))]
 
-    def _one(self, message: Message) -> Decoded:
+    def _decode_one(self, message: Message) -> Decoded:
         try:
             record = self._decoder.record(message.value, message.key)
             # The binary form of a CloudEvent has its attributes in the headers.
             if not record.time and (header := dict(message.headers).get("ce_time")):
                 record = replace(record, time=header.decode(errors="replace"))
-            is_dated = self._dates_by_timestamp and 0 < message.written < END_OF_TIME
-            return self._decoder.event(record, written=format_time(message.written) if is_dated else None)
+            is_dated = self._dates_by_timestamp and 0 < message.timestamp < END_OF_TIME
+            return self._decoder.event(record, written=format_time(message.timestamp) if is_dated else None)
         except InputError as error:
             return error
 
@@ -60,39 +60,39 @@ class DecodedSource:
 
     def __init__(self, source: Source, decoder: MessageDecoder) -> None:
         self._source, self._decoder = source, decoder
-        #: Runs that have been read and wait for the registry. No more are read meanwhile.
-        self.held: list[Messages] = []
+        #: Batches that have been read and wait for the registry. No more are read meanwhile.
+        self.undecoded: list[Messages] = []
         self.outage: RegistryDownError | None = None
         self._retry_at = self._log_at = 0.0
 
     def poll(self, wait: float, most: int) -> list[Entries] | None:
-        """Runs of one partition each: what is there, until they are `most` entries or a little more.
+        """One batch per partition, with about `most` entries in all if that many are waiting.
 
-        None while some are held: the source's positions are ahead then.
+        None while the registry is down. The source's positions are then ahead of what has been returned.
         """
-        if self.held and (pause := self._retry_at - time.monotonic()) > 0:
+        if self.undecoded and (pause := self._retry_at - time.monotonic()) > 0:
             time.sleep(min(wait, pause))
             return None
-        runs = list(self.held or self._source.poll(wait, most))
-        count = last = sum(map(len, runs))
-        while not self.held and last >= POLL_SIZE // 2 and count < most:
-            runs += (more := self._source.poll(0, most - count))
+        batches = list(self.undecoded or self._source.poll(wait, most))
+        count = last = sum(map(len, batches))
+        while not self.undecoded and last >= POLL_SIZE // 2 and count < most:
+            batches += (more := self._source.poll(0, most - count))
             count += (last := sum(map(len, more)))
         parts: dict[int, list[Entries]] = {}
         try:
-            for run in runs:
-                parts.setdefault(run[0].partition, []).append(self._decoder.decode(run))
+            for batch in batches:
+                parts.setdefault(batch[0].partition, []).append(self._decoder.decode(batch))
         except RegistryDownError as error:
-            self._hold(runs, error)
+            self._retry_later(batches, error)
             return None
-        if self.held:
+        if self.undecoded:
             log.info("The Schema Registry answers again")
-            self.held, self.outage, self._log_at = [], None, 0.0
+            self.undecoded, self.outage, self._log_at = [], None, 0.0
         return list(map(Entries.join, parts.values()))
 
-    def _hold(self, runs: list[Messages], error: RegistryDownError) -> None:
+    def _retry_later(self, batches: list[Messages], error: RegistryDownError) -> None:
         now = time.monotonic()
-        self.held, self.outage, self._retry_at = runs, error, now + _RETRY_AFTER
+        self.undecoded, self.outage, self._retry_at = batches, error, now + _RETRY_AFTER
         if now >= self._log_at:
             self._log_at = now + _REPEAT_LOG_AFTER
             log.warning("The input is held up, and nothing is lost: %s", error)

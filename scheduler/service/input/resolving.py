@@ -1,7 +1,7 @@
 """Turns decoded messages into the events that the engine applies, at the moment when they are applied.
 
 A `prebunk` event changes which claims a link stands for. Matching links any earlier, as they are read, would
-make the result depend on how polls and restarts fell.
+make the result depend on the timing of polls and restarts.
 """
 
 import logging
@@ -72,7 +72,7 @@ class Resolver:
                 self._metrics.skipped("deletion")
                 return []
             case Guard() if self._predates_reset(event, entries.messages[row]):
-                self._metrics.guard_ignored()
+                self._metrics.ignored_guards.inc()
                 return []
             case Prebunk():
                 return [replace(event, content=self._appearances.announce(event.claim, event.content))]

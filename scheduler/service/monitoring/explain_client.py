@@ -18,7 +18,7 @@ _TIMEOUT_SECONDS = 15
 
 
 def ask(address: Address, user: str, token: str | None) -> dict[str, Any]:
-    """The daemon's answer. Raises `InputError` for what the asker must mend, else `ConnectionError`."""
+    """The daemon's answer. Raises `InputError` for what the user must fix, else `ConnectionError`."""
     address = address._replace(host=_LOOPBACK_OF.get(address.host, address.host))
     target = f"/explain?{urlencode({'user': user}, errors='replace')}"
     try:

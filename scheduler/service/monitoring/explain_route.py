@@ -36,8 +36,8 @@ class ExplainRoute:
             scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not compare_digest(_digest(offered), _digest(self._token)):
                 return Response.saying(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")
-        elif not _names_loopback(request.headers.get("Host", "")):
-            # A web page can point its own name at 127.0.0.1 and have the operator's browser ask for it.
+        elif not _is_loopback_host(request.headers.get("Host", "")):
+            # DNS rebinding: a web page can resolve its own name to 127.0.0.1 in the operator's browser.
             return Response.saying(HTTPStatus.FORBIDDEN, "without a token, ask for localhost or 127.0.0.1")
         return None
 
@@ -61,11 +61,11 @@ class ExplainRoute:
 
 
 def _digest(token: str) -> bytes:
-    """Tokens are compared by digest, so that the time taken does not even tell a length."""
+    """Tokens are compared by digest, so that the time taken does not reveal their length."""
     return sha256(token.strip().encode(errors="replace")).digest()
 
 
-def _names_loopback(host: str) -> bool:
+def _is_loopback_host(host: str) -> bool:
     try:
         return Address.parse(host).is_loopback
     except InputError:

@@ -23,8 +23,8 @@ from scheduler.service.monitoring.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-#: Requests share the interpreter with the shards, so each route gets one part in this many of a core at most.
-_PARTS = 20
+#: Requests share the interpreter with the shards, so each route may use 1/20 of a core at most.
+_CPU_SHARE_DIVISOR = 20
 
 
 class Request(NamedTuple):
@@ -66,8 +66,8 @@ def monitoring_routes(metrics: Metrics, health: Health) -> dict[str, Route]:
 def serving(routes: Mapping[str, Route], address: Address | None) -> Iterator[Address]:
     """Serve `routes` until the block ends, and give the address that they are served on.
 
-    An address that was asked for is used or refused. Without one, a busy default port gives way to a free
-    one: a second daemon on the same machine is no mistake.
+    A busy `address` is an error. If it is None and the default port is busy, a free port is used: a second
+    daemon on the same machine is no mistake.
     """
     with _listen(routes, address) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
@@ -91,19 +91,19 @@ def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
     return server
 
 
-class _Turnstile:
-    """Lets one request through at a time, and then none for a multiple of the processor time that it took."""
+class _Throttle:
+    """Admits one request at a time, and then none for a multiple of the CPU time that it took."""
 
     def __init__(self) -> None:
-        self._lock, self._opens = threading.Lock(), 0.0
+        self._lock, self._next_at = threading.Lock(), 0.0
 
     @contextmanager
-    def passing(self) -> Iterator[None]:
+    def admit(self) -> Iterator[None]:
         with self._lock:
-            time.sleep(max(self._opens - time.monotonic(), 0))
+            time.sleep(max(self._next_at - time.monotonic(), 0))
             yield
             # The thread has served this request alone, so its time includes the parsing.
-            self._opens = time.monotonic() + (_PARTS - 1) * time.thread_time()
+            self._next_at = time.monotonic() + (_CPU_SHARE_DIVISOR - 1) * time.thread_time()
 
 
 class _Server(ThreadingTCPServer):
@@ -115,8 +115,8 @@ class _Server(ThreadingTCPServer):
     def __init__(self, address: Address, routes: Mapping[str, Route]) -> None:
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         self.routes = routes
-        #: One for each route, so that no probe waits behind a scrape. Unknown paths share the last.
-        self.turnstiles = {path: _Turnstile() for path in (*routes, None)}
+        #: A throttle for each route, so that no probe waits behind a scrape. Unknown paths share one.
+        self.throttles = {path: _Throttle() for path in (*routes, None)}
         super().__init__(address, _Handler)
         self.address = address._replace(port=self.socket.getsockname()[1])
 
@@ -131,8 +131,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        turnstiles = self.server.turnstiles
-        with turnstiles.get(path, turnstiles[None]).passing():
+        throttles = self.server.throttles
+        with throttles.get(path, throttles[None]).admit():
             response = self._answer(path, query)
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)

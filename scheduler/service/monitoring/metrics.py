@@ -1,34 +1,40 @@
 """Every metric that the daemon serves. No label holds a user or a claim.
 
 Each shard reads the whole input and delivers to its own users. So a query takes the `max` over shards
-of what is about the input, and the `sum` of what is about users. Durations come in as microseconds.
+of what is about the input, and the `sum` of what is about users. Times are passed in microseconds.
 """
 
+import threading
 from collections import Counter as Tally
+from collections.abc import Iterator, Sequence
 from typing import Literal, get_args
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
+from scheduler.core.arrays import Doubles, Longs
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity, Event, Step
 from scheduler.core.model import DEFAULT_MAX_VOLUME
 from scheduler.core.settings import SOLVERS, Settings
 from scheduler.core.units import SECOND
-from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
-from scheduler.service.monitoring.health import Health
-from scheduler.service.monitoring.histogram import BulkHistogram
+from scheduler.service.monitoring.health import DeadLetterAlarm, Health
 
 #: Why a message became a dead letter: it is no event, or it would start one claim too many.
-Cause = Literal["unreadable", "claim_limit"]
-#: Why the input no longer leads up to where it had been read.
-Reset = Literal["recreated", "truncated"]
-#: Why a sound message was no event.
-Skipped = Literal["unmatched_link", "deletion"]
+DeadLetterCause = Literal["unreadable", "claim_limit"]
+#: Why the stored offsets are no longer valid in the input topic.
+ResetCause = Literal["recreated", "truncated"]
+#: Why a valid message gave no event.
+SkipCause = Literal["unmatched_link", "deletion"]
 
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
-_LEAD_SECONDS = (1, 10, 60, 300, 900, *(3600 * hours for hours in (1, 3, 6, 12, 24, 72, 168, 720)))
+# The upper bounds of histogram buckets, in seconds.
+_TIME_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
+_RESTORE_BUCKETS = (0.1, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_LEAD_BUCKETS = (1, 10, 60, 300, 900, *(3600 * hours for hours in (1, 3, 6, 12, 24, 72, 168, 720)))
 
 
 class Metrics:
@@ -37,12 +43,20 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
+        #: The gauges that have a `shard` label.
+        self.shard_gauges: list[Gauge] = []
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"prebunk_{name}", text, labels, registry=registry)
 
         def gauge(name: str, text: str, *labels: str) -> Gauge:
-            return Gauge(f"prebunk_{name}", text, labels, registry=registry)
+            created = Gauge(f"prebunk_{name}", text, labels, registry=registry)
+            if "shard" in labels:
+                self.shard_gauges.append(created)
+            return created
+
+        def histogram(name: str, text: str, buckets: Sequence[float]) -> Histogram:
+            return Histogram(f"prebunk_{name}", text, buckets=buckets, registry=registry)
 
         self.events = counter("events", "Events applied.", "shard", "type")
         self.late = counter("late_events", "Events applied after their tick had closed.", "shard")
@@ -54,7 +68,7 @@ class Metrics:
         self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
         self.resets = counter("input_resets", "Times the input was created anew or cut.", "shard", "cause")
-        self.old_guards = counter("ignored_guards", "Guard events from before an input reset.", "shard")
+        self.ignored_guards = counter("ignored_guards", "Guard events from before an input reset.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
@@ -63,7 +77,7 @@ class Metrics:
         self.latency = BulkHistogram(
             "prebunk_delivery_latency_seconds",
             "From an event to the commit of each exposed or early delivery that it caused.",
-            _SECONDS,
+            _TIME_BUCKETS,
             registry,
         )
 
@@ -76,7 +90,7 @@ class Metrics:
         self.lead_time = BulkHistogram(
             "prebunk_lead_time_seconds",
             "From a scheduled prebunk to the exposure, estimated from a sample.",
-            _LEAD_SECONDS,
+            _LEAD_BUCKETS,
             registry,
         )
         self.budget = gauge("volume_budget", "The deliveries allowed for each that `delayed` would send.")
@@ -89,26 +103,18 @@ class Metrics:
 
         self.lps = counter("lps", "Spacing LPs solved.", "solver")
         self.tick_length = gauge("tick_length_seconds", "The value of --tick.")
-        self.tick_time = Histogram(
-            "prebunk_tick_duration_seconds",
-            "Time taken to close a tick.",
-            buckets=_SECONDS,
-            registry=registry,
-        )
+        self.tick_time = histogram("tick_duration_seconds", "Time taken to close a tick.", _TIME_BUCKETS)
 
         self.shards = gauge("shards", "The value of --shards.")
         self.owned = gauge("shard_owned", "1 for each shard that this process is serving.", "shard")
-        self.restore_time = Histogram(
-            "prebunk_restore_duration_seconds",
-            "Time taken to restore a shard from Kafka.",
-            buckets=(0.1, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
-            registry=registry,
+        self.restore_time = histogram(
+            "restore_duration_seconds", "Time taken to restore a shard from Kafka.", _RESTORE_BUCKETS
         )
         self.failed_transactions = counter("failed_transactions", "Transactions that did not commit.")
         self.ready = gauge("ready", "1 while /readyz succeeds, else 0.")
-        self.silence = gauge("loop_silence_seconds", "Time since the loop last made progress.")
+        self.heartbeat_age = gauge("loop_silence_seconds", "Time since the loop last made progress.")
 
-        # A series that is born at 1 shows no increase, so each starts at 0.
+        # A series that first appears at 1 shows no increase, so each starts at 0.
         for reason in Reason:
             self.deliveries.labels(reason.label)
         for solver in SOLVERS:
@@ -120,12 +126,12 @@ class Metrics:
         self.shards.set(shards)
 
     def watch(self, health: Health) -> None:
-        """These are read at each scrape, since a stuck loop cannot report them."""
+        """Read the readiness and heartbeat gauges at each scrape, since a stuck loop cannot set them."""
         self.ready.set_function(lambda: not health.why_unready())
-        self.silence.set_function(lambda: health.silence)
+        self.heartbeat_age.set_function(lambda: health.seconds_since_heartbeat)
 
     def delivered(self, deliveries: Deliveries, now: int, read_at: int | None = None) -> None:
-        """These were committed at `now`.
+        """Count deliveries that were committed at `now`, and observe their latency.
 
         Latency counts from each event's own time. On the event clock that time may be years ago:
         give `read_at`, the wall time at which the events were read, to count from there.
@@ -141,12 +147,9 @@ class Metrics:
             starts.fill(read_at)
         self.latency.observe(np.maximum(now - starts, 0) / SECOND)
 
-    def tick_closed(self, took: int) -> None:
-        self.tick_time.observe(took / SECOND)
-
 
 class ShardMetrics:
-    """What happens to one shard, from when its engine is restored until `released`. For one thread."""
+    """The metrics of one shard, from when its engine is restored until `close`. For one thread."""
 
     def __init__(self, metrics: Metrics, index: int, engine: Engine) -> None:
         self.process, self.index = metrics, index
@@ -155,16 +158,16 @@ class ShardMetrics:
         self._alarm = DeadLetterAlarm()
         self._reported = self._totals()
         self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
-        for cause in get_args(Cause):
+        for cause in get_args(DeadLetterCause):
             metrics.dead_letters.labels(shard, cause)
-        for cause in get_args(Reset):
+        for cause in get_args(ResetCause):
             metrics.resets.labels(shard, cause)
-        metrics.old_guards.labels(shard)
-        self._skipped = {cause: metrics.skipped.labels(shard, cause) for cause in get_args(Skipped)}
-        metrics.future.labels(shard)
+        self.ignored_guards = metrics.ignored_guards.labels(shard)
+        self._skipped = {cause: metrics.skipped.labels(shard, cause) for cause in get_args(SkipCause)}
+        self.future_events = metrics.future.labels(shard)
         metrics.lost.labels(shard)
         metrics.owned.labels(shard).set(1)
-        self.behind(lag=0, owed=0)
+        self.set_backlog(lag=0, owed=0)
         self.sample()
 
     def applied(self, step: Step) -> None:
@@ -173,28 +176,22 @@ class ShardMetrics:
             self._events[kind].inc(count)
         self._alarm.count(good=sum(counts.values()))
 
-    def dead_lettered(self, cause: Cause, count: int = 1) -> None:
+    def dead_lettered(self, cause: DeadLetterCause, count: int = 1) -> None:
         self.process.dead_letters.labels(self._shard, cause).inc(count)
         # A share over the claim limit has been counted as applied: the engine is what refused it.
         self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
 
-    def skipped(self, cause: Skipped) -> None:
+    def skipped(self, cause: SkipCause) -> None:
         self._skipped[cause].inc()
         self._alarm.count(good=1)
-
-    def dated_ahead(self, count: int = 1) -> None:
-        self.process.future.labels(self._shard).inc(count)
 
     def input_lost(self, count: int) -> None:
         self.process.lost.labels(self._shard).inc(count)
 
-    def input_reset(self, cause: Reset) -> None:
+    def input_reset(self, cause: ResetCause) -> None:
         self.process.resets.labels(self._shard, cause).inc()
 
-    def guard_ignored(self) -> None:
-        self.process.old_guards.labels(self._shard).inc()
-
-    def behind(self, *, lag: int, owed: int) -> None:
+    def set_backlog(self, *, lag: int, owed: int) -> None:
         """`lag` input messages wait to be applied, and `owed` deliveries to be committed."""
         self.process.lag.labels(self._shard).set(lag)
         self.process.owed.labels(self._shard).set(owed)
@@ -217,33 +214,46 @@ class ShardMetrics:
         self._reported = totals
         self._alarm.review()
 
-    def released(self) -> None:
-        """The shard is no longer served here. Its gauges go, lest they be added to the next owner's."""
+    def close(self) -> None:
+        """Remove the shard's gauges, so that a sum does not add them to its next owner's."""
         self._alarm.review()
-        metrics = self.process
-        for gauge in (
-            metrics.owned,
-            metrics.lag,
-            metrics.owed,
-            metrics.active_claims,
-            metrics.pending_pairs,
-            metrics.guarded_users,
-            metrics.load_mean,
-            metrics.load_max,
-        ):
+        for gauge in self.process.shard_gauges:
             gauge.remove(self._shard)
 
     def _totals(self) -> Tally[Counter]:
-        """The engine's running totals, each under the counter that follows it."""
+        """The engine's running totals, keyed by the counter that reports each."""
         metrics, counts, outcomes = self.process, self._engine.totals, self._engine.view.outcomes
-        return Tally(
-            {
-                metrics.late.labels(self._shard): counts.late,
-                metrics.unknown.labels(self._shard): counts.unknown_users,
-                metrics.retracted.labels(self._shard): counts.retracted,
-                metrics.dropped.labels(self._shard): counts.dropped_notes,
-                metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
-                metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,
-                **{metrics.lps.labels(solver): count for solver, count in counts.lps.items()},
-            }
-        )
+        totals = {
+            metrics.late.labels(self._shard): counts.late,
+            metrics.unknown.labels(self._shard): counts.unknown_users,
+            metrics.retracted.labels(self._shard): counts.retracted,
+            metrics.dropped.labels(self._shard): counts.dropped_notes,
+            metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
+            metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,
+        }
+        return Tally(totals | {metrics.lps.labels(solver): count for solver, count in counts.lps.items()})
+
+
+class BulkHistogram(Collector):
+    """A thread-safe histogram that observes an array at a time: one share can cause a million deliveries."""
+
+    def __init__(self, name: str, text: str, buckets: Sequence[float], registry: CollectorRegistry) -> None:
+        self._name, self._help = name, text
+        self._bounds = np.array([*buckets, np.inf])
+        self._counts = np.zeros(len(self._bounds), np.int64)
+        self._sum = 0.0
+        self._lock = threading.Lock()
+        registry.register(self)
+
+    def observe(self, values: Doubles, weights: Longs | None = None) -> None:
+        """`weights` says how many times each value was seen."""
+        added = np.bincount(np.searchsorted(self._bounds, values), weights, len(self._bounds))
+        with self._lock:
+            self._counts += added.astype(np.int64)
+            self._sum += float(values.sum() if weights is None else values @ weights)
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        with self._lock:
+            counts, total = self._counts.cumsum().tolist(), self._sum
+        buckets = list(zip(map(floatToGoString, self._bounds), counts, strict=True))
+        yield HistogramMetricFamily(self._name, self._help, buckets=buckets, sum_value=total)

@@ -1,1 +1,1 @@
-"""Serving one shard: its thread, its loop and its outbox. May import `clocks` and `monitoring`."""
+"""Serving one shard: its thread, its loop and its outbox. May import `input` and below."""

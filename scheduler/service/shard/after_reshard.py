@@ -20,17 +20,17 @@ from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
+from scheduler.transport.interfaces import POLL_SIZE, DeadLetter, Source, Writer
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import POLL_SIZE, DeadLetter, Source, Writer
 from scheduler.transport.messages import Messages
 
 
 def merge_old_shards(
     setup: ShardSetup, cluster: Cluster, log: CheckpointLog, writer: Writer, heartbeat: Callable[[], None]
 ) -> ShardState:
-    """Returns the shard's own state, once that is stored."""
+    """Returns the merged state, once it is stored."""
     lasts = {stored.part: stored for stored in log.stored() if stored.part}
     ends = [next(decode_checkpoints([stored[:2]])) for stored in lasts.values() if stored.data]
     merged, dead_letters = setup.new_state((log.partition, setup.topology.shards)), list[DeadLetter]()
@@ -38,7 +38,7 @@ def merge_old_shards(
     merged.watermark = max((end.watermark for end in ends), default=NEVER)
     closed_tick = max((end.state.closed_tick for end in ends), default=NEVER)
 
-    def read_on(state: ShardState) -> list[DeadLetter]:
+    def catch_up(state: ShardState) -> list[DeadLetter]:
         """Bring one part up to the furthest input and tick of any. Its deliveries stay in its outbox."""
         unreported = ShardMetrics(Metrics(), log.partition, state.engine)
         with setup.open_input(cluster, state, unreported) as source:
@@ -61,7 +61,7 @@ def merge_old_shards(
                 continue  # These records are from an earlier merge that was interrupted.
             state = setup.new_state(part)
             state.restore(decode_checkpoints(stored[:2] for stored in copies if stored.data), heartbeat)
-            letters = read_on(state)
+            letters = catch_up(state)
             dead_letters.extend(letters if part[0] == 0 else ())
             for owed in state.outbox.drain():
                 merged.outbox.enqueue(owed[shard_of(owed.names.texts(owed.rows["user"]), part[1]) == part[0]])
@@ -85,6 +85,7 @@ def merge_old_shards(
 
 
 def _progress(item: tuple[int, Cursor]) -> tuple[int, int]:
+    """Sorts cursors so that the furthest is last. One from after an input reset beats any from before."""
     return item[1].reset_at, item[1].offset
 
 
@@ -96,7 +97,7 @@ class _BoundedSource:
     def __init__(self, source: Source, ends: Mapping[int, int]) -> None:
         self._source, self.partitions, self.lag = source, source.partitions, source.lag
         # A partition that has been truncated since ends sooner.
-        if (present := source.ends()) is None:
+        if (present := source.end_offsets()) is None:
             raise ClusterError("not every partition of the input has a leader")
         self._ends = {number: min(ends.get(number, 0), present[number]) for number in source.partitions}
 
@@ -105,18 +106,18 @@ class _BoundedSource:
         return self.positions() == self._ends
 
     def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
-        runs = (run[: run.before(self._ends[run[0].partition])] for run in self._source.poll(wait, size))
-        return list(filter(None, runs))
-
-    def hold(self, partitions: Collection[int]) -> None:
-        self._source.hold(
-            {*partitions, *(number for number, _ in self.positions().items() & self._ends.items())}
+        batches = (
+            batch[: batch.count_before(self._ends[batch[0].partition])]
+            for batch in self._source.poll(wait, size)
         )
+        return list(filter(None, batches))
+
+    def set_paused(self, partitions: Collection[int]) -> None:
+        finished = (p for p, offset in self.positions().items() if offset == self._ends[p])
+        self._source.set_paused({*partitions, *finished})
 
     def positions(self) -> dict[int, int]:
-        return {
-            number: min(offset, self._ends[number]) for number, offset in self._source.positions().items()
-        }
+        return {p: min(offset, self._ends[p]) for p, offset in self._source.positions().items()}
 
-    def ends(self) -> Mapping[int, int]:
+    def end_offsets(self) -> Mapping[int, int]:
         return self._ends

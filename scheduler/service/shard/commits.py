@@ -18,11 +18,11 @@ from scheduler.service.clocks.base import now
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 from scheduler.threads import in_thread
-from scheduler.transport.link import DeadLetter, StateLog, Writer
+from scheduler.transport.interfaces import DeadLetter, StateLog, Writer
 
 #: The seconds between commits of input that caused no output.
 _QUIET_COMMIT_EVERY = 1.0
-#: A backlog of deliveries counts as old after this part of a tick, or of a minute if that is shorter.
+#: A backlog of deliveries counts as old after this fraction of a tick, or of a minute if that is shorter.
 _OLD_AFTER = 0.75
 
 
@@ -32,7 +32,7 @@ class Committer:
         self._state, self._reader, self._writer, self._log = state, reader, writer, log
         self._writing: Future[None] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
-        #: The input that piled up before the start may recall these deliveries, so it is read first.
+        #: True if deliveries were restored. The input's backlog may recall them, so it is read first.
         self._owed_at_start = bool(len(state.outbox))
         self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
 
@@ -86,7 +86,7 @@ class Committer:
             self._writing = None
 
     def close(self) -> None:
-        """Call it before the writer is closed."""
+        """Wait for the last commit and ignore its error. Call it before the writer is closed."""
         with suppress(Exception):  # Another error is ending the shard already.
             self.wait()
 

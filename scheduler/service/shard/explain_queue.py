@@ -24,7 +24,7 @@ class ExplainQueue:
         return bool(self._waiting)
 
     def ask(self, user: str) -> Future[Explanation | None]:
-        """Safe in any thread."""
+        """Queue a request. Safe in any thread."""
         answer: Future[Explanation | None] = Future()
         self._waiting.append((user, time.monotonic() + ANSWER_WITHIN, answer))
         return answer

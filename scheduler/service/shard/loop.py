@@ -3,15 +3,16 @@
 import time
 from collections.abc import Callable
 
-from scheduler.service.monitoring.metrics import ShardMetrics
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 
 #: The seconds of each turn that a tick gets. While input is waiting it gets a quarter, if that is more.
 _TICK_SLICE = 0.01
-#: The seconds between two reports of lag, and at most between two samples of the engine's figures.
-_REPORT_EVERY, _SAMPLE_AT_LEAST_EVERY = 1.0, 15.0
+#: The seconds between two updates of the lag gauges.
+_REPORT_EVERY = 1.0
+#: The most seconds between two samples of the engine's gauges.
+_SAMPLE_AT_LEAST_EVERY = 15.0
 #: A sample visits every guarded user, so the next waits for this many times the CPU time that it took.
 _SAMPLE_BACKOFF = 300
 
@@ -22,7 +23,7 @@ class Loop:
     ) -> None:
         self.reader, self.committer = reader, committer
         self._state, self._heartbeat = state, heartbeat
-        self._reporter = Reporter(state, reader, reader.metrics)
+        self._reporter = Reporter(state, reader)
 
     @property
     def finished(self) -> bool:
@@ -45,17 +46,17 @@ class Loop:
 
 
 class Reporter:
-    """Updates the gauges of a shard, in a small part of its time."""
+    """Updates a shard's gauges, rarely enough to cost little of its time."""
 
-    def __init__(self, state: ShardState, reader: Reader, metrics: ShardMetrics) -> None:
-        self._state, self._reader, self._metrics = state, reader, metrics
+    def __init__(self, state: ShardState, reader: Reader) -> None:
+        self._state, self._reader, self._metrics = state, reader, reader.metrics
         self._next_report = self._next_sample = 0.0
 
     def report_if_due(self) -> None:
         if (now := time.monotonic()) < self._next_report:
             return
         self._next_report = now + _REPORT_EVERY
-        self._metrics.behind(lag=self._reader.lag, owed=self._state.undelivered)
+        self._metrics.set_backlog(lag=self._reader.lag, owed=self._state.undelivered)
         if now >= self._next_sample:
             before = time.thread_time()
             self._metrics.sample()

@@ -15,7 +15,7 @@ from scheduler.core.limits import Limits
 
 #: A delivery counts as one more against a commit's size for each 1,000 characters of its content.
 _CHARACTERS_PER_DELIVERY = 1_000
-#: The queued deliveries that a commit takes for each urgent one, on top of its fixed slice: as a rule, and
+#: The queued deliveries that a commit takes for each urgent one, on top of its fixed slice: normally, and
 #: once the backlog is old. Heavy traffic makes commits rare, and would otherwise starve the queue.
 _QUEUE_RATIO, _OLD_QUEUE_RATIO = 0.5, 2.0
 
@@ -132,7 +132,7 @@ class PriorityOutbox(Outbox):
         return len(self) < self._queue_room
 
     def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
-        """The urgent deliveries and a slice of the queue. `hold_queue` omits the slice, unless it is full."""
+        """The urgent deliveries and a slice of the queue. `hold_queue` holds back a queue that has room."""
         urgent, early = [], 0
         if fresh := self._take_fresh():
             is_urgent = self._is_urgent(fresh)

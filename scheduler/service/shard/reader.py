@@ -1,4 +1,4 @@
-"""Reads a shard's input and applies it to the engine. Deliveries go to the outbox, and bad messages aside."""
+"""Reads a shard's input and applies it to the engine, which gives deliveries and dead letters."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -8,9 +8,9 @@ from scheduler.service.clocks.base import Clock
 from scheduler.service.clocks.entries import ERROR, Entries
 from scheduler.service.input.decoding import DecodedSource
 from scheduler.service.input.resolving import Resolver
-from scheduler.service.monitoring.metrics import Cause
+from scheduler.service.monitoring.metrics import DeadLetterCause
 from scheduler.service.shard.state import ShardState
-from scheduler.transport.link import POLL_SIZE, DeadLetter
+from scheduler.transport.interfaces import POLL_SIZE, DeadLetter
 from scheduler.transport.messages import Message
 
 #: The longest and the shortest wait for input, in seconds. The shortest is time enough for one fetch.
@@ -31,11 +31,13 @@ class Reader:
         self._state, self._limits = state, state.engine.settings.limits
         self.decoded, self.clock, self.metrics = decoded, clock, clock.metrics
         self._resolver, self._heartbeat = resolver, heartbeat
-        #: Whether the last read stopped with more input waiting, and whether its last poll applied anything.
-        self.is_behind = self._was_busy = False
+        #: True if the last read stopped with more input waiting.
+        self.is_behind = False
+        #: True if the last poll applied anything.
+        self._was_busy = False
         #: When the last read began, if the latency of its deliveries counts from then.
         self.read_at = clock.latency_start()
-        #: Whether a message has been applied since `take_uncommitted`, and the messages set aside since then.
+        #: True if a message has been applied since the last `take_uncommitted`.
         self.has_uncommitted = True
         self.dead_letters: list[DeadLetter] = []
 
@@ -48,7 +50,7 @@ class Reader:
     @property
     def lag(self) -> int:
         """About how many messages have not been applied yet."""
-        return self.clock.source.lag() + sum(map(len, self.decoded.held)) + len(self.clock.merge)
+        return self.clock.source.lag() + sum(map(len, self.decoded.undecoded)) + len(self.clock.merge)
 
     def read(self, *, may_wait: bool) -> None:
         """Apply what input there is, up to one commit's worth. Reads nothing while the outbox is full."""
@@ -74,38 +76,38 @@ class Reader:
         clock, outbox, engine = self.clock, self._state.outbox, self._state.engine
         size = self._limits.messages_per_read
         wait = min(clock.idle_for, _LONGEST_WAIT) if may_wait and not (self._was_busy or len(outbox)) else 0
-        runs = self.decoded.poll(max(wait, _SHORTEST_WAIT), size)
+        batches = self.decoded.poll(max(wait, _SHORTEST_WAIT), size)
         self.read_at, self._was_busy = clock.latency_start(), False
         deadline = time.monotonic() + _LONGEST_READ
-        while runs is not None:
-            entries, before = clock.order(runs, size), outbox.fresh + engine.deferred
+        while batches is not None:
+            entries, before = clock.order(batches, size), outbox.fresh + engine.deferred
             if entries:
                 self._apply(self._resolver.resolve(entries))
-            clock.source.hold(clock.merge.far_ahead())
+            clock.source.set_paused(clock.merge.partitions_to_pause())
             self._was_busy = bool(entries)
-            if max(sum(map(len, runs)), len(entries)) < POLL_SIZE // 2:
+            if max(sum(map(len, batches)), len(entries)) < POLL_SIZE // 2:
                 return
             # Another poll would probably cause as many deliveries as this one did.
             next_size = outbox.fresh + (outbox.fresh + engine.deferred - before)
             if next_size > self._limits.deliveries_per_commit or time.monotonic() > deadline:
                 self.is_behind = True
                 return
-            runs = self.decoded.poll(0, size)
+            batches = self.decoded.poll(0, size)
 
     def _apply(self, entries: Entries) -> None:
         engine, self.has_uncommitted = self._state.engine, True
         for row in entries.rows_of(ERROR):
-            self._set_aside(entries.messages[row], "unreadable", str(entries.others[row]))
-        for step, written in entries.steps():
+            self._dead_letter(entries.messages[row], "unreadable", str(entries.others[row]))
+        for step, timestamps in entries.steps():
             self._resolver.watch.step(step, self.clock.present())
-            self._state.collect(self.clock.apply(step, written), self._heartbeat)
+            self._state.collect(self.clock.apply(step, timestamps), self._heartbeat)
             self.metrics.applied(step)
         if refused := engine.take_refused():
             cause = f"{engine.settings.max_claims} claims are active already, which is --max-claims"
             for message in _messages_of(refused, entries):
-                self._set_aside(message, "claim_limit", cause)
+                self._dead_letter(message, "claim_limit", cause)
 
-    def _set_aside(self, message: Message, kind: Cause, cause: str) -> None:
+    def _dead_letter(self, message: Message, kind: DeadLetterCause, cause: str) -> None:
         self.metrics.dead_lettered(kind)
         if self.metrics.index == 0:  # Every shard reads every message, so only one writes dead letters.
             self.dead_letters.append(DeadLetter(message, cause))

@@ -21,9 +21,9 @@ from scheduler.service.shard.outbox import Outbox, PriorityOutbox
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 from scheduler.service.topology import Topology
+from scheduler.transport.interfaces import Source
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.source import KafkaSource
-from scheduler.transport.link import Source
 
 
 class _ClockMode(NamedTuple):
@@ -86,7 +86,7 @@ class ShardSetup:
 
     @contextmanager
     def open_input(self, cluster: Cluster, state: ShardState, metrics: ShardMetrics) -> Iterator[KafkaSource]:
-        """The input topic from the state's cursors on. They are moved if the topic no longer has them."""
+        """Read the input topic from the state's cursors, which are moved if their offsets are gone."""
         with closing(KafkaSource(cluster, self.topology.input_topic, metrics)) as source:
             source.start(state.cursors)
             yield source

@@ -18,7 +18,7 @@ class ShardState:
     outbox: Outbox
     #: By input partition, how far it has been applied.
     cursors: dict[int, Cursor] = field(default_factory=dict)
-    #: On the wall clock: all input that was written by this time has been applied.
+    #: On the wall clock: every record with a timestamp up to this one has been applied.
     watermark: int = NEVER
 
     @property

@@ -20,16 +20,16 @@ from scheduler.service.shard.explain_queue import ExplainQueue
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
+from scheduler.transport.interfaces import POLL_SIZE, Source, StateLog, Writer
 from scheduler.transport.kafka.checkpoint_log import ReshardedError
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import POLL_SIZE, Source, StateLog, Writer
 from scheduler.transport.pipes import PipeSource, PipeWriter
 
 log = logging.getLogger(__name__)
 
 
 class ShardThread(threading.Thread):
-    """The public members are for the thread that supervises it."""
+    """Serves one shard. Its public members are for the daemon's supervising thread."""
 
     def __init__(self, index: int, setup: ShardSetup, metrics: Metrics) -> None:
         super().__init__(name=f"shard-{index}", daemon=True)
@@ -69,7 +69,7 @@ class ShardThread(threading.Thread):
         state.engine.make_editable()
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
-        metrics = self._own_metrics(state.engine, cleanup)
+        metrics = self._open_metrics(state.engine, cleanup)
         loop = self._start_loop(state, source, metrics, PipeWriter(topology.output or sys.stdout.buffer))
         # A pipe stores no state, so a stop has to finish all that has been read from it.
         while not loop.finished:
@@ -94,7 +94,7 @@ class ShardThread(threading.Thread):
         state.engine.make_editable()
         self._metrics.restore_time.observe(seconds := (now() - started) / SECOND)
         log.info("Serving shard %d, restored in %.1f s", self._index, seconds)
-        metrics = self._own_metrics(state.engine, cleanup)
+        metrics = self._open_metrics(state.engine, cleanup)
         source = cleanup.enter_context(setup.open_input(cluster, state, metrics))
         loop = self._start_loop(state, source, metrics, writer, stored)
         cleanup.callback(loop.committer.close)
@@ -103,9 +103,9 @@ class ShardThread(threading.Thread):
         loop.committer.start()
         loop.committer.wait()
 
-    def _own_metrics(self, engine: Engine, cleanup: ExitStack) -> ShardMetrics:
+    def _open_metrics(self, engine: Engine, cleanup: ExitStack) -> ShardMetrics:
         metrics = ShardMetrics(self._metrics, self._index, engine)
-        cleanup.callback(metrics.released)
+        cleanup.callback(metrics.close)
         cleanup.callback(metrics.sample)
         return metrics
 

@@ -2,7 +2,7 @@
 
 Checkpoints are cut into records with consecutive keys, and the last record says where a restore starts. That
 moves up to the beginning of a snapshot once the snapshot is complete and nothing queued before it is unsent.
-The keys before it then get tombstones, a few to a transaction, which needs no right but to write. Recovery
+The keys before it then get tombstones, a few to a transaction, which needs only the Write ACL. Recovery
 does not wait for compaction.
 """
 
@@ -28,7 +28,7 @@ from scheduler.formats.state.pieces import (
     encode_checkpoint,
     encode_piece,
 )
-from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Consumer
+from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, ClusterError, Consumer
 from scheduler.transport.kafka.cluster import Cluster
 
 #: Compaction leaves a partition's newest segment alone, so segments are kept small. No reader needs a
@@ -39,10 +39,10 @@ TOPIC_CONFIGS = {
     "delete.retention.ms": "3600000",
 }
 
-#: Half of Kafka's default limit on a record.
+#: The most bytes of a checkpoint in one record: half of Kafka's default limit.
 PIECE_BYTES = 512 * 1024
 #: Restoring a checkpoint, however small, takes about as long as restoring this many bytes more.
-_CHECKPOINT_WEIGHT = 4 * 1024
+_CHECKPOINT_OVERHEAD = 4 * 1024
 _TOMBSTONES_AT_ONCE = 32
 #: Bytes of a record that are not its piece of a checkpoint.
 _PIECE_HEADER = 1024
@@ -51,11 +51,11 @@ Records: TypeAlias = list[tuple[bytes, bytes | None]]
 
 
 class Stored(NamedTuple):
-    """A checkpoint that has not been opened."""
+    """A checkpoint that has not been decoded."""
 
     version: int
     data: bytes
-    #: If `reshard` copied it: the users it is for, as a shard and a count of shards.
+    #: For a copy that `reshard` made, the users that it is for, as an (index, shard count) pair.
     part: ShardId | None = None
 
 
@@ -65,22 +65,23 @@ class ReshardedError(Exception):
 
 @dataclass
 class _Snapshot:
-    """The latest that this owner began, or else the one that it found complete."""
+    """The latest snapshot that this owner began, or else the complete one that it restored."""
 
     offset: int
     key: int
     complete: bool = False
-    #: Its own weight, with the differences that came meanwhile; and that of the differences after it.
-    weight: int = 0
-    differences: int = 0
-    #: The deliveries that were queued from its beginning on.
+    #: The bytes of the checkpoints up to the one that completed the snapshot, with their overhead.
+    size: int = 0
+    #: The bytes of the checkpoints after that one, with their overhead.
+    size_since: int = 0
+    #: The number of deliveries that were queued since the snapshot began.
     queued: int = 0
 
     def add(self, checkpoint: ShardCheckpoint, size: int) -> None:
         if self.complete:
-            self.differences += size + _CHECKPOINT_WEIGHT
+            self.size_since += size + _CHECKPOINT_OVERHEAD
         else:
-            self.weight += size + _CHECKPOINT_WEIGHT
+            self.size += size + _CHECKPOINT_OVERHEAD
         self.complete = checkpoint.state.complete
         self.queued += sum(map(len, checkpoint.queued))
 
@@ -94,53 +95,56 @@ class CheckpointLog:
         identity: Identity | None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
-        """Without an `identity`, reading takes on the stored one."""
+        """Without an `identity`, the stored one is adopted when the log is read."""
         self.topic, self.partition, self.identity = topic, shard, identity
-        #: No record holds more of a checkpoint than this.
         self._piece_bytes = PIECE_BYTES
         self._cluster, self.limits = cluster, limits
-        #: As in `Piece`. Then the next key, and an offset that no record is at or after.
-        self._start = self._start_key = self._deleted = self._key = self._end = 0
+        #: The offset and the key of the record at which a restore starts.
+        self._start = self._start_key = 0
+        #: Every key below this one has a tombstone.
+        self._deleted = 0
+        self._next_key = 0
+        #: No record is at or after this offset.
+        self._end_offset = 0
         self._snapshot: _Snapshot | None = None
 
-    def fit(self, record_bytes: int) -> None:
-        """Keep each record's key and value within this size."""
-        self._piece_bytes = min(PIECE_BYTES, record_bytes - _PIECE_HEADER)
+    def limit_record_size(self, size: int) -> None:
+        """Keep each record's key and value within this many bytes."""
+        self._piece_bytes = min(PIECE_BYTES, size - _PIECE_HEADER)
 
     def check(self) -> None:
         """Raise `InputError` if what is stored cannot be continued. Safe while another process owns it."""
         with closing(self._cluster.client.consumer(self.topic)) as consumer:
-            self._last_piece(consumer, consumer.ends([self.partition])[self.partition])
+            self._last_piece(consumer, consumer.end_offsets([self.partition])[self.partition])
 
     def stored(self) -> Iterator[Stored]:
-        """All that a restore needs, oldest first. Fence the previous owner first."""
-        # A committed reader's idea of the end stops short of a transaction whose marker is on its way.
+        """The encoded checkpoints that a restore needs, oldest first. Fence the previous owner first."""
+        # The last stable offset would stop short of a transaction whose marker is still in flight.
         with closing(self._cluster.client.consumer(self.topic, committed=False)) as consumer:
-            self._end = consumer.ends([self.partition])[self.partition]
+            self._end_offset = consumer.end_offsets([self.partition])[self.partition]
         with closing(self._cluster.client.consumer(self.topic)) as consumer:
-            if not (found := self._last_piece(consumer, self._end)):
+            if not (found := self._last_piece(consumer, self._end_offset)):
                 return
             last_key, last = found
             self._start, self._deleted = last.start, last.deleted
-            self._start_key = self._key = last.start_key
+            self._start_key = self._next_key = last.start_key
             parts: list[bytes] = []
-            for key, value in self._records(consumer, last.start, self._end):
-                if key != self._key:
+            for key, value in self._records(consumer, last.start, self._end_offset):
+                if key != self._next_key:
                     break
-                self._key += 1
+                self._next_key += 1
                 parts.append((piece := decode_piece(value)).data)
                 if piece.last:
                     data, parts = b"".join(parts), []
-                    yield (
-                        Stored(piece.copied[0], data, piece.copied[1:])
-                        if piece.copied
-                        else Stored(piece.version, data)
-                    )
-            if parts or self._key != last_key + 1:
+                    if piece.copied:
+                        yield Stored(piece.copied[0], data, piece.copied[1:])
+                    else:
+                        yield Stored(piece.version, data)
+            if parts or self._next_key != last_key + 1:
                 raise self._incomplete()
 
     def read(self) -> Iterator[ShardCheckpoint]:
-        """The same, opened. Raises `ReshardedError` before it gives any, or not at all."""
+        """The decoded checkpoints, oldest first. `ReshardedError` is raised only before the first."""
         size, snapshots = 0, 0
 
         def sized() -> Iterator[tuple[int, bytes]]:
@@ -156,7 +160,7 @@ class CheckpointLog:
             snapshots += checkpoint.state.begins
             found.add(checkpoint, size)
             yield checkpoint
-        # An unfinished snapshot cannot be taken up again, and format 1 is replaced as soon as possible.
+        # An unfinished snapshot cannot be resumed, and format 1 is replaced as soon as possible.
         if found.complete and snapshots == 1:
             self._snapshot = replace(found, offset=self._start, key=self._start_key)
 
@@ -165,54 +169,46 @@ class CheckpointLog:
         snapshot = self._snapshot
         if snapshot is None:
             return True
-        threshold = max(snapshot.weight / 2, self.limits.bytes_before_snapshot)
-        return snapshot.key == self._start_key and snapshot.differences > threshold
+        threshold = max(snapshot.size / 2, self.limits.bytes_before_snapshot)
+        return snapshot.key == self._start_key and snapshot.size_since > threshold
 
     @property
     def has_snapshot_work(self) -> bool:
         return not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key
 
     def records(self, checkpoint: ShardCheckpoint) -> Records:
-        """The keys and values to write, in one transaction. Call `written` once it has committed."""
+        """The keys and values to write, in one transaction. Call `committed` after it."""
         data = encode_checkpoint(checkpoint)
         if checkpoint.state.begins or not self._snapshot:
-            self._snapshot = _Snapshot(self._end, self._key)
+            self._snapshot = _Snapshot(self._end_offset, self._next_key)
         snapshot = self._snapshot
         snapshot.add(checkpoint, len(data))
         if snapshot.complete and checkpoint.owed <= snapshot.queued:
             self._start, self._start_key = snapshot.offset, snapshot.key
-        doomed = range(self._deleted, self._start_key)[:_TOMBSTONES_AT_ONCE]
-        self._deleted += len(doomed)
-        return [*((b"%d" % key, None) for key in doomed), *self.pieces(Stored(VERSION, data))]
+        obsolete = range(self._deleted, self._start_key)[:_TOMBSTONES_AT_ONCE]
+        self._deleted += len(obsolete)
+        return [*((b"%d" % key, None) for key in obsolete), *self.pieces(Stored(VERSION, data))]
 
     def pieces(self, stored: Stored) -> Records:
-        """As `records`, for a checkpoint as it is stored."""
+        """Cut an encoded checkpoint into records with consecutive keys."""
         version, data, part = stored
-        header = Piece(
-            VERSION,
-            cast(Identity, self.identity),
-            self._start,
-            True,
-            b"",
-            self._start_key,
-            self._deleted,
-            part and (version, *part),
-        )
+        identity, copied = cast(Identity, self.identity), part and (version, *part)
+        header = Piece(VERSION, identity, self._start, True, b"", self._start_key, self._deleted, copied)
         records: Records = []
         for at in range(0, len(data) or 1, self._piece_bytes):
             piece = msgspec.structs.replace(
                 header, last=at + self._piece_bytes >= len(data), data=data[at : at + self._piece_bytes]
             )
-            records.append((b"%d" % self._key, encode_piece(piece)))
-            self._key += 1
+            records.append((b"%d" % self._next_key, encode_piece(piece)))
+            self._next_key += 1
         return records
 
-    def written(self, last_offset: int) -> None:
-        self._end = last_offset + 1
+    def committed(self, last_offset: int) -> None:
+        self._end_offset = last_offset + 1
 
     def _last_piece(self, consumer: Consumer, end: int) -> tuple[int, Piece] | None:
-        """Markers and aborted records may follow it, so look back further and further."""
-        first = consumer.starts([self.partition])[self.partition]
+        """The last committed record's key and piece. It searches back, past markers and aborted records."""
+        first = consumer.start_offsets([self.partition])[self.partition]
         span = 4
         while end > first:
             start = max(end - span, first)
@@ -232,18 +228,18 @@ class CheckpointLog:
     def _records(self, consumer: Consumer, start: int, end: int) -> Iterator[tuple[int, bytes]]:
         """The committed records between two offsets, without tombstones."""
         consumer.assign({self.partition: start})
-        position, deadline = start, time.monotonic() + PATIENCE
+        position, deadline = start, time.monotonic() + REQUEST_TIMEOUT
         # The log ends in a marker, which is never returned, so only the position shows that it is over.
         while position < end:
             for record in chain.from_iterable(consumer.poll(0.02)):
                 if record.offset < end and record.value is not None:
                     yield int(record.key) if record.key and record.key.isdigit() else -1, record.value
             if (reached := consumer.position(self.partition, 1)) > position:
-                position, deadline = reached, time.monotonic() + PATIENCE
+                position, deadline = reached, time.monotonic() + REQUEST_TIMEOUT
             elif time.monotonic() > deadline:
                 raise ClusterError(
                     f"reading {self.topic} partition {self.partition} has stalled at "
-                    f"offset {position}. If this repeats while Kafka is well, a transaction hangs there: "
+                    f"offset {position}. If this repeats while Kafka is healthy, a transaction hangs there: "
                     "look for it with kafka-transactions.sh find-hanging"
                 )
 

@@ -1,4 +1,4 @@
-"""How to reach a Kafka cluster, and the creation of topics that it lacks."""
+"""How to reach a Kafka cluster, create the topics that it lacks, and size records to fit them."""
 
 import logging
 import re
@@ -19,34 +19,40 @@ log = logging.getLogger(__name__)
 
 ClientChoice = Literal["auto", "kafka-python", "librdkafka"]
 
-#: The guarantee rests on these, or an option of ours sets them, so they cannot be passed through.
+#: The settings that `--kafka-setting` refuses: exactly-once delivery needs them, or an option sets them.
 _RESERVED = frozenset(
     {
         *("acks", "enable_idempotence", "retries", "transactional_id", "partitioner"),
         *("auto_offset_reset", "enable_auto_commit", "isolation_level", "partition_assignment_strategy"),
         *("bootstrap_servers", "group_id", "session_timeout_ms", "allow_auto_create_topics"),
         *("key_serializer", "value_serializer", "key_deserializer", "value_deserializer"),
-        # librdkafka's.
+        # librdkafka's names.
         *("request_required_acks", "message_send_max_retries", "metadata_broker_list", "auto_commit_enable"),
         *("enable_partition_eof", "delivery_report_only_error", "default_topic_config"),
     }
 )
 #: The one setting that a topic is never created without: retention would delete the state.
-_ESSENTIAL = "cleanup.policy"
+_REQUIRED_CONFIG = "cleanup.policy"
+#: The lowest `max.message.bytes` that is accepted. Below it, even a delivery without content may not fit.
+_MIN_BYTES = 16 * 1024
+#: A `max.message.bytes` that fits any record of ours: a piece of state, a dead letter or a delivery.
+ENOUGH_BYTES = 520 * 1024
+#: The bytes that Kafka adds to a record's key and value, with room to spare.
+_FRAMING_BYTES = 512
 
 
 @dataclass(frozen=True)
 class Cluster:
     #: HOST:PORT, or several with commas between.
     bootstrap_servers: str
-    #: By kafka-python's names, those for TLS and SASL among them, or by librdkafka's with `_` for each dot.
+    #: Client settings, with TLS and SASL, by kafka-python's names or librdkafka's with `_` for each dot.
     settings: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    #: For the topics that we create. None is 3, or the number of brokers if that is lower.
+    #: The replicas of the topics that we create. None means 3, or the number of brokers if that is lower.
     replication_factor: int | None = None
     choice: ClientChoice = "auto"
-    #: For OAUTHBEARER.
+    #: The source of tokens for OAUTHBEARER.
     tokens: "Tokens | None" = None
-    #: One that we may describe. librdkafka asks after a group even to read without one.
+    #: A consumer group that we may describe. librdkafka looks up a coordinator even for assigned partitions.
     group: str = "prebunk-scheduler"
 
     def __post_init__(self) -> None:
@@ -70,7 +76,7 @@ class Cluster:
         return client
 
     def choose(self) -> tuple[Client, str]:
-        """With the reason, if `auto` passes librdkafka over. Raises `InputError` if a setting is refused."""
+        """The client, and why if `auto` did not pick librdkafka. Raises `InputError` for a bad setting."""
         from scheduler.transport.kafka.clients.kafka_python import KafkaPython, knows
 
         servers, reason = [part.strip() for part in self.bootstrap_servers.split(",")], ""
@@ -94,11 +100,19 @@ def describe_topic(admin: Admin, name: str) -> Topic | None:
     return admin.topic(name)
 
 
+def max_record_bytes(topic: Topic) -> int:
+    """The most bytes in a key and a value together. A limit that we may not see is assumed to suffice."""
+    limit = int(topic.configs.get("max.message.bytes", ENOUGH_BYTES))
+    if limit < _MIN_BYTES:
+        raise InputError(f"{topic.name} has max.message.bytes={limit}: raise it to {_MIN_BYTES} or more")
+    return min(limit, ENOUGH_BYTES) - _FRAMING_BYTES
+
+
 def ensure_topic(cluster: Cluster, name: str, partitions: int = 0, configs: Mapping[str, str] = {}) -> Topic:
     """The topic as it is, created first if it is missing. `partitions` defaults to the cluster's choice."""
     with cluster.client.admin() as admin:
         while not (topic := describe_topic(admin, name)):
-            # A broker that is down is not listed, but can be given a replica. So only a refusal tells.
+            # A broker that is down is not listed, but can be given a replica. So try the most replicas first.
             for replicas in [cluster.replication_factor] if cluster.replication_factor else [3, 2, 1]:
                 wanted = {"min.insync.replicas": "2" if replicas >= 3 else "1", **configs}
                 refusal = _create(admin, Topic(name, partitions, replicas, wanted))
@@ -116,8 +130,8 @@ def ensure_topic(cluster: Cluster, name: str, partitions: int = 0, configs: Mapp
 
 
 def _create(admin: Admin, topic: Topic) -> Refusal | None:
-    """With as many of its settings as the cluster takes. Managed services word a refusal in any way."""
-    optional = [key for key in topic.configs if key != _ESSENTIAL]
+    """Create the topic with as many configs as are accepted. Managed services may not name the bad one."""
+    optional = [key for key in topic.configs if key != _REQUIRED_CONFIG]
     refusals: list[Refusal] = []
     for dropped in chain.from_iterable(combinations(optional, n) for n in range(len(optional) + 1)):
         kept = {key: value for key, value in topic.configs.items() if key not in dropped}

@@ -1,4 +1,4 @@
-"""Sees to it that every partition of a transaction learns how it ended.
+"""Makes sure that a transaction's commit or abort marker reaches every one of its partitions.
 
 Kafka ends a transaction by writing a commit or an abort marker to each of its partitions, and drops the
 marker of one that has no leader (KAFKA-20734). The records there hang until the same producer's next marker
@@ -10,8 +10,8 @@ decides them, rightly or not: aborted deliveries come back, or committed ones va
    records. That needs only the right to write.
 
 Fencing the last owner makes the coordinator forget the outcome. So the new owner fences with a transaction
-timeout that spells the outcome out, which the coordinator stores in the same step. An epoch with such a
-timeout never holds a record, so after a crash anyone may take it up and end its transaction the same way.
+timeout that encodes the outcome, which the coordinator stores in the same step. An epoch with such a
+timeout never holds a record, so after a crash any owner may reuse it and end its transaction the same way.
 """
 
 import logging
@@ -21,26 +21,26 @@ from functools import partial
 from typing import Literal
 
 from scheduler.core.limits import Limits
-from scheduler.transport.kafka.clients.base import ClusterError, Place, Probe, Transaction
+from scheduler.transport.kafka.clients.base import ClusterError, Probe, TopicPartition, Transaction
 
 log = logging.getLogger(__name__)
 
 Outcome = Literal["committed", "aborted", "unknown"]
 
-#: In milliseconds. A repair that times out is aborted, so each outcome takes the longest that the brokers
-#: allow, which is 15 minutes by default. These are stored: never change them.
+#: The transaction timeouts that encode each outcome, in milliseconds. A repair that times out is aborted, so
+#: the longest that the brokers allow is used: 15 minutes by default. They are stored: never change them.
 _TIMEOUTS: dict[Outcome, tuple[int, ...]] = {
     "committed": (899_771, 59_771, 4_771),
     "aborted": (899_773, 59_773, 4_773),
     "unknown": (899_777, 59_777, 4_777),
 }
-_SPELLED = {timeout: outcome for outcome, timeouts in _TIMEOUTS.items() for timeout in timeouts}
-#: Seconds between two repairs. What holds a partition up may also be another producer's transaction.
+_OUTCOME_OF_TIMEOUT = {timeout: outcome for outcome, timeouts in _TIMEOUTS.items() for timeout in timeouts}
+#: The seconds between two repairs. A partition may also be blocked by another producer's transaction.
 _REPAIR_EVERY = 2.0
 
 
 class Markers:
-    """Of one transactional id. Each call raises `ClusterError`, with the reason, if it has waited in vain."""
+    """Checks and repairs one transactional id's markers. A call that times out raises `ClusterError`."""
 
     def __init__(
         self, probe: Probe, transactional_id: str, heartbeat: Callable[[], None], limits: Limits
@@ -49,8 +49,8 @@ class Markers:
         self._probe, self._id = probe, transactional_id
         self._attempts = partial(_attempts, heartbeat, limits.seconds_for_markers)
 
-    def take_over(self, topics: Collection[str], own: Place, fence: Callable[[], None]) -> None:
-        """Settle what earlier owners left in `topics` and `own`, and then let our producer `fence`."""
+    def take_over(self, topics: Collection[str], own: TopicPartition, fence: Callable[[], None]) -> None:
+        """End earlier owners' transactions in `topics` and the state partition `own`, then call `fence`."""
         if not self._probe.describes_transactions:
             fence()
             return
@@ -61,12 +61,12 @@ class Markers:
             with attempt:
                 found = self._probe.transaction(self._id)
                 break
-        # Whoever came between may have left something that hangs.
+        # A producer that took an epoch in between may have left a hanging transaction.
         if not found or (found.producer, found.epoch) != (epoch.producer, epoch.epoch + 1):
             raise ClusterError(f"another process has taken the transactional id {self._id}")
 
-    def await_commit(self, written: Mapping[Place, int]) -> None:
-        """Return once the commit has reached each of these partitions, which had records up to the offset."""
+    def await_commit(self, written: Mapping[TopicPartition, int]) -> None:
+        """Wait until the commit marker is in each partition. `written` has the last offset sent to each."""
         if not self._probe.describes_transactions:
             return
         waiting = dict(written)
@@ -76,9 +76,9 @@ class Markers:
                     return
                 found = self._probe.transaction(self._id)
                 if found and found.state != "ending":
-                    if found.state != "committed" or found.timeout_ms in _SPELLED:
+                    if found.state != "committed" or found.timeout_ms in _OUTCOME_OF_TIMEOUT:
                         raise _GiveUpError(f"another process has taken the transactional id {self._id}")
-                    hanging, waiting = self._sift(waiting, found.producer)
+                    hanging, waiting = self._find_hanging(waiting, found.producer)
                     if hanging:
                         raise _GiveUpError(f"Kafka has lost the commit marker for {_listed(hanging)}")
                     if not waiting:
@@ -86,20 +86,20 @@ class Markers:
                 attempt.reason = f"the last commit has not been seen to reach {_listed(waiting)}"
 
     def _fence(self) -> Transaction:
-        """An epoch that no producer has, and whose timeout tells how the last transaction ended."""
-        doubt = False
+        """Fence the last owner. Returns an unused epoch whose timeout encodes its last outcome."""
+        raced = False
         for attempt in self._attempts():
             with attempt:
                 attempt.reason = f"the last transaction of {self._id} has not ended"
                 seen = self._probe.transaction(self._id)
-                if seen and seen.state == "open" and seen.timeout_ms not in _SPELLED:
+                if seen and seen.state == "open" and seen.timeout_ms not in _OUTCOME_OF_TIMEOUT:
                     self._probe.abort(self._id, seen)
                     continue
                 if seen and seen.state == "ending":
                     continue
                 outcome: Outcome = "unknown"
-                if seen and not doubt:
-                    if _SPELLED.get(seen.timeout_ms, "unknown") != "unknown":
+                if seen and not raced:
+                    if _OUTCOME_OF_TIMEOUT.get(seen.timeout_ms, "unknown") != "unknown":
                         return seen
                     if seen.state == "committed" or seen.state == "aborted":
                         outcome = seen.state
@@ -108,36 +108,34 @@ class Markers:
                 follows = seen and (epoch.producer, epoch.epoch) == (seen.producer, seen.epoch + 1)
                 if follows or outcome == "unknown":
                     return epoch
-                doubt = True  # Another process came between, so what we have stored may be out of date.
+                raced = True  # Another process took an epoch in between, so our outcome may be stale.
         raise AssertionError("attempts end by raising")
 
     def _initialise(self, outcome: Outcome) -> Transaction | None:
-        """None if a transaction was open, which is now being aborted."""
+        """Start an epoch that encodes `outcome`. None if a transaction was open, and is now being aborted."""
         for timeout in _TIMEOUTS[outcome]:
             epoch = self._probe.initialise(self._id, timeout)
             if epoch != "too long":
                 return None if epoch == "busy" else epoch
         raise _GiveUpError("the brokers' transaction.max.timeout.ms is too low: raise it to 60000 or more")
 
-    def _last_offsets(self, topics: Collection[str], own: Place) -> dict[Place, int]:
-        """No earlier owner has a record after these."""
+    def _last_offsets(self, topics: Collection[str], own: TopicPartition) -> dict[TopicPartition, int]:
+        """The last offset of each partition. No earlier owner has a record after it."""
         for attempt in self._attempts():
             with attempt:
-                layouts = self._probe.layouts(topics)
-                for topic in set(topics) - layouts.keys():
+                metadata = self._probe.metadata(topics)
+                for topic in set(topics) - metadata.keys():
                     raise ClusterError(f"the topic {topic} is missing")
-                places = [
-                    own,
-                    *(Place(t, n) for t, found in layouts.items() for n in range(found.partitions)),
-                ]
-                ends = self._probe.offsets(places, "end")
-                if len(ends) == len(places):
-                    return {place: end - 1 for place, end in ends.items()}
-                attempt.reason = f"no leader answers for {_listed(set(places) - ends.keys())}"
+                others = (TopicPartition(t, n) for t in metadata for n in range(metadata[t].partitions))
+                partitions = [own, *others]
+                ends = self._probe.offsets(partitions, "end")
+                if len(ends) == len(partitions):
+                    return {tp: end - 1 for tp, end in ends.items()}
+                attempt.reason = f"no leader answers for {_listed(set(partitions) - ends.keys())}"
         raise AssertionError("attempts end by raising")
 
-    def _repair(self, epoch: Transaction, waiting: dict[Place, int], own: Place) -> None:
-        outcome, due, warned = _SPELLED[epoch.timeout_ms], 0.0, False
+    def _repair(self, epoch: Transaction, waiting: dict[TopicPartition, int], own: TopicPartition) -> None:
+        outcome, due, warned = _OUTCOME_OF_TIMEOUT[epoch.timeout_ms], 0.0, False
         for attempt in self._attempts():
             with attempt:
                 found = self._probe.transaction(self._id)
@@ -156,8 +154,8 @@ class Markers:
                         self._id,
                     )
                 unstable = self._unstable(waiting)
-                _, waiting = self._sift(unstable, found.producer)
-                if own in unstable:  # It cannot be read while anybody's transaction is open there.
+                _, waiting = self._find_hanging(unstable, found.producer)
+                if own in unstable:  # Any open transaction there would block the restore.
                     waiting[own] = unstable[own]
                 if not waiting:
                     return
@@ -170,28 +168,27 @@ class Markers:
                     self._probe.mark(self._id, found, waiting, outcome == "committed")
                     due = time.monotonic() + _REPAIR_EVERY
 
-    def _unstable(self, written: Mapping[Place, int]) -> dict[Place, int]:
-        """Those where a committed reader cannot be seen to get past the offset."""
+    def _unstable(self, written: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
+        """The partitions whose last stable offset is not known to be past the given offset."""
         stable = self._probe.offsets(written, "stable")
-        return {
-            place: last for place, last in written.items() if place not in stable or stable[place] <= last
-        }
+        return {tp: last for tp, last in written.items() if tp not in stable or stable[tp] <= last}
 
-    def _sift(self, unstable: Mapping[Place, int], producer: int) -> tuple[list[Place], dict[Place, int]]:
-        """Where this producer is known to be open, and where it may be. Only once it sends no markers.
+    def _find_hanging(
+        self, unstable: Mapping[TopicPartition, int], producer: int
+    ) -> tuple[list[TopicPartition], dict[TopicPartition, int]]:
+        """The partitions where this producer has an open transaction, and all those where it may have one.
 
-        Without the right to read a topic, we cannot tell another's transaction from ours, and wait for it.
+        Call it only once the coordinator has stopped sending markers. Without the Read ACL on a topic, we
+        cannot tell another producer's transaction from ours, and wait for it.
         """
         # A replica that lags would describe its producers too, but only the leader gives an offset.
         producers = self._probe.open_producers(self._probe.offsets(unstable, "stable"))
-        ours = [place for place, found in producers.items() if producer in found]
-        return ours, {
-            place: last for place, last in unstable.items() if place in ours or place not in producers
-        }
+        ours = [tp for tp, found in producers.items() if producer in found]
+        return ours, {tp: last for tp, last in unstable.items() if tp in ours or tp not in producers}
 
 
 class _GiveUpError(ClusterError):
-    """Waiting cannot help."""
+    """A failure that retrying cannot fix."""
 
 
 class _Attempt:
@@ -203,13 +200,13 @@ class _Attempt:
         pass
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
-        if passing := isinstance(error, ClusterError) and not isinstance(error, _GiveUpError):
+        if is_retriable := isinstance(error, ClusterError) and not isinstance(error, _GiveUpError):
             self.reason = str(error)
-        return passing
+        return is_retriable
 
 
 def _attempts(heartbeat: Callable[[], None], seconds: float) -> Iterator[_Attempt]:
-    """Ever further apart, as markers mostly take a few milliseconds. In the end it raises the last reason."""
+    """Retry with backoff from 1 ms, as markers are mostly quick. After `seconds`, raise the last reason."""
     attempt, started = _Attempt(), time.monotonic()
     while (waited := time.monotonic() - started) < seconds:
         yield attempt
@@ -218,6 +215,6 @@ def _attempts(heartbeat: Callable[[], None], seconds: float) -> Iterator[_Attemp
     raise ClusterError(attempt.reason)
 
 
-def _listed(places: Collection[Place]) -> str:
-    more = f" and {len(places) - 1} more" if len(places) > 1 else ""
-    return f"{min(places)}{more}"
+def _listed(partitions: Collection[TopicPartition]) -> str:
+    more = f" and {len(partitions) - 1} more" if len(partitions) > 1 else ""
+    return f"{min(partitions)}{more}"

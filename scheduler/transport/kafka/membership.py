@@ -1,6 +1,6 @@
 """Which shards are ours. A consumer group hands out the state topic's partitions, and we read none of them.
 
-Safety does not rest on the group, but on each shard's transactional id. So a shard keeps running through
+Safety rests on fencing by each shard's transactional id, not on the group. So a shard keeps running through
 a rebalance, and stops only once the outcome is that it belongs to another process.
 """
 
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 class Membership:
-    """Raises no `ClusterError`: a client that fails is replaced."""
+    """This process's membership of the group. Raises no `ClusterError`: a client that fails is replaced."""
 
     def __init__(self, cluster: Cluster, group: str, topic: str, session_timeout: float) -> None:
         self._join = partial(cluster.client.member, group, topic, session_timeout)

@@ -1,4 +1,4 @@
-"""Where a transaction commits: deliveries, dead letters and a checkpoint, together or not at all."""
+"""Commits deliveries, dead letters and a checkpoint in one Kafka transaction."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -10,16 +10,15 @@ from scheduler.core.errors import InputError
 from scheduler.formats.messages.codec import encode_dead_letter
 from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.transport.interfaces import DeadLetter
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
-from scheduler.transport.kafka.clients.base import ClusterError, Place, TooLargeError
-from scheduler.transport.kafka.cluster import Cluster
+from scheduler.transport.kafka.clients.base import ClusterError, TooLargeError, TopicPartition
+from scheduler.transport.kafka.cluster import ENOUGH_BYTES, Cluster, max_record_bytes
 from scheduler.transport.kafka.markers import Markers
-from scheduler.transport.kafka.record_limits import AMPLE, record_bytes
-from scheduler.transport.link import DeadLetter
 
 
 class KafkaWriter:
-    """After any error, close it and restore."""
+    """One shard's transactional producer. After any error, close it and restore the shard."""
 
     def __init__(
         self,
@@ -34,16 +33,15 @@ class KafkaWriter:
     ) -> None:
         """`heartbeat` is called while waiting for Kafka. `state`'s records are cut to fit its topic."""
         self._cluster, self._state = cluster, state
-        self._input_topic = input_topic
-        self._output_topic = output_topic
+        self._input_topic, self._output_topic = input_topic, output_topic
         self._dead_letter_topic = dead_letter_topic
-        self._limits = self._read_limits()
-        state.fit(self._limits[state.topic])
+        self._max_bytes = self._read_max_bytes()
+        state.limit_record_size(self._max_bytes[state.topic])
         with ExitStack() as cleanup:
             probe = cleanup.enter_context(closing(cluster.client.probe()))
             self._markers = Markers(probe, transactional_id, heartbeat, state.limits)
             # Compression can make a batch a little larger.
-            producer = cluster.client.producer(transactional_id, min(self._limits.values()) * 9 // 10)
+            producer = cluster.client.producer(transactional_id, min(self._max_bytes.values()) * 9 // 10)
             self._producer = cleanup.enter_context(closing(producer))
             self.close = cleanup.pop_all().close
 
@@ -51,7 +49,7 @@ class KafkaWriter:
         """End the previous owner's last transaction everywhere, and make it unable to commit another."""
         self._markers.take_over(
             (self._output_topic, self._dead_letter_topic),
-            Place(self._state.topic, self._state.partition),
+            TopicPartition(self._state.topic, self._state.partition),
             lambda: self._producer.fence([self._output_topic, self._state.topic]),
         )
 
@@ -69,10 +67,10 @@ class KafkaWriter:
             written = self._write(records, deliveries, dead_letters)
             self._producer.commit()
         except TooLargeError as error:
-            if self._read_limits() != self._limits:
+            if self._read_max_bytes() != self._max_bytes:
                 raise  # The next writer will keep to the new limit.
-            raise InputError(f"{error}: raise its max.message.bytes to {AMPLE} or more") from None
-        self._state.written(written[Place(self._state.topic, self._state.partition)])
+            raise InputError(f"{error}: raise its max.message.bytes to {ENOUGH_BYTES} or more") from None
+        self._state.committed(written[TopicPartition(self._state.topic, self._state.partition)])
         self._markers.await_commit(written)
 
     def _write(
@@ -80,7 +78,7 @@ class KafkaWriter:
         records: Sequence[tuple[bytes, bytes | None]],
         deliveries: Sequence[Deliveries],
         dead_letters: Sequence[DeadLetter],
-    ) -> dict[Place, int]:
+    ) -> dict[TopicPartition, int]:
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
         # All is encoded first, so that one request can add every partition to the transaction.
         keys, values = [], []
@@ -95,21 +93,21 @@ class KafkaWriter:
         return producer.confirm()
 
     def _encode(self, letter: DeadLetter) -> bytes:
-        """It quotes less of the message if need be, or anyone who can write input could stop the daemon."""
-        message, limit = letter.message, self._limits[self._dead_letter_topic]
+        """Quotes less of a message that does not fit, or any producer of input could stop the daemon."""
+        message, limit = letter.message, self._max_bytes[self._dead_letter_topic]
         about = letter.cause, self._input_topic, message.partition, message.offset
         encoded = encode_dead_letter(message.value, *about)
         if len(encoded) <= limit or not message.value:
             return encoded
-        # JSON makes a byte six at most.
+        # JSON escapes one byte as six at most.
         shorter = json.loads(encode_dead_letter(message.value[: limit // 8], *about))
         return json.dumps(shorter | {"size": len(message.value)}, separators=(",", ":")).encode()
 
-    def _read_limits(self) -> dict[str, int]:
+    def _read_max_bytes(self) -> dict[str, int]:
         limits = {}
         with self._cluster.client.admin() as admin:
             for name in (self._state.topic, self._output_topic, self._dead_letter_topic):
                 if not (topic := admin.topic(name)):
                     raise ClusterError(f"the topic {name} is missing")
-                limits[name] = record_bytes(topic)
+                limits[name] = max_record_bytes(topic)
         return limits

@@ -9,9 +9,9 @@ import pickle
 import confluent_kafka
 from kafka import OffsetAndMetadata, TopicPartition
 
+from scheduler.transport.interfaces import POLL_SIZE
 from scheduler.transport.kafka.clients import librdkafka
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.link import POLL_SIZE
 from tests.benchmarks.daemon.workload import KNOWN
 from tests.raw_kafka import raw_consumer, raw_producer
 

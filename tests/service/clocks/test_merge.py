@@ -26,7 +26,9 @@ def merged(logs, rng, restarts):
     released, cursors = [], {}
     while True:
         merge = Merge(logs, cursors)
-        gates = {number: MisdatedGate(lane, lambda message: None) for number, lane in merge.lanes.items()}
+        gates = {
+            number: MisdatedGate(buffer, lambda message: None) for number, buffer in merge.buffers.items()
+        }
         unread = {n: deque(log[cursors[n].offset if n in cursors else 0 :]) for n, log in logs.items()}
         while any(unread.values()) and rng.random() >= restarts:
             number = rng.choice(list(logs))
@@ -35,7 +37,7 @@ def merged(logs, rng, restarts):
             ]:
                 messages, events = zip(*poll, strict=True)
                 gates[number].add(Entries.of(Messages.of(messages), events))
-            released.append(merge.release(min(lane.complete for lane in merge.lanes.values())))
+            released.append(merge.release(min(buffer.watermark for buffer in merge.buffers.values())))
         if not any(unread.values()):
             for gate in gates.values():
                 while gate.waiting:

@@ -126,7 +126,7 @@ def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kaf
                 lambda: len(registry.asked) >= 3 and "Schema Registry" in (host.health.why_unready() or "")
             )
             assert (output_of(topology), dead_letters(topology)) == ([], [])
-            assert host.health.silence < 2
+            assert host.health.seconds_since_heartbeat < 2
             assert "held up" in caplog.text
             registry.failure = None
             assert sent(await_output(host, topology, 3)) == [

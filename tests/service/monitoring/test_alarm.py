@@ -2,7 +2,7 @@ import logging
 
 import pytest
 
-from scheduler.service.monitoring.dead_letter_alarm import DeadLetterAlarm
+from scheduler.service.monitoring.health import DeadLetterAlarm
 
 
 @pytest.mark.parametrize(

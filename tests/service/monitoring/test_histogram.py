@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from prometheus_client import CollectorRegistry, Histogram
 
-from scheduler.service.monitoring.histogram import BulkHistogram
+from scheduler.service.monitoring.metrics import BulkHistogram
 
 
 def test_it_counts_as_the_clients_own_histogram_does():

@@ -43,7 +43,7 @@ def value(metrics, name, **labels):
 
 def test_counters_add_up_over_two_terms_and_gauges_go_with_the_shard():
     metrics = Metrics()
-    serve(metrics, policy="early").released()
+    serve(metrics, policy="early").close()
     assert value(metrics, "shard_owned", shard="3") is value(metrics, "load_max", shard="3") is None
     serve(metrics, policy="early")
     assert value(metrics, "events_total", shard="3", type="share") == 8

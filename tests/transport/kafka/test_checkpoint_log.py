@@ -51,7 +51,7 @@ class Owner:
         (last,) = self.producer.confirm().values()
         if commit:
             self.producer.commit()
-            self.log.written(last)
+            self.log.committed(last)
 
     def close(self):
         self.producer.close()
@@ -160,7 +160,7 @@ def test_our_consumer_passes_the_empty_markers_of_a_compacted_topic(cluster, uni
     values = set()
     with closing(cluster.client.consumer(unique)) as consumer:
         consumer.assign({0: 0})
-        end = consumer.ends([0])[0]
+        end = consumer.end_offsets([0])[0]
         eventually(
             lambda: (
                 values.update(*(run.values() for run in consumer.poll(0.1))) or consumer.position(0) >= end

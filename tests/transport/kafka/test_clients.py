@@ -6,13 +6,18 @@ from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from kafka import TopicPartition
+from kafka import TopicPartition as ClientPartition
 from kafka.partitioner.default import murmur2
 
 from scheduler.formats.limits import END_OF_TIME
-from scheduler.transport.kafka.clients.base import ClusterError, OutOfRangeError, Place, TooLargeError
+from scheduler.transport.interfaces import POLL_SIZE
+from scheduler.transport.kafka.clients.base import (
+    ClusterError,
+    OutOfRangeError,
+    TooLargeError,
+    TopicPartition,
+)
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
-from scheduler.transport.link import POLL_SIZE
 from tests.raw_kafka import CLIENTS, cluster_at, raw_admin, raw_producer
 from tests.service.hosting import (
     Reader,
@@ -73,7 +78,7 @@ def test_a_key_goes_where_javas_client_puts_it_and_each_last_offset_is_told(clus
         eventually(lambda: len(reader.read()) == 2 * len(keys))
     expected = {(key, (murmur2(key) & 0x7FFFFFFF) % 7) for key in keys}
     assert {(record.key, record.partition) for record in reader.records} == expected
-    assert written == {Place(unique, record.partition): record.offset for record in reader.records}
+    assert written == {TopicPartition(unique, record.partition): record.offset for record in reader.records}
 
 
 def test_a_message_has_its_time_headers_and_epoch_and_markers_are_passed(cluster, consumer, unique):
@@ -90,10 +95,10 @@ def test_a_message_has_its_time_headers_and_epoch_and_markers_are_passed(cluster
         other.abort_transaction()
     consumer.assign({0: 0})
     first, second = read_up_to(consumer, 0, 5)
-    assert (first.offset, first.written, first.value, first.key) == (0, 1000 * time_ms, b"value", b"key")
+    assert (first.offset, first.timestamp, first.value, first.key) == (0, 1000 * time_ms, b"value", b"key")
     assert (first.epoch, first.topic_id, list(first.headers)) == (0, "id", [("ce_time", b"then")])
     assert (second.value, list(second.headers)) == (None, [])
-    assert (consumer.starts([0]), consumer.ends([0]), consumer.lag(0)) == ({0: 0}, {0: 5}, 0)
+    assert (consumer.start_offsets([0]), consumer.end_offsets([0]), consumer.lag(0)) == ({0: 0}, {0: 5}, 0)
     consumer.assign({0: 1})
     assert consumer.position(0, 1) == 1
     assert [message.offset for message in read_up_to(consumer, 0, 5)] == [1]
@@ -105,7 +110,7 @@ def test_a_timestamp_in_nanoseconds_stops_no_reader(cluster, consumer, unique):
         other.send(unique, b"value", timestamp_ms=time.time_ns()).get()
     consumer.assign({0: 0})
     [run] = eventually(lambda: consumer.poll(0.1))
-    assert (run.values(), run.written[0] > END_OF_TIME) == ([b"value"], True)
+    assert (run.values(), run.timestamps[0] > END_OF_TIME) == ([b"value"], True)
 
 
 def test_a_header_whose_name_is_not_text_stops_no_reader(cluster, consumer, unique):
@@ -127,7 +132,7 @@ def test_a_partition_that_is_held_gives_nothing_and_then_skips_and_repeats_nothi
     count = 15 * POLL_SIZE
     consumer.assign({0: 0, 1: 0})
     assert consumer.poll(0.1) == []
-    consumer.hold([0])
+    consumer.set_paused([0])
     with closing(Cluster(cluster.bootstrap_servers).client.producer()) as other:
         for partition, records in ((0, count), (1, 1)):
             other.send_many(unique, [b"value"] * records, [b"key"] * records, partition)
@@ -135,7 +140,7 @@ def test_a_partition_that_is_held_gives_nothing_and_then_skips_and_repeats_nothi
     assert [message.partition for message in read_up_to(consumer, 1, 1)] == [1]
     assert consumer.poll(0.3) == []
     assert consumer.position(0) == 0
-    consumer.hold([])
+    consumer.set_paused([])
     assert [message.offset for message in read_up_to(consumer, 0, count)] == list(range(count))
     consumer.assign({0: 1})
     assert [message.offset for message in read_up_to(consumer, 0, count)] == list(range(1, count))
@@ -147,15 +152,15 @@ def test_an_offset_that_is_not_there_is_raised_and_never_replaced(cluster, consu
         for value in (b"deleted", b"kept"):
             other.send(unique, value, partition=0)
     with raw_admin(cluster) as admin:
-        admin.delete_records({TopicPartition(unique, 0): 1})
+        admin.delete_records({ClientPartition(unique, 0): 1})
     consumer.assign({0: 0, 1: 9})
     for partition, offset in ((0, 0), (1, 9)):
-        consumer.hold([1 - partition])
+        consumer.set_paused([1 - partition])
         with pytest.raises(OutOfRangeError) as raised:
             eventually(lambda: consumer.poll(0.1))
         assert raised.value.args[0] == {partition: offset}
     consumer.assign({0: 1, 1: 0})
-    consumer.hold([])
+    consumer.set_paused([])
     assert [message.value for message in read_up_to(consumer, 0, 2)] == [b"kept"]
 
 

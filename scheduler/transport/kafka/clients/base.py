@@ -8,11 +8,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
-from scheduler.transport.link import POLL_SIZE
+from scheduler.transport.interfaces import POLL_SIZE
 from scheduler.transport.messages import Messages
 
-#: The request timeout, in seconds.
-PATIENCE = 15
+#: The seconds after which a request to Kafka is given up.
+REQUEST_TIMEOUT = 15
 
 
 class ClusterError(ConnectionError):
@@ -51,9 +51,7 @@ class Refusal(NamedTuple):
     of_settings: bool
 
 
-class Place(NamedTuple):
-    """One partition of one topic."""
-
+class TopicPartition(NamedTuple):
     topic: str
     partition: int
 
@@ -61,9 +59,7 @@ class Place(NamedTuple):
         return f"{self.topic} partition {self.partition}"
 
 
-class Layout(NamedTuple):
-    """A topic's metadata."""
-
+class TopicMetadata(NamedTuple):
     #: A topic that is created anew gets another id. Empty if the brokers are too old to say.
     id: str
     partitions: int
@@ -81,7 +77,7 @@ class Transaction(NamedTuple):
 
 
 class Admin(Protocol):
-    """Each call is retried for up to `PATIENCE` seconds, so it survives the loss of a broker."""
+    """Each call is retried for up to `REQUEST_TIMEOUT` seconds, so it survives the loss of a broker."""
 
     def brokers(self) -> list[int]: ...
     def broker_configs(self, broker: int) -> Mapping[str, str]:
@@ -99,14 +95,14 @@ class Admin(Protocol):
 
 
 class Consumer(Protocol):
-    """Reads one topic, and never resets an offset. `starts` and `ends` raise unless all partitions answer."""
+    """Reads one topic, and never resets an offset. Offset look-ups raise unless all partitions answer."""
 
-    def starts(self, partitions: Iterable[int]) -> dict[int, int]: ...
-    def ends(self, partitions: Iterable[int]) -> dict[int, int]: ...
+    def start_offsets(self, partitions: Iterable[int]) -> dict[int, int]: ...
+    def end_offsets(self, partitions: Iterable[int]) -> dict[int, int]: ...
     def assign(self, offsets: Mapping[int, int]) -> None:
         """Seek these partitions to these offsets, adding any that are not assigned yet."""
 
-    def hold(self, partitions: Collection[int]) -> None:
+    def set_paused(self, partitions: Collection[int]) -> None:
         """Pause these partitions, and resume all others."""
 
     def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
@@ -134,7 +130,7 @@ class Producer(Protocol):
     ) -> None:
         """Without a `partition`, records are partitioned by key, as Java's client does it."""
 
-    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+    def confirm(self, wait: float | None = REQUEST_TIMEOUT) -> dict[TopicPartition, int]:
         """Flush, and return the last offset in each partition written since the last call.
 
         Raises if any record failed. In a transaction, the error may come from `commit` instead.
@@ -167,16 +163,18 @@ class Probe(Protocol):
     #: False for brokers before Kafka 3.0. The methods on transactions must not be called then.
     describes_transactions: bool
 
-    def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
+    def metadata(self, topics: Iterable[str]) -> dict[str, TopicMetadata]:
         """The metadata of those topics that exist. Raises `UnreachableError` if no broker answers."""
 
-    def offsets(self, places: Iterable[Place], which: Literal["start", "stable", "end"]) -> dict[Place, int]:
+    def offsets(
+        self, partitions: Iterable[TopicPartition], which: Literal["start", "stable", "end"]
+    ) -> dict[TopicPartition, int]:
         """ "stable" is the last stable offset: where the oldest open transaction starts, or else the end."""
 
-    def epoch_ends(self, epochs: Mapping[Place, int]) -> dict[Place, int]:
+    def epoch_ends(self, epochs: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
         """The offset after the last record of this leader epoch or an earlier one. -1 if it is unknown."""
 
-    def open_producers(self, places: Iterable[Place]) -> dict[Place, set[int]]:
+    def open_producers(self, partitions: Iterable[TopicPartition]) -> dict[TopicPartition, set[int]]:
         """The producers with an open transaction there. Only for topics that we may read."""
 
     def has_coordinator(self, group: str) -> bool: ...
@@ -189,7 +187,9 @@ class Probe(Protocol):
     def initialise(self, transactional_id: str, timeout_ms: int) -> Transaction | Literal["busy", "too long"]:
         """Start the id's next epoch. If "busy", an open transaction is aborted, and nothing else is done."""
 
-    def mark(self, transactional_id: str, epoch: Transaction, places: Iterable[Place], commit: bool) -> None:
+    def mark(
+        self, transactional_id: str, epoch: Transaction, partitions: Iterable[TopicPartition], commit: bool
+    ) -> None:
         """Add the partitions to a transaction and end it, so that each is sent a marker."""
 
     def close(self) -> None: ...

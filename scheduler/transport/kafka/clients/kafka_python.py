@@ -9,19 +9,21 @@ from itertools import chain, filterfalse
 from operator import attrgetter
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka import TopicPartition as ClientPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from scheduler.core.errors import InputError
 from scheduler.threads import in_thread
+from scheduler.transport.interfaces import POLL_SIZE
 from scheduler.transport.kafka.clients.base import (
-    PATIENCE,
+    REQUEST_TIMEOUT,
     ClusterError,
     Consumer,
-    Place,
     Producer,
     TooLargeError,
+    TopicPartition,
     UnreachableError,
 )
 from scheduler.transport.kafka.clients.kafka_python_admin import KafkaPythonAdmin
@@ -37,8 +39,7 @@ from scheduler.transport.kafka.clients.kafka_python_network import Network, Requ
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
-from scheduler.transport.link import POLL_SIZE
-from scheduler.transport.messages import Message, Messages, Opener, runs_of
+from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of
 
 COMMON: dict[str, Any] = {
     "client_id": "prebunk-scheduler",
@@ -90,7 +91,7 @@ class KafkaPython:
         return _Consumer(self.connect(KafkaConsumer, isolation_level=level), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
-        limits = {"max_block_ms": PATIENCE * 1000} if transactional_id else {}
+        limits = {"max_block_ms": REQUEST_TIMEOUT * 1000} if transactional_id else {}
         if batch_bytes:
             limits["batch_size"] = min(batch_bytes, {**_PRODUCER, **self._settings}["batch_size"])
         client = self.connect(KafkaProducer, transactional_id=transactional_id, **limits)
@@ -161,12 +162,12 @@ class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
 
 class _Consumer:
     def __init__(self, client: KafkaConsumer, topic: str) -> None:
-        self._client, self._topic, self._at = client, topic, partial(TopicPartition, topic)
+        self._client, self._topic, self._at = client, topic, partial(ClientPartition, topic)
 
-    def starts(self, partitions: Iterable[int]) -> dict[int, int]:
+    def start_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
         return self._offsets(self._client.beginning_offsets, partitions)
 
-    def ends(self, partitions: Iterable[int]) -> dict[int, int]:
+    def end_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
         return self._offsets(self._client.end_offsets, partitions)
 
     @translated()
@@ -175,9 +176,10 @@ class _Consumer:
         found = {}
         for partition in partitions:
             try:
-                (found[partition],) = ask([self._at(partition)], 1000 * PATIENCE).values()
+                (found[partition],) = ask([self._at(partition)], 1000 * REQUEST_TIMEOUT).values()
             except errors.KafkaTimeoutError:
-                raise ClusterError(f"{Place(self._topic, partition)} has no leader that answers") from None
+                tp = TopicPartition(self._topic, partition)
+                raise ClusterError(f"{tp} has no leader that answers") from None
         return found
 
     @translated()
@@ -187,7 +189,7 @@ class _Consumer:
         for partition, offset in offsets.items():
             self._client.seek(self._at(partition), offset)
 
-    def hold(self, partitions: Collection[int]) -> None:
+    def set_paused(self, partitions: Collection[int]) -> None:
         wanted, paused = set(map(self._at, partitions)), self._client.paused()
         self._client.pause(*wanted - paused)
         self._client.resume(*paused - wanted)
@@ -195,8 +197,8 @@ class _Consumer:
     @translated()
     def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
         records = list(chain.from_iterable(self._client.poll(1000 * wait, size).values()))
-        opener = Opener(partial(_message, topic_id), attrgetter("value"))
-        return runs_of(records, (r.partition for r in records), (r.timestamp for r in records), opener)
+        accessors = RecordAccessors(partial(_message, topic_id), attrgetter("value"))
+        return batches_of(records, (r.partition for r in records), (r.timestamp for r in records), accessors)
 
     @translated()
     def position(self, partition: int, wait: float = 0) -> int:
@@ -242,20 +244,20 @@ class _Producer:
     def send_many(
         self, topic: str, values: Sequence[bytes | None], keys: Sequence[bytes], partition: int | None = None
     ) -> None:
-        places = (
+        partitions = (
             [partition] * len(keys) if partition is not None or not keys else self._partition(topic, keys)
         )
-        for value, key, place in zip(values, keys, places, strict=True):
-            self.send(topic, value, key, place)
+        for value, key, number in zip(values, keys, partitions, strict=True):
+            self.send(topic, value, key, number)
 
     @translated()
     def _partition(self, topic: str, keys: Sequence[bytes]) -> Sequence[int | None]:
         """Partition in bulk. The client would choose the same, but spend a fifth of its time on it."""
-        places: list[int] = partitions_of(keys, len(self._client.partitions_for(topic))).tolist()
-        return places
+        numbers: list[int] = partitions_of(keys, len(self._client.partitions_for(topic))).tolist()
+        return numbers
 
     @translated()
-    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+    def confirm(self, wait: float | None = REQUEST_TIMEOUT) -> dict[TopicPartition, int]:
         with suppress(errors.KafkaTimeoutError):  # The futures say which topic it was.
             self._client.flush(wait)
         sent, self._sent = self._sent, defaultdict(list)
@@ -269,7 +271,7 @@ class _Producer:
         for topic, error in failed:
             raise error or ClusterError(f"Kafka has not accepted a record for {topic} in time")
         return {
-            Place(topic, partition): offset
+            TopicPartition(topic, partition): offset
             for topic, futures in sent.items()
             for partition, offset in {f.value.partition: f.value.offset for f in futures}.items()
         }
@@ -277,9 +279,9 @@ class _Producer:
     @translated()
     def commit(self) -> None:
         try:  # The client's commit has no timeout, so it waits in a thread that can be abandoned.
-            in_thread("commit", self._client.commit_transaction).result(PATIENCE)
+            in_thread("commit", self._client.commit_transaction).result(REQUEST_TIMEOUT)
         except TimeoutError:
-            raise ClusterError(f"the commit was not answered within {PATIENCE} s") from None
+            raise ClusterError(f"the commit was not answered within {REQUEST_TIMEOUT} s") from None
 
     def close(self) -> None:
         drop_unsent(self._client)

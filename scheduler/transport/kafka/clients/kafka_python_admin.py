@@ -9,7 +9,7 @@ from kafka import KafkaAdminClient, errors
 from kafka.admin import ConfigResource
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import PATIENCE, Refusal, Topic
+from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, Refusal, Topic
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
 from scheduler.transport.kafka.clients.kafka_python_internals import listed_brokers
 
@@ -47,7 +47,7 @@ class KafkaPythonAdmin:
 
     def _retried(self, call: Callable[[], T]) -> T:
         """Retry on a new client: one picks any listed broker, dead or not, and may stick to it."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + REQUEST_TIMEOUT
         with translated():
             while True:
                 try:
@@ -79,14 +79,14 @@ class KafkaPythonAdmin:
             raise error(name)
         if error not in (errors.NoError, errors.TopicAlreadyExistsError):
             return Refusal(str(answer["error_message"] or error.__name__), error in _CONFIG_ERRORS)
-        self._client.wait_for_topics([name], PATIENCE * 1000)
+        self._client.wait_for_topics([name], REQUEST_TIMEOUT * 1000)
         return None
 
     def _delete_topic(self, name: str) -> None:
         with suppress(errors.UnknownTopicOrPartitionError):
-            self._client.delete_topics([name], PATIENCE * 1000)
+            self._client.delete_topics([name], REQUEST_TIMEOUT * 1000)
         # The controller answers before the brokers know of the deletion.
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + REQUEST_TIMEOUT
         while name in self._client.list_topics():
             if time.monotonic() > deadline:
                 raise errors.KafkaTimeoutError(f"the topic {name} was deleted and is still there")

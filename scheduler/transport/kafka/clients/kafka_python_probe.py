@@ -12,7 +12,13 @@ from kafka.protocol.consumer import ListOffsetsRequest, OffsetForLeaderEpochRequ
 from kafka.protocol.metadata import CoordinatorType, FindCoordinatorRequest, MetadataRequest
 from kafka.protocol.producer import AddPartitionsToTxnRequest, EndTxnRequest, InitProducerIdRequest
 
-from scheduler.transport.kafka.clients.base import ClusterError, Layout, Place, Transaction, UnreachableError
+from scheduler.transport.kafka.clients.base import (
+    ClusterError,
+    TopicMetadata,
+    TopicPartition,
+    Transaction,
+    UnreachableError,
+)
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
 from scheduler.transport.kafka.clients.kafka_python_network import RequestClient
 
@@ -32,7 +38,7 @@ class KafkaPythonProbe:
     def __init__(self, client: RequestClient) -> None:
         self._client, self.close = client, client.close
         #: By partition, its leader and the leader's epoch, until that fails to answer.
-        self._leaders: dict[Place, tuple[int, int]] = {}
+        self._leaders: dict[TopicPartition, tuple[int, int]] = {}
         self._next_metadata_retry = 0.0
         self._coordinators: dict[str, str] = {}
         self._unreadable: set[str] = set()
@@ -43,41 +49,44 @@ class KafkaPythonProbe:
             self.describes_transactions = False
 
     @translated()
-    def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
+    def metadata(self, topics: Iterable[str]) -> dict[str, TopicMetadata]:
         wanted = [MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics]
         answer = self._ask_any(lambda: MetadataRequest(topics=wanted, allow_auto_topic_creation=False))
         self._client.cluster.update_metadata(answer)
-        layouts = {}
+        metadata = {}
         for topic in answer.topics:
             if errors.for_code(topic.error_code) is errors.UnknownTopicOrPartitionError:
                 continue
             _check_code(topic.error_code, topic.name)
             leaderless = []
             for found in topic.partitions:
-                place = Place(topic.name, found.partition_index)
+                tp = TopicPartition(topic.name, found.partition_index)
                 if found.leader_id < 0:
-                    leaderless.append(place.partition)
-                    self._leaders.pop(place, None)
+                    leaderless.append(tp.partition)
+                    self._leaders.pop(tp, None)
                 else:
-                    self._leaders[place] = found.leader_id, found.leader_epoch
-            layouts[topic.name] = Layout(str(topic.topic_id or ""), len(topic.partitions), sorted(leaderless))
-        return layouts
+                    self._leaders[tp] = found.leader_id, found.leader_epoch
+            topic_id = str(topic.topic_id or "")
+            metadata[topic.name] = TopicMetadata(topic_id, len(topic.partitions), sorted(leaderless))
+        return metadata
 
     @translated()
-    def offsets(self, places: Iterable[Place], which: Literal["start", "stable", "end"]) -> dict[Place, int]:
+    def offsets(
+        self, wanted: Iterable[TopicPartition], which: Literal["start", "stable", "end"]
+    ) -> dict[TopicPartition, int]:
         kind = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
         when = -2 if which == "start" else -1
         answers = self._ask_leaders(
-            places,
+            wanted,
             lambda at, epoch: kind(partition_index=at.partition, current_leader_epoch=epoch, timestamp=when),
             lambda topics: ListOffsetsRequest(
                 replica_id=-1, isolation_level=int(which == "stable"), topics=topics, min_version=5
             ),
         )
-        return {place: found.offset for place, found in answers if found.offset >= 0}
+        return {tp: found.offset for tp, found in answers if found.offset >= 0}
 
     @translated()
-    def epoch_ends(self, epochs: Mapping[Place, int]) -> dict[Place, int]:
+    def epoch_ends(self, epochs: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
         kind = OffsetForLeaderEpochRequest.OffsetForLeaderTopic.OffsetForLeaderPartition
         answers = self._ask_leaders(
             epochs,
@@ -86,19 +95,19 @@ class KafkaPythonProbe:
             ),
             lambda topics: OffsetForLeaderEpochRequest(replica_id=-1, topics=topics),
         )
-        return {place: found.end_offset for place, found in answers}
+        return {tp: found.end_offset for tp, found in answers}
 
     @translated()
-    def open_producers(self, places: Iterable[Place]) -> dict[Place, set[int]]:
+    def open_producers(self, wanted: Iterable[TopicPartition]) -> dict[TopicPartition, set[int]]:
         producers = {}
         try:
-            for place, found in self._ask_leaders(
-                (place for place in places if place.topic not in self._unreadable),
+            for tp, found in self._ask_leaders(
+                (tp for tp in wanted if tp.topic not in self._unreadable),
                 lambda at, _: at.partition,
                 lambda topics: DescribeProducersRequest(topics=topics),
             ):
                 active = found.active_producers
-                producers[place] = {one.producer_id for one in active if one.current_txn_start_offset >= 0}
+                producers[tp] = {one.producer_id for one in active if one.current_txn_start_offset >= 0}
         except errors.TopicAuthorizationFailedError as error:
             self._unreadable.add(error.args[0])  # The broker logs every refusal.
         return producers
@@ -149,9 +158,11 @@ class KafkaPythonProbe:
         return Transaction("empty", answer.producer_id, answer.producer_epoch, timeout_ms)
 
     @translated()
-    def mark(self, transactional_id: str, epoch: Transaction, places: Iterable[Place], commit: bool) -> None:
+    def mark(
+        self, transactional_id: str, epoch: Transaction, wanted: Iterable[TopicPartition], commit: bool
+    ) -> None:
         topics = defaultdict(list)
-        for topic, partition in places:
+        for topic, partition in wanted:
             topics[topic].append(partition)
         # Later versions of these two belong to a protocol in which each transaction has an epoch of its own.
         if topics:
@@ -187,30 +198,29 @@ class KafkaPythonProbe:
 
     def _ask_leaders(
         self,
-        places: Iterable[Place],
-        part: Callable[[Place, int], Any],
+        wanted: Iterable[TopicPartition],
+        part: Callable[[TopicPartition, int], Any],
         request: Callable[[list[tuple[str, list[Any]]]], Any],
-    ) -> Iterator[tuple[Place, Any]]:
+    ) -> Iterator[tuple[TopicPartition, Any]]:
         """Send each leader a `request`. `part` builds a partition's entry in it, from the leader's epoch."""
-        places = list(places)
-        lost = {place.topic for place in places if place not in self._leaders}
+        wanted = list(wanted)
+        lost = {tp.topic for tp in wanted if tp not in self._leaders}
         if lost and time.monotonic() >= self._next_metadata_retry:
             with suppress(UnreachableError):
-                self.layouts(lost)
+                self.metadata(lost)
             self._next_metadata_retry = time.monotonic() + _METADATA_RETRY_SECONDS
-        asked = {place: self._leaders.pop(place) for place in places if place in self._leaders}
+        asked = {tp: self._leaders.pop(tp) for tp in wanted if tp in self._leaders}
         parts: defaultdict[int, defaultdict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
-        for place, (leader, epoch) in asked.items():
-            parts[leader][place.topic].append(part(place, epoch))
+        for tp, (leader, epoch) in asked.items():
+            parts[leader][tp.topic].append(part(tp, epoch))
         answers = self._client.ask({leader: request([*topics.items()]) for leader, topics in parts.items()})
         for topic, partitions, *_ in (topic for answer in answers.values() for topic in answer.topics):
             for found in partitions:
-                place = Place(
-                    topic, found.partition if hasattr(found, "partition") else found.partition_index
-                )
+                number = found.partition if hasattr(found, "partition") else found.partition_index
+                tp = TopicPartition(topic, number)
                 if not found.error_code:
-                    self._leaders[place] = asked[place]
-                    yield place, found
+                    self._leaders[tp] = asked[tp]
+                    yield tp, found
                 elif issubclass(error := errors.for_code(found.error_code), errors.AuthorizationError):
                     raise error(topic)
 

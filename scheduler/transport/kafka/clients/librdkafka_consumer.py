@@ -11,14 +11,20 @@ from operator import itemgetter, methodcaller
 from typing import Any
 
 import confluent_kafka
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka import Message as Record
+from confluent_kafka import TopicPartition as ClientPartition
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, OutOfRangeError, Place
+from scheduler.transport.interfaces import POLL_SIZE
+from scheduler.transport.kafka.clients.base import (
+    REQUEST_TIMEOUT,
+    ClusterError,
+    OutOfRangeError,
+    TopicPartition,
+)
 from scheduler.transport.kafka.clients.librdkafka_errors import translate_error, translated
-from scheduler.transport.link import POLL_SIZE
-from scheduler.transport.messages import Message, Messages, Opener, runs_of
+from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of
 
 _MAX_BUFFERED = 10 * POLL_SIZE
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
@@ -49,10 +55,10 @@ class LibrdkafkaConsumer:
         self._fetching: dict[int, bool] = {}
         self._out_of_range: set[int] = set()
 
-    def starts(self, partitions: Iterable[int]) -> dict[int, int]:
+    def start_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
         return {partition: self._watermarks(partition)[0] for partition in partitions}
 
-    def ends(self, partitions: Iterable[int]) -> dict[int, int]:
+    def end_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
         return {partition: self._watermarks(partition)[1] for partition in partitions}
 
     @translated()
@@ -62,7 +68,7 @@ class LibrdkafkaConsumer:
         self._out_of_range -= offsets.keys()
         self._buffered = {p: buffer for p, buffer in self._buffered.items() if p not in offsets}
 
-    def hold(self, partitions: Collection[int]) -> None:
+    def set_paused(self, partitions: Collection[int]) -> None:
         self._paused = frozenset(partitions)
 
     @translated()
@@ -84,41 +90,41 @@ class LibrdkafkaConsumer:
         if partition in self._buffered:
             return self._buffered[partition][0].offset
         if self._fetching.get(partition):  # Only the client knows of the markers that it has passed.
-            (found,) = self._client.position([TopicPartition(self._topic, partition)])
+            (found,) = self._client.position([ClientPartition(self._topic, partition)])
             return max(found.offset, self._next_offset[partition])
         return self._next_offset[partition]
 
     @translated()
     def lag(self, partition: int) -> int:
-        _, end = self._client.get_watermark_offsets(TopicPartition(self._topic, partition), cached=True)
+        _, end = self._client.get_watermark_offsets(ClientPartition(self._topic, partition), cached=True)
         return max(end - self.position(partition), 0)
 
     def close(self) -> None:
         self._client.close()
 
     def _watermarks(self, partition: int) -> tuple[int, int]:
-        place, deadline = TopicPartition(self._topic, partition), time.monotonic() + PATIENCE
+        tp, deadline = ClientPartition(self._topic, partition), time.monotonic() + REQUEST_TIMEOUT
         while (left := deadline - time.monotonic()) > 0:
             try:
-                if found := self._client.get_watermark_offsets(place, min(left, PATIENCE / 3)):
+                if found := self._client.get_watermark_offsets(tp, min(left, REQUEST_TIMEOUT / 3)):
                     return found
             except KafkaException as error:
                 if isinstance(refusal := translate_error(error.args[0], self._topic), InputError):
                     raise refusal from None
             time.sleep(0.1)
-        raise ClusterError(f"{Place(self._topic, partition)} has no leader that answers")
+        raise ClusterError(f"{TopicPartition(self._topic, partition)} has no leader that answers")
 
     def _update_fetching(self) -> None:
         full = {partition for partition, buffer in self._buffered.items() if len(buffer) >= _MAX_BUFFERED}
         self._stop_fetching(full & self._paused)
         if wanted := self._next_offset.keys() - self._fetching.keys() - self._out_of_range - self._paused:
-            starts = [TopicPartition(self._topic, p, self._next_offset[p]) for p in wanted]
+            starts = [ClientPartition(self._topic, p, self._next_offset[p]) for p in wanted]
             self._client.incremental_assign(starts)
             self._fetching.update(dict.fromkeys(wanted, False))
 
     def _stop_fetching(self, partitions: Iterable[int]) -> None:
         if stopped := self._fetching.keys() & partitions:
-            self._client.incremental_unassign([TopicPartition(self._topic, p) for p in stopped])
+            self._client.incremental_unassign([ClientPartition(self._topic, p) for p in stopped])
             self._fetching = {p: has_read for p, has_read in self._fetching.items() if p not in stopped}
 
     def _from_buffer(self, size: int) -> list[Messages]:
@@ -141,18 +147,18 @@ class LibrdkafkaConsumer:
         """Buffer paused partitions' records, handle errors, and return the rest by partition."""
         if errors := [record for record in records if record.error() is not None]:
             records = [record for record in records if record.error() is None]
-        timestamps, runs = map(itemgetter(1), map(Record.timestamp, records)), []
-        opener = Opener(partial(_message, topic_id), Record.value)
-        for run in runs_of(records, map(Record.partition, records), timestamps, opener):
-            partition, offset, *_ = run[-1]
+        timestamps, batches = map(itemgetter(1), map(Record.timestamp, records)), []
+        accessors = RecordAccessors(partial(_message, topic_id), Record.value)
+        for batch in batches_of(records, map(Record.partition, records), timestamps, accessors):
+            partition, offset, *_ = batch[-1]
             self._next_offset[partition], self._fetching[partition] = offset + 1, True
             if partition in self._paused:
-                self._buffered[partition] = Messages.join([self._buffered.get(partition, run[:0]), run])
+                self._buffered[partition] = Messages.join([self._buffered.get(partition, batch[:0]), batch])
             else:
-                runs.append(run)
+                batches.append(batch)
         for record in errors:
             self._handle_error(record.error(), record.partition(), record.offset())
-        return runs
+        return batches
 
     def _handle_error(self, error: KafkaError, partition: int, offset: int) -> None:
         if error.code() == KafkaError._PARTITION_EOF:

@@ -18,7 +18,7 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException
 
 from scheduler.core.arrays import Longs
-from scheduler.transport.kafka.clients.base import PATIENCE, ClusterError, Place
+from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, ClusterError, TopicPartition
 from scheduler.transport.kafka.clients.librdkafka_errors import translate_error, translated
 from scheduler.transport.kafka.clients.murmur import partitions_of
 
@@ -35,7 +35,7 @@ class _DeliveryReports:
     def __init__(self, *, needs_offsets: bool) -> None:
         self._needs_offsets = needs_offsets
         self.awaited: Counter[str] = Counter()
-        self.offsets: dict[Place, int] = {}
+        self.offsets: dict[TopicPartition, int] = {}
         self.failures: list[tuple[KafkaError, str]] = []
 
     def __call__(self, error: KafkaError | None, record: Any) -> None:
@@ -43,7 +43,7 @@ class _DeliveryReports:
         if error is not None:
             self.failures.append((error, topic))
         elif (offset := record.offset()) is not None:
-            self.offsets[Place(topic, record.partition())] = offset
+            self.offsets[TopicPartition(topic, record.partition())] = offset
         elif self._needs_offsets:  # A retry of a record that the broker had already taken.
             self.failures.append((KafkaError(KafkaError.DUPLICATE_SEQUENCE_NUMBER), topic))
 
@@ -57,7 +57,7 @@ class LibrdkafkaProducer:
 
     @translated()
     def fence(self, topics: Iterable[str]) -> None:
-        self._client.init_transactions(PATIENCE)
+        self._client.init_transactions(REQUEST_TIMEOUT)
         for topic in topics:
             partitions_of([], self._partition_count(topic))  # Load metadata and compile ahead of time.
 
@@ -83,24 +83,24 @@ class LibrdkafkaProducer:
         if not keys:
             return
         with translated(topic):
-            places = (
+            partitions = (
                 partitions_of(keys, self._partition_count(topic))
                 if partition is None
                 else np.full(len(keys), partition)
             )
-            reporting = _last_of_each(places) if self._in_transaction else range(len(keys))
+            reporting = _last_of_each(partitions) if self._in_transaction else range(len(keys))
             reports: list[Callable[..., None] | None] = [None] * len(keys)
             for index in reporting:
                 reports[index] = self._reports
             self._reports.awaited[topic] += len(reporting)
             try:
-                deque(map(self._client.produce, repeat(topic), values, keys, places.tolist(), reports), 0)
+                deque(map(self._client.produce, repeat(topic), values, keys, partitions.tolist(), reports), 0)
             except KafkaException:
                 self._raise_failure()
                 raise
 
     @translated()
-    def confirm(self, wait: float | None = PATIENCE) -> dict[Place, int]:
+    def confirm(self, wait: float | None = REQUEST_TIMEOUT) -> dict[TopicPartition, int]:
         deadline = time.monotonic() + (math.inf if wait is None else wait)
         while self._client.flush(_FLUSH_POLL_SECONDS) and +self._reports.awaited:
             self._raise_failure()
@@ -115,7 +115,7 @@ class LibrdkafkaProducer:
     @translated()
     def commit(self) -> None:
         self._in_transaction = False
-        self._client.commit_transaction(PATIENCE)
+        self._client.commit_transaction(REQUEST_TIMEOUT)
 
     def close(self) -> None:
         """The client's own `close` would wait to abort, and might take the transactional id back to do so."""
@@ -140,7 +140,7 @@ class LibrdkafkaProducer:
         count, due = self._counts.get(topic, (0, 0.0))
         if time.monotonic() >= due:
             try:
-                found = self._client.list_topics(topic, 1 if count else PATIENCE).topics[topic]
+                found = self._client.list_topics(topic, 1 if count else REQUEST_TIMEOUT).topics[topic]
                 if found.error is not None:
                     raise KafkaException(found.error)
                 count = len(found.partitions)

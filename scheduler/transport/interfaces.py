@@ -1,4 +1,4 @@
-"""The two ends of a shard's loop. Kafka and pipes each provide both."""
+"""The interfaces through which a shard reads and commits. Kafka and pipes each implement them."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -17,33 +17,33 @@ class DeadLetter(NamedTuple):
 
 
 class Source(Protocol):
-    """Numbered partitions, each in an order of its own. Any call may raise `ClusterError`."""
+    """A shard's input, in numbered partitions. Any call may raise `ClusterError`."""
 
     @property
     def partitions(self) -> Sequence[int]: ...
 
     @property
     def finite(self) -> bool:
-        """Whether the input will say when it is over."""
+        """True if the input has an end, as a pipe does."""
 
     @property
     def exhausted(self) -> bool:
-        """It is over, and every message has been returned."""
+        """True once the input has ended, and every message has been returned."""
 
     def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
-        """A run for each partition that has news. `size` is how many messages the caller would like.
+        """A batch for each partition with new messages. `size` is a hint for how many to return in all.
 
         Blocks for at most `wait` seconds, and only while there is nothing to return.
         """
 
-    def hold(self, partitions: Collection[int]) -> None:
-        """Until the next call, spend no effort on these partitions."""
+    def set_paused(self, partitions: Collection[int]) -> None:
+        """Pause these partitions, and resume all others."""
 
     def positions(self) -> Mapping[int, int]:
-        """By partition, the offset that reading has got to."""
+        """By partition, the next offset to be read."""
 
-    def ends(self) -> Mapping[int, int] | None:
-        """By partition, the offset after the last message, found out just now. None unless all answer."""
+    def end_offsets(self) -> Mapping[int, int] | None:
+        """Fetch each partition's end offset for a committed reader. None unless all partitions answer."""
 
     def lag(self) -> int:
         """About how many messages have not been returned yet. Does not block."""
@@ -56,19 +56,19 @@ class Writer(Protocol):
         dead_letters: Sequence[DeadLetter],
         checkpoint: ShardCheckpoint | None,
     ) -> None:
-        """Blocks until everything is out. If it raises, the outcome is unknown and the writer is spent.
+        """Blocks until all is written. If it raises, the outcome is unknown and the writer is unusable.
 
         Calls may come from any thread, one after another.
         """
 
 
 class StateLog(Protocol):
-    """Where a writer keeps checkpoints. During a commit, its answers may be those from before."""
+    """Where a writer keeps checkpoints. During a commit, its properties may still be those from before it."""
 
     @property
     def wants_snapshot(self) -> bool:
-        """Whether the next checkpoint should begin one."""
+        """Whether the next checkpoint should begin a snapshot."""
 
     @property
     def has_snapshot_work(self) -> bool:
-        """Whether to commit even though nothing has happened."""
+        """True if a snapshot or its tombstones need more commits, even with no new input."""
