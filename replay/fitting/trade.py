@@ -33,7 +33,7 @@ from scheduler.core.arrays import (
     texts,
 )
 from scheduler.core.model import MAX_EXPONENT, Model
-from scheduler.core.network.fatigue import ShareCounts
+from scheduler.core.network.scaling import ShareCounts
 
 #: Bounds on the dilution, the logarithm of the origin boost, the ageing, the crowding and the fatigue.
 _BOUNDS = (0, MAX_EXPONENT), (math.log(0.1), math.log(512)), *[(0, MAX_EXPONENT)] * 3

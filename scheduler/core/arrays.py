@@ -1,4 +1,4 @@
-"""The array types that the core is written in, and the decorator for its compiled loops."""
+"""The core's array types and array helpers, and the decorators for *kernels*: loops that numba compiles."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, cached_property
@@ -48,7 +48,7 @@ def _numba() -> Any:
 
 
 class _Kernel:
-    """Stands in for a compiled function, so that numba is not imported until one is called."""
+    """A lazy wrapper of a numba function, so that numba is not imported until one is called."""
 
     def __init__(self, function: Callable[..., Any], *, is_inner: bool) -> None:
         self._function, self._is_inner = function, is_inner
@@ -56,8 +56,7 @@ class _Kernel:
     @cached_property
     def compiled(self) -> Any:
         numba = _numba()
-        # numba's cache goes by the name and the file's date, and would miss a change to a part in another
-        # file.
+        # numba's cache is keyed by name and file date, so it would miss a changed callee in another file.
         self._function.__qualname__ += f"_{self.digest}"
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": self._is_inner}
         options["forceinline"] = self._is_inner
@@ -69,15 +68,11 @@ class _Kernel:
     @cached_property
     def digest(self) -> str:
         code, names = self._function.__code__, self._function.__globals__
-        parts = [
-            part.digest
-            for name in code.co_names
-            if isinstance(part := names.get(name), _Kernel) and part is not self
-        ]
+        used = [names.get(name) for name in code.co_names]
+        parts = [part.digest for part in used if isinstance(part, _Kernel) and part is not self]
         numbers = [value for value in code.co_consts if isinstance(value, int | float)]
-        return blake2b(
-            repr((code.co_code, code.co_names, numbers, parts)).encode(), digest_size=4
-        ).hexdigest()
+        fingerprint = repr((code.co_code, code.co_names, numbers, parts))
+        return blake2b(fingerprint.encode(), digest_size=4).hexdigest()
 
     def __call__(self, *arguments: Any) -> Any:
         if self._is_inner:
@@ -91,7 +86,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def inner(function: _Function) -> _Function:
-    """A part of kernels. It is quicker to compile, and is compiled again for each set of argument types."""
+    """A helper that is inlined into kernels. It is quicker to compile, but Python cannot call it."""
     return cast(_Function, _Kernel(function, is_inner=True))
 
 
@@ -109,7 +104,6 @@ def as_array(values: IntList) -> Ints:
 
 
 def texts(values: Iterable[str]) -> Texts:
-    """A column of these strings."""
     return pa.array(list(values), pa.string())
 
 
@@ -144,26 +138,26 @@ def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_S
     return longer
 
 
-def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """Structured arrays of one type, end to end. `np.concatenate` would copy them field by field."""
+def concat_records(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Concatenate structured arrays as raw bytes. `np.concatenate` would copy them field by field."""
     return np.concatenate([part.view(f"V{part.itemsize}") for part in parts]).view(parts[0].dtype)
 
 
-def picked(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
-    """`array[rows]`, without the general indexing that is slow for a structured array."""
+def take_rows(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
+    """`array[rows]`, avoiding numpy's fancy indexing, which is slow for a structured array."""
     if isinstance(rows, slice):
         return array[rows]
     return array.compress(rows) if rows.dtype == np.bool_ else array.take(rows)
 
 
-def in_order_of(keys: Ints) -> Longs:
+def stable_argsort(keys: Ints) -> Longs:
     """A stable argsort of keys that are not negative. numpy's own is slow, unless they are 16 bits wide."""
     order: Longs = np.sort(keys.astype(np.int64) << 32 | np.arange(len(keys))) & 0xFFFFFFFF
     return order
 
 
 def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:
-    """Each distinct key in ascending order, with the positions where it stands, also ascending."""
+    """Group by key: yields each distinct key, ascending, with the ascending indices at which it occurs."""
     if not len(keys):
         return
     order = np.argsort(keys, kind="stable")
@@ -174,7 +168,7 @@ def groups(keys: Ints | Longs) -> Iterator[tuple[int, Longs]]:
 
 
 def distinct(values: NDArray[_Scalar]) -> NDArray[_Scalar]:
-    """Ascending. `np.unique` hashes, which is far slower than this sort."""
+    """The distinct values, ascending. `np.unique` hashes, which is far slower than this sort."""
     ordered = np.sort(values)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, joined, picked
+from scheduler.core.arrays import Bools, Longs, concat_records, take_rows
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 
@@ -90,7 +90,7 @@ class Deliveries:
         """One or more outputs of one engine, in order, as one."""
         if len(parts) == 1:
             return parts[0]
-        rows = joined([part.rows for part in parts])
+        rows = concat_records([part.rows for part in parts])
         shifts = np.cumsum([0, *(len(part.subjects) for part in parts[:-1])], dtype=np.int32)
         rows["subject"] += np.repeat(shifts, [len(part) for part in parts])
         return cls(parts[-1].names, [subject for part in parts for subject in part.subjects], rows)
@@ -99,7 +99,7 @@ class Deliveries:
         return len(self.rows)
 
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
-        return replace(self, rows=picked(self.rows, rows))
+        return replace(self, rows=take_rows(self.rows, rows))
 
     def __iter__(self) -> Iterator[Delivery]:
         for start in range(0, len(self), _ROWS_AS_OBJECTS):

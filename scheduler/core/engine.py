@@ -25,7 +25,7 @@ from scheduler.core.arrays import Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine_state import EngineState
 from scheduler.core.engine_view import EngineView
-from scheduler.core.errors import chosen
+from scheduler.core.errors import lookup_option
 from scheduler.core.events import Arrival, Content, Share, Step, effective_times
 from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.exposure.intake import Intake, Totals
@@ -72,8 +72,8 @@ class Engine:
         whether an exposure follows each scheduled prebunk. With `low_latency`, checkpoints are kept small,
         and large fan-outs are deferred until the caller runs `drain_fan_outs`.
         """
-        policy = policy or chosen("policy", POLICIES, settings.policy)
-        estimator = chosen("estimator", ESTIMATORS, settings.estimator)
+        policy = policy or lookup_option("policy", POLICIES, settings.policy)
+        estimator = lookup_option("estimator", ESTIMATORS, settings.estimator)
         network = LiveGraph(graph, settings, guarded, shard)
         self.settings, self.totals = settings, Totals()
         self._ledger = ledger = Ledger(network, settings, catalogue or {})

@@ -17,7 +17,7 @@ from scheduler.core.units import NEVER
 class EngineState:
     def __init__(self, ledger: Ledger, dispatcher: Dispatcher, saver: Saver) -> None:
         self._ledger, self._dispatcher, self._saver = ledger, dispatcher, saver
-        self._ids_after_release = ledger.network.names.taken
+        self._ids_after_release = ledger.network.names.in_use
 
     def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
         """The writes since the last checkpoint, and the next part of any snapshot under way."""
@@ -55,7 +55,7 @@ class EngineState:
         """True once enough ids have been added to be worth a scan, and no tick is being computed."""
         ledger = self._ledger
         threshold = 1.125 * self._ids_after_release + ledger.settings.limits.new_ids_before_scan
-        return ledger.network.names.taken > threshold and ledger.open_tick == NEVER
+        return ledger.network.names.in_use > threshold and ledger.open_tick == NEVER
 
     def release_users(self) -> None:
         """Forget the ids that nothing refers to any more, if `has_users_to_release`.
@@ -65,4 +65,4 @@ class EngineState:
         """
         if self.has_users_to_release:
             self._saver.release(retention.release_users(self._ledger))
-            self._ids_after_release = self._ledger.network.names.taken
+            self._ids_after_release = self._ledger.network.names.in_use

@@ -1,4 +1,4 @@
-"""Questions that can be asked of an engine. None of them changes a delivery."""
+"""Read-only queries of an engine, for metrics, explanations and replays. None changes a delivery."""
 
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class EngineView:
 
     @property
     def id_count(self) -> int:
-        return self._network.names.taken
+        return self._network.names.in_use
 
     @property
     def active_claims(self) -> int:
@@ -90,7 +90,7 @@ class EngineView:
         return [claim.name if claim else None for claim in claims]
 
     def explain(self, user: str) -> Explanation | None:
-        """None unless this engine guards the user."""
+        """The user's load and plan, or None unless this engine guards them."""
         slices = self.explain_in_slices(user)
         while True:
             try:
@@ -117,9 +117,8 @@ class EngineView:
         forecast, tick = Forecast(self._ledger, planner, slots), self._ledger.settings.tick
         now = forecast.estimates(forecast.tick, 0.0)
         planned = yield from forecast.plan()
+        pairs = zip(now.claim.tolist(), now.risk.tolist(), now.wait.tolist(), strict=True)
         return [
             PendingClaim(forecast.claims[place].name, risk, (forecast.tick + wait) * tick, planned.get(place))
-            for place, risk, wait in zip(
-                now.claim.tolist(), now.risk.tolist(), now.wait.tolist(), strict=True
-            )
+            for place, risk, wait in pairs
         ]

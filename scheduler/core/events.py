@@ -1,4 +1,4 @@
-"""What the engine is told. Every time is in microseconds since the Unix epoch."""
+"""The engine's input events, singly and in batches. Every time is in microseconds since the Unix epoch."""
 
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
@@ -21,7 +21,7 @@ class Content:
     text: str | None = None
     link: str | None = None
     language: str | None = None
-    #: Links at which the claim has appeared. They are kept with the state, and are no part of a delivery.
+    #: Links at which the claim has appeared. They are stored with the state, but never delivered.
     appearances: tuple[str, ...] = ()
 
 
@@ -85,14 +85,14 @@ _KINDS: dict[type, int] = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW}
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """A run of shares, follows and unfollows as columns. They come all mixed, and too many to take singly."""
+    """A columnar batch of shares, follows and unfollows, which are too frequent to apply one at a time."""
 
     kinds: Bytes
     users: Texts
     #: The claim of a share, and otherwise the followee.
     objects: Texts
     times: Longs
-    #: NaN but for a follow that gives one.
+    #: A follow's chance per tick that a claim crosses it. NaN if it gives none, and for other events.
     probability: Doubles
 
     @classmethod
@@ -154,22 +154,21 @@ class Activity:
         return self[self.recorded_order()]
 
     def counts(self) -> dict[type, int]:
-        """By type of event."""
+        """The number of events of each type."""
         return dict(zip(_KINDS, np.bincount(self.kinds, minlength=len(_KINDS)).tolist(), strict=True))
 
     def __getitem__(self, rows: slice | Longs) -> "Activity":
-        users, objects = (
-            ids[rows] if isinstance(rows, slice) else ids.take(rows) for ids in (self.users, self.objects)
-        )
+        users = self.users[rows] if isinstance(rows, slice) else self.users.take(rows)
+        objects = self.objects[rows] if isinstance(rows, slice) else self.objects.take(rows)
         return Activity(self.kinds[rows], users, objects, self.times[rows], self.probability[rows])
 
 
-#: Events as a recording holds them and the engine applies them.
+#: The unit that the engine applies: a batch of the frequent events, or one rare event.
 Step: TypeAlias = Activity | Guard | Unguard | Retract | Prebunk
 
 
 def in_steps(items: Iterable[Event | Step]) -> Iterator[Step]:
-    """The same events in the same order, with single shares, follows and unfollows gathered into columns."""
+    """Batch consecutive shares, follows and unfollows into `Activity`s, keeping the order of all events."""
     run: list[Share | Follow | Unfollow] = []
     for item in items:
         if run and (len(run) >= _STEP_SIZE or not isinstance(item, (Share, Follow, Unfollow))):

@@ -37,11 +37,11 @@ class Limits:
 
     #: A checkpoint carries at least this many rows of a snapshot under way.
     snapshot_rows: int = 1 << 13
-    #: It carries this many more for each of its own new rows, so that the snapshot outpaces the writes. A
-    #: low-latency engine carries one at most.
+    #: A checkpoint carries this many more snapshot rows for each row of new writes, so that the snapshot
+    #: outpaces them. A low-latency engine carries one at most.
     snapshot_rows_per_write: int = 4
-    #: Each snapshot that a restart interrupted multiplies that by this. A process that keeps dying would
-    #: otherwise store more and more.
+    #: Each snapshot that a restart interrupted multiplies the snapshot rows per checkpoint by this. A process
+    #: that keeps dying would otherwise store more and more.
     snapshot_speed_up: int = 4
     #: No snapshot is begun until the checkpoints since the last one have this many bytes.
     bytes_before_snapshot: int = 1 << 20

@@ -1,8 +1,8 @@
 """What time it is for a user: the calendar day, and whether it is quiet hours.
 
-The core knows nothing of time zones but what a function of the caller's tells it: a zone's offsets from UTC.
-Local time is an instant plus its offset. So on the day that clocks change a night is shorter or longer, and
-an hour that the clocks show twice is quiet, or not, both times.
+The core has no time zone database: the caller passes a function that gives a zone's offsets from UTC. Local
+time is an instant plus its offset. So on the day that clocks change a night is shorter or longer, and an hour
+that the clocks show twice is quiet, or not, both times.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,11 +15,11 @@ import numpy as np
 from scheduler.core.arrays import Bools, Longs, Texts, distinct, texts
 from scheduler.core.units import DAY
 
-#: For a zone's name and a day since the epoch, in UTC: each instant from which an offset holds, and that
-#: offset. The first instant is the day's start.
+#: Maps a zone's name and a UTC day since the epoch to (start, offset from UTC) pairs in microseconds. The
+#: first pair starts with the day.
 Offsets: TypeAlias = Callable[[str, int], Sequence[tuple[int, int]]]
 
-#: A change of clocks can skip a night, or a whole day. So many days to either side still hold one.
+#: Days searched on either side for a midnight or quiet period. A change of clocks can skip a whole day.
 _DAYS_AROUND = 4
 
 
@@ -44,7 +44,7 @@ ALL_IN_UTC = Zones()
 
 
 class QuietHours(NamedTuple):
-    """Times since local midnight. The start is inside, and the end is not."""
+    """Microseconds since local midnight. The start is inclusive, and the end exclusive."""
 
     start: int
     end: int
@@ -55,17 +55,18 @@ class QuietHours(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """One zone at one instant. Without quiet hours, the fields from `quiet` on mean nothing."""
+    """A zone's day and quiet hours around one instant. Without quiet hours, the last three fields are 0."""
 
     day: int
     #: When this day began, and when the next does.
     midnight: int
     next_midnight: int
     quiet: bool
-    #: When the last night ended; and when the one that has not ended yet starts and ends.
-    morning: int
-    dusk: int
-    dawn: int
+    #: When the previous quiet period ended.
+    last_quiet_end: int
+    #: The start and end of the quiet period that is under way, or else of the next one.
+    quiet_start: int
+    quiet_end: int
 
 
 class Calendar:
@@ -82,26 +83,26 @@ class Calendar:
         return local // DAY, (local - self._quiet_hours.start) % DAY < self._quiet_hours.length
 
     def outlook(self, zone: str, now: int) -> Outlook:
-        midnights, days, dusks, dawns = self._changes(zone, now // DAY)
-        today, night = midnights.searchsorted(now, "right") - 1, dawns.searchsorted(now, "right")
+        midnights, days, starts, ends = self._changes(zone, now // DAY)
+        today, night = midnights.searchsorted(now, "right") - 1, ends.searchsorted(now, "right")
         day = int(days[today]), int(midnights[today]), int(midnights[today + 1])
-        if not len(dawns):
+        if not len(ends):
             return Outlook(*day, False, 0, 0, 0)
-        dusk = int(dusks[dusks.searchsorted(dawns[night]) - 1])
-        return Outlook(*day, dusk <= now, int(dawns[night - 1]), dusk, int(dawns[night]))
+        quiet_start = int(starts[starts.searchsorted(ends[night]) - 1])
+        return Outlook(*day, quiet_start <= now, int(ends[night - 1]), quiet_start, int(ends[night]))
 
     def _spans(self, zone: str, days: Sequence[int]) -> Longs:
-        """(2, spans): when each begins, and its offset."""
+        """(2, spans): when each period of constant UTC offset begins, and that offset."""
         return np.array([span for day in days for span in self._offsets(zone, day)], np.int64).T
 
     def _find_changes(self, zone: str, around: int) -> tuple[Longs, Longs, Longs, Longs]:
-        """When days begin, and which; when nights begin; and when they end."""
+        """Near a UTC day: local midnights, the days they begin, and the starts and ends of quiet hours."""
         days = range(around - _DAYS_AROUND, around + _DAYS_AROUND + 1)
         starts, offsets = self._spans(zone, days)
-        # Nothing changes but where an offset does, or where some offset puts one of three times of day.
-        marks = np.add.outer(np.arange(days.start - 1, days.stop + 1) * DAY, [0, *self._quiet_hours])
-        times = distinct(np.append(starts, np.subtract.outer(marks, distinct(offsets))))
+        # `day` and `quiet` change only with the offset, at local midnight, or at an end of quiet hours.
+        boundaries = np.add.outer(np.arange(days.start - 1, days.stop + 1) * DAY, [0, *self._quiet_hours])
+        times = distinct(np.append(starts, np.subtract.outer(boundaries, distinct(offsets))))
         times = times[(times >= days.start * DAY) & (times < days.stop * DAY)]
         day, quiet = self.local(zone, times)
-        new_day, turn = np.diff(day) != 0, np.diff(quiet.astype(np.int8))
-        return times[1:][new_day], day[1:][new_day], times[1:][turn > 0], times[1:][turn < 0]
+        new_day, quiet_change = np.diff(day) != 0, np.diff(quiet.astype(np.int8))
+        return times[1:][new_day], day[1:][new_day], times[1:][quiet_change > 0], times[1:][quiet_change < 0]

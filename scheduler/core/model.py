@@ -1,4 +1,7 @@
-"""The propagation model: discrete SI in which a share's influence fades."""
+"""The propagation model: discrete susceptible-infected (SI) spread, in which a share's influence fades.
+
+An edge's *hazard* is -ln(1 - p), for the chance p that a claim crosses it in one tick.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,11 +13,11 @@ from scheduler.core.arrays import Floats, Ints
 from scheduler.core.errors import InputError
 from scheduler.core.units import HOUR
 
-#: An edge that is certain has an infinite hazard. This one misses once in a million ticks instead.
+#: The cap on an edge's probability, since a certain edge would have an infinite hazard.
 _NEARLY_CERTAIN = 1 - 1e-6
 MAX_EXPONENT = 2
 MAX_FACTOR = 10_000
-#: As in `Budget`, where nobody has chosen one.
+#: The default limit on deliveries when fitting, as a multiple of the `delayed` policy's.
 DEFAULT_MAX_VOLUME = 1.5
 
 #: Users' ids, each with how many claims of a recording they shared. Any other user has 0.
@@ -23,7 +26,7 @@ PastShares: TypeAlias = tuple[tuple[str, int], ...]
 
 @dataclass(frozen=True)
 class Budget:
-    """What a model's threshold was chosen for, and what it came to on the recording.
+    """The limits that a model's `min_risk` was fitted to, and the results on the recording.
 
     Volumes and peaks are multiples of `delayed`'s deliveries and mean peak load. No delivery depends on this.
     """
@@ -32,7 +35,7 @@ class Budget:
     max_peak: float
     expected_volume: float
     expected_peak: float
-    #: The part of the exposures that is warned of a tick or more ahead.
+    #: The fraction of exposures that are prebunked a tick or more ahead.
     expected_warned: float
     #: The settings that the figures hold for, along with the model's tick.
     policy: str
@@ -61,16 +64,16 @@ class Model:
     dilution: float = 0.0
     #: The hazard of a claim's first share is this many times that of a later one.
     origin_boost: float = 1.0
-    #: Multiplies every hazard. Real paths succeed and fail together, so independent ones overstate a risk.
+    #: A factor on every hazard. Real paths are correlated, so treating them as independent overstates risk.
     calibration: float = 1.0
     #: The threshold that suits these risks. It becomes `Settings.min_risk` unless the user gives another.
     min_risk: float | None = None
     #: Scales how far `leveled` fills a load above 1 for the claims to come. Less gives a lower peak.
     headroom: float = 1.0
     budget: Budget | None = None
-    #: A share's hazard is divided by these powers of 1 + its claim's age then, in ticks; and of the number of
-    #: its claim's sharers by the end of its tick.
+    #: A share's hazard is divided by this power of 1 + its claim's age in ticks when it was shared.
     ageing: float = 0.0
+    #: A share's hazard is divided by this power of its claim's number of sharers at the end of its tick.
     crowding: float = 0.0
     #: An edge's hazard is divided by this power of 1 + the followee's number in `past_shares`.
     fatigue: float = 0.0
@@ -93,31 +96,32 @@ class Model:
                 raise InputError(f"a model's {name} must be above 0 and at most {MAX_FACTOR}, not {factor}")
 
     def retention(self, tick: int) -> float:
-        """The part of a share's hazard that is left after one tick."""
+        """The fraction of a share's hazard that is left after one tick."""
         return math.pow(0.5, tick / self.half_life)
 
     def edge_hazards(self, tick: int, followers: Ints) -> Floats:
         """The hazard per `tick` of edges that have no probability of their own.
 
-        There is one for each of `followers`, which counts a followee's followers.
-        The conversion between ticks keeps the chance that a share ever crosses the edge.
+        `followers` holds followees' numbers of followers, and the result has one hazard for each.
         """
         fading = -math.log(2) / self.half_life
         ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
-        alone = hazards(np.array([self.probability], np.float32))[0] * np.float32(ratio * self.calibration)
+        undiluted = hazards(np.array([self.probability], np.float32))[0] * np.float32(
+            ratio * self.calibration
+        )
         # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
         by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
         counts = np.unique(followers)
-        by_count[counts] = [alone * max(count, 1) ** -self.dilution for count in counts.tolist()]
+        by_count[counts] = [undiluted * max(count, 1) ** -self.dilution for count in counts.tolist()]
         return by_count[followers]
 
 
-#: Used without a model file. It sends little on sparse and on dense recorded graphs alike, which an origin
-#: boost would not: that is left to `fit`.
+#: The model without a model file. It sends little on sparse and dense recorded graphs alike. An origin boost
+#: would not, so that is left to `fit`.
 DEFAULT_MODEL = Model(tick=HOUR, probability=0.025, half_life=6.0 * HOUR, dilution=0.5)
 
 
 def hazards(probability: Floats) -> Floats:
-    """-ln(1 - p): the form in which independent chances add up."""
+    """Convert probabilities to hazards, -ln(1 - p), which add up over independent chances."""
     result: Floats = -np.log1p(-np.minimum(probability, np.float32(_NEARLY_CERTAIN)))
     return result

@@ -30,22 +30,22 @@ class Settings:
     min_risk: float = 0.33
     model: Model = DEFAULT_MODEL
     quiet_hours: QuietHours | None = None
-    #: So many deliveries may interrupt a user in one local calendar day.
+    #: The most deliveries that may interrupt a user in one local calendar day.
     daily_cap: int | None = None
     zones: Zones = ALL_IN_UTC
-    #: The part of a claim's exposures that may come before its deadline.
+    #: The fraction of a claim's exposures that may come before its estimated deadline.
     quantile: float = 0.1
     #: GLOP solves this many LPs in a tick at most; the closed form solves the rest.
     max_lps: int = 1_000
     #: A share that would start one more active claim than this is refused.
     max_claims: int = 100_000
-    #: This part of the guarded users is a control group, and is treated as if it were not guarded.
+    #: The fraction of guarded users in the control group, who are treated as if they were not guarded.
     holdout: float = 0.0
     limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:
         cap = self.daily_cap or 0
-        whole_cap = isinstance(cap, Integral)
+        is_valid_cap = isinstance(cap, Integral) and 0 <= cap <= MAX_DAILY_CAP
         for name, holds, rule in (
             ("tick", self.tick > 0, "longer than 0"),
             ("claim_ttl", self.claim_ttl > 0, "longer than 0"),
@@ -53,11 +53,7 @@ class Settings:
             ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),
             ("min_risk", 0 <= self.min_risk <= 1, "from 0 to 1"),
-            (
-                "daily_cap",
-                whole_cap and 0 <= cap <= MAX_DAILY_CAP,
-                f"a whole number from 0 to {MAX_DAILY_CAP:,}",
-            ),
+            ("daily_cap", is_valid_cap, f"a whole number from 0 to {MAX_DAILY_CAP:,}"),
             ("quantile", 0 < self.quantile <= 0.5, "above 0 and at most 0.5"),
             ("max_lps", self.max_lps >= 0, "0 or more"),
             ("max_claims", self.max_claims >= 1, "1 or more"),

@@ -4,8 +4,8 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
-#: Before any time that an event can carry, yet safe to subtract from one.
+#: A time before any that an event can carry, yet safe to subtract from one without overflow.
 NEVER = -(2**61)
 FOREVER = -NEVER
-#: No wait or idle time counts as more ticks than this. It keeps every LP well scaled. A power of 2.
+#: The cap on waits and idle times, in ticks, which keeps every LP well scaled. It must be a power of 2.
 LONGEST_WAIT = 1024

@@ -1,4 +1,4 @@
-"""A few events through a small engine, which call every kernel that these settings will need."""
+"""Runs a few events through a small engine, to call every numba kernel that these settings will need."""
 
 from collections import deque
 from dataclasses import replace

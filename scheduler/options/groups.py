@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationInfo, field_validator
 
 from scheduler.core.arrays import Texts
-from scheduler.core.errors import chosen
+from scheduler.core.errors import lookup_option
 from scheduler.core.events import Content
 from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
@@ -81,9 +81,9 @@ class SchedulingOptions(Options):
         if info.field_name in ("policy", "solver", "estimator"):
             value = value.lower().replace("_", "-")
         if info.field_name == "policy":
-            chosen("policy", POLICIES, value)
+            lookup_option("policy", POLICIES, value)
         if info.field_name == "estimator":
-            chosen("estimator", ESTIMATORS, value)
+            lookup_option("estimator", ESTIMATORS, value)
         replace(_DEFAULT, **{str(info.field_name): value})
         return value
 

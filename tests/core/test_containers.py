@@ -24,7 +24,7 @@ def test_names_tell_similar_ids_apart_as_they_grow():
 def test_a_released_id_is_gone_and_its_number_is_used_again():
     names = IdTable(texts(["a", "bb", "ccc"]))
     names.release(np.array([1], np.int32))
-    assert (names.number("bb"), names.taken) == (UNKNOWN, 2)
+    assert (names.number("bb"), names.in_use) == (UNKNOWN, 2)
     assert names.add(texts(["dddd", "e"])).tolist() == [1, 3]
     assert names.column.to_pylist() == ["a", "dddd", "ccc", "e"]
 

@@ -175,7 +175,7 @@ def test_letting_users_rest_changes_nothing(monkeypatch, policy):
 
     def always_asked(*arguments):
         window = window_at(*arguments)
-        return window._replace(opens=np.ones_like(window.opens))
+        return window._replace(reopens=np.ones_like(window.reopens))
 
     monkeypatch.setitem(POLICIES, policy, replace(POLICIES[policy], choose=restless))
     monkeypatch.setattr(planner, "window_at", always_asked)

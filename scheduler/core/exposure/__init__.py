@@ -1,1 +1,1 @@
-"""From an event to its deliveries. It alone carries the guarantee, and never imports `planning`."""
+"""From an event to its deliveries. This package alone ensures that no prebunk comes after its exposure."""

@@ -1,8 +1,8 @@
-"""Whom each event concerns at once, on the graph as it is at that event.
+"""Finds the guarded users whom each event brings near a sharer, on the graph as it is at that event.
 
-One kernel goes through a run of events in order. It edits the graph for a follow or an unfollow, and notes
-whom a share or a follow brings within so many hops of a sharer. So a change costs what it touches, and does
-not cut the run of shares around it.
+One compiled loop goes through a batch in order. It edits the graph for a follow or an unfollow, and lists
+whom a share or a follow brings within `hops` of a sharer. So an edit does not split the batch of shares
+around it. A *slot* is the index of a user whom this shard guards; an *audience* is a user's followers' slots.
 """
 
 from typing import Any, NamedTuple
@@ -27,16 +27,16 @@ from scheduler.core.network.adjacency import ABSENT, Rows, put, remove
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
 
-#: Two more kinds of event: a user has become guarded, and an earlier share is to act again.
+#: Internal kinds of event: a user has become guarded, and a stored share is applied again after a restore.
 GUARD, REAPPLY = UNFOLLOW + 1, UNFOLLOW + 2
-#: The distances from a sharer that are told apart.
+#: A user's distance from a sharer: 0 hops, 1 hop, or more.
 SELF, FOLLOWER, FURTHER = 0, 1, 2
 
 _NO_WEIGHT: Any = np.float32(0)
 
 
 class NumberedEvents(NamedTuple):
-    """Events in numbers. An object is a claim's number for a share, and the followee for an edge."""
+    """Events with ids replaced by numbers. An object is the claim of a share, or the followee of an edge."""
 
     kinds: Bytes
     users: Ints
@@ -51,11 +51,11 @@ class NumberedEvents(NamedTuple):
 class Affected(NamedTuple):
     #: By event: whether it was its user's first share of the claim, or changed an edge.
     effective: Bools
-    #: A slot may come up many times. For one claim, they come in the order of the events, nearest first.
+    #: The affected slots, with repeats. Those of one claim are in event order, and then nearest first.
     slots: Ints
-    #: By row of `slots`: a row of `causes`, which is a claim's number, an event, a sharer and a distance.
-    #: At one hop they ascend, and so do the slots of one share's followers.
+    #: By row of `slots`, its row in `causes`. With `hops` of 1 these ascend, as do one share's followers.
     cause: Ints
+    #: (causes, 4): a claim's number, the event's row, the sharer, and the distance from the sharer.
     causes: Ints
 
 
@@ -69,9 +69,9 @@ class _Graph(NamedTuple):
 
 
 def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: int) -> Affected:
-    """Enters the events in the graph and in `claims.shared_by`.
+    """Apply the events to the graph and to `claims.shared_by`, and list whom they affect.
 
-    A share of the claim `ABSENT` is passed over.
+    A share whose claim is `ABSENT` is skipped.
     """
     network, follows, shared_by = ledger.network, ledger.network.follows, ledger.claims.shared_by
     kinds, users, objects, hazards = events
@@ -82,17 +82,11 @@ def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: in
         hazards[new] = network.prepare(users[new], objects[new], hazards[new])
     order = np.arange(len(kinds))
     if hops > 1:
-        # Between two other events, one claim's shares go together: their walks then cover no ground twice.
+        # Sort each run of shares by claim, so that one claim's searches can skip users already visited.
         order = np.argsort((2 * np.cumsum(~is_share) + is_share) << 32 | (objects + 1), kind="stable")
-    followees = follows.followers if is_share.all() else follows.followees  # Not built unless it is needed.
-    graph = _Graph(
-        follows.followers.rows,
-        followees.rows,
-        network.audience.rows,
-        shared_by.rows,
-        network.slot_of,
-        network.guarded,
-    )
+    followees = follows.followers if is_share.all() else follows.followees  # Shares need no reverse index.
+    tables = follows.followers.rows, followees.rows, network.audience.rows, shared_by.rows
+    graph = _Graph(*tables, network.slot_of, network.guarded)
     effective, slots, cause, causes = _apply_in_order(graph, events, order, hops, reach.marks)
     return Affected(effective, slots, cause, causes.reshape(-1, 4))
 
@@ -104,7 +98,7 @@ def _apply_in_order(
     effective = np.zeros(len(order), np.bool_)
     found, slots, cause, causes = new_list(), new_list(), new_list(), new_list()
     walked_for = np.int32(ABSENT)
-    # Handing on the whole graph counts a reference to each of its arrays, which costs more than a share does.
+    # Unpacked once: passing `graph` makes numba count a reference to each array, which outweighs a share.
     shared_by, audience, slot_of = graph.shared_by, graph.audience, graph.slot_of
     for event in order:
         kind, user, other = events.kinds[event], events.users[event], events.objects[event]
@@ -116,24 +110,25 @@ def _apply_in_order(
             effective[event] = other != ABSENT and (
                 kind == REAPPLY or put(shared_by, user, other, _NO_WEIGHT)
             )
-            concerns_us = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
-            if effective[event] and concerns_us:
-                _note_audiences(graph, other, event, user, hops, marks, found, slots, cause, causes)
+            affects_shard = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
+            if effective[event] and affects_shard:
+                _collect_downstream(graph, other, event, user, hops, marks, found, slots, cause, causes)
             continue
-        comes_near = kind == GUARD
-        if not comes_near and user != other:
-            effective[event], comes_near = _edit(graph, kind == FOLLOW, user, other, events.hazards[event])
-        if comes_near:
-            _note_upstream(
-                graph, event, user, other, int(kind == FOLLOW), hops, marks, found, slots, cause, causes
+        gains_sources = kind == GUARD
+        if not gains_sources and user != other:
+            effective[event], gains_sources = _edit_edge(
+                graph, kind == FOLLOW, user, other, events.hazards[event]
             )
+        if gains_sources:
+            gap = int(kind == FOLLOW)
+            _collect_upstream(graph, event, user, other, gap, hops, marks, found, slots, cause, causes)
     clear(marks, found)
     return effective, as_array(slots), as_array(cause), as_array(causes)
 
 
 @inner
-def _edit(graph: _Graph, follows: bool, user: int, followee: int, hazard: float) -> tuple[bool, bool]:
-    """Returns whether anything changed, and whether the edge is new."""
+def _edit_edge(graph: _Graph, follows: bool, user: int, followee: int, hazard: float) -> tuple[bool, bool]:
+    """Add or remove one follow. Returns whether anything changed, and whether the edge is new."""
     slot: Any = graph.slot_of[user] if graph.guarded[user] else np.int32(NO_SLOT)
     if not follows:
         remove(graph.followees, user, followee)
@@ -152,7 +147,7 @@ def _add_cause(causes: IntList, claim: int, event: int, sharer: int, distance: i
 
 
 @inner
-def _note_audiences(
+def _collect_downstream(
     graph: _Graph,
     claim: int,
     event: int,
@@ -164,7 +159,7 @@ def _note_audiences(
     cause: IntList,
     causes: IntList,
 ) -> None:
-    """The sharer, their followers, and everyone else within `hops` downstream of them."""
+    """Append the slots of the sharer, their followers, and everyone else within `hops` downstream."""
     if graph.slot_of[sharer] != NO_SLOT:
         slots.append(graph.slot_of[sharer])
         cause.append(_add_cause(causes, claim, event, sharer, SELF))
@@ -179,7 +174,7 @@ def _note_audiences(
 
 
 @inner
-def _note_upstream(
+def _collect_upstream(
     graph: _Graph,
     event: int,
     user: int,
@@ -192,9 +187,9 @@ def _note_upstream(
     cause: IntList,
     causes: IntList,
 ) -> None:
-    """What `origin` and those upstream of them have shared now reaches `user`, who is `gap` hops from them.
+    """Append `user`'s slot for each claim shared by `origin` or upstream, within `hops` of the user.
 
-    Over a new edge it goes on to those downstream of the user.
+    `gap` is 1 if `user` has just followed `origin`, and users downstream count too. It is 0 for a guard.
     """
     onward = gap * (hops - 1)
     walk(graph.followers, user, onward, marks, found)

@@ -1,4 +1,7 @@
-"""Where an exposure becomes a delivery: the user is settled for the claim, and prebunked if that is new."""
+"""Turns exposures into deliveries, and marks each user *settled*: owed nothing more for that claim.
+
+A *slot* is the index of a user whom this shard guards. A *fan-out* is the followers of one large share.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import cast
@@ -7,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, in_order_of
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.events import SHARE, UNFOLLOW
 from scheduler.core.exposure.affected import FOLLOWER, GUARD, REAPPLY, SELF, NumberedEvents, find_affected
@@ -46,7 +49,7 @@ class Dispatcher:
         if self._defers_fan_outs and hops == 1 and (ledger.fan_outs or is_large):
             parts, slots, cause = self._defer_fan_outs(events, slots, cause, causes, dates, times)
         if len(slots) and events.kinds[0] == GUARD:
-            # Several followees may have shared. The one to name must not depend on how users are numbered.
+            # Several followees may have shared. Which one the delivery names must not depend on user numbers.
             _, _, sharer, distance = causes[cause].T
             keys = pa.table({"distance": distance, "id": ledger.network.names.texts(sharer)})
             order = pc.sort_indices(keys, [("distance", "ascending"), ("id", "ascending")]).to_numpy()
@@ -133,7 +136,7 @@ class Dispatcher:
                 claims, subject[old], slots[old], distance[old] != SELF, times[event[old]]
             )
         owed = np.flatnonzero(is_new & (distance != SELF))
-        owed = owed.take(in_order_of(event.take(owed)))
+        owed = owed.take(stable_argsort(event.take(owed)))
 
         slots, event, rows = slots.take(owed), event.take(owed), np.zeros(len(owed), ROW)
         rows["time"] = dates.take(event)
@@ -150,5 +153,5 @@ def _by_claim(number_of_cause: Ints, cause: Ints, serials: Longs) -> tuple[Longs
     place_of = np.empty(len(serials), np.int32)
     place_of[numbers] = np.arange(len(numbers))
     places = place_of.take(number_of_cause).take(cause)
-    order = in_order_of(places)
+    order = stable_argsort(places)
     return order, places.take(order), numbers

@@ -1,4 +1,4 @@
-"""Applies events: writes them in the ledger, and has whoever they expose prebunked at once."""
+"""Applies events: writes them to the ledger (the engine's state), and prebunks whoever they expose."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -45,8 +45,9 @@ class Totals:
     retracted: int = 0
     #: Retractions and contents that were dropped because there were too many.
     dropped_notes: int = 0
-    #: Ticks that were closed one by one; idle ones are skipped.
+    #: Ticks that were computed. Idle ticks are skipped, and not counted.
     ticks: int = 0
+    #: Linear programs solved, by the solver's name.
     lps: Counter[str] = field(default_factory=Counter)
 
 
@@ -167,7 +168,7 @@ class Intake:
 
 
 def _before_any_follow(shares: Longs, kinds: Bytes, users: Ints, objects: Ints) -> Longs:
-    """Those of these rows whose user has no part in an earlier follow of the run."""
+    """The rows among `shares` whose user is at neither end of an earlier follow in the batch."""
     if not len(shares):
         return shares
     first: dict[int, int] = {}

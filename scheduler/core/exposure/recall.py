@@ -1,4 +1,4 @@
-"""What may have changed for a delivery between its being decided and its being sent."""
+"""The last checks of queued deliveries, for opt-outs, retractions and quiet hours since they were decided."""
 
 from dataclasses import replace
 
@@ -18,9 +18,9 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
 
 
 def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
-    """Those whose user has not opted out and whose claim has not been retracted since they were decided.
+    """Drop the deliveries whose user has opted out, or whose claim was retracted, since they were decided.
 
-    A user who misses a prebunk for this is owed it again, should they return.
+    A user who misses a prebunk by opting out is owed it again if they opt back in.
     """
     rows, users = deliveries.rows, _users(ledger, deliveries)
     retracted = np.array([ledger.notes.is_retracted(subject.claim) for subject in deliveries.subjects])
@@ -36,10 +36,10 @@ def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
 
 
 def _silenced_in_quiet_hours(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
-    """The same, but silent where quiet hours have begun since they were decided.
+    """Mark as silent the deliveries whose user is in quiet hours by `now`.
 
-    A scheduled one cannot be taken back, as an exposure may have come to rely on it. Nothing is scheduled
-    in quiet hours, so it goes as `EARLY`.
+    A scheduled delivery cannot be withdrawn, since an exposure may have been skipped because of it. Nothing
+    is scheduled in quiet hours, so its reason becomes `EARLY`.
     """
     _, quiet = ledger.profiles.zones.local(_users(ledger, deliveries), np.full(len(deliveries), now))
     rows = deliveries.rows.copy()
@@ -49,6 +49,6 @@ def _silenced_in_quiet_hours(ledger: Ledger, deliveries: Deliveries, now: int) -
 
 
 def _users(ledger: Ledger, deliveries: Deliveries) -> Ints:
-    """In our numbers. The deliveries may come from another engine."""
+    """The recipients, as this engine's user numbers. The deliveries may come from another engine."""
     users: Ints = deliveries.rows["user"]
     return users if deliveries.names is ledger.network.names else ledger.intern(deliveries.names.texts(users))

@@ -1,1 +1,1 @@
-"""The facts that outlive a restart: claims, sharers, who is settled, loads. May import `network`."""
+"""The state that survives a restart: claims, their sharers, who has had each prebunk, and users' loads."""

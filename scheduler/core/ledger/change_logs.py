@@ -1,4 +1,7 @@
-"""The two logs of a ledger's writes: one for the next tick, and one for the next checkpoint."""
+"""The two logs of a ledger's writes: one for the next tick, and one for the next checkpoint.
+
+A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+"""
 
 from dataclasses import dataclass, field
 

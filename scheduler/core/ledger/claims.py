@@ -1,4 +1,4 @@
-"""The claims: who shared each, who is owed nothing more for it, what it says, and when it is forgotten."""
+"""The active claims: who shared each, who is owed nothing more for it, its content, and its expiry."""
 
 import heapq
 from array import array
@@ -17,7 +17,7 @@ from scheduler.core.units import FOREVER, NEVER
 
 
 class Note(NamedTuple):
-    """What an event last said about a claim, active or not."""
+    """A claim's content or retraction, from the latest such event. The claim need not be active."""
 
     #: When it was written, or the claim last shared. The oldest notes are dropped first.
     time: int
@@ -26,7 +26,7 @@ class Note(NamedTuple):
 
 
 class Notes(dict[str, Note]):
-    """By the claim's name."""
+    """Each claim's `Note`, by the claim's name."""
 
     def is_retracted(self, name: str) -> bool:
         return name in self and self[name].content is None
@@ -35,25 +35,26 @@ class Notes(dict[str, Note]):
 @dataclass(eq=False, slots=True)
 class Claim:
     name: str
-    #: The date of its first share, which is part of its deliveries' ids; and when its latest arrived.
+    #: The date on its first share, which is part of its deliveries' ids.
     first_shared: int
+    #: When its latest share arrived. The TTL counts from then.
     last_shared: int
-    #: Lower is older. Ties between claims go to the older.
+    #: A sequence number that is never reused: lower is older. Ties between claims go to the older.
     serial: int
-    #: Its place in `Claims.by_number`, which goes to another claim once this one is forgotten.
+    #: Its index in `Claims.by_number`, which is reused once this claim is forgotten.
     number: int
     #: The user who shared it first; `UNKNOWN` once that share is forgotten.
     origin: int
-    #: Estimates take the shares up to this tick together. `planning/pending_pairs.py` says why.
+    #: Estimates add all shares up to this tick in one step, which bounds the cost of rebuilding them.
     base: int = NEVER
-    #: Who shared it, and the number of the tick in which each first did, oldest first. Then those ticks, each
-    #: once.
+    #: The users who shared it, oldest first, and the number of the tick in which each first did.
     sharers: "array[int]" = field(default_factory=lambda: array("i"))
     shared_in: "array[int]" = field(default_factory=lambda: array("q"))
+    #: The distinct values of `shared_in`.
     ticks: "array[int]" = field(default_factory=lambda: array("q"))
-    #: The slots that were prebunked or shared the claim themselves.
+    #: The slots (indices of this shard's guarded users) that had the prebunk or shared the claim.
     settled: UserSet = field(default_factory=UserSet)
-    #: Of those, the ones that were prebunked ahead and are not exposed yet. Kept only for `Outcomes`.
+    #: The settled slots that had a scheduled prebunk and are not exposed yet. Only metrics use it.
     awaiting: UserSet = field(default_factory=UserSet)
     forgotten: bool = False
 
@@ -74,13 +75,13 @@ class Claims:
         self._active: dict[str, Claim] = {}
         self.by_number: list[Claim | None] = []
         self._free_numbers: list[int] = []
-        #: By number.
+        #: By claim number, the claim's `serial`.
         self.serials: Longs = np.zeros(0, np.int64)
         self._next_serial = 0
         #: By user: the numbers of the active claims that they shared.
         self.shared_by = Adjacency(np.zeros(user_count + 1, np.int32), NO_INTS)
-        #: A heap of each claim's `last_shared` as it once was, its serial and its name.
-        self._oldest: list[tuple[int, int, str]] = []
+        #: The expiry heap of (`last_shared`, serial, name). Stale entries are corrected on reaching the top.
+        self._expiry_heap: list[tuple[int, int, str]] = []
 
     def __len__(self) -> int:
         return len(self._active)
@@ -100,7 +101,7 @@ class Claims:
             self.serials = with_room(self.serials, len(self.by_number))
         claim = self._active[name] = Claim(name, first_shared, now, serial, self._free_numbers.pop(), origin)
         self.by_number[claim.number], self.serials[claim.number] = claim, serial
-        heapq.heappush(self._oldest, (now, serial, name))
+        heapq.heappush(self._expiry_heap, (now, serial, name))
         return claim
 
     def forget(self, claim: Claim) -> None:
@@ -115,16 +116,16 @@ class Claims:
     @property
     def next_expiry(self) -> int:
         """The last instant at which every claim is still remembered, unless shares come first."""
-        while self._oldest:
-            time, serial, name = self._oldest[0]
+        while self._expiry_heap:
+            time, serial, name = self._expiry_heap[0]
             if not (claim := self._active.get(name)) or claim.serial != serial:
-                heapq.heappop(self._oldest)
+                heapq.heappop(self._expiry_heap)
             elif claim.last_shared != time:
-                heapq.heapreplace(self._oldest, (claim.last_shared, serial, name))
+                heapq.heapreplace(self._expiry_heap, (claim.last_shared, serial, name))
             else:
                 return time + self._ttl
         return FOREVER
 
     def expired(self, now: int) -> Claim | None:
-        """A claim whose time is up at `now` or earlier."""
-        return self._active[self._oldest[0][2]] if self.next_expiry <= now else None
+        """A claim whose TTL has run out by `now`, if there is one."""
+        return self._active[self._expiry_heap[0][2]] if self.next_expiry <= now else None

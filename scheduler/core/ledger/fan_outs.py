@@ -1,11 +1,11 @@
-"""Shares that expose a crowd, whose followers are prebunked a slice at a time.
+"""Deferred fan-outs: shares by very large accounts, whose followers are prebunked a slice at a time.
 
-Settling a million users in one step, and storing that, would hold up every other exposure for most of a
-second. So they *wait* in a fan-out instead. No decision can tell: before anything else concerns one of them,
-they are taken out of turn, and a tick goes on only while nobody waits.
+Prebunking a million users in one step, and storing that, would delay every other exposure by most of a
+second. So their slots (indices of this shard's guarded users) wait in a queue. That changes no decision: a
+user leaves the queue early before any other event affects them, and a tick runs only while it is empty.
 
-A checkpoint names the share alone. Whoever still waits then follows its sharer and is not settled, which is
-how a restore finds them again.
+A checkpoint stores only the share. A restore finds the waiting users again: they are the sharer's followers
+who have neither had the prebunk nor shared the claim.
 """
 
 from collections.abc import Iterator
@@ -25,13 +25,14 @@ class FanOut:
     #: The time that its deliveries carry, and when they add to a load.
     date: int
     applied_at: int
-    #: Ascending. None before `turn` waits any more.
+    #: The followers' slots, ascending, and whether each is still waiting.
     slots: Ints
-    waits: Bools = field(init=False)
-    turn: int = 0
+    is_waiting: Bools = field(init=False)
+    #: The row of `slots` at which the next slice starts.
+    cursor: int = 0
 
     def __post_init__(self) -> None:
-        self.waits = np.ones(len(self.slots), np.bool_)
+        self.is_waiting = np.ones(len(self.slots), np.bool_)
 
 
 #: Slots that have stopped waiting, and must now be prebunked in this order.
@@ -39,43 +40,43 @@ Taken: TypeAlias = list[tuple[FanOut, Ints]]
 
 
 class FanOuts:
-    """Oldest first."""
+    """The queue of unfinished fan-outs, oldest first."""
 
     def __init__(self, slice_size: int) -> None:
         self.slice_size = slice_size
-        self._open: list[FanOut] = []
+        self._queue: list[FanOut] = []
 
     def __len__(self) -> int:
-        return len(self._open)
+        return len(self._queue)
 
     def __iter__(self) -> Iterator[FanOut]:
-        return iter(self._open)
+        return iter(self._queue)
 
     @property
     def waiting(self) -> int:
-        """At most so many deliveries are still to come of them."""
-        return sum(len(each.slots) - each.turn for each in self._open)
+        """An upper bound on the deliveries still to come from the queue."""
+        return sum(len(each.slots) - each.cursor for each in self._queue)
 
     def add(self, fan_out: FanOut) -> None:
         if len(fan_out.slots):
-            self._open.append(fan_out)
+            self._queue.append(fan_out)
 
     def take_next(self) -> Taken:
-        first = self._open[0]
-        rows = slice(first.turn, first.turn + self.slice_size)
-        first.turn = rows.stop
-        if first.turn >= len(first.slots):
-            del self._open[0]
-        taken = first.slots[rows][first.waits[rows]]
-        first.waits[rows] = False
+        first = self._queue[0]
+        rows = slice(first.cursor, first.cursor + self.slice_size)
+        first.cursor = rows.stop
+        if first.cursor >= len(first.slots):
+            del self._queue[0]
+        taken = first.slots[rows][first.is_waiting[rows]]
+        first.is_waiting[rows] = False
         return [(first, taken)]
 
     def take(self, slots: Ints) -> Taken:
-        """These out of turn, wherever they wait. They must be distinct."""
+        """Take these distinct slots out of every fan-out in which they are waiting."""
         taken = []
-        for each in self._open:
+        for each in self._queue:
             rows = np.minimum(each.slots.searchsorted(slots), len(each.slots) - 1)
-            if len(rows := rows[(each.slots[rows] == slots) & each.waits[rows]]):
-                each.waits[rows] = False
+            if len(rows := rows[(each.slots[rows] == slots) & each.is_waiting[rows]]):
+                each.is_waiting[rows] = False
                 taken.append((each, each.slots[rows]))
         return taken

@@ -25,7 +25,7 @@ class Interruptions:
         return ~quiet if cap is None else ~quiet & self.counts.within_cap(slots, days, cap)
 
     def grant(self, slots: Ints, times: Longs) -> Bools:
-        """Which of these deliveries may interrupt, each in its turn. Those count against the daily cap."""
+        """Which deliveries may interrupt, taken in order. Those that may count against the daily cap."""
         if not self._settings.limits_interruptions or not len(slots):
             return np.ones(len(slots), np.bool_)
         days, quiet = self._zones.local(self._network.user_of[slots], times)
@@ -36,10 +36,10 @@ class Interruptions:
 
 
 class DailyCounts:
-    """By slot, the interruptions on the user's latest local day, and on the day before.
+    """By slot (a guarded user's index), the interruptions on their latest local day and the day before.
 
-    Days are counted from the epoch's. If a change of clocks or zone moves a user's day back, the later day's
-    count continues.
+    Days are numbered from the Unix epoch. If a change of clocks or zone moves a user's day back, the later
+    day's count continues.
     """
 
     def __init__(self) -> None:
@@ -51,9 +51,9 @@ class DailyCounts:
 
     def of(self, slots: Ints) -> "DailyCounts":
         """A copy, in which these slots are numbered from 0."""
-        own = DailyCounts()
-        own.day, own.count, own.previous = self.day[slots], self.count[slots], self.previous[slots]
-        return own
+        copy = DailyCounts()
+        copy.day, copy.count, copy.previous = self.day[slots], self.count[slots], self.previous[slots]
+        return copy
 
     def at(self, slots: Ints, days: Longs) -> tuple[Ints, Ints]:
         """Each slot's count on its day, and on the day before."""
@@ -62,14 +62,14 @@ class DailyCounts:
         return np.where(passed <= 0, count, none), before
 
     def within_cap(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Which of these would be within the cap, each in its turn. A slot has the same day throughout."""
+        """Which deliveries would be within the cap, taken in order. A repeated slot must repeat its day."""
         order = np.argsort(slots, kind="stable")
         ordered, earlier = slots[order], np.empty(len(slots), np.int64)
         earlier[order] = np.arange(len(slots)) - ordered.searchsorted(ordered)
         return self.at(slots, days)[0] + earlier < cap
 
     def add(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Count those that are within the cap, each in its turn. Returns which."""
+        """Count the deliveries that are within the cap, taken in order. Returns which those are."""
         order, latest = np.argsort(slots, kind="stable"), np.empty_like(days)
         shift = slots[order].astype(np.int64) << 32
         latest[order] = np.maximum.accumulate(shift + days[order]) - shift
@@ -83,7 +83,7 @@ class DailyCounts:
         return within
 
     def is_outdated(self, slots: Ints, now: int) -> Bools:
-        """Whether the latest count is from before yesterday, in whatever zone."""
+        """Whether each slot's latest count is from before yesterday in every time zone."""
         return self.day[slots] < now // DAY - 2
 
     def clear(self, slots: Ints) -> None:

@@ -1,4 +1,4 @@
-"""The facts that an engine knows. Each write is also logged, for the next tick and the next checkpoint.
+"""An engine's durable state. Each write is also logged, for the next tick and the next checkpoint.
 
 A *user* is the number that stands for an id. A *slot* is the index of a user whom this shard guards. A slot
 is *settled* for a claim once its user has had the prebunk, or has shared the claim.
@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, in_order_of
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, stable_argsort
 from scheduler.core.deliveries import Deliveries, Subject
 from scheduler.core.events import Content
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
@@ -136,14 +136,12 @@ class Ledger:
 
     def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
         """Append each user to the sharers of the claim with that number. `claims.shared_by` has them."""
-        order = in_order_of(numbers)
+        order = stable_argsort(numbers)
         numbers, users = numbers.take(order), users.take(order)
         bounds = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
         sharers, this_tick = array("i", users.tobytes()), array("q", [tick])
-        for number, (start, stop) in zip(
-            numbers[bounds[:-1]].tolist(), pairwise(bounds.tolist()), strict=True
-        ):
-            claim = cast(Claim, self.claims.by_number[number])
+        for start, stop in pairwise(bounds.tolist()):
+            claim = cast(Claim, self.claims.by_number[numbers[start]])
             claim.sharers += sharers[start:stop]
             claim.shared_in += this_tick * (stop - start)
             if not claim.ticks or claim.ticks[-1] != tick:
@@ -153,8 +151,8 @@ class Ledger:
 
     def remove_sharers(self, claim: Claim, removed: Ints) -> None:
         users, ticks = claim.shares()
-        kept = ~np.isin(users, removed)
-        claim.set_shares(users[kept], ticks[kept])
+        stays = ~np.isin(users, removed)
+        claim.set_shares(users[stays], ticks[stays])
         self.claims.unindex_sharers(claim, removed)
         claim.origin = UNKNOWN if claim.origin in removed else claim.origin
         self.claim_edited(claim)

@@ -1,4 +1,7 @@
-"""From `SavedLedger`s back to a ledger, one at a time, in little more memory than the result takes."""
+"""Restores a ledger from checkpoints, one at a time, in little more memory than the result takes.
+
+A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -23,10 +26,10 @@ _NO_SLOT_YET = -2
 class Loader:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        #: By key: the user, and their slot once it has been looked up.
+        #: By key (a user's number in checkpoints): the user, and their slot once it has been looked up.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
-        #: How many snapshots have begun since the last that was completed. Each part of format 1 is one.
+        #: Snapshots begun since the last complete one. Each part of stored format 1 counts as a snapshot.
         self.interrupted_snapshots = 0
 
     def load(self, saved: SavedLedger) -> None:
@@ -69,18 +72,16 @@ class Loader:
             ledger.claim_edited(claim)
         for name, user, date, applied_at in self._fan_outs:
             claim, sharer = cast(Claim, ledger.claims.get(name)), ledger.network.names.number(user)
-            ledger.fan_outs.add(
-                FanOut(claim, sharer, date, applied_at, ledger.network.audience[sharer].copy())
-            )
+            followers = ledger.network.audience[sharer].copy()
+            ledger.fan_outs.add(FanOut(claim, sharer, date, applied_at, followers))
         return self._user_of[: self._key_count]
 
     def _load_claims(self, saved: SavedLedger) -> None:
         ledger, user_of, claims = self._ledger, self._user_of, []
         for name, first_shared, last_shared, serial, key, base in saved.claims:
             origin = UNKNOWN if key == UNKNOWN else int(user_of[key])
-            claim = ledger.claims.get(name) or ledger.claims.start(
-                name, origin, first_shared, last_shared, serial
-            )
+            claim = ledger.claims.get(name)
+            claim = claim or ledger.claims.start(name, origin, first_shared, last_shared, serial)
             claim.last_shared = max(claim.last_shared, last_shared)
             claim.base, claim.origin = max(claim.base, base), origin
             claims.append(claim)
@@ -98,7 +99,7 @@ class Loader:
                 change(claim.settled, slots[rows][slots[rows] != NO_SLOT])
 
     def _slots(self, keys: Ints) -> Ints:
-        """A user whom the files have dropped keeps a slot: they may be back, and must get no repeat."""
+        """Each key's slot. A user dropped from the files keeps one, so as to get no repeat if they return."""
         if len(new := keys[self._slot_of[keys] == _NO_SLOT_YET]):
             self._slot_of[new] = self._ledger.slots(self._user_of[new])
         return self._slot_of[keys]
@@ -111,8 +112,7 @@ def _fill(columns: Sequence[NDArray[Any]], slots: Ints, saved: Sequence[NDArray[
 
 def _by_claim(claims: list[Claim], pairs: SavedPairs) -> Iterator[tuple[Claim, slice]]:
     if len(pairs.keys):
-        for claim, (start, stop) in zip(
-            claims, pairwise([0, *np.cumsum(pairs.counts).tolist()]), strict=True
-        ):
+        bounds = pairwise([0, *np.cumsum(pairs.counts).tolist()])
+        for claim, (start, stop) in zip(claims, bounds, strict=True):
             if stop > start:
                 yield claim, slice(start, stop)

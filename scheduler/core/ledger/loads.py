@@ -1,4 +1,4 @@
-"""Each guarded user's leaky bucket: +1 a delivery, times beta^(elapsed / tick)."""
+"""Each guarded user's *load*, a leaky bucket: +1 per delivery, times beta^(elapsed / tick)."""
 
 import math
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel, with_room
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT, NEVER
 
-#: A load that has leaked by e to this power counts as none in a summary.
-_SPENT = -50.0
+#: A summary counts a load as 0 once its decay factor is below e to this power.
+_NEGLIGIBLE_EXPONENT = -50.0
 
 
 class CurrentLoads(NamedTuple):
@@ -30,13 +30,13 @@ class LoadSummary(NamedTuple):
 
 
 class Loads:
-    """By slot, as of the last delivery."""
+    """By slot (a guarded user's index): the time of the last delivery, and the load and peak just after."""
 
     def __init__(self, settings: Settings) -> None:
         self._tick = settings.tick
-        #: Both per microsecond, as logarithms.
+        #: The decay of the load and of the peak, as natural logarithms of the factor per microsecond.
         self._leak = math.log(settings.beta) / settings.tick
-        self._fade = math.log(0.5) / settings.claim_ttl
+        self._peak_leak = math.log(0.5) / settings.claim_ttl
         self.last: Longs = np.zeros(0, np.int64)
         self.load: Doubles = np.zeros(0)
         self.peak: Doubles = np.zeros(0)
@@ -47,10 +47,10 @@ class Loads:
         self.peak = with_room(self.peak, slot_count)
 
     def add(self, slots: Ints, times: Longs) -> None:
-        _add(self.last, self.load, self.peak, self._leak, self._fade, slots, times)
+        _add(self.last, self.load, self.peak, self._leak, self._peak_leak, slots, times)
 
     def has_faded(self, slots: Ints, now: int) -> Bools:
-        """Whether the past has faded so far that a policy decides as for a user who never had a delivery."""
+        """Whether each load has decayed so far that a policy treats the user as having had no delivery."""
         load, peak, idle = self.at(slots, now)
         return (load < 1e-17) & (peak < 0.5) & (idle > LONGEST_WAIT)
 
@@ -61,23 +61,20 @@ class Loads:
         total, highest = _total_and_highest(self.last, self.load, self._leak, slots, now)
         return LoadSummary(len(slots), total / max(len(slots), 1), highest)
 
-    def idle(self, slots: Ints | slice, now: int) -> Doubles:
-        return np.maximum(now - self.last[slots], 0) / self._tick
-
     def at(self, slots: Ints, now: int) -> CurrentLoads:
-        levels = _at(self.last, self.load, self.peak, self._leak, self._fade, slots, now)
-        return CurrentLoads(*levels, self.idle(slots, now))
+        levels = _decayed(self.last, self.load, self.peak, self._leak, self._peak_leak, slots, now)
+        return CurrentLoads(*levels, np.maximum(now - self.last[slots], 0) / self._tick)
 
 
 @kernel
 def _add(
-    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, times: Longs
+    last: Longs, load: Doubles, peak: Doubles, leak: float, peak_leak: float, slots: Ints, times: Longs
 ) -> None:
     for place, slot in enumerate(slots):
         elapsed = times[place] - last[slot]
         if elapsed >= 0:
             load[slot] = load[slot] * math.exp(leak * elapsed) + 1
-            peak[slot] *= math.exp(fade * elapsed)
+            peak[slot] *= math.exp(peak_leak * elapsed)
             last[slot] = times[place]
         else:  # A tick's delivery, overtaken by an exposure while the tick was being computed.
             load[slot] += math.exp(-leak * elapsed)
@@ -89,20 +86,20 @@ def _total_and_highest(last: Longs, load: Doubles, leak: float, slots: Ints, now
     total = highest = 0.0
     for slot in slots:
         exponent = leak * max(now - last[slot], 0)
-        if exponent > _SPENT:
+        if exponent > _NEGLIGIBLE_EXPONENT:
             current = load[slot] * math.exp(exponent)
             total, highest = total + current, max(highest, current)
     return total, highest
 
 
 @kernel
-def _at(
-    last: Longs, load: Doubles, peak: Doubles, leak: float, fade: float, slots: Ints, now: int
+def _decayed(
+    last: Longs, load: Doubles, peak: Doubles, leak: float, peak_leak: float, slots: Ints, now: int
 ) -> tuple[Doubles, Doubles]:
-    """A loop, not numpy: its vector `exp` may round a value differently at another place in the array."""
+    """Loads and peaks at `now`. Not numpy, whose vector `exp` may round differently by array position."""
     loads, peaks = np.empty(len(slots)), np.empty(len(slots))
     for place, slot in enumerate(slots):
         elapsed = max(now - last[slot], 0)
         loads[place] = load[slot] * math.exp(leak * elapsed)
-        peaks[place] = peak[slot] * math.exp(fade * elapsed)
+        peaks[place] = peak[slot] * math.exp(peak_leak * elapsed)
     return loads, peaks

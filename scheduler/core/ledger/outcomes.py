@@ -1,8 +1,8 @@
 """What became of scheduled prebunks: whether an exposure followed, and how much later.
 
-No delivery depends on this, and none of it is stored. The counts are exact: each claim has the set of slots
-that still await their exposure, and a restart finds it again as those who are settled and were not exposed.
-Lead times come from a bounded sample of the prebunks sent since the start.
+This is for metrics only, and is not stored. The counts are exact: each claim keeps the slots (guarded users'
+indices) that await their exposure, and a restart rebuilds that set as the prebunked users whom no share has
+reached. Lead times come from a bounded sample of the prebunks sent since the start.
 """
 
 import numpy as np
@@ -16,32 +16,32 @@ class Outcomes:
     def __init__(self, sample_size: int) -> None:
         """`sample_size` bounds the prebunks in the sample, and the lead times that wait to be taken."""
         self._sample_size = sample_size
-        #: Running totals. The unexposed shared the claim first, or saw it forgotten.
+        #: Running totals of prebunks. Unexposed means that the user shared first, or the claim was forgotten.
         self.exposed = self.unexposed = 0
-        #: (3, prebunks), ascending: a key, when it was sent, and how many prebunks it stands for. That is a
-        #: power of 2, and so is the weight that new ones get.
+        #: (3, prebunks), sorted by key: the key, the time sent, and the sampling weight, a power of 2. New
+        #: entries get `_weight`.
         self._sample, self._weight = np.zeros((3, 0), np.int64), 1
         self._forgotten: list[int] = []
         self._leads: list[Longs] = []
         self._lead_count = 0
 
     def scheduled(self, claims: list[Claim], places: Ints, slots: Ints, now: int) -> None:
-        """Each slot was sent the prebunk of `claims[places[i]]`. The places ascend."""
+        """Record that `slots[i]` was sent the prebunk of `claims[places[i]]`. The places ascend."""
         add_to_each([claim.awaiting for claim in claims], places, slots)
         self._drop_forgotten()
         if self._weight > 1 and self._sample.shape[1] < self._sample_size // 4:
             self._weight //= 2
         keys = _keys(claims, places, slots)
-        keys = np.sort(keys[_is_drawn(keys, self._weight)])
+        keys = np.sort(keys[_is_sampled(keys, self._weight)])
         new = np.stack([keys, np.full_like(keys, now), np.full_like(keys, self._weight)])
         self._sample = np.insert(self._sample, self._sample[0].searchsorted(keys), new, axis=1)
         while self._sample.shape[1] > self._sample_size:
             self._weight *= 2
             self._sample[2] = np.maximum(self._sample[2], self._weight)
-            self._sample = self._sample[:, _is_drawn(self._sample[0], self._sample[2])]
+            self._sample = self._sample[:, _is_sampled(self._sample[0], self._sample[2])]
 
     def reached(self, claims: list[Claim], places: Ints, slots: Ints, exposed: Bools, times: Longs) -> None:
-        """In this order, each slot was exposed to its claim, or else shared it. The places ascend."""
+        """Record that `slots[i]` was exposed to `claims[places[i]]`, or else shared it. The places ascend."""
         first = take_from_each([claim.awaiting for claim in claims], places, slots)
         self.unexposed += int(np.count_nonzero(first & ~exposed))
         self.exposed += len(rows := np.flatnonzero(first & exposed))
@@ -60,7 +60,7 @@ class Outcomes:
             self._drop_forgotten()
 
     def take_leads(self) -> Longs:
-        """(2, exposures) since the last call: a lead time, and how many exposures it stands for."""
+        """(2, exposures) since the last call: the lead time in microseconds, and its sampling weight."""
         leads, self._leads, self._lead_count = self._leads, [], 0
         return np.concatenate([np.zeros((2, 0), np.int64), *leads], axis=1)
 
@@ -74,9 +74,9 @@ def _keys(claims: list[Claim], places: Ints, slots: Ints) -> Longs:
     return np.array([claim.serial for claim in claims], np.int64)[places] << 32 | slots
 
 
-def _is_drawn(keys: Longs, weights: Longs | int) -> Bools:
-    """One key in `weight` is. Those that are drawn at a weight are drawn at every lower one."""
+def _is_sampled(keys: Longs, weights: Longs | int) -> Bools:
+    """Sample one key in `weight`, by hash. A key sampled at one weight is sampled at every lower one."""
     mixed = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
-    drawn: Bools = (mixed >> np.uint64(32)).astype(np.int64) & (weights - 1) == 0
-    return drawn
+    sampled: Bools = (mixed >> np.uint64(32)).astype(np.int64) & (weights - 1) == 0
+    return sampled

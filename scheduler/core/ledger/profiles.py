@@ -20,7 +20,7 @@ _DEFAULT = 0
 
 
 class Profiles:
-    """Each user's time zone, and their opt-in or opt-out, whose column is in the graph that it filters."""
+    """Each user's time zone, and their opt-in or opt-out, which is held in `LiveGraph.choice`."""
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
         self._network, self.zones = network, UserZones(network.names, settings)
@@ -53,9 +53,9 @@ class UserZones:
     def __init__(self, names: IdTable, settings: Settings) -> None:
         zones = settings.zones
         self.calendar = Calendar(zones.offsets, settings.quiet_hours)
-        #: By code. An event that names the default zone gets another code, and outlasts a change of default.
+        #: Zone names by code. If an event names the default zone, that gets its own code: defaults change.
         self._names, self._codes = [zones.default], dict[str, int]()
-        #: By user, as far as any has one: the code of their zone in the users file, and in an event.
+        #: By user, the zone code from the users file, and from an event. Users past the end have none.
         self._from_file = np.zeros(len(names) if len(zones.users) else 0, np.int16)
         self._from_event = np.zeros(0, np.int16)
         users = names.find(zones.users)
@@ -72,7 +72,7 @@ class UserZones:
         return texts(self._names).take(self._from_event[users])
 
     def by_zone(self, users: Ints) -> Iterator[tuple[str, Longs]]:
-        """Each zone's name, and where its users stand among these."""
+        """Group users by zone: yields each zone's name with its users' indices in `users`."""
         from_event = _codes_of(users, self._from_event)
         codes = np.where(from_event != _DEFAULT, from_event, _codes_of(users, self._from_file))
         return ((self._names[code], rows) for code, rows in groups(codes))

@@ -1,4 +1,7 @@
-"""What a ledger forgets, and when, so that its size follows the live state and not the uptime."""
+"""What a ledger forgets, and when, so that its size follows the live state and not the uptime.
+
+A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+"""
 
 import heapq
 from bisect import bisect_right
@@ -40,7 +43,7 @@ def compact_shares(ledger: Ledger, tick: int) -> None:
     This depends on the events alone, so every shard does the same.
     """
     settings = ledger.settings
-    ttl, kept = settings.tick_of(settings.claim_ttl), settings.limits.shares_kept
+    ttl, min_shares = settings.tick_of(settings.claim_ttl), settings.limits.shares_kept
     period = max(ttl // 8, 1)
     for claim in list(ledger.unplanned.claims):
         earlier, count = bisect_right(claim.ticks, ledger.closed_tick), bisect_right(claim.ticks, tick)
@@ -49,8 +52,8 @@ def compact_shares(ledger: Ledger, tick: int) -> None:
             if ledger.graph_change_tick > before:
                 claim.base = latest
                 ledger.claim_edited(claim)
-            if len(claim.sharers) > kept and before // period != latest // period:
-                _forget_unknown_sharers(ledger, claim, min(latest - ttl, claim.shared_in[-kept]) - 1)
+            if len(claim.sharers) > min_shares and before // period != latest // period:
+                _forget_unknown_sharers(ledger, claim, min(latest - ttl, claim.shared_in[-min_shares]) - 1)
 
 
 def _forget_unknown_sharers(ledger: Ledger, claim: Claim, until: int) -> None:

@@ -1,12 +1,11 @@
 """A ledger as it is saved: a series of `SavedLedger`s, each with what was written since the one before.
 
-A *snapshot* is no other thing. From its first checkpoint on, every fact is written once more, a few to each
-checkpoint, among the new ones. Each is written as it stands at the time, so reading in order is always right,
-and once the snapshot is complete nothing before its first checkpoint is needed.
+A *snapshot* is spread over ordinary checkpoints. From its first checkpoint on, all existing state is written
+once more, a little in each, beside the new writes. Each value is written as it is at that time, so reading in
+order is always right, and a complete snapshot makes all earlier checkpoints unnecessary.
 
-Users are saved as *keys*. An id is spelled out where a snapshot first needs it, and gets the next key. So
-each is stored once, and nothing depends on the graph file. Estimates are not saved: they follow from the
-facts.
+Users are saved as integer *keys*. An id's text is stored where a snapshot first needs it, and gets the next
+key. So each is stored once, and nothing depends on the graph file. Estimates are recomputed, not saved.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,9 +26,9 @@ class SavedClaim(NamedTuple):
     name: str
     first_shared: int
     last_shared: int
-    #: None to take the next one.
+    #: The claim's sequence number, lower for older claims. None assigns the next one.
     serial: int | None
-    #: A key, or `UNKNOWN`.
+    #: The key of the first sharer, or `UNKNOWN`.
     origin: int
     base: int
 
@@ -44,7 +43,7 @@ class SavedPairs(NamedTuple):
 class SavedEdges(NamedTuple):
     followers: Ints = NO_INTS
     followees: Ints = NO_INTS
-    #: The edge's own hazard, or NaN.
+    #: -ln(1 - p) for an edge with its own probability p per tick, and otherwise NaN.
     hazards: Floats = NO_WEIGHTS
     present: Bools = np.zeros(0, np.bool_)
 
@@ -67,7 +66,7 @@ class SavedProfiles(NamedTuple):
 
 
 class SavedCounts(NamedTuple):
-    """As in `DailyCounts`."""
+    """Each user's latest local day with an interruption, and the interruptions on it and the day before."""
 
     keys: Ints = NO_INTS
     day: Ints = NO_INTS
@@ -76,7 +75,7 @@ class SavedCounts(NamedTuple):
 
 
 class SavedLoads(NamedTuple):
-    """As of each user's last delivery."""
+    """The time of each user's last delivery, and their load and peak load just after it."""
 
     keys: Ints = NO_INTS
     last: Longs = _NO_LONGS
@@ -85,7 +84,7 @@ class SavedLoads(NamedTuple):
 
 
 class SavedFanOut(NamedTuple):
-    """As in `FanOut`."""
+    """A share whose followers are not all prebunked yet, with its date and the time it was applied."""
 
     claim: str
     sharer: str
@@ -95,21 +94,22 @@ class SavedFanOut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SavedLedger:
-    """The fields are applied in this order."""
+    """One checkpoint. A restore applies its fields in this order."""
 
-    #: Whether this begins a snapshot, so that keys count from 0 again; and whether the latest is complete.
+    #: Whether this checkpoint begins a snapshot, so that keys count from 0 again.
     begins: bool
+    #: Whether the latest snapshot is complete once this checkpoint is stored.
     complete: bool
     #: The latest time reached.
     clock: int
     #: The numbers of the last closed tick, and of the last in which a follow or a guard changed.
     closed_tick: int
     graph_change_tick: int
-    #: Those that get the next keys.
+    #: The user ids that get the next keys, in order.
     ids: Texts = field(default_factory=lambda: texts(()))
     edges: SavedEdges = field(default_factory=SavedEdges)
     profiles: SavedProfiles = field(default_factory=SavedProfiles)
-    #: None drops a note.
+    #: By claim, its new content or retraction. None deletes the record.
     notes: Mapping[str, Note | None] = field(default_factory=dict)
     forgotten: Sequence[str] = ()
     claims: Sequence[SavedClaim] = ()
@@ -121,5 +121,5 @@ class SavedLedger:
     settled: SavedPairs = field(default_factory=SavedPairs)
     loads: SavedLoads = field(default_factory=SavedLoads)
     counts: SavedCounts = field(default_factory=SavedCounts)
-    #: All that are open, so only the last checkpoint's count.
+    #: Every unfinished fan-out, so a restore uses only the last checkpoint's list.
     fan_outs: Sequence[SavedFanOut] = ()

@@ -1,4 +1,7 @@
-"""From a ledger to its next `SavedLedger`."""
+"""Builds checkpoints: the writes since the last one, plus part of any snapshot. Users are saved as *keys*.
+
+A *snapshot* writes all state again, some rows in each checkpoint. A *slot* is a guarded user's index.
+"""
 
 from collections.abc import Iterator
 from typing import cast
@@ -25,7 +28,7 @@ from scheduler.core.units import NEVER
 
 #: A checkpoint never carries more rows of a snapshot than this, which bounds the pause and the transaction.
 _MAX_SNAPSHOT_ROWS = 1 << 20
-#: The rows that one edge, share, load or claim counts as; and the bytes of text that count as one row.
+#: The cost in rows of one edge, share, load and claim, and the bytes of text that cost one row.
 _EDGE_ROWS, _SHARE_ROWS, _LOAD_ROWS, _CLAIM_ROWS, _BYTES_PER_ROW = 3, 3, 8, 64, 8
 
 
@@ -35,12 +38,11 @@ class Saver:
         self._rows_per_write = self._limits.snapshot_rows_per_write
         if low_latency:
             self._rows_per_write = min(self._rows_per_write, 1)
-        #: By user, their key or `UNKNOWN`; how many keys there are; and the ids that the next checkpoint
-        #: spells out.
+        #: By user, their key or `UNKNOWN`. Keys run from 0 to below `_key_count`.
         self._key_of, self._key_count = NO_INTS, 0
+        #: The ids that were given keys since the last checkpoint, which the next one has to store.
         self._new_ids: list[Texts] = []
-        #: What is left of the snapshot under way. Each step marks some facts as unsaved, and gives their
-        #: cost.
+        #: The rest of the snapshot under way. Each step marks some state as unsaved, and yields its cost.
         self._steps: Iterator[int] | None = None
         self._interrupted_snapshots = 0
 
@@ -60,11 +62,11 @@ class Saver:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
         rows = self._limits.snapshot_rows + self._rows_per_write * _rows(unsaved)
-        room = min(rows * self._limits.snapshot_speed_up**self._interrupted_snapshots, _MAX_SNAPSHOT_ROWS)
-        while self._steps and room > 0:
+        budget = min(rows * self._limits.snapshot_speed_up**self._interrupted_snapshots, _MAX_SNAPSHOT_ROWS)
+        while self._steps and budget > 0:
             if (cost := next(self._steps, None)) is None:
                 self._steps, self._interrupted_snapshots = None, 0
-            room -= cost or 0
+            budget -= cost or 0
         ledger.unsaved = UnsavedWrites()
 
         claims = [unsaved.claims[serial] for serial in sorted(unsaved.claims)]
@@ -72,9 +74,8 @@ class Saver:
         origins = np.array([claim.origin for claim in claims], np.int32)
         origins[origins != UNKNOWN] = self._keys(origins[origins != UNKNOWN])
         shared, share_ticks = self._pairs(unsaved.shared, serials)
-        profiles, recipients = (
-            distinct(np.concatenate([NO_INTS, *parts])) for parts in (unsaved.profiles, unsaved.recipients)
-        )
+        profiles = distinct(np.concatenate([NO_INTS, *unsaved.profiles]))
+        recipients = distinct(np.concatenate([NO_INTS, *unsaved.recipients]))
         return SavedLedger(
             begins=begin_snapshot,
             complete=self._steps is None,
@@ -86,10 +87,8 @@ class Saver:
             notes={name: ledger.notes.get(name) for name in sorted(unsaved.notes)},
             forgotten=unsaved.forgotten,
             claims=[
-                SavedClaim(
-                    claim.name, claim.first_shared, claim.last_shared, claim.serial, origin, claim.base
-                )
-                for claim, origin in zip(claims, origins.tolist(), strict=True)
+                SavedClaim(each.name, each.first_shared, each.last_shared, each.serial, origin, each.base)
+                for each, origin in zip(claims, origins.tolist(), strict=True)
             ],
             unshared=self._pairs(unsaved.unshared, serials)[0],
             shared=shared,
@@ -108,7 +107,7 @@ class Saver:
     def _keys(self, users: Ints) -> Ints:
         names = self._ledger.network.names
         self._key_of = with_room(self._key_of, len(names), UNKNOWN)
-        keys, new = _give_keys(self._key_of, self._key_count, users)
+        keys, new = _assign_keys(self._key_of, self._key_count, users)
         if len(new):
             self._key_count += len(new)
             self._new_ids.append(names.texts(new))
@@ -119,9 +118,9 @@ class Saver:
         return ids
 
     def _pairs(self, pairs: PairLog, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
-        """`user_of` is for pairs that hold slots.
+        """The logged pairs grouped by claim, and their ticks. Pass `user_of` if the log holds slots.
 
-        Those of a claim that has since been forgotten are left out.
+        The pairs of a claim that has since been forgotten are left out.
         """
         rows = pairs.rows()
         if not rows.size or not len(serials):
@@ -159,27 +158,28 @@ class Saver:
     def _unsaved(self) -> UnsavedWrites:
         return cast(UnsavedWrites, self._ledger.unsaved)
 
-    def _cost(self, each: int, users: Ints) -> int:
-        """Of a row for each user, and of the ids that have to be spelled out for that."""
+    def _cost(self, rows_each: int, users: Ints) -> int:
+        """The cost in rows of saving these users, including the text of ids that have no key yet."""
         known = len(self._new_ids)
         self._keys(users)
-        return each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _BYTES_PER_ROW
+        return (
+            rows_each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _BYTES_PER_ROW
+        )
 
     def _snapshot_steps(self) -> Iterator[int]:
-        """The ledger may change at each `yield`. What changes then is saved as any write is."""
+        """Mark all state as unsaved, in steps. Changes made between steps are saved as ordinary writes."""
         ledger, network = self._ledger, self._ledger.network
-        most = max(self._limits.snapshot_rows // 4, 1)
-        for users, followees in network.follows.differences(most):
+        step_size = max(self._limits.snapshot_rows // 4, 1)
+        for users, followees in network.follows.differences(step_size):
             self._unsaved.edges.append((users, followees))
-            yield most + self._cost(_EDGE_ROWS, users) + self._cost(0, followees)
-        for start in range(0, len(network.names), most):
-            users = ledger.profiles.users_with_facts(start, start + most)
+            yield step_size + self._cost(_EDGE_ROWS, users) + self._cost(0, followees)
+        for start in range(0, len(network.names), step_size):
+            users = ledger.profiles.users_with_facts(start, start + step_size)
             self._unsaved.profiles.append(users)
             yield 1 + self._cost(1, users)
-        for start in range(0, network.slot_count, most):
-            slots = (start + np.flatnonzero(ledger.loads.last[start : start + most] != NEVER)).astype(
-                np.int32
-            )
+        for start in range(0, network.slot_count, step_size):
+            has_load = ledger.loads.last[start : start + step_size] != NEVER
+            slots = (start + np.flatnonzero(has_load)).astype(np.int32)
             self._unsaved.recipients.append(slots)
             yield 1 + self._cost(_LOAD_ROWS, network.user_of[slots])
         for name in list(ledger.notes):
@@ -187,33 +187,29 @@ class Saver:
             content = (ledger.notes.get(name) or Note(0, None)).content
             yield _CLAIM_ROWS + len((content and content.text) or "") // _BYTES_PER_ROW
         for claim in list(ledger.claims):
-            yield from self._whole_claim(claim, most)
+            yield from self._claim_steps(claim, step_size)
 
-    def _whole_claim(self, claim: Claim, most: int) -> Iterator[int]:
+    def _claim_steps(self, claim: Claim, step_size: int) -> Iterator[int]:
         sharers, done, last_slot = claim.sharers, 0, -1
         while not claim.forgotten:
-            if claim.sharers is not sharers:  # Some were removed, so the rest have moved.
+            if claim.sharers is not sharers:  # Sharers were removed, which shifted the rows: start over.
                 sharers, done = claim.sharers, 0
-            users = np.frombuffer(sharers[done : done + most], np.int32)
-            slots, unsaved = claim.settled.after(last_slot, most), self._unsaved
+            users = np.frombuffer(sharers[done : done + step_size], np.int32)
+            slots, unsaved = claim.settled.after(last_slot, step_size), self._unsaved
             unsaved.claims[claim.serial] = claim
-            unsaved.shared.add(
-                claim.serial, users, np.frombuffer(claim.shared_in[done : done + most], np.int64)
-            )
+            ticks = np.frombuffer(claim.shared_in[done : done + step_size], np.int64)
+            unsaved.shared.add(claim.serial, users, ticks)
             unsaved.settled.add(claim.serial, slots)
-            yield (
-                _CLAIM_ROWS
-                + self._cost(_SHARE_ROWS, users)
-                + self._cost(1, self._ledger.network.user_of.take(slots))
-            )
-            if max(len(users), len(slots)) < most:
+            settled_users = self._ledger.network.user_of.take(slots)
+            yield _CLAIM_ROWS + self._cost(_SHARE_ROWS, users) + self._cost(1, settled_users)
+            if max(len(users), len(slots)) < step_size:
                 return
             done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
 
 
 @kernel
-def _give_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
-    """Each user's key, and the users who had none. They get those from `count` on."""
+def _assign_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
+    """Each user's key, and the users who had none. New keys are assigned from `count` on."""
     keys, new, given = np.empty_like(users), np.empty_like(users), 0
     for row, user in enumerate(users):
         if key_of[user] == UNKNOWN:
@@ -225,7 +221,7 @@ def _give_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def _places(serials: Longs, wanted: Longs) -> Longs:
-    """Where each stands among `serials`, or `ABSENT`. Most are the same as the one before."""
+    """The index in `serials` of each of `wanted`, or `ABSENT`. A run of equal values takes one search."""
     places, place = np.empty_like(wanted), 0
     for row, serial in enumerate(wanted):
         if serials[place] != serial:

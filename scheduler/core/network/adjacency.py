@@ -1,4 +1,4 @@
-"""Sparse rows that kernels read and edit as plain arrays."""
+"""Editable adjacency lists, as plain arrays that kernels (numba-compiled loops) can read and write."""
 
 import math
 from typing import NamedTuple
@@ -21,16 +21,16 @@ class Rows(NamedTuple):
 
 
 class Adjacency:
-    """CSR with slack. A row that outgrows its place moves to the end, and when that is full all close up.
+    """CSR with slack. A row that outgrows its space moves to the end; full arrays are compacted.
 
-    The arrays given may belong to others. They are copied at the first edit.
+    The arrays given may be shared, so they are copied at the first edit.
     """
 
     def __init__(self, indptr: Ints, target: Ints, weight: Floats = NO_WEIGHTS) -> None:
         indptr, target = (np.require(array, np.int32, ["C", "W"]) for array in (indptr, target))
         self.rows = Rows(indptr[:-1], indptr[1:], target, weight)
         self._used = len(target)
-        #: Where each row's room ends. It is empty until the first edit.
+        #: By row, the index at which its capacity ends. Empty until the first edit.
         self._limit = NO_INTS
 
     def __getitem__(self, row: int) -> Ints:
@@ -49,30 +49,30 @@ class Adjacency:
         return _places(self.rows, rows, targets)
 
     def grow(self, count: int) -> None:
-        """Make sure of `count` rows."""
+        """Add empty rows until there are at least `count`."""
         start, end, target, weight = self.rows
         self.rows = Rows(with_room(start, count), with_room(end, count), target, weight)
         if len(self._limit):
             self._limit = with_room(self._limit, count)
 
     def add_weights(self) -> None:
-        """From now on entries have a weight. That of the present ones is NaN."""
+        """Give every entry a weight, which is NaN for the existing ones."""
         if not len(self.rows.weight):
             self.reserve(NO_INTS)
             self.rows = self.rows._replace(weight=np.full(len(self.rows.target), np.nan, np.float32))
 
     def reserve(self, rows: Ints) -> None:
-        """Call it before kernels edit: each mention of a row makes room for one more entry in it."""
+        """Make room for one more entry for each occurrence of a row. Call this before a kernel edits."""
         rows = np.sort(rows)
         used = _make_room(self.rows, self._limit, self._used, rows) if len(self._limit) else ABSENT
         if used == ABSENT:
-            self.rows, self._limit, used = _closed_up(self.rows, rows)
+            self.rows, self._limit, used = _compacted(self.rows, rows)
         self._used = used
 
     def put_all(self, rows: Ints, targets: Ints, weights: Floats = NO_WEIGHTS) -> Bools:
         """Add entries, or set their weights, with one pass over each row. Returns which were new.
 
-        Of an entry that is repeated, the first counts.
+        If an entry is repeated, its first occurrence counts.
         """
         self.reserve(rows[self.places(rows, targets) == ABSENT])
         order = np.argsort(rows.astype(np.int64) << 32 | targets, kind="stable")
@@ -85,8 +85,8 @@ class Adjacency:
 
 
 @inner
-def place_for(rows: Rows, row: int, target: int) -> int:
-    """Where the entry stands, or would have to."""
+def lower_bound(rows: Rows, row: int, target: int) -> int:
+    """The index of the entry in `rows.target`, or at which it would be inserted."""
     low, high = np.int64(rows.start[row]), np.int64(rows.end[row])
     while low < high:
         middle = (low + high) // 2
@@ -96,7 +96,7 @@ def place_for(rows: Rows, row: int, target: int) -> int:
 
 @inner
 def find(rows: Rows, row: int, target: int) -> int:
-    place = place_for(rows, row, target)
+    place = lower_bound(rows, row, target)
     return place if place < rows.end[row] and rows.target[place] == target else ABSENT
 
 
@@ -108,7 +108,7 @@ def same_weight(one: float, other: float) -> bool:
 @inner
 def put(rows: Rows, row: int, target: int, weight: float) -> bool:
     """Add an entry to a row that has room, or set its weight. Returns whether anything changed."""
-    place, end = place_for(rows, row, target), rows.end[row]
+    place, end = lower_bound(rows, row, target), rows.end[row]
     if place == end or rows.target[place] != target:
         _shift(rows, place, end, 1)
         rows.target[place], rows.end[row] = target, end + 1
@@ -139,39 +139,39 @@ def _shift(rows: Rows, start: int, stop: int, by: int) -> None:
 
 
 @kernel
-def _places(rows: Rows, which: Ints, targets: Ints) -> Ints:
-    places = np.empty(len(which), np.int32)
-    for entry, row in enumerate(which):
+def _places(rows: Rows, row_of: Ints, targets: Ints) -> Ints:
+    places = np.empty(len(row_of), np.int32)
+    for entry, row in enumerate(row_of):
         places[entry] = find(rows, row, targets[entry])
     return places
 
 
 @kernel
-def _remove_all(rows: Rows, which: Ints, targets: Ints) -> None:
-    for entry, row in enumerate(which):
+def _remove_all(rows: Rows, row_of: Ints, targets: Ints) -> None:
+    for entry, row in enumerate(row_of):
         remove(rows, row, targets[entry])
 
 
 @kernel
-def _merge(rows: Rows, which: Ints, targets: Ints, weights: Floats, order: Longs) -> Bools:
-    """`order` sorts the entries. Each row is filled from its end, so that nothing moves twice."""
-    new, last = np.zeros(len(which), np.bool_), -1
+def _merge(rows: Rows, row_of: Ints, targets: Ints, weights: Floats, order: Longs) -> Bools:
+    """Insert entries, which `order` sorts. Each row is filled from its end, so nothing moves twice."""
+    new, last = np.zeros(len(row_of), np.bool_), -1
     for entry in order:
-        if last < 0 or which[entry] != which[last] or targets[entry] != targets[last]:
-            place, last = find(rows, which[entry], targets[entry]), entry
+        if last < 0 or row_of[entry] != row_of[last] or targets[entry] != targets[last]:
+            place, last = find(rows, row_of[entry], targets[entry]), entry
             new[entry] = place == ABSENT
             if place != ABSENT and len(rows.weight):
                 rows.weight[place] = weights[entry]
     stop = len(order)
     while stop:
-        row, start, waiting = which[order[stop - 1]], stop, 0
-        while start and which[order[start - 1]] == row:
+        row, start, waiting = row_of[order[stop - 1]], stop, 0
+        while start and row_of[order[start - 1]] == row:
             start -= 1
             waiting += new[order[start]]
         end = rows.end[row] + waiting
         for entry in order[start:stop][::-1]:
             if new[entry]:
-                place = place_for(rows, row, targets[entry])
+                place = lower_bound(rows, row, targets[entry])
                 _shift(rows, place, rows.end[row], waiting)
                 waiting -= 1
                 rows.target[place + waiting], rows.end[row] = targets[entry], place
@@ -183,7 +183,7 @@ def _merge(rows: Rows, which: Ints, targets: Ints, weights: Floats, order: Longs
 
 @kernel
 def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
-    """Returns how much of the arrays is then used, or `ABSENT` if they are full. `wanted` ascends."""
+    """Move rows that need room for the ascending `wanted`. Returns the new `used`, or `ABSENT` if full."""
     more = 0
     for place, row in enumerate(wanted):
         more += 1
@@ -202,8 +202,8 @@ def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
 
 
 @kernel
-def _closed_up(rows: Rows, wanted: Ints) -> tuple[Rows, Ints, int]:
-    """A copy without gaps but for the room that is wanted; each row's limit; and how much of it is used."""
+def _compacted(rows: Rows, wanted: Ints) -> tuple[Rows, Ints, int]:
+    """A copy with spare room only for `wanted`. Also returns each row's limit, and the length in use."""
     limit, start, end, used = np.zeros_like(rows.start), rows.start.copy(), rows.end.copy(), 0
     for row in wanted:
         limit[row] += 1

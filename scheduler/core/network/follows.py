@@ -1,6 +1,7 @@
 """Who follows whom now: the loaded graph with the live changes made in place.
 
-Nothing else records those changes. What has to be stored is found by comparing the two graphs.
+Nothing else records those changes: a snapshot finds them by comparing the two graphs. An edge's *hazard* is
+-ln(1 - p), for the chance p that a claim crosses it in one tick.
 """
 
 import math
@@ -12,15 +13,15 @@ import numpy as np
 import pyarrow.compute as pc
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, distinct, kernel, with_room
-from scheduler.core.network.adjacency import ABSENT, Adjacency, Rows, place_for, same_weight
-from scheduler.core.network.fatigue import Fatigue
+from scheduler.core.network.adjacency import ABSENT, Adjacency, Rows, lower_bound, same_weight
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
+from scheduler.core.network.scaling import Fatigue
 from scheduler.core.settings import Settings
 
 
 class IdOrder(NamedTuple):
-    """The users who have had an edge, in the order of their ids. Empty while their numbers are in it.
+    """The users who have had an edge, sorted by id. Both arrays are empty while user numbers are so sorted.
 
     Floating-point sums run in this order, so that they do not depend on when a user was first seen.
     """
@@ -40,16 +41,16 @@ class Follows:
         self._fatigue = Fatigue(settings.model) if settings.model.fatigue else None
         if self._fatigue:
             self.model_hazard *= self._fatigue.factors(graph.ids)
-        #: Rises with every edit.
+        #: A counter that rises with every batch of edits. 0 means that the graph is as loaded.
         self.version = 0
         self._order = IdOrder(NO_INTS, NO_INTS)
-        #: By user from outside the graph file: whether they are in `_order`, or in `_unordered` to join it.
+        #: By user who is not in the graph file: whether they are in `_order`, or queued in `_unordered`.
         self._listed: Bools = np.zeros(0, np.bool_)
         self._unordered: list[Ints] = []
 
     @cached_property
     def followees(self) -> Adjacency:
-        """By user: whom they follow. Every edit starts here, so it is built from the graph as loaded."""
+        """By user: whom they follow. It is built before the first edit, so from the graph as loaded."""
         graph = self._graph
         order = stable_order(graph.followers, np.arange(graph.edge_count, dtype=np.int32), graph.user_count)
         indptr = np.concatenate([[0], np.cumsum(graph.followee_counts())]).astype(np.int32)
@@ -65,15 +66,15 @@ class Follows:
             self.followees.grow(count)
 
     def has_edges(self, newcomers: Ints) -> Bools:
-        """For users who are not in the graph file."""
+        """Whether each user follows or is followed. None of them may be in the graph file."""
         if not self.version:
             return np.zeros(len(newcomers), np.bool_)
         return self.followers.lengths(newcomers) + self.followees.lengths(newcomers) > 0
 
     def hazards(self, followees: Ints, places: Ints | Longs) -> Floats:
-        """Of the edges at these places in `followers`."""
-        own, model = self.followers.rows.weight, self.model_hazard[followees]
-        return np.where(np.isnan(own[places]), model, own[places]) if len(own) else model
+        """The hazards of the edges at these indices in `followers`: their own, or else the model's."""
+        weights, model = self.followers.rows.weight, self.model_hazard[followees]
+        return np.where(np.isnan(weights[places]), model, weights[places]) if len(weights) else model
 
     def has_own_hazards(self) -> bool:
         return _any_weight(self.followers.rows)
@@ -92,7 +93,7 @@ class Follows:
         return hazards
 
     def edited(self, users: Ints, followees: Ints, names: IdTable) -> None:
-        """These edges have been added, removed or given another weight."""
+        """Update the model's hazards and the id order, after these edges were added, removed or changed."""
         settings = self._settings
         self.version += 1
         hazards = settings.model.edge_hazards(settings.tick, self.followers.lengths(followees))
@@ -109,34 +110,31 @@ class Follows:
         if self._unordered:
             new, self._unordered = np.concatenate(self._unordered), []
             new = new[pc.sort_indices(names.texts(new)).to_numpy()]
-            old = (
-                self._order.user
-                if len(self._order.rank)
-                else np.arange(self._graph.user_count, dtype=np.int32)
-            )
+            old = self._order.user
+            if not len(self._order.rank):
+                old = np.arange(self._graph.user_count, dtype=np.int32)
             self._set_order(np.insert(old, names.places_in(old, new), new))
         if 0 < len(self._order.rank) < self._count:
             self._order = self._order._replace(rank=with_room(self._order.rank, self._count))
         return self._order
 
     def release(self, users: Ints, names: IdTable) -> None:
-        """These have no edges, and their numbers are about to be freed."""
+        """Remove users from the id order. They have no edges, and their numbers are about to be freed."""
         if self._listed[users].any():
             ordered = self.order(names).user
             self._listed[users] = False
             self._set_order(ordered[(ordered < self._graph.user_count) | self._listed[ordered]])
 
-    def differences(self, most: int) -> Iterator[tuple[Ints, Ints]]:
-        """The follower and followee of each edge that is not as in the graph file, up to `most` at a time.
+    def differences(self, limit: int) -> Iterator[tuple[Ints, Ints]]:
+        """The followers and followees of the edges that differ from the graph file, in batches of `limit`.
 
-        The graph may be edited in between. An edge that was edited then may be left out.
+        The graph may be edited between batches. An edge that is edited then may be left out.
         """
         followee = follower = 0
         while self.version and followee < self._count:
-            *found, followee, follower = _differences(
-                self.followers.rows, self._loaded, followee, follower, most
-            )
-            yield found[0], found[1]
+            live = self.followers.rows
+            users, followees, followee, follower = _differences(live, self._loaded, followee, follower, limit)
+            yield users, followees
 
     def _set_order(self, users: Ints) -> None:
         rank = np.zeros(self._count, np.int32)
@@ -154,20 +152,20 @@ def _any_weight(rows: Rows) -> bool:
 
 
 @kernel
-def _differences(live: Rows, loaded: Rows, row: int, target: int, most: int) -> tuple[Ints, Ints, int, int]:
-    """Compares from this entry on, for a bounded time. The last two results say where to go on from."""
-    targets, rows, count, work, past = np.empty(most, np.int32), np.empty(most, np.int32), 0, 0, 1 << 31
-    while row < len(live.start) and work < 16 * most:
+def _differences(live: Rows, loaded: Rows, row: int, target: int, limit: int) -> tuple[Ints, Ints, int, int]:
+    """Diff from (`row`, `target`) on, for bounded work. The last two results say where to resume."""
+    targets, rows, count, work, sentinel = np.empty(limit, np.int32), np.empty(limit, np.int32), 0, 0, 1 << 31
+    while row < len(live.start) and work < 16 * limit:
         ours, our_end, theirs, their_end = live.start[row], live.end[row], 0, 0
         if row < len(loaded.start):
             theirs, their_end = loaded.start[row], loaded.end[row]
         if target:
-            ours, theirs = place_for(live, row, target), their_end and place_for(loaded, row, target)
+            ours, theirs = lower_bound(live, row, target), their_end and lower_bound(loaded, row, target)
         work += 1 + our_end - ours
         while ours < our_end or theirs < their_end:
-            now = live.target[ours] if ours < our_end else past
-            then = loaded.target[theirs] if theirs < their_end else past
-            if count == most:
+            now = live.target[ours] if ours < our_end else sentinel
+            then = loaded.target[theirs] if theirs < their_end else sentinel
+            if count == limit:
                 return targets, rows, row, min(now, then)
             same = now == then and (
                 not len(live.weight)

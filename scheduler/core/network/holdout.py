@@ -12,7 +12,7 @@ from scheduler.core.arrays import Bools, Texts
 
 
 def is_held_out(user: str, part: float) -> bool:
-    """A larger `part` holds out everyone whom a smaller one does."""
+    """Whether the user is in the control group. A larger `part` holds out everyone a smaller one does."""
     return part > 0 and int.from_bytes(sha256(b"holdout:" + user.encode()).digest()[:4]) < part * 2**32
 
 

@@ -1,4 +1,4 @@
-"""Ids as text at the edge, as small numbers inside.
+"""Interns user ids: they are text in messages, and small integers inside the engine.
 
 Arrow's own look-up hashes the whole table on every call, and a `dict` costs two objects an id. This is
 an open-addressing index over plain bytes, which costs about twenty bytes an id beyond the text.
@@ -25,11 +25,11 @@ from scheduler.core.arrays import (
 )
 
 UNKNOWN = -1
-#: The length of the id of a number that is free.
+#: The `length` that marks a released number.
 _FREE = -1
 
 
-class _Heap(NamedTuple):
+class _Arena(NamedTuple):
     """The id of number `n` is `length[n]` bytes of `data` from `start[n]`."""
 
     start: Longs
@@ -43,8 +43,8 @@ class IdTable:
     def __init__(self, ids: Texts) -> None:
         offsets, data = buffers(ids)
         start = offsets[:-1].astype(np.int64) - offsets[0]
-        self._heap = _Heap(start, np.diff(offsets), data[offsets[0] : offsets[-1]].copy())
-        self._count, self._used = len(ids), len(self._heap.data)
+        self._arena = _Arena(start, np.diff(offsets), data[offsets[0] : offsets[-1]].copy())
+        self._count, self._used = len(ids), len(self._arena.data)
         self._free = NO_INTS
         self._reindex()
 
@@ -53,7 +53,7 @@ class IdTable:
         return self._count
 
     def __getitem__(self, number: int) -> str:
-        start, length, data = self._heap
+        start, length, data = self._arena
         return data[start[number] : start[number] + length[number]].tobytes().decode()
 
     @property
@@ -62,16 +62,16 @@ class IdTable:
         return self.texts(np.arange(self._count))
 
     @property
-    def taken(self) -> int:
+    def in_use(self) -> int:
         """How many numbers have an id."""
         return self._count - len(self._free)
 
     def numbers(self) -> Ints:
-        """Those that have an id."""
-        return np.flatnonzero(self._heap.length[: self._count] != _FREE).astype(np.int32)
+        """The numbers that are in use, ascending."""
+        return np.flatnonzero(self._arena.length[: self._count] != _FREE).astype(np.int32)
 
     def texts(self, numbers: Ints | Longs) -> Texts:
-        return from_buffers(*_gather(self._heap, np.array(numbers, np.int32)))
+        return from_buffers(*_gather(self._arena, np.array(numbers, np.int32)))
 
     def strings(self, numbers: Ints | Longs) -> list[str]:
         found: list[str] = self.texts(numbers).to_numpy(zero_copy_only=False).tolist()
@@ -79,7 +79,7 @@ class IdTable:
 
     def find(self, ids: Texts) -> Ints:
         """The number of each id, or `UNKNOWN`."""
-        return _find(self._index, self._heap, *buffers(ids))
+        return _find(self._index, self._arena, *buffers(ids))
 
     def number(self, name: str) -> int:
         return int(self.find(texts([name]))[0])
@@ -91,45 +91,43 @@ class IdTable:
         numbers = np.concatenate([reused, np.arange(self._count, count, dtype=np.int32)])
         offsets, text = buffers(ids)
         used = self._used + int(offsets[-1] - offsets[0])
-        heap = self._reserve(count, used)
-        heap.start[numbers], heap.length[numbers] = (
-            offsets[:-1] + np.int64(self._used - int(offsets[0])),
-            np.diff(offsets),
-        )
-        heap.data[self._used : used] = text[offsets[0] : offsets[-1]]
+        arena = self._reserve(count, used)
+        arena.start[numbers] = offsets[:-1] + np.int64(self._used - int(offsets[0]))
+        arena.length[numbers] = np.diff(offsets)
+        arena.data[self._used : used] = text[offsets[0] : offsets[-1]]
         self._count, self._used = count, used
         if 2 * count > len(self._index):
             self._reindex()
         else:
-            _insert(self._index, heap, numbers)
+            _insert(self._index, arena, numbers)
         return numbers
 
     def release(self, numbers: Ints) -> None:
-        """Forget these ids. It passes over the whole table, so release many at a time."""
-        self._heap.length[numbers] = _FREE
+        """Free these numbers for reuse. It rebuilds the whole table, so release many at a time."""
+        self._arena.length[numbers] = _FREE
         self._free = np.concatenate([self._free, numbers])
-        offsets, data = _gather(self._heap, np.arange(self._count, dtype=np.int32))
-        self._heap, self._used = _Heap(offsets[:-1], self._heap.length, data), len(data)
+        offsets, data = _gather(self._arena, np.arange(self._count, dtype=np.int32))
+        self._arena, self._used = _Arena(offsets[:-1], self._arena.length, data), len(data)
         self._reindex()
 
     def places_in(self, ordered: Ints, numbers: Ints) -> Ints:
-        """Where each of `numbers` belongs among `ordered`, which are in the order of their ids."""
-        return _bisect(self._heap, ordered, numbers)
+        """The insertion index of each of `numbers` in `ordered`, which is sorted by id."""
+        return _bisect(self._arena, ordered, numbers)
 
     def copy(self) -> "IdTable":
-        """With room for more ids."""
+        """A deep copy, with spare capacity for more ids."""
         other = copy.deepcopy(self)
         other._reserve(self._count + 1, self._used + 1)  # noqa: SLF001
         return other
 
-    def _reserve(self, count: int, size: int) -> _Heap:
-        start, length, data = self._heap
-        self._heap = _Heap(with_room(start, count), with_room(length, count), with_room(data, size))
-        return self._heap
+    def _reserve(self, count: int, size: int) -> _Arena:
+        start, length, data = self._arena
+        self._arena = _Arena(with_room(start, count), with_room(length, count), with_room(data, size))
+        return self._arena
 
     def _reindex(self) -> None:
         self._index = np.full(2 << self._count.bit_length(), UNKNOWN, np.int32)
-        _insert(self._index, self._heap, self.numbers())
+        _insert(self._index, self._arena, self.numbers())
 
 
 def hashes(ids: Texts) -> NDArray[np.uint32]:
@@ -139,7 +137,7 @@ def hashes(ids: Texts) -> NDArray[np.uint32]:
 
 @inner
 def _hash(data: Bytes, start: int, stop: int) -> np.int64:
-    """64-bit FNV-1a, mixed by one round of xor-shift and multiply; the upper half."""
+    """The upper half of 64-bit FNV-1a, after one round of xor-shift and multiply."""
     value = np.uint64(0xCBF29CE484222325)
     for position in range(start, stop):
         value = (value ^ np.uint64(data[position])) * np.uint64(0x100000001B3)
@@ -156,60 +154,62 @@ def _hashes(offsets: Ints, data: Bytes) -> NDArray[np.uint32]:
 
 
 @kernel
-def _insert(index: Ints, heap: _Heap, numbers: Ints) -> None:
+def _insert(index: Ints, arena: _Arena, numbers: Ints) -> None:
     mask = len(index) - 1
     for number in numbers:
-        cell = _hash(heap.data, heap.start[number], heap.start[number] + heap.length[number]) & mask
+        cell = _hash(arena.data, arena.start[number], arena.start[number] + arena.length[number]) & mask
         while index[cell] != UNKNOWN:
             cell = (cell + 1) & mask
         index[cell] = number
 
 
 @inner
-def _compare(heap: _Heap, number: int, other: Bytes, start: int, length: int) -> int:
+def _compare(arena: _Arena, number: int, other: Bytes, start: int, length: int) -> int:
     """Below, at or above 0, as the id of `number` sorts before, with or after these bytes."""
-    own = heap.start[number]
-    for step in range(min(heap.length[number], length)):
-        if heap.data[own + step] != other[start + step]:
-            return -1 if heap.data[own + step] < other[start + step] else 1
-    return int(heap.length[number] - length)
+    offset = arena.start[number]
+    for step in range(min(arena.length[number], length)):
+        if arena.data[offset + step] != other[start + step]:
+            return -1 if arena.data[offset + step] < other[start + step] else 1
+    return int(arena.length[number] - length)
 
 
 @kernel
-def _find(index: Ints, heap: _Heap, offsets: Ints, wanted: Bytes) -> Ints:
+def _find(index: Ints, arena: _Arena, offsets: Ints, wanted: Bytes) -> Ints:
     mask = len(index) - 1
     result = np.empty(len(offsets) - 1, np.int32)
-    for row in range(len(result)):  # At first it holds the cell at which each search starts.
+    for row in range(len(result)):  # `result` first holds the cell at which each probe starts.
         result[row] = _hash(wanted, offsets[row], offsets[row + 1]) & mask
     for row in range(len(result)):
         start, length, cell = offsets[row], offsets[row + 1] - offsets[row], result[row]
-        while index[cell] != UNKNOWN and _compare(heap, index[cell], wanted, start, length):
+        while index[cell] != UNKNOWN and _compare(arena, index[cell], wanted, start, length):
             cell = (cell + 1) & mask
         result[row] = index[cell]
     return result
 
 
 @kernel
-def _bisect(heap: _Heap, ordered: Ints, numbers: Ints) -> Ints:
+def _bisect(arena: _Arena, ordered: Ints, numbers: Ints) -> Ints:
     places = np.empty(len(numbers), np.int32)
     for row, number in enumerate(numbers):
         low, high = 0, len(ordered)
         while low < high:
             middle = (low + high) // 2
-            before = _compare(heap, ordered[middle], heap.data, heap.start[number], heap.length[number]) < 0
+            before = (
+                _compare(arena, ordered[middle], arena.data, arena.start[number], arena.length[number]) < 0
+            )
             low, high = (middle + 1, high) if before else (low, middle)
         places[row] = low
     return places
 
 
 @kernel
-def _gather(heap: _Heap, numbers: Ints) -> tuple[Longs, Bytes]:
+def _gather(arena: _Arena, numbers: Ints) -> tuple[Longs, Bytes]:
     offsets = np.zeros(len(numbers) + 1, np.int64)
     for row, number in enumerate(numbers):
-        offsets[row + 1] = offsets[row] + max(heap.length[number], 0)
+        offsets[row + 1] = offsets[row] + max(arena.length[number], 0)
     data = np.empty(offsets[-1], np.uint8)
-    starts = heap.start[numbers]
+    starts = arena.start[numbers]
     for row, start in enumerate(starts):
         for step in range(offsets[row + 1] - offsets[row]):
-            data[np.uint64(offsets[row] + step)] = heap.data[np.uint64(start + step)]
+            data[np.uint64(offsets[row] + step)] = arena.data[np.uint64(start + step)]
     return offsets, data

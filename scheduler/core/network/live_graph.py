@@ -9,19 +9,19 @@ from typing import TypeAlias
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, kernel, with_room
-from scheduler.core.emphasis import Emphasis
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import UNKNOWN, hashes
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.network.scaling import ShareScaling
 from scheduler.core.settings import Settings
 
 NO_SLOT = -1
 #: What the latest event about a user said. `NO_CHOICE` leaves it to the users file.
 OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
 
-#: Some users: those of one shard, by its number, among so many shards.
+#: A shard's index, and the number of shards.
 ShardId: TypeAlias = tuple[int, int]
 
 
@@ -34,11 +34,11 @@ class LiveGraph:
     def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: ShardId) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
         self._shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
-        self._emphasis = Emphasis.of(settings.model, settings.tick)
+        self._scaling = ShareScaling.of(settings.model, settings.tick)
 
-        #: By user: whether they are guarded, by whichever shard; and what an event last said of that.
-        #: One who is held out is never guarded, but their choice is kept for when the trial ends.
+        #: By user: whether any shard guards them. A user in the control group is never guarded.
         self.guarded = np.full(graph.user_count, guarded is None)
+        #: By user: their latest opt-in or opt-out. A held-out user's is kept for when the trial ends.
         self.choice = np.zeros(graph.user_count, np.int8)
         listed = NO_INTS if guarded is None else self.names.find(guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
@@ -55,41 +55,39 @@ class LiveGraph:
             np.searchsorted(edges, graph.indptr).astype(np.int32), self.slot_of[graph.followers[edges]]
         )
         #: A bit for each user, lowest first, that is set if a user of this shard has ever followed them.
-        self.has_local_follower = np.packbits(
-            self.audience.rows.end > self.audience.rows.start, bitorder="little"
-        )
+        self.has_local_follower = np.packbits(self.audience.lengths(slice(None)) > 0, bitorder="little")
         if guarded is not None:
             self._guard(self.intern(guarded.filter(listed == UNKNOWN)))
         #: The users below this number are named by the graph file or the users file.
-        self._in_files = len(self.names)
+        self._file_user_count = len(self.names)
 
     def guarded_slots(self) -> Ints:
         slots = _guarded_slots(self.user_of[: self.slot_count], self.slot_of, self.guarded)
-        if len(self.names) == self._in_files:
+        if len(self.names) == self._file_user_count:
             return slots
         return slots[self.is_known(self.user_of[slots])]
 
     def is_known(self, users: Ints) -> Bools:
-        """Whether a file names them, they have an edge, or an event has said whether to guard them.
+        """Whether each user is in a file, has an edge, or has opted in or out by an event.
 
         Where only listed users are guarded, opting out is no reason to know someone.
         """
-        known: Bools = users < self._in_files
+        known: Bools = users < self._file_user_count
         others, choice = users[~known], self.choice[users[~known]]
         chose = choice != NO_CHOICE if self._guards_everyone else choice == OPTED_IN
         known[~known] = chose | self.follows.has_edges(others)
         return known
 
-    def emphasis(self) -> Emphasis:
-        """The model's, unless an edge has a probability of its own: those override the model."""
-        is_overridden = self._emphasis != Emphasis() and self.follows.has_own_hazards()
-        return Emphasis() if is_overridden else self._emphasis
+    def scaling(self) -> ShareScaling:
+        """The model's factors on shares, unless an edge has its own probability: that overrides them."""
+        is_overridden = self._scaling != ShareScaling() and self.follows.has_own_hazards()
+        return ShareScaling() if is_overridden else self._scaling
 
     def intern(self, ids: Texts) -> Ints:
-        """The number of each id. Those that have none are given one."""
+        """The user number of each id. A new id is given one."""
         users = self.names.find(ids)
         if len(missing := np.flatnonzero(users == UNKNOWN)):
-            self._own_names()
+            self._unshare_names()
             encoded = ids.take(missing).dictionary_encode()
             new = self.names.add(encoded.dictionary)
             users[missing] = new[encoded.indices.to_numpy()]
@@ -99,7 +97,7 @@ class LiveGraph:
         return users
 
     def unknown_users(self) -> Ints:
-        """Those who have a number and are not `is_known`."""
+        """The users who have a number but are not `is_known`."""
         users = self.names.numbers()
         return users[~self.is_known(users)]
 
@@ -129,21 +127,21 @@ class LiveGraph:
         return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
     def make_editable(self) -> None:
-        """Do now what the first new user and the first edit would: copy what is shared, with room to grow."""
-        self._own_names()
+        """Copy the shared graph, with room to grow, so that the first new user or follow need not wait."""
+        self._unshare_names()
         self._grow(len(self.names) + 1)
         for adjacency in (self.audience, self.follows.followers, self.follows.followees):
             adjacency.reserve(NO_INTS)
 
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
-        """Make room for a kernel to add these follows, and return the weights that it has to give them."""
+        """Reserve room for these follows, and return the edge weights to insert them with."""
         followed = followees[self.slots_if_guarded(users) != NO_SLOT]
         self.audience.reserve(followed)
         self._mark_followed(followed)
         return self.follows.prepare(users, followees, hazards)
 
     def set_edges(self, users: Ints, followees: Ints, hazards: Floats, present: Bools) -> None:
-        """Many distinct edges at once, with no regard to whom that exposes."""
+        """Add or remove distinct edges in bulk, for a restore. It does not look for exposures."""
         follows, slots = self.follows, self.slots_if_guarded(users)
         hazards = self.prepare(users[present], followees[present], hazards[present])
         follows.followers.put_all(followees[present], users[present], hazards)
@@ -154,7 +152,7 @@ class LiveGraph:
         follows.edited(users, followees, self.names)
 
     def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
-        """`users` are distinct. Returns those for whom it is a change, on which every shard agrees."""
+        """Record distinct users' opt-ins and opt-outs. Returns the users changed, the same in every shard."""
         self.choice[users] = np.where(guarded, OPTED_IN, OPTED_OUT)
         guarded = guarded & ~self._held_out(users)
         changed: Ints = users[self.guarded[users] != guarded]
@@ -165,7 +163,7 @@ class LiveGraph:
         self._set_audience(followees, self.slot_of[followers], self.guarded[followers])
         return changed
 
-    def _own_names(self) -> None:
+    def _unshare_names(self) -> None:
         if self.names is self.graph.names:
             self.names = self.names.copy()
 
@@ -196,7 +194,7 @@ class LiveGraph:
 
 @kernel
 def _guarded_slots(user_of: Ints, slot_of: Ints, guarded: Bools) -> Ints:
-    """A free slot still names its last user."""
+    """The slots in use by guarded users. A freed slot keeps its last user, so `slot_of` is checked too."""
     slots, count = np.empty(len(user_of), np.int32), 0
     for slot, user in enumerate(user_of):
         slots[count] = slot

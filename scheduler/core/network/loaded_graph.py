@@ -52,7 +52,7 @@ class LoadedGraph:
     def from_columns(
         cls, follower: Texts, followee: Texts, probability: Floats | None = None, loners: Iterable[str] = ()
     ) -> "LoadedGraph":
-        """Build from two columns of ids. `loners` are users too, even if they have no edge."""
+        """Build from two columns of ids. `loners` are extra users, who need not have an edge."""
         encoded = pa.concat_arrays([follower, followee, texts(loners)]).dictionary_encode()
         numbers, count = encoded.indices.to_numpy(), len(follower)
         return cls.from_numbers(encoded.dictionary, numbers[:count], numbers[count : 2 * count], probability)
@@ -81,7 +81,7 @@ class LoadedGraph:
 
     @cached_property
     def own_hazards(self) -> Floats:
-        """By edge, `probability` as a hazard. Empty if no edge has one."""
+        """By edge, the hazard -ln(1 - `probability`). Empty if no edge has a probability."""
         if self.probability is None or np.isnan(self.probability).all():
             return NO_WEIGHTS
         return hazards(self.probability)

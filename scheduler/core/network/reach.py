@@ -1,4 +1,4 @@
-"""Walks over the follow graph, a bounded number of hops from some users."""
+"""Breadth-first searches of the follow graph, to a bounded number of hops."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from scheduler.core.network.live_graph import LiveGraph
 
 
 class Reach:
-    """Owns the marks that a walk needs. For one thread at a time."""
+    """Holds the scratch array of visited marks that a search needs. Not thread-safe."""
 
     def __init__(self, network: LiveGraph) -> None:
         self._network = network
@@ -16,7 +16,7 @@ class Reach:
 
     @property
     def marks(self) -> Bytes:
-        """By user. They are zero between walks."""
+        """By user, the visited marks. All are zero between searches."""
         self._marks = with_room(self._marks, len(self._network.names))
         return self._marks
 

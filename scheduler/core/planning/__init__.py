@@ -1,1 +1,1 @@
-"""From a tick to its scheduled deliveries. It can only send sooner, and never imports `exposure`."""
+"""From a tick to its scheduled deliveries. It can only send a prebunk sooner than its exposure would."""

@@ -1,4 +1,7 @@
-"""The last step of a tick: the pairs that a policy chose become deliveries."""
+"""The last step of a tick: the pairs that a policy chose become deliveries.
+
+A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+"""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -6,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import Floats, Ints, in_order_of
+from scheduler.core.arrays import Floats, Ints, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
@@ -30,7 +33,7 @@ def deliver_scheduled(
     network = ledger.network
     allowed = network.guarded[network.user_of[due.slot]] & ledger.interruptions.allows(due.slot, now)
     pairs = np.flatnonzero(allowed)
-    pairs = pairs[in_order_of(due.claim[pairs])]
+    pairs = pairs[stable_argsort(due.claim[pairs])]
     numbers, counts = np.unique(due.claim[pairs], return_counts=True)
     found = [claim_of_number[number] for number in numbers.tolist()]
     active = np.array([claim is not None and not claim.forgotten for claim in found], np.bool_)

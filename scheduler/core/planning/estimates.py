@@ -1,4 +1,4 @@
-"""What an estimator tells a policy."""
+"""What an estimator tells a policy: the risk and wait of each pair of a user and a pending claim."""
 
 from typing import NamedTuple
 
@@ -11,35 +11,36 @@ from scheduler.core.units import LONGEST_WAIT
 class Estimates(NamedTuple):
     """Some users' pending claims, as CSR. Every user here has at least one.
 
-    The pairs of `slots[i]` are `indptr[i] : indptr[i + 1]`, soonest first, and then the older claim first.
+    A slot is a guarded user's index. The pairs of `slots[i]` are `indptr[i] : indptr[i + 1]`, sorted by wait
+    and then oldest claim first.
     """
 
     slots: Ints
     indptr: Ints
-    #: By pair: the claim's column in `PendingPairs`.
+    #: By pair: the claim's number.
     claim: Ints
     #: By pair: the chance that the claim ever exposes the user.
     risk: Floats
-    #: By pair: the ticks, from 1, within which `Settings.quantile` of that chance falls.
+    #: By pair: a low quantile (`Settings.quantile`) of the ticks until exposure, if it comes. At least 1.
     wait: Ints
     #: By user: the ticks since their first pair's claim was first shared. The planner fills it in.
     age: Ints = NO_INTS
 
     @classmethod
     def of(cls, slot: Ints, claim: Ints, risk: Floats, wait: Ints) -> "Estimates":
-        """From pairs in which each user's claims come oldest first."""
+        """Build from unsorted pairs, except that each user's claims must come oldest first."""
         first, last = (int(slot.min()), int(slot.max())) if len(slot) else (0, 0)
-        return cls(*_arrange(slot, claim, risk, wait, first, last - first + 1))
+        return cls(*_sort_into_csr(slot, claim, risk, wait, first, last - first + 1))
 
-    def some(self, users: Longs) -> tuple["Estimates", Longs]:
-        """The part that belongs to `slots[users]`, and where its pairs stand here."""
+    def select(self, users: Longs) -> tuple["Estimates", Longs]:
+        """The estimates of `slots[users]` alone, and the indices that their pairs have in `self`."""
         counts = self.indptr[users + 1] - self.indptr[users]
         pairs, indptr = ranges(self.indptr[users], counts), np.append(0, counts.cumsum()).astype(np.int32)
         by_pair = self.claim[pairs], self.risk[pairs], self.wait[pairs]
         return Estimates(self.slots[users], indptr, *by_pair, self.age[users]), pairs
 
-    def aged(self, tick: int, first_share_tick: Longs) -> "Estimates":
-        """With `age`, from the tick of each claim's first share."""
+    def with_age(self, tick: int, first_share_tick: Longs) -> "Estimates":
+        """A copy with `age` filled in. `first_share_tick` is indexed by claim number."""
         age = np.minimum(tick - first_share_tick[self.claim[self.indptr[:-1]]], LONGEST_WAIT)
         return self._replace(age=age.astype(np.int32))
 
@@ -48,10 +49,10 @@ class Estimates(NamedTuple):
 
 
 @kernel
-def _arrange(
+def _sort_into_csr(
     slot: Ints, claim: Ints, risk: Floats, wait: Ints, first: int, span: int
 ) -> tuple[Ints, Ints, Ints, Floats, Ints]:
-    """Two stable counting sorts: by wait, then by slot. Unsigned indices are the faster."""
+    """Sort pairs into CSR by two stable counting sorts: by wait, then slot. Unsigned indices are faster."""
     by_wait, by_slot = np.zeros(LONGEST_WAIT + 1, np.uint32), np.zeros(span, np.uint32)
     for pair in range(len(slot)):
         by_wait[np.uint32(wait[pair])] += 1

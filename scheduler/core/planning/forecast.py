@@ -1,4 +1,4 @@
-"""One user's future if nothing new happens: the planner's own steps, on a copy of that user's facts."""
+"""Predicts one user's deliveries if no event follows, by running the planner on a copy of their state."""
 
 from collections.abc import Generator
 
@@ -13,54 +13,56 @@ from scheduler.core.planning.paths.curves import exposures_for
 from scheduler.core.planning.planner import Planner
 from scheduler.core.planning.waking_hours import window_at
 
-#: The user's slot in the copies.
-_ONLY = np.zeros(1, np.int32)
+#: The user's slot (index) in the copied arrays, which hold nobody else.
+_SLOT_0 = np.zeros(1, np.int32)
 
 
 class Forecast:
-    """A pair's claim is a place in `claims`."""
+    """In its estimates and its plan, a claim is identified by its index in `claims`."""
 
     def __init__(self, ledger: Ledger, planner: Planner, slots: Ints) -> None:
-        """`slots` holds the one slot."""
+        """`slots` has one element: the user's index among this shard's guarded users."""
         self._ledger, self._planner, settings = ledger, planner, ledger.settings
         self.tick, self._users = ledger.latest_tick, ledger.network.user_of[slots]
-        self.claims, self._columns = planner.pending.own(int(slots[0]), self.tick)
+        self.claims, self._weights = planner.pending.copy_slot(int(slots[0]), self.tick)
         self._first_share_tick = planner.pending.first_share_tick[[claim.number for claim in self.claims]]
         #: By claim: the tick that forgets it, and whether it is still to be sent.
         ends = [settings.tick_of(claim.last_shared + settings.claim_ttl) for claim in self.claims]
-        self._ends, self._left = np.array(ends, np.int64), np.ones(len(ends), np.bool_)
+        self._expiry_ticks, self._unsent = np.array(ends, np.int64), np.ones(len(ends), np.bool_)
         self._counts, self._loads = ledger.interruptions.counts.of(slots), Loads(settings)
-        own, loads = self._loads, ledger.loads
-        own.last, own.load, own.peak = loads.last[slots], loads.load[slots], loads.peak[slots]
+        copy, loads = self._loads, ledger.loads
+        copy.last, copy.load, copy.peak = loads.last[slots], loads.load[slots], loads.peak[slots]
 
     def estimates(self, tick: int, min_risk: float) -> Estimates:
         estimator = self._planner.estimator
-        floor = exposures_for(min_risk * estimator.screen)
-        rough = self._columns.estimates(tick, floor, self._left & (self._ends > tick))
-        return estimator.refine(rough, self.claims, tick, min_risk).aged(tick, self._first_share_tick)
+        floor = exposures_for(min_risk * estimator.prefilter)
+        rough = self._weights.estimates(tick, floor, self._unsent & (self._expiry_ticks > tick))
+        return estimator.refine(rough, self.claims, tick, min_risk).with_age(tick, self._first_share_tick)
 
     def plan(self) -> Generator[None, None, dict[int, int]]:
-        """When each claim goes out, if it does. Yields between short slices."""
+        """Returns the delivery time of each claim that will be sent. Yields between short slices."""
         ledger, planner, settings = self._ledger, self._planner, self._ledger.settings
         planned, tick = dict[int, int](), self.tick + 1
         while len((estimates := self.estimates(tick, settings.min_risk)).slots):
             yield
             now, window = tick * settings.tick, None
             if settings.limits_interruptions:
-                window = window_at(ledger, tick, self._users, self._counts, _ONLY)
-                if not window.room[0]:
-                    tick += int(window.opens[0])
+                window = window_at(ledger, tick, self._users, self._counts, _SLOT_0)
+                if not window.quota[0]:
+                    tick += int(window.reopens[0])
                     continue
-            due, sleep = planner.choose(estimates, self._loads.at(_ONLY, now), window, spacing_lp.closed_form)
+            due, sleep = planner.choose(
+                estimates, self._loads.at(_SLOT_0, now), window, spacing_lp.closed_form
+            )
             if len(sent := estimates.claim[due]):
                 planned.update(dict.fromkeys(sent.tolist(), now))
                 self._send(sent, now)
-            tick += 1 if len(sent) or planner.estimator.unsteady(estimates)[0] else int(sleep[0])
+            tick += 1 if len(sent) or planner.estimator.needs_every_tick(estimates)[0] else int(sleep[0])
         return planned
 
     def _send(self, claims: Ints, now: int) -> None:
-        slots, times = _ONLY.repeat(len(claims)), np.full(len(claims), now)
-        self._left[claims] = False
+        slots, times = _SLOT_0.repeat(len(claims)), np.full(len(claims), now)
+        self._unsent[claims] = False
         self._loads.add(slots, times)
         if (cap := self._ledger.settings.daily_cap) is not None:
             days, _ = self._ledger.profiles.zones.local(self._users.repeat(len(claims)), times)

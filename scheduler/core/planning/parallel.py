@@ -1,4 +1,4 @@
-"""How the core uses more cores without owning a thread: its caller lends it a `map`."""
+"""Runs tasks in parallel through a `map` that the caller supplies, so that the core owns no thread."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 
 
 def round_size(mapper: Mapper) -> int:
-    """How many tasks to run between two pauses. No work is under way during a pause."""
+    """The tasks in one round. No task runs between rounds, so the caller may then apply events."""
     return 1 if mapper is map else 32
 
 
@@ -22,6 +22,6 @@ def run_all(mapper: Mapper, work: Callable[[_Task], _Result], tasks: Sequence[_T
 def in_rounds(
     mapper: Mapper, work: Callable[[_Task], _Result], tasks: Sequence[_Task]
 ) -> Iterator[list[_Result]]:
-    """Results in order, a round at a time."""
+    """Run the tasks a round at a time, and yield each round's results in task order."""
     size = round_size(mapper)
     return (run_all(mapper, work, tasks[start : start + size]) for start in range(0, len(tasks), size))

@@ -1,13 +1,13 @@
-"""Who is pending for which claim, and with what path weights.
+"""Keeps each claim's *column*: its path weights for each slot (guarded user's index) that it is pending for.
 
 None of this is stored, so it has to come out the same, bit for bit, after a restart. A claim's column is
 therefore always made by the same steps on the graph as it is now: one product over everyone who had shared it
 by its *base* tick, then one step for each later tick in which it was shared. The base moves up every few
 dozen steps, and at a claim's first share after the graph has changed. Both bound the work of a rebuild.
 
-An edit of the graph changes some columns. One is made anew at once only if a changed weight is, or was, high
-enough to be scheduled. Otherwise it is just *outdated* until its next share: weights only fade until then, so
-no policy can tell.
+An edit of the graph changes some columns. One is rebuilt at once only if a changed weight is, or was, high
+enough to be scheduled. Otherwise it is just marked *outdated* until its next share: weights only decay until
+then, so no decision changes.
 """
 
 from array import array
@@ -20,33 +20,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, with_room
-from scheduler.core.emphasis import Emphasis
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.reach import Reach
+from scheduler.core.network.scaling import ShareScaling
 from scheduler.core.planning.parallel import Mapper, round_size, run_all
 from scheduler.core.planning.paths.curves import Curves, exposures_for
 from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pairs
-from scheduler.core.planning.paths.table import MARGIN, OwnColumns, View, WeightTable
+from scheduler.core.planning.paths.table import MARGIN, SlotWeights, View, WeightTable
 from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LIKELY, Job, Updater
 from scheduler.core.planning.paths.weights import Paths
 from scheduler.core.units import NEVER
 
-#: A slice of an update has about this many rows. A claim, and a share to add, count as so many more.
-_ROWS_PER_SLICE, _CLAIM, _SHARE = 1 << 17, 512, 256
+#: A slice of an update covers about this many rows. Then the cost in rows of a claim, and of a new share.
+_ROWS_PER_SLICE, _CLAIM_ROWS, _SHARE_ROWS = 1 << 17, 512, 256
 _EDGES_PER_SLICE = 128
 
 
-#: Bits for what a column has to allow for, beyond new shares and newly settled slots: new weights for some
-#: slots, which the caller looks at again anyway; and an edit that may have changed any weight.
+#: Flags for why a column is out of date, beyond new shares and newly settled slots. `SOME_ROWS`: the weights
+#: changed for slots that the caller wakes anyway. `PATHS`: a graph edit may have changed any weight.
 SOME_ROWS, PATHS = 1, 2
 ANYTHING = SOME_ROWS | PATHS
 
 
 class PendingPairs:
     def __init__(self, ledger: Ledger, min_risk: float, mapper: Mapper) -> None:
-        """Pairs less likely than `min_risk` are right only after `rebuild_outdated`."""
+        """The weights of pairs less likely than `min_risk` are exact only after `rebuild_outdated`."""
         self._ledger, self._network, self._mapper = ledger, ledger.network, mapper
         self._settings = settings = ledger.settings
         self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
@@ -54,66 +54,54 @@ class PendingPairs:
         self._reach = Reach(ledger.network)
         self.estimates = self._table.estimates
         self._spare_updaters: list[Updater] = []
-        #: That which the columns have.
-        self._emphasis: Emphasis | None = None
-        #: By number: whose column it is. That lags behind the ledger until the next update.
+        #: The factors on shares that the columns were computed with.
+        self._scaling: ShareScaling | None = None
+        #: By claim number: the claim that owns the column. It lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
-        #: By number: the tick of that claim's first share.
+        #: By claim number: the tick of that claim's first share.
         self.first_share_tick: Longs = np.zeros(0, np.int64)
 
     @property
     def pair_count(self) -> int:
-        return int(self._table.columns.facts["size"].sum())
+        return int(self._table.columns.headers["size"].sum())
 
     def view(self, tick: int, min_risk: float) -> View:
         return self._table.view(tick, exposures_for(min_risk), self._network.slot_count)
 
-    def own(self, slot: int, tick: int) -> tuple[list[Claim], OwnColumns]:
+    def copy_slot(self, slot: int, tick: int) -> tuple[list[Claim], SlotWeights]:
         """The claims that are pending for one slot and not settled since, oldest first, and their weights."""
-        numbers = self._numbers_of(slot, tick).tolist()
-        claims = [
-            claim
-            for number in numbers
-            if (claim := self.claims[number]) and not claim.forgotten and slot not in claim.settled.bitmap
-        ]
+        owners = filter(None, (self.claims[number] for number in self._columns_with(slot, tick).tolist()))
+        claims = [claim for claim in owners if not claim.forgotten and slot not in claim.settled.bitmap]
         claims.sort(key=lambda claim: claim.serial)
-        return claims, self._table.own(slot, np.array([claim.number for claim in claims], np.int32))
+        return claims, self._table.copy_slot(slot, np.array([claim.number for claim in claims], np.int32))
 
     def changed_by(
-        self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], news: Iterable[Claim], tick: int
+        self, edges: tuple[Ints, Ints], ends: tuple[Ints, Ints], updating: Iterable[Claim], tick: int
     ) -> Iterator[list[tuple[Claim, int]]]:
-        """What edits mean for the columns, in short slices. The first two are followers and followees.
+        """Yield, in short slices, the claims whose columns graph edits have changed, with flags for how.
 
-        `edges` were edited. `ends` were added to, or taken from, the edges into this shard's guarded users.
-        The claims that have `news` are about to be updated.
+        `edges` and `ends` are (followers, followees): all edited edges, and the changed edges into this
+        shard's guarded users. The claims in `updating` are about to be updated anyway.
         """
         claims, network = self._ledger.claims, self._network
         if len(edges[0]):
-            near = claims_near(
-                self._upstream(), distinct(edges[1]), self._settings.horizon - 2, len(claims.by_number)
-            )
+            hops = self._settings.horizon - 2
+            near = claims_near(self._upstream(), distinct(edges[1]), hops, len(claims.by_number))
             yield [(cast(Claim, claims.by_number[n]), PATHS) for n in np.flatnonzero(near).tolist()]
-            if self._emphasis not in (None, network.emphasis()):
-                self._emphasis = None
+            if self._scaling not in (None, network.scaling()):
+                self._scaling = None
                 yield [(claim, ANYTHING) for claim in claims]
         both = distinct(ends[0].astype(np.int64) << 32 | ends[1])
         users, followees, start = (both >> 32).astype(np.int32), both.astype(np.int32), 0
-        shared = self._newly_shared(news, tick)
+        shared = self._newly_shared(updating, tick)
         renewed = np.zeros_like(shared)
         while start < len(users):
             rows = slice(start, int(users.searchsorted(users[start : start + _EDGES_PER_SLICE][-1], "right")))
-            upstream, facts, start = self._upstream(), self._table.columns.facts, rows.stop
-            shared, renewed = with_room(shared, len(facts)), with_room(renewed, len(facts))
+            upstream, paths = self._upstream(), self._paths()
+            headers, start = self._table.columns.headers, rows.stop
+            shared, renewed = with_room(shared, len(headers)), with_room(renewed, len(headers))
             numbers, whose = likely_pairs(
-                upstream,
-                self._paths(),
-                facts,
-                users[rows],
-                followees[rows],
-                tick,
-                self._floor,
-                shared,
-                renewed,
+                upstream, paths, headers, users[rows], followees[rows], tick, self._floor, shared, renewed
             )
             pairs = zip(numbers.tolist(), network.slot_of[whose].tolist(), strict=True)
             yield [
@@ -125,69 +113,72 @@ class PendingPairs:
     def update(self, changes: Mapping[Claim, int], tick: int) -> Iterator[Ints]:
         """Bring these claims up to `tick`, in short slices. Yields the slots whose risk may have risen."""
         # A forgotten claim's number may have gone to a new claim, which then takes its column over.
-        by_number = {
-            item[0].number: item for item in sorted(changes.items(), key=lambda item: item[0].serial)
-        }
+        oldest_first = sorted(changes, key=lambda claim: claim.serial)
+        by_number = {claim.number: (claim, changes[claim]) for claim in oldest_first}
         risen, left = np.zeros(0, np.bool_), iter(by_number.values())
-        while slices := [jobs for _ in range(round_size(self._mapper)) if (jobs := self._slice(left, tick))]:
+        while slices := [
+            jobs for _ in range(round_size(self._mapper)) if (jobs := self._next_jobs(left, tick))
+        ]:
             risen = with_room(risen, self._network.slot_count)
             run_all(self._mapper, partial(self._run, self._paths(), tick, risen), slices)
             yield NO_INTS
         yield np.flatnonzero(risen).astype(np.int32)
 
     def rebuild_outdated(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
-        """Make anew the outdated columns that may be wrong for this slot, or for any.
+        """Rebuild the outdated columns that may be wrong for this slot, or all of them if it is None.
 
-        Yields as `update` does.
+        Yields after each short slice, and lastly the slots whose risk may have risen.
         """
         self._table.grow(len(self._ledger.claims.by_number))
-        wanted = self._table.columns.facts["outdated"].copy()
+        wanted = self._table.columns.headers["outdated"].copy()
         if slot is not None and wanted.any():
             user = self._network.user_of[[slot]]
             near = claims_near(self._upstream(), user, self._settings.horizon, len(wanted))
-            near[self._numbers_of(slot, tick)] = True
+            near[self._columns_with(slot, tick)] = True
             wanted &= near
         claims = (self.claims[number] for number in np.flatnonzero(wanted[: len(self.claims)]).tolist())
         return self.update({claim: SOME_ROWS for claim in claims if claim and not claim.forgotten}, tick)
 
-    def _numbers_of(self, slot: int, tick: int) -> Ints:
-        """The columns that have a row for it."""
+    def _columns_with(self, slot: int, tick: int) -> Ints:
+        """The numbers of the claims whose columns have a row for this slot."""
         return self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim
 
     def _newly_shared(self, claims: Iterable[Claim], tick: int) -> Bools:
-        """By number, whether one of these has a share up to `tick` that its column lacks."""
+        """By claim number, whether it is in `claims` and has a share up to `tick` that its column lacks."""
         self._table.grow(len(self._ledger.claims.by_number))
-        as_of = self._table.columns.facts["as_of"]
+        as_of = self._table.columns.headers["as_of"]
         shared = np.zeros(len(as_of), np.bool_)
         for claim in claims:
             if not claim.forgotten and (steps := bisect_right(claim.ticks, tick)):
                 shared[claim.number] = claim.ticks[steps - 1] > as_of[claim.number]
         return shared
 
-    def _slice(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
-        jobs, room = [], _ROWS_PER_SLICE
+    def _next_jobs(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
+        jobs, budget = [], _ROWS_PER_SLICE
         self._table.grow(count := len(self._ledger.claims.by_number))
         self.claims += [None] * (count - len(self.claims))
         self.first_share_tick = with_room(self.first_share_tick, count)
-        facts = self._table.columns.facts
-        sizes = facts["size"]
+        headers = self._table.columns.headers
+        sizes = headers["size"]
         for claim, change in changes:
             if (owner := self.claims[claim.number]) and owner.serial > claim.serial:
                 continue
-            jobs.append(job := self._job(claim, change, facts, tick))
-            room -= _CLAIM + _SHARE * len(job.sharers) + len(job.settled) + int(sizes[claim.number])
-            if room < 0:
+            jobs.append(job := self._job(claim, change, headers, tick))
+            budget -= (
+                _CLAIM_ROWS + _SHARE_ROWS * len(job.sharers) + len(job.settled) + int(sizes[claim.number])
+            )
+            if budget < 0:
                 break
         return jobs
 
-    def _job(self, claim: Claim, change: int, facts: NDArray[Any], tick: int) -> Job:
+    def _job(self, claim: Claim, change: int, headers: NDArray[Any], tick: int) -> Job:
         number, ticks = claim.number, claim.ticks
-        _, _, old_base, as_of, size, most, outdated = facts[number].item()
+        _, _, old_base, as_of, size, highest, outdated = headers[number].item()
         if self.claims[number] is not claim:
             change, as_of = ANYTHING, NEVER
         self.claims[number] = None if claim.forgotten else claim
-        facts[number] = claim.serial, claim.origin, old_base, as_of, size, most, outdated or bool(change)
-        tick = max(tick, as_of)  # A renewal may be overtaken by the next tick's update.
+        headers[number] = claim.serial, claim.origin, old_base, as_of, size, highest, outdated or bool(change)
+        tick = max(tick, as_of)  # A later tick's update may have overtaken `rebuild_outdated`.
         steps = 0 if claim.forgotten else bisect_right(ticks, tick)
         if not steps:
             return Job(number, REBUILD, False, UNKNOWN, NEVER, NEVER, 0, array("i"), array("q"), array("I"))
@@ -211,24 +202,20 @@ class PendingPairs:
         return Job(number, how, may_rise, claim.origin, base, ticks[0], start, *shares, settled)
 
     def _run(self, paths: Paths, tick: int, risen: Bools, jobs: list[Job]) -> None:
-        """May run on another thread. No two jobs have the same column."""
+        """Run one slice of jobs. It is safe on any thread, because no two jobs have the same column."""
         try:
             updater = self._spare_updaters.pop()
         except IndexError:
-            updater = Updater(len(paths.ever))
+            updater = Updater(len(paths.asymptote))
         updater.run(jobs, paths, self._table.columns, tick, self._floor, risen)
         self._spare_updaters.append(updater)
 
     def _paths(self) -> Paths:
         network, follows, curves = self._network, self._network.follows, self._curves
-        self._emphasis = self._emphasis or network.emphasis()
-        edges = (
-            follows.followers.rows,
-            follows.model_hazard,
-            network.audience.rows,
-            network.has_local_follower,
-        )
-        return Paths(*edges, follows.order(network.names), curves.ever, curves.retention, self._emphasis)
+        self._scaling = self._scaling or network.scaling()
+        edges = follows.followers.rows, follows.model_hazard, network.audience.rows
+        order, curve = follows.order(network.names), (curves.asymptote, curves.retention)
+        return Paths(*edges, network.has_local_follower, order, *curve, self._scaling)
 
     def _upstream(self) -> Upstream:
         claims = self._ledger.claims

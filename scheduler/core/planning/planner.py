@@ -1,4 +1,7 @@
-"""The work of one tick: update the estimates, then let the policy choose for each user who is awake."""
+"""The work of one tick: update the estimates, then let the policy choose for each user who is awake.
+
+A *slot* is the index of a user whom this shard guards. A user *sleeps* while nothing can be due for them.
+"""
 
 from collections import Counter
 from collections.abc import Generator, Iterator
@@ -46,7 +49,7 @@ class Planner:
         self._ledger, self._network, self._settings = ledger, ledger.network, ledger.settings
         self._policy, self.estimator, self._lps = policy, estimator, lps
         self._mapper = mapper if estimator.thread_safe else map
-        self._min_path_risk = ledger.settings.min_risk * estimator.screen
+        self._min_path_risk = ledger.settings.min_risk * estimator.prefilter
         self.pending = PendingPairs(ledger, self._min_path_risk, mapper)
         self.schedule = WakeSchedule(ledger.network)
         #: The claims with a share after the last tick's end, which the next tick has to update.
@@ -67,7 +70,7 @@ class Planner:
         if writes.edges or writes.guard_changes:
             edited, into_guarded = self._edited_edges(writes)
             self.schedule.wake(self._network.slot_of[into_guarded[0]])
-            self.schedule.wake(self.estimator.disturbed_by(*edited))
+            self.schedule.wake(self.estimator.invalidate_edges(*edited))
             for found in self.pending.changed_by(edited, into_guarded, list(changes), tick):
                 for claim, change in found:
                     changes[claim] = changes.get(claim, 0) | change
@@ -125,9 +128,8 @@ class Planner:
         Guarding or unguarding a user changes all of their edges.
         """
         network, followed = self._network, self._network.follows.followees
-        users, followees = (
-            np.concatenate([NO_INTS, *(edges[end] for edges in writes.edges)]) for end in (0, 1)
-        )
+        users = np.concatenate([NO_INTS, *(users for users, _ in writes.edges)])
+        followees = np.concatenate([NO_INTS, *(followees for _, followees in writes.edges)])
         switched, places = followed.entries(np.concatenate([NO_INTS, *writes.guard_changes]))
         ends = np.concatenate([users, switched]), np.concatenate([followees, followed.rows.target[places]])
         is_ours = network.slot_of[ends[0]] != NO_SLOT
@@ -137,14 +139,14 @@ class Planner:
         """Remove from `awake` the users in quiet hours or at their cap. Returns the others, with windows."""
         ledger, slots = self._ledger, np.flatnonzero(awake).astype(np.int32)
         window = window_at(ledger, tick, self._network.user_of[slots], ledger.interruptions.counts, slots)
-        closed = window.room == 0
+        closed = window.quota == 0
         awake[slots[closed]] = False
-        self.schedule.wake_at(slots[closed], tick + window.opens[closed])
-        return slots[~closed], window.some(~closed)
+        self.schedule.wake_at(slots[closed], tick + window.reopens[closed])
+        return slots[~closed], window.select(~closed)
 
     def _refine(self, rough: Estimates, tick: int, min_risk: float) -> Estimates:
         estimates = self.estimator.refine(rough, self.pending.claims, tick, min_risk)
-        return estimates.aged(tick, self.pending.first_share_tick)
+        return estimates.with_age(tick, self.pending.first_share_tick)
 
     def _decide(
         self, view: View, tick: int, windows: tuple[Ints, Window] | None, block: tuple[int, Bools]
@@ -152,10 +154,9 @@ class Planner:
         """Choose for one block of slots, by the closed form. It writes nothing, so any thread may run it."""
         estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
         loads = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
-        window = windows[1].some(windows[0].searchsorted(estimates.slots)) if windows else None
-        return _Decision(
-            estimates, loads, window, self.choose(estimates, loads, window, spacing_lp.closed_form)
-        )
+        window = windows[1].select(windows[0].searchsorted(estimates.slots)) if windows else None
+        choice = self.choose(estimates, loads, window, spacing_lp.closed_form)
+        return _Decision(estimates, loads, window, choice)
 
     def _solve_with_glop(self, decision: _Decision, budget: int) -> Generator[None, None, int]:
         """Choose again with GLOP, for at most `budget` of the users with something due. Returns how many."""
@@ -164,9 +165,12 @@ class Planner:
         if budget and len(due):
             users = np.flatnonzero(np.logical_or.reduceat(due, estimates.indptr[:-1]))[:budget]
         for start in range(0, len(users), _USERS_PER_MODEL):
-            some = users[start : start + _USERS_PER_MODEL]
-            (own, pairs), own_loads = estimates.some(some), CurrentLoads(*(column[some] for column in loads))
-            due[pairs] = self.choose(own, own_loads, window and window.some(some), spacing_lp.glop).due
+            batch = users[start : start + _USERS_PER_MODEL]
+            (part, pairs), part_loads = (
+                estimates.select(batch),
+                CurrentLoads(*(each[batch] for each in loads)),
+            )
+            due[pairs] = self.choose(part, part_loads, window and window.select(batch), spacing_lp.glop).due
             yield
         if self._policy.solves:
             self._lps.update({"glop": len(users), "closed-form": len(estimates.slots) - len(users)})
@@ -176,7 +180,7 @@ class Planner:
         """The pairs that the policy chose. Each user is put to sleep for as long as the policy allows."""
         estimates, (due, sleep) = decision.estimates, decision.choice
         until = np.where(sleep == UNTIL_WOKEN, FOREVER, sleep + np.int64(tick))
-        until[self.estimator.unsteady(estimates)] = tick + 1
+        until[self.estimator.needs_every_tick(estimates)] = tick + 1
         self.schedule.wake_at(estimates.slots, until)
         pairs = np.flatnonzero(due)
         slot = estimates.slots[np.searchsorted(estimates.indptr, pairs, "right") - 1]

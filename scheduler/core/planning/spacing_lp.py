@@ -20,15 +20,15 @@ import numpy as np
 from scheduler.core.arrays import Doubles, Ints, kernel
 from scheduler.core.planning.estimates import Estimates
 
-#: Gives each user's u, from their estimates and the ticks that they have been idle, which must be finite.
+#: A solver gives each user's best gap u, from their estimates and their finite idle time in ticks.
 Solver: TypeAlias = Callable[[Estimates, Doubles], Doubles]
 
-#: These LPs take a few steps each, so whatever GLOP would do to save steps costs more than it saves.
+#: GLOP's presolve, scaling and crash basis are off: these LPs take so few pivots that those do not pay.
 _PARAMETERS = "use_preprocessing: false use_scaling: false initial_basis: NONE"
 
 
 def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
-    """Claim i has i gaps between t_0 and its deadline, and i - 1 between now and its deadline."""
+    """Each user's u. Claim i has i gaps from t_0 to its deadline, and i - 1 from now: u is the least fit."""
     return _closed_form(estimates.indptr, estimates.wait, idle)
 
 
@@ -40,7 +40,7 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
 
         u - t_1 <= idle        t_1 + (i - 1) u <= d_i
     """
-    # A replay seldom needs these, and they are slow to import.
+    # Imported here because they are slow to import, and a replay seldom needs them.
     from ortools.linear_solver.python import model_builder_helper as ortools
     from scipy.sparse import csr_matrix
 
@@ -50,19 +50,19 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
     pairs = np.flatnonzero(is_last)
     whose = firsts.searchsorted(pairs, "right") - 1
 
-    # The rows from t_0 come first, and so do the columns of u.
-    user, room = np.append(np.arange(users), whose), np.append(idle, wait[pairs] - 1.0)
-    of_gap, of_first = (
-        np.append(np.ones(users), pairs - firsts[whose]),
-        np.repeat([-1.0, 1.0], [users, len(pairs)]),
-    )
+    # The matrix has the t_0 rows before the deadline rows, and the columns of u before those of t_1.
+    user, upper_bounds = np.append(np.arange(users), whose), np.append(idle, wait[pairs] - 1.0)
+    of_gap = np.append(np.ones(users), pairs - firsts[whose])
+    of_first = np.repeat([-1.0, 1.0], [users, len(pairs)])
     factors, columns = np.stack([of_gap, of_first], axis=1), np.stack([user, users + user], axis=1)
-    matrix = csr_matrix((factors.ravel(), columns.ravel(), 2 * np.arange(len(room) + 1)))
+    matrix = csr_matrix((factors.ravel(), columns.ravel(), 2 * np.arange(len(upper_bounds) + 1)))
 
     model: Any = ortools.ModelBuilderHelper()  # Its stubs give the wrong type for an array.
     solver = ortools.ModelSolverHelper("glop")
     objective, lowest = np.repeat([1.0, 0.0], users), np.zeros(2 * users)
-    model.fill_model_from_sparse_data(lowest, lowest + np.inf, objective, room - np.inf, room, matrix)
+    model.fill_model_from_sparse_data(
+        lowest, lowest + np.inf, objective, upper_bounds - np.inf, upper_bounds, matrix
+    )
     model.set_maximize(True)
     solver.set_solver_specific_parameters(_PARAMETERS)
     solver.solve(model)
@@ -74,9 +74,9 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
 
 @kernel
 def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
-    """Its loops have no branch, so they are vectorised. For that, the least limit is found by its bits.
+    """Each user's least bound on u. The loops have no branch, so that they vectorise.
 
-    Floats that are not negative have the order of their bits as integers.
+    The minimum is taken over integers: non-negative floats sort as their bits do.
     """
     gaps, limits = np.empty(len(idle), np.int64), np.empty(len(wait))
     bits = limits.view(np.int64)

@@ -10,7 +10,7 @@ from scheduler.core.units import FOREVER, NEVER
 class WakeSchedule:
     def __init__(self, network: LiveGraph) -> None:
         self._network = network
-        #: By slot, the number of the tick. `FOREVER` for a user whom only an event can wake.
+        #: By slot (a guarded user's index), the tick's number. `FOREVER` if only an event can wake the user.
         self._wake_tick: Longs = np.zeros(0, np.int64)
         #: No user wakes before the tick with this number.
         self.first_tick = FOREVER

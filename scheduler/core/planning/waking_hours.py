@@ -5,11 +5,12 @@
     Night     Nothing is scheduled, nor for the rest of a day whose cap is used up.
     Morning   A user gets one prebunk a tick at most for one *ramp*, two for the next, and so on.
 
-A ramp is about an hour. Each user's evening ends early, and their morning starts late, by a part of it that
-follows from their id. Otherwise everyone in a zone would be sent something at the same two ticks.
-A tick of several hours counts as that many in the morning, and a night that holds no tick needs no evening.
+A ramp is about an hour. Each user's evening ends early, and their morning starts late, by a jitter of up to
+one ramp, hashed from their id. Otherwise everyone in a zone would be sent something at the same two ticks. A
+tick of several hours counts as that many in the morning, and a night that holds no tick needs no evening.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,50 +27,51 @@ from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, LONGEST_WAIT
 
-#: A ramp is longer if an hour has fewer ticks than this, but never over a third of the waking hours.
-_LEAST_RAMP = 12
-_ANY_NUMBER = 2**31 - 1
+#: The fewest ticks in a ramp, unless that would be over a third of the waking hours.
+_MIN_RAMP_TICKS = 12
+_UNLIMITED = 2**31 - 1
 
 
 class Window(NamedTuple):
-    """By user, at one tick. Times are in ticks from it."""
+    """By user, what quiet hours and the daily cap allow at one tick. Times are in ticks from that tick."""
 
-    #: How many prebunks may be scheduled now; and if none, when to ask again.
-    room: Longs
-    opens: Longs
-    #: With quiet hours: the last tick before them, how much sooner this user should be done, and the first
-    #: tick after them.
+    #: How many prebunks may be scheduled now.
+    quota: Longs
+    #: When to ask again, if the quota is 0.
+    reopens: Longs
+    #: The last tick before quiet hours, and the first tick after them.
     last: Longs
-    sooner: Longs
-    dawn: Longs
+    quiet_end: Longs
+    #: How many ticks early this user's evening ends.
+    jitter: Longs
 
-    def some(self, users: Ints | Longs | Bools) -> "Window":
+    def select(self, users: Ints | Longs | Bools) -> "Window":
         return Window(*(column[users] for column in self))
 
 
 def window_at(ledger: Ledger, tick: int, users: Ints, counts: DailyCounts, slots: Ints) -> Window:
-    """`slots` are the users' places in `counts`."""
+    """The users' window at this tick. `slots` are their indices in `counts`."""
     settings, zones, length = ledger.settings, ledger.profiles.zones, ledger.settings.tick
     outlooks = np.empty((len(Outlook._fields), len(slots)), np.int64)
     for zone, rows in zones.by_zone(users):
         outlooks[:, rows] = np.array(zones.calendar.outlook(zone, tick * length))[:, None]
     day, quiet = outlooks[0], outlooks[3] != 0
-    midnight, next_midnight, _, morning, dusk, dawn = -(-outlooks[1:] // length) - tick
+    midnight, next_midnight, _, last_quiet_end, quiet_start, quiet_end = -(-outlooks[1:] // length) - tick
 
     waking = DAY - (settings.quiet_hours.length if settings.quiet_hours else 0)
-    ramp = max(min(max(HOUR // length, _LEAST_RAMP), waking // length // 3), 1)
-    turn = hashes(ledger.network.names.texts(users)).astype(np.int64) * ramp >> 32
-    start = morning + turn if settings.quiet_hours else np.full(len(slots), -_ANY_NUMBER * ramp)
-    left = np.full(len(slots), _ANY_NUMBER)
+    ramp = max(min(max(HOUR // length, _MIN_RAMP_TICKS), waking // length // 3), 1)
+    jitter = hashes(ledger.network.names.texts(users)).astype(np.int64) * ramp >> 32
+    start = last_quiet_end + jitter if settings.quiet_hours else np.full(len(slots), -_UNLIMITED * ramp)
+    left = np.full(len(slots), _UNLIMITED)
     if settings.daily_cap is not None:
         today, yesterday = counts.at(slots, day)
         left = settings.daily_cap - today.astype(np.int64)
-        # For whoever ran into yesterday's cap, midnight is a morning too.
-        start = np.where(yesterday >= settings.daily_cap, np.maximum(start, midnight + turn), start)
+        # For a user who reached yesterday's cap, the same ramp starts at midnight.
+        start = np.where(yesterday >= settings.daily_cap, np.maximum(start, midnight + jitter), start)
     pace = (1 + -start // ramp) * -(-length // HOUR)
-    room = np.where(quiet | (start > 0), 0, np.clip(left, 0, pace))
-    opens = np.where(quiet, dawn, np.where(left > 0, np.minimum(start, next_midnight), next_midnight))
-    return Window(room, opens, dusk - 1, turn, dawn)
+    quota = np.where(quiet | (start > 0), 0, np.clip(left, 0, pace))
+    reopens = np.where(quiet, quiet_end, np.where(left > 0, np.minimum(start, next_midnight), next_midnight))
+    return Window(quota, reopens, quiet_start - 1, quiet_end, jitter)
 
 
 def choose_within(
@@ -80,40 +82,37 @@ def choose_within(
     settings: Settings,
     solve: Solver,
 ) -> Choice:
-    """The policy's choice for users who have room."""
+    """The policy's choice, cut to each user's quota. Every user must have a quota above 0."""
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
     if not len(counts):
         return choose(estimates, loads, settings, solve)
     if settings.quiet_hours:
-        due = _before_the_night(choose, window, estimates, loads, settings, solve)
-        sleep = np.ones(len(counts), np.int32)  # The night comes nearer, which no policy's rest allows for.
+        due = _due_before_night(lambda moved: choose(moved, loads, settings, solve), window, estimates, loads)
+        sleep = np.ones(len(counts), np.int32)  # A policy's sleep ignores the approaching night.
     else:
         due, sleep = choose(estimates, loads, settings, solve)
     so_far = np.cumsum(due)
-    return Choice(due & (so_far <= np.repeat(so_far[firsts] - due[firsts] + window.room, counts)), sleep)
+    return Choice(due & (so_far <= np.repeat(so_far[firsts] - due[firsts] + window.quota, counts)), sleep)
 
 
-def _before_the_night(
-    choose: Choose,
-    window: Window,
-    estimates: Estimates,
-    loads: CurrentLoads,
-    settings: Settings,
-    solve: Solver,
+def _due_before_night(
+    choose: Callable[[Estimates], Choice], window: Window, estimates: Estimates, loads: CurrentLoads
 ) -> Bools:
+    """By pair: whether it is due, once deadlines that fall in the night are moved before it."""
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
     deadline, idle = estimates.wait - 1, np.minimum(loads.idle, LONGEST_WAIT)
     # A claim may fall due as soon as its deadline, counted from when it began to wait, has passed.
     waited = np.minimum(idle, estimates.age).astype(np.int64)
-    by_dawn = deadline < np.repeat(np.where(window.dawn > window.last + 1, window.dawn + waited, 0), counts)
+    night_end = np.where(window.quiet_end > window.last + 1, window.quiet_end + waited, 0)
+    by_morning = deadline < np.repeat(night_end, counts)
     # The evening ends early only as far as that leaves a tick for each claim.
-    needed = np.add.reduceat(by_dawn, firsts, dtype=np.int64)
-    last = np.minimum(window.last, np.maximum(window.last - window.sooner, np.maximum(needed - 1, 0)))
-    moved = by_dawn & (deadline > np.repeat(last, counts))
-    # A lone claim's deadline is read as counting from then.
+    needed = np.add.reduceat(by_morning, firsts, dtype=np.int64)
+    last = np.minimum(window.last, np.maximum(window.last - window.jitter, np.maximum(needed - 1, 0)))
+    moved = by_morning & (deadline > np.repeat(last, counts))
+    # A policy counts a lone claim's deadline from when it began to wait, so add that time back.
     limit = np.repeat(last + waited * (counts == 1), counts)
     wait = np.where(moved, np.minimum(deadline, limit) + 1, estimates.wait).astype(np.int32)
-    due = choose(estimates._replace(wait=wait), loads, settings, solve).due
+    due = choose(estimates._replace(wait=wait)).due
 
     overnight = np.add.reduceat(moved, firsts, dtype=np.int64)
     behind = (overnight > 0) & ((overnight - 1) * idle >= last) & ~np.logical_or.reduceat(due, firsts)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, joined, picked, texts
+from scheduler.core.arrays import Bools, Longs, concat_records, take_rows, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     FOLLOW,
@@ -76,7 +76,7 @@ class Entries:
             Messages.join([part.messages for part in parts]),
             Activity.join([part.events for part in parts]),
             np.concatenate([part.others for part in parts]),
-            joined([part.ranks for part in parts]),
+            concat_records([part.ranks for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -86,7 +86,7 @@ class Entries:
         messages = self.messages[rows]
         if isinstance(rows, slice) and len(messages) == len(self):
             return self
-        return Entries(messages, self.events[rows], self.others[rows], picked(self.ranks, rows))
+        return Entries(messages, self.events[rows], self.others[rows], take_rows(self.ranks, rows))
 
     def where(self, wanted: Bools) -> "Entries":
         return self if wanted.all() else self[np.flatnonzero(wanted)]

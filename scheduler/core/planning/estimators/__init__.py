@@ -1,12 +1,6 @@
-"""The estimators, by name. Each is a file with an `Estimator`, and a line here. May import `paths`."""
+"""The estimators, by name. A new one is a file with a subclass of `Estimator`, and an entry here."""
 
-from collections.abc import Callable
+from scheduler.core.planning.estimators.base import Estimator
+from scheduler.core.planning.estimators.monte_carlo import MonteCarlo
 
-from scheduler.core.network.live_graph import LiveGraph
-from scheduler.core.planning.estimators import base, hazard, monte_carlo
-from scheduler.core.settings import Settings
-
-ESTIMATORS: dict[str, Callable[[LiveGraph, Settings], base.Estimator]] = {
-    "hazard": hazard.Hazard,
-    "monte-carlo": monte_carlo.MonteCarlo,
-}
+ESTIMATORS: dict[str, type[Estimator]] = {"hazard": Estimator, "monte-carlo": MonteCarlo}

@@ -1,31 +1,40 @@
-"""What an estimator is. It starts from the risks and waits that the path weights give, which err high."""
+"""What an estimator is: it refines the risks and waits that the path weights give, which err high."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
-from scheduler.core.arrays import Bools, Ints
+import numpy as np
+
+from scheduler.core.arrays import NO_INTS, Bools, Ints
 from scheduler.core.ledger.claims import Claim
+from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.planning.estimates import Estimates
+from scheduler.core.settings import Settings
 
 
-class Estimator(Protocol):
-    """Must estimate for each user from the graph and the sharers alone, or shards would disagree."""
+class Estimator:
+    """The default estimator, `hazard`: it takes paths to be independent, so it refines nothing.
 
-    #: It is shown the pairs that the path weights put at this part of `min_risk` or more.
-    screen: float
+    A subclass must estimate for each user from the graph and the sharers alone, or shards would disagree.
+    """
+
+    #: `refine` is shown the pairs whose rough risk is at least this fraction of `min_risk`.
+    prefilter = 1.0
     #: Whether `refine` may run in several threads at once.
-    thread_safe: bool
+    thread_safe = True
+
+    def __init__(self, network: LiveGraph, settings: Settings) -> None:
+        self._network, self._settings = network, settings
 
     def refine(
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
-        """The same pairs with its own figures, less any under `min_risk`. `claims` decodes `rough.claim`."""
+        """Re-estimate the pairs, and drop any under `min_risk`. `rough.claim` indexes `claims`."""
+        return rough
 
-    def disturbed_by(self, users: Ints, followees: Ints) -> Ints:
-        """These edges were edited.
+    def invalidate_edges(self, users: Ints, followees: Ints) -> Ints:
+        """Note edited follows. Returns the slots whose estimates may change though no path weight does."""
+        return NO_INTS
 
-        Returns the slots whose figures that may change where no path weight does.
-        """
-
-    def unsteady(self, estimates: Estimates) -> Bools:
-        """By user: whether a wait may shrink although nothing happens. They are looked at every tick."""
+    def needs_every_tick(self, estimates: Estimates) -> Bools:
+        """By user: whether a wait may shrink without any event, so that no tick may skip the user."""
+        return np.zeros(len(estimates.slots), np.bool_)

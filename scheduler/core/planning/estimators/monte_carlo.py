@@ -1,9 +1,9 @@
 """The paper's estimator: simulate the claim in the user's m-hop neighbourhood, many times.
 
-In discrete SI each edge takes a geometric number of ticks to cross, and a claim arrives by the shortest
-path. So one Dijkstra run back from the user's followees is one sample of how long *anyone* in the
-neighbourhood would take to expose them, and serves every claim. Only the first hop, out of the present
-sharers, depends on the claim: their hazard has already faded.
+In discrete susceptible-infected spread each edge takes a geometric number of ticks to cross, and a claim
+arrives by the shortest path. So one Dijkstra run back from the user's followees is one sample of how long
+*anyone* nearby would take to expose them, and serves every claim. Only the first hop, out of the present
+sharers, depends on the claim: their hazard (rate of spread per tick) has already decayed.
 
 Each user's samples are seeded by their id, so estimates do not depend on shards, batches or restarts.
 """
@@ -17,44 +17,44 @@ import numpy as np
 import pyarrow.compute as pc
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, kernel, texts
-from scheduler.core.emphasis import share_factors
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.network.ids import hashes
 from scheduler.core.network.live_graph import NO_SLOT, LiveGraph
 from scheduler.core.network.reach import Reach
+from scheduler.core.network.scaling import share_factors
 from scheduler.core.planning.estimates import Estimates
+from scheduler.core.planning.estimators.base import Estimator
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
 
 SAMPLES = 100
 _CACHED_BYTES = 256 << 20
-#: One search covers about so many users and edges.
-_SEARCHED_AT_ONCE = 1 << 15
+#: Samples are batched so that one Dijkstra run covers about this many users and edges.
+_DIJKSTRA_BATCH_SIZE = 1 << 15
 
 
 class _Neighbourhood(NamedTuple):
-    #: In the order of their ids, and without the user. The other fields go by place in this.
+    #: The users upstream of the guarded user, sorted by id. The other fields use indices into this.
     users: Ints
     #: The edges among them, as CSR from followee to follower.
     indptr: Ints
     followers: Ints
     hazards: Floats
     #: (users, samples): ticks from this user's share to the exposure.
-    onward: Floats
-    #: (users, samples): the hazard that this user withstands before they share.
-    resistance: Floats
+    to_exposure: Floats
+    #: (users, samples): the cumulative hazard at which this user shares, drawn from Exp(1).
+    threshold: Floats
 
     @property
     def size(self) -> int:
         return sum(array.nbytes for array in self)
 
 
-class MonteCarlo:
-    screen, thread_safe = 0.25, False
+class MonteCarlo(Estimator):
+    prefilter, thread_safe = 0.25, False
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
-        self._network = network
-        self._settings = settings
+        super().__init__(network, settings)
         self._retention = settings.model.retention(settings.tick)
         self._reach = Reach(network)
         self._cache: OrderedDict[int, _Neighbourhood] = OrderedDict()
@@ -64,14 +64,14 @@ class MonteCarlo:
         self, rough: Estimates, claims: Sequence[Claim | None], tick: int, min_risk: float
     ) -> Estimates:
         sharers: dict[int, tuple[Ints, Doubles]] = {}
-        serial, emphasis = np.zeros(len(claims), np.int64), self._network.emphasis()
+        serial, scaling = np.zeros(len(claims), np.int64), self._network.scaling()
         for number in np.unique(rough.claim).tolist():
             if claim := claims[number]:
                 users, ticks = claim.shares(tick)
-                kept = np.array([self._retention**age for age in (tick - ticks).tolist()])
-                kept *= share_factors(emphasis, users, ticks, claim.origin, claim.ticks[0], 0)
+                decay = np.array([self._retention**age for age in (tick - ticks).tolist()])
+                decay *= share_factors(scaling, users, ticks, claim.origin, claim.ticks[0], 0)
                 by_number = np.argsort(users)
-                sharers[number] = users[by_number], kept[by_number]
+                sharers[number] = users[by_number], decay[by_number]
                 serial[number] = claim.serial
 
         slots = rough.slot_of_pairs()
@@ -86,13 +86,13 @@ class MonteCarlo:
         order = order[risk[order] >= np.float32(min_risk)]
         return Estimates.of(slots[order], rough.claim[order], risk[order], wait[order])
 
-    def unsteady(self, estimates: Estimates) -> Bools:
-        """Fading takes the later samples away, which shortens the wait of those that are left."""
+    def needs_every_tick(self, estimates: Estimates) -> Bools:
+        """As shares decay, later samples stop exposing the user, which can shorten the wait's quantile."""
         possible = np.cumsum(np.append(0, estimates.risk > 0))[estimates.indptr]
         return (np.diff(possible) > 0) & (self._retention < 1)
 
-    def disturbed_by(self, users: Ints, followees: Ints) -> Ints:
-        """An edit draws the samples anew for everyone who has one of its ends in their neighbourhood."""
+    def invalidate_edges(self, users: Ints, followees: Ints) -> Ints:
+        """Drop the samples of users whose neighbourhood touches an edited edge, and return their slots."""
         network = self._network
         ends = np.concatenate([users, followees])
         near = self._reach.within(network.follows.followers, ends, self._settings.horizon)
@@ -127,22 +127,21 @@ class MonteCarlo:
 
         random = np.random.default_rng(hashes(texts([network.names[user]])))
         followed = place_of[by_number.searchsorted(follows.followees[user])]
-        onward = np.full((len(users), SAMPLES), np.inf, np.float32)
-        at_once = 1 + _SEARCHED_AT_ONCE // (1 + len(users) + len(edges))
+        to_exposure = np.full((len(users), SAMPLES), np.inf, np.float32)
+        at_once = 1 + _DIJKSTRA_BATCH_SIZE // (1 + len(users) + len(edges))
         for start in range(0, SAMPLES if len(users) else 0, at_once):
             unfaded = random.standard_exponential((min(at_once, SAMPLES - start), len(edges))) / hazards
             delays = _delays(unfaded.ravel(), self._retention).reshape(unfaded.shape)
-            onward[:, start : start + at_once] = _nearest(
-                followees[edges], followers, delays, followed, len(users)
-            )
-        resistance = random.standard_exponential((len(users), SAMPLES), np.float32)
-        return _Neighbourhood(users, indptr, followers, hazards, onward, resistance)
+            distances = _shortest_distances(followees[edges], followers, delays, followed, len(users))
+            to_exposure[:, start : start + at_once] = distances
+        threshold = random.standard_exponential((len(users), SAMPLES), np.float32)
+        return _Neighbourhood(users, indptr, followers, hazards, to_exposure, threshold)
 
 
-def _nearest(tails: Ints, heads: Ints, lengths: Doubles, ends: Ints, count: int) -> Doubles:
-    """(count, samples): from each node to the nearest of `ends`, for `lengths` of (samples, edges).
+def _shortest_distances(tails: Ints, heads: Ints, lengths: Doubles, ends: Ints, count: int) -> Doubles:
+    """(count, samples): each node's distance to the nearest of `ends`. `lengths` is (samples, edges).
 
-    Each sample is an island of one graph, because setting a search up costs more than a small one does.
+    Each sample is a separate component of one graph, because a small search costs less than its set-up.
     """
     from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
 
@@ -171,21 +170,19 @@ def _delays(unfaded: Doubles, retention: float) -> Doubles:
 @kernel
 def _exposure_times(around: _Neighbourhood, sharers: Ints, weights: Doubles, retention: float) -> Doubles:
     """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
-    pressure = np.zeros(len(around.users))
+    incoming_hazard = np.zeros(len(around.users))
     for place, user in enumerate(around.users):
         index = np.searchsorted(sharers, user)
         if index < len(sharers) and sharers[index] == user:
             for edge in range(around.indptr[place], around.indptr[place + 1]):
-                pressure[around.followers[edge]] += weights[index] * around.hazards[edge]
+                incoming_hazard[around.followers[edge]] += weights[index] * around.hazards[edge]
 
     times = np.full(SAMPLES, math.inf)
-    for user in range(len(pressure)):
-        if pressure[user] > 0:
+    for user in range(len(incoming_hazard)):
+        if incoming_hazard[user] > 0:
             for sample in range(SAMPLES):
-                unfaded, onward = (
-                    around.resistance[user, sample] / pressure[user],
-                    around.onward[user, sample],
-                )
-                if unfaded + onward < times[sample]:
-                    times[sample] = min(times[sample], _delay(unfaded, retention) + onward)
+                unfaded = around.threshold[user, sample] / incoming_hazard[user]
+                to_exposure = around.to_exposure[user, sample]
+                if unfaded + to_exposure < times[sample]:
+                    times[sample] = min(times[sample], _delay(unfaded, retention) + to_exposure)
     return times

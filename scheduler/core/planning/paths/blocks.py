@@ -1,4 +1,7 @@
-"""Reading across the claims' columns, for one block of slots."""
+"""Reads the path weights of a *block*: a range of slots, which are the indices of guarded users.
+
+Each claim has a sparse *column*: a row for each pending slot, with one weight for each path length.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,19 +11,19 @@ from scheduler.core.arrays import Doubles, Floats, Ints, Longs, inner, kernel
 
 
 class Block(NamedTuple):
-    """Where a block stands in some columns. Good until a column is next updated."""
+    """The rows of a block in each of some columns. Valid until a column is next updated."""
 
     #: The block's first slot.
     first: int
-    #: By column: its number, how much of it is left, and the block's rows in it.
+    #: By column: its claim's number, the factor by which its weights have decayed, and the range of rows.
     numbers: Ints
-    kept: Doubles
+    decay: Doubles
     starts: Longs
     stops: Longs
 
     @classmethod
-    def of(cls, all_slots: Any, numbers: Ints, kept: Doubles, first: int, span: int) -> "Block":
-        return cls(first, numbers, kept, *_bounds(all_slots, numbers, first, span))
+    def of(cls, all_slots: Any, numbers: Ints, decay: Doubles, first: int, span: int) -> "Block":
+        return cls(first, numbers, decay, *_bounds(all_slots, numbers, first, span))
 
 
 @kernel
@@ -36,7 +39,7 @@ def _bounds(all_slots: Any, numbers: Ints, first: int, span: int) -> tuple[Longs
 
 @inner
 def _bisect(all_slots: Any, numbers: Ints, low: Longs, high: Longs, slot: int) -> Longs:
-    """In all columns in step, so that their cache misses overlap."""
+    """Binary search for `slot` in all columns in lockstep, so that their cache misses overlap."""
     is_open = True
     while is_open:
         is_open = False
@@ -50,11 +53,11 @@ def _bisect(all_slots: Any, numbers: Ints, low: Longs, high: Longs, slot: int) -
 
 
 @inner
-def exposures_of(hazard: Floats, start: int, kept: float, ever: Doubles, exposures: Doubles) -> Doubles:
-    """Fills `exposures` with those that a column's rows expect, from `start` on."""
+def exposures_of(hazard: Floats, start: int, decay: float, asymptote: Doubles, exposures: Doubles) -> Doubles:
+    """Fill `exposures` with the expected number of exposures of each of a column's rows from `start` on."""
     exposures[:] = 0
-    for hop in range(len(ever)):
-        weights, limit = hazard[hop, start:], kept * ever[hop]
+    for hop in range(len(asymptote)):
+        weights, limit = hazard[hop, start:], decay * asymptote[hop]
         for row in range(len(exposures)):
             exposures[row] += weights[row] * limit
     return exposures
@@ -62,25 +65,29 @@ def exposures_of(hazard: Floats, start: int, kept: float, ever: Doubles, exposur
 
 @kernel
 def gather(
-    all_slots: Any, all_hazards: Any, block: Block, ever: Doubles, floors: Doubles
+    all_slots: Any, all_hazards: Any, block: Block, asymptote: Doubles, floors: Doubles
 ) -> tuple[Ints, Ints, Doubles]:
-    """The pairs that expect their slot's floor of exposures: slots, columns, and weights at [hop, pair]."""
-    room = count = np.int64(0)
+    """Pairs whose expected exposures reach their slot's floor: slots, claims, and (hops, pairs) weights."""
+    capacity = count = np.int64(0)
     for place in range(len(block.numbers)):
-        room += block.stops[place] - block.starts[place]
-    slot, claim, faded = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(len(ever) * room)
+        capacity += block.stops[place] - block.starts[place]
+    slot, claim, faded = (
+        np.empty(capacity, np.int32),
+        np.empty(capacity, np.int32),
+        np.empty(len(asymptote) * capacity),
+    )
     buffer = np.empty(len(floors))
     for place, number in enumerate(block.numbers):
-        start, stop, left = block.starts[place], block.stops[place], block.kept[place]
+        start, stop, factor = block.starts[place], block.stops[place], block.decay[place]
         slots, hazard = all_slots[np.int64(number)][start:stop], all_hazards[np.int64(number)]
-        exposures = exposures_of(hazard, start, left, ever, buffer[: len(slots)])
+        exposures = exposures_of(hazard, start, factor, asymptote, buffer[: len(slots)])
         for row in range(len(slots)):
             if exposures[row] >= floors[np.uint32(slots[row] - block.first)]:
                 slot[count], claim[count] = slots[row], number
-                for hop in range(len(ever)):
-                    faded[hop * room + count] = hazard[hop, start + row] * left
+                for hop in range(len(asymptote)):
+                    faded[hop * capacity + count] = hazard[hop, start + row] * factor
                 count += 1
-    for hop in range(1, len(ever)):
+    for hop in range(1, len(asymptote)):
         for pair in range(count):
-            faded[hop * count + pair] = faded[hop * room + pair]
-    return slot[:count], claim[:count], faded[: len(ever) * count].reshape(len(ever), count)
+            faded[hop * count + pair] = faded[hop * capacity + pair]
+    return slot[:count], claim[:count], faded[: len(asymptote) * count].reshape(len(asymptote), count)

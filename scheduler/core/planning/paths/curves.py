@@ -1,7 +1,7 @@
 """From path weights to a risk and a wait.
 
-A share's hazard keeps a part r of itself each tick. A path of h uncertain hops with weight lambda_h then
-brings, within n ticks, an expected lambda_h G_h(n) exposures, where
+A share's hazard (its rate of spread) keeps a fraction r of itself each tick. Paths of h uncertain hops with
+total weight lambda_h then bring, within n ticks, an expected lambda_h G_h(n) exposures, where
 
     G_h(n) = sum over j = h..n of C(j - 1, h - 1) r^(j - h)
 
@@ -18,14 +18,14 @@ from scheduler.core.arrays import Doubles, Floats, Ints, inner, kernel
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
 
-#: Stands for the infinite G_h of plain SI.
-_ENDLESS = 1e20
+#: A finite stand-in for the limit of G_h when shares never decay (r = 1).
+_NEARLY_INFINITE = 1e20
 
 
 class Curves(NamedTuple):
-    #: G_h(n) at [h - 1, n], for n below `LONGEST_WAIT`; and its limit at [h - 1].
-    within: Doubles
-    ever: Doubles
+    #: `cumulative[h - 1, n]` is G_h(n) for n below `LONGEST_WAIT`, and `asymptote[h - 1]` is its limit.
+    cumulative: Doubles
+    asymptote: Doubles
     retention: float
     quantile: float
 
@@ -36,16 +36,16 @@ class Curves(NamedTuple):
             [math.comb(j - 1, h - 1) * retention ** (j - h) if j >= h else 0.0 for j in range(LONGEST_WAIT)]
             for h in hops
         ]
-        lifetime = 1 / (1 - retention) if retention < 1 else _ENDLESS
-        ever = [min(lifetime, _ENDLESS ** (1 / h)) ** h for h in hops]
-        return cls(np.cumsum(steps, axis=1), np.array(ever), retention, settings.quantile)
+        lifetime = 1 / (1 - retention) if retention < 1 else _NEARLY_INFINITE
+        asymptote = [min(lifetime, _NEARLY_INFINITE ** (1 / h)) ** h for h in hops]
+        return cls(np.cumsum(steps, axis=1), np.array(asymptote), retention, settings.quantile)
 
     def estimate(self, weights: Doubles) -> tuple[Floats, Ints]:
         """Each pair's risk and wait, from its lambda_h at [h - 1, pair]."""
-        risk, goal = _risks(weights, self.ever, self.quantile)
+        risk, goal = _risks(weights, self.asymptote, self.quantile)
         if len(weights) == 1:
             return risk, _waits_for_one_hop(weights[0], goal, self.retention)
-        return risk, _waits(weights, goal, self.within)
+        return risk, _waits(weights, goal, self.cumulative)
 
 
 def exposures_for(risk: float) -> float:
@@ -53,12 +53,12 @@ def exposures_for(risk: float) -> float:
     return -math.log1p(-min(risk, 1 - 1e-9))
 
 
-# A tick may need ten million of these two. As series they are vectorised, which calls to libm are not.
+# A tick may need ten million exps and logs. The next two functions use series, which vectorise, unlike libm.
 @inner
 def _to_chances(values: Doubles) -> None:
-    """1 - exp(-exposures), to within 1e-9: a series on a 64th, doubled six times.
+    """Replace each x by 1 - exp(-x), to within 1e-9: a series at x / 64, then six doublings of x.
 
-    In one loop, each step would wait for the one before.
+    The passes are separate loops, because in a single one each step would stall on the one before.
     """
     for place in range(len(values)):
         x = min(values[place], 40.0) * (1 / 64)
@@ -78,11 +78,11 @@ def _exposures(chance: float) -> float:
 
 
 @kernel
-def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Doubles]:
-    """Each pair's risk, and the expected exposures by which `quantile` of that risk has been run."""
+def _risks(weights: Doubles, asymptote: Doubles, quantile: float) -> tuple[Floats, Doubles]:
+    """Each pair's risk, and the expected exposures at which the chance reaches `quantile` of that risk."""
     risk, goal = np.empty(weights.shape[1], np.float32), np.zeros(weights.shape[1])
-    for hop in range(len(ever)):
-        row, limit = weights[hop], ever[hop]
+    for hop in range(len(asymptote)):
+        row, limit = weights[hop], asymptote[hop]
         for pair in range(len(goal)):
             goal[pair] += row[pair] * limit
     _to_chances(goal)
@@ -93,7 +93,7 @@ def _risks(weights: Doubles, ever: Doubles, quantile: float) -> tuple[Floats, Do
 
 @kernel
 def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints:
-    """G_1 is a geometric sum, which can be inverted. It overwrites `goal`."""
+    """Each pair's wait, by inverting G_1, which is a geometric sum. It overwrites `goal`."""
     wait = np.empty(len(goal), np.int32)
     per_log = -1 / math.log(retention) if retention < 1 else 0.0
     for pair in range(len(goal)):
@@ -106,14 +106,14 @@ def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints
 
 
 @kernel
-def _waits(weights: Doubles, goal: Doubles, within: Doubles) -> Ints:
-    """Bisects for all pairs in step, so that no pair waits on its own last comparison."""
+def _waits(weights: Doubles, goal: Doubles, cumulative: Doubles) -> Ints:
+    """Each pair's wait, by binary search in lockstep, so that no pair stalls on its last comparison."""
     too_soon, reached = np.zeros(len(goal), np.uint32), np.empty(len(goal))
     step = np.uint32(LONGEST_WAIT // 2)
     while step:
         reached[:] = 0
         for hop in range(len(weights)):
-            row, curve = weights[hop], within[hop, step:]
+            row, curve = weights[hop], cumulative[hop, step:]
             for pair in range(len(goal)):
                 reached[pair] += row[pair] * curve[too_soon[pair]]
         for pair in range(len(goal)):

@@ -1,4 +1,4 @@
-"""Which claims' columns an edit of the graph changes, and whether any change is large enough to matter.
+"""Which claims' *columns* (path weights to each user) a graph edit changes, and whether that can matter.
 
 When u follows or unfollows v, two kinds of path change. Those that *end* with that edge concern u alone, but
 belong to every claim shared just upstream of v, which may be hundreds. Walking back from u bounds all of u's
@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import Bools, Bytes, Doubles, IntList, Ints, as_array, inner, kernel, new_list
 from scheduler.core.network.adjacency import Rows, find
 from scheduler.core.network.reach import clear, walk
-from scheduler.core.planning.paths.table import kept_at
+from scheduler.core.planning.paths.table import decay_at
 from scheduler.core.planning.paths.weights import Paths
 
 
 class Upstream(NamedTuple):
-    """What a walk against the flow of claims reads, and the marks that it needs."""
+    """The inputs and the visited marks of a search upstream, from followers to followees."""
 
     followees: Rows
     shared_by: Rows
@@ -29,12 +29,9 @@ class Upstream(NamedTuple):
 
 @kernel
 def claims_near(upstream: Upstream, origins: Ints, hops: int, claim_count: int) -> Bools:
-    """By number, whether someone within `hops` upstream of an origin has shared the claim."""
-    near, found, shared_by = (
-        np.zeros(claim_count, np.bool_),
-        new_list(),
-        upstream.shared_by,
-    )
+    """By claim number, whether someone within `hops` upstream of an origin has shared the claim."""
+    near = np.zeros(claim_count, np.bool_)
+    found, shared_by = new_list(), upstream.shared_by
     for origin in origins:
         walk(upstream.followees, origin, hops, upstream.marks, found)
     for user in found:
@@ -48,7 +45,7 @@ def claims_near(upstream: Upstream, origins: Ints, hops: int, claim_count: int) 
 def likely_pairs(
     upstream: Upstream,
     paths: Paths,
-    facts: NDArray[Any],
+    headers: NDArray[Any],
     users: Ints,
     followees: Ints,
     tick: int,
@@ -56,19 +53,19 @@ def likely_pairs(
     shared: Bools,
     renewed: Bools,
 ) -> tuple[Ints, Ints]:
-    """Marks as outdated the claims with a path that ends with one of these edges, which are sorted by user.
+    """Mark as outdated each claim with a path that ends in one of these edges, which are sorted by user.
 
-    Returns the claim and the user of each such pair that may reach `floor`, with those edges or without.
-    A claim that is outdated and newly `shared` will be made anew. It joins `renewed`, and is passed over.
+    Returns the claim and user of each such pair that may reach `floor` expected exposures, before or after
+    the edit. An outdated, newly `shared` claim is rebuilt anyway, so it joins `renewed`, to be skipped.
     """
     claims, whose, touched, sources = new_list(), new_list(), new_list(), new_list()
-    exposures, sums = np.zeros(len(facts)), np.zeros(len(upstream.marks) if len(paths.ever) > 1 else 0)
+    exposures, sums = np.zeros(len(headers)), np.zeros(len(upstream.marks) if len(paths.asymptote) > 1 else 0)
     rows, start = upstream.followees, 0
     for stop in range(1, len(users) + 1):
         user, edited = users[start], stop - start
         if stop < len(users) and users[stop] == user:
             continue
-        # The edited followees come first, and say which claims the others are needed for.
+        # The edited followees come first: they decide which claims to sum over the other followees.
         for followee in followees[start:stop]:
             sources.append(followee)
             upstream.marks[followee] = 1
@@ -77,11 +74,13 @@ def likely_pairs(
                 sources.append(followee)
         for place, followee in enumerate(sources):
             if place < edited or len(touched):
-                _pull(upstream, paths, facts, renewed, followee, place < edited, exposures, touched, sums)
+                _sum_paths(
+                    upstream, paths, headers, renewed, followee, place < edited, exposures, touched, sums
+                )
         clear(upstream.marks, sources)
         for claim in touched:
-            facts[claim]["outdated"], renewed[claim] = True, shared[claim]
-            if exposures[claim] * kept_at(facts[claim], paths.retention, tick) >= floor:
+            headers[claim]["outdated"], renewed[claim] = True, shared[claim]
+            if exposures[claim] * decay_at(headers[claim], paths.retention, tick) >= floor:
                 claims.append(claim)
                 whose.append(user)
             exposures[claim] = 0
@@ -91,52 +90,52 @@ def likely_pairs(
 
 
 @inner
-def _pull(
+def _sum_paths(
     upstream: Upstream,
     paths: Paths,
-    facts: NDArray[Any],
+    headers: NDArray[Any],
     renewed: Bools,
     followee: int,
-    widen: bool,
+    add_claims: bool,
     exposures: Doubles,
     touched: IntList,
     sums: Doubles,
 ) -> None:
-    """Add the paths to `followee` to the `exposures` of the claims in `touched`, as if every share were new.
+    """Add the paths through `followee` to `exposures` for the claims in `touched`, ignoring decay.
 
-    With `widen`, other claims that have such a path join `touched`. `sums`, by user, is zero before and
-    after.
+    With `add_claims`, any other claim with such a path joins `touched`. `sums` is zeroed scratch, by user.
     """
-    rows, shared_by, own = upstream.followees, upstream.shared_by, paths.followers.weight
-    users, weights, onward = np.empty(1, np.int32), np.empty(1), new_list()
-    users[0], weights[0], boost = followee, 1, max(paths.emphasis.origin_boost, 1.0)
-    for hop, ever in enumerate(paths.ever):
-        last = hop == len(paths.ever) - 1
+    rows, shared_by, hazards = upstream.followees, upstream.shared_by, paths.followers.weight
+    users, weights, frontier = np.empty(1, np.int32), np.empty(1), new_list()
+    users[0], weights[0], boost = followee, 1, max(paths.scaling.origin_boost, 1.0)
+    for hop, asymptote in enumerate(paths.asymptote):
+        last = hop == len(paths.asymptote) - 1
         for place in range(len(users)):
             user = users[place]
             for edge in range(rows.start[user], rows.end[user]):
                 sharer = rows.target[edge]
                 if last and not _has_shared_any_but(shared_by, sharer, renewed):
                     continue
-                hazard = own[find(paths.followers, sharer, user)] if len(own) else math.nan
-                weight = max(
-                    weights[place] * (paths.model_hazard[sharer] if math.isnan(hazard) else hazard), 1e-30
-                )
+                hazard = hazards[find(paths.followers, sharer, user)] if len(hazards) else math.nan
+                hazard = paths.model_hazard[sharer] if math.isnan(hazard) else hazard
+                weight = max(weights[place] * hazard, 1e-30)
                 if not last:
                     if not sums[sharer]:
-                        onward.append(sharer)
+                        frontier.append(sharer)
                     sums[sharer] += weight
                 for entry in range(shared_by.start[sharer], shared_by.end[sharer]):
                     claim = shared_by.target[entry]
-                    if widen and not exposures[claim] and not renewed[claim]:
+                    if add_claims and not exposures[claim] and not renewed[claim]:
                         touched.append(claim)
-                    if (widen and not renewed[claim]) or exposures[claim]:
-                        exposures[claim] += ever * weight * (boost if facts[claim]["origin"] == sharer else 1)
+                    if (add_claims and not renewed[claim]) or exposures[claim]:
+                        exposures[claim] += (
+                            asymptote * weight * (boost if headers[claim]["origin"] == sharer else 1)
+                        )
         if not last:
-            users, weights = as_array(onward), np.empty(len(onward))
-            for place, user in enumerate(onward):
+            users, weights = as_array(frontier), np.empty(len(frontier))
+            for place, user in enumerate(frontier):
                 weights[place], sums[user] = sums[user], 0
-            onward.clear()
+            frontier.clear()
 
 
 @inner

@@ -1,7 +1,8 @@
-"""Every claim's weights, one column a claim, kept where one kernel can read across them all.
+"""The path weights of all claims, in a form that one numba loop can read across.
 
-Estimates are updated a claim at a time, and policies decide a user at a time. `estimates` turns the one
-into the other for a block of slots that fits the cache, so no users-by-claims table ever exists.
+Each claim has a sparse *column*, with a row for each slot (a guarded user's index) that it is pending for.
+Updates go by claim, but policies decide by user. `estimates` transposes one cache-sized block of slots at a
+time, so no users-by-claims table ever exists.
 """
 
 import math
@@ -20,24 +21,23 @@ from scheduler.core.planning.paths.blocks import Block, gather
 from scheduler.core.planning.paths.curves import Curves
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
-#: Keeps a long-faded claim from dividing by zero.
-_FAINTEST = 1e-200
-#: A sum that is only compared with a floor may have been taken in another order than a pair's will be.
+#: The least decay factor, so that a very old claim causes no division by zero.
+_MIN_DECAY = 1e-200
+#: Floors are lowered by this factor in prefilters, whose sums may be rounded differently from final ones.
 MARGIN = 0.999
 
-_FACTS = np.dtype(
+_HEADER = np.dtype(
     [
-        # The claim's own.
+        # The claim's serial number (lower is older), and its first sharer.
         ("serial", np.int64),
         ("origin", np.int64),
-        # The tick of the column's first step, and of its last, at which its weights hold.
+        # The tick up to which shares were added in one step, and the tick at which the weights hold.
         ("base", np.int64),
         ("as_of", np.int64),
-        # How many rows it has, and the most exposures that one of them expects.
+        # The number of rows, and the highest expected exposures of any row at `as_of`.
         ("size", np.int64),
-        ("most", np.float64),
-        # Whether an edit of the graph has left rows wrong or missing. None of them is likely enough to
-        # schedule.
+        ("highest", np.float64),
+        # Whether a graph edit has left rows wrong or missing. All of those are too unlikely to schedule.
         ("outdated", np.bool_),
     ],
     align=True,
@@ -45,42 +45,42 @@ _FACTS = np.dtype(
 
 
 class Columns(NamedTuple):
-    """By claim number: its pending slots, ascending; their lambda_h at [h - 1, row]; and its `_FACTS`."""
+    """By claim number: its pending slots, ascending, their (hops, rows) path weights, and its header."""
 
     slots: Any
     hazards: Any
-    facts: NDArray[Any]
+    headers: NDArray[Any]
 
 
 @dataclass(frozen=True)
 class View:
-    """The columns that can hold a pair of some least risk at one tick, oldest claim first."""
+    """The columns that may have a pair at or above a minimum risk at one tick, oldest claim first."""
 
     numbers: Ints
-    #: How much of each column is left.
-    kept: Doubles
-    #: That least risk, as expected exposures.
+    #: By column, the factor by which its weights have decayed since they were computed.
+    decay: Doubles
+    #: The minimum risk, as an expected number of exposures.
     floor: float
     slots_per_block: int
 
 
-class OwnColumns(NamedTuple):
-    """A copy of one slot's row of some columns. It says what the table will say if nothing is added to it."""
+class SlotWeights(NamedTuple):
+    """A copy of one slot's weights, from which to predict its estimates if no share follows."""
 
     slot: int
     curves: Curves
-    facts: NDArray[Any]
+    headers: NDArray[Any]
     #: (hops, columns), as of each column's own tick.
     weights: Doubles
 
     def estimates(self, tick: int, floor: float, wanted: Bools) -> Estimates:
-        """As `WeightTable.estimates`, to the last bit. A pair's claim is its column's place here."""
-        places, kept = _warm(self.facts, self.curves.retention, tick, 0.0)
+        """The same bits as `WeightTable.estimates` gives, but a claim is its column's index in this copy."""
+        places, decay = _columns_above(self.headers, self.curves.retention, tick, 0.0)
         weights, exposures = self.weights[:, places], np.zeros(len(places))
-        for row, ever in zip(weights, self.curves.ever, strict=True):
-            exposures += row * (kept * ever)
+        for row, asymptote in zip(weights, self.curves.asymptote, strict=True):
+            exposures += row * (decay * asymptote)
         pairs = wanted[places] & (exposures >= floor)
-        faded = np.ascontiguousarray((weights * kept)[:, pairs])
+        faded = np.ascontiguousarray((weights * decay)[:, pairs])
         slots = np.full(np.count_nonzero(pairs), self.slot, np.int32)
         return Estimates.of(slots, places[pairs], *self.curves.estimate(faded))
 
@@ -88,53 +88,54 @@ class OwnColumns(NamedTuple):
 class WeightTable:
     def __init__(self, curves: Curves, limits: Limits) -> None:
         self._curves, self._limits = curves, limits
-        self.columns = Columns(*_new_lists(), np.zeros(0, _FACTS))
+        self.columns = Columns(*_new_lists(), np.zeros(0, _HEADER))
 
     def grow(self, count: int) -> None:
-        if count > len(self.columns.facts):
-            self.columns = self.columns._replace(facts=with_room(self.columns.facts, count))
-            _extend(*self.columns[:2], len(self.columns.facts), len(self._curves.ever))
+        if count > len(self.columns.headers):
+            self.columns = self.columns._replace(headers=with_room(self.columns.headers, count))
+            _extend(*self.columns[:2], len(self.columns.headers), len(self._curves.asymptote))
 
     def view(self, tick: int, floor: float, slot_count: int) -> View:
-        facts = self.columns.facts
-        numbers, kept = _warm(facts, self._curves.retention, tick, MARGIN * floor)
-        order = np.argsort(facts["serial"][numbers])
-        pairs = int(facts["size"][numbers].sum())
+        headers = self.columns.headers
+        numbers, decay = _columns_above(headers, self._curves.retention, tick, MARGIN * floor)
+        order = np.argsort(headers["serial"][numbers])
+        pairs = int(headers["size"][numbers].sum())
         least = self._limits.pairs_per_block_and_claim * len(numbers)
         blocks = 1 + pairs // max(self._limits.pairs_per_block, least)
-        return View(numbers[order], kept[order], floor, slot_count // blocks + 1)
+        return View(numbers[order], decay[order], floor, slot_count // blocks + 1)
 
     def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
         """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`."""
-        block = Block.of(self.columns.slots, view.numbers, view.kept, first, len(wanted))
+        block = Block.of(self.columns.slots, view.numbers, view.decay, first, len(wanted))
         floors = np.where(wanted, view.floor, np.inf)
-        slot, claim, weights = gather(*self.columns[:2], block, self._curves.ever, floors)
+        slot, claim, weights = gather(*self.columns[:2], block, self._curves.asymptote, floors)
         return Estimates.of(slot, claim, *self._curves.estimate(weights))
 
-    def own(self, slot: int, numbers: Ints) -> OwnColumns:
-        """Each of these columns must have a row for the slot."""
+    def copy_slot(self, slot: int, numbers: Ints) -> SlotWeights:
+        """Copy one slot's weights from these columns, each of which must have a row for it."""
         block = Block.of(self.columns.slots, numbers, np.ones(len(numbers)), slot, 1)
-        *_, weights = gather(*self.columns[:2], block, self._curves.ever, np.zeros(1))
-        return OwnColumns(slot, self._curves, self.columns.facts[numbers], weights)
+        *_, weights = gather(*self.columns[:2], block, self._curves.asymptote, np.zeros(1))
+        return SlotWeights(slot, self._curves, self.columns.headers[numbers], weights)
 
 
 @inner
-def kept_at(column: Any, retention: float, tick: int) -> float:
-    return max(math.pow(retention, float(tick - column["as_of"])), _FAINTEST)
+def decay_at(column: Any, retention: float, tick: int) -> float:
+    """The factor by which a column's weights have decayed by `tick`. `column` is its header."""
+    return max(math.pow(retention, float(tick - column["as_of"])), _MIN_DECAY)
 
 
 @kernel
-def _warm(facts: NDArray[Any], retention: float, tick: int, floor: float) -> tuple[Ints, Doubles]:
-    numbers, kept, count = np.empty(len(facts), np.int32), np.empty(len(facts)), 0
-    for number in range(len(facts)):
-        column = facts[number]
-        if column["size"] and column["most"] >= floor:
-            numbers[count], kept[count] = number, kept_at(column, retention, tick)
-            count += kept[count] * column["most"] >= floor
-    return numbers[:count], kept[:count]
+def _columns_above(headers: NDArray[Any], retention: float, tick: int, floor: float) -> tuple[Ints, Doubles]:
+    numbers, decay, count = np.empty(len(headers), np.int32), np.empty(len(headers)), 0
+    for number in range(len(headers)):
+        column = headers[number]
+        if column["size"] and column["highest"] >= floor:
+            numbers[count], decay[count] = number, decay_at(column, retention, tick)
+            count += decay[count] * column["highest"] >= floor
+    return numbers[:count], decay[:count]
 
 
-# A typed list's own methods would be compiled anew in every process. These are cached.
+# numba compiles a typed list's methods anew in every process, whereas these kernels are cached on disk.
 @kernel
 def _new_lists() -> tuple[Any, Any]:
     return List.empty_list(_SLOTS), List.empty_list(_HAZARD)

@@ -1,4 +1,7 @@
-"""Brings many claims' columns up to date in one kernel, so that a small claim costs no call of its own."""
+"""Updates many claims' columns in one numba call, so that a small claim costs no call of its own.
+
+A *column* holds a claim's path weights for each slot (a guarded user's index) that it is pending for.
+"""
 
 import math
 from array import array
@@ -9,78 +12,80 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, inner, kernel, with_room
-from scheduler.core.emphasis import Emphasis, share_factors
+from scheduler.core.network.scaling import ShareScaling, share_factors
 from scheduler.core.planning.paths.blocks import exposures_of
-from scheduler.core.planning.paths.table import Columns, kept_at
-from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, most_exposures, share_weights
+from scheduler.core.planning.paths.table import Columns, decay_at
+from scheduler.core.planning.paths.weights import Paths, Sums, add_paths, exposures_bound, share_weights
 
-#: The column is kept and the shares added to it; or it is made anew; or made anew only if that can matter.
+#: How to update a column: add new shares to it, rebuild it, or rebuild it only if a row may reach the floor.
 EXTEND, REBUILD, REBUILD_IF_LIKELY = range(3)
 
 
 class Job(NamedTuple):
-    """One claim's part of an update."""
+    """The update of one claim's column. `number` and `origin` are the claim's number and first sharer."""
 
     number: int
     how: int
-    #: Whether a weight may rise, so that the slots have to be looked at again.
+    #: Whether a weight may rise, so that the planner has to look at the column's slots again.
     may_rise: bool
     origin: int
-    #: The shares up to this tick go in one step, and those after it in one step to a tick.
+    #: The shares up to this tick are added in one step, and later ones in one step per tick.
     base: int
     #: The tick of the claim's first share, and how many shares it had before those to add.
     first_tick: int
     earlier: int
-    #: The shares to add, oldest first, as int32 users and int64 ticks. The settled slots, ascending.
+    #: The shares to add, oldest first, as int32 users and int64 ticks.
     sharers: "array[int]"
     ticks: "array[int]"
+    #: The slots to leave out of the column because they are settled, ascending.
     settled: "array[int]"
 
 
 class Updater:
-    """Owns the sums that an update needs. For one thread at a time."""
+    """Holds the scratch arrays that an update needs. Not thread-safe."""
 
     def __init__(self, hops: int) -> None:
         self._by_user, self._by_slot = Sums.of(1, 0), Sums.of(hops, 0)
-        #: By slot, and all False between jobs.
+        #: By slot, whether it is settled (prebunked, or a sharer) in the current job. All False between jobs.
         self._marks = np.zeros(0, np.bool_)
 
     def run(
         self, jobs: Sequence[Job], paths: Paths, columns: Columns, tick: int, floor: float, risen: Bools
     ) -> None:
-        """Sets `risen` for each slot that is left with a weight that may have risen, to `floor` or more."""
+        """Run the jobs, and set `risen` for each slot whose expected exposures may have risen to `floor`."""
         if self._by_user.values.shape[1] <= len(paths.model_hazard):
             self._by_user = Sums.of(1, len(paths.model_hazard))
         if self._by_slot.values.shape[1] < len(risen):
-            self._by_slot = Sums.of(len(paths.ever), len(risen))
+            self._by_slot = Sums.of(len(paths.asymptote), len(risen))
         self._marks = with_room(self._marks, len(risen))
-        heads = np.array([(*job[:7], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
+        job_rows = np.array([(*job[:7], len(job.sharers), len(job.settled)) for job in jobs], np.int64)
         sharers = np.frombuffer(bytearray().join([job.sharers for job in jobs]), np.int32)
         ticks = np.frombuffer(bytearray().join([job.ticks for job in jobs]), np.int64)
         settled = np.frombuffer(bytearray().join([job.settled for job in jobs]), np.int32)
-        factors = _factors(heads, sharers, ticks, paths.emphasis)
+        factors = _factors(job_rows, sharers, ticks, paths.scaling)
         if len(sharers) > 1:
-            order = _by_id_within_steps(heads, sharers, ticks, paths.order.rank)
+            order = _by_id_within_steps(job_rows, sharers, ticks, paths.order.rank)
             sharers, ticks, factors = sharers[order], ticks[order], factors[order]
         scratch = self._by_user, self._by_slot, self._marks
-        _update(heads, sharers, ticks, factors, settled, paths, *columns, tick, floor, risen, *scratch)
+        _update(job_rows, sharers, ticks, factors, settled, paths, *columns, tick, floor, risen, *scratch)
 
 
-def _by_id_within_steps(heads: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
-    job = np.repeat(np.arange(len(heads)), heads[:, 7])
-    steps = np.maximum(ticks, heads[job, 4])
+def _by_id_within_steps(job_rows: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
+    """The order that sorts each step's sharers by id, so that sums do not depend on user numbers."""
+    job = np.repeat(np.arange(len(job_rows)), job_rows[:, 7])
+    steps = np.maximum(ticks, job_rows[job, 4])
     keys = (rank[sharers] if len(rank) else sharers).astype(np.int64)
     keys[1:] |= np.cumsum((job[1:] != job[:-1]) | (steps[1:] != steps[:-1])) << 32
     return np.argsort(keys)
 
 
 @kernel
-def _factors(heads: Longs, sharers: Ints, ticks: Longs, emphasis: Emphasis) -> Doubles:
+def _factors(job_rows: Longs, sharers: Ints, ticks: Longs, scaling: ShareScaling) -> Doubles:
     factors, start = np.empty(len(sharers)), 0
-    for job in range(len(heads)):
-        _, _, _, origin, _, first_tick, earlier, count, _ = heads[job]
+    for job in range(len(job_rows)):
+        _, _, _, origin, _, first_tick, earlier, count, _ = job_rows[job]
         rows = slice(start, start + count)
-        for factor in share_factors(emphasis, sharers[rows], ticks[rows], origin, first_tick, earlier):
+        for factor in share_factors(scaling, sharers[rows], ticks[rows], origin, first_tick, earlier):
             factors[start] = factor
             start += 1
     return factors
@@ -88,7 +93,7 @@ def _factors(heads: Longs, sharers: Ints, ticks: Longs, emphasis: Emphasis) -> D
 
 @kernel
 def _update(
-    heads: Longs,
+    job_rows: Longs,
     all_sharers: Ints,
     all_ticks: Longs,
     all_factors: Doubles,
@@ -96,7 +101,7 @@ def _update(
     paths: Paths,
     all_slots: Any,
     all_hazards: Any,
-    facts: NDArray[Any],
+    headers: NDArray[Any],
     tick: int,
     floor: float,
     risen: Bools,
@@ -105,21 +110,21 @@ def _update(
     marks: Bools,
 ) -> None:
     shares_done = settled_done = 0
-    buffer = np.empty(1_024)  # It stays in the cache.
-    for job in range(len(heads)):
-        number, how, may_rise, _, base, _, _, share_count, settled_count = heads[job]
+    buffer = np.empty(1_024)  # Small enough to stay in the CPU cache.
+    for job in range(len(job_rows)):
+        number, how, may_rise, _, base, _, _, share_count, settled_count = job_rows[job]
         rows = slice(shares_done, shares_done + share_count)
         sharers, ticks, factors = all_sharers[rows], all_ticks[rows], all_factors[rows]
         settled = all_settled[settled_done : settled_done + settled_count]
         shares_done, settled_done = shares_done + share_count, settled_done + settled_count
-        slots, hazard, column = all_slots[number], all_hazards[number], facts[number]
-        if how == REBUILD_IF_LIKELY and column["most"] * kept_at(column, paths.retention, tick) < floor:
+        slots, hazard, column = all_slots[number], all_hazards[number], headers[number]
+        if how == REBUILD_IF_LIKELY and column["highest"] * decay_at(column, paths.retention, tick) < floor:
             weights = share_weights(paths, factors, ticks, tick)
-            how = EXTEND if most_exposures(paths, sharers, weights, by_user) < floor else REBUILD
+            how = EXTEND if exposures_bound(paths, sharers, weights, by_user) < floor else REBUILD
             if how == EXTEND:
                 sharers = sharers[:0]
         if how != EXTEND:
-            slots, hazard = np.zeros(0, np.int32), np.zeros((len(paths.ever), 0), np.float32)
+            slots, hazard = np.zeros(0, np.int32), np.zeros((len(paths.asymptote), 0), np.float32)
             column["base"], column["as_of"], column["outdated"] = base, base, False
 
         start = 0
@@ -129,25 +134,25 @@ def _update(
                 stop += 1
             users = sharers[start:stop]
             weights = share_weights(paths, factors[start:stop], ticks[start:stop], step)
-            kept = math.pow(paths.retention, float(step - column["as_of"]))
-            slots, hazard = add_paths(paths, users, weights, slots, hazard, kept, by_user, by_slot)
+            decay = math.pow(paths.retention, float(step - column["as_of"]))
+            slots, hazard = add_paths(paths, users, weights, slots, hazard, decay, by_user, by_slot)
             column["as_of"], start = step, stop
 
-        slots, hazard = _unsettled(slots, hazard, settled, marks)
+        slots, hazard = _drop_settled(slots, hazard, settled, marks)
         all_slots[number], all_hazards[number], column["size"] = slots, hazard, len(slots)
-        column["most"], kept = 0.0, kept_at(column, paths.retention, tick)
+        column["highest"], decay = 0.0, decay_at(column, paths.retention, tick)
         for start in range(0, len(slots), len(buffer)):
-            some = slots[start : start + len(buffer)]
-            exposures = exposures_of(hazard, start, 1.0, paths.ever, buffer[: len(some)])
-            column["most"] = max(column["most"], _highest(exposures))
-            for row in range(len(some) if may_rise else 0):
-                if exposures[row] * kept >= floor:
-                    risen[np.uint32(some[row])] = True
+            chunk = slots[start : start + len(buffer)]
+            exposures = exposures_of(hazard, start, 1.0, paths.asymptote, buffer[: len(chunk)])
+            column["highest"] = max(column["highest"], _highest(exposures))
+            for row in range(len(chunk) if may_rise else 0):
+                if exposures[row] * decay >= floor:
+                    risen[np.uint32(chunk[row])] = True
 
 
 @inner
 def _highest(values: Doubles) -> float:
-    """Floats that are not negative have the order of their bits, and a loop over integers is vectorised."""
+    """The maximum of non-negative floats. They sort as their bits do, and an integer loop vectorises."""
     bits, highest = values.view(np.int64), np.int64(0)
     for place in range(len(bits)):
         highest = max(highest, bits[place])
@@ -155,8 +160,8 @@ def _highest(values: Doubles) -> float:
 
 
 @inner
-def _unsettled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tuple[Ints, Floats]:
-    """The rows of the slots that are not settled."""
+def _drop_settled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tuple[Ints, Floats]:
+    """The column without the rows of the `settled` slots."""
     # Merging the two sorted lists would cost a mispredicted branch for every few rows.
     stays, count = np.empty(len(slots), np.bool_), 0
     for slot in settled:

@@ -1,8 +1,8 @@
 """The sparse product behind the `hazard` estimator: lambda_h = x H^h A, for one claim.
 
-H holds each edge's hazard, A the edges into guarded users, and x the sharers. Every sum runs over users in
-the order of their ids, so a slot gets the same bits whichever other slots share its engine, and whether its
-edges came from a file or from events.
+H holds each edge's hazard (its rate of spread per tick), A the edges into slots (this shard's guarded users),
+and x the sharers. Every sum runs over users in the order of their ids, so a slot gets the same bits whichever
+other slots share its engine, and whether its edges came from a file or from events.
 """
 
 import math
@@ -12,32 +12,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Doubles, Floats, Ints, Longs, inner
-from scheduler.core.emphasis import Emphasis
 from scheduler.core.network.adjacency import Rows
 from scheduler.core.network.follows import IdOrder
+from scheduler.core.network.scaling import ShareScaling
 
 Bits: TypeAlias = NDArray[np.uint64]
 
-#: No weight falls below this: it could not be divided by, and subnormal arithmetic is slow.
-_TRACE = np.float32(1e-30)
+#: The least weight. Estimates divide by weights, and subnormal arithmetic is slow.
+_MIN_WEIGHT = np.float32(1e-30)
 
 
 class Paths(NamedTuple):
-    """The graph and the model as kernels read them. Good until the graph is next edited."""
+    """The graph and the model as arrays for numba. Valid until the graph is next edited."""
 
     followers: Rows
     model_hazard: Floats
     audience: Rows
     has_local_follower: Bytes
     order: IdOrder
-    #: As in `Curves`.
-    ever: Doubles
+    #: By path length, the exposures that a unit of weight is expected to bring over all time.
+    asymptote: Doubles
+    #: The fraction of a share's hazard that is left after one tick.
     retention: float
-    emphasis: Emphasis
+    scaling: ShareScaling
 
 
 class Sums(NamedTuple):
-    """Dense sums at [plane, cell], and a bit for each cell that was touched. All zero between calls.
+    """A sparse accumulator: dense (planes, cells) sums and a bit per touched cell. Zero between calls.
 
     Reading the bits back gives a sorted result without a sort, and without a pass over every cell.
     """
@@ -53,7 +54,7 @@ class Sums(NamedTuple):
 
 @inner
 def share_weights(paths: Paths, factors: Doubles, ticks: Longs, now: int) -> Floats:
-    """x: how much of each share is left at the tick `now`."""
+    """The vector x: each share's factor, decayed to the tick `now`."""
     weights = np.empty(len(factors), np.float32)
     for row, factor in enumerate(factors):
         weights[row] = factor * math.pow(paths.retention, float(now - ticks[row]))
@@ -67,39 +68,41 @@ def add_paths(
     weights: Floats,
     slots: Ints,
     hazard: Floats,
-    kept: float,
+    decay: float,
     by_user: Sums,
     by_slot: Sums,
 ) -> tuple[Ints, Floats]:
-    """`kept` times a claim's `slots` and their `hazard` at [h - 1, row], plus what these shares add.
+    """A claim's `slots` and their (hops, rows) weights `hazard`, times `decay`, plus these shares' paths.
 
     `users` are in the order of their ids.
     """
-    for hop in range(len(paths.ever)):
-        # After the last hop only the users with an audience matter. In a small shard those are few.
-        wanted = paths.has_local_follower if hop == len(paths.ever) - 1 else paths.has_local_follower[:0]
-        users, weights = _cross(paths, users, weights, wanted, by_user)
-        _tell(paths.audience, users, weights, by_slot.values[hop], by_slot.touched)
-    _pour(slots, hazard, np.float32(kept), by_slot)
-    return _drain(by_slot)
+    for hop in range(len(paths.asymptote)):
+        # After the last hop only users with a follower in this shard matter. In a small shard those are few.
+        wanted = paths.has_local_follower if hop == len(paths.asymptote) - 1 else paths.has_local_follower[:0]
+        users, weights = _propagate(paths, users, weights, wanted, by_user)
+        _add_to_followers(paths.audience, users, weights, by_slot.values[hop], by_slot.touched)
+    _add_decayed(slots, hazard, np.float32(decay), by_slot)
+    return _take_sums(by_slot)
 
 
 @inner
-def most_exposures(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -> float:
-    """What these shares would bring a user who followed everyone. It costs the product without A."""
+def exposures_bound(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -> float:
+    """An upper bound on expected exposures: those of a user who follows everyone. It skips A."""
     total = 0.0
-    for ever in paths.ever:
-        users, weights = _cross(paths, users, weights, paths.has_local_follower[:0], by_user)
+    for asymptote in paths.asymptote:
+        users, weights = _propagate(paths, users, weights, paths.has_local_follower[:0], by_user)
         for weight in weights:
-            total += ever * weight
+            total += asymptote * weight
     return total
 
 
-# Indices are made unsigned in these loops, which spares each a test for counting from the end.
+# Indices are unsigned in these loops, so that numba does not test each for a negative value.
 @inner
-def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: Sums) -> tuple[Ints, Floats]:
-    """Times H. A follower whose bit is not in `wanted` goes to a spare cell: faster than a branch."""
-    start, end, targets, own = paths.followers
+def _propagate(
+    paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: Sums
+) -> tuple[Ints, Floats]:
+    """Multiply by H. A follower whose bit is not in `wanted` goes to a spare cell, which avoids a branch."""
+    start, end, targets, hazards = paths.followers
     sums, touched, rank = by_user.values[0], by_user.touched, paths.order.rank
     spare = np.uint64(len(sums) - 1)
     for place, user in enumerate(users):
@@ -108,18 +111,18 @@ def _cross(paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: S
             follower = np.uint64(targets[edge])
             cell = np.uint64(rank[follower]) if len(rank) else follower
             bit = np.uint64(wanted[follower >> np.uint64(3)] >> (targets[edge] & 7) & 1 if len(wanted) else 1)
-            hazard = own[edge] if len(own) and not math.isnan(own[edge]) else by_model
+            hazard = hazards[edge] if len(hazards) and not math.isnan(hazards[edge]) else by_model
             touched[cell >> np.uint64(6)] |= bit << (cell & np.uint64(63))
-            sums[spare - bit * (spare - cell)] += max(weight * hazard, _TRACE)
-    reached, values = _drain(by_user)
+            sums[spare - bit * (spare - cell)] += max(weight * hazard, _MIN_WEIGHT)
+    reached, values = _take_sums(by_user)
     for place in range(len(reached) if len(rank) else 0):
         reached[place] = paths.order.user[reached[place]]
     return reached, values[0]
 
 
 @inner
-def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: Bits) -> None:
-    """Times A. Rows are short and far apart, so all are looked up first, and the cache misses overlap."""
+def _add_to_followers(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: Bits) -> None:
+    """Multiply by A. Rows are short and scattered, so all are looked up first, to overlap cache misses."""
     start, end, targets, _ = audience
     firsts, lasts = np.empty(len(users), np.uint32), np.empty(len(users), np.uint32)
     for place, user in enumerate(users):
@@ -132,11 +135,11 @@ def _tell(audience: Rows, users: Ints, weights: Floats, sums: Floats, touched: B
 
 
 @inner
-def _pour(slots: Ints, hazard: Floats, kept: np.float32, by_slot: Sums) -> None:
+def _add_decayed(slots: Ints, hazard: Floats, decay: np.float32, by_slot: Sums) -> None:
     sums, touched = by_slot
     for hop in range(len(sums)):
         for row, slot in enumerate(slots):
-            sums[hop, np.uint64(slot)] += max(hazard[hop, row] * kept, _TRACE)
+            sums[hop, np.uint64(slot)] += max(hazard[hop, row] * decay, _MIN_WEIGHT)
     for slot in slots:
         touched[np.uint64(slot >> 6)] |= np.uint64(1) << np.uint64(slot & 63)
 
@@ -149,13 +152,13 @@ def _lowest_bit(word: np.uint64) -> np.int64:
 
 
 @inner
-def _drain(dense: Sums) -> tuple[Ints, Floats]:
-    """The cells that were touched, and their values. Leaves all zero again."""
+def _take_sums(dense: Sums) -> tuple[Ints, Floats]:
+    """The touched cells, ascending, and their (planes, cells) values. Resets the accumulator to zero."""
     sums, touched = dense
-    room = 0
+    capacity = 0
     for word in range(len(touched)):
-        room += 64 * (touched[word] != 0)
-    cells, count = np.empty(room, np.int32), 0
+        capacity += 64 * (touched[word] != 0)
+    cells, count = np.empty(capacity, np.int32), 0
     for word in range(len(touched)):
         while touched[word]:
             cells[count] = 64 * word + _lowest_bit(touched[word])

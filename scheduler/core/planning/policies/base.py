@@ -14,26 +14,28 @@ from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 
+#: The `sleep` of a user for whom nothing can become due without a new event.
 UNTIL_WOKEN = 2**31 - 1
 
 
 class Choice(NamedTuple):
     #: By pair of the estimates: deliver it at this tick.
     due: Bools
-    #: By user: the ticks, from 1, until something could be due if no share or delivery concerns them.
-    #: It only saves work, so it must never be too long. Without news, risks only fall and waits only grow.
+    #: By user: the ticks, at least 1, until something could be due if no share or delivery affects them. The
+    #: planner skips the user until then, so it must never be too long. Meanwhile risks only fall and waits
+    #: only grow.
     sleep: Ints
 
 
-#: Must decide for each user from that user's rows alone, or shards would disagree.
+#: A policy's function. It must decide for each user from that user's rows alone, or shards would disagree.
 Choose: TypeAlias = Callable[[Estimates, CurrentLoads, Settings, Solver], Choice]
 
 
 @dataclass(frozen=True)
 class Policy:
-    #: Deliver the moment a claim comes in reach.
+    #: Deliver as soon as someone within `horizon` hops upstream of the user has shared the claim.
     on_reach: bool = False
-    #: Picks from the pending claims at each tick. Without it, nothing is estimated.
+    #: The function that picks from the pending claims at each tick. Without one, nothing is estimated.
     choose: Choose | None = None
     #: Whether `choose` calls its solver.
     solves: bool = False

@@ -9,7 +9,7 @@ from scheduler.core.planning.spacing_lp import Solver
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT
 
-#: In ticks. Exact ties are common, and must not hang on a solver's last digit.
+#: A delivery this many ticks away is due now. Exact ties are common, and must not depend on solver rounding.
 _TOLERANCE = 1e-6
 
 
@@ -17,8 +17,8 @@ def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve:
     idle = np.minimum(loads.idle, LONGEST_WAIT)
     first_at = solve(estimates, idle) - idle
 
-    # The model has no memory, so a deadline that is counted from now never comes. Several claims press on
-    # each other, but a lone one would wait for ever. Its deadline counts from when it began to wait: its
+    # The model is memoryless, so a deadline counted from now never comes. Several claims push each other
+    # forward, but a lone one would wait for ever. So its deadline counts from when it began to wait: its
     # first share, or the user's last delivery if that is later.
     firsts, lone = estimates.indptr[:-1], np.diff(estimates.indptr) == 1
     deadline = estimates.wait[firsts] - 1
@@ -28,6 +28,6 @@ def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve:
     due = estimates.wait == 1
     due[firsts] |= first_at <= _TOLERANCE
 
-    # Claims may fade or be retracted unannounced, and leave a lone one.
+    # Other claims may decay or be retracted without waking the user, so allow for the first being left alone.
     sleep = np.where(lone, first_at, np.minimum(first_at, deadline - idle))
     return Choice(due, np.maximum(sleep, 1).astype(np.int32))

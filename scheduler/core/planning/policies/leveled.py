@@ -1,4 +1,4 @@
-"""Work on the load itself: fill it up to a level that the user is going to reach anyway.
+"""Deliver until the user's load (a leaky bucket of deliveries) is at a level that it will reach anyway.
 
     pressure = the sum over the pending claims of risk^2 / (1 + 10 * leak * sqrt(wait))
     level    = the higher of  1 + headroom * 3.4 * sqrt(pressure) / (1 + 3.4 * leak)   the peak that is coming
@@ -27,29 +27,23 @@ from scheduler.core.units import LONGEST_WAIT
 
 _PATIENCE, _GAIN = 10.0, 3.4
 _PEAK_BASE, _PEAK_PART = 0.3, 0.8
-#: A rest allows for a level this much higher, so that no rounding of a risk can make it too long.
+#: A sleep is computed for a level this much higher, so that no rounding of a risk can make it too long.
 _MARGIN = 1e-4
 
 
 def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve: Solver) -> Choice:
     leak = -math.log(settings.beta)
     by_wait = 1 / (1 + _PATIENCE * leak * np.sqrt(np.arange(LONGEST_WAIT + 1)))
-    pairs = estimates.indptr, estimates.risk, estimates.wait
     gain = settings.model.headroom * _GAIN
-    return Choice(*_choose(*pairs, loads.load, loads.peak, leak, by_wait, gain))
+    return Choice(*_choose(estimates, loads, leak, by_wait, gain))
 
 
 @kernel
 def _choose(
-    indptr: Ints,
-    risk: Floats,
-    wait: Ints,
-    loads: Doubles,
-    peaks: Doubles,
-    leak: float,
-    by_wait: Doubles,
-    gain: float,
+    estimates: Estimates, current: CurrentLoads, leak: float, by_wait: Doubles, gain: float
 ) -> tuple[Bools, Ints]:
+    indptr, risk, wait = estimates.indptr, estimates.risk, estimates.wait
+    loads, peaks = current.load, current.peak
     due, sleep = np.zeros(len(risk), np.bool_), np.ones(len(loads), np.int32)
     for user, load in enumerate(loads):
         start, stop = indptr[user], indptr[user + 1]
@@ -67,7 +61,7 @@ def _choose(
 
 @kernel
 def _most_urgent(risk: Floats, wait: Ints, due: Bools, start: int, stop: int) -> int:
-    """Of the pairs that are not due yet. They come soonest first, so the search can end early."""
+    """The pair with the highest risk / wait that is not due yet. Waits ascend, so the scan can end early."""
     best, highest = start, -1.0
     for pair in range(start, stop):
         if highest * wait[pair] >= 1:
@@ -78,9 +72,9 @@ def _most_urgent(risk: Floats, wait: Ints, due: Bools, start: int, stop: int) ->
 
 
 @kernel
-def _ticks_until(load: float, room: float, leak: float) -> int:
-    """Without news the level can only fall, so nothing is due before the load has leaked down to `room`."""
-    if load <= room:
+def _ticks_until(load: float, target: float, leak: float) -> int:
+    """Ticks until the load has leaked to `target`. Nothing is due sooner: without events the level falls."""
+    if load <= target:
         return 1
-    ticks = math.log(load / room) / abs(leak)
+    ticks = math.log(load / target) / abs(leak)
     return int(ticks) + 1 if ticks < UNTIL_WOKEN - 1 else UNTIL_WOKEN

@@ -1,0 +1,63 @@
+"""Factors on a share's *hazard*, the rate at which it spreads: by its sharer, and by its claim's history."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts, kernel, texts
+from scheduler.core.model import Model, PastShares
+from scheduler.core.network.ids import IdTable
+
+
+class ShareCounts:
+    def __init__(self, past: PastShares) -> None:
+        self._names = IdTable(texts(user for user, _ in past))
+        #: By number in `_names`. The extra 0 at the end is what `UNKNOWN`, which is -1, looks up.
+        self._counts = np.array([*(count for _, count in past), 0], np.int32)
+
+    def of(self, ids: Texts) -> Ints:
+        return self._counts[self._names.find(ids)]
+
+
+class Fatigue:
+    def __init__(self, model: Model) -> None:
+        self._counts, self._exponent = ShareCounts(model.past_shares), model.fatigue
+
+    def factors(self, ids: Texts) -> Floats:
+        """The factor on the edges from each user: the more they have shared, the less each share spreads."""
+        # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
+        counts, places = np.unique(self._counts.of(ids), return_inverse=True)
+        return np.array([(1 + count) ** -self._exponent for count in counts.tolist()], np.float32)[places]
+
+
+class ShareScaling(NamedTuple):
+    """The model's boost for a claim's first share, and its exponents for claim age and number of sharers."""
+
+    origin_boost: float = 1.0
+    ageing: float = 0.0
+    crowding: float = 0.0
+    #: The engine's tick divided by the model's, which converts a claim's age to the model's ticks.
+    tick: float = 1.0
+
+    @classmethod
+    def of(cls, model: Model, tick: int) -> "ShareScaling":
+        scale = tick / model.tick if model.ageing else 1.0
+        return cls(float(model.origin_boost), float(model.ageing), float(model.crowding), scale)
+
+
+@kernel
+def share_factors(
+    scaling: ShareScaling, users: Ints, ticks: Longs, origin: int, first_tick: int, earlier: int
+) -> Doubles:
+    """The factor on each share's hazard. Only that of `origin`, the first sharer, can be above 1.
+
+    The rows are all of one claim's shares in consecutive ticks, oldest first. `earlier` shares preceded them.
+    """
+    factors, factor = np.empty(len(users)), 1.0
+    for row in range(len(users) - 1, -1, -1):
+        if row == len(users) - 1 or ticks[row] != ticks[row + 1]:
+            age, sharers = (ticks[row] - first_tick) * scaling.tick, float(earlier + row + 1)
+            factor = math.pow(1 + age, -scaling.ageing) * math.pow(sharers, -scaling.crowding)
+        factors[row] = scaling.origin_boost * factor if users[row] == origin else factor
+    return factors
