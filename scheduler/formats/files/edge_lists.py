@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Floats, Ints, Longs, Texts
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts
 from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.files import not_edges
@@ -26,8 +26,8 @@ class _Edges:
     follower: Ints
     followee: Ints
     probability: Floats | None
-    #: The numbers of the rows that go both ways, or None for all.
-    mutual: Longs | None
+    #: Whether the row goes both ways.
+    mutual: Bools
     #: Where each block of rows stood, without its cells.
     blocks: Sequence[Rows]
 
@@ -51,32 +51,22 @@ def read_edge_list(parts: Iterable[Part], reading: Reading) -> LoadedGraph | Non
         reading.warn(f"{where}: a user follows themselves; {len(loops):,} such self-loops are ignored")
     if repeats := len(follower) - len(loops) - graph.edge_count:
         reading.warn(f"{_first_repeat(edges)}: {repeats:,} repeated edges count once")
-    if edges.mutual is None:
-        return both_ways(graph)
-    if len(rows := edges.mutual):
+    if len(rows := np.flatnonzero(edges.mutual)):
+        # The reverses come last, so an edge that is in the file keeps its own probability.
         ends = np.concatenate([follower, followee[rows]]), np.concatenate([followee, follower[rows]])
         probability = None if probability is None else np.concatenate([probability, probability[rows]])
         return LoadedGraph.from_numbers(edges.ids, *ends, probability)
     return graph
 
 
-def both_ways(graph: LoadedGraph) -> LoadedGraph:
-    """With the reverse of each edge that has none. An edge that is there keeps its own probability."""
-    one, other = graph.followers, graph.followees()
-    probability = None if graph.probability is None else np.tile(graph.probability, 2)
-    return LoadedGraph.from_numbers(
-        graph.ids, np.concatenate([one, other]), np.concatenate([other, one]), probability
-    )
-
-
 def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
     warn_once = once_per_topic(reading.warn)  # Each part of a folder would give the same warning.
     numbering = _Numbering(reading.limits.id_batch_bytes)
     reader, directions = IdReader(reading), Directions(reading, warn_once)
-    chances: dict[int, Floats] = {}
-    mutual: list[Longs] = [np.zeros(0, np.int64)]
+    chances: list[Floats] = []
+    mutual: list[Bools] = [np.zeros(0, np.bool_)]
     blocks: list[Rows] = []
-    count, part, has_chances = 0, None, True
+    part, has_chances = None, True
     for part in parts:
         if isinstance(part, Table) and not part.header and not blocks:
             not_edges.check_lines(part)
@@ -90,30 +80,20 @@ def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
                 if not part.header and "probability" in rows.columns:
                     has_chances = not has_weights(part) and _third_column_has_chances(rows, reading)
             if has_chances and "probability" in rows.columns:
-                chances[count] = chance_column(rows, "probability")
-            if is_mutual is not False and reading.edge_direction != "mutual":
-                mutual.append(count + np.flatnonzero(np.broadcast_to(is_mutual, len(rows))))
+                chances.append(chance_column(rows, "probability"))
+            else:
+                chances.append(np.broadcast_to(np.float32(np.nan), len(rows)))
+            mutual.append(np.broadcast_to(is_mutual, len(rows)))
             lines = rows.lines if isinstance(rows.lines, range) else array("q", rows.lines)
             blocks.append(replace(rows, lines=lines, columns={}, numbers={}))
-            count += len(rows)
     if part is None:
         return None
     ids, numbers = numbering.finish()
-    follower, followee = (np.concatenate([np.zeros(0, np.int32), *numbers[end::2]]) for end in (0, 1))
+    follower, followee = (np.concatenate([NO_INTS, *numbers[end::2]]) for end in (0, 1))
     if blocks and not part.header and not has_weights(part):
         not_edges.check_first_edge(blocks[0].where(0), ids, follower, followee)
-    both = None if reading.edge_direction == "mutual" else np.concatenate(mutual)
-    return _Edges(ids, follower, followee, _joined(chances, count), both, blocks)
-
-
-def _joined(chances: dict[int, Floats], count: int) -> Floats | None:
-    """One column of probabilities, from those of the blocks that have any, keyed by first row."""
-    if all(np.isnan(block).all() for block in chances.values()):
-        return None
-    probability = np.full(count, np.nan, np.float32)
-    for start, block in chances.items():
-        probability[start : start + len(block)] = block
-    return probability
+    probability = None if all(np.isnan(block).all() for block in chances) else np.concatenate(chances)
+    return _Edges(ids, follower, followee, probability, np.concatenate(mutual), blocks)
 
 
 def _third_column_has_chances(rows: Rows, reading: Reading) -> bool:

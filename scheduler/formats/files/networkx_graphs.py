@@ -15,7 +15,6 @@ import numpy as np
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.formats.files.edge_lists import both_ways
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.fields import parse_id
 from scheduler.formats.naming import plain_heading
@@ -68,13 +67,14 @@ def from_networkx(
                 f"the edge from {shown(one)} to {shown(other)} is repeated with two probabilities"
             )
     ends = np.array(list(chances), np.int32).reshape(-1, 2).T
-    follower, followee = ends[::-1] if direction == "flows" else ends
+    ends = ends[::-1] if direction == "flows" else ends
     values = {text: parse_chance(text) for text in set(chances.values())}
     probability = np.array([values[text] for text in chances.values()], np.float32)
-    graph = LoadedGraph.from_numbers(
-        texts(names), follower, followee, None if np.isnan(probability).all() else probability
-    )
-    graph = graph if network.is_directed() and direction != "mutual" else both_ways(graph)
+    if direction == "mutual" or not network.is_directed():
+        # The reverses come last, so an edge that is there keeps its own probability.
+        ends, probability = np.hstack([ends, ends[::-1]]), np.tile(probability, 2)
+    known = None if np.isnan(probability).all() else probability
+    graph = LoadedGraph.from_numbers(texts(names), ends[0], ends[1], known)
     # A name tells its node from nearly all others, and differs from its id.
     others = {key: values for key, values in attributes.items() if 2 * len(set(values)) > len(names)}
     return NamedGraph.of(graph, {key: values for key, values in others.items() if values != names})
