@@ -24,7 +24,6 @@ from scheduler.core.network.loaded_graph import LoadedGraph
 
 #: The steps before the first event and after the last.
 START, END = -1, int(np.iinfo(np.int32).max)
-_FEW = 256
 
 
 class Spans(NamedTuple):
@@ -142,15 +141,11 @@ class History:
         """Fewer rows that cover the same steps: of a user's spans that last to the end, one is enough."""
         end = spans.until.max(initial=0)
         lasting = spans.until == end
-        users, since = self._firsts(spans if lasting.all() else spans.where(lasting))
+        users, since = self._firsts(spans.where(lasting))
         merged = Spans(users, since, np.full(len(users), end, np.int32))
         if lasting.all():
             return merged
-        ending = spans.where(~lasting)
-        # Repeated rows only cost time, so they are removed only once there are enough to pay for a sort.
-        return Spans.join(
-            merged, ending if len(ending.users) < _FEW else Spans(*np.unique(np.stack(ending), axis=1))
-        )
+        return Spans.join(merged, Spans(*np.unique(np.stack(spans.where(~lasting)), axis=1)))
 
     def _firsts(self, spans: Spans) -> tuple[Ints, Ints]:
         """Each user once, with their earliest step. The cost follows the spans, not the number of users."""

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -133,12 +132,6 @@ def chance_column(rows: Rows, name: str) -> Floats:
         chances = rows.numbers[name].to_numpy(zero_copy_only=False)
         if not ((chances < 0) | (chances > 1)).any():
             return np.asarray(chances, np.float32)
-    # Arrow also takes signs and long exponents, so only digits and points may skip the slow pattern.
-    if (data := rows.columns[name].buffers()[2]) and not data.to_pybytes().translate(None, b"0123456789."):
-        with suppress(pa.ArrowInvalid):
-            chances = rows.columns[name].cast(pa.float64()).to_numpy()
-            if (chances <= 1).all():
-                return np.asarray(chances, np.float32)
     column = pc.replace_substring(rows.columns[name], ",", ".")
     if _all_match(column, f"{_DECIMAL}|"):
         chances = pc.if_else(pc.equal(column, ""), "nan", column).cast(pa.float64()).to_numpy()
