@@ -15,7 +15,7 @@ from replay.paper.setting import SETTINGS, Plan
 from replay.sources.scenarios import Outbreak
 from replay.sources.si import UNREACHED
 from scheduler.core import event_time
-from scheduler.core.arrays import Doubles, Ints, Longs, Texts, texts
+from scheduler.core.arrays import Doubles, Ints, Longs, Texts, ranges, texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import Activity
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -95,11 +95,7 @@ def closed_loop(world: World, settings: Settings, guarded: Texts, efficacy: floa
             immune[pairs] = world.stubbornness[pairs] < efficacy
 
         counts = graph.follower_counts()[users]
-        edges = np.repeat(graph.indptr[users] - (np.cumsum(counts) - counts), counts) + np.arange(
-            counts.sum()
-        )
-        claims = np.repeat(claims, counts)
-        np.minimum.at(
-            ages, (claims, graph.followers[edges]), now - world.starts[claims] + world.delays[claims, edges]
-        )
+        edges, claims = ranges(graph.indptr[users], counts), np.repeat(claims, counts)
+        arrivals = now - world.starts[claims] + world.delays[claims, edges]
+        np.minimum.at(ages, (claims, graph.followers[edges]), arrivals)
     return np.where(ages <= ticks, ages, UNREACHED)

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from replay.recording import Recording
-from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts
+from scheduler.core.arrays import Bools, Ints, Longs, Texts, distinct, groups, texts
 from scheduler.core.events import SHARE, Activity, Change, Follow, Guard, Retract, Unfollow, Unguard
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import IdTable
@@ -150,8 +150,7 @@ class History:
     def _firsts(self, spans: Spans) -> tuple[Ints, Ints]:
         """Each user once, with their earliest step. The cost follows the spans, not the number of users."""
         np.minimum.at(self._earliest, spans.users, spans.since)
-        users = np.sort(spans.users[self._earliest[spans.users] == spans.since])
-        users = users[np.diff(users, prepend=-1) != 0]
+        users = distinct(spans.users[self._earliest[spans.users] == spans.since])
         since = self._earliest[users]
         self._earliest[users] = END
         return users, since

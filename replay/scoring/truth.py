@@ -4,7 +4,7 @@ import numpy as np
 
 from replay.recording import Recording
 from replay.scoring.history import END, History, Life, Spans
-from scheduler.core.arrays import Bools, Ints, Longs, Texts
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, distinct
 from scheduler.core.settings import Settings
 
 #: The time of what never happens. It is later than any other, and can still be doubled.
@@ -25,8 +25,7 @@ class Truth:
         #: Everyone who is guarded at any time, ascending.
         self.guarded: Ints = np.flatnonzero(self.history.ever_guarded).astype(np.int32)
 
-        none = np.zeros(0, np.int32)
-        parts = [(none, none, none, none > 0), *map(self._rows, self.lives)]
+        parts = [(NO_INTS, NO_INTS, NO_INTS, NO_INTS > 0), *map(self._rows, self.lives)]
         users, exposed, shared, counted = (np.concatenate(column) for column in zip(*parts, strict=True))
         #: The rows of life `i` are `bounds[i] : bounds[i + 1]`.
         self.bounds: Longs = np.cumsum([len(part[0]) for part in parts])
@@ -65,8 +64,7 @@ class Truth:
         """Users, the steps of exposure and own share (or `END`), and whether guarded at that share."""
         reached, steps = self.history.first_reached(life, 1)
         sharers = life.sharers.where(self.history.ever_guarded[life.sharers.users])
-        users = np.sort(np.concatenate([reached, sharers.users]))
-        users = users[np.diff(users, prepend=-1) != 0]
+        users = distinct(np.concatenate([reached, sharers.users]))
         exposed, shared = np.full((2, len(users)), END, np.int32)
         exposed[np.searchsorted(users, reached)] = steps
         own = np.searchsorted(users, sharers.users)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts, distinct
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, Texts, distinct, ranges
 from scheduler.core.errors import InputError
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -92,8 +92,7 @@ def _pairs_from(weights: Doubles, least: float) -> tuple[Longs, Longs]:
     users = np.arange(len(weights))
     counts = np.maximum(_partner_counts(weights, least) - users - 1, 0)
     _check_size(counts.sum())
-    left = np.repeat(users, counts)
-    return left, left + 1 + np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(users, counts), ranges(users + 1, counts)
 
 
 def _mutual(users: int, left: Longs, right: Longs, probability: Floats) -> LoadedGraph:

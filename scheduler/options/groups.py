@@ -3,9 +3,9 @@
 import os
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ValidationInfo, field_validator
+from pydantic import AfterValidator, ValidationInfo, field_validator
 
 from scheduler.core.arrays import Texts
 from scheduler.core.errors import lookup_option
@@ -53,7 +53,7 @@ class SchedulingOptions(Options):
     quiet_hours: str | None = option(
         None, "Local hours in which nothing interrupts a user, such as 22:00-08:00.", metavar="FROM-TO"
     )
-    time_zone: str = option(
+    time_zone: Annotated[str, AfterValidator(parse_zone)] = option(
         _DEFAULT.zones.default, "The IANA time zone of users who have none of their own.", metavar="NAME"
     )
     daily_cap: int | None = option(
@@ -66,11 +66,6 @@ class SchedulingOptions(Options):
     @classmethod
     def _are_hours(cls, text: str | None) -> str | None:
         return text if text and parse_quiet_hours(text) else None
-
-    @field_validator("time_zone")
-    @classmethod
-    def _is_zone(cls, name: str) -> str:
-        return parse_zone(name)
 
     @field_validator(*_AS_IN_SETTINGS, check_fields=False)
     @classmethod
@@ -110,11 +105,11 @@ class ReadingOptions(Options):
         None,
         "What an edge 'a b' means if no header says: follows (a follows b), flows (b follows a) or mutual.",
     )
-    encoding: str | None = option(
+    encoding: Annotated[str, AfterValidator(lambda name: name and check_encoding(name))] | None = option(
         None, "The code page of files that are not Unicode, such as cp1251.", metavar="NAME"
     )
     date_order: DateOrder | None = option(None, "Whether 01/02/2026 has the day (dmy) or month (mdy) first.")
-    field: dict[str, str] = option(
+    field: Annotated[dict[str, str], AfterValidator(parse_sources)] = option(
         {},
         "The column or dotted JSON path that holds one of our fields, as user=actor.handle. Repeatable.",
         metavar="NAME=SOURCE",
@@ -124,16 +119,6 @@ class ReadingOptions(Options):
         "Where large graphs are kept in binary form, or 'off'. Default: ~/.cache/prebunk-scheduler.",
         metavar="DIR",
     )
-
-    @field_validator("encoding")
-    @classmethod
-    def _is_known(cls, encoding: str | None) -> str | None:
-        return encoding and check_encoding(encoding)
-
-    @field_validator("field")
-    @classmethod
-    def _are_ours(cls, sources: dict[str, str]) -> dict[str, str]:
-        return parse_sources(sources)
 
     def reading(self) -> Reading:
         usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "prebunk-scheduler")

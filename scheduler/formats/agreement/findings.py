@@ -1,6 +1,6 @@
 """Mismatches between inputs, and their warnings, which a recording and a stream share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -62,7 +62,7 @@ def in_graph(what: str, ids: Texts, graph: LoadedGraph, added: Texts | None = No
     """`added` are the users that `follow` events bring."""
     users = graph.ids if added is None or not len(added) else pa.concat_arrays([graph.ids, added])
     found = overlap(what, ids, "the graph", users, SAME_IDS)
-    return Overlap(**{**vars(found), "remedy": node_attribute_hint(graph, ids, found.found) or SAME_IDS})
+    return replace(found, remedy=node_attribute_hint(graph, ids, found.found) or SAME_IDS)
 
 
 def node_attribute_hint(graph: LoadedGraph, ids: Texts, found: int) -> str | None:

@@ -9,10 +9,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import cast
 
-import numpy as np
-
 from scheduler.core.arrays import Texts, texts
-from scheduler.core.events import FOLLOW, SHARE, Activity, Share, Step
+from scheduler.core.events import FOLLOW, SHARE, Activity, Share, Step, dates_of
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
@@ -71,7 +69,7 @@ class Watch:
     def step(self, step: Step, applied_at: int | None = None) -> None:
         """Call it before the events are applied. `applied_at` is the time that they get, if not their own."""
         self._start_timer()
-        times = step.times if isinstance(step, Activity) else np.array([step.time])
+        times = dates_of(step)
         earliest, latest = int(times.min()), int(times.max())
         if text := findings.time_warning(earliest, latest, time.time_ns() // 1000):
             self._warn_throttled("time", text)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import FOLLOW, Activity, Content, Guard, Prebunk, shares_in
+from scheduler.core.events import FOLLOW, Activity, Content, Guard, Prebunk, dates_of, shares_in
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
 from scheduler.formats.agreement.findings import SAME_CLAIMS, SAME_IDS, SAME_LINKS, Overlap, first_of
@@ -28,8 +28,7 @@ def review(
 ) -> None:
     """Warn of inputs with few ids in common. For a replay, raise `InputError` if two have none."""
     shares = shares_in(events.steps)
-    dated = (step.times if isinstance(step, Activity) else [step.time] for step in events.steps)
-    times = np.concatenate([events.unmatched.times, *dated])
+    times = np.concatenate([events.unmatched.times, *map(dates_of, events.steps)])
     if len(times) and (
         text := findings.time_warning(int(times.min()), int(times.max()), time.time_ns() // 1000)
     ):

@@ -10,6 +10,7 @@ from scheduler.core.errors import InputError
 from scheduler.formats.files.edge_meaning import ENDS, has_weights
 from scheduler.formats.limits import shown
 from scheduler.formats.naming import plain_heading, remedy
+from scheduler.formats.records.columns import first_match
 from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.tables import Table
 from scheduler.formats.records.text import fault
@@ -76,7 +77,7 @@ def check_rows(part: Part, rows: Rows) -> None:
     for end, other in (ENDS, ENDS[::-1]):
         is_plural = plain_heading(names.get(end, "")) in _PLURALS
         column = f"the column {shown(names[end])}" if end in names else f"the {end}"
-        if (row := _first(ends[end], _BRACKETED)) is None:
+        if (row := first_match(ends[end], _BRACKETED)) is None:
             row = _first_list(ends[end], ends[other], is_plural)
         if row is not None:
             cause = f"{column} has a list in a cell, {shown(ends[end][row].as_py())}"
@@ -86,21 +87,16 @@ def check_rows(part: Part, rows: Rows) -> None:
             raise rows.fault(0, f"{column} seems to hold counts, not ids; {_ONE_A_ROW}")
 
 
-def _first(column: Texts, pattern: str) -> int | None:
-    row: int = pc.index(pc.match_substring_regex(column, pattern), True).as_py()
-    return row if row >= 0 else None
-
-
 def _first_list(column: Texts, other: Texts, is_plural: bool) -> int | None:
     """An id may have a comma in it. It is a list if its pieces are ids, and the column is full of such."""
     if (
         len(column) > 1
         and pc.all(pc.match_substring_regex(column, r"^[\[{]\w.*[\]}]$")).as_py()
-        and _first(other, r"^[\[{]") is None
+        and first_match(other, r"^[\[{]") is None
     ):
         return 0  # Lists of one.
     marks = r"[,;|\s]+" if is_plural else r"\s*[,;|]\s*"
-    if _first(column, marks) is None or _first(other, marks) is not None:
+    if first_match(column, marks) is None or first_match(other, marks) is not None:
         return None
     cells, others = column.to_pylist(), set(other.to_pylist())
     ids = others | set(cells)
@@ -112,7 +108,7 @@ def _first_list(column: Texts, other: Texts, is_plural: bool) -> int | None:
 
 def _are_counts(column: Texts, other: Texts, both_plural: bool) -> bool:
     """A table of profiles: a row for each user, with numbers that are nobody's id."""
-    if _first(column, r"\D") is not None:
+    if first_match(column, r"\D") is not None:
         return False
     if both_plural:
         return True

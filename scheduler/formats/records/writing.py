@@ -7,10 +7,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
-import numpy as np
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Texts
+from scheduler.core.arrays import Texts, buffers
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
 
@@ -70,8 +69,5 @@ def joined(*parts: Texts | str) -> Texts:
 
 def write_lines(stream: IO[bytes], *parts: Texts | str) -> None:
     """A line for each row: these columns and constants, side by side."""
-    lines = joined(*parts, "\n")
-    if len(lines):
-        _, offsets, data = lines.buffers()
-        start, stop = np.frombuffer(offsets, np.int32)[[lines.offset, lines.offset + len(lines)]]
-        stream.write(data[start:stop])
+    offsets, data = buffers(joined(*parts, "\n"))
+    stream.write(data[offsets[0] : offsets[-1]].data)
