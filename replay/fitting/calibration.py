@@ -49,7 +49,7 @@ class Bin(NamedTuple):
 def calibration(recording: Recording, settings: Settings, guarded: Texts | None = None) -> list[Bin]:
     """The bins that hold any pair, from snapshots taken after equal numbers of events."""
     sums = np.zeros((3, len(_EDGES) - 1))
-    for risk, exposed in _snapshots(recording, settings, guarded, Truth(recording, settings, guarded)):
+    for risk, exposed in _snapshots(recording, settings, guarded):
         bins = np.searchsorted(_EDGES[1:-1], risk, "right")
         sums += [np.bincount(bins, weights, len(_EDGES) - 1) for weights in (None, risk, exposed)]
     return [
@@ -77,7 +77,7 @@ def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
     settings = Settings(tick=model.tick, claim_ttl=claim_ttl, horizon=2, model=scaled)
     until = history.times[-1] - _SETTLING_HALF_LIVES * model.half_life
     sums = np.zeros((3, len(_GROUP_EDGES) + 1))
-    for risk, exposed in _snapshots(recording, settings, guarded, Truth(recording, settings, guarded), until):
+    for risk, exposed in _snapshots(recording, settings, guarded, until):
         expected = risk / _TINY
         groups = np.searchsorted(_GROUP_EDGES, expected)
         sums += [np.bincount(groups, each, sums.shape[1]) for each in (None, expected, exposed)]
@@ -87,9 +87,10 @@ def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
 
 
 def _snapshots(
-    recording: Recording, settings: Settings, guarded: Texts | None, truth: Truth, until: float = math.inf
+    recording: Recording, settings: Settings, guarded: Texts | None, until: float = math.inf
 ) -> Iterator[tuple[Doubles, Bools]]:
     """At some ticks up to `until`, each pending pair's risk and whether its exposure came."""
+    truth = Truth(recording, settings, guarded)
     times = truth.history.times[truth.history.times <= until]
     if not len(times):
         return

@@ -111,8 +111,8 @@ def write_fit(fit: Fit, path: Path) -> None:
         "evidence": {"claims": fit.claims, "transmissions": fit.transmissions},
         "curve": {
             "period_ticks": fit.curve.period,
-            "recorded": fit.curve.sharers.round(2),
-            "simulated": graph.sharers.round(2),
+            "recorded": fit.curve.sharers.round(2).tolist(),
+            "simulated": graph.sharers.round(2).tolist(),
         },
     }
     write_model(fit.model, path, notes | msgspec.to_builtins(tables))

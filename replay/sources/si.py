@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Ints, Longs, kernel, texts
+from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel, texts
 from scheduler.core.events import Activity
 from scheduler.core.model import hazards
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -21,35 +21,23 @@ UNREACHED = np.iinfo(np.int32).max
 class Simulator:
     """Cascades on one graph. Users are numbered as in the graph, and time is counted in ticks."""
 
-    def __init__(
-        self, graph: LoadedGraph, probability: float | Floats | None = None, half_life: float = math.inf
-    ) -> None:
-        """`probability`, one for all or by edge, replaces the graph's own.
-
-        It holds in the tick after a share. From then on the hazard halves every `half_life` ticks.
-        """
-        chances = graph.probability if probability is None else probability
+    def __init__(self, graph: LoadedGraph, half_life: float = math.inf) -> None:
+        """An edge's probability holds in the tick after a share. Its hazard halves each `half_life` ticks."""
+        chances = graph.probability
         if chances is None or np.isnan(chances).any():
             raise ValueError("every edge needs a probability")
         self.graph = graph
-        self._hazards = hazards(np.broadcast_to(np.asarray(chances, np.float32), graph.edge_count))
+        self._hazards = hazards(chances)
         self._fading = math.log(2) / half_life
 
-    def cascade(self, origin: int, ticks: int, rng: np.random.Generator, immune: Bools | None = None) -> Ints:
-        """By user, the tick from 0 to `ticks` in which they share, or `UNREACHED`.
-
-        `origin` shares in tick 0, and no other `immune` user ever does. Every edge takes one draw whatever
-        happens, so runs from equal generators differ only by who is immune.
-        """
+    def cascade(self, origin: int, ticks: int, rng: np.random.Generator) -> Ints:
+        """By user, the tick in which they share, from `origin`'s 0 up to `ticks`, or else `UNREACHED`."""
         graph = self.graph
         arrival = np.full(graph.user_count, UNREACHED, np.int32)
-        if immune is not None:
-            arrival[immune] = -1
         thresholds = rng.standard_exponential(graph.edge_count, np.float32)
         _spread(
             graph.indptr, graph.followers, self._hazards, thresholds, self._fading, origin, ticks, arrival
         )
-        arrival[arrival < 0] = UNREACHED
         return arrival
 
     def shares(

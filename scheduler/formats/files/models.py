@@ -128,29 +128,17 @@ def _past_shares(table: object) -> PastShares:
     return tuple(table.items())
 
 
-def write_model(model: Model, path: Path, notes: Mapping[str, Any] | None = None) -> None:
-    """Each mapping in `notes` becomes a table. Their other values go in the table `notes`."""
-    values = {"version": VERSION, **_plain(asdict(replace(model, past_shares=())))}
-    del values["past_shares"]
+def write_model(model: Model, path: Path, notes: Mapping[str, dict[str, Any]] = {}) -> None:
+    """Each of the `notes` becomes a table, which must not be named as a part of the model is."""
+    parts = asdict(replace(model, past_shares=()))
+    values: dict[str, Any] = {"version": VERSION}
+    values |= {name: value for name, value in parts.items() if value is not None and name != "past_shares"}
     for name in _DURATIONS:
         values[name] = format_duration(max(1, round(values[name]))) if values[name] <= MAX_DURATION else "inf"
     if model.budget:
         values["budget"]["claim_ttl"] = format_duration(model.budget.claim_ttl)
-    for key, value in _plain(notes or {}).items():
-        if isinstance(value, dict) and key not in (*values, *_NAMES):
-            values[key] = value
-        else:
-            values.setdefault("notes", {})[key] = value
+    values |= notes
     if model.past_shares:
         values["past_shares"] = dict(model.past_shares)  # Last, because it is long.
     with replacing(path) as stream:
         tomli_w.dump(values, stream)
-
-
-def _plain(value: Any) -> Any:
-    """TOML has no null, and its writer knows nothing of numpy."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value

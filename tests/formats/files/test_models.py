@@ -67,10 +67,10 @@ def test_what_a_file_leaves_out_is_plain_si_whatever_the_defaults_are(folder):
 @pytest.mark.parametrize("half_life", [math.inf, 1_234_567.0])
 def test_a_model_round_trips_and_its_notes_are_tables(folder, half_life):
     model = Model(tick=MINUTE, probability=np.float64(1 / 3), half_life=half_life)
-    write_model(model, folder.path, {"rates": {"a.b": np.float32(0.5), "none": None}, "tick": np.arange(2)})
+    write_model(model, folder.path, {"rates": {"a.b": 0.5}})
     assert read_model(folder.path) == model
     saved = tomllib.loads(folder.path.read_text())
-    assert (saved["version"], saved["rates"], saved["notes"]) == (2, {"a.b": 0.5}, {"tick": [0, 1]})
+    assert (saved["version"], saved["rates"]) == (2, {"a.b": 0.5})
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,11 @@ from scheduler.core.units import MINUTE
 from tests.replay.streams import recording
 
 
+def simulator_on(graph, probability, half_life=math.inf):
+    chances = np.full(graph.edge_count, probability, np.float32)
+    return Simulator(replace(graph, probability=chances), half_life)
+
+
 def adjacency(graph):
     """Indexed by the ids, which are numbers, as [follower, followee]."""
     ids = np.array(graph.ids.to_pylist(), int)
@@ -51,21 +56,20 @@ def test_cascades_match_tossing_a_coin_for_each_edge_and_tick(half_life):
             age = np.maximum(now - 1 - tossed[:, followee], 0)
             crossed = (tossed[:, followee] < now) & (rng.random(runs) > 0.7 ** (0.5 ** (age / half_life)))
             tossed[crossed & (tossed[:, follower] > now), follower] = now
-    simulator = Simulator(graph, 0.3, half_life)
+    simulator = simulator_on(graph, 0.3, half_life)
     ours = np.array([simulator.cascade(0, ticks, rng) for _ in range(runs)])
     for now in range(ticks + 1):
         assert (ours <= now).mean(axis=0) == pytest.approx((tossed <= now).mean(axis=0), abs=0.04)
 
 
-def test_an_immune_user_neither_shares_nor_passes_a_claim_on():
-    simulator = Simulator(recording("ba cb dc", []).graph, 1.0)
+def test_a_certain_claim_crosses_one_edge_a_tick():
+    simulator = simulator_on(recording("ba cb dc", []).graph, 1.0)
     rng = np.random.default_rng(0)
     assert simulator.cascade(0, 9, rng).tolist() == [0, 1, 2, 3]
-    assert simulator.cascade(0, 9, rng, np.arange(4) == 2).tolist() == [0, 1, UNREACHED, UNREACHED]
 
 
 def test_claims_start_with_the_users_who_originate():
-    simulator = Simulator(recording("ba cb", []).graph, 0.0)
+    simulator = simulator_on(recording("ba cb", []).graph, 0.0)
     shares = simulator.shares(
         np.arange(9), 5, np.random.default_rng(0), tick=10, origination=np.array([0.0, 2, 0])
     )
