@@ -1,6 +1,5 @@
 """A replay's deliveries to a file: JSON Lines, or Parquet if the name says so."""
 
-import io
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -32,21 +31,20 @@ def _as_parquet(deliveries: Iterable[Deliveries], path: Path) -> Iterator[Delive
     import pyarrow.parquet
 
     schema = pa.schema(_arrow_type(inspect.type_info(shapes.Delivery)))
-    lines = io.BytesIO()
+    lines = bytearray()
 
     def flush() -> None:
-        if size := lines.tell():
-            reading = pyarrow.json.ReadOptions(block_size=size)
+        if lines:
+            reading = pyarrow.json.ReadOptions(block_size=len(lines))
             parsing = pyarrow.json.ParseOptions(explicit_schema=schema)
-            writer.write_table(pyarrow.json.read_json(pa.BufferReader(lines.getvalue()), reading, parsing))
-            lines.seek(0)
-            lines.truncate()
+            writer.write_table(pyarrow.json.read_json(pa.BufferReader(bytes(lines)), reading, parsing))
+            lines.clear()
 
     with replacing(path) as file, pyarrow.parquet.ParquetWriter(file, schema) as writer:
         for part in deliveries:
             for _, value in encode_deliveries(part):
-                lines.write(value + b"\n")
-                if lines.tell() > _ROW_GROUP_BYTES:
+                lines.extend(value + b"\n")
+                if len(lines) > _ROW_GROUP_BYTES:
                     flush()
             yield part
         flush()

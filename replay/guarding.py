@@ -1,9 +1,7 @@
 """Whom to guard, when it cannot be everyone: filter the graph's users, rank them, take the top."""
 
 import math
-from collections.abc import Callable
 from enum import StrEnum
-from typing import Any
 
 import numpy as np
 
@@ -71,10 +69,10 @@ def _scores(graph: LoadedGraph, by: Ranking, seed: int) -> Doubles:
     follows.add_nodes_from(range(graph.user_count))
     follows.add_edges_from(zip(graph.followers.tolist(), graph.followees().tolist(), strict=True))
     pivots = rng.permutation(graph.user_count)[:PIVOTS].tolist()
-    centralities: dict[Ranking, Callable[[], Any]] = {
-        Ranking.PAGERANK: lambda: nx.pagerank(follows, tol=1e-6 / max(len(follows), 1), max_iter=1_000),
-        Ranking.BETWEENNESS: lambda: nx.betweenness_centrality(follows, len(pivots), seed=seed),
-        Ranking.HARMONIC: lambda: nx.harmonic_centrality(follows, sources=pivots),
-    }
-    centrality = centralities[by]()
+    if by is Ranking.PAGERANK:
+        centrality = nx.pagerank(follows, tol=1e-6 / max(len(follows), 1), max_iter=1_000)
+    elif by is Ranking.BETWEENNESS:
+        centrality = nx.betweenness_centrality(follows, len(pivots), seed=seed)
+    else:
+        centrality = nx.harmonic_centrality(follows, sources=pivots)
     return np.array([centrality[user] for user in range(graph.user_count)], np.float64)

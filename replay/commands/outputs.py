@@ -17,21 +17,13 @@ def prepared(path: Path, *inputs: Options) -> Path:
         raise InputError(f"{path} is a folder, where a file is to be written")
     for group in inputs:
         for item in group.declared():
-            given = getattr(group, item.name)
-            if (
-                isinstance(given, Path)
-                and item.name != "dataset"
-                and given.resolve() == path.resolve().parent
-            ):
-                raise InputError(
-                    f"{path} is in the folder that is read as {item.flag}, and would become a part"
-                )
-            if isinstance(given, Path) and path.is_file() and _is_read(path, given):
+            if not isinstance(given := getattr(group, item.name), Path):
+                continue
+            if item.name != "dataset" and given.resolve() == path.resolve().parent:
+                cause = f"is in the folder that is read as {item.flag}, and would become a part"
+                raise InputError(f"{path} {cause}")
+            read = [given / name for name in DATASET_FILES] if given.is_dir() else [given]
+            if path.is_file() and any(file.exists() and path.samefile(file) for file in read):
                 raise InputError(f"{path} is read as {item.flag}, and would be overwritten")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
-
-
-def _is_read(file: Path, source: Path) -> bool:
-    candidates = [source / name for name in DATASET_FILES] if source.is_dir() else [source]
-    return any(candidate.exists() and file.samefile(candidate) for candidate in candidates)

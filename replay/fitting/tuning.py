@@ -73,9 +73,9 @@ class Tuning:
         """
         settings, limits = self._settings, self._limits
         followers = self._recording.graph.follower_counts()
-        trades = [
-            Trade.of(truth, followers, likely.tick) for truth in self._truths if self._has_trade(likely)
-        ]
+        # Tuning can matter only if shares fade, and the graph has no probabilities of its own.
+        is_tunable = math.isfinite(likely.half_life) and self._recording.graph.probability is None
+        trades = [Trade.of(truth, followers, likely.tick) for truth in self._truths if is_tunable]
         past, both = Past.of(self._history), Trade.join(trades)
         listed = self._best_past_shares(likely, trades, past.own) if trades else None
         # `own` is the model as it is for the recording's own claims.
@@ -116,10 +116,6 @@ class Tuning:
             on_unseen_claims=unseen,
         )
         return replace(model, min_risk=best.min_risk, budget=budget)
-
-    def _has_trade(self, model: Model) -> bool:
-        """Whether tuning can matter: shares must fade, and the graph must have no probabilities."""
-        return math.isfinite(model.half_life) and self._recording.graph.probability is None
 
     def _best_past_shares(self, likely: Model, trades: list[Trade], past: PastShares) -> PastShares | None:
         """No tuning (None), tuning without past shares, or with them: whichever cross-validates best."""

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
 from pathlib import Path
-from typing import NamedTuple
 
 from replay.recording import Recording
 from scheduler.core.arrays import texts
@@ -176,13 +175,6 @@ def _read_nodes(path: Path, reading: Reading) -> Iterator[tuple[str, int]]:
             raise fault(path, number, f"expected an id and the seconds since the tweet, not {line[:80]!r}")
 
 
-class _Line(NamedTuple):
-    number: int
-    seed: str | None
-    #: Each chunk's user and time. Only the last can lack its time.
-    shares: list[tuple[str, int | None]]
-
-
 def read_cascades(
     folder: Path, starts: Starts = DEFAULT_STARTS, reading: Reading = DEFAULT_READING
 ) -> Recording:
@@ -192,12 +184,12 @@ def read_cascades(
     and count seconds from that user's share. Others give Unix times, and cut lines off inside a chunk.
     """
     path = folder / "cascades.txt"
-    lines = [_parse_line(path, number, text) for number, text in _numbered_lines(path, reading)]
-    times = [time for line in lines for _, time in line.shares if time is not None]
+    lines = {number: _parse_line(path, number, text) for number, text in _numbered_lines(path, reading)}
+    times = [time for _, chunks in lines.values() for _, time in chunks if time is not None]
     dated = 2 * sum(time >= _EARLIEST_DATE for time in times) >= len(times) > 0
 
     found, cut_off = [], []
-    for number, seed, chunks in lines:
+    for number, (seed, chunks) in lines.items():
         shares = [
             (user, time)
             for user, time in chunks
@@ -224,7 +216,8 @@ def read_cascades(
     return _assemble(folder, found, _read_follows(folder / "edges.txt", reading), caveat)
 
 
-def _parse_line(path: Path, number: int, text: str) -> _Line:
+def _parse_line(path: Path, number: int, text: str) -> tuple[str | None, list[tuple[str, int | None]]]:
+    """The seed user, if any, and each chunk's user and time. Only the last chunk can lack its time."""
     chunks = [words for chunk in text.split(",") if (words := chunk.split())]
     seed = chunks[0].pop(0) if chunks and len(chunks[0]) == 3 else None
     shares = []
@@ -238,4 +231,4 @@ def _parse_line(path: Path, number: int, text: str) -> _Line:
             found = " ".join(words)[:80]
             raise fault(path, number, f"chunk {place} should be a user and seconds, not {found!r}")
         shares.append((words[0], time))
-    return _Line(number, seed, shares)
+    return seed, shares

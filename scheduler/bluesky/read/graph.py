@@ -44,7 +44,7 @@ class Graph:
             store.emit(Unguard(user, time))
             store.execute("DELETE FROM deliveries WHERE user = ?", (user,))
             self._update_hops([user], time)
-            if not self._is_followed(user):
+            if not store.value("SELECT 1 FROM follows WHERE followee = ?", user):
                 store.execute("DELETE FROM shares WHERE user = ?", (user,))
 
     def follow(self, user: str, key: str, followee: str, time: int) -> None:
@@ -139,9 +139,6 @@ class Graph:
     def _follows(self, user: str, followee: str) -> bool:
         query = "SELECT 1 FROM follows INDEXED BY followers WHERE followee = ? AND user = ?"
         return bool(self._store.value(query, followee, user))
-
-    def _is_followed(self, user: str) -> bool:
-        return bool(self._store.value("SELECT 1 FROM follows WHERE followee = ?", user))
 
     def _touch(self, user: str, key: str) -> None:
         if user in self.changed_during_fetch:

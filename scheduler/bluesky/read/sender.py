@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import NoReturn, Protocol
+from typing import NoReturn
 
 from scheduler.bluesky.process import Monitor, run_blocking
 from scheduler.bluesky.store import Store
@@ -22,11 +22,6 @@ _BATCH_SIZE = 2_000
 _IDLE_SECONDS = 0.05
 #: On Linux a pipe takes this many bytes whole or not at all, so a kill cannot leave half a line in it.
 _ATOMIC_WRITE_BYTES = 4_096
-
-
-class Sink(Protocol):
-    def send(self, records: Sequence[tuple[bytes, bytes]]) -> None:
-        """Blocks until these keys and values are out. After a `ClusterError` it may be called again."""
 
 
 class PipeSink:
@@ -49,6 +44,7 @@ class KafkaSink:
         self._producer: Producer | None = None
 
     def send(self, records: Sequence[tuple[bytes, bytes]]) -> None:
+        """Blocks until these keys and values are out. After a `ClusterError` it may be called again."""
         if self._producer is None:
             ensure_topic(self._cluster, self._topic)
             self._producer = self._cluster.client.producer()
@@ -63,7 +59,7 @@ class KafkaSink:
 
 
 class Sender:
-    def __init__(self, store: Store, sink: Sink, monitor: Monitor) -> None:
+    def __init__(self, store: Store, sink: KafkaSink | PipeSink, monitor: Monitor) -> None:
         self._store, self._sink, self._monitor = store, sink, monitor
         self._sent = monitor.counter("events", "Events sent.")
         monitor.gauge("unsent_events", "Events in the outbox.", self._unsent)

@@ -1,7 +1,6 @@
 """Who is asking for a feed. A request carries a JWT that the reader's own key has signed."""
 
 import time
-from typing import NamedTuple
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePublicKey
@@ -19,17 +18,13 @@ class RefusedError(Exception):
     """The token does not show who is asking. The text is fit for whoever sent it."""
 
 
-class _Key(NamedTuple):
-    key: EllipticCurvePublicKey
-    fetched: float
-
-
 class Tokens:
     def __init__(self, directory: Directory, service: str, refetch_after: float = 10) -> None:
         """A signature that fails has its key fetched again, once that is `refetch_after` seconds old."""
         self._refetch_after = refetch_after
         self._directory, self._audiences = directory, [service, f"{service}#bsky_fg"]
-        self._keys: dict[str, _Key] = {}
+        #: By user, oldest first: their key, and when it was fetched.
+        self._keys: dict[str, tuple[EllipticCurvePublicKey, float]] = {}
 
     async def reader(self, authorization: str) -> str:
         """The DID that signed the token. Raises `RefusedError`, or `RemoteError` if it cannot be told now."""
@@ -72,12 +67,12 @@ class Tokens:
         return str(claims["iss"])
 
     async def _check_signature(self, token: str, user: str, max_age: float) -> None:
-        known = self._keys.get(user)
-        if known is None or time.monotonic() - known.fetched > max_age:
-            known = _Key((await self._directory.resolve(user)).key(), time.monotonic())
+        key, fetched = self._keys.get(user, (None, 0.0))
+        if key is None or time.monotonic() - fetched > max_age:
+            key = (await self._directory.resolve(user)).key()
             self._keys.pop(user, None)
-            self._keys[user] = known
+            self._keys[user] = key, time.monotonic()
             if len(self._keys) > _MAX_KEYS:
                 del self._keys[next(iter(self._keys))]
         # The key decides the algorithm, and never the token.
-        jwt.PyJWS().decode(token, known.key, [_ALGORITHMS[known.key.curve.name]])
+        jwt.PyJWS().decode(token, key, [_ALGORITHMS[key.curve.name]])

@@ -63,7 +63,7 @@ def _read(path: Path, reading: Reading, headings: Headings) -> tuple[Texts, pa.T
                 zoned.append(
                     pa.table({"user": found[-1], "zone": zone_column(rows, "time_zone")}).drop_null()
                 )
-        if found and not part.header and _look_like_rows(found[0]):
+        if found and not part.header and pc.all(pc.match_substring_regex(found[0], "[,;\t]")).as_py():
             reading.warn(
                 f"{part.path}: each line, such as {shown(found[0][0].as_py())}, is read as one id; "
                 "if these are columns, add a header that calls one of them user"
@@ -73,10 +73,6 @@ def _read(path: Path, reading: Reading, headings: Headings) -> tuple[Texts, pa.T
     if not len(ids):
         reading.warn(f"{path}: there are no ids in it, so nobody is guarded")
     return ids, pa.concat_tables(zoned)
-
-
-def _look_like_rows(ids: Texts) -> bool:
-    return bool(pc.all(pc.match_substring_regex(ids, "[,;\t]")).as_py())
 
 
 def _preview(path: Path, first: str, blocks: Iterator[Block]) -> Iterator[Block]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -43,8 +43,8 @@ class JsonTable:
         #: Fields that every object has, unless it says otherwise.
         self.constants = dict(constants)
         #: Known once the first rows have been taken. Until then, our own names.
-        self.header = list(columns.required)
-        self.places = columns.find(self.header)
+        self.header: Sequence[str] = list(columns.required)
+        self.places: Mapping[str, int] = columns.find(self.header)
         self._first_line, self._blocks = first_line, blocks
 
     def objects(self) -> Iterator[Objects]:

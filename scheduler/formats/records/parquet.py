@@ -36,7 +36,7 @@ class ParquetTable:
         with self._translated(), pq.ParquetFile(self._source) as file:
             self._size, self._metadata = path.stat().st_size or len(data or b""), file.metadata
             self.header = _flat(file.schema_arrow.empty_table()).column_names
-        self.places = columns.find(self.header)
+        self.places: Mapping[str, int] = columns.find(self.header)
         check_header(str(path), self.header, columns, reading)
 
     def __iter__(self) -> Iterator[Rows]:

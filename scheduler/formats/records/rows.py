@@ -46,15 +46,10 @@ class Rows:
 class Part(Protocol):
     """One file: delimited text, JSON or Parquet. Iterate once, for its rows."""
 
-    @property
-    def path(self) -> Path: ...
-
-    @property
-    def header(self) -> Sequence[str]:
-        """The file's own names for its columns. Empty if it has none."""
-
-    @property
-    def places(self) -> Mapping[str, int]:
-        """The place of each wanted column that it has."""
+    path: Path
+    #: The file's own names for its columns. Empty if it has none.
+    header: Sequence[str]
+    #: The place of each wanted column that it has.
+    places: Mapping[str, int]
 
     def __iter__(self) -> Iterator[Rows]: ...
