@@ -110,9 +110,8 @@ def demo_command(output: DemoOptions) -> None:
     with progress("Running the daemon"):
         recording, guarded = _DEMO_SCENARIO.simulate(seed=0)
         delivered = _through_daemon(recording, guarded)
-    offline = [
-        value for part in replay(recording, _DEMO_SETTINGS, guarded) for _, value in encode_deliveries(part)
-    ]
+    parts = replay(recording, _DEMO_SETTINGS, guarded)
+    offline = [value for part in parts for _, value in encode_deliveries(part)]
     if sorted(delivered) != sorted(offline):
         raise RuntimeError("the daemon's deliveries differ from an offline replay's")
     print(f"The daemon read {recording.event_count:,} shares and sent {len(delivered):,} prebunks, such as:")

@@ -76,9 +76,8 @@ class _ChungLu(msgspec.Struct):
     half_life_ticks: float
 
     def __post_init__(self) -> None:
-        if not (
-            self.users >= 2 and 0 < self.scale < math.inf and self.gamma > 1 and self.half_life_ticks > 0
-        ):
+        is_graph = self.users >= 2 and 0 < self.scale < math.inf and self.gamma > 1
+        if not (is_graph and self.half_life_ticks > 0):
             raise ValueError("users must be 2 or more, gamma above 1, scale and half_life_ticks above 0")
         if not 0 <= self.probability <= 1:
             raise ValueError("probability must be from 0 to 1")
@@ -126,6 +125,7 @@ def outbreak_from(path: Path, base: Outbreak) -> Outbreak:
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {error}; `fit` writes the tables that a simulation needs") from None
     graph, starters = tables.chung_lu, tables.origination
+    origination = by_rank(np.array(starters.rates), np.array(starters.standing), graph.users)
     return replace(
         base,
         users=graph.users,
@@ -135,7 +135,5 @@ def outbreak_from(path: Path, base: Outbreak) -> Outbreak:
         half_life=graph.half_life_ticks * tick,
         tick=tick,
         rate=math.fsum(starters.rates),
-        origination=tuple(
-            by_rank(np.array(starters.rates), np.array(starters.standing), graph.users).tolist()
-        ),
+        origination=tuple(origination.tolist()),
     )

@@ -42,6 +42,5 @@ def guarding_only(users: Texts, recording: Recording, guarded: Texts | None) -> 
     """The recording and the list of guarded users, changed so that nobody else is ever guarded."""
     kept = set(users.to_pylist())
     events = [batch for batch in recording.events if not isinstance(batch, Guard) or batch.user in kept]
-    return replace(recording, events=events), users if guarded is None else users.filter(
-        pc.is_in(users, guarded)
-    )
+    listed = users if guarded is None else users.filter(pc.is_in(users, guarded))
+    return replace(recording, events=events), listed

@@ -96,15 +96,13 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
     gains = totals / [exposures, peaks, exposures] - _DELAYED_OUTCOME
     if part == 1:
         return Outcome(min_risk, *(gains + _DELAYED_OUTCOME).tolist())
-    thinner = (
-        outcome_of([fold.thinned for fold in folds], min_risk, headroom=headroom)[1:4] - _DELAYED_OUTCOME
-    )
+    thinned = [fold.thinned for fold in folds]
+    thinner = outcome_of(thinned, min_risk, headroom=headroom)[1:4] - _DELAYED_OUTCOME
     trend = np.where(gains > _MIN_GAIN, thinner / np.maximum(gains, _MIN_GAIN), 1).clip(min=1)
     per_doubling = [1, trend[1] * _PEAK_TREND_FACTOR if gains[1] > 0 else 1, trend[2]]
     carried = gains * np.minimum(per_doubling, 2) ** math.log2(part)
-    return Outcome(min_risk, *(carried + _DELAYED_OUTCOME).tolist())._replace(
-        measured_peak=1 + float(gains[1])
-    )
+    volume, peak, warned = (carried + _DELAYED_OUTCOME).tolist()
+    return Outcome(min_risk, volume, peak, warned, measured_peak=1 + float(gains[1]))
 
 
 def with_less_headroom(
@@ -142,9 +140,8 @@ def best_threshold(outcome: Callable[[float], Outcome], limits: Caps, guess: flo
         tried |= {place: outcome(_risk(place)) for place in map(math.log, (0.03, 0.1, 0.3, 1, 3))}
     if within := [each for each in tried.values() if each.within(limits)]:
         most = max(each.warned for each in within)
-        return max(
-            (each for each in within if each.warned >= _NEAR_BEST * most), key=lambda each: each.min_risk
-        )
+        near_best = [each for each in within if each.warned >= _NEAR_BEST * most]
+        return max(near_best, key=lambda each: each.min_risk)
     return min(
         tried.values(),
         key=lambda each: (max(each.volume / limits.volume, each.peak / limits.peak), -each.min_risk),

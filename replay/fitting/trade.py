@@ -99,14 +99,9 @@ class Trade(NamedTuple):
             deadlines[rng.random(guarded) >= kept] = ticks[0] - 1
             slot, share, paths = _rows(inner, outer, users, steps, ticks, deadlines)
             order, (reached, lengths) = np.argsort(slot, kind="stable"), np.unique(slot, return_counts=True)
-            terms = np.column_stack(
-                [
-                    -log_followers[users],
-                    np.arange(len(users)) == 0,
-                    -np.log1p(ticks - ticks[0]),
-                    -np.log(ticks.searchsorted(ticks, "right")),
-                ]
-            )
+            is_origin = np.arange(len(users)) == 0
+            ages, crowds = ticks - ticks[0], ticks.searchsorted(ticks, "right")
+            terms = np.column_stack([-log_followers[users], is_origin, -np.log1p(ages), -np.log(crowds)])
             pairs = lengths, exposed[reached], share[order], paths[order]
             exposures = kept * int(np.count_nonzero(needed[rows]))
             claims.append(cls(history.names.texts(users), ticks, terms, *pairs, exposures))
@@ -190,9 +185,8 @@ _NO_CLAIMS = Trade(texts(()), _NO_LONGS, np.zeros((0, 4)), _NO_LONGS, np.zeros(0
 
 
 def _exponents(model: Model) -> Doubles:
-    return np.array(
-        [model.dilution, math.log(model.origin_boost), model.ageing, model.crowding, model.fatigue]
-    )
+    log_boost = math.log(model.origin_boost)
+    return np.array([model.dilution, log_boost, model.ageing, model.crowding, model.fatigue])
 
 
 @kernel

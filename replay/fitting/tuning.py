@@ -46,9 +46,8 @@ class Past(NamedTuple):
 
         def listed(less: int) -> PastShares:
             users = np.flatnonzero(counts - less > unlisted)
-            return tuple(
-                sorted(zip(history.names.strings(users), (counts[users] - less).tolist(), strict=True))
-            )
+            names, shares = history.names.strings(users), (counts[users] - less).tolist()
+            return tuple(sorted(zip(names, shares, strict=True)))
 
         return cls(listed(0), listed(1))
 

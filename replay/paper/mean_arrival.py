@@ -94,9 +94,8 @@ def arrival_samples(graph: LoadedGraph, user: int, horizon: int, rng: np.random.
 
     # With the edges reversed, one cascade from `user` is a sample for everyone at once.
     ends = place[followees[edges]], place[graph.followers[edges]]
-    upstream = Simulator(
-        LoadedGraph.from_numbers(graph.ids.filter(inside), *ends, np.asarray(graph.probability)[edges])
-    )
+    chances = np.asarray(graph.probability)[edges]
+    upstream = Simulator(LoadedGraph.from_numbers(graph.ids.filter(inside), *ends, chances))
     cascades = [upstream.cascade(int(place[user]), LONGEST_WAIT, rng) for _ in range(SAMPLES)]
     waits = np.full((graph.user_count, SAMPLES), LONGEST_WAIT, np.int16)
     waits[inside] = np.minimum(np.stack(cascades, axis=1), LONGEST_WAIT)

@@ -106,11 +106,9 @@ def _side_by_side(runs: Sequence[Simulation]) -> Simulation:
         np.concatenate([np.asarray(graph.probability) for graph in graphs]),
     )
     own = [run.recording.shares() for run in runs]
-    shares = Activity.join(
-        [replace(part, users=_renamed(number, part.users)) for number, part in enumerate(own)]
-    )
+    parts = [replace(part, users=_renamed(number, part.users)) for number, part in enumerate(own)]
     guarded = pa.concat_arrays([_renamed(number, run.guarded) for number, run in enumerate(runs)])
-    return Simulation(Recording(graph, [shares.in_recorded_order()]), guarded)
+    return Simulation(Recording(graph, [Activity.join(parts).in_recorded_order()]), guarded)
 
 
 def _renamed(run: int, users: Texts) -> Texts:

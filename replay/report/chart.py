@@ -36,6 +36,10 @@ class Axis:
     def of_shares(cls, title: str, top: float, steps: int = 4) -> "Axis":
         return cls.up_to(title, top, lambda share: f"{100 * share:g}%", steps)
 
+    @classmethod
+    def of_ratios(cls, title: str, top: float) -> "Axis":
+        return cls.up_to(title, top, "{:g}\N{MULTIPLICATION SIGN}".format)
+
     def place(self, values: ArrayLike) -> Doubles:
         places: Doubles = 100 * (np.asarray(values, np.float64) - self.low) / (self.high - self.low)
         return places.round(2)
@@ -84,9 +88,8 @@ class Chart:
 
     def rules(self, style: str, xs: ArrayLike) -> None:
         """Vertical lines, from top to bottom."""
-        self.shapes.append(
-            Shape(f"line {style}", "".join(f"M{x:g},0V100" for x in np.unique(self.x.place(xs))))
-        )
+        path = "".join(f"M{x:g},0V100" for x in np.unique(self.x.place(xs)))
+        self.shapes.append(Shape(f"line {style}", path))
 
     def dot(self, style: str, x: float, y: float, tooltip: str, label: str = "") -> None:
         """The label is left out if it would lie on another."""

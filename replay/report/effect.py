@@ -111,9 +111,7 @@ def _chart(effect: Effect) -> Chart | None:
     if ratio is None or interval is None or effect.too_few:
         return None
     top = max(1.2, ratio, min(interval[1], _WIDEST))
-    x = Axis.up_to(
-        "Sharing by protected users, against the holdout", top, "{:g}\N{MULTIPLICATION SIGN}".format
-    )
+    x = Axis.of_ratios("Sharing by protected users, against the holdout", top)
     text = "Relative risk {}, 95% interval {}".format(*figures(effect))
     chart = Chart(text, x, Axis("", 0, 1, [(0, "")]), height=70)
     chart.rules("ideal", [1])

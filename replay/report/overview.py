@@ -61,37 +61,22 @@ def overview(comparison: Comparison, featured: str) -> Overview:
         )
         return Overview(finding, [], policies, rows, "")
 
+    warning = f"advance warning of {percent(own.warned_share)} of exposures"
     finding = (
         f"With the {featured} policy, the average user's worst burst of prebunks is "
         f"{against(own.peak_load / baseline.peak_load)} when each is sent at the last moment. "
-        + (
-            f"It gives advance warning of {percent(own.warned_share)} of exposures."
-            if own.warned
-            else "It gives no advance warning here."
-        )
+        f"It gives {warning if own.warned else 'no advance warning here'}."
     )
     breaches = sum(score.violations.late + score.violations.repeated for score in comparison.scores.values())
+    peaks = f"under {featured}, against {baseline.peak_load:.2f} under {BASELINE}."
+    lead = f"typically by {duration(own.median_lead)}." if own.median_lead else "of exposures."
+    volumes = f"that {BASELINE} sends: {own.deliveries:,} against {baseline.deliveries:,}."
+    exposures = f"under any policy, in {counted(baseline.exposures, 'exposure')}."
     cards = [
-        Card(
-            f"{own.peak_load:.2f}",
-            "peak load",
-            f"under {featured}, against {baseline.peak_load:.2f} under {BASELINE}.",
-        ),
-        Card(
-            percent(own.warned_share),
-            "warned ahead",
-            f"typically by {duration(own.median_lead)}." if own.median_lead else "of exposures.",
-        ),
-        Card(
-            f"{own.deliveries / baseline.deliveries:.2f}\N{MULTIPLICATION SIGN}",
-            "the prebunks",
-            f"that {BASELINE} sends: {own.deliveries:,} against {baseline.deliveries:,}.",
-        ),
-        Card(
-            f"{breaches:,}",
-            "late or repeated",
-            f"under any policy, in {counted(baseline.exposures, 'exposure')}.",
-        ),
+        Card(f"{own.peak_load:.2f}", "peak load", peaks),
+        Card(percent(own.warned_share), "warned ahead", lead),
+        Card(f"{own.deliveries / baseline.deliveries:.2f}\N{MULTIPLICATION SIGN}", "the prebunks", volumes),
+        Card(f"{breaches:,}", "late or repeated", exposures),
     ]
     optimum = (
         f"A policy that knew the future could bring peak load down to {comparison.optimum:.2f} at best. "
@@ -198,9 +183,8 @@ def lead_times(comparison: Comparison) -> LeadTimes | None:
     leads = np.geomspace(tick, longest, 160)
     leads[0] = tick
     y = Axis.of_shares("Exposures", max(score.warned_share for score in warning.values()))
-    chart = Chart(
-        "The share of exposures warned at least so long ahead, by policy.", _log_axis(tick, longest), y
-    )
+    x = _log_axis(tick, longest)
+    chart = Chart("The share of exposures warned at least so long ahead, by policy.", x, y)
     for policy, score in warning.items():
         shorter = np.searchsorted(np.sort(score.lead_times), leads)
         chart.line(policy, np.log(leads), (len(score.lead_times) - shorter) / score.exposures)

@@ -47,9 +47,8 @@ def trade(
     def scored(name: str, min_risk: float) -> Score:
         if known and min_risk == settings.min_risk:
             return known.scores[name]
-        return score(
-            truth, settings, replay(recording, replace(settings, policy=name, min_risk=min_risk), guarded)
-        )
+        deliveries = replay(recording, replace(settings, policy=name, min_risk=min_risk), guarded)
+        return score(truth, settings, deliveries)
 
     baseline = scored(BASELINE, settings.min_risk)
     if not baseline.exposures or settings.horizon == 1:
@@ -60,11 +59,7 @@ def trade(
 
     chart = Chart(
         "Exposures warned ahead against prebunks sent, for each threshold. The table has the same numbers.",
-        Axis.up_to(
-            f"Prebunks sent, against {BASELINE}",
-            max(1, *volumes) * 1.05,
-            "{:g}\N{MULTIPLICATION SIGN}".format,
-        ),
+        Axis.of_ratios(f"Prebunks sent, against {BASELINE}", max(1, *volumes) * 1.05),
         Axis.of_shares("Exposures warned ahead", max(warned)),
     )
     chart.line(policy, volumes, warned)
@@ -73,10 +68,8 @@ def trade(
     for min_risk in sorted(scores, key=lambda value: value != settings.min_risk):
         result = scores[min_risk]
         tooltip = f"{percent(result.warned_share)} warned, {counted(result.deliveries, 'prebunk')}"
-        chart.dot(
-            policy, result.deliveries / baseline.deliveries, result.warned_share, tooltip, f"{min_risk:g}"
-        )
-
+        volume = result.deliveries / baseline.deliveries
+        chart.dot(policy, volume, result.warned_share, tooltip, f"{min_risk:g}")
     text = (
         f"At a threshold of {min(scores):g}, {policy} warns of {percent(warned[0])} of exposures and sends "
         f"{volumes[0]:.2f} times the prebunks that {BASELINE} does. At {max(scores):g} it warns of "
@@ -105,10 +98,8 @@ def reliability(
             f"{counted(group.pairs, 'prediction')} of about {percent(group.predicted)}; "
             f"{percent(group.observed)} came true"
         )
-        chart.dot(
-            "model unneeded" if group.pairs < FEW_PAIRS else "model", group.predicted, group.observed, tooltip
-        )
-
+        style = "model unneeded" if group.pairs < FEW_PAIRS else "model"
+        chart.dot(style, group.predicted, group.observed, tooltip)
     pairs = sum(group.pairs for group in bins)
     predicted = sum(group.pairs * group.predicted for group in bins) / pairs
     observed = sum(group.pairs * group.observed for group in bins) / pairs

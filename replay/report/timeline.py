@@ -46,10 +46,8 @@ class _Inbox(NamedTuple):
 
     def load_at(self, times: Longs, settings: Settings) -> Doubles:
         last = np.searchsorted(self.times, times, "right")
-        elapsed = times - np.append(0, self.times)[last]
-        loads: Doubles = np.append(0, self.loads)[last] * settings.beta ** (
-            np.maximum(elapsed, 0) / settings.tick
-        )
+        ticks = np.maximum(times - np.append(0, self.times)[last], 0) / settings.tick
+        loads: Doubles = np.append(0, self.loads)[last] * settings.beta**ticks
         return loads
 
 

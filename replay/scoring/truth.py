@@ -45,10 +45,8 @@ class Truth:
     def exposures_of(self, user: str) -> list[tuple[int, str]]:
         """The time and claim of each, in order."""
         rows = np.flatnonzero((self.users == self.names.number(user)) & (self.exposed != NOT_EVER))
-        lives = self.keys[rows] // len(self.names)
-        return sorted(
-            zip(self.exposed[rows].tolist(), (self.lives[life].claim for life in lives), strict=True)
-        )
+        claims = [self.lives[life].claim for life in self.keys[rows] // len(self.names)]
+        return sorted(zip(self.exposed[rows].tolist(), claims, strict=True))
 
     def in_reach(self, horizon: int) -> Longs:
         """For each exposure, in the order of the rows, when its claim first came in reach."""

@@ -20,9 +20,10 @@ _EPOCH = 946_684_800 * SECOND
 #: Over 3,000 years. A larger number cannot be a time in seconds.
 _MAX_SECONDS = 1e11
 
+_NO_DATES = "Its cascades have no dates: their starts were drawn at random."
 _WICO_CAVEAT = (
     "WICO records only the users who shared, so its graph carries hindsight and lead times are inflated. "
-    "Its cascades have no dates: their starts were drawn at random."
+    f"{_NO_DATES}"
 )
 _NOT_MISINFORMATION = "non_conspiracy"
 
@@ -123,9 +124,8 @@ def read_wico(
         named = place.resolve() if ".." in place.parts[-2:] else place.absolute()
         claim = f"{named.parent.name}/{named.name}"
         start = starts.of(claim)
-        shares += [
-            Share(user, claim, start + time) for user, time in _read_nodes(place / "nodes.csv", reading)
-        ]
+        nodes = _read_nodes(place / "nodes.csv", reading)
+        shares += [Share(user, claim, start + time) for user, time in nodes]
         follows.extend(_read_follows(place / "edges.txt", reading))
     return _assemble(folder, shares, follows, _WICO_CAVEAT)
 
@@ -190,11 +190,8 @@ def read_cascades(
 
     found, cut_off = [], []
     for number, (seed, chunks) in lines.items():
-        shares = [
-            (user, time)
-            for user, time in chunks
-            if time is not None and (time >= _EARLIEST_DATE or not dated)
-        ]
+        timed = [(user, time) for user, time in chunks if time is not None]
+        shares = [(user, time) for user, time in timed if time >= _EARLIEST_DATE or not dated]
         if len(shares) < len(chunks):
             if shares != chunks[:-1]:
                 raise fault(path, number, "a time is not a Unix time, though most in the file are")
@@ -208,11 +205,7 @@ def read_cascades(
             "%s: the last chunk of %d line(s) is cut off and left out, first on line %d",
             *(path, len(cut_off), cut_off[0]),
         )
-    caveat = (
-        _CASCADES_CAVEAT
-        if dated
-        else f"{_CASCADES_CAVEAT} Its cascades have no dates: their starts were drawn at random."
-    )
+    caveat = _CASCADES_CAVEAT if dated else f"{_CASCADES_CAVEAT} {_NO_DATES}"
     return _assemble(folder, found, _read_follows(folder / "edges.txt", reading), caveat)
 
 
@@ -224,10 +217,8 @@ def _parse_line(path: Path, number: int, text: str) -> tuple[str | None, list[tu
     for place, words in enumerate(chunks, 1):
         time = _microseconds(words[1]) if len(words) == 2 else None
         # A cut can only shorten a chunk: it leaves the user, or the start of a number such as `1.28e+`.
-        is_cut = place == len(chunks) and (
-            len(words) == 1 or (len(words) == 2 and _microseconds(words[1] + "0") is not None)
-        )
-        if time is None and not is_cut:
+        is_stub = len(words) == 1 or (len(words) == 2 and _microseconds(words[1] + "0") is not None)
+        if time is None and not (is_stub and place == len(chunks)):
             found = " ".join(words)[:80]
             raise fault(path, number, f"chunk {place} should be a user and seconds, not {found!r}")
         shares.append((words[0], time))

@@ -66,11 +66,8 @@ class Simulator:
             claims.append(np.full(len(sharers), claim))
             times.append(epoch + (start + arrival[sharers].astype(np.int64)) * tick)
         names = texts(f"c{number}" for number in range(1, len(starts) + 1))
-        return Activity.of_shares(
-            self.graph.ids.take(np.concatenate(users)),
-            names.take(np.concatenate(claims)),
-            np.concatenate(times),
-        ).in_recorded_order()
+        ids, objects = self.graph.ids.take(np.concatenate(users)), names.take(np.concatenate(claims))
+        return Activity.of_shares(ids, objects, np.concatenate(times)).in_recorded_order()
 
 
 @kernel

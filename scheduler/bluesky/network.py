@@ -148,9 +148,8 @@ class Network:
     def _note_rate_limit(self, host: str, response: aiohttp.ClientResponse) -> None:
         headers, now = response.headers, time.time()
         if response.status == 429 or headers.get("RateLimit-Remaining") == "0":
-            asked = [
-                _seconds_until(headers.get(name, ""), now) for name in ("Retry-After", "RateLimit-Reset")
-            ]
+            stated = headers.get("Retry-After", ""), headers.get("RateLimit-Reset", "")
+            asked = [_seconds_until(text, now) for text in stated]
             pause = max((seconds for seconds in asked if seconds is not None), default=_USUAL_PAUSE)
             _set_time(self._pauses, host, now + min(max(pause, 1), _LONGEST_PAUSE))
 

@@ -24,9 +24,8 @@ def _server(*schemes: str) -> AfterValidator:
     def checked(text: str) -> str:
         url = urlsplit(text)
         if url.scheme not in schemes or not url.hostname or url.port == 0 or url.query or url.username:
-            raise ValueError(
-                f"must be {' or '.join(f'{scheme}://HOST' for scheme in schemes)}, with no login"
-            )
+            forms = " or ".join(f"{scheme}://HOST" for scheme in schemes)
+            raise ValueError(f"must be {forms}, with no login")
         # An address copied from a manual may have a method on its end.
         return text.partition("/xrpc/")[0].rstrip("/")
 

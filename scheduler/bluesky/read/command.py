@@ -37,11 +37,8 @@ async def run(options: ReadOptions, cluster: Cluster | None) -> None:
             store.list_claims(claims)
             graph.adopt_horizon(now())
         monitor = Monitor()
-        monitor.gauge(
-            "guarded_users",
-            "People who like the feed.",
-            lambda: store.value("SELECT count(DISTINCT user) FROM likes"),
-        )
+        likers = "SELECT count(DISTINCT user) FROM likes"
+        monitor.gauge("guarded_users", "People who like the feed.", lambda: store.value(likers))
         tracker = Tracker(store, graph, options.claim_ttl, options.restate)
         relay = Relay(options.relay, store, decoder, tracker, monitor)
         sender = Sender(store, KafkaSink(cluster, options.input_topic) if cluster else PipeSink(), monitor)

@@ -112,9 +112,8 @@ class Crawler:
         self, account: _Account, method: str, answer: type[_Answer], collection: str, **query: object
     ) -> _Answer:
         address = f"{account.server}/xrpc/com.atproto.repo.{method}"
-        return await self._network.call(
-            address, answer, {"repo": account.user, "collection": collection, **query}
-        )
+        query = {"repo": account.user, "collection": collection} | query
+        return await self._network.call(address, answer, query)
 
     async def _check_likes(self, account: _Account) -> None:
         """Frames were missed, and one of them may have taken a like back."""
@@ -154,9 +153,8 @@ class Crawler:
                 "An account has over %d follows; raise --max-follows to fetch all.", self._max_follows
             )
         elif not has_more:
-            for key in store.column(
-                "SELECT key FROM follows WHERE user = ? AND round < ?", user, account.round
-            ):
+            stale = "SELECT key FROM follows WHERE user = ? AND round < ?"
+            for key in store.column(stale, user, account.round):
                 graph.unfollow(user, key, moment)
         due = time.time() if has_more and not is_cut else None
         store.execute(

@@ -24,9 +24,8 @@ class Graph:
         """Widen or narrow what an earlier run kept."""
         store = self._store
         if store.fact("horizon") not in (None, self._horizon):
-            self._update_hops(
-                store.column("SELECT user FROM accounts UNION SELECT followee FROM follows"), time
-            )
+            everyone = store.column("SELECT user FROM accounts UNION SELECT followee FROM follows")
+            self._update_hops(everyone, time)
         store.set_fact("horizon", self._horizon)
 
     def like(self, user: str, key: str, time: int) -> None:
@@ -79,9 +78,8 @@ class Graph:
         store = self._store
         for key in store.column("SELECT key FROM likes WHERE user = ?", user):
             self.unlike(user, key, time)
-        for follower, key in store.execute(
-            "SELECT user, key FROM follows WHERE followee = ?", (user,)
-        ).fetchall():
+        follows = store.execute("SELECT user, key FROM follows WHERE followee = ?", (user,)).fetchall()
+        for follower, key in follows:
             self.unfollow(follower, key, time)
         store.execute("DELETE FROM shares WHERE user = ?", (user,))
 

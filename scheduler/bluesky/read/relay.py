@@ -72,9 +72,8 @@ class Relay:
         address = f"{self._address}/xrpc/com.atproto.sync.subscribeRepos?cursor={cursor}"
         # A size limit would end the connection at a large frame, and at the same one after each new start.
         async with session.ws_connect(address, heartbeat=30, max_msg_size=0) as stream:
-            log.info(
-                "Reading %s from %s.", self._address, f"frame {cursor}" if cursor else "its oldest frame"
-            )
+            start = f"frame {cursor}" if cursor else "its oldest frame"
+            log.info("Reading %s from %s.", self._address, start)
             self._monitor.clear("relay")
             cause = "it closed the connection"
             async for message in stream:

@@ -88,9 +88,8 @@ class Tracker:
                 graph.fetch_again(user)
 
     def _claims(self, post: bytes, time: int) -> list[str]:
-        return self._store.column(
-            "SELECT claim FROM posts WHERE post = ? AND time >= ?", post, time - self._ttl
-        )
+        query = "SELECT claim FROM posts WHERE post = ? AND time >= ?"
+        return self._store.column(query, post, time - self._ttl)
 
     def _share(self, user: str, post: bytes, claims: Iterable[str], time: int) -> None:
         store, seen = self._store, min(time, now())  # What is dated far ahead must expire all the same.

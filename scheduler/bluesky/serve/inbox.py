@@ -39,17 +39,13 @@ class Inbox:
     def __init__(self, store: Store, monitor: Monitor) -> None:
         self._store, self._monitor = store, monitor
         self._warn_once = once_per_topic(log.warning)
-        self._deliveries = monitor.counter(
-            "deliveries",
-            "Deliveries read.",
-            outcome=("stored", "repeated", "unguarded", "retracted", "unreadable"),
-        )
+        outcomes = ("stored", "repeated", "unguarded", "retracted", "unreadable")
+        self._deliveries = monitor.counter("deliveries", "Deliveries read.", outcome=outcomes)
+        unposted = "SELECT count(*) FROM claims WHERE post IS NULL AND listed AND NOT retracted"
         monitor.gauge(
             "unposted_claims",
             "Claims of the catalogue that no feed can show until `setup` has posted them.",
-            lambda: store.value(
-                "SELECT count(*) FROM claims WHERE post IS NULL AND listed AND NOT retracted"
-            ),
+            lambda: store.value(unposted),
         )
 
     async def from_pipe(self) -> NoReturn:
@@ -83,9 +79,8 @@ class Inbox:
                 with store.transaction():
                     for message in messages:
                         take(message)
-                    store.executemany(
-                        "REPLACE INTO offsets VALUES (?, ?, ?)", [(name, *at) for at in reached.items()]
-                    )
+                    rows = [(name, partition, offset) for partition, offset in reached.items()]
+                    store.executemany("REPLACE INTO offsets VALUES (?, ?, ?)", rows)
 
     def take_retraction(self, message: Message) -> bool:
         """Returns whether it was a retraction. Any other message is left to the daemon."""

@@ -79,11 +79,8 @@ class Watch:
         self._shares += len(shares)
         if len(self._sample) < _SAMPLE_SIZE:
             self._sample += cast(Iterable[Share], shares[: _SAMPLE_SIZE - len(self._sample)])
-        if (
-            len(shares) < len(step)
-            and len(self._followed) < _SAMPLE_SIZE
-            and (follows := step.of_kind(FOLLOW))
-        ):
+        wants_follows = len(shares) < len(step) and len(self._followed) < _SAMPLE_SIZE
+        if wants_follows and (follows := step.of_kind(FOLLOW)):
             self._followed.update(follows.users.to_pylist(), follows.objects.to_pylist())
             self._followee = follows.objects[-1].as_py()
         if applied_at is not None:

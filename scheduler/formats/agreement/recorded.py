@@ -29,9 +29,8 @@ def review(
     """Warn of inputs with few ids in common. For a replay, raise `InputError` if two have none."""
     shares = shares_in(events.steps)
     times = np.concatenate([events.unmatched.times, *map(dates_of, events.steps)])
-    if len(times) and (
-        text := findings.time_warning(int(times.min()), int(times.max()), time.time_ns() // 1000)
-    ):
+    now = time.time_ns() // 1000
+    if len(times) and (text := findings.time_warning(int(times.min()), int(times.max()), now)):
         reading.warn(text)
     if claim_ttl and (text := _check_ttl(shares, claim_ttl)):
         reading.warn(text)
@@ -70,10 +69,8 @@ def _overlaps(
             yield found, found.is_none
 
     if catalogue:
-        known = texts(dict(contents))
-        found = findings.overlap(
-            "shared claims", shares.objects.unique(), "the catalogue", known, SAME_CLAIMS
-        )
+        claims, known = shares.objects.unique(), texts(dict(contents))
+        found = findings.overlap("shared claims", claims, "the catalogue", known, SAME_CLAIMS)
         # Either may well be far larger than the other.
         if found.is_few and 2 * found.found < len(known):
             yield found, found.is_none

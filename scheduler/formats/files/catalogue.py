@@ -100,9 +100,8 @@ class _Catalogue:
 
     def add_own(self, where: str, fields: dict[str, Any], found: list[str]) -> None:
         try:
-            if str(rival := fields.get(RIVAL_CLAIM) or fields.get("claim")) != str(
-                fields.get("claim") or rival
-            ):
+            rival = fields.get(RIVAL_CLAIM)
+            if rival and fields.get("claim") and str(rival) != str(fields["claim"]):
                 raise InputError(two_claims(fields["claim"], rival))
             if clash := self._add(where, self._without_false_claim(where, fields, found)):
                 raise InputError(f"{clash}; keep one of them")
@@ -153,16 +152,14 @@ class _Catalogue:
         content = parse_content(title, text, link, language, fields.get("appearances"))
         earlier, words = self.contents.get(claim, Content()), words_of(content)
         kept = words_of(earlier) or content
-        self.contents[claim] = replace(
-            kept, appearances=tuple(dict.fromkeys(earlier.appearances + content.appearances))
-        )
+        appearances = tuple(dict.fromkeys(earlier.appearances + content.appearances))
+        self.contents[claim] = replace(kept, appearances=appearances)
         first_at = self._first_at.setdefault(claim, where)
         if words in (None, words_of(kept)):
             return None
         file, _, line = first_at.rpartition(", ")
-        return (
-            f"the claim {shown(claim)} has another prebunk on {line if where.startswith(file) else first_at}"
-        )
+        place = line if where.startswith(file) else first_at
+        return f"the claim {shown(claim)} has another prebunk on {place}"
 
     def _leave_out(self, kind: str, warning: str) -> None:
         self.left_out[kind] += 1

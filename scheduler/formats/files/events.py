@@ -30,12 +30,7 @@ from scheduler.core.units import SECOND
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.codec import encode_event
-from scheduler.formats.messages.decoding import (
-    EVENT_HEADINGS,
-    EventDecoder,
-    NoEventError,
-    Record,
-)
+from scheduler.formats.messages.decoding import EVENT_HEADINGS, EventDecoder, NoEventError, Record
 from scheduler.formats.messages.fields import ID_FIELDS, LinkShare, Mark
 from scheduler.formats.messages.json_text import escaped, time_texts
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -110,9 +105,8 @@ class _Recording:
             lines = [objects[row][0] for row in rows[usual.kinds == SHARE].tolist()]
             self._add(self._shares, shares, Rows(path, lines, {}))
         edges = np.flatnonzero(usual.kinds != SHARE)
-        changes = [
-            (objects[row][0], edge) for row, edge in zip(rows[edges].tolist(), usual[edges], strict=True)
-        ]
+        edge_lines = [objects[row][0] for row in rows[edges].tolist()]
+        changes = zip(edge_lines, usual[edges], strict=True)
         records = Rows(path, [line for line, _ in unusual], {}), [record for _, record in unusual]
         # Changes with one time and user keep the order of their lines.
         in_order = sorted([*changes, *self._add_records(*records)], key=itemgetter(0))
@@ -134,9 +128,8 @@ class _Recording:
             self._decoder.check_sources(dict.fromkeys(header))
             users, times = self._ids.column(rows, "user"), self._times.column(rows, "time")
             if "claim" in rows.columns:
-                self._add(
-                    self._shares, Activity.of_shares(users, self._ids.column(rows, "claim"), times), rows
-                )
+                claims = self._ids.column(rows, "claim")
+                self._add(self._shares, Activity.of_shares(users, claims, times), rows)
             else:
                 self._add(self._links, Activity.of_shares(users, rows.columns["link"], times), rows)
 
@@ -166,9 +159,8 @@ class _Recording:
                 changes.append((rows.lines[row], event))
         for kept, found in ((self._shares, shares), (self._links, links)):
             if found:
-                self._add(
-                    kept, Activity.of(list(found.values())), replace(rows, columns={}).take(list(found))
-                )
+                where = replace(rows, columns={}).take(list(found))
+                self._add(kept, Activity.of(list(found.values())), where)
         return changes
 
     def _add(self, kept: list[Activity], shares: Activity, rows: Rows) -> None:

@@ -43,9 +43,8 @@ Review = dict[str, Any]
 def reviews_in(value: object) -> Iterator[Review]:
     """Each review in a JSON value, wherever it stands: in a list, a `@graph`, a DataFeed or a reply."""
     if isinstance(value, dict):
-        if "claimReviewed" in value or any(
-            str(kind).endswith("ClaimReview") for kind in _as_list(value.get("@type"))
-        ):
+        kinds = _as_list(value.get("@type"))
+        if "claimReviewed" in value or any(str(kind).endswith("ClaimReview") for kind in kinds):
             yield value
         elif "claimReview" in value:  # The API lists the reviews under their claim.
             found = (review for review in _as_list(value["claimReview"]) if isinstance(review, dict))
@@ -66,9 +65,8 @@ def reviews_in(value: object) -> Iterator[Review]:
 
 def is_published(value: object) -> bool:
     """Whether this is JSON-LD or an API's reply, which may well have no review in it."""
-    return isinstance(value, dict) and (
-        not value or bool(value.keys() & {"@type", "@context", "@graph", "claims"})
-    )
+    marks = {"@type", "@context", "@graph", "claims"}
+    return isinstance(value, dict) and (not value or not marks.isdisjoint(value))
 
 
 def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
@@ -84,9 +82,8 @@ def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
     links = (
         next(_plain_values(work, ("url", "@id")), None) if isinstance(work, dict) else work for work in works
     )
-    return fields | {
-        "appearances": chosen.get("appearances") or [link for link in links if isinstance(link, str)]
-    }
+    fields["appearances"] = chosen.get("appearances") or [link for link in links if isinstance(link, str)]
+    return fields
 
 
 def repeats(value: object, myths: Iterable[object]) -> bool:
@@ -105,11 +102,8 @@ def is_flattened_reply(headings: Iterable[str]) -> bool:
     """Whether a table has the columns of the API's replies, in which `text` is the false claim."""
     names = set(map(plain_heading, headings))
     has_review = any(re.fullmatch(r"claimreview(?!ed).*|textualrating", name) for name in names)
-    return (
-        "text" in names
-        and "claimreviewed" not in names
-        and (has_review or {"claimant", "claimdate"} <= names)
-    )
+    is_reply = has_review or {"claimant", "claimdate"} <= names
+    return is_reply and "text" in names and "claimreviewed" not in names
 
 
 def rates_true(review: Review) -> bool:

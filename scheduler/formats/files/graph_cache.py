@@ -69,9 +69,8 @@ def _entry(folder: Path, path: Path, reading: Reading) -> Path | None:
     except OSError:
         return None
     # The path as it was given is part of each warning.
-    digest.update(
-        ascii((str(path), reading.edge_direction, reading.encoding, sorted(reading.fields.items()))).encode()
-    )
+    options = str(path), reading.edge_direction, reading.encoding, sorted(reading.fields.items())
+    digest.update(ascii(options).encode())
     place = hashlib.sha256(bytes(path.absolute())).hexdigest()[:16]
     return folder / f"graph-{place}-{digest.hexdigest()[:32]}.npz"
 
@@ -94,9 +93,8 @@ def _load(entry: Path, reading: Reading) -> LoadedGraph | None:
         entry.touch()
     for text in warnings:
         reading.warn(text)
-    return NamedGraph.of(
-        LoadedGraph(ids, indptr, followers, probability if len(probability) else None), other_names
-    )
+    graph = LoadedGraph(ids, indptr, followers, probability if len(probability) else None)
+    return NamedGraph.of(graph, other_names)
 
 
 def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
@@ -118,8 +116,7 @@ def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
     others = sorted(set(folder.glob(_ENTRY)) - {entry}, key=lambda other: -other.stat().st_mtime)
     kept = [other for other in others if not other.name.startswith(same_file)][: MAX_ENTRIES - 1]
     # A process that was killed while writing leaves its temporary file behind.
-    abandoned = [
-        part for part in folder.glob(f".{_ENTRY}.*.part") if part.stat().st_mtime < time.time() - 600
-    ]
+    parts = folder.glob(f".{_ENTRY}.*.part")
+    abandoned = [part for part in parts if part.stat().st_mtime < time.time() - 600]
     for other in {*others, *abandoned} - set(kept):
         other.unlink(missing_ok=True)

@@ -57,9 +57,7 @@ def write_graph(graph: LoadedGraph, path: Path) -> None:
     """CSV. An edge list has no place for a user without an edge."""
     cells, followees = id_cells(graph.ids), graph.followees()
     with replacing(path) as stream:
-        stream.write(
-            b"follower,followee\n" if graph.probability is None else b"follower,followee,probability\n"
-        )
+        stream.write(b"follower,followee" + (b"\n" if graph.probability is None else b",probability\n"))
         for start in range(0, graph.edge_count, ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             parts = [cells.take(graph.followers[rows]), ",", cells.take(followees[rows])]

@@ -48,10 +48,8 @@ def from_networkx(
     fields = fields or {}
     attributes = _node_attributes(network)
     chosen = _attribute(fields.get("node"), attributes)
-    if chosen and len(attributes[chosen]) < len(network):
-        raise InputError(
-            f"{len(network) - len(attributes[chosen]):,} nodes have no {shown(chosen)} to name them"
-        )
+    if chosen and (unnamed := len(network) - len(attributes[chosen])):
+        raise InputError(f"{unnamed:,} nodes have no {shown(chosen)} to name them")
     names = [parse_id(name, "node id") for name in attributes.pop(chosen or "", None) or map(str, network)]
     if len(set(names)) < len(names):
         [(name, _)] = Counter(names).most_common(1)

@@ -27,10 +27,8 @@ def check_lines(table: Table) -> None:
         return
     lines = [list(filter(None, cells)) for cells in table.head]
     is_square = all(len(cells) == len(lines) and {*cells} <= {"0", "1"} for cells in lines)
-    is_labelled = len(lines) > 2 and lines[0] == [
-        cells[0] for cells in lines[1:] if len(cells) > len(lines[0])
-    ]
-    if len(lines) > 2 and (is_square or is_labelled):
+    row_labels = [cells[0] for cells in lines[1:] if len(cells) > len(lines[0])]
+    if len(lines) > 2 and (is_square or lines[0] == row_labels):
         raise fault(table.path, table.layout.first_line, f"this is an adjacency matrix; {_ONE_A_ROW}")
     if _is_adjacency_list([cells for cells in lines if cells]):
         raise fault(
@@ -57,17 +55,13 @@ def _is_adjacency_list(lines: list[list[str]]) -> bool:
     if any(map(str.isdigit, more)) and not any(map(str.isdigit, ids)):
         return False
     if len(set(map(len, lines))) > 1:
-        return bool(more) or any(
-            len(cells) == 1 and cells[0] in {cell for other in lines for cell in other[1:]} for cells in lines
-        )
+        neighbours = {cell for cells in lines for cell in cells[1:]}
+        return bool(more) or any(len(cells) == 1 and cells[0] in neighbours for cells in lines)
     if not any(map(str.isdigit, more)):
         return bool(more & ids)
     # A weight may equal an id by chance, but weights repeat, and meet their own line's ids too.
-    return (
-        len(more) > 1
-        and 2 * len(more & ids) >= len(more)
-        and all(len({*cells}) == len(cells) for cells in lines)
-    )
+    are_mostly_ids = len(more) > 1 and 2 * len(more & ids) >= len(more)
+    return are_mostly_ids and all(len({*cells}) == len(cells) for cells in lines)
 
 
 def check_rows(part: Part, rows: Rows) -> None:
@@ -89,11 +83,8 @@ def check_rows(part: Part, rows: Rows) -> None:
 
 def _first_list(column: Texts, other: Texts, is_plural: bool) -> int | None:
     """An id may have a comma in it. It is a list if its pieces are ids, and the column is full of such."""
-    if (
-        len(column) > 1
-        and pc.all(pc.match_substring_regex(column, r"^[\[{]\w.*[\]}]$")).as_py()
-        and first_match(other, r"^[\[{]") is None
-    ):
+    is_bracketed = len(column) > 1 and pc.all(pc.match_substring_regex(column, r"^[\[{]\w.*[\]}]$")).as_py()
+    if is_bracketed and first_match(other, r"^[\[{]") is None:
         return 0  # Lists of one.
     marks = r"[,;|\s]+" if is_plural else r"\s*[,;|]\s*"
     if first_match(column, marks) is None or first_match(other, marks) is not None:

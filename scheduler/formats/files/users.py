@@ -60,9 +60,8 @@ def _read(path: Path, reading: Reading, headings: Headings) -> tuple[Texts, pa.T
             refuse_deleted(rows)
             found.append(reader.column(rows, "user"))
             if "time_zone" in rows.columns:
-                zoned.append(
-                    pa.table({"user": found[-1], "zone": zone_column(rows, "time_zone")}).drop_null()
-                )
+                zones = zone_column(rows, "time_zone")
+                zoned.append(pa.table({"user": found[-1], "zone": zones}).drop_null())
         if found and not part.header and pc.all(pc.match_substring_regex(found[0], "[,;\t]")).as_py():
             reading.warn(
                 f"{part.path}: each line, such as {shown(found[0][0].as_py())}, is read as one id; "

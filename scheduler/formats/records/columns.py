@@ -75,9 +75,8 @@ class IdReader:
         cells = rows.columns[name]
         if name == "claim" and RIVAL_CLAIM in rows.columns:
             rival = rows.columns[RIVAL_CLAIM]
-            if (
-                row := pc.index(pc.and_(pc.not_equal(cells, rival), pc.not_equal(rival, "")), True).as_py()
-            ) >= 0:
+            differs = pc.and_(pc.not_equal(cells, rival), pc.not_equal(rival, ""))
+            if (row := pc.index(differs, True).as_py()) >= 0:
                 raise rows.fault(row, two_claims(cells[row].as_py(), rival[row].as_py()))
         if rows.unit != "line":  # Only text files have a spreadsheet's escapes.
             return cells

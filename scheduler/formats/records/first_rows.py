@@ -33,12 +33,8 @@ def is_header(first: list[str], rest: Sequence[_Row], ids: int) -> bool:
     # R, Spark and DuckDB make up headings such as V1,V2 and _c0,_c1.
     stem = first[0][:-1]
     is_numbered = any(first == [f"{stem}{start + n}" for n in range(len(first))] for start in (0, 1))
-    if (
-        is_numbered
-        and len(first) > 1
-        and _MADE_UP.fullmatch(stem)
-        and not any(cell.startswith(stem) for row in rest for cell in row)
-    ):
+    is_made_up = is_numbered and len(first) > 1 and _MADE_UP.fullmatch(stem)
+    if is_made_up and not any(cell.startswith(stem) for row in rest for cell in row):
         return True
     if _has_heading_word(first) and not any(_has_heading_word(row[:ids]) for row in rest):
         # One such word may be somebody's name, as in `cat_fan`. In a header each id's column has one.
@@ -46,9 +42,8 @@ def is_header(first: list[str], rest: Sequence[_Row], ids: int) -> bool:
         if named >= 2 if ids > 1 else _LIST_HEADING.search(re.split("[\t,;|]", first[0])[0]):
             return True
     pairs = [(cell, column) for cell, column in zip(first, columns, strict=True) if column]
-    if len(first) > ids and any(
-        all(map(_NUMBER.fullmatch, column)) for cell, column in pairs if _is_name(cell)
-    ):
+    named_columns = [column for cell, column in pairs if _is_name(cell)]
+    if len(first) > ids and any(all(map(_NUMBER.fullmatch, column)) for column in named_columns):
         return True
     if len(rest) < 2 or (ids == 1 and not _WORD.search(first[0])):
         return False

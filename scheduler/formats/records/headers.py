@@ -61,9 +61,8 @@ def _list_has_header(lines: _Lines, columns: Headings) -> bool:
     found = _headed(lines[:LIST_HEAD_LINES], _DELIMITERS[:-1], columns)
     if found is None:
         return False
-    return found.width > 1 or all(
-        " " in text.strip() for number, text in lines if number < found.first_line - 1
-    )
+    above = [text for number, text in lines if number < found.first_line - 1]
+    return found.width > 1 or all(" " in text.strip() for text in above)
 
 
 def _cells(text: str, delimiter: str) -> list[str]:

@@ -70,9 +70,8 @@ class ParquetTable:
         try:
             cells = _as_text(column, name)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, TypeError):
-            kind = (
-                "a list in each cell" if "list" in str(column.type) else f"{shown(str(column.type))} values"
-            )
+            values = f"{shown(str(column.type))} values"
+            kind = "a list in each cell" if "list" in str(column.type) else values
             cause = f"the column {shown(heading)} has {kind}, which cannot be the {name}"
             raise InputError(f"{self.path}: {cause}; export one value a row, as text") from None
         return cells.fill_null("") if cells.null_count else cells

@@ -74,13 +74,11 @@ def _is_bare_parquet(path: Path) -> bool:
 def _partition(folders: Sequence[str], columns: Headings) -> dict[str, str]:
     """Spark leaves a column out of the files when it names folders after it, as in `claim=c1`."""
     names = [unquote(folder.partition("=")[0]) for folder in folders]
-    values = [
-        unquote(folder.partition("=")[2]).replace("__HIVE_DEFAULT_PARTITION__", "") for folder in folders
-    ]
+    values = [unquote(folder.partition("=")[2]) for folder in folders]
+    values = [value.replace("__HIVE_DEFAULT_PARTITION__", "") for value in values]
     # A folder's `date` is only the day on which its events fall.
-    return {
-        name: parse_text(values[place], name) for name, place in columns.find(names).items() if name != "time"
-    }
+    places = columns.find(names)
+    return {name: parse_text(values[place], name) for name, place in places.items() if name != "time"}
 
 
 def _without(columns: Headings, constants: Mapping[str, str]) -> Headings:

@@ -48,9 +48,8 @@ def id_cells(ids: Texts) -> Texts:
     """Ids as CSV cells that a spreadsheet takes for text, and that our readers give back exactly."""
     if len(unfit := ids.filter(pc.match_substring_regex(ids, r"[\r\x00]|\n\x{feff}"))):
         raise InputError(f"the id {shown(unfit[0].as_py())} has a control character that CSV cannot keep")
-    is_formula = pc.and_not(
-        pc.match_substring_regex(ids, f"^{_FORMULA}"), pc.match_substring_regex(ids, r"^-\d+$")
-    )
+    is_negative_number = pc.match_substring_regex(ids, r"^-\d+$")
+    is_formula = pc.and_not(pc.match_substring_regex(ids, f"^{_FORMULA}"), is_negative_number)
     cells = pc.if_else(is_formula, joined("'", ids), ids)
     quoted = joined('"', pc.replace_substring(cells, '"', '""'), '"')
     return pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), quoted, cells)
