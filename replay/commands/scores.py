@@ -75,12 +75,7 @@ def compare_command(
 
 
 def _show_comparison(
-    recording: Recording,
-    settings: Settings,
-    guarded: Texts | None,
-    report: Path | None,
-    *,
-    as_json: bool = False,
+    recording: Recording, settings: Settings, guarded: Texts | None, report: Path | None, *, as_json: bool
 ) -> None:
     with progress("Comparing", len(POLICIES) * recording.event_count) as advance:
         comparison = compare(recording, settings, guarded, advance=advance)
@@ -116,7 +111,7 @@ def demo_command(output: DemoOptions) -> None:
         raise RuntimeError("the daemon's deliveries differ from an offline replay's")
     print(f"The daemon read {recording.event_count:,} shares and sent {len(delivered):,} prebunks, such as:")
     print(f"{delivered[len(delivered) // 2].decode()}\n", flush=True)
-    _show_comparison(recording, _DEMO_SETTINGS, guarded, report)
+    _show_comparison(recording, _DEMO_SETTINGS, guarded, report, as_json=False)
 
 
 def _through_daemon(recording: Recording, guarded: Texts) -> list[bytes]:

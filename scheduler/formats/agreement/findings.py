@@ -1,5 +1,6 @@
 """Mismatches between inputs, and their warnings, which a recording and a stream share."""
 
+import time
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -80,12 +81,12 @@ def first_of(ids: Texts) -> str | None:
     return str(ids[0].as_py()) if len(ids) else None
 
 
-def time_warning(earliest: int, latest: int, now: int) -> str | None:
-    if earliest >= _EARLIEST and latest <= now + _FURTHEST_AHEAD:
+def time_warning(earliest: int, latest: int) -> str | None:
+    if earliest >= _EARLIEST and latest <= time.time_ns() // 1000 + _FURTHEST_AHEAD:
         return None
-    time = earliest if earliest < _EARLIEST else latest
+    date = earliest if earliest < _EARLIEST else latest
     return (
-        f"an event is dated {format_time(time)}, which is implausible. "
+        f"an event is dated {format_time(date)}, which is implausible. "
         "Check the unit of the times, and choose the column with --field time=NAME"
     )
 

@@ -71,7 +71,7 @@ class Watch:
         self._start_timer()
         times = dates_of(step)
         earliest, latest = int(times.min()), int(times.max())
-        if text := findings.time_warning(earliest, latest, time.time_ns() // 1000):
+        if text := findings.time_warning(earliest, latest):
             self._warn_throttled("time", text)
         if not isinstance(step, Activity):
             return

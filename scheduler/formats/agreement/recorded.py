@@ -1,6 +1,5 @@
 """Checks that a recording's ids match its graph, guarded users and catalogue."""
 
-import time
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -29,8 +28,7 @@ def review(
     """Warn of inputs with few ids in common. For a replay, raise `InputError` if two have none."""
     shares = shares_in(events.steps)
     times = np.concatenate([events.unmatched.times, *map(dates_of, events.steps)])
-    now = time.time_ns() // 1000
-    if len(times) and (text := findings.time_warning(int(times.min()), int(times.max()), now)):
+    if len(times) and (text := findings.time_warning(int(times.min()), int(times.max()))):
         reading.warn(text)
     if claim_ttl and (text := _check_ttl(shares, claim_ttl)):
         reading.warn(text)

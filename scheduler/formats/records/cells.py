@@ -14,6 +14,7 @@ BLANKS = " \t\N{NO-BREAK SPACE}"
 SPACE = " "
 #: As a delimiter: none, since text has no NUL.
 WHOLE_LINE = "\0"
+NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
 COMMENT_MARKS = ("#", "%", "//", "```")
 
 #: What stands between a cell's quotes, by RFC 4180. Spark's way is tried for a record that breaks that.

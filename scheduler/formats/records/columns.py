@@ -17,12 +17,12 @@ from scheduler.formats.messages.decoding import two_claims
 from scheduler.formats.messages.fields import parse_id
 from scheduler.formats.naming import RIVAL_CLAIM
 from scheduler.formats.reading import Reading
+from scheduler.formats.records.cells import NO_VALUE
 from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.writing import unescaped
 from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import date_order_of, parse_time
 
-_NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
 DELETED_ROW = "this row was deleted; a log of changes belongs in --events or on the topic"
 _IS_TRUE = "(?i)^(true|t|1)$"
 _DECIMAL = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
@@ -116,7 +116,7 @@ def refuse_deleted(rows: Rows) -> None:
 def parse_chance(text: str) -> float:
     """`0.05`, `0,05` or `5%`. NaN if there is no value."""
     plain = unicodedata.normalize("NFKC", text).strip().lower()
-    if plain in _NO_VALUE:
+    if plain in NO_VALUE:
         return float("nan")
     number = plain.removesuffix("%").strip().replace(",", ".")
     if re.fullmatch(_DECIMAL, number, re.ASCII):
@@ -143,7 +143,7 @@ def zone_column(rows: Rows, name: str) -> pa.Array:
     """IANA names, and null where a cell has no value."""
 
     def parse(text: str) -> int:
-        zones.append(None if text.strip().lower() in _NO_VALUE else parse_zone(text))
+        zones.append(None if text.strip().lower() in NO_VALUE else parse_zone(text))
         return len(zones) - 1
 
     zones: list[str | None] = []

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+from scheduler.formats.records.cells import NO_VALUE
+
 #: Words that headings are made of, and that hardly ever are a whole id or a part of one.
 _HEADING_WORD = re.compile(
     r"(u?id|did|user|(user|screen|nick)?name|handle|account|login|email|node|vertex|source|src|target|dst|dest"
@@ -42,17 +44,13 @@ def is_header(first: list[str], rest: Sequence[_Row], ids: int) -> bool:
         if named >= 2 if ids > 1 else _LIST_HEADING.search(re.split("[\t,;|]", first[0])[0]):
             return True
     pairs = [(cell, column) for cell, column in zip(first, columns, strict=True) if column]
-    named_columns = [column for cell, column in pairs if _is_name(cell)]
+    # A word for a missing value may well stand among numbers.
+    named_columns = [column for cell, column in pairs if cell.lower() not in NO_VALUE]
     if len(first) > ids and any(all(map(_NUMBER.fullmatch, column)) for column in named_columns):
         return True
     if len(rest) < 2 or (ids == 1 and not _WORD.search(first[0])):
         return False
     return bool(pairs) and all(_is_unlike(cell, column) for cell, column in pairs[:ids])
-
-
-def _is_name(cell: str) -> bool:
-    """Not a word for a missing value, which may well stand among numbers."""
-    return cell.lower() not in ("", "na", "n/a", "nan", "null", "none", "\\n", "-")
 
 
 def _is_unlike(cell: str, column: Sequence[str]) -> bool:
