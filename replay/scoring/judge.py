@@ -6,7 +6,7 @@ them, a *moment* is twice the time, plus one if the delivery is scheduled.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,8 +19,6 @@ from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.network.ids import IdTable
 from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER, SECOND
-
-_ROWS_AT_ONCE = 65_536
 
 
 class Violations(NamedTuple):
@@ -126,23 +124,9 @@ def _ratio(part: float, whole: int) -> float:
 def score(truth: Truth, settings: Settings, deliveries: Iterable[Deliveries]) -> Score:
     """Score one run. Its outputs must follow each other in time; within one, any order will do."""
     judge = _Judge(truth, settings)
-    for part in _gathered(deliveries):
+    for part in filter(len, deliveries):
         judge.add(part)
     return judge.result()
-
-
-def _gathered(deliveries: Iterable[Deliveries]) -> Iterator[Deliveries]:
-    """Many small outputs as one, since each costs dozens of array operations whatever its size."""
-    waiting: list[Deliveries] = []
-    size = 0
-    for part in filter(len, deliveries):
-        if waiting and (size >= _ROWS_AT_ONCE or part.names is not waiting[-1].names):
-            yield Deliveries.join(waiting)
-            waiting, size = [], 0
-        waiting.append(part)
-        size += len(part) + len(part.subjects)
-    if waiting:
-        yield Deliveries.join(waiting)
 
 
 class _Judge:
