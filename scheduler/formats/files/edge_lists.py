@@ -74,7 +74,7 @@ def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
             refuse_deleted(rows)
             is_reversed, is_mutual = directions.of(part, rows)
             for name in ENDS[::-1] if is_reversed else ENDS:
-                numbering.add(rows.numbers[name] if name in rows.numbers else reader.column(rows, name))
+                numbering.add(reader.column(rows, name))
             if not blocks:
                 not_edges.check_rows(part, rows)
                 if not part.header and "probability" in rows.columns:
@@ -85,7 +85,7 @@ def _read(parts: Iterable[Part], reading: Reading) -> _Edges | None:
                 chances.append(np.broadcast_to(np.float32(np.nan), len(rows)))
             mutual.append(np.broadcast_to(is_mutual, len(rows)))
             lines = rows.lines if isinstance(rows.lines, range) else array("q", rows.lines)
-            blocks.append(replace(rows, lines=lines, columns={}, numbers={}))
+            blocks.append(replace(rows, lines=lines, columns={}))
     if part is None:
         return None
     ids, numbers = numbering.finish()
@@ -114,26 +114,16 @@ def _third_column_has_chances(rows: Rows, reading: Reading) -> bool:
 
 
 class _Numbering:
-    """Numbers ids in order of appearance, without holding all of their text at once.
-
-    Ids may come as integers, and stay so until the end or until one comes as text.
-    """
+    """Numbers ids in order of appearance, without holding all of their text at once."""
 
     def __init__(self, batch_bytes: int) -> None:
         self._batch_bytes = batch_bytes
-        self._ids = pa.array([], pa.int64())
+        self._ids = pa.array([], pa.string())
         self._waiting: list[Texts] = []
         self._waiting_bytes = 0
-        #: For a column that came as a dictionary, of which only the entries are numbered: each row's entry.
-        self._codes: dict[int, Ints] = {}
         self._numbers: list[Ints] = []
 
     def add(self, column: Texts) -> None:
-        if pa.types.is_dictionary(column.type):
-            codes = column.indices.to_numpy()
-            is_used = np.bincount(codes, minlength=len(column.dictionary)) > 0
-            self._codes[len(self._numbers) + len(self._waiting)] = (is_used.cumsum(dtype=np.int32) - 1)[codes]
-            column = column.dictionary.filter(is_used)
         self._waiting.append(column)
         self._waiting_bytes += column.nbytes
         if self._waiting_bytes > max(self._batch_bytes, self._ids.nbytes):
@@ -143,17 +133,12 @@ class _Numbering:
         """The distinct ids, and the numbers for each column that was added."""
         self._number_waiting()
         numbers, self._numbers = self._numbers, []
-        while self._codes:
-            place, codes = self._codes.popitem()
-            numbers[place] = numbers[place][codes]
         pa.default_memory_pool().release_unused()
-        return self._ids.cast(pa.string()), numbers
+        return self._ids, numbers
 
     def _number_waiting(self) -> None:
         if self._waiting:
-            parts = [self._ids, *self._waiting]
-            kind = pa.string() if any(part.type == pa.string() for part in parts) else pa.int64()
-            encoded = pa.chunked_array([part.cast(kind) for part in parts]).dictionary_encode().chunks
+            encoded = pa.chunked_array([self._ids, *self._waiting]).dictionary_encode().chunks
             self._numbers += (part.indices.to_numpy().copy() for part in encoded[-len(self._waiting) :])
             self._ids, self._waiting, self._waiting_bytes = encoded[-1].dictionary, [], 0
 

@@ -127,10 +127,6 @@ def parse_chance(text: str) -> float:
 
 
 def chance_column(rows: Rows, name: str) -> Floats:
-    if name in rows.numbers:
-        chances = rows.numbers[name].to_numpy(zero_copy_only=False)
-        if not ((chances < 0) | (chances > 1)).any():
-            return np.asarray(chances, np.float32)
     column = pc.replace_substring(rows.columns[name], ",", ".")
     if _all_match(column, f"{_DECIMAL}|"):
         chances = pc.if_else(pc.equal(column, ""), "nan", column).cast(pa.float64()).to_numpy()

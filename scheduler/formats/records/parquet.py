@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.formats.limits import MAX_ID_LENGTH, shown
+from scheduler.formats.limits import shown
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.headers import check_header
@@ -50,7 +50,7 @@ class ParquetTable:
             stated, count = sum(group.total_byte_size for group in groups), self._metadata.num_rows
             check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)), self._limits)
             # Under five bytes a cell means dictionary-encoded text. Read as a dictionary, its size can be
-            # checked before it is expanded, and each id is hashed once.
+            # checked before it is expanded.
             leaves = {column.path for column in self._metadata.schema}
             coded = sorted(leaves & {*wanted.values()}) if stated < 5 * count * len(leaves) else None
             with pq.ParquetFile(
@@ -61,9 +61,8 @@ class ParquetTable:
                     cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
                     size += sum(map(_expanded_size, cells.values()))
                     check_expansion(self.path, self._size, size, self._limits)
-                    numbers = {name: column for name, column in cells.items() if _is_usable(column, name)}
                     columns = _LazyTexts(cells, lambda column, name: self._text(column, name, wanted[name]))
-                    yield Rows(self.path, range(first, first + len(table)), columns, "row", numbers)
+                    yield Rows(self.path, range(first, first + len(table)), columns, "row")
                     first += len(table)
 
     def _text(self, column: Any, name: str, heading: str) -> Texts:
@@ -89,7 +88,7 @@ class ParquetTable:
 
 
 class _LazyTexts(Mapping[str, Texts]):
-    """Columns that are converted to text only when they are asked for."""
+    """Columns that are converted to text on first use, so that an unused one may have any type."""
 
     def __init__(self, columns: Mapping[str, Any], convert: Callable[[Any, str], Texts]) -> None:
         self._columns = columns
@@ -106,16 +105,6 @@ class _LazyTexts(Mapping[str, Texts]):
 
     def __len__(self) -> int:
         return len(self._columns)
-
-
-def _is_usable(column: Any, name: str) -> bool:
-    """Whether the column's numbers or dictionary codes are valid as they are."""
-    if name == "probability":
-        return column.type in (pa.float32(), pa.float64())
-    if pa.types.is_dictionary(column.type) and column.type.value_type == pa.string():
-        lengths = pc.binary_length(column.dictionary).to_numpy(zero_copy_only=False)
-        return not column.null_count and bool(((lengths > 0) & (lengths <= MAX_ID_LENGTH)).all())
-    return column.type in (pa.int32(), pa.int64()) and not column.null_count
 
 
 def _flat(table: Any) -> Any:
@@ -147,6 +136,8 @@ def _as_text(column: Any, name: str) -> Texts:
         column = pc.if_else(pc.is_nan(column), None, column).cast(pa.int64())
     elif pa.types.is_floating(kind) and name == "time":
         return texts("" if value is None else repr(value) for value in column.to_pylist())
+    elif kind in (pa.float32(), pa.float64()):
+        column = pc.add(column, pa.scalar(0, kind))  # Makes 0 of -0, whose sign no probability may have.
     elif name == "appearances" and pa.types.is_nested(kind):
         column = pc.binary_join(column.cast(pa.list_(pa.string())), " ")
     column = column.cast(pa.string())

@@ -1,7 +1,7 @@
 """What every kind of file is read into: rows of text, under the names of our fields."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -20,8 +20,6 @@ class Rows:
     columns: Mapping[str, Texts]
     #: What `lines` counts. A file that is not text has rows.
     unit: str = "line"
-    #: The columns that the file has as valid numbers or dictionary codes, in that quicker form too.
-    numbers: Mapping[str, pa.Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -35,7 +33,7 @@ class Rows:
     def take(self, rows: Sequence[int]) -> "Rows":
         places = pa.array(rows, pa.int64())
         columns = {name: column.take(places) for name, column in self.columns.items()}
-        return replace(self, lines=[self.lines[row] for row in rows], columns=columns, numbers={})
+        return replace(self, lines=[self.lines[row] for row in rows], columns=columns)
 
     def records(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row's line, and its cells that are not empty. For tables with few rows."""
