@@ -56,7 +56,8 @@ class _Kernel:
     @cached_property
     def compiled(self) -> Any:
         numba = _numba()
-        # numba's cache is keyed by name and file date, so it would miss a changed callee in another file.
+        # numba's disk cache goes by a function's name and its file's date. It would miss a changed callee in
+        # another file, and fail to load if it names an argument's class that an upgrade has renamed.
         self._function.__qualname__ += f"_{self.digest}"
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": self._is_inner}
         options["forceinline"] = self._is_inner
@@ -71,13 +72,18 @@ class _Kernel:
         used = [names.get(name) for name in code.co_names]
         parts = [part.digest for part in used if isinstance(part, _Kernel) and part is not self]
         numbers = [value for value in code.co_consts if isinstance(value, int | float)]
-        fingerprint = repr((code.co_code, code.co_names, numbers, parts))
+        fingerprint = repr((code.co_code, code.co_names, numbers, parts, _types_in(self._function)))
         return blake2b(fingerprint.encode(), digest_size=4).hexdigest()
 
     def __call__(self, *arguments: Any) -> Any:
         if self._is_inner:
             raise TypeError(f"only a kernel can call {self._function.__name__}")
         return self.compiled(*arguments)
+
+
+def _types_in(annotated: object) -> list[object]:
+    """The annotated types of a function or a named tuple, each with the types in it in turn."""
+    return [(kind, _types_in(kind)) for kind in getattr(annotated, "__annotations__", {}).values()]
 
 
 def kernel(function: _Function) -> _Function:

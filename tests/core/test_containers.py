@@ -1,6 +1,8 @@
 """The array containers, each against the Python container that it stands for."""
 
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -87,3 +89,16 @@ def test_a_graph_drops_loops_and_repeats_and_keeps_a_probability_for_each_direct
         (2, 1, 0.5),
         (1, 2, 0.25),
     ]
+
+
+def test_a_kernel_runs_after_an_upgrade_that_renamed_a_class_inside_its_argument(tmp_path):
+    (tmp_path / "kernels.py").write_text(
+        "from scheduler.core.arrays import kernel\nfrom shapes import Outer, VALUE\n"
+        "@kernel\ndef first(outer: Outer):\n    return outer.inner.number\nprint(first(VALUE))"
+    )
+    for name in ("Released", "Renamed"):
+        (tmp_path / "shapes.py").write_text(
+            f"from typing import NamedTuple\nclass {name}(NamedTuple):\n    number: int\n"
+            f"class Outer(NamedTuple):\n    inner: {name}\nVALUE = Outer({name}(7))"
+        )
+        assert subprocess.check_output([sys.executable, "-B", tmp_path / "kernels.py"]).strip() == b"7"
