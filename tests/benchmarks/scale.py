@@ -59,9 +59,9 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         rows.append(("Peak memory there, beside the smallest", run.peak, first.peak, "MiB"))
     sizes = np.array([(run.users, run.follows, run.pairs) for run in runs], float)
     graph = np.linalg.lstsq(sizes[:, :2], [MIB * (run.ready - run.empty) for run in runs])[0]
-    growth = np.linalg.lstsq(sizes[:, ::2], [MIB * (run.peak - run.ready) for run in runs])[0]
-    empty, factors = mean(run.empty for run in runs), [graph[0] + growth[0], graph[1], growth[1]]
-    formula = "{:,.0f} MiB + {:.0f} B a user + {:.0f} B a follow + {:.1f} B a pair".format(empty, *factors)
+    growth = np.linalg.lstsq(sizes[:, 2:], [MIB * (run.peak - run.ready) for run in runs])[0]
+    empty, factors = mean(run.empty for run in runs), [*graph, *growth]
+    formula = "{:,.0f} MiB + {:.0f} B a user + {:.0f} B a follow + {:.0f} B a pair".format(empty, *factors)
     for run, fitted in zip(runs, empty + sizes @ factors / MIB, strict=True):
         rows.append((f"{formula}, beside the peak with {run.follows:,} follows", fitted, run.peak, "MiB"))
     return rows
