@@ -1,5 +1,6 @@
 """Deliveries, the engine's output: one by one, and as columns."""
 
+from binascii import hexlify
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -7,14 +8,17 @@ from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, concat_records, take_rows
+from scheduler.core.arrays import Bools, Longs, Texts, concat_records, from_buffers, take_rows, texts
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
+from scheduler.core.splicing import spliced
 
-#: The most deliveries that are turned into Python objects at once.
-_ROWS_AS_OBJECTS = 16_384
+#: The size of the hash that a delivery's id spells in hex.
+_ID_BYTES = 12
 
 
 class Reason(IntEnum):
@@ -25,9 +29,6 @@ class Reason(IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
-
-
-_REASONS = np.fromiter(Reason, object)
 
 
 class Subject(NamedTuple):
@@ -101,37 +102,42 @@ class Deliveries:
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
         return replace(self, rows=take_rows(self.rows, rows))
 
-    def __iter__(self) -> Iterator[Delivery]:
-        for start in range(0, len(self), _ROWS_AS_OBJECTS):
-            yield from map(Delivery, *self[start : start + _ROWS_AS_OBJECTS].columns())
+    def ids(self, users: Texts) -> Texts:
+        """Each row's id: the same for a user and a claim in every run, under any policy.
 
-    def columns(self) -> list[list[Any]]:
-        """For each field of `Delivery`, in order, a list of every row's value."""
-        rows, users = self.rows, self.names.strings(self.rows["user"])
-        subjects = [self.subjects[index] for index in rows["subject"].tolist()]
-        exposed, scheduled = rows["reason"] == Reason.EXPOSED, rows["reason"] == Reason.SCHEDULED
-        return [
-            list(map(_delivery_id, users, subjects)),
-            users,
-            [subject.claim for subject in subjects],
-            rows["time"].tolist(),
-            _REASONS[rows["reason"]].tolist(),
-            _only_where(exposed, self.names.strings(rows["followee"][exposed])),
-            _only_where(scheduled, rows["risk"][scheduled].astype(np.float64).round(4).tolist()),
-            _only_where(scheduled, rows["expected_exposure"][scheduled].tolist()),
-            [subject.content for subject in subjects],
-            (~rows["silent"]).tolist(),
+        `users` has each row's user as text.
+        """
+        subjects, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
+        dates = texts([f"{subject.first_shared}:" for subject in self.subjects])
+        claims = texts([subject.claim for subject in self.subjects])
+        keys = spliced(len(self), (dates, subjects), lengths, ":", users, (claims, subjects)).view(
+            pa.binary()
+        )
+        digests = [
+            blake2b(key, digest_size=_ID_BYTES).digest() for key in keys.to_numpy(zero_copy_only=False)
         ]
+        return from_buffers(np.arange(len(self) + 1) * 2 * _ID_BYTES, hexlify(b"".join(digests)))
 
-
-def _delivery_id(user: str, subject: Subject) -> str:
-    """An id that is the same in every run, whichever policy delivers the prebunk and whenever."""
-    key = f"{subject.first_shared}:{len(user)}:{user}{subject.claim}"
-    return blake2b(key.encode(), digest_size=12).hexdigest()
-
-
-def _only_where(present: Bools, values: list[Any]) -> list[Any]:
-    """A column with the values in the rows where they are `present`, and None in the others."""
-    column = np.full(len(present), None)
-    column[present] = np.fromiter(values, object, len(values))
-    return list(column.tolist())
+    def __iter__(self) -> Iterator[Delivery]:
+        reasons = list(Reason)
+        for start in range(0, len(self), 16_384):
+            part = self[start : start + 16_384]
+            rows, users = part.rows, self.names.texts(part.rows["user"])
+            columns = part.ids(users).to_pylist(), users.to_pylist(), self.names.strings(rows["followee"])
+            for row, id_, user, followee in zip(rows.tolist(), *columns, strict=True):
+                time, _, subject, code, _, risk, expected, silent = row
+                claim, _, content = self.subjects[subject]
+                reason = reasons[code]
+                scheduled = reason is Reason.SCHEDULED
+                yield Delivery(
+                    id_,
+                    user,
+                    claim,
+                    time,
+                    reason,
+                    followee if reason is Reason.EXPOSED else None,
+                    round(risk, 4) if scheduled else None,
+                    expected if scheduled else None,
+                    content,
+                    not silent,
+                )

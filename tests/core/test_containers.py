@@ -13,6 +13,7 @@ from scheduler.core.network.adjacency import Adjacency, put, remove
 from scheduler.core.network.ids import UNKNOWN, IdTable
 from scheduler.core.network.live_graph import shard_of
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.splicing import NOTHING, spliced
 
 
 def test_names_tell_similar_ids_apart_as_they_grow():
@@ -34,6 +35,13 @@ def test_a_released_id_is_gone_and_its_number_is_used_again():
 def test_the_shard_hash_is_pinned_because_stored_state_depends_on_it():
     assert shard_of(texts("abcz"), 1000).tolist() == [300, 179, 632, 317]
     assert np.bincount(shard_of(texts(map(str, range(40_000))), 4)) == pytest.approx(10_000, rel=0.03)
+
+
+def test_spliced_rows_have_their_pieces_end_to_end():
+    own, some = texts(["sliced off", "é", "", "ccc"])[1:], texts(["x", "yy"])
+    rows = spliced(3, "<", own, (some, np.array([1, NOTHING, 0])), (texts([]), np.full(3, NOTHING)), ">")
+    assert rows.to_pylist() == ["<éyy>", "<>", "<cccx>"]
+    assert spliced(0, "<", texts([])).to_pylist() == []
 
 
 def test_user_sets_are_sets_whether_they_are_given_few_values_or_many():
