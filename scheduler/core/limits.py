@@ -49,10 +49,10 @@ class Limits:
     # A shard's reads and commits.
 
     #: The most messages of one input partition that are applied in one step.
-    messages_per_read: int = 4_000
+    messages_per_read: int = 8_000
     #: While input is waiting, a commit gathers this many deliveries. Much of a commit's cost is for each
     #: claim that it touches, so a large one is cheaper by the delivery.
-    deliveries_per_commit: int = 48_000
+    deliveries_per_commit: int = 64_000
     #: On the wall clock, the queued deliveries that any commit has room for. More would delay new exposures.
     queue_slice: int = 2_000
     #: On the wall clock, the deliveries of a share that exposes more users than this go to the back of the

@@ -144,7 +144,9 @@ class PriorityOutbox(Outbox):
         self._queue_room = self._limits.queue_slice + int(ratio * sum(map(len, urgent)))
         if not self._queue or (hold_queue and self.has_room):
             return urgent
-        return urgent + self._pop(min(self._queue_room + early, self._commit_size(self._queue[0])))
+        # A full queue has stopped the input, so there is no new exposure for a large commit to delay.
+        count = self._queue_room + early if self.has_room else self.owed
+        return urgent + self._pop(min(count, self._commit_size(self._queue[0])))
 
     def _is_urgent(self, deliveries: Deliveries) -> Bools:
         rows, limit = deliveries.rows, self._limits.low_priority_fan_out
