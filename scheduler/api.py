@@ -220,10 +220,8 @@ class Scheduler:
     def _plain(self, outputs: Iterable[Deliveries]) -> Iterator[Delivery]:
         for deliveries in outputs:
             for id_, user, claim, time, reason, followee, risk, expected, content, interrupt in deliveries:
-                label, exposure = (
-                    cast(Reason, reason.label),
-                    None if expected is None else to_datetime(expected),
-                )
+                label = cast(Reason, reason.label)
+                exposure = None if expected is None else to_datetime(expected)
                 at, words = to_datetime(time), words_of(content)
                 yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
         self._engine.state.release_users()

@@ -113,6 +113,10 @@ def texts(values: Iterable[str]) -> Texts:
     return pa.array(list(values), pa.string())
 
 
+def as_bytes(column: Texts) -> list[bytes]:
+    return list(column.view(pa.binary()).to_numpy(zero_copy_only=False).tolist())
+
+
 def buffers(ids: Texts) -> tuple[Ints, Bytes]:
     """Arrow's offsets and bytes, always read-only so that each kernel is compiled for one type."""
     _, offset_buffer, data_buffer = ids.buffers()

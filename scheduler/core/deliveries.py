@@ -12,7 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, Texts, concat_records, from_buffers, take_rows, texts
+from scheduler.core.arrays import (
+    Bools,
+    Longs,
+    Texts,
+    as_bytes,
+    concat_records,
+    from_buffers,
+    take_rows,
+    texts,
+)
 from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 from scheduler.core.splicing import spliced
@@ -110,12 +119,8 @@ class Deliveries:
         subjects, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
         dates = texts([f"{subject.first_shared}:" for subject in self.subjects])
         claims = texts([subject.claim for subject in self.subjects])
-        keys = spliced(len(self), (dates, subjects), lengths, ":", users, (claims, subjects)).view(
-            pa.binary()
-        )
-        digests = [
-            blake2b(key, digest_size=_ID_BYTES).digest() for key in keys.to_numpy(zero_copy_only=False)
-        ]
+        keys = spliced(len(self), (dates, subjects), lengths, ":", users, (claims, subjects))
+        digests = [blake2b(key, digest_size=_ID_BYTES).digest() for key in as_bytes(keys)]
         return from_buffers(np.arange(len(self) + 1) * 2 * _ID_BYTES, hexlify(b"".join(digests)))
 
     def __iter__(self) -> Iterator[Delivery]:

@@ -106,9 +106,8 @@ class Model:
         """
         fading = -math.log(2) / self.half_life
         ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
-        undiluted = hazards(np.array([self.probability], np.float32))[0] * np.float32(
-            ratio * self.calibration
-        )
+        scale = np.float32(ratio * self.calibration)
+        undiluted = hazards(np.array([self.probability], np.float32))[0] * scale
         # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
         by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
         counts = np.unique(followers)

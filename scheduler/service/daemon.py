@@ -188,10 +188,8 @@ class Daemon:
         if any(shard.outage for shard in shards):
             unready_reason = unready_reason or "cannot use the Schema Registry"
         serving = not self._retry_at and all(shard.serving for shard in shards)
-        self._health.set_ready(
-            serving and not unready_reason,
-            unready_reason or min(self._failures.values(), default="restoring"),
-        )
+        why = unready_reason or min(self._failures.values(), default="restoring")
+        self._health.set_ready(serving and not unready_reason, why)
 
     def _stop_shards(self) -> None:
         for shard in self._shards.values():

@@ -108,9 +108,8 @@ def _fence(cluster: Cluster, topology: Topology, state: CheckpointLog) -> None:
     with closing(cluster.client.probe()) as probe, closing(cluster.client.producer(name)) as producer:
         topics = probe.metadata(filter(None, (output, topology.dead_letter_topic)))
         markers = Markers(probe, name, lambda: None, state.limits)
-        markers.take_over(
-            topics, TopicPartition(state.topic, state.partition), lambda: producer.fence([state.topic])
-        )
+        own = TopicPartition(state.topic, state.partition)
+        markers.take_over(topics, own, lambda: producer.fence([state.topic]))
 
 
 def _checkpoints_to_copy(state: CheckpointLog, shards: int) -> Iterator[Stored]:
@@ -127,9 +126,8 @@ def _checkpoints_to_copy(state: CheckpointLog, shards: int) -> Iterator[Stored]:
 def _overlap(one: ShardId, other: ShardId) -> ShardId | None:
     """The users who are in both shards, as an (index, shard count) pair. None if there are none."""
     count = math.lcm(one[1], other[1])
-    return next(
-        ((index, count) for index in range(one[0], count, one[1]) if index % other[1] == other[0]), None
-    )
+    indices = (index for index in range(one[0], count, one[1]) if index % other[1] == other[0])
+    return next(((index, count) for index in indices), None)
 
 
 def _install(cluster: Cluster, staging: Topic, name: str) -> None:

@@ -49,13 +49,16 @@ class Source(Protocol):
         """About how many messages have not been returned yet. Does not block."""
 
 
+class Commit(NamedTuple):
+    """What is written together or not at all. A pipe stores no state, and so has no checkpoint."""
+
+    deliveries: Sequence[Deliveries]
+    dead_letters: Sequence[DeadLetter]
+    checkpoint: ShardCheckpoint | None
+
+
 class Writer(Protocol):
-    def commit(
-        self,
-        deliveries: Sequence[Deliveries],
-        dead_letters: Sequence[DeadLetter],
-        checkpoint: ShardCheckpoint | None,
-    ) -> None:
+    def commit(self, commit: Commit) -> None:
         """Blocks until all is written. If it raises, the outcome is unknown and the writer is unusable.
 
         Calls may come from any thread, one after another.

@@ -5,14 +5,12 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import BinaryIO
 
-from scheduler.core.deliveries import Deliveries
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.formats.messages.deliveries import encode_columns
-from scheduler.formats.state.checkpoints import ShardCheckpoint
-from scheduler.transport.interfaces import POLL_SIZE, DeadLetter
+from scheduler.transport.interfaces import POLL_SIZE, Commit
 from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
@@ -94,15 +92,10 @@ class PipeWriter:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
 
-    def commit(
-        self,
-        deliveries: Sequence[Deliveries],
-        dead_letters: Sequence[DeadLetter],
-        checkpoint: ShardCheckpoint | None,
-    ) -> None:
-        for message, cause in dead_letters:
+    def commit(self, commit: Commit) -> None:
+        for message, cause in commit.dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
-        for part in deliveries:
+        for part in commit.deliveries:
             for _, values in encode_columns(part):
                 self._stream.write(b"\n".join(values) + b"\n")
         self._stream.flush()

@@ -32,6 +32,7 @@ from scheduler.formats.reading import DEFAULT_READING
 from scheduler.service.group_state import checkpoint_log, kafka_writer, prepare
 from scheduler.service.shard.outbox import Outbox
 from scheduler.service.shard.state import ShardState
+from scheduler.transport.interfaces import Commit
 from tests.benchmarks.harness import DAEMON_SETTINGS, in_new_process, memory, timed
 from tests.broker import any_broker
 from tests.core.worlds import START
@@ -236,11 +237,11 @@ def grow_large(folder, topology):
             follow = Follow(graph.ids[int(rng.integers(graph.user_count))].as_py(), publisher, at + 1)
             deque(event_time.feed(engine, in_steps([Share(publisher, claim, at + 1), follow])), 0)
             if number >= 30 * CLAIMS_A_DAY:
-                writer.commit([], [], checkpoint(state.wants_snapshot))
+                writer.commit(Commit([], [], checkpoint(state.wants_snapshot)))
         if snapshots == 2:
             break
     while state.has_snapshot_work:
-        writer.commit([], [], checkpoint(state.wants_snapshot))
+        writer.commit(Commit([], [], checkpoint(state.wants_snapshot)))
     return engine.view.settled_pairs, memory("VmRSS"), max(pauses)
 
 

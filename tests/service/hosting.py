@@ -88,9 +88,9 @@ def stop_while_owing(world, topology):
     """Runs a daemon, and stops it at the first commit that leaves deliveries owed."""
     owing, stopping, commit, stop = threading.Event(), threading.Event(), KafkaWriter.commit, ShardThread.stop
 
-    def commit_and_await_the_stop(writer, deliveries, dead_letters, checkpoint):
-        commit(writer, deliveries, dead_letters, checkpoint)
-        if checkpoint.owed:
+    def commit_and_await_the_stop(writer, written):
+        commit(writer, written)
+        if written.checkpoint.owed:
             owing.set()
             eventually(stopping.is_set)
 

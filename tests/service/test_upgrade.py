@@ -105,7 +105,7 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
     def failing(writer, *arguments):
         commit(writer, *arguments)
         if next(commits) <= 2:
-            cut_short.append(not arguments[-1].state.complete)
+            cut_short.append(not arguments[0].checkpoint.state.complete)
             raise ClusterError("cut short")
 
     world = world.with_limits(**SLOW_SNAPSHOTS | {"snapshot_rows": 500})

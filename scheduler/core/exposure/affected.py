@@ -107,18 +107,16 @@ def _apply_in_order(
             clear(marks, found)
         walked_for = other if is_share else np.int32(ABSENT)
         if is_share:
-            effective[event] = other != ABSENT and (
-                kind == REAPPLY or put(shared_by, user, other, _NO_WEIGHT)
-            )
+            if other != ABSENT:
+                effective[event] = kind == REAPPLY or put(shared_by, user, other, _NO_WEIGHT)
             affects_shard = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
             if effective[event] and affects_shard:
                 _collect_downstream(graph, other, event, user, hops, marks, found, slots, cause, causes)
             continue
         gains_sources = kind == GUARD
         if not gains_sources and user != other:
-            effective[event], gains_sources = _edit_edge(
-                graph, kind == FOLLOW, user, other, events.hazards[event]
-            )
+            hazard = events.hazards[event]
+            effective[event], gains_sources = _edit_edge(graph, kind == FOLLOW, user, other, hazard)
         if gains_sources:
             gap = int(kind == FOLLOW)
             _collect_upstream(graph, event, user, other, gap, hops, marks, found, slots, cause, causes)

@@ -132,9 +132,8 @@ class Dispatcher:
         is_new = ledger.settle(claims, subject, slots)
         # Only a policy that schedules has outcomes. Its `hops` are 1, so every other user here is exposed.
         if ledger.outcomes and len(old := np.flatnonzero(~is_new)):
-            ledger.outcomes.reached(
-                claims, subject[old], slots[old], distance[old] != SELF, times[event[old]]
-            )
+            is_exposed = distance[old] != SELF
+            ledger.outcomes.reached(claims, subject[old], slots[old], is_exposed, times[event[old]])
         owed = np.flatnonzero(is_new & (distance != SELF))
         owed = owed.take(stable_argsort(event.take(owed)))
 

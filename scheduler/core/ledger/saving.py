@@ -125,8 +125,8 @@ class Saver:
         rows = pairs.rows()
         if not rows.size or not len(serials):
             return SavedPairs(), np.zeros(0, np.int64)
-        places = _places(serials, rows[0])
-        if not (active := places != ABSENT).all():
+        places = serials.searchsorted(rows[0]).clip(max=len(serials) - 1)
+        if not (active := serials[places] == rows[0]).all():
             places, rows = places[active], rows[:, active]
         keys = self._keys(rows[1].astype(np.int32) if user_of is None else user_of.take(rows[1]))
         both, ticks = places << 32 | keys, rows[2]
@@ -162,9 +162,8 @@ class Saver:
         """The cost in rows of saving these users, including the text of ids that have no key yet."""
         known = len(self._new_ids)
         self._keys(users)
-        return (
-            rows_each * len(users) + sum(int(ids.nbytes) for ids in self._new_ids[known:]) // _BYTES_PER_ROW
-        )
+        id_bytes = sum(int(ids.nbytes) for ids in self._new_ids[known:])
+        return rows_each * len(users) + id_bytes // _BYTES_PER_ROW
 
     def _snapshot_steps(self) -> Iterator[int]:
         """Mark all state as unsaved, in steps. Changes made between steps are saved as ordinary writes."""
@@ -217,17 +216,6 @@ def _assign_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
             given += 1
         keys[row] = key_of[user]
     return keys, new[:given]
-
-
-@kernel
-def _places(serials: Longs, wanted: Longs) -> Longs:
-    """The index in `serials` of each of `wanted`, or `ABSENT`. A run of equal values takes one search."""
-    places, place = np.empty_like(wanted), 0
-    for row, serial in enumerate(wanted):
-        if serials[place] != serial:
-            place = min(int(np.searchsorted(serials, serial)), len(serials) - 1)
-        places[row] = place if serials[place] == serial else ABSENT
-    return places
 
 
 def _rows(unsaved: UnsavedWrites) -> int:

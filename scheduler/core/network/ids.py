@@ -191,12 +191,10 @@ def _find(index: Ints, arena: _Arena, offsets: Ints, wanted: Bytes) -> Ints:
 def _bisect(arena: _Arena, ordered: Ints, numbers: Ints) -> Ints:
     places = np.empty(len(numbers), np.int32)
     for row, number in enumerate(numbers):
-        low, high = 0, len(ordered)
+        low, high, start, length = 0, len(ordered), arena.start[number], arena.length[number]
         while low < high:
             middle = (low + high) // 2
-            before = (
-                _compare(arena, ordered[middle], arena.data, arena.start[number], arena.length[number]) < 0
-            )
+            before = _compare(arena, ordered[middle], arena.data, start, length) < 0
             low, high = (middle + 1, high) if before else (low, middle)
         places[row] = low
     return places

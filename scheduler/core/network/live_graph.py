@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, kernel, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.holdout import held_out
@@ -50,10 +50,9 @@ class LiveGraph:
         self.slot_of: Ints = np.full(graph.user_count, NO_SLOT, np.int32)
         self.slot_of[self.user_of] = np.arange(self.slot_count, dtype=np.int32)
         edges = np.flatnonzero(mine[graph.followers])
+        indptr = np.searchsorted(edges, graph.indptr).astype(np.int32)
         #: By user: the slots of their followers whom this shard guards.
-        self.audience = Adjacency(
-            np.searchsorted(edges, graph.indptr).astype(np.int32), self.slot_of[graph.followers[edges]]
-        )
+        self.audience = Adjacency(indptr, self.slot_of[graph.followers[edges]])
         #: A bit for each user, lowest first, that is set if a user of this shard has ever followed them.
         self.has_local_follower = np.packbits(self.audience.lengths(slice(None)) > 0, bitorder="little")
         if guarded is not None:
@@ -62,10 +61,8 @@ class LiveGraph:
         self._file_user_count = len(self.names)
 
     def guarded_slots(self) -> Ints:
-        slots = _guarded_slots(self.user_of[: self.slot_count], self.slot_of, self.guarded)
-        if len(self.names) == self._file_user_count:
-            return slots
-        return slots[self.is_known(self.user_of[slots])]
+        users = np.flatnonzero(self.guarded & (self.slot_of != NO_SLOT)).astype(np.int32)
+        return self.slot_of[users[self.is_known(users)]]
 
     def is_known(self, users: Ints) -> Bools:
         """Whether each user is in a file, has an edge, or has opted in or out by an event.
@@ -190,13 +187,3 @@ class LiveGraph:
 
     def _mark_followed(self, users: Ints) -> None:
         np.bitwise_or.at(self.has_local_follower, users >> 3, (1 << (users & 7)).astype(np.uint8))
-
-
-@kernel
-def _guarded_slots(user_of: Ints, slot_of: Ints, guarded: Bools) -> Ints:
-    """The slots in use by guarded users. A freed slot keeps its last user, so `slot_of` is checked too."""
-    slots, count = np.empty(len(user_of), np.int32), 0
-    for slot, user in enumerate(user_of):
-        slots[count] = slot
-        count += guarded[user] and slot_of[user] == slot
-    return slots[:count]

@@ -51,9 +51,8 @@ class Forecast:
                 if not window.quota[0]:
                     tick += int(window.reopens[0])
                     continue
-            due, sleep = planner.choose(
-                estimates, self._loads.at(_SLOT_0, now), window, spacing_lp.closed_form
-            )
+            loads = self._loads.at(_SLOT_0, now)
+            due, sleep = planner.choose(estimates, loads, window, spacing_lp.closed_form)
             if len(sent := estimates.claim[due]):
                 planned.update(dict.fromkeys(sent.tolist(), now))
                 self._send(sent, now)

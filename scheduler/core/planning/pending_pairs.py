@@ -33,8 +33,10 @@ from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LI
 from scheduler.core.planning.paths.weights import Paths
 from scheduler.core.units import NEVER
 
-#: A slice of an update covers about this many rows. Then the cost in rows of a claim, and of a new share.
-_ROWS_PER_SLICE, _CLAIM_ROWS, _SHARE_ROWS = 1 << 17, 512, 256
+#: One slice of an update covers about this many rows of the claims' columns.
+_ROWS_PER_SLICE = 1 << 17
+#: One more claim, and one new share, take as long to update as this many rows do.
+_CLAIM_ROWS, _SHARE_ROWS = 512, 256
 _EDGES_PER_SLICE = 128
 
 
@@ -164,9 +166,8 @@ class PendingPairs:
             if (owner := self.claims[claim.number]) and owner.serial > claim.serial:
                 continue
             jobs.append(job := self._job(claim, change, headers, tick))
-            budget -= (
-                _CLAIM_ROWS + _SHARE_ROWS * len(job.sharers) + len(job.settled) + int(sizes[claim.number])
-            )
+            rows = len(job.settled) + int(sizes[claim.number])
+            budget -= rows + _CLAIM_ROWS + _SHARE_ROWS * len(job.sharers)
             if budget < 0:
                 break
         return jobs
@@ -185,10 +186,8 @@ class PendingPairs:
 
         self.first_share_tick[number] = ticks[0]
         period = self._settings.limits.steps_per_rebuild
-        base = max(
-            ticks[max(0, steps - 1 - (steps + claim.first_shared) % period)],
-            min(claim.base, ticks[steps - 1]),
-        )
+        periodic_base = ticks[max(0, steps - 1 - (steps + claim.first_shared) % period)]
+        base = max(periodic_base, min(claim.base, ticks[steps - 1]))
         shared, start = ticks[steps - 1] > as_of, 0
         if base != old_base or change & SOME_ROWS or (shared and (outdated or change)):
             how = REBUILD

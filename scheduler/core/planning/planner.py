@@ -166,10 +166,8 @@ class Planner:
             users = np.flatnonzero(np.logical_or.reduceat(due, estimates.indptr[:-1]))[:budget]
         for start in range(0, len(users), _USERS_PER_MODEL):
             batch = users[start : start + _USERS_PER_MODEL]
-            (part, pairs), part_loads = (
-                estimates.select(batch),
-                CurrentLoads(*(each[batch] for each in loads)),
-            )
+            part, pairs = estimates.select(batch)
+            part_loads = CurrentLoads(*(column[batch] for column in loads))
             due[pairs] = self.choose(part, part_loads, window and window.select(batch), spacing_lp.glop).due
             yield
         if self._policy.solves:

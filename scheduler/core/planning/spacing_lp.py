@@ -28,7 +28,7 @@ _PARAMETERS = "use_preprocessing: false use_scaling: false initial_basis: NONE"
 
 
 def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
-    """Each user's u. Claim i has i gaps from t_0 to its deadline, and i - 1 from now: u is the least fit."""
+    """Each user's widest gap u: the minimum over their claims i of (d_i + idle) / i and d_i / (i - 1)."""
     return _closed_form(estimates.indptr, estimates.wait, idle)
 
 
@@ -60,9 +60,8 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
     model: Any = ortools.ModelBuilderHelper()  # Its stubs give the wrong type for an array.
     solver = ortools.ModelSolverHelper("glop")
     objective, lowest = np.repeat([1.0, 0.0], users), np.zeros(2 * users)
-    model.fill_model_from_sparse_data(
-        lowest, lowest + np.inf, objective, upper_bounds - np.inf, upper_bounds, matrix
-    )
+    lower_bounds = upper_bounds - np.inf
+    model.fill_model_from_sparse_data(lowest, lowest + np.inf, objective, lower_bounds, upper_bounds, matrix)
     model.set_maximize(True)
     solver.set_solver_specific_parameters(_PARAMETERS)
     solver.solve(model)
@@ -74,20 +73,12 @@ def glop(estimates: Estimates, idle: Doubles) -> Doubles:
 
 @kernel
 def _closed_form(indptr: Ints, wait: Ints, idle: Doubles) -> Doubles:
-    """Each user's least bound on u. The loops have no branch, so that they vectorise.
-
-    The minimum is taken over integers: non-negative floats sort as their bits do.
-    """
-    gaps, limits = np.empty(len(idle), np.int64), np.empty(len(wait))
-    bits = limits.view(np.int64)
-    for user in range(len(idle)):
-        waits, since = wait[indptr[user] : indptr[user + 1]], idle[user]
-        limits[0] = waits[0] - 1 + since
-        for before in range(1, len(waits)):
-            deadline, steps = waits[np.uint32(before)] - 1.0, np.float64(np.int32(before))
-            limits[np.uint32(before)] = min(deadline / steps, (deadline + since) / (steps + 1))
-        least = bits[0]
-        for before in range(len(waits)):
-            least = min(least, bits[before])
-        gaps[user] = least
-    return gaps.view(np.float64)
+    gaps = np.empty(len(idle))
+    for user, since in enumerate(idle):
+        waits = wait[indptr[user] : indptr[user + 1]]
+        gap = waits[0] - 1 + since
+        for earlier in range(1, len(waits)):
+            deadline = waits[earlier] - 1.0
+            gap = min(gap, deadline / earlier, (deadline + since) / (earlier + 1))
+        gaps[user] = gap
+    return gaps

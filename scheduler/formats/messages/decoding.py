@@ -74,9 +74,8 @@ class EventDecoder:
             value = decode_framed(raw, self._registry) if is_framed(raw) else decode_json(raw)
         contents = unwrapped(value)
         if contents.record is not None:
-            record = Record(
-                self._headings.pick(contents.record), contents.record, contents.time, contents.deleted
-            )
+            fields = self._headings.pick(contents.record)
+            record = Record(fields, contents.record, contents.time, contents.deleted)
             self._has_seen_deletion |= _is_deletion(record)
             return record
         # Connect follows each deletion with a tombstone, whose key is a record too.
@@ -160,8 +159,5 @@ def two_claims(claim: object, rival: object) -> str:
 
 def _is_deletion(record: Record) -> bool:
     fields = record.fields
-    return (
-        record.deleted
-        or fields.get("__op") == "d"
-        or str(fields.get("__deleted")).lower() in ("true", "t", "1")
-    )
+    is_flagged = str(fields.get("__deleted")).lower() in ("true", "t", "1")
+    return record.deleted or fields.get("__op") == "d" or is_flagged

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Bools, Floats, Longs, Texts, texts
+from scheduler.core.arrays import Bools, Floats, Longs, Texts, as_bytes, texts
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.events import Content
 from scheduler.core.splicing import NOTHING, Piece, spliced
@@ -61,7 +61,7 @@ def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list
         (contents, subjects),
         (_ENDS, rows["silent"].view(np.int8)),
     )
-    return _as_bytes(users), _as_bytes(values)
+    return as_bytes(users), as_bytes(values)
 
 
 def _optional_piece(wanted: Bools, column: Texts, places: Longs | int) -> Iterator[Piece]:
@@ -90,8 +90,3 @@ def _every_risk() -> Texts:
 def _content(content: Content) -> str:
     parts = content.title, content.text, content.link, content.language
     return f',"content":{_encode(shapes.Content(*parts)).decode()}' if any(parts) else ""
-
-
-def _as_bytes(column: Texts) -> list[bytes]:
-    values: list[bytes] = column.view(pa.binary()).to_numpy(zero_copy_only=False).tolist()
-    return values

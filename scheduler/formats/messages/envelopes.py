@@ -46,9 +46,8 @@ def _connect(keys: dict[str, Any]) -> Unwrapped | None:
 def _debezium(keys: dict[str, Any]) -> Unwrapped | None:
     operation = keys.get("op")
     if operation in ("t", "m") and isinstance(keys.get("source"), dict):
-        return Unwrapped(
-            None, deleted=True
-        )  # A table was truncated, or the log has a message that is no row.
+        # A table was truncated, or the log has a message that is no row.
+        return Unwrapped(None, deleted=True)
     if operation not in ("c", "r", "u", "d") or not keys.keys() & {"before", "after"}:
         return None
     # The source's time is when the database made the change; the other, when the connector got to it.

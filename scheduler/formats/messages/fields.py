@@ -126,18 +126,15 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
         case shapes.Unfollow():
             return Unfollow(_follower(message), str(message.followee), time)
         case shapes.Guard():
-            return Guard(
-                str(message.user), time, parse_zone(message.time_zone) if message.time_zone else None
-            )
+            zone = parse_zone(message.time_zone) if message.time_zone else None
+            return Guard(str(message.user), time, zone)
         case shapes.Unguard():
             return Unguard(str(message.user), time)
         case shapes.Retract():
             return Retract(str(message.claim), time)
         case shapes.Prebunk():
-            content = parse_content(
-                message.title, message.text, message.link, message.language, message.appearances
-            )
-            return Prebunk(str(message.claim), content, time)
+            words = message.title, message.text, message.link, message.language
+            return Prebunk(str(message.claim), parse_content(*words, message.appearances), time)
         case shapes.Mark():
             return Mark(time, message.end)
 

@@ -87,6 +87,5 @@ def unpack_deliveries(stored: PackedDeliveries) -> Deliveries:
     rows[_FIELDS] = np.frombuffer(stored.rows, _ROW)
     if stored.silent:
         rows["silent"] = np.unpackbits(np.frombuffer(stored.silent, np.uint8), count=len(rows))
-    return Deliveries(
-        IdTable(unpack_texts(stored.users)), [Subject(*fields) for fields in stored.subjects], rows
-    )
+    subjects = [Subject(*fields) for fields in stored.subjects]
+    return Deliveries(IdTable(unpack_texts(stored.users)), subjects, rows)

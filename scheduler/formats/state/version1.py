@@ -102,16 +102,13 @@ class Reader:
         ):
             users, bounds = unpack_texts(packed), np.cumsum([0, *counts])
             for start in range(0, len(users), _ROWS_PER_PART):
-                rows, here = (
-                    slice(start, start + _ROWS_PER_PART),
-                    np.diff(np.clip(bounds, start, start + _ROWS_PER_PART)),
-                )
+                rows = slice(start, start + _ROWS_PER_PART)
+                here = np.diff(np.clip(bounds, rows.start, rows.stop))
                 fields, keys = _of_claims([claims[place] for place in np.flatnonzero(here)], users[rows])
                 yield {**fields, name: SavedPairs(here[here > 0], keys), "share_ticks": ticks[rows]}
         if len(users := unpack_texts(stored.load_users)):
-            values = map(
-                unpack_array, (stored.last_deliveries, stored.loads, stored.peaks), ("i8", "f8", "f8")
-            )
+            packed_loads = stored.last_deliveries, stored.loads, stored.peaks
+            values = map(unpack_array, packed_loads, ("i8", "f8", "f8"))
             yield {"ids": users, "loads": SavedLoads(np.arange(len(users), dtype=np.int32), *values)}
 
     def _changes(self, changes: Sequence[tuple[str, _Change]]) -> dict[str, Any]:
@@ -131,12 +128,11 @@ class Reader:
         ids, keys = _keyed(texts(chain(*edges, choices)))
         ends, chances = keys[: 2 * len(edges)], np.array([chance for _, chance in edges.values()], np.float32)
         present = np.array([present for present, _ in edges.values()], np.bool_)
+        guarded = np.array(list(choices.values()), np.bool_)
         return {
             "ids": ids,
             "edges": SavedEdges(ends[::2], ends[1::2], hazards(chances), present),
-            "profiles": SavedProfiles(
-                SavedChoices(keys[len(ends) :], np.array([*choices.values()], np.bool_))
-            ),
+            "profiles": SavedProfiles(SavedChoices(keys[len(ends) :], guarded)),
             "notes": notes,
         }
 

@@ -158,10 +158,8 @@ def _latest_messages(cluster: Cluster, topic: Topic) -> list[Messages]:
 def _check_input(
     batches: list[Messages], topology: Topology, graph: LoadedGraph | None, findings: Findings
 ) -> None:
-    decoder = MessageDecoder(
-        EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry),
-        dates_by_timestamp=True,
-    )
+    events = EventDecoder(replace(topology.reading, warn=findings.warn), topology.registry)
+    decoder = MessageDecoder(events, dates_by_timestamp=True)
     try:
         entries = Entries.join(list(map(decoder.decode, batches)))
     except RegistryDownError as error:

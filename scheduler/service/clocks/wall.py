@@ -60,9 +60,8 @@ class WallClock(Clock):
 
     def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
         at = self._now()
-        yield self._engine.apply(
-            step, at, None if self.source.finite else self._arrivals.arrival(timestamps, at)
-        )
+        arrival = None if self.source.finite else self._arrivals.arrival(timestamps, at)
+        yield self._engine.apply(step, at, arrival)
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
         wanted = self._engine.recheck(deliveries, now())
@@ -91,9 +90,8 @@ class WallClock(Clock):
                 self._engine.skip_ticks(past)
                 return
             # Only the latest tick closes, however many were missed.
-            self._open_tick = self._engine.close_tick(
-                past // self._tick * self._tick, FOREVER if self.source.finite else self.watermark
-            )
+            watermark = FOREVER if self.source.finite else self.watermark
+            self._open_tick = self._engine.close_tick(past // self._tick * self._tick, watermark)
             self._tick_started_at = now()
         while (deliveries := next(self._open_tick, None)) is not None:
             yield deliveries

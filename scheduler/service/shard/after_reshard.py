@@ -20,7 +20,7 @@ from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
-from scheduler.transport.interfaces import POLL_SIZE, DeadLetter, Source, Writer
+from scheduler.transport.interfaces import POLL_SIZE, Commit, DeadLetter, Source, Writer
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
@@ -79,7 +79,7 @@ def merge_old_shards(
     while not complete:
         checkpoint = merged.checkpoint(log.wants_snapshot)
         complete = checkpoint.state.complete
-        writer.commit([], dead_letters if complete else [], checkpoint)
+        writer.commit(Commit([], dead_letters if complete else [], checkpoint))
         heartbeat()
     return merged
 

@@ -6,19 +6,16 @@ commit, which begins only once this one has succeeded. If a commit fails, the sh
 
 import threading
 import time
-from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 
-from scheduler.core.deliveries import Deliveries
 from scheduler.core.units import MINUTE, SECOND
-from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import now
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 from scheduler.threads import in_thread
-from scheduler.transport.interfaces import DeadLetter, StateLog, Writer
+from scheduler.transport.interfaces import Commit, StateLog, Writer
 
 #: The seconds between commits of input that caused no output.
 _QUIET_COMMIT_EVERY = 1.0
@@ -73,7 +70,7 @@ class Committer:
         checkpoint = state.checkpoint(self._began_snapshot) if self._log else None
         self.wait()
         self._committed_ticks = engine.totals.ticks
-        write = partial(self._write, deliveries, dead_letters, checkpoint, reader.read_at)
+        write = partial(self._write, Commit(deliveries, dead_letters, checkpoint), reader.read_at)
         self._writing = in_thread(f"{threading.current_thread().name}-commit", write)
         if engine.state.has_users_to_release and not len(state.outbox):
             self.wait()
@@ -90,15 +87,9 @@ class Committer:
         with suppress(Exception):  # Another error is ending the shard already.
             self.wait()
 
-    def _write(
-        self,
-        deliveries: Sequence[Deliveries],
-        dead_letters: Sequence[DeadLetter],
-        checkpoint: ShardCheckpoint | None,
-        read_at: int | None,
-    ) -> None:
+    def _write(self, commit: Commit, read_at: int | None) -> None:
         metrics = self._reader.metrics.process
         with metrics.failed_transactions.count_exceptions():
-            self._writer.commit(deliveries, dead_letters, checkpoint)
-        for part in deliveries:
+            self._writer.commit(commit)
+        for part in commit.deliveries:
             metrics.delivered(part, now(), read_at)

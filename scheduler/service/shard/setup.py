@@ -56,10 +56,9 @@ class ShardSetup:
     ) -> None:
         self._graph, self._guarded, self._catalogue = graph, guarded, catalogue
         self.settings, self.topology, self._mode = settings, topology, _MODES[topology.clock]
-        self._decoder = MessageDecoder(
-            EventDecoder(topology.reading, topology.registry),
-            dates_by_timestamp=topology.cluster is not None or self._mode.dates_pipe_lines,
-        )
+        is_dated = topology.cluster is not None or self._mode.dates_pipe_lines
+        events = EventDecoder(topology.reading, topology.registry)
+        self._decoder = MessageDecoder(events, dates_by_timestamp=is_dated)
 
     def new_state(self, shard: ShardId) -> ShardState:
         engine = Engine(

@@ -196,9 +196,8 @@ class CheckpointLog:
         header = Piece(VERSION, identity, self._start, True, b"", self._start_key, self._deleted, copied)
         records: Records = []
         for at in range(0, len(data) or 1, self._piece_bytes):
-            piece = msgspec.structs.replace(
-                header, last=at + self._piece_bytes >= len(data), data=data[at : at + self._piece_bytes]
-            )
+            end = at + self._piece_bytes
+            piece = msgspec.structs.replace(header, last=end >= len(data), data=data[at:end])
             records.append((b"%d" % self._next_key, encode_piece(piece)))
             self._next_key += 1
         return records

@@ -1,17 +1,15 @@
 """Commits deliveries, dead letters and a checkpoint in one Kafka transaction."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from itertools import chain
 
-from scheduler.core.deliveries import Deliveries
 from scheduler.core.errors import InputError
 from scheduler.formats.messages.codec import encode_dead_letter
 from scheduler.formats.messages.deliveries import encode_columns
-from scheduler.formats.state.checkpoints import ShardCheckpoint
-from scheduler.transport.interfaces import DeadLetter
-from scheduler.transport.kafka.checkpoint_log import CheckpointLog
+from scheduler.transport.interfaces import Commit, DeadLetter
+from scheduler.transport.kafka.checkpoint_log import CheckpointLog, Records
 from scheduler.transport.kafka.clients.base import ClusterError, TooLargeError, TopicPartition
 from scheduler.transport.kafka.cluster import ENOUGH_BYTES, Cluster, max_record_bytes
 from scheduler.transport.kafka.markers import Markers
@@ -53,18 +51,13 @@ class KafkaWriter:
             lambda: self._producer.fence([self._output_topic, self._state.topic]),
         )
 
-    def commit(
-        self,
-        deliveries: Sequence[Deliveries],
-        dead_letters: Sequence[DeadLetter],
-        checkpoint: ShardCheckpoint | None,
-    ) -> None:
-        if checkpoint is None:
+    def commit(self, commit: Commit) -> None:
+        if commit.checkpoint is None:
             raise TypeError("on Kafka, every commit has a checkpoint")
-        records = self._state.records(checkpoint)
+        records = self._state.records(commit.checkpoint)
         self._producer.begin()
         try:
-            written = self._write(records, deliveries, dead_letters)
+            written = self._write(records, commit)
             self._producer.commit()
         except TooLargeError as error:
             if self._read_max_bytes() != self._max_bytes:
@@ -73,22 +66,17 @@ class KafkaWriter:
         self._state.committed(written[TopicPartition(self._state.topic, self._state.partition)])
         self._markers.await_commit(written)
 
-    def _write(
-        self,
-        records: Sequence[tuple[bytes, bytes | None]],
-        deliveries: Sequence[Deliveries],
-        dead_letters: Sequence[DeadLetter],
-    ) -> dict[TopicPartition, int]:
+    def _write(self, records: Records, commit: Commit) -> dict[TopicPartition, int]:
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
         # All is encoded first, so that one request can add every partition to the transaction.
         keys, values = [], []
-        for some_keys, some_values in chain.from_iterable(map(encode_columns, deliveries)):
+        for some_keys, some_values in chain.from_iterable(map(encode_columns, commit.deliveries)):
             keys += some_keys
             values += some_values
         producer, state = self._producer, self._state
         producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
         producer.send_many(self._output_topic, values, keys)
-        for letter in dead_letters:
+        for letter in commit.dead_letters:
             producer.send(self._dead_letter_topic, self._encode(letter), None)
         return producer.confirm()
 

@@ -28,10 +28,10 @@ def overlapping(write):
             second.set()
         return taken[-1]
 
-    def commit(_deliveries, _dead_letters, checkpoint):
+    def commit(written):
         assert second.wait(30)
         log.wants_snapshot = False
-        write(checkpoint)
+        write(written.checkpoint)
 
     state.checkpoint = checkpoint
     return Committer(state, MagicMock(), SimpleNamespace(commit=commit), log)

@@ -13,6 +13,7 @@ from scheduler.core.settings import Settings
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.service.clocks.base import now
 from scheduler.service.group_state import checkpoint_log, kafka_writer, prepare
+from scheduler.transport.interfaces import Commit
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
 from tests.core.worlds import START, World, chain
@@ -82,7 +83,7 @@ def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     engine.apply(Activity.of_shares(ids, pa.repeat("viral", len(ids)), np.full(len(ids), START)), now())
     with take_over(topology, DELAYED.settings) as writer:
         for state in engine.state.snapshot():
-            writer.commit([], [], ShardCheckpoint(state, {}, [], 0))
+            writer.commit(Commit([], [], ShardCheckpoint(state, {}, [], 0)))
     assert sum(map(len, read_topic(topology.cluster, topology.state_topic))) > 6 * 2**20
 
     sharers = [ids[place].as_py() for place in (0, 500_000, 999_999)]
@@ -118,7 +119,7 @@ def test_a_fenced_owner_commits_nothing(kafka, unique):
 
     def commit(writer, claim):
         deliveries = engine.apply(Activity.of([Share("a", claim, START)]))
-        writer.commit([deliveries], [], ShardCheckpoint(engine.state.checkpoint(True), {}, [], 0))
+        writer.commit(Commit([deliveries], [], ShardCheckpoint(engine.state.checkpoint(True), {}, [], 0)))
 
     with take_over(topology, DELAYED.settings) as old:
         commit(old, "before")

@@ -28,28 +28,12 @@ class Block(NamedTuple):
 
 @kernel
 def _bounds(all_slots: Any, numbers: Ints, first: int, span: int) -> tuple[Longs, Longs]:
-    lengths = np.empty(len(numbers), np.int64)
+    """In each of these columns, the first row of the block and the row after its last."""
+    starts, stops = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
     for place, number in enumerate(numbers):
-        lengths[place] = len(all_slots[np.int64(number)])
-    starts = _bisect(all_slots, numbers, np.zeros_like(lengths), lengths.copy(), first)
-    for place, start in enumerate(starts):
-        lengths[place] = min(lengths[place], start + span)
-    return starts, _bisect(all_slots, numbers, starts.copy(), lengths, first + span)
-
-
-@inner
-def _bisect(all_slots: Any, numbers: Ints, low: Longs, high: Longs, slot: int) -> Longs:
-    """Binary search for `slot` in all columns in lockstep, so that their cache misses overlap."""
-    is_open = True
-    while is_open:
-        is_open = False
-        for place, number in enumerate(numbers):
-            if low[place] < high[place]:
-                slots, middle, is_open = all_slots[np.int64(number)], (low[place] + high[place]) >> 1, True
-                is_below = slots[middle] < slot
-                low[place] = middle + 1 if is_below else low[place]
-                high[place] = high[place] if is_below else middle
-    return low
+        slots = all_slots[np.int64(number)]
+        starts[place], stops[place] = np.searchsorted(slots, first), np.searchsorted(slots, first + span)
+    return starts, stops
 
 
 @inner
@@ -68,15 +52,9 @@ def gather(
     all_slots: Any, all_hazards: Any, block: Block, asymptote: Doubles, floors: Doubles
 ) -> tuple[Ints, Ints, Doubles]:
     """Pairs whose expected exposures reach their slot's floor: slots, claims, and (hops, pairs) weights."""
-    capacity = count = np.int64(0)
-    for place in range(len(block.numbers)):
-        capacity += block.stops[place] - block.starts[place]
-    slot, claim, faded = (
-        np.empty(capacity, np.int32),
-        np.empty(capacity, np.int32),
-        np.empty(len(asymptote) * capacity),
-    )
-    buffer = np.empty(len(floors))
+    capacity, count = (block.stops - block.starts).sum(), 0
+    slot, claim = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+    faded, buffer = np.empty(len(asymptote) * capacity), np.empty(len(floors))
     for place, number in enumerate(block.numbers):
         start, stop, factor = block.starts[place], block.stops[place], block.decay[place]
         slots, hazard = all_slots[np.int64(number)][start:stop], all_hazards[np.int64(number)]

@@ -74,9 +74,8 @@ def likely_pairs(
                 sources.append(followee)
         for place, followee in enumerate(sources):
             if place < edited or len(touched):
-                _sum_paths(
-                    upstream, paths, headers, renewed, followee, place < edited, exposures, touched, sums
-                )
+                is_edited = place < edited
+                _sum_paths(upstream, paths, headers, renewed, followee, is_edited, exposures, touched, sums)
         clear(upstream.marks, sources)
         for claim in touched:
             headers[claim]["outdated"], renewed[claim] = True, shared[claim]
@@ -128,9 +127,8 @@ def _sum_paths(
                     if add_claims and not exposures[claim] and not renewed[claim]:
                         touched.append(claim)
                     if (add_claims and not renewed[claim]) or exposures[claim]:
-                        exposures[claim] += (
-                            asymptote * weight * (boost if headers[claim]["origin"] == sharer else 1)
-                        )
+                        factor = boost if headers[claim]["origin"] == sharer else 1
+                        exposures[claim] += asymptote * weight * factor
         if not last:
             users, weights = as_array(frontier), np.empty(len(frontier))
             for place, user in enumerate(frontier):

@@ -144,19 +144,10 @@ def _update(
         for start in range(0, len(slots), len(buffer)):
             chunk = slots[start : start + len(buffer)]
             exposures = exposures_of(hazard, start, 1.0, paths.asymptote, buffer[: len(chunk)])
-            column["highest"] = max(column["highest"], _highest(exposures))
+            column["highest"] = max(column["highest"], exposures.max())
             for row in range(len(chunk) if may_rise else 0):
                 if exposures[row] * decay >= floor:
                     risen[np.uint32(chunk[row])] = True
-
-
-@inner
-def _highest(values: Doubles) -> float:
-    """The maximum of non-negative floats. They sort as their bits do, and an integer loop vectorises."""
-    bits, highest = values.view(np.int64), np.int64(0)
-    for place in range(len(bits)):
-        highest = max(highest, bits[place])
-    return float(np.int64(highest).view(np.float64))
 
 
 @inner

@@ -87,7 +87,7 @@ def add_paths(
 
 @inner
 def exposures_bound(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -> float:
-    """An upper bound on expected exposures: those of a user who follows everyone. It skips A."""
+    """An upper bound on expected exposures: those of a user who follows everyone."""
     total = 0.0
     for asymptote in paths.asymptote:
         users, weights = _propagate(paths, users, weights, paths.has_local_follower[:0], by_user)

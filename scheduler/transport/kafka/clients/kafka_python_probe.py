@@ -183,9 +183,8 @@ class KafkaPythonProbe:
             committed=commit,
             max_version=3,
         )
-        self._check_coordinator_code(
-            self._ask_coordinator(transactional_id, end).error_code, transactional_id
-        )
+        answer = self._ask_coordinator(transactional_id, end)
+        self._check_coordinator_code(answer.error_code, transactional_id)
 
     def _ask_any(self, request: Callable[[], Any]) -> Any:
         cluster = self._client.cluster

@@ -68,9 +68,8 @@ class LibrdkafkaProducer:
 
     def send(self, topic: str, value: bytes | None, key: bytes | None, partition: int | None = None) -> None:
         try:
-            self._client.produce(
-                topic, value, key, _BY_KEY if partition is None else partition, self._reports
-            )
+            target = _BY_KEY if partition is None else partition
+            self._client.produce(topic, value, key, target, self._reports)
         except (KafkaException, BufferError):
             with translated(topic):  # Entering this context for every record would be slow.
                 self._raise_failure()
@@ -83,11 +82,10 @@ class LibrdkafkaProducer:
         if not keys:
             return
         with translated(topic):
-            partitions = (
-                partitions_of(keys, self._partition_count(topic))
-                if partition is None
-                else np.full(len(keys), partition)
-            )
+            if partition is None:
+                partitions = partitions_of(keys, self._partition_count(topic))
+            else:
+                partitions = np.full(len(keys), partition)
             reporting = _last_of_each(partitions) if self._in_transaction else range(len(keys))
             reports: list[Callable[..., None] | None] = [None] * len(keys)
             for index in reporting:
