@@ -12,7 +12,7 @@ from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts, with
 from scheduler.core.ledger.saved import SavedChoices, SavedProfiles, SavedZones
 from scheduler.core.local_time import Calendar
 from scheduler.core.network.ids import UNKNOWN, IdTable
-from scheduler.core.network.live_graph import LiveGraph
+from scheduler.core.network.live_graph import OPTED_IN, LiveGraph
 from scheduler.core.settings import Settings
 
 #: The zone code of a user who has no zone of their own.
@@ -34,7 +34,7 @@ class Profiles:
         return self.zones.has_event_zone(users)
 
     def save(self, users: Ints, keys_of: Callable[[Ints], Ints]) -> SavedProfiles:
-        choices = SavedChoices(keys_of(users), self._network.guarded[users])
+        choices = SavedChoices(keys_of(users), self._network.choice[users] == OPTED_IN)
         zoned = users[self.zones.has_event_zone(users)]
         zones = SavedZones(keys_of(zoned), self.zones.event_zones(zoned)) if len(zoned) else SavedZones()
         return SavedProfiles(choices, zones)
