@@ -1,5 +1,7 @@
 """What an event said about a user or a claim outlasts snapshots, changed files and options, and other events."""
 
+from dataclasses import replace
+
 import pytest
 
 from scheduler.core import event_time
@@ -30,3 +32,9 @@ def test_a_choice_made_during_a_trial_holds_when_the_holdout_ends(choice, expect
     engine = WORLD.with_settings(holdout=0.999).engine()
     assert recipients(engine, choice("ben", START)) == []
     assert recipients(restarted(engine, WORLD), SHARE) == expected
+
+
+def test_an_opt_out_by_an_id_that_no_file_has_holds_when_the_files_list_it():
+    engine = replace(WORLD, follows=chain("ana", "cy"), guarded=["cy"]).engine()
+    recipients(engine, Unguard("ben", START), *(Share(f"stranger {n}", "y", START) for n in range(200)))
+    assert recipients(restarted(engine, replace(WORLD, guarded=["ben"])), SHARE) == []

@@ -12,7 +12,7 @@ from scheduler.core.arrays import Bools, Ints, Longs, Texts, groups, texts, with
 from scheduler.core.ledger.saved import SavedChoices, SavedProfiles, SavedZones
 from scheduler.core.local_time import Calendar
 from scheduler.core.network.ids import UNKNOWN, IdTable
-from scheduler.core.network.live_graph import OPTED_IN, LiveGraph
+from scheduler.core.network.live_graph import NO_CHOICE, OPTED_IN, LiveGraph
 from scheduler.core.settings import Settings
 
 #: The zone code of a user who has no zone of their own.
@@ -30,8 +30,8 @@ class Profiles:
         return (start + np.flatnonzero(self._network.choice[start:stop])).astype(np.int32)
 
     def must_keep(self, users: Ints) -> Bools:
-        """Whether a fact here keeps each user's id from being released."""
-        return self.zones.has_event_zone(users)
+        """Whether a fact here keeps each user's id from being released. A zone comes with a choice."""
+        return np.asarray(self._network.choice[users] != NO_CHOICE)
 
     def save(self, users: Ints, keys_of: Callable[[Ints], Ints]) -> SavedProfiles:
         choices = SavedChoices(keys_of(users), self._network.choice[users] == OPTED_IN)
