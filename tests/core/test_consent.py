@@ -1,10 +1,11 @@
-"""What an event said about a user or a claim outlasts snapshots, changed files and options, and other events."""
+"""A user's choice and a retraction outlast snapshots, changed files and options, and other events."""
 
 from dataclasses import replace
 
 import pytest
 
 from scheduler.core import event_time
+from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Guard, Share, Unguard
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK, World, chain, flat
@@ -38,3 +39,17 @@ def test_an_opt_out_by_an_id_that_no_file_has_holds_when_the_files_list_it():
     engine = replace(WORLD, follows=chain("ana", "cy"), guarded=["cy"]).engine()
     recipients(engine, Unguard("ben", START), *(Share(f"stranger {n}", "y", START) for n in range(200)))
     assert recipients(restarted(engine, replace(WORLD, guarded=["ben"])), SHARE) == []
+
+
+@pytest.mark.parametrize(
+    ("changed", "expected"),
+    [(WORLD, ["ben"]), (replace(WORLD, guarded=["ana"]), []), (WORLD.with_settings(holdout=0.999), [])],
+    ids=["unchanged", "fewer users", "a holdout"],
+)
+def test_an_owed_delivery_is_written_only_if_its_user_is_still_guarded(changed, expected):
+    engine = WORLD.engine()
+    owed = Deliveries.join(list(event_time.run(engine, [SHARE])))
+    engine = restarted(engine, changed)
+    assert [delivery.user for delivery in engine.recheck(owed, SHARE.time)] == expected
+    # Whoever missed the prebunk is owed it once they are guarded again.
+    assert len(WORLD.engine().state.restore([engine.state.checkpoint(begin_snapshot=True)])) == 1 - len(expected)

@@ -8,7 +8,6 @@ from scheduler.core.arrays import Ints, groups
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.adjacency import ABSENT
-from scheduler.core.network.live_graph import OPTED_OUT
 
 
 def recheck(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
@@ -18,20 +17,20 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
 
 
 def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
-    """Drop the deliveries whose user has opted out, or whose claim was retracted, since they were decided.
+    """Drop the deliveries whose claim is retracted, or whose user is no longer guarded for any reason.
 
-    A user who misses a prebunk by opting out is owed it again if they opt back in.
+    A user who misses a prebunk in this way is owed it once they are guarded again.
     """
     rows, users = deliveries.rows, _users(ledger, deliveries)
     retracted = np.array([ledger.notes.is_retracted(subject.claim) for subject in deliveries.subjects])
-    opted_out = ledger.network.choice[users] == OPTED_OUT
-    for subject, places in groups(rows["subject"][opted_out]):
+    unguarded = ~ledger.network.guarded[users]
+    for subject, places in groups(rows["subject"][unguarded]):
         name, first_shared, _ = deliveries.subjects[subject]
         if (claim := ledger.claims.get(name)) and claim.first_shared == first_shared:
-            missed = users[opted_out][places]
+            missed = users[unguarded][places]
             shared = ledger.claims.shared_by.places(missed, np.full(len(missed), claim.number, np.int32))
             ledger.unsettle(claim, ledger.slots(missed[shared == ABSENT]))
-    stopped = opted_out | retracted[rows["subject"]]
+    stopped = unguarded | retracted[rows["subject"]]
     return deliveries[~stopped] if stopped.any() else deliveries
 
 
