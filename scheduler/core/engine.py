@@ -127,7 +127,7 @@ class Engine:
         return refused
 
     def take_dropped(self) -> list[str]:
-        """The claims whose content or retraction was dropped for lack of room since the last call."""
+        """The claims whose content was dropped for lack of room since the last call."""
         dropped, self._intake.dropped = self._intake.dropped, []
         return [name for name in dropped if name not in self._ledger.notes]
 

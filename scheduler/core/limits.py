@@ -24,8 +24,8 @@ class Limits:
 
     # What the engine remembers.
 
-    #: The fewest contents and retractions that are kept, however low `max_claims` is.
-    notes_kept: int = 100_000
+    #: The fewest contents of `prebunk` events that are kept, however low `max_claims` is.
+    contents_kept: int = 100_000
     #: A claim's latest shares that are remembered for as long as it is, even from users outside the graph.
     shares_kept: int = 1_000
     #: Do not scan for unused ids until this many have been added.

@@ -6,7 +6,7 @@ import pytest
 
 from scheduler.core import event_time
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Guard, Share, Unguard
+from scheduler.core.events import Content, Guard, Prebunk, Retract, Share, Unguard
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, TICK, World, chain, flat
 
@@ -53,3 +53,13 @@ def test_an_owed_delivery_is_written_only_if_its_user_is_still_guarded(changed, 
     assert [delivery.user for delivery in engine.recheck(owed, SHARE.time)] == expected
     # Whoever missed the prebunk is owed it once they are guarded again.
     assert len(WORLD.engine().state.restore([engine.state.checkpoint(begin_snapshot=True)])) == 1 - len(expected)
+
+
+@pytest.mark.parametrize("flood", [Retract, lambda claim, time: Prebunk(claim, Content("Title"), time)])
+def test_a_retraction_outlasts_any_number_of_later_events(flood):
+    world = WORLD.with_settings(max_claims=4).with_limits(contents_kept=4)
+    engine = world.engine()
+    recipients(engine, Retract("x", START), *(flood(f"claim {n}", START + n) for n in range(1, 50)))
+    engine = restarted(engine, world)
+    assert recipients(engine, SHARE) == []
+    assert recipients(engine, replace(SHARE, claim="y")) == ["ben"]

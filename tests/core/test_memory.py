@@ -10,7 +10,7 @@ import pytest
 from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Follow, Retract, Share, Unfollow
+from scheduler.core.events import Content, Follow, Prebunk, Share, Unfollow
 from scheduler.core.limits import Limits
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -63,16 +63,15 @@ def test_a_small_claim_costs_less_than_a_bit_a_user(allocated):
     assert (sizes[1] - sizes[0]) / 200 < users / 8 / 4
 
 
-def test_retractions_and_unknown_users_take_no_more_room_as_time_passes():
-    settings = Settings(claim_ttl=8 * TICK, max_claims=20, limits=Limits(notes_kept=100, shares_kept=10))
+def test_contents_and_unknown_users_take_no_more_room_as_time_passes():
+    settings = Settings(claim_ttl=8 * TICK, max_claims=20, limits=Limits(contents_kept=100, shares_kept=10))
     graph = random_graph(50, np.random.default_rng(0))
     engine, stored = Engine(graph, settings, incremental=True), []
     for tick in range(200):
         time = START + tick * TICK
         events = [
-            *(Retract(f"mistake {tick} {n}", time) for n in range(5)),
+            *(Prebunk(f"unshared {tick} {n}", Content("Title"), time) for n in range(5)),
             *(Share(f"stranger {tick} {n}", "evergreen", time) for n in range(20)),
-            Share("0", "mistake 0 0", time),
             Follow(f"visitor {tick}", "0", time),
             Unfollow(f"visitor {tick}", "0", time),
         ]

@@ -43,7 +43,7 @@ class Totals:
     #: Shares by users who are not in the network, and shares of retracted claims.
     unknown_users: int = 0
     retracted: int = 0
-    #: Retractions and contents that were dropped because there were too many.
+    #: Contents that were dropped because there were too many.
     dropped_notes: int = 0
     #: Ticks that were computed. Idle ticks are skipped, and not counted.
     ticks: int = 0
@@ -57,7 +57,7 @@ class Intake:
         self._dispatcher, self._totals = dispatcher, totals
         #: The shares that would have started one claim more than `max_claims`.
         self.refused: list[Share] = []
-        #: The claims whose content or retraction was dropped for lack of room.
+        #: The claims whose content was dropped for lack of room.
         self.dropped: list[str] = []
 
     def apply(self, step: Step, times: Longs, arrival: Arrival) -> Iterator[Deliveries]:
@@ -84,7 +84,7 @@ class Intake:
                 case Retract():
                     yield from self._set_content(step.claim, None)
                 case Prebunk():
-                    if not ledger.notes.is_retracted(step.claim):
+                    if step.claim not in ledger.notes.retracted:
                         yield from self._set_content(step.claim, step.content)
                 case _:
                     assert_never(step)
@@ -127,8 +127,7 @@ class Intake:
         numbers, retracted = np.full(len(names), ABSENT, np.int32), np.zeros(len(names), np.bool_)
         for code, (name, row, arrived) in enumerate(zip(names, first.tolist(), last.tolist(), strict=True)):
             claim = claims.get(name)
-            if not claim and ledger.notes.is_retracted(name):
-                ledger.set_note(name, Note(arrived, None))
+            if not claim and name in ledger.notes.retracted:
                 retracted[code] = True
             elif claim or len(claims) < self._settings.max_claims:
                 claim = claim or claims.start(
@@ -163,7 +162,7 @@ class Intake:
         if claim and content is None:
             ledger.forget(claim)
         ledger.set_note(name, Note(ledger.clock, content))
-        self.dropped += (dropped := retention.drop_surplus_notes(ledger))
+        self.dropped += (dropped := retention.drop_surplus_contents(ledger))
         self._totals.dropped_notes += len(dropped)
 
 

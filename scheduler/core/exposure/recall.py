@@ -22,7 +22,7 @@ def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
     A user who misses a prebunk in this way is owed it once they are guarded again.
     """
     rows, users = deliveries.rows, _users(ledger, deliveries)
-    retracted = np.array([ledger.notes.is_retracted(subject.claim) for subject in deliveries.subjects])
+    retracted = np.array([subject.claim in ledger.notes.retracted for subject in deliveries.subjects])
     unguarded = ~ledger.network.guarded[users]
     for subject, places in groups(rows["subject"][unguarded]):
         name, first_shared, _ = deliveries.subjects[subject]

@@ -19,7 +19,7 @@ from scheduler.core.units import FOREVER, NEVER
 class Note(NamedTuple):
     """A claim's content or retraction, from the latest such event. The claim need not be active."""
 
-    #: When it was written, or the claim last shared. The oldest notes are dropped first.
+    #: When it was written, or the claim last shared. The oldest contents are dropped first.
     time: int
     #: What the claim's prebunk says. None if the claim is retracted.
     content: Content | None
@@ -28,8 +28,9 @@ class Note(NamedTuple):
 class Notes(dict[str, Note]):
     """Each claim's `Note`, by the claim's name."""
 
-    def is_retracted(self, name: str) -> bool:
-        return name in self and self[name].content is None
+    def __init__(self) -> None:
+        #: The names of the claims whose note is a retraction.
+        self.retracted: set[str] = set()
 
 
 @dataclass(eq=False, slots=True)

@@ -112,8 +112,11 @@ class Ledger:
 
     def set_note(self, name: str, note: Note | None) -> None:
         """Record a claim's content or retraction. None deletes the record."""
+        self.notes.retracted.discard(name)
         if note:
             self.notes[name] = note
+            if note.content is None:
+                self.notes.retracted.add(name)
         else:
             self.notes.pop(name, None)
         if self.unsaved:

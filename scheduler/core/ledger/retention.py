@@ -25,13 +25,15 @@ def expire_claims(ledger: Ledger, now: int) -> None:
             ledger.set_note(claim.name, note._replace(time=claim.last_shared))
 
 
-def drop_surplus_notes(ledger: Ledger) -> list[str]:
-    """Drop the least recently used contents and retractions of inactive claims. Returns those claims."""
-    notes, limit = ledger.notes, max(ledger.settings.max_claims, ledger.settings.limits.notes_kept)
-    if len(notes) <= limit + limit // 16:  # Finding them takes a full scan, so many go at once.
+def drop_surplus_contents(ledger: Ledger) -> list[str]:
+    """Drop the least recently used contents of inactive claims, never a retraction. Returns those claims."""
+    notes, limit = ledger.notes, max(ledger.settings.max_claims, ledger.settings.limits.contents_kept)
+    surplus = len(notes) - len(notes.retracted) - limit
+    if surplus <= limit // 16:  # Finding them takes a full scan, so many go at once.
         return []
-    inactive = ((note.time, name) for name, note in notes.items() if not ledger.claims.get(name))
-    names = [name for _, name in heapq.nsmallest(len(notes) - limit, inactive)]
+    contents = ((note.time, name) for name, note in notes.items() if note.content)
+    inactive = ((time, name) for time, name in contents if not ledger.claims.get(name))
+    names = [name for _, name in heapq.nsmallest(surplus, inactive)]
     for name in names:
         ledger.set_note(name, None)
     return names

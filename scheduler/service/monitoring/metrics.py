@@ -63,7 +63,7 @@ class Metrics:
         self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
         self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
-        self.dropped = counter("dropped_notes", "Retractions and contents dropped for lack of room.", "shard")
+        self.dropped = counter("dropped_notes", "Claims' contents dropped for lack of room.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
         self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")

@@ -60,7 +60,7 @@ def test_links_give_what_a_replay_gives_however_the_polls_fall(tmp_path, poll_si
 
 
 def test_links_are_forgotten_with_their_claims_content_as_a_restart_would_forget_them():
-    world = WORLD.with_settings(max_claims=4).with_limits(notes_kept=4, messages_per_read=1)
+    world = WORLD.with_settings(max_claims=4).with_limits(contents_kept=4, messages_per_read=1)
     events = [Prebunk(f"c{n}", Content(appearances=(f"a.example/{n}",)), START + n) for n in range(10)]
     shared = {0: "a.example/0", 1: "listed.example", 2: "a.example/2", 9: "a.example/9"}
     events += [LinkShare("cy", link, START + 100 + n) for n, link in shared.items()]
