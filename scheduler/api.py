@@ -25,6 +25,7 @@ from scheduler.core.events import (
     Unfollow,
     Unguard,
     in_steps,
+    words_of,
 )
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
@@ -38,7 +39,7 @@ from scheduler.formats.files.models import with_model
 from scheduler.formats.files.networkx_graphs import from_networkx
 from scheduler.formats.files.users import with_users
 from scheduler.formats.limits import shown
-from scheduler.formats.links import Appearances, words_of
+from scheduler.formats.links import Appearances
 from scheduler.formats.messages.fields import parse_content, parse_id, parse_sources
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.time_zones import parse_zone, with_local_time

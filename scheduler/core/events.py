@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +23,12 @@ class Content:
     language: str | None = None
     #: Links at which the claim has appeared. They are stored with the state, but never delivered.
     appearances: tuple[str, ...] = ()
+
+
+def words_of(content: Content | None) -> Content | None:
+    """What a delivery carries: the content without its appearances, if anything is left."""
+    words = content and replace(content, appearances=())
+    return None if words == Content() else words
 
 
 @dataclass(frozen=True, slots=True)

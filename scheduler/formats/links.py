@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode, urlsplit
 
-from scheduler.core.events import Content
+from scheduler.core.events import Content, words_of
 
 _TRACKING = re.compile(
     r"(utm|mtm|pk|hsa)_.*|(fb|g|d|ms|y|tw|tt)clid|[gw]braid|gad_(source|campaignid)|gclsrc|srsltid|igsh(id)?"
@@ -52,12 +52,6 @@ def normal_link(link: str) -> str:
     return f"{host}{'' if port in (None, 80, 443) else f':{port}'}{path}{'?' if query else ''}{query}"
 
 
-def words_of(content: Content | None) -> Content | None:
-    """What a delivery carries: the content without its appearances, if anything is left."""
-    words = content and replace(content, appearances=())
-    return None if words == Content() else words
-
-
 class Appearances:
     """Which claims each link spreads.
 
@@ -91,9 +85,10 @@ class Appearances:
     def announce(self, claim: str, content: Content) -> Content:
         """Take in a `prebunk` event's content. Returns it as it must be stored.
 
-        An event with only words keeps the claim's links, and one with only links keeps its words.
+        An event with only words keeps the claim's links, and one with only links keeps the last event's
+        words. The catalogue's words are never copied, so that a corrected catalogue takes effect.
         """
-        before = self._announced.get(claim, replace(self.catalogue.get(claim, Content()), appearances=()))
+        before = self._announced.get(claim, Content())
         if not content.appearances:
             content = replace(content, appearances=before.appearances)
         else:

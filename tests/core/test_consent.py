@@ -52,7 +52,9 @@ def test_an_owed_delivery_is_written_only_if_its_user_is_still_guarded(changed, 
     engine = restarted(engine, changed)
     assert [delivery.user for delivery in engine.recheck(owed, SHARE.time)] == expected
     # Whoever missed the prebunk is owed it once they are guarded again.
-    assert len(WORLD.engine().state.restore([engine.state.checkpoint(begin_snapshot=True)])) == 1 - len(expected)
+    assert len(WORLD.engine().state.restore([engine.state.checkpoint(begin_snapshot=True)])) == 1 - len(
+        expected
+    )
 
 
 @pytest.mark.parametrize("flood", [Retract, lambda claim, time: Prebunk(claim, Content("Title"), time)])

@@ -2,10 +2,13 @@ import json
 
 import pytest
 
-from scheduler.core.events import Content, Prebunk
+from scheduler.core import event_time
+from scheduler.core.events import Content, Prebunk, Share
+from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.links import Appearances, normal_link
 from scheduler.formats.messages.codec import decode_event, encode_event
+from tests.core.worlds import START, TICK, World, chain, flat
 
 PAGE = "https://news.example/a/caf%C3%A9?id=7&p=2"
 A, B = "https://a.example/1,2", "https://b.example/x"
@@ -57,6 +60,20 @@ def test_events_change_a_claims_links_and_a_restart_finds_the_same():
         stored[claim] = running.announce(claim, Content("U", appearances=links))
         for each in (running, Appearances(catalogue, stored)):
             assert [each.claims(A), each.claims(B)] == expected
+
+
+def test_an_event_with_only_links_leaves_the_words_to_the_catalogue_as_it_is_corrected():
+    world, wrong, corrected = (
+        World(chain("ana", "ben"), None, [], Settings()),
+        Content("Wrong"),
+        Content("Right"),
+    )
+    stored = Appearances({"c": wrong}).announce("c", Content(appearances=(A,)))
+    before, after = world.engine(catalogue={"c": wrong}), world.engine(catalogue={"c": corrected})
+    assert flat(event_time.run(before, [Prebunk("c", stored, START)])) == []
+    after.state.restore([before.state.checkpoint(begin_snapshot=True)])
+    [delivery] = flat(event_time.run(after, [Share("ana", "c", START + TICK)]))
+    assert delivery.content == corrected
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, stable_argsort
 from scheduler.core.deliveries import Deliveries, Subject
-from scheduler.core.events import Content
+from scheduler.core.events import Content, words_of
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
 from scheduler.core.ledger.claims import Claim, Claims, Note, Notes
 from scheduler.core.ledger.fan_outs import FanOuts
@@ -105,9 +105,9 @@ class Ledger:
     # Claims.
 
     def subject(self, claim: Claim) -> Subject:
-        """The claim with its present content: from a `prebunk` event, else from the catalogue."""
+        """The claim with its content: from a `prebunk` event that had words, else from the catalogue."""
         note = self.notes.get(claim.name)
-        content = note.content if note else self._catalogue.get(claim.name)
+        content = note.content if note and words_of(note.content) else self._catalogue.get(claim.name)
         return Subject(claim.name, claim.first_shared, content)
 
     def set_note(self, name: str, note: Note | None) -> None:

@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content
+from scheduler.core.events import Content, words_of
 from scheduler.formats.files import fact_checks
 from scheduler.formats.limits import shown
-from scheduler.formats.links import words_of
 from scheduler.formats.messages.decoding import two_claims
 from scheduler.formats.messages.fields import MissingFieldError, parse_content, parse_id, parse_text
 from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy

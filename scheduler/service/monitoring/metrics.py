@@ -73,7 +73,7 @@ class Metrics:
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
         self.recalled = counter(
-            "recalled_deliveries", "Deliveries no longer wanted, and so cancelled."
+            "recalled_deliveries", "Deliveries cancelled: user unguarded, claim retracted."
         )
         self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
         self.latency = BulkHistogram(
