@@ -65,7 +65,7 @@ class Appearances:
         """`announced` is what `announce` last returned for each claim, in an earlier run."""
         self.catalogue = catalogue
         self._announced: dict[str, Content] = {}
-        self._claims: dict[str, tuple[str, ...]] = {}
+        self._claims: dict[str, set[str]] = {}
         for claim, content in catalogue.items():
             self._add(claim, content.appearances)
         for claim, content in (announced or {}).items():
@@ -80,7 +80,7 @@ class Appearances:
 
     def claims(self, link: str) -> tuple[str, ...]:
         """Sorted. One page may carry several claims, and to share it is to share each."""
-        return self._claims.get(normal_link(link), ()) if self._claims else ()
+        return tuple(sorted(self._claims.get(normal_link(link), ()))) if self._claims else ()
 
     def announce(self, claim: str, content: Content) -> Content:
         """Take in a `prebunk` event's content. Returns it as it must be stored.
@@ -103,8 +103,9 @@ class Appearances:
         """Leave these with what the catalogue says."""
         for claim in claims:
             for key in set(map(normal_link, self._announced.pop(claim, Content()).appearances)):
-                if others := tuple(other for other in self._claims.pop(key) if other != claim):
-                    self._claims[key] = others
+                self._claims[key].discard(claim)
+                if not self._claims[key]:
+                    del self._claims[key]
             self._add(claim, self.catalogue.get(claim, Content()).appearances)
 
     def has_content(self, claim: str) -> bool:
@@ -112,4 +113,4 @@ class Appearances:
 
     def _add(self, claim: str, links: Iterable[str]) -> None:
         for key in map(normal_link, links):
-            self._claims[key] = tuple(sorted({*self._claims.get(key, ()), claim}))
+            self._claims.setdefault(key, set()).add(claim)
