@@ -19,7 +19,7 @@ def written(deliveries: Iterable[Deliveries], path: Path) -> Iterator[Deliveries
     if path.suffix.lower() in (".parquet", ".pq"):
         yield from _as_parquet(deliveries, path)
         return
-    with path.open("wb") as file:
+    with replacing(path) as file:
         for part in deliveries:
             file.writelines(value + b"\n" for _, value in encode_deliveries(part))
             yield part

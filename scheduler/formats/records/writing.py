@@ -29,16 +29,15 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     target = path if is_special else path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
     try:
         with ExitStack() as stack:
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                stream: IO[bytes] = stack.enter_context(target.open("wb"))
-            except OSError as error:
-                raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stream: IO[bytes] = stack.enter_context(target.open("wb"))
             if path.suffix == ".gz":
                 stream = cast(Any, stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0)))
             yield stream
         if not is_special:
             target.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
     finally:
         if not is_special and target.exists():
             target.unlink()

@@ -1,6 +1,7 @@
 """Inputs that do not meet, links and Parquet, through the commands and the Python API."""
 
 import json
+import resource
 from datetime import datetime
 from pathlib import Path
 
@@ -95,6 +96,21 @@ def test_deliveries_in_parquet_are_those_in_json(run):
         }
         content = dict.fromkeys(row["content"]) | {"title": "No"}
         assert row == dict.fromkeys(row) | message | times | {"content": content}
+
+
+@pytest.mark.parametrize("name", ["out.jsonl", "out.parquet"])
+def test_deliveries_that_do_not_fit_leave_the_old_file_and_name_it(run, name):
+    assert run("run", "--deliveries", name).status == 0
+    old, files = Path(name).read_bytes(), set(Path().iterdir())
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(old) - 1, limits[1]))
+    try:
+        outcome = run("run", "--deliveries", name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert outcome.status != 0
+    assert f"{name}: cannot be written" in outcome.err
+    assert (Path(name).read_bytes(), set(Path().iterdir())) == (old, files)
 
 
 def test_the_python_api_maps_fields_matches_links_and_warns(tmp_path, caplog):
