@@ -3,6 +3,7 @@
 import codecs
 import logging
 import queue
+import select
 import threading
 import time
 from collections.abc import Collection, Mapping
@@ -15,9 +16,11 @@ from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
 
+_WAIT_SECONDS = 0.1
+
 
 class PipeSource:
-    """A thread does the reading, since a read cannot be given a timeout. Offsets count lines from 0."""
+    """A thread reads ahead. Offsets count lines from 0."""
 
     partitions = (0,)
     finite = True
@@ -36,7 +39,6 @@ class PipeSource:
         try:
             chunk = None if self.exhausted else self._chunks.get(timeout=wait)
         except queue.Empty:
-            self.exhausted = self._finishing
             return []
         if isinstance(chunk, Exception):
             raise chunk
@@ -65,8 +67,8 @@ class PipeSource:
     def _read(self, stream: BinaryIO) -> None:
         count, rest = 0, b""
         try:
-            while not self._finishing:
-                data = stream.read(1 << 16)
+            while True:
+                data = self._next_bytes(stream, is_mid_line=0 < len(rest) <= MAX_MESSAGE_BYTES)
                 *lines, rest = (rest + (data or b"\n")).split(b"\n")
                 # Keep just enough of an endless line for it to be refused as too long.
                 rest = rest[: MAX_MESSAGE_BYTES + 1]
@@ -77,6 +79,15 @@ class PipeSource:
         except Exception as error:
             self._chunks.put(error)
         self._chunks.put(None)
+
+    def _next_bytes(self, stream: BinaryIO, is_mid_line: bool) -> bytes:
+        """Empty at the end of the input, or after `finish` once the line that was begun is complete."""
+        while is_mid_line or not self._finishing:
+            if stream.seekable() or select.select([stream], [], [], _WAIT_SECONDS)[0]:
+                return stream.read(1 if self._finishing else 1 << 16)
+            if self._finishing:
+                break
+        return b""
 
     def _enqueue(self, lines: list[bytes], first: int) -> None:
         if lines and first == 0:

@@ -72,9 +72,7 @@ class Metrics:
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
-        self.recalled = counter(
-            "recalled_deliveries", "Deliveries cancelled: user unguarded, claim retracted."
-        )
+        self.recalled = counter("recalled_deliveries", "Deliveries no longer wanted, and so cancelled.")
         self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
         self.latency = BulkHistogram(
             "prebunk_delivery_latency_seconds",
