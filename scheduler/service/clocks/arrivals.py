@@ -1,8 +1,9 @@
 """For the wall clock: the watermark of record timestamps, and which share of a claim was written first.
 
-A claim must not expire while a share that would keep it alive waits to be read, or that share would start it
-again under new delivery ids. And the ids contain the date of the claim's first share, so every reader of the
-topic has to agree on which that is: the one written first, though another partition's may be read sooner.
+A claim must not expire while a share that would keep it alive is unread, or that share would restart the
+claim under new delivery ids. Those ids contain the date of the claim's first share, so all readers of the
+topic must pick the same share: the one written first, though another partition's may be read sooner.
+A record's *merge time* is the time by which it is sorted among the records of all partitions.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +23,7 @@ from scheduler.transport.interfaces import Source
 _FETCH_ENDS_EVERY = SECOND
 #: A record is assumed to be readable this many microseconds after its timestamp.
 _PRODUCE_DELAY = 25_000
-#: The most microseconds that a new claim's first share waits for the other partitions.
+#: The most microseconds that a new claim waits for an earlier share to be read from another partition.
 _FIRST_SHARE_TIMEOUT = SECOND
 
 
@@ -33,7 +34,7 @@ class _FirstShare(NamedTuple):
     event_time: int
     #: The wall time at which any share of the claim was first read.
     read_at: int
-    #: The earliest merge time of those shares.
+    #: The earliest merge time of the claim's shares.
     merge_time: int
 
 
@@ -46,7 +47,7 @@ class Arrivals:
         is_active: Callable[[str, int], bool],
         watermark: int,
     ) -> None:
-        """`claims_of` gives the claims that a link would share if it were applied now."""
+        """`claims_of(link)` gives the claims that a user spreads by sharing that link now."""
         #: Every record with a timestamp up to this one has been applied.
         self.watermark = watermark
         self._source, self._buffers = source, merge.buffers
@@ -62,7 +63,7 @@ class Arrivals:
         self._now = now()
 
     def note_read(self, batch: Entries) -> None:
-        """For a batch that was just buffered, advance its partition's timestamp and note first shares."""
+        """For a batch that was just buffered: advance its partition's `_read_to`, and record first shares."""
         partition, timestamps = batch.messages[0].partition, batch.timestamps
         latest = timestamps.max(where=timestamps <= self._now + _FETCH_ENDS_EVERY, initial=NEVER)
         self._read_to[partition] = max(self._read_to[partition], int(latest) - 1)
@@ -86,14 +87,15 @@ class Arrivals:
             yield from ((row, claims[row]) for row in batch.rows_of(SHARE) if claims[row] in new)
 
     def update(self) -> int:
-        """Advance the watermark. Call it before each release, when all earlier entries have been applied.
+        """Advance the watermark. Returns the merge time up to which each new claim's first share is known.
 
-        Returns the merge time up to which every new claim's first share is known.
+        Call this before each `Merge.release`, once all that was released earlier has been applied.
         """
         self._now = at = now()
         if self._source.finite:
             return FOREVER
-        # A share that was refused, or whose claim is retracted, starts nothing and leaves its entry behind.
+        # Forget a first share once the engine has started its claim, or once the share has left the buffers.
+        # The second test is for shares that start no claim: refused ones, and those of a retracted claim.
         oldest = min(buffer.time_at(0) for buffer in self._buffers.values())
         self._firsts = {
             claim: first
@@ -107,7 +109,8 @@ class Arrivals:
         return min((first.merge_time - 1 for first in self._unconfirmed(at)), default=FOREVER)
 
     def arrival(self, timestamps: Longs, at: int) -> Arrival:
-        """A producer may set any timestamp, so each is clamped between the watermark and the time `at`."""
+        """When these records count as having arrived: their timestamps, made non-decreasing."""
+        # A producer may set any timestamp, so each is clamped between the watermark and the present, `at`.
         times = np.maximum.accumulate(timestamps.clip(min(self.watermark, at), at))
         return Arrival(times, self._released_to(), self._first_dates)
 
@@ -125,7 +128,7 @@ class Arrivals:
         return [first for first in recent if min(first.timestamp, first.read_at) > read_to]
 
     def _check_end_offsets(self, at: int) -> None:
-        """Fetch the end offsets if due. Reading up to one advances the partition's timestamp."""
+        """Fetch the end offsets if due. A partition read to its end is complete up to about the fetch."""
         wanted = min((min(one.timestamp, one.read_at) for one in self._unconfirmed(at)), default=FOREVER)
         if not self._ends and at >= min(self._ends_fetched_at + _FETCH_ENDS_EVERY, wanted + _PRODUCE_DELAY):
             ends = self._source.end_offsets()

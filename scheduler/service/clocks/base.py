@@ -1,4 +1,4 @@
-"""What a clock is: it decides in which order messages are applied, and when ticks close."""
+"""A clock decides in which order messages are applied, and when ticks (scheduling intervals) close."""
 
 import time
 from abc import ABC, abstractmethod
@@ -30,9 +30,9 @@ class ClockInputs(NamedTuple):
     cursors: Mapping[int, Cursor]
     #: The timestamp up to which the last checkpoint had applied every record.
     watermark: int
-    #: Gives the claims that a link would share if it were applied now.
+    #: Given a link, returns the claims that a user spreads by sharing that link now.
     claims_of: Callable[[str], Sequence[str]]
-    #: The value of `--idle-after`, in microseconds.
+    #: `--idle-after`: the microseconds for which the event clock waits for a silent partition.
     idle_after: int
 
 
@@ -43,7 +43,7 @@ class Clock(ABC):
 
     @abstractmethod
     def order(self, batches: Sequence[Entries], most: int) -> Entries:
-        """Buffer one batch per partition. Returns what may be applied now: about `most` of each at most."""
+        """Buffer the batches. Returns the messages to apply now, in order: up to about `most` a partition."""
 
     @abstractmethod
     def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
@@ -51,10 +51,10 @@ class Clock(ABC):
 
     @abstractmethod
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
-        """Work on fan-outs and on the ticks that are due, for about `budget` seconds, or more if one is late.
+        """Work on due ticks, and on deferred prebunks for the followers of large accounts.
 
-        A clock that can pause a tick does so unless the caller `needs_more`. The engine may be checkpointed
-        once this is exhausted.
+        The wall clock pauses after about `budget` seconds (more for an overdue tick), or once `needs_more()`
+        is false. The engine may be checkpointed once the returned iterator is exhausted.
         """
 
     def close_ticks_until(self, until: int) -> Iterator[Deliveries]:
@@ -62,15 +62,15 @@ class Clock(ABC):
         return iter(())
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
-        """The deliveries as they may be written now, which can be long after they were decided."""
+        """Drop or amend the deliveries that an opt-out, a retraction or quiet hours have since overtaken."""
         return deliveries
 
     def present(self) -> int | None:
-        """The time at which an event takes effect if it is applied now. None if that is its own time."""
+        """The time at which an event applied now takes effect. None if each event's own time is used."""
         return None
 
     def latency_start(self) -> int | None:
-        """The time from which the latency of input that is read now counts. None for each event's own."""
+        """When the latency of input read now starts to count. None if it counts from each event's time."""
         return None
 
     @property

@@ -1,4 +1,4 @@
-"""Decoded messages, as columns. An *entry* is one message with its event, mark or decoding error."""
+"""Decoded input in arrays. An *entry* is a message with its event, producer's watermark or decoding error."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -34,17 +34,17 @@ Objects: TypeAlias = NDArray[np.object_]
 #: share of a link, a producer's watermark, and a message that could not be decoded.
 CHANGE, LINK, MARK, ERROR = range(UNFOLLOW + 1, UNFOLLOW + 5)
 _KINDS = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW, LinkShare: LINK, Mark: MARK}
-#: An entry's sort key in the merge: its merge time, then the count of late events in its partition since
-#: that time was reached, then, if `tied`, its user and claim.
+#: An entry's sort key when partitions are merged. `at`: the latest event time so far in its partition.
+#: `late`: the out-of-order events there since `at` last rose. `tied`: whether user and claim break ties.
 RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
 
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Slices share their columns, so no column is ever written to."""
+    """A batch of entries, one row each. Slices share the batch's arrays, so never write to an array."""
 
     messages: Messages
-    #: A row for every entry. For kinds other than share, follow and unfollow: only the user, claim and time.
+    #: A row for every entry. Any kind but share, follow and unfollow fills in only its user, claim and time.
     events: Activity
     #: The decoded object of each entry that is not a share, follow or unfollow, and None for those that are.
     others: Objects
@@ -128,8 +128,8 @@ class Entries:
         return self[order.to_numpy().astype(np.int64)]
 
     def steps(self) -> Iterator[tuple[Step, Longs]]:
-        """The engine's input, each step with its records' timestamps. Links must be resolved already."""
-        events, start = self.where(self.is_event), 0
+        """Yield each run of shares and (un)follows, and each other event, with its record timestamps."""
+        events, start = self.where(self.is_event), 0  # Links must be resolved into shares of claims by now.
         for row in (*events.rows_of(CHANGE), len(events)):
             if start < row:
                 yield events[start:row].events, events.timestamps[start:row]

@@ -1,4 +1,4 @@
-"""The event clock: time is what the events say, and the deliveries are those of a replay."""
+"""The event clock: time comes from the events, and from *marks* (watermarks that a producer writes)."""
 
 import logging
 import time
@@ -46,7 +46,7 @@ class EventClock(Clock):
         return self._timed(event_time.feed(self._engine, [step]))
 
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
-        """Close the ticks after the last event, given a mark or the stream's end. `apply` closes the rest."""
+        """Close the ticks that a mark or the stream's end completes. `apply` closes those before an event."""
         cursors = [buffer.cursor for buffer in self.merge.buffers.values()]
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)
         last = max(cursor.reached if cursor else NEVER for cursor in cursors)
@@ -64,7 +64,7 @@ class EventClock(Clock):
         return now()
 
     def _release_time(self) -> int:
-        """The lowest watermark of any partition. An idle partition holds an event back only for a while."""
+        """The time up to which events may be applied: the lowest watermark. Idle partitions time out."""
         times = []
         for number, buffer in self.merge.buffers.items():
             wait = self._idle_seconds * (_MARKED_WAIT if buffer.expects_marks else 1)
@@ -73,7 +73,7 @@ class EventClock(Clock):
         return min(times)
 
     def _time_before_recent(self, seconds: float) -> int:
-        """The merge time just before the first buffered event that was written less than `seconds` ago."""
+        """The latest time to release that still holds back all events written in the last `seconds`."""
         until = FOREVER
         for number, buffer in self.merge.buffers.items():
             end = self._idle.end_before(number, seconds) or 0
@@ -82,7 +82,7 @@ class EventClock(Clock):
         return until
 
     def _judge_jumps(self) -> None:
-        """Judge each event that jumped ahead and has waited `--idle-after`, by the messages so far."""
+        """Decide whether each event dated far ahead is misdated, once it has waited `--idle-after`."""
         for number, gate in self._gates.items():
             while gate.waiting and self.source.exhausted:
                 gate.decide()
@@ -104,6 +104,7 @@ class EventClock(Clock):
         return is_unmarked and all(self._idle.is_idle(number, wait) for number in buffers)
 
     def _timed(self, steps: Iterator[Deliveries]) -> Iterator[Deliveries]:
+        """Run `steps`, and record in the metrics the mean duration of the ticks that they close."""
         ticks, since = self._engine.totals.ticks, now()
         yield from steps
         closed, took = self._engine.totals.ticks - ticks, now() - since
@@ -120,10 +121,7 @@ class EventClock(Clock):
 
 
 class IdlePartitions:
-    """Tells whether a partition is idle, from its end offsets now and a while ago.
-
-    An empty poll proves nothing: the broker may be down, or this process may have been paused.
-    """
+    """Finds idle partitions by their end offsets. An empty poll may mean only an outage or a pause."""
 
     def __init__(self, source: Source, interval: float, retention: float) -> None:
         """End offsets are fetched every `interval` seconds, and kept for `retention` seconds."""
@@ -164,7 +162,7 @@ class IdlePartitions:
         return end is not None and end == self._history[-1][1][partition] and self.has_read(partition, end)
 
     def note_read(self, partition: int, offset: int) -> None:
-        """Raise the partition's latest end offset, if this message was written after it was fetched."""
+        """Move the partition's last fetched end offset past `offset`, if that message was written since."""
         if self._history:
             asked, ends = self._history[-1]
             if offset >= ends[partition]:

@@ -1,8 +1,9 @@
 """Merges the input's partitions into one order, by event time.
 
 Each partition has a buffer, where its messages wait in offset order. A message's *merge time* is its event
-time (on the wall clock, no later than its timestamp), raised to that of the message before it. So what has
-been released is a prefix of each partition, which one offset describes, however the polls were batched.
+time (on the wall clock, no later than its timestamp), raised to the previous message's merge time. An event
+whose time was raised is *late*. Messages are *released*, to be applied, by merge time. So what has been
+released is a prefix of each partition, which one offset describes, however the polls were batched.
 """
 
 from collections import deque
@@ -23,7 +24,7 @@ _PAUSE_ABOVE = 20 * POLL_SIZE
 
 class PartitionBuffer:
     def __init__(self, cursor: Cursor | None) -> None:
-        #: The position after the last message released. None if there has never been one.
+        #: The position after the last message released. None if no message has ever been released.
         self.cursor = cursor
         self.batches: deque[Entries] = deque()
         self.count = 0
@@ -32,8 +33,7 @@ class PartitionBuffer:
         #: The time of the latest mark, which is a watermark that the producer wrote.
         self.mark_time = cursor.promised if cursor else NEVER
         self.expects_marks = cursor is not None and cursor.marks == "open"
-        #: The number of late events added since `max_time` last rose.
-        self._late = 0
+        self._late_since_max_time_rose = 0
 
     @property
     def watermark(self) -> int:
@@ -49,14 +49,15 @@ class PartitionBuffer:
         return FOREVER
 
     def add(self, entries: Entries, times: Longs, *, sort_ties: bool) -> Entries:
-        """With `sort_ties`, events at one time go by user and claim, but none overtakes a late event."""
+        """Buffer `entries`, whose event times are `times`. Returns them with their sort keys set."""
         reached = np.maximum.accumulate(np.append(self.max_time, times))
         ranks = np.empty(len(entries), RANK)
         ranks["at"], is_late = reached[1:], times < reached[1:]
-        late = self._late + np.cumsum(is_late & entries.is_event)
+        late = self._late_since_max_time_rose + np.cumsum(is_late & entries.is_event)
         ranks["late"] = late - np.maximum.accumulate(np.where(reached[1:] > reached[:-1], late, 0))
+        # With `sort_ties`, events at the same time sort by user and claim, but none overtakes a late event.
         ranks["tied"] = sort_ties and entries.is_event & ~is_late
-        self.max_time, self._late = int(reached[-1]), int(ranks["late"][-1])
+        self.max_time, self._late_since_max_time_rose = int(reached[-1]), int(ranks["late"][-1])
         for mark in entries.others[entries.rows_of(MARK)]:
             self.mark_time, self.expects_marks = max(self.mark_time, mark.time), not mark.end
         self.batches.append(entries := replace(entries, ranks=ranks))
@@ -64,6 +65,7 @@ class PartitionBuffer:
         return entries
 
     def release(self, until: int) -> list[Entries]:
+        """Remove and return the messages with a merge time up to `until`, and move the cursor past them."""
         released = []
         while self.batches and self.batches[0].merge_times[0] <= until:
             batch = self.batches.popleft()
@@ -99,12 +101,13 @@ class Merge:
         return {partition: buffer.cursor for partition, buffer in self.buffers.items() if buffer.cursor}
 
     def release(self, until: int, most: int = POLL_SIZE) -> Entries:
-        """Remove the entries up to merge time `until`, in order: about `most` of each partition at most."""
+        """Remove the messages with a merge time up to `until` from all buffers, and return them sorted."""
+        # Stop sooner if a partition would give over `most` messages, but never split those of one merge time.
         until = min(until, *(buffer.time_at(most) for buffer in self.buffers.values()))
         released = [batch for buffer in self.buffers.values() for batch in buffer.release(until)]
         return Entries.join(released).in_order()
 
     def partitions_to_pause(self) -> list[int]:
-        """The partitions with full buffers, unless all is at one time: only a later event releases that."""
+        """The full partitions, except any whose messages all have one time: only reading on releases them."""
         full = (number for number, buffer in self.buffers.items() if buffer.count > _PAUSE_ABOVE)
         return [number for number in full if self.buffers[number].time_at(0) < self.buffers[number].max_time]

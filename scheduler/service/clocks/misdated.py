@@ -1,9 +1,9 @@
 """On the event clock, tells a real gap in the stream from an event with a wrong date.
 
-A limit on dates cannot: recordings have gaps of years, and simulations may be set in the future. But after
-a real gap the stream goes on from the new time, and after a wrong date it comes back. So an event that
-jumps ahead of its partition waits for the ones after it, and they decide. A stream in time order is never
-changed, and the verdict follows from the log alone unless the partition goes idle first.
+A fixed limit on dates would not do: recordings have gaps of years, and simulations may be set in the future.
+But after a real gap the stream goes on from the new time, and after a wrong date it comes back. So an event
+that jumps ahead of its partition is held, and judged by the dates of the next messages. A stream in time
+order is never changed, and the verdict depends only on the topic's contents unless the partition goes idle.
 """
 
 import logging
@@ -22,8 +22,7 @@ log = logging.getLogger(__name__)
 
 #: An event that is further ahead of its partition than this, in microseconds, may be misdated.
 MAX_JUMP = 6 * HOUR
-#: The number of later messages by which such an event is judged.
-_LOOKAHEAD = 100
+_MESSAGES_TO_JUDGE_BY = 100
 
 
 class MisdatedGate:
@@ -38,8 +37,8 @@ class MisdatedGate:
     def add(self, entries: Entries) -> None:
         self.waiting = Entries.join([self.waiting, entries])
         self._pass_until_jump()
-        # A mark states the time outright, so nothing more is waited for once one has come.
-        while len(self.waiting) > _LOOKAHEAD or MARK in self.waiting.events.kinds:
+        # A mark (a producer's watermark) states the time outright, so stop waiting once one has come.
+        while len(self.waiting) > _MESSAGES_TO_JUDGE_BY or MARK in self.waiting.events.kinds:
             self.decide()
 
     def decide(self, stream_time: int | None = None) -> None:
@@ -48,8 +47,8 @@ class MisdatedGate:
         If its partition is idle, `stream_time` is the latest time that any partition has reached. The event
         then keeps waiting only if it is dated in the future and no other event shows what the time is.
         """
-        first, after = self.waiting[:1], self.waiting[1 : 1 + _LOOKAHEAD]
-        after = after[: min(after.rows_of(MARK), default=_LOOKAHEAD) + 1]
+        first, after = self.waiting[:1], self.waiting[1 : 1 + _MESSAGES_TO_JUDGE_BY]
+        after = after[: min(after.rows_of(MARK), default=_MESSAGES_TO_JUDGE_BY) + 1]
         message, date = first.messages[0], int(first.events.times[0])
         times = after.events.times[after.events.kinds != ERROR].tolist()
         earlier = [time for time in times if time < date - MAX_JUMP]
@@ -60,7 +59,7 @@ class MisdatedGate:
         elif earlier or stream_time is None:
             misdated = bool(earlier)
         else:
-            # The few messages after it may be copies that its producer sent again, with the same wrong
+            # The few later messages may be copies that the producer sent again, with the same wrong
             # date. So they confirm a date in the future only if the stream is in the future already.
             is_confirmed = bool(times) and not NEVER < stream_time <= latest_plausible
             misdated = date > stream_time + MAX_JUMP and not is_confirmed
@@ -86,6 +85,7 @@ class MisdatedGate:
             )
 
     def _pass_until_jump(self) -> None:
+        """Move waiting messages to the buffer, stopping at the first event that is over `MAX_JUMP` ahead."""
         waiting, times = self.waiting, self.waiting.events.times
         before = np.maximum.accumulate(np.append(self._buffer.max_time, times))[:-1]
         jumps = waiting.is_event & (times > np.where(before > NEVER, before, waiting.timestamps) + MAX_JUMP)

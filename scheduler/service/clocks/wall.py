@@ -1,4 +1,4 @@
-"""Events take effect as they are read, whatever their dates, and ticks close as time passes.
+"""The wall clock: events take effect when read, whatever their dates, and ticks close as time passes.
 
 Two things must not depend on when a daemon happens to read its input, and so use the records' timestamps:
 how long a claim is remembered, and which of its shares is the first.
@@ -18,7 +18,7 @@ from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import Clock, ClockInputs, now
 from scheduler.service.clocks.entries import Entries
 
-#: An open tick's time budget grows with its age, up to 1 + this many times, or heavy input would starve it.
+#: An unfinished tick's time budget grows with its age, to 1 + this many times, so input cannot starve it.
 _BUDGET_GROWTH = 6
 
 
@@ -80,13 +80,13 @@ class WallClock(Clock):
                 return
 
     def _tick_steps(self) -> Iterator[Deliveries]:
-        """Close the tick that is due, in slices. The caller may stop after any, and the next call resumes."""
+        """Close the due tick, yielding batches of deliveries. If the caller stops, the next call resumes."""
         if self._open_tick is None:
             if self.is_catching_up:
                 return
             due, past = self._engine.next_tick, self._now() - 1
             if due is None or due > past:
-                # No tick has work to do, but loads decay as they pass.
+                # No tick has work to do, but each user's count of recent prebunks decays with every tick.
                 self._engine.skip_ticks(past)
                 return
             # Only the latest tick closes, however many were missed.
@@ -106,6 +106,6 @@ class WallClock(Clock):
         return ((FOREVER if due is None else due) - now()) / SECOND
 
     def _now(self) -> int:
-        """The wall time, kept monotonic even if the system clock is set back or the last owner's ran fast."""
+        """The wall time, made monotonic: the system clock may be set back, or lag the shard's last owner."""
         self._latest = max(self._latest, self._engine.clock, now())
         return self._latest

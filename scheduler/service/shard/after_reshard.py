@@ -30,16 +30,16 @@ from scheduler.transport.messages import Messages
 def merge_old_shards(
     setup: ShardSetup, cluster: Cluster, log: CheckpointLog, writer: Writer, heartbeat: Callable[[], None]
 ) -> ShardState:
-    """Returns the merged state, once it is stored."""
-    lasts = {stored.part: stored for stored in log.stored() if stored.part}
-    ends = [next(decode_checkpoints([stored[:2]])) for stored in lasts.values() if stored.data]
+    """Merge the parts in `log` into one state, commit that state, and return it."""
+    last_of_part = {stored.part: stored for stored in log.stored() if stored.part}
+    ends = [next(decode_checkpoints([stored[:2]])) for stored in last_of_part.values() if stored.data]
     merged, dead_letters = setup.new_state((log.partition, setup.topology.shards)), list[DeadLetter]()
     merged.cursors = dict(sorted((item for end in ends for item in end.cursors.items()), key=_progress))
     merged.watermark = max((end.watermark for end in ends), default=NEVER)
     closed_tick = max((end.state.closed_tick for end in ends), default=NEVER)
 
     def catch_up(state: ShardState) -> list[DeadLetter]:
-        """Bring one part up to the furthest input and tick of any. Its deliveries stay in its outbox."""
+        """Advance one part to the furthest offsets and tick of any part. Returns its dead letters."""
         unreported = ShardMetrics(Metrics(), log.partition, state.engine)
         with setup.open_input(cluster, state, unreported) as source:
             # The offsets of a topic that has since been created anew say nothing about this one.
@@ -55,6 +55,7 @@ def merge_old_shards(
         return reader.dead_letters
 
     def ledgers() -> Iterator[SavedLedger]:
+        """Catch each part up and yield its engine's state. Also moves its unsent deliveries to `merged`."""
         remembered: list[set[str]] = []
         for part, copies in groupby(log.stored(), attrgetter("part")):
             if not part:
@@ -85,7 +86,7 @@ def merge_old_shards(
 
 
 def _progress(item: tuple[int, Cursor]) -> tuple[int, int]:
-    """Sorts cursors so that the furthest is last. One from after an input reset beats any from before."""
+    """Sort key for (partition, read position): furthest last. A position after a topic reset is furthest."""
     return item[1].reset_at, item[1].offset
 
 
@@ -96,7 +97,7 @@ class _BoundedSource:
 
     def __init__(self, source: Source, ends: Mapping[int, int]) -> None:
         self._source, self.partitions, self.lag = source, source.partitions, source.lag
-        # A partition that has been truncated since ends sooner.
+        # A partition may have been truncated since `ends` was stored. It then ends at its present end.
         if (present := source.end_offsets()) is None:
             raise ClusterError("not every partition of the input has a leader")
         self._ends = {number: min(ends.get(number, 0), present[number]) for number in source.partitions}

@@ -1,6 +1,6 @@
 """When a shard commits, and what. Commits are written one at a time, each by a thread of its own.
 
-The shard goes on working meanwhile. That is safe because nothing that it does can be seen until the next
+The shard goes on working during a commit. That is safe because the new work cannot be seen until the next
 commit, which begins only once this one has succeeded. If a commit fails, the shard's memory is dropped.
 """
 
@@ -17,9 +17,8 @@ from scheduler.service.shard.state import ShardState
 from scheduler.threads import in_thread
 from scheduler.transport.interfaces import Commit, StateLog, Writer
 
-#: The seconds between commits of input that caused no output.
-_QUIET_COMMIT_EVERY = 1.0
-#: A backlog of deliveries counts as old after this fraction of a tick, or of a minute if that is shorter.
+_SECONDS_BETWEEN_COMMITS_WITHOUT_OUTPUT = 1.0
+#: Queued deliveries get more of each commit after this fraction of a tick, or of a minute if that is shorter.
 _OLD_AFTER = 0.75
 
 
@@ -29,7 +28,7 @@ class Committer:
         self._state, self._reader, self._writer, self._log = state, reader, writer, log
         self._writing: Future[None] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
-        #: True if deliveries were restored. The input's backlog may recall them, so it is read first.
+        #: True if unsent deliveries were restored. They wait for the input's backlog, which may cancel them.
         self._owed_at_start = bool(len(state.outbox))
         self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
 
@@ -40,20 +39,20 @@ class Committer:
 
     @property
     def has_snapshot_work(self) -> bool:
-        """True while a snapshot is unfinished, or the records that it replaced are not all deleted."""
+        """True while a snapshot (a full copy of the state) is being stored, or what it replaces deleted."""
         return self._log is not None and self._log.has_snapshot_work
 
     def start_if_due(self) -> None:
         outbox, at = self._state.outbox, time.monotonic()
-        if not outbox.owed and self._reader.clock.idle_for > 0:  # No queue, deferred fan-out or open tick.
+        if not outbox.owed and self._reader.clock.idle_for > 0:  # Nothing is queued or waits to be decided.
             self._backlog_since = at
         if is_time := at >= self._next_quiet_commit:
-            self._next_quiet_commit = at + _QUIET_COMMIT_EVERY
+            self._next_quiet_commit = at + _SECONDS_BETWEEN_COMMITS_WITHOUT_OUTPUT
         if is_time or len(outbox) or self._reader.dead_letters or self.has_snapshot_work:
             self.start()
 
     def start(self) -> None:
-        """If there is anything to commit: take a checkpoint, wait for the last commit, and start this one."""
+        """If there is anything to commit: take a checkpoint, wait for the last commit, and start the next."""
         state, reader, engine = self._state, self._reader, self._state.engine
         old_after = _OLD_AFTER * min(engine.settings.tick, MINUTE) / SECOND
         deliveries = state.outbox.take(

@@ -1,4 +1,4 @@
-"""Requests to explain a user. The shard's own thread answers them, in the little time that it can spare."""
+"""Requests to explain a user's prebunks. The shard's thread answers them between turns of its loop."""
 
 import time
 from collections import deque
@@ -10,8 +10,7 @@ from scheduler.core.engine_view import Explanation
 
 #: The seconds after which a request that is still waiting is dropped.
 ANSWER_WITHIN = 5.0
-#: The seconds that each turn of the shard's loop spends on requests.
-_PER_TURN = 0.002
+_SECONDS_PER_TURN = 0.002
 
 
 class ExplainQueue:
@@ -30,7 +29,8 @@ class ExplainQueue:
         return answer
 
     def work(self, engine: Engine) -> None:
-        until = time.monotonic() + _PER_TURN
+        """Work on the oldest requests for `_SECONDS_PER_TURN`. The next call resumes an unfinished one."""
+        until = time.monotonic() + _SECONDS_PER_TURN
         while self._waiting and (at := time.monotonic()) < until:
             user, deadline, answer = self._waiting[0]
             self._steps = self._steps or engine.view.explain_in_slices(user)

@@ -1,4 +1,4 @@
-"""One shard's loop, the same on Kafka and on pipes. A turn is: read, commit, tick, report."""
+"""One shard's loop, the same on Kafka and on pipes. A turn reads, commits, schedules and updates gauges."""
 
 import time
 from collections.abc import Callable
@@ -7,13 +7,11 @@ from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 
-#: The seconds of each turn that a tick gets. While input is waiting it gets a quarter, if that is more.
+#: The seconds of scheduling in each turn. While input waits: a quarter of the turn so far, if that is more.
 _TICK_SLICE = 0.01
-#: The seconds between two updates of the lag gauges.
-_REPORT_EVERY = 1.0
-#: The most seconds between two samples of the engine's gauges.
-_SAMPLE_AT_LEAST_EVERY = 15.0
-#: A sample visits every guarded user, so the next waits for this many times the CPU time that it took.
+_SECONDS_BETWEEN_LAG_REPORTS = 1.0
+_MAX_SECONDS_BETWEEN_SAMPLES = 15.0
+#: Sampling the engine's gauges visits every user, so the next sample waits this many times the CPU time used.
 _SAMPLE_BACKOFF = 300
 
 
@@ -31,7 +29,7 @@ class Loop:
         return self.reader.is_exhausted and not self._state.undelivered and not self.committer.is_writing
 
     def turn(self, *, may_wait: bool = True) -> None:
-        """The commit is written during the tick's slice, and if input is waiting during the next read too."""
+        """Run one turn. Its commit is written while scheduling runs and, if input waits, the next read."""
         reader, committer, outbox = self.reader, self.committer, self._state.outbox
         began = time.monotonic()
         reader.read(may_wait=may_wait and not committer.is_writing and not committer.has_snapshot_work)
@@ -55,10 +53,10 @@ class Reporter:
     def report_if_due(self) -> None:
         if (now := time.monotonic()) < self._next_report:
             return
-        self._next_report = now + _REPORT_EVERY
+        self._next_report = now + _SECONDS_BETWEEN_LAG_REPORTS
         self._metrics.set_backlog(lag=self._reader.lag, owed=self._state.undelivered)
         if now >= self._next_sample:
             before = time.thread_time()
             self._metrics.sample()
             backoff = _SAMPLE_BACKOFF * (time.thread_time() - before)
-            self._next_sample = now + min(backoff, _SAMPLE_AT_LEAST_EVERY)
+            self._next_sample = now + min(backoff, _MAX_SECONDS_BETWEEN_SAMPLES)

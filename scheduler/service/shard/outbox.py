@@ -1,7 +1,7 @@
 """Deliveries that are decided and not yet sent.
 
 One share can expose a million users, which is too many for one transaction. What does not fit waits in a
-queue that is part of the shard's stored state, so it is sent exactly once too, a slice in each transaction.
+queue that is part of the shard's stored state, so it is sent exactly once too, some in each transaction.
 """
 
 from collections import deque
@@ -15,7 +15,7 @@ from scheduler.core.limits import Limits
 
 #: A delivery counts as one more against a commit's size for each 1,000 characters of its content.
 _CHARACTERS_PER_DELIVERY = 1_000
-#: The queued deliveries that a commit takes for each urgent one, on top of its fixed slice: normally, and
+#: The queued deliveries that a commit takes for each urgent one, on top of `queue_slice`: normally, and
 #: once the backlog is old. Heavy traffic makes commits rare, and would otherwise starve the queue.
 _QUEUE_RATIO, _OLD_QUEUE_RATIO = 0.5, 2.0
 
@@ -44,7 +44,7 @@ class Outbox:
 
     @property
     def needs_more(self) -> bool:
-        """True if ticks and fan-outs should decide more deliveries now."""
+        """True if the engine should go on with work that can wait: ticks, and large accounts' followers."""
         return self.has_room
 
     def add(self, deliveries: Deliveries) -> None:
@@ -53,13 +53,13 @@ class Outbox:
             self.fresh += len(deliveries)
 
     def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
-        """The deliveries of one transaction. The rest are queued. The flags are for `PriorityOutbox`."""
+        """Remove one transaction's deliveries, and queue the rest. Only `PriorityOutbox` uses the flags."""
         if fresh := self._take_fresh():
             self.enqueue(fresh)
         return self._pop(self._commit_size(self._queue[0])) if self._queue else []
 
     def checkpoint(self) -> list[Deliveries]:
-        """The end of the queue that is new since the last call. Call it right after `take`."""
+        """The deliveries queued since the last checkpoint and still unsent. Call this right after `take`."""
         wanted = min(self._unsaved, self.owed)
         self._unsaved = 0
         parts = []
@@ -78,7 +78,6 @@ class Outbox:
         self._unsaved = 0
 
     def drain(self) -> list[Deliveries]:
-        """Remove and return every delivery, oldest first."""
         return [*self._pop(self.owed), *filter(None, [self._take_fresh()])]
 
     def enqueue(self, deliveries: Deliveries) -> None:
@@ -112,7 +111,7 @@ class Outbox:
 
 
 class PriorityOutbox(Outbox):
-    """Lets *urgent* deliveries overtake the queue: those for the exposures of an ordinary share."""
+    """Lets *urgent* deliveries overtake the queue: those to users just exposed, unless by a large account."""
 
     def __init__(self, limits: Limits) -> None:
         super().__init__(limits)
@@ -125,14 +124,12 @@ class PriorityOutbox(Outbox):
 
     @property
     def needs_more(self) -> bool:
-        """True if the queue cannot fill the next commit.
-
-        The queue is kept short because a user with a queued prebunk gets no urgent one when exposed.
-        """
+        """True if the queue cannot fill the next commit."""
+        # The queue is kept short because a user with a queued prebunk gets no urgent one when exposed.
         return len(self) < self._queue_room
 
     def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
-        """The urgent deliveries and a slice of the queue. `hold_queue` holds back a queue that has room."""
+        """Remove the urgent deliveries and some queued ones: none if `hold_queue`, until the queue fills."""
         urgent, early = [], 0
         if fresh := self._take_fresh():
             is_urgent = self._is_urgent(fresh)
@@ -149,6 +146,7 @@ class PriorityOutbox(Outbox):
         return urgent + self._pop(min(count, self._commit_size(self._queue[0])))
 
     def _is_urgent(self, deliveries: Deliveries) -> Bools:
+        """Flags the exposures, up to a commit's worth, whose sharer caused at most `low_priority_fan_out`."""
         rows, limit = deliveries.rows, self._limits.low_priority_fan_out
         urgent: Bools = rows["reason"] == Reason.EXPOSED
         if len(rows) > limit:

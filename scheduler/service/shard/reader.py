@@ -15,7 +15,7 @@ from scheduler.transport.messages import Message
 
 #: The longest and the shortest wait for input, in seconds. The shortest is time enough for one fetch.
 _LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
-#: While input is waiting, the seconds after which a read ends although its commit is not full.
+#: The seconds after which a read stops, even if input is waiting and the next commit has room for more.
 _LONGEST_READ = 0.3
 
 
@@ -35,7 +35,7 @@ class Reader:
         self.is_behind = False
         #: True if the last poll applied anything.
         self._was_busy = False
-        #: When the last read began, if the latency of its deliveries counts from then.
+        #: When the last read began, for measuring latency. None if latency counts from each event's time.
         self.read_at = clock.latency_start()
         #: True if a message has been applied since the last `take_uncommitted`.
         self.has_uncommitted = True
@@ -67,7 +67,7 @@ class Reader:
         self._state.collect(self._state.engine.drain_fan_outs(), self._heartbeat)
 
     def take_uncommitted(self) -> list[DeadLetter]:
-        """Before a checkpoint: put the input's position in the shard's state. Returns the dead letters."""
+        """Copy the input's position into the shard's state, and remove and return the dead letters."""
         self._state.cursors, self._state.watermark = self.clock.merge.cursors, self.clock.watermark
         dead_letters, self.dead_letters, self.has_uncommitted = self.dead_letters, [], False
         return dead_letters
@@ -87,7 +87,7 @@ class Reader:
             self._was_busy = bool(entries)
             if max(sum(map(len, batches)), len(entries)) < POLL_SIZE // 2:
                 return
-            # Another poll would probably cause as many deliveries as this one did.
+            # Estimate the commit's size after another poll, which would add as many deliveries as this one.
             next_size = outbox.fresh + (outbox.fresh + engine.deferred - before)
             if next_size > self._limits.deliveries_per_commit or time.monotonic() > deadline:
                 self.is_behind = True

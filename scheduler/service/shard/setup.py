@@ -31,7 +31,7 @@ class _ClockMode(NamedTuple):
 
     clock: type[Clock]
     outbox: type[Outbox]
-    #: Whether the engine defers large fan-outs and keeps checkpoints small, so that no exposure waits long.
+    #: Whether the engine defers large accounts' followers and keeps checkpoints small, to cut latency.
     low_latency: bool
     #: Whether a pipe's line with no time is dated when it is read, which would be wrong for a recording.
     dates_pipe_lines: bool
@@ -74,7 +74,7 @@ class ShardSetup:
     def new_reader(
         self, state: ShardState, source: Source, metrics: ShardMetrics, heartbeat: Callable[[], None]
     ) -> Reader:
-        """`state` must be restored already."""
+        """Build the reader that applies `source` to `state`, which must be restored already."""
         engine, cursors = state.engine, state.cursors
         resolver = Resolver(engine, self._graph, self._guarded, self._catalogue, cursors, metrics)
         inputs = ClockInputs(
@@ -85,7 +85,7 @@ class ShardSetup:
 
     @contextmanager
     def open_input(self, cluster: Cluster, state: ShardState, metrics: ShardMetrics) -> Iterator[KafkaSource]:
-        """Read the input topic from the state's cursors, which are moved if their offsets are gone."""
+        """Open the input topic at the offsets in `state.cursors`, moving any that the topic no longer has."""
         with closing(KafkaSource(cluster, self.topology.input_topic, metrics)) as source:
             source.start(state.cursors)
             yield source

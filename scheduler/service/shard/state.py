@@ -16,18 +16,18 @@ from scheduler.service.shard.outbox import Outbox
 class ShardState:
     engine: Engine
     outbox: Outbox
-    #: By input partition, how far it has been applied.
+    #: By input partition, the position up to which its messages have been applied.
     cursors: dict[int, Cursor] = field(default_factory=dict)
     #: On the wall clock: every record with a timestamp up to this one has been applied.
     watermark: int = NEVER
 
     @property
     def undelivered(self) -> int:
-        """The deliveries in the outbox, and those still to come of deferred fan-outs."""
+        """The deliveries in the outbox, plus at most how many the engine has deferred for large accounts."""
         return len(self.outbox) + self.engine.deferred
 
     def collect(self, slices: Iterable[Deliveries], heartbeat: Callable[[], None]) -> None:
-        """Run slices of the engine's work, and put their deliveries in the outbox."""
+        """Put each batch of deliveries that the engine yields in the outbox, with a heartbeat after each."""
         for deliveries in slices:
             self.outbox.add(deliveries)
             heartbeat()
@@ -43,7 +43,7 @@ class ShardState:
         self.outbox.add(self.engine.state.restore(ledgers(), heartbeat))
 
     def checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
-        """The result shares nothing that the shard will change, so another thread may write it."""
+        """The changes since the last checkpoint, copied so that another thread may write them."""
         saved, outbox = self.engine.state.checkpoint(begin_snapshot), self.outbox
         cursors = {partition: copy(cursor) for partition, cursor in self.cursors.items()}
         return ShardCheckpoint(saved, cursors, outbox.checkpoint(), outbox.owed, self.watermark)

@@ -35,20 +35,20 @@ class ShardThread(threading.Thread):
         super().__init__(name=f"shard-{index}", daemon=True)
         self._index, self._setup, self._metrics = index, setup, metrics
         self.serving = self._stopping = False
-        #: The heartbeat: set after each slice of work, for the supervisor to clear.
+        #: The heartbeat: set after each step of work. The supervisor clears it, to detect a stuck thread.
         self.progressed = True
-        #: The error that ended the thread. None if it was asked to end, or its input ended.
+        #: The error that ended the thread. None if the thread was asked to end, or its input ended.
         self.error: Exception | None = None
         self.explanations = ExplainQueue()
         self._loop: Loop | None = None
 
     @property
     def outage(self) -> Exception | None:
-        """The Schema Registry's error, while that holds up the input."""
+        """The Schema Registry error that is blocking the input, or None."""
         return self._loop.reader.decoded.outage if self._loop else None
 
     def stop(self) -> None:
-        """End once the work in hand is committed."""
+        """Ask the thread to end once the work in hand is committed. Does not wait."""
         self._stopping = True
 
     def run(self) -> None:
