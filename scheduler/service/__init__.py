@@ -1,1 +1,1 @@
-"""The running daemon. May import `transport` and below, but no Kafka client. Internal."""
+"""The running daemon. Internal. May import `transport` and the layers below it, but no Kafka library."""

@@ -1,7 +1,7 @@
-"""The daemon: it keeps a thread serving each shard that the group gives it, or one thread on a pipe.
+"""The daemon: runs one thread for each shard that Kafka's consumer group assigns to this process.
 
-The thread that calls `run` only supervises. So a slow tick or a long restore delays neither another shard
-nor the group, and cannot cause a rebalance.
+A *shard* is one part of the guarded users (those who get prebunks). Without Kafka, one shard runs on pipes.
+The thread that calls `run` only supervises, so a slow shard delays no other and cannot cause a rebalance.
 """
 
 import logging
@@ -32,11 +32,9 @@ from scheduler.transport.kafka.watch import ClusterWatch
 
 log = logging.getLogger(__name__)
 
-#: The seconds between two checks of the shards' threads.
-_SUPERVISE_EVERY = 0.2
-#: The seconds between a failure of Kafka and the next attempt.
-_RETRY_AFTER = 1.0
-#: On Kafka, the seconds that a stop waits for the last commits. What they would have sent is not lost.
+_SUPERVISE_EVERY_SECONDS = 0.2
+_KAFKA_RETRY_SECONDS = 1.0
+#: On Kafka, the seconds that shutdown waits for shards to commit. Their next owners redo uncommitted work.
 _STOP_WITHIN = 20.0
 #: A process that is stuck for this many seconds exits, so its shards move even if nothing probes `/healthz`.
 _GIVE_UP_AFTER = 600.0
@@ -54,7 +52,7 @@ class Daemon:
         health: Health,
         on_warm: Callable[[], None] = lambda: None,
     ) -> None:
-        """`on_warm` is called once the kernels and their libraries are loaded, before any shard starts."""
+        """`on_warm` is called once the Numba kernels and their libraries are loaded, before shards start."""
         self._on_warm, self._metrics, self._health = on_warm, metrics, health
         self._settings, self._topology = settings, topology
         self._setup = ShardSetup(graph, settings, guarded, catalogue or {}, topology)
@@ -86,7 +84,7 @@ class Daemon:
         self._stopping = True
 
     def explain(self, user: str) -> Explanation | None:
-        """None if the user is not guarded. Raises `ShardElsewhereError` or `TimeoutError`. Thread-safe."""
+        """Thread-safe. Returns None for an unguarded user. Raises `ShardElsewhereError` or `TimeoutError`."""
         index = int(shard_of(texts([user]), self._topology.shards)[0])
         shard = self._shards.get(index)
         if shard is None or not shard.serving:
@@ -104,17 +102,17 @@ class Daemon:
             if self._stopping:
                 shard.stop()
             self._update_health(None)
-            shard.join(_SUPERVISE_EVERY if shard.serving else _SUPERVISE_EVERY / 10)
+            shard.join(_SUPERVISE_EVERY_SECONDS if shard.serving else _SUPERVISE_EVERY_SECONDS / 10)
         if shard.error:
             raise shard.error
 
     def _run_on_kafka(self, cluster: Cluster) -> None:
         with closing(ClusterWatch(cluster, self._topology.topics, self._topology.group)) as watch:
-            self._prepare(cluster, watch)
+            self._prepare_topics_with_retries(cluster, watch)
             self._warm_up()
             self._run_in_group(cluster, watch)
 
-    def _prepare(self, cluster: Cluster, watch: ClusterWatch) -> None:
+    def _prepare_topics_with_retries(self, cluster: Cluster, watch: ClusterWatch) -> None:
         failure = "starting"
         while not self._stopping:
             self._health.set_ready(False, watch.problem(in_use=False) or failure)
@@ -124,7 +122,7 @@ class Daemon:
             except ClusterError as error:
                 log.warning("Cannot start yet: %s", error)
                 failure = str(error)
-                time.sleep(_RETRY_AFTER)
+                time.sleep(_KAFKA_RETRY_SECONDS)
 
     def _run_in_group(self, cluster: Cluster, watch: ClusterWatch) -> None:
         topology = self._topology
@@ -132,7 +130,7 @@ class Daemon:
         with closing(Membership(cluster, topology.group, topology.state_topic, timeout)) as group:
             try:
                 while not self._stopping:
-                    assigned = group.poll(_SUPERVISE_EVERY)
+                    assigned = group.poll(_SUPERVISE_EVERY_SECONDS)
                     self._reap_ended_shards()
                     self._match_assignment(group, assigned or frozenset())
                     # A new cluster appoints the group's coordinator only once we have asked to join.
@@ -156,12 +154,13 @@ class Daemon:
                 log.info("Gave up shard %d", index)
             elif isinstance(error, ClusterError):
                 log.warning("Shard %d stopped, and will go on from its last commit: %s", index, error)
-                self._retry_at[index] = time.monotonic() + _RETRY_AFTER
+                self._retry_at[index] = time.monotonic() + _KAFKA_RETRY_SECONDS
                 self._failures[index] = f"shard {index}: {error}"
             else:
                 raise error
 
     def _match_assignment(self, group: Membership, assigned: frozenset[int]) -> None:
+        """Stop revoked shards and start assigned ones. A failed shard restarts only after a pause."""
         self._retry_at = {index: at for index, at in self._retry_at.items() if index in assigned}
         serving = {index for index, shard in self._shards.items() if shard.serving}
         self._failures = {index: why for index, why in self._failures.items() if index in assigned - serving}
@@ -180,6 +179,7 @@ class Daemon:
         return shard
 
     def _update_health(self, unready_reason: str | None) -> None:
+        """Record a heartbeat once all shards have progressed since the last one, and set readiness."""
         shards = self._shards.values()
         if all(shard.progressed for shard in shards):
             self._health.heartbeat()

@@ -1,4 +1,4 @@
-"""A group's stored state: its logs, their writers, and the checks made before a daemon joins the group."""
+"""A consumer group's state in Kafka: each shard's checkpoint log and writer, and the checks at start-up."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +22,7 @@ def checkpoint_log(cluster: Cluster, topology: Topology, settings: Settings, sha
 def kafka_writer(
     cluster: Cluster, topology: Topology, log: CheckpointLog, heartbeat: Callable[[], None] = lambda: None
 ) -> KafkaWriter:
-    """The writer of the shard whose state is in `log`. Call its `fence` before reading the log."""
+    """The transactional writer for `log`'s shard. Call the writer's `fence` before reading `log`."""
     return KafkaWriter(
         *(cluster, topology.transactional_id(log.partition), log),
         input_topic=topology.input_topic,
@@ -34,7 +34,7 @@ def kafka_writer(
 
 def refuse_while_resharding(cluster: Cluster, topology: Topology) -> None:
     staging = None
-    with cluster.client.admin() as admin, suppress(InputError):  # A daemon may lack the right to see it.
+    with cluster.client.admin() as admin, suppress(InputError):  # ACLs may hide the staging topic.
         staging = describe_topic(admin, topology.staging_topic)
     if staging:
         raise InputError(
@@ -44,7 +44,7 @@ def refuse_while_resharding(cluster: Cluster, topology: Topology) -> None:
 
 
 def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
-    """Create the topics that are missing, and check the state."""
+    """Create any missing topics, and check that the group's stored state suits these options."""
     refuse_while_resharding(cluster, topology)
     ensure_topic(cluster, topology.input_topic)
     ensure_topic(cluster, topology.output_topic)

@@ -1,4 +1,4 @@
-"""The daemon's own options. Those for scheduling, files and the cluster are shared with a replay."""
+"""The options of the daemon and its commands. Scheduling, file and cluster options are defined elsewhere."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,7 @@ _DEFAULT = Topology()
 
 
 class AccessOptions(Options):
-    """What the daemon and the `explain` command have to agree on."""
+    """The HTTP address and bearer token, on which the daemon and the `explain` command must agree."""
 
     panel = "Monitoring"
 
@@ -41,7 +41,6 @@ class AccessOptions(Options):
         return None if text is None else str(Address.parse(text))
 
     def address(self) -> Address | None:
-        """The value of `--http`, or None if it was not given."""
         return Address.parse(self.http) if self.http else None
 
     def token(self) -> str | None:
@@ -82,6 +81,8 @@ class MonitoringOptions(AccessOptions):
 
 
 class GroupOptions(Options):
+    """The options of the `reshard` command: which consumer group to change, and its new shard count."""
+
     panel = "Group"
 
     group: str = option(_DEFAULT.group, "The group, which must be stopped.", metavar="NAME")
@@ -130,7 +131,7 @@ class DaemonOptions(Options):
 
 @dataclass(frozen=True)
 class Configuration:
-    """The options of `run` and `check`. Each file is read once, because a secret may come from a pipe."""
+    """The options of `run` and `check`. Values are cached: a secret's file may be a pipe, readable once."""
 
     daemon: DaemonOptions
     scheduling: SchedulingOptions

@@ -1,4 +1,4 @@
-"""The life of a daemon's process: serve the probes, load the files, and run until a signal."""
+"""The life of a daemon's process: start the HTTP server, load the input files, and run until a signal."""
 
 import gc
 import logging
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 def serve(config: Configuration) -> None:
-    """Returns when the work in hand is done, after SIGTERM or SIGINT or at the end of a pipe."""
+    """Run the daemon until SIGTERM, SIGINT or the end of piped input, then finish the work in progress."""
     settings, topology, reading = config.settings, config.topology, config.reading.reading()
     on_compile[:] = [lambda: log.info(COMPILING)]
     disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -40,9 +40,9 @@ def serve(config: Configuration) -> None:
         routes["/explain"] = explain
 
     with serving(routes, config.monitoring.address()) as address:
-        log.info("%s", _summary(settings, topology))
+        log.info("%s", _startup_summary(settings, topology))
         log.info("Serving %s on http://%s", ", ".join(routes), address)
-        # The graph comes last, so that a mistake in a small file does not wait for a large one.
+        # The graph is slow to load, so it is read last: errors in the small files are reported at once.
         settings, guarded = config.scheduling.with_users(settings, reading)
         if limits := describe_limits(settings):
             log.info("Keeping %s. Users with their own zone: %d.", limits, len(settings.zones.users))
@@ -62,7 +62,7 @@ def serve(config: Configuration) -> None:
     log.info("Stopped")
 
 
-def _summary(settings: Settings, topology: Topology) -> str:
+def _startup_summary(settings: Settings, topology: Topology) -> str:
     flow = "standard input to standard output"
     if topology.cluster:
         flow = f"{topology.input_topic} to {topology.output_topic} at {topology.cluster.bootstrap_servers}"
@@ -73,7 +73,7 @@ def _summary(settings: Settings, topology: Topology) -> str:
 
 
 def _freeze_heap() -> None:
-    """Exempt the libraries' objects from garbage collection, which pauses every shard to visit them."""
+    """Exempt all objects alive now from garbage collection, which would pause every shard to scan them."""
     gc.collect()
     gc.freeze()
 
@@ -81,7 +81,7 @@ def _freeze_heap() -> None:
 def _stop_on_signals(daemon: Daemon) -> None:
     def stop(number: int, _: FrameType | None) -> None:
         daemon.stop()
-        # A second Ctrl-C means "now". Supervisors may repeat SIGTERM, and have SIGKILL for that.
+        # A second Ctrl-C kills at once. A second SIGTERM does not, because supervisors may repeat it.
         if number == signal.SIGINT:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
 

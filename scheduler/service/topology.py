@@ -1,4 +1,4 @@
-"""What the daemon is connected to. Durations are in microseconds."""
+"""How the daemon is wired: its clock, pipes or Kafka topics, and group. Durations are in microseconds."""
 
 from dataclasses import dataclass, field
 from typing import BinaryIO, Literal
@@ -13,7 +13,7 @@ from scheduler.transport.kafka.cluster import Cluster
 @dataclass(frozen=True)
 class Topology:
     clock: Literal["wall", "event"] = "wall"
-    #: On the event clock, how long an event waits for an idle partition.
+    #: With `clock="event"`, how long events are held back in case an idle partition sends earlier ones.
     idle_after: int = 2 * SECOND
 
     #: Without a cluster the daemon reads `input` and writes `output`: standard input and output if None.
@@ -21,7 +21,7 @@ class Topology:
     input: BinaryIO | None = None
     output: BinaryIO | None = None
 
-    #: How the input's messages are read.
+    #: The options for parsing input messages, and the Schema Registry if they need one.
     reading: Reading = field(default=DEFAULT_READING, compare=False)
     registry: Registry | None = None
 

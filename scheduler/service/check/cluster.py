@@ -1,4 +1,4 @@
-"""The part of `check` that looks at the cluster. It only reads, and joins no group."""
+"""The part of `check` that inspects the Kafka cluster. It only reads, and joins no consumer group."""
 
 import time
 from collections import deque
@@ -28,8 +28,8 @@ from scheduler.transport.kafka.input_breaks import find_breaks, find_recreation
 from scheduler.transport.messages import Messages
 
 #: How many of the latest input messages are decoded as a test.
-_SAMPLE = 200
-#: Kafka's internal topics, by the setting for their replicas. Its default of 3 makes a smaller cluster hang.
+_SAMPLE_SIZE = 200
+#: Broker settings, and the internal topic whose replicas each sets. With too few brokers, clients hang.
 _INTERNAL_TOPICS = {
     "transaction.state.log.replication.factor": "__transaction_state",
     "offsets.topic.replication.factor": "__consumer_offsets",
@@ -43,7 +43,7 @@ def check_kafka(
     graph: LoadedGraph | None,
     findings: Findings,
 ) -> None:
-    """`settings` or `graph` is None if it could not be read. The checks that need it are skipped."""
+    """Check brokers, topics, state and input. If `settings` or `graph` is None, its checks are skipped."""
     brokers, topics = [], {}
     with findings.about("kafka"), cluster.client.admin() as admin:
         brokers = admin.brokers()
@@ -68,14 +68,14 @@ def check_kafka(
         metadata = probe.metadata(topics) if topics else {}
         leaderless = [TopicPartition(t, one.leaderless[0]) for t, one in metadata.items() if one.leaderless]
         if leaderless:
-            topics = {}  # Reading them would only wait.
+            topics = {}  # Skip the checks below: reading a leaderless partition would block.
             listed = ", ".join(map(str, leaderless))
             raise ClusterError(f"there is no leader for {listed}: run would wait for one")
     if settings and topology.state_topic in topics:
         with findings.about("state"):
             check_state(cluster, topology, settings)
             findings.ok(f"what the group {topology.group} has stored suits these options")
-            _check_cursors(cluster, topology, settings, findings)
+            _check_offsets(cluster, topology, settings, findings)
     if topology.input_topic in topics:
         with findings.about("input"):
             _check_input(_latest_messages(cluster, topics[topology.input_topic]), topology, graph, findings)
@@ -119,8 +119,8 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
         )
 
 
-def _check_cursors(cluster: Cluster, topology: Topology, settings: Settings, findings: Findings) -> None:
-    """Warn if the stored offsets are no longer valid. All shards read the same input, so shard 0's serve."""
+def _check_offsets(cluster: Cluster, topology: Topology, settings: Settings, findings: Findings) -> None:
+    """Warn if the stored input offsets are invalid. All shards read one input, so only shard 0 is checked."""
     topic = topology.input_topic
     try:
         cursors = _stored_cursors(cluster, topology, settings)
@@ -140,6 +140,7 @@ def _check_cursors(cluster: Cluster, topology: Topology, settings: Settings, fin
 
 
 def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) -> dict[int, Cursor]:
+    """The *cursor* (read position) in each input partition, from shard 0's latest checkpoint."""
     last = deque(checkpoint_log(cluster, topology, settings, 0).stored(), maxlen=1)
     return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
 
@@ -147,7 +148,7 @@ def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) ->
 def _latest_messages(cluster: Cluster, topic: Topic) -> list[Messages]:
     batches: list[Messages] = []
     with closing(cluster.client.consumer(topic.name)) as consumer:
-        ends, each = consumer.end_offsets(range(topic.partitions)), max(_SAMPLE // topic.partitions, 2)
+        ends, each = consumer.end_offsets(range(topic.partitions)), max(_SAMPLE_SIZE // topic.partitions, 2)
         consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.start_offsets(ends).items()})
         deadline = time.monotonic() + REQUEST_TIMEOUT
         while time.monotonic() < deadline and any(consumer.position(p, 1) < ends[p] for p in ends):
@@ -165,11 +166,11 @@ def _check_input(
     except RegistryDownError as error:
         findings.warn(f"the input would be held up: {error}")
         return
-    causes = [one for one in entries.others[entries.rows_of(ERROR)] if not isinstance(one, NoEventError)]
+    errors = [one for one in entries.others[entries.rows_of(ERROR)] if not isinstance(one, NoEventError)]
     sharers = entries.events.of_kind(SHARE).users.to_pylist()
-    if causes:
+    if errors:
         findings.warn(
-            f"{len(causes)} of the last {len(entries)} messages would be dead letters, such as: {causes[-1]}"
+            f"{len(errors)} of the last {len(entries)} messages would be dead letters, such as: {errors[-1]}"
         )
     else:
         findings.ok(f"every message tried is an event: {len(entries)}" if batches else "no messages yet")

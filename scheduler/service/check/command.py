@@ -1,4 +1,4 @@
-"""`prebunk-scheduler check`: reports what `run` would refuse, and warns of settings that make it useless."""
+"""`prebunk-scheduler check`: reports what `run` would refuse, and warns of settings that defeat prebunks."""
 
 import errno
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from scheduler.service.options import Configuration, MonitoringOptions
 
 
 def check_all(config: Configuration, show: Callable[[str], None]) -> int:
-    """`show` each finding, and return the exit status. No topic is created, and no graph is cached."""
+    """Run every check, pass each line to `show`, and return the exit status. Creates no topic or cache."""
     findings = Findings(show)
     reading = replace(config.reading.reading(), cache=None)
     settings = graph = topology = None
@@ -39,10 +39,10 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
             graph = empty_graph()
             findings.ok("none: without --graph, who follows whom is learned from follow events alone")
     with findings.about("users"):
-        zoned, guarded = config.scheduling.with_users(settings or Settings(), reading)
+        with_zones, guarded = config.scheduling.with_users(settings or Settings(), reading)
         _check_users(guarded, graph, findings)
-        if zoned.limits_interruptions:
-            findings.ok(f"with a time zone of their own: {len(zoned.zones.users):,}")
+        if with_zones.limits_interruptions:
+            findings.ok(f"with a time zone of their own: {len(with_zones.zones.users):,}")
     if config.scheduling.catalogue_:
         with findings.about("catalogue"):
             catalogue = config.scheduling.catalogue(reading)
@@ -79,7 +79,7 @@ def _check_settings(settings: Settings, findings: Findings) -> None:
 def _check_graph(graph: LoadedGraph, findings: Findings) -> None:
     findings.ok(f"{graph.user_count:,} users, {graph.edge_count:,} follows")
     if graph.edge_count:
-        # From this the operator can tell at a glance whether the edges point the right way.
+        # The most followed user shows the operator whether follower and followee were swapped.
         counts = graph.follower_counts()
         top = int(counts.argmax())
         findings.ok(f"{shown(graph.names[top])} has the most followers: {counts[top]:,}")
@@ -106,7 +106,7 @@ def _check_http(monitoring: MonitoringOptions, token: str | None, findings: Find
         with serving({}, address):
             findings.ok(f"{address} is free; /explain {explain}")
     except InputError as error:
-        # The usual reason is the very daemon whose options are being checked.
+        # A busy port is only a warning: usually the daemon being checked is already running on it.
         if not isinstance(error.__cause__, OSError) or error.__cause__.errno != errno.EADDRINUSE:
             raise
         findings.warn(f"{address} is in use. Unless this daemon is running there, give --http another port")

@@ -1,4 +1,4 @@
-"""The lines that `check` prints, and its exit status."""
+"""The *findings* of `check`, each a printed line that says ok, warning or error, and its exit status."""
 
 import logging
 from collections import Counter
@@ -22,7 +22,7 @@ class Findings(logging.Handler):
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
-        """Label the block's findings. An error ends only the block, so that one run shows every problem."""
+        """Label findings in the `with` block as `subject`. An error is reported and ends only that block."""
         self._subject = subject
         logger = logging.getLogger("scheduler")
         propagate, logger.propagate = logger.propagate, False

@@ -1,1 +1,1 @@
-"""From a shard's messages to the events that its engine is given. May import `clocks` and `monitoring`."""
+"""Turns input messages into events for a shard's engine. May import `clocks` and `monitoring`."""

@@ -1,4 +1,4 @@
-"""Decodes batches of messages into events, marks and errors."""
+"""Decodes messages into *entries*: each is a message with its event, producer's watermark or error."""
 
 import logging
 import threading
@@ -23,7 +23,7 @@ _RETRY_AFTER, _REPEAT_LOG_AFTER = 1.0, 60.0
 
 
 class MessageDecoder:
-    """Safe to share between threads."""
+    """Decodes a batch at a time: common events in bulk, the others one by one. Thread-safe."""
 
     def __init__(self, decoder: EventDecoder, *, dates_by_timestamp: bool) -> None:
         """With `dates_by_timestamp`, an event that has no time takes its record's timestamp."""
@@ -31,7 +31,7 @@ class MessageDecoder:
         self._lock = threading.Lock()
 
     def decode(self, batch: Messages) -> Entries:
-        """May raise `RegistryDownError`."""
+        """One entry per message, in order. Bad messages give error entries. May raise `RegistryDownError`."""
         with self._lock:
             return self._decode(batch)
 
@@ -41,7 +41,7 @@ class MessageDecoder:
             return Entries.of_activity(batch, usual)
         fast, slow = batch[np.flatnonzero(is_usual)], batch[np.flatnonzero(~is_usual)]
         parts = Entries.of_activity(fast, usual), Entries.of(slow, [*map(self._decode_one, slow)])
-        return Entries.join(parts)[np.argsort(np.argsort(~is_usual, kind="stable"))]
+        return Entries.join(parts)[np.argsort(np.argsort(~is_usual, kind="stable"))]  # Back in batch order.
 
     def _decode_one(self, message: Message) -> Decoded:
         try:
@@ -60,13 +60,13 @@ class DecodedSource:
 
     def __init__(self, source: Source, decoder: MessageDecoder) -> None:
         self._source, self._decoder = source, decoder
-        #: Batches that have been read and wait for the registry. No more are read meanwhile.
+        #: Batches that were read but cannot be decoded until the registry is back. Reading pauses meanwhile.
         self.undecoded: list[Messages] = []
         self.outage: RegistryDownError | None = None
         self._retry_at = self._log_at = 0.0
 
     def poll(self, wait: float, most: int) -> list[Entries] | None:
-        """One batch per partition, with about `most` entries in all if that many are waiting.
+        """Read up to about `most` messages, waiting up to `wait` seconds. Returns one batch per partition.
 
         None while the registry is down. The source's positions are then ahead of what has been returned.
         """
@@ -74,10 +74,10 @@ class DecodedSource:
             time.sleep(min(wait, pause))
             return None
         batches = list(self.undecoded or self._source.poll(wait, most))
-        count = last = sum(map(len, batches))
-        while not self.undecoded and last >= POLL_SIZE // 2 and count < most:
+        count = last_poll_size = sum(map(len, batches))
+        while not self.undecoded and last_poll_size >= POLL_SIZE // 2 and count < most:
             batches += (more := self._source.poll(0, most - count))
-            count += (last := sum(map(len, more)))
+            count += (last_poll_size := sum(map(len, more)))
         parts: dict[int, list[Entries]] = {}
         try:
             for batch in batches:

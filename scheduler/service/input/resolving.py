@@ -1,7 +1,8 @@
 """Turns decoded messages into the events that the engine applies, at the moment when they are applied.
 
-A `prebunk` event changes which claims a link stands for. Matching links any earlier, as they are read, would
-make the result depend on the timing of polls and restarts.
+An *entry* is a message with its decoded event. The share of a link (a URL) becomes one share for each claim
+that appears at that link. `prebunk` events change those claims, so matching links as they are read would make
+the result depend on the timing of polls and restarts. A `guard` event opts a user in to prebunks.
 """
 
 import logging
@@ -38,7 +39,7 @@ class Resolver:
         metrics: ShardMetrics,
     ) -> None:
         self._engine, self._metrics = engine, metrics
-        #: By partition that was truncated or created anew, the time up to which its guards are ignored.
+        #: Per partition, the event time at its last truncation or re-creation. Guards up to then are ignored.
         self._reset_at = {number: cursor.reset_at for number, cursor in cursors.items()}
         self._appearances = Appearances(catalogue, engine.view.contents)
         #: Gives the claims that a link stands for now.
@@ -51,22 +52,22 @@ class Resolver:
         )
 
     def resolve(self, entries: Entries) -> Entries:
-        """The entries, with a share for each claim of a link, and without those that are to be skipped."""
+        """Expand link shares, and drop deleted rows and stale guards. Learns links from `prebunk` events."""
         self._appearances.forget(self._engine.take_dropped())
         if (is_plain := entries.events.kinds < CHANGE).all():
             return entries
         rows: list[int] = []
         events: list[Decoded] = []
         for row in np.flatnonzero(~is_plain).tolist():
-            events += self._events_of(entries, row)
+            events += self._resolve_entry(entries, row)
             rows += [row] * (len(events) - len(rows))
         resolved = Entries.of(entries.messages[np.array(rows, np.int64)], events)
         order = np.argsort(np.append(np.flatnonzero(is_plain), rows), kind="stable")
         joined = Entries.join([entries.where(is_plain), replace(resolved, ranks=entries.ranks[rows])])
-        # Shares at one instant go by user and claim, as in a replay, and only now are the claims known.
+        # Sort again: simultaneous shares are ordered by user and claim, and links had no claims until now.
         return joined[order].in_order()
 
-    def _events_of(self, entries: Entries, row: int) -> list[Decoded]:
+    def _resolve_entry(self, entries: Entries, row: int) -> list[Decoded]:
         match event := entries.others[row]:
             case NoEventError():
                 self._metrics.skipped("deletion")

@@ -1,1 +1,1 @@
-"""What an operator sees: metrics, probes, `/explain`. Imports no other folder here."""
+"""What an operator sees: metrics, probes, `/explain`. Imports no other folder of `service`."""

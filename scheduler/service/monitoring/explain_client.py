@@ -1,4 +1,4 @@
-"""The client of `/explain`. It imports no engine, so that asking is quick and light beside a daemon."""
+"""The client of `/explain`. It avoids importing the engine, so it starts quickly and uses little memory."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ _TIMEOUT_SECONDS = 15
 
 
 def ask(address: Address, user: str, token: str | None) -> dict[str, Any]:
-    """The daemon's answer. Raises `InputError` for what the user must fix, else `ConnectionError`."""
+    """GET `/explain` for `user`. Raises `InputError` if the caller is at fault, else `ConnectionError`."""
     address = address._replace(host=_LOOPBACK_OF.get(address.host, address.host))
     target = f"/explain?{urlencode({'user': user}, errors='replace')}"
     try:
@@ -34,19 +34,19 @@ def ask(address: Address, user: str, token: str | None) -> dict[str, Any]:
         raise ConnectionError(
             f"no daemon answers at {address} ({printable(str(error))}). Give --http the address in its log."
         ) from None
-    said = printable(body.strip()[:200])
+    reason = printable(body.strip()[:200])
     match response.status:
         case HTTPStatus.NOT_FOUND:
             raise InputError(f"the daemon at {address} does not explain: start it with --explain")
         case HTTPStatus.UNAUTHORIZED:
-            raise InputError(f"{said}: set PREBUNK_EXPLAIN_TOKEN, or give --explain-token-file")
+            raise InputError(f"{reason}: set PREBUNK_EXPLAIN_TOKEN, or give --explain-token-file")
         case HTTPStatus.MISDIRECTED_REQUEST:
-            raise ConnectionError(f"{said}. Ask its owner, which the metric prebunk_shard_owned names.")
-    raise (InputError if response.status < HTTPStatus.INTERNAL_SERVER_ERROR else ConnectionError)(said)
+            raise ConnectionError(f"{reason}. Ask its owner, which the metric prebunk_shard_owned names.")
+    raise (InputError if response.status < HTTPStatus.INTERNAL_SERVER_ERROR else ConnectionError)(reason)
 
 
 def described(answer: Mapping[str, Any]) -> Iterator[str]:
-    """The answer as lines for a terminal."""
+    """Format the result of `ask` as lines for a terminal."""
     yield f"user           {printable(answer['user'])}"
     yield f"load           {answer['load']:.2f}"
     yield f"last delivery  {answer['last_delivery'] or 'none'}"

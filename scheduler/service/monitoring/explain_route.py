@@ -1,7 +1,7 @@
-"""`GET /explain?user=ID`: one user's load, pending claims and the plan for them.
+"""`GET /explain?user=ID`: one user's load and pending claims, and when each prebunk is planned.
 
-The answer is personal data. The route exists only with `--explain`, and the options refuse that beyond
-loopback without a token.
+*Load* is a decaying count of the user's recent prebunks. A *pending* claim may reach the user and has had no
+prebunk yet. This is personal data, so the route needs `--explain` and, beyond loopback, a token.
 """
 
 import json
@@ -29,15 +29,15 @@ class ExplainRoute:
         self.source: Callable[[str], Explanation | None] | None = None
 
     def __call__(self, request: Request) -> Response:
-        return self._refusal(request) or self._answer(request.query.get("user", []))
+        return self._refuse_if_unauthorized(request) or self._answer(request.query.get("user", []))
 
-    def _refusal(self, request: Request) -> Response | None:
+    def _refuse_if_unauthorized(self, request: Request) -> Response | None:
         if self._token:
             scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not compare_digest(_digest(offered), _digest(self._token)):
                 return Response.saying(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")
         elif not _is_loopback_host(request.headers.get("Host", "")):
-            # DNS rebinding: a web page can resolve its own name to 127.0.0.1 in the operator's browser.
+            # Stops DNS rebinding, where a web page in the operator's browser points its name at 127.0.0.1.
             return Response.saying(HTTPStatus.FORBIDDEN, "without a token, ask for localhost or 127.0.0.1")
         return None
 
@@ -57,7 +57,7 @@ class ExplainRoute:
                 HTTPStatus.UNPROCESSABLE_ENTITY,
                 "that user is not guarded: not in the graph, not in --users, or opted out, or held out",
             )
-        return Response(HTTPStatus.OK, json.dumps(_document(explanation)).encode(), "application/json")
+        return Response(HTTPStatus.OK, json.dumps(_as_json_object(explanation)).encode(), "application/json")
 
 
 def _digest(token: str) -> bytes:
@@ -72,7 +72,7 @@ def _is_loopback_host(host: str) -> bool:
         return Address(host.strip("[]"), 80).is_loopback
 
 
-def _document(explanation: Explanation) -> dict[str, Any]:
+def _as_json_object(explanation: Explanation) -> dict[str, Any]:
     def time(instant: int | None) -> str | None:
         return None if instant is None else format_time(instant)
 

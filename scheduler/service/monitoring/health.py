@@ -6,28 +6,27 @@ from collections.abc import Callable
 
 log = logging.getLogger(__name__)
 
-#: The fewest messages on which the dead-letter alarm is raised or cleared.
+#: The dead-letter alarm is raised or cleared only once this many messages have been counted.
 _MIN_SAMPLE = 50
 #: The fractions of dead letters that raise the alarm and clear it. The gap keeps it from flapping.
 _RAISE_AT, _CLEAR_AT = 0.9, 0.5
 
 
 class Health:
-    """The daemon's liveness and readiness. Safe to share between threads."""
+    """Liveness and readiness. Liveness fails after `stuck_after` seconds with no heartbeat. Thread-safe."""
 
     def __init__(self, stuck_after: float = 60.0, clock: Callable[[], float] = time.monotonic) -> None:
-        """The loop counts as stuck after `stuck_after` seconds of `clock` without a heartbeat."""
         self._stuck_after = stuck_after
         self._clock = clock
         self._last_heartbeat: float | None = None
         self._unready_reason: str | None = "starting"
 
     def heartbeat(self) -> None:
-        """Record that the loop made progress, or found nothing to do."""
+        """Record that every shard's processing loop made progress, or found nothing to do."""
         self._last_heartbeat = self._clock()
 
     def set_ready(self, ready: bool, why: str = "restoring") -> None:
-        """`/readyz` shows `why` to anyone while not ready, so it names no user and no secret."""
+        """While not `ready`, `/readyz` shows `why` to anyone, so `why` must name no user and no secret."""
         self._unready_reason = None if ready else why
 
     @property
@@ -45,7 +44,7 @@ class Health:
 
 
 class DeadLetterAlarm:
-    """Logs an error when nearly all messages become dead letters, and a line when that ends."""
+    """Logs an error when nearly all messages become dead letters, and a notice when the input recovers."""
 
     def __init__(self) -> None:
         self._good = self._dead = 0

@@ -46,14 +46,14 @@ Route: TypeAlias = Callable[[Request], Response]
 
 
 def monitoring_routes(metrics: Metrics, health: Health) -> dict[str, Route]:
-    """The routes that are always on. None waits for the loop, and none shows a user or a claim."""
+    """The routes that are always on. No route here waits for a shard, or shows a user or a claim."""
 
     def scrape(request: Request) -> Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         return Response(HTTPStatus.OK, encode(metrics.registry), content_type)
 
-    def probe(fault: str | None) -> Response:
-        return Response.saying(HTTPStatus.SERVICE_UNAVAILABLE if fault else HTTPStatus.OK, fault or "ok")
+    def probe(problem: str | None) -> Response:
+        return Response.saying(HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK, problem or "ok")
 
     return {
         "/metrics": scrape,
@@ -64,10 +64,9 @@ def monitoring_routes(metrics: Metrics, health: Health) -> dict[str, Route]:
 
 @contextmanager
 def serving(routes: Mapping[str, Route], address: Address | None) -> Iterator[Address]:
-    """Serve `routes` until the block ends, and give the address that they are served on.
+    """Serve `routes` until the `with` block ends, and yield the address that they are served on.
 
-    A busy `address` is an error. If it is None and the default port is busy, a free port is used: a second
-    daemon on the same machine is no mistake.
+    A busy `address` is an error. None means the default port, or a free one if another process has that port.
     """
     with _listen(routes, address) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
@@ -92,7 +91,7 @@ def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
 
 
 class _Throttle:
-    """Admits one request at a time, and then none for a multiple of the CPU time that it took."""
+    """Caps a route's CPU use: admits one request at a time, then pauses in proportion to the CPU it used."""
 
     def __init__(self) -> None:
         self._lock, self._next_at = threading.Lock(), 0.0
@@ -102,7 +101,7 @@ class _Throttle:
         with self._lock:
             time.sleep(max(self._next_at - time.monotonic(), 0))
             yield
-            # The thread has served this request alone, so its time includes the parsing.
+            # Each request has a new thread, so `thread_time` is this request's CPU time, parsing included.
             self._next_at = time.monotonic() + (_CPU_SHARE_DIVISOR - 1) * time.thread_time()
 
 

@@ -1,7 +1,9 @@
 """Every metric that the daemon serves. No label holds a user or a claim.
 
-Each shard reads the whole input and delivers to its own users. So a query takes the `max` over shards
-of what is about the input, and the `sum` of what is about users. Times are passed in microseconds.
+Each shard reads the whole input and delivers to its own users. So across shards, take the `max` of metrics
+about the input and the `sum` of metrics about users. Times are passed in microseconds.
+A *guarded* user gets prebunks, and their *load* is a decaying count of recent ones. A *pending* claim may
+reach a user and has had no prebunk yet. A *note* is the content of a claim's prebunk.
 """
 
 import threading
@@ -24,11 +26,11 @@ from scheduler.core.settings import SOLVERS, Settings
 from scheduler.core.units import SECOND
 from scheduler.service.monitoring.health import DeadLetterAlarm, Health
 
-#: Why a message became a dead letter: it is no event, or it would start one claim too many.
+#: Why a message became a dead letter: it could not be decoded, or its claim would exceed the claim limit.
 DeadLetterCause = Literal["unreadable", "claim_limit"]
 #: Why the stored offsets are no longer valid in the input topic.
 ResetCause = Literal["recreated", "truncated"]
-#: Why a valid message gave no event.
+#: Why a valid message gave no event: its link matches no claim, or it only records a deletion.
 SkipCause = Literal["unmatched_link", "deletion"]
 
 # The upper bounds of histogram buckets, in seconds.
@@ -43,7 +45,6 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        #: The gauges that have a `shard` label.
         self.shard_gauges: list[Gauge] = []
 
         def counter(name: str, text: str, *labels: str) -> Counter:
@@ -114,7 +115,7 @@ class Metrics:
         self.ready = gauge("ready", "1 while /readyz succeeds, else 0.")
         self.heartbeat_age = gauge("loop_silence_seconds", "Time since the loop last made progress.")
 
-        # A series that first appears at 1 shows no increase, so each starts at 0.
+        # Prometheus sees no increase in a series that first appears at 1, so create each one at 0.
         for reason in Reason:
             self.deliveries.labels(reason.label)
         for solver in SOLVERS:
@@ -156,7 +157,7 @@ class ShardMetrics:
         self._shard = shard = str(index)
         self._engine = engine
         self._alarm = DeadLetterAlarm()
-        self._reported = self._totals()
+        self._reported_totals = self._totals()
         self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
         for cause in get_args(DeadLetterCause):
             metrics.dead_letters.labels(shard, cause)
@@ -178,7 +179,7 @@ class ShardMetrics:
 
     def dead_lettered(self, cause: DeadLetterCause, count: int = 1) -> None:
         self.process.dead_letters.labels(self._shard, cause).inc(count)
-        # A share over the claim limit has been counted as applied: the engine is what refused it.
+        # A share over the claim limit was counted as good before the engine refused it, so undo that count.
         self._alarm.count(dead=count, good=-count if cause == "claim_limit" else 0)
 
     def skipped(self, cause: SkipCause) -> None:
@@ -197,7 +198,7 @@ class ShardMetrics:
         self.process.owed.labels(self._shard).set(owed)
 
     def sample(self) -> None:
-        """Read the engine's figures. This visits every guarded user: call it once a second at most."""
+        """Update metrics from the engine. This visits every guarded user: call it once a second at most."""
         metrics, shard, engine = self.process, self._shard, self._engine
         loads = engine.view.load_summary()
         metrics.active_claims.labels(shard).set(engine.view.active_claims)
@@ -209,13 +210,13 @@ class ShardMetrics:
             leads, weights = engine.view.outcomes.take_leads()
             metrics.lead_time.observe(leads / SECOND, weights)
         totals = self._totals()
-        for counter, increase in (totals - self._reported).items():
+        for counter, increase in (totals - self._reported_totals).items():
             counter.inc(increase)
-        self._reported = totals
+        self._reported_totals = totals
         self._alarm.review()
 
     def close(self) -> None:
-        """Remove the shard's gauges, so that a sum does not add them to its next owner's."""
+        """Remove the shard's gauges, so that the shard is not counted twice once another process owns it."""
         self._alarm.review()
         for gauge in self.process.shard_gauges:
             gauge.remove(self._shard)
