@@ -1,1 +1,1 @@
-"""From a tick to its scheduled deliveries. It can only send a prebunk sooner than its exposure would."""
+"""Decides which prebunks to send at each tick. Planning only ever sends one sooner than an exposure would."""

@@ -1,6 +1,6 @@
-"""The last step of a tick: the pairs that a policy chose become deliveries.
+"""The last step of a tick: the (user, claim) pairs that a policy chose become deliveries.
 
-A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+A *slot* is a guarded user's index. To *settle* a pair is to record that the user needs no further prebunk.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from scheduler.core.ledger.ledger import Ledger
 
 
 class DuePairs(NamedTuple):
-    """Pairs of a user and a claim to deliver, as columns: by slot, and then soonest exposure first."""
+    """The pairs to deliver, as parallel arrays, sorted by slot and then soonest exposure first."""
 
     slot: Ints
     #: The claim's number.

@@ -9,7 +9,7 @@ from scheduler.core.units import LONGEST_WAIT
 
 
 class Estimates(NamedTuple):
-    """Some users' pending claims, as CSR. Every user here has at least one.
+    """Some users' (user, pending claim) pairs, in compressed sparse rows. Every user has at least one.
 
     A slot is a guarded user's index. The pairs of `slots[i]` are `indptr[i] : indptr[i + 1]`, sorted by wait
     and then oldest claim first.
@@ -23,7 +23,7 @@ class Estimates(NamedTuple):
     risk: Floats
     #: By pair: a low quantile (`Settings.quantile`) of the ticks until exposure, if it comes. At least 1.
     wait: Ints
-    #: By user: the ticks since their first pair's claim was first shared. The planner fills it in.
+    #: By user: the ticks since the first share of their claim with the shortest wait. Set by `with_age`.
     age: Ints = NO_INTS
 
     @classmethod
@@ -52,7 +52,7 @@ class Estimates(NamedTuple):
 def _sort_into_csr(
     slot: Ints, claim: Ints, risk: Floats, wait: Ints, first: int, span: int
 ) -> tuple[Ints, Ints, Ints, Floats, Ints]:
-    """Sort pairs into CSR by two stable counting sorts: by wait, then slot. Unsigned indices are faster."""
+    """The fields of `Estimates`, by stable counting sorts on wait, then slot (`first : first + span`)."""
     by_wait, by_slot = np.zeros(LONGEST_WAIT + 1, np.uint32), np.zeros(span, np.uint32)
     for pair in range(len(slot)):
         by_wait[np.uint32(wait[pair])] += 1
@@ -67,7 +67,7 @@ def _sort_into_csr(
             by_slot[offset] = indptr[users]
             users += 1
 
-    # Each pair takes its slot along, so that the second sort reads in order.
+    # The first sort copies each pair's slot, so that the second reads in order. Unsigned indices are faster.
     soonest, order = np.empty((len(slot), 2), np.uint32), np.empty(len(slot), np.uint32)
     for pair in range(len(slot)):
         key = np.uint32(wait[pair])

@@ -18,7 +18,7 @@ _SLOT_0 = np.zeros(1, np.int32)
 
 
 class Forecast:
-    """In its estimates and its plan, a claim is identified by its index in `claims`."""
+    """One user's forecast. Its methods identify a claim by its index in `self.claims`, not by its number."""
 
     def __init__(self, ledger: Ledger, planner: Planner, slots: Ints) -> None:
         """`slots` has one element: the user's index among this shard's guarded users."""
@@ -26,7 +26,7 @@ class Forecast:
         self.tick, self._users = ledger.latest_tick, ledger.network.user_of[slots]
         self.claims, self._weights = planner.pending.copy_slot(int(slots[0]), self.tick)
         self._first_share_tick = planner.pending.first_share_tick[[claim.number for claim in self.claims]]
-        #: By claim: the tick that forgets it, and whether it is still to be sent.
+        #: By claim: the tick at which it expires, and whether it is still to be sent.
         ends = [settings.tick_of(claim.last_shared + settings.claim_ttl) for claim in self.claims]
         self._expiry_ticks, self._unsent = np.array(ends, np.int64), np.ones(len(ends), np.bool_)
         self._counts, self._loads = ledger.interruptions.counts.of(slots), Loads(settings)
@@ -55,11 +55,11 @@ class Forecast:
             due, sleep = planner.choose(estimates, loads, window, spacing_lp.closed_form)
             if len(sent := estimates.claim[due]):
                 planned.update(dict.fromkeys(sent.tolist(), now))
-                self._send(sent, now)
+                self._simulate_sending(sent, now)
             tick += 1 if len(sent) or planner.estimator.needs_every_tick(estimates)[0] else int(sleep[0])
         return planned
 
-    def _send(self, claims: Ints, now: int) -> None:
+    def _simulate_sending(self, claims: Ints, now: int) -> None:
         slots, times = _SLOT_0.repeat(len(claims)), np.full(len(claims), now)
         self._unsent[claims] = False
         self._loads.add(slots, times)

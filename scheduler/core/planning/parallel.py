@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 
 
 def round_size(mapper: Mapper) -> int:
-    """The tasks in one round. No task runs between rounds, so the caller may then apply events."""
+    """How many tasks to run at once, as one *round*. Between rounds none runs, so events may be applied."""
     return 1 if mapper is map else 32
 
 

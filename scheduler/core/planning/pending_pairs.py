@@ -5,9 +5,9 @@ therefore always made by the same steps on the graph as it is now: one product o
 by its *base* tick, then one step for each later tick in which it was shared. The base moves up every few
 dozen steps, and at a claim's first share after the graph has changed. Both bound the work of a rebuild.
 
-An edit of the graph changes some columns. One is rebuilt at once only if a changed weight is, or was, high
-enough to be scheduled. Otherwise it is just marked *outdated* until its next share: weights only decay until
-then, so no decision changes.
+A graph edit rebuilds a column at once only if a changed weight is, or was, high enough to be scheduled.
+Otherwise the column is marked *outdated* until its next share. Weights only decay, so no decision changes.
+Work is done in short *slices*, between which events may be applied. *Settled* means prebunked, or a sharer.
 """
 
 from array import array
@@ -35,10 +35,9 @@ from scheduler.core.units import NEVER
 
 #: One slice of an update covers about this many rows of the claims' columns.
 _ROWS_PER_SLICE = 1 << 17
-#: One more claim, and one new share, take as long to update as this many rows do.
+#: The cost of updating one claim, and of adding one share, as a number of rows that take equally long.
 _CLAIM_ROWS, _SHARE_ROWS = 512, 256
 _EDGES_PER_SLICE = 128
-
 
 #: Flags for why a column is out of date, beyond new shares and newly settled slots. `SOME_ROWS`: the weights
 #: changed for slots that the caller wakes anyway. `PATHS`: a graph edit may have changed any weight.
@@ -48,7 +47,7 @@ ANYTHING = SOME_ROWS | PATHS
 
 class PendingPairs:
     def __init__(self, ledger: Ledger, min_risk: float, mapper: Mapper) -> None:
-        """The weights of pairs less likely than `min_risk` are exact only after `rebuild_outdated`."""
+        """The weights of (user, claim) pairs under `min_risk` are exact only after `rebuild_outdated`."""
         self._ledger, self._network, self._mapper = ledger, ledger.network, mapper
         self._settings = settings = ledger.settings
         self._curves, self._floor = Curves.of(settings), MARGIN * exposures_for(min_risk)
@@ -56,7 +55,7 @@ class PendingPairs:
         self._reach = Reach(ledger.network)
         self.estimates = self._table.estimates
         self._spare_updaters: list[Updater] = []
-        #: The factors on shares that the columns were computed with.
+        #: The model's factors on shares when the columns were computed. If they change, all are rebuilt.
         self._scaling: ShareScaling | None = None
         #: By claim number: the claim that owns the column. It lags behind the ledger until the next update.
         self.claims: list[Claim | None] = []
@@ -113,13 +112,13 @@ class PendingPairs:
             ]
 
     def update(self, changes: Mapping[Claim, int], tick: int) -> Iterator[Ints]:
-        """Bring these claims up to `tick`, in short slices. Yields the slots whose risk may have risen."""
+        """Update these claims' columns in slices. The last yield has the slots whose risk may have risen."""
         # A forgotten claim's number may have gone to a new claim, which then takes its column over.
         oldest_first = sorted(changes, key=lambda claim: claim.serial)
         by_number = {claim.number: (claim, changes[claim]) for claim in oldest_first}
         risen, left = np.zeros(0, np.bool_), iter(by_number.values())
         while slices := [
-            jobs for _ in range(round_size(self._mapper)) if (jobs := self._next_jobs(left, tick))
+            jobs for _ in range(round_size(self._mapper)) if (jobs := self._take_jobs(left, tick))
         ]:
             risen = with_room(risen, self._network.slot_count)
             run_all(self._mapper, partial(self._run, self._paths(), tick, risen), slices)
@@ -127,10 +126,7 @@ class PendingPairs:
         yield np.flatnonzero(risen).astype(np.int32)
 
     def rebuild_outdated(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
-        """Rebuild the outdated columns that may be wrong for this slot, or all of them if it is None.
-
-        Yields after each short slice, and lastly the slots whose risk may have risen.
-        """
+        """Rebuild the outdated columns that may affect `slot`, or all if None. Yields as `update` does."""
         self._table.grow(len(self._ledger.claims.by_number))
         wanted = self._table.columns.headers["outdated"].copy()
         if slot is not None and wanted.any():
@@ -155,7 +151,8 @@ class PendingPairs:
                 shared[claim.number] = claim.ticks[steps - 1] > as_of[claim.number]
         return shared
 
-    def _next_jobs(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
+    def _take_jobs(self, changes: Iterator[tuple[Claim, int]], tick: int) -> list[Job]:
+        """Consume one slice's worth of `changes`, and return a job for each of those claims."""
         jobs, budget = [], _ROWS_PER_SLICE
         self._table.grow(count := len(self._ledger.claims.by_number))
         self.claims += [None] * (count - len(self.claims))
@@ -165,14 +162,15 @@ class PendingPairs:
         for claim, change in changes:
             if (owner := self.claims[claim.number]) and owner.serial > claim.serial:
                 continue
-            jobs.append(job := self._job(claim, change, headers, tick))
+            jobs.append(job := self._prepare_job(claim, change, headers, tick))
             rows = len(job.settled) + int(sizes[claim.number])
             budget -= rows + _CLAIM_ROWS + _SHARE_ROWS * len(job.sharers)
             if budget < 0:
                 break
         return jobs
 
-    def _job(self, claim: Claim, change: int, headers: NDArray[Any], tick: int) -> Job:
+    def _prepare_job(self, claim: Claim, change: int, headers: NDArray[Any], tick: int) -> Job:
+        """Assign the claim its column, write the column's header, and return the job that updates it."""
         number, ticks = claim.number, claim.ticks
         _, _, old_base, as_of, size, highest, outdated = headers[number].item()
         if self.claims[number] is not claim:

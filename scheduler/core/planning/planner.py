@@ -1,6 +1,7 @@
 """The work of one tick: update the estimates, then let the policy choose for each user who is awake.
 
-A *slot* is the index of a user whom this shard guards. A user *sleeps* while nothing can be due for them.
+A *slot* is the index of a user whom this shard guards, and a *block* a range of slots. A *pair* is a user and
+a pending claim. A user *sleeps* while nothing can be due. Events may be applied between *slices* of work.
 """
 
 from collections import Counter
@@ -45,7 +46,7 @@ class Planner:
     def __init__(
         self, ledger: Ledger, policy: Policy, estimator: Estimator, mapper: Mapper, lps: Counter[str]
     ) -> None:
-        """Each LP is counted in `lps`, under the solver whose answer was used."""
+        """`lps` counts the users' spacing linear programs (LPs), by the solver whose answer was used."""
         self._ledger, self._network, self._settings = ledger, ledger.network, ledger.settings
         self._policy, self.estimator, self._lps = policy, estimator, lps
         self._mapper = mapper if estimator.thread_safe else map
@@ -57,7 +58,7 @@ class Planner:
 
     @property
     def next_tick(self) -> int:
-        """No tick before the one with this number has anything to do. `FOREVER` if no tick has."""
+        """The number of the first tick that may have work to do, or `FOREVER` if none has."""
         return NEVER if self._shared_later else self.schedule.first_tick
 
     def update_estimates(self, writes: UnplannedWrites, tick: int) -> Iterator[None]:
@@ -78,10 +79,7 @@ class Planner:
         yield from map(self.schedule.wake, self.pending.update(changes, tick))
 
     def plan(self, tick: int) -> Iterator[DuePairs | None]:
-        """Let the policy choose, after `update_estimates`.
-
-        Yields after each short slice: None, or all the pairs that are due for some users.
-        """
+        """Run the policy, after `update_estimates`. Each slice yields None, or some users' due pairs."""
         settings, parts = self._settings, list[DuePairs]()
         if self.schedule.first_tick > tick:
             return
@@ -93,13 +91,13 @@ class Planner:
         for decisions in in_rounds(self._mapper, decide, _blocks(view, awake)):
             for decision in decisions:
                 glop_budget -= yield from self._solve_with_glop(decision, glop_budget)
-                parts.append(self._due_pairs(decision, tick))
+                parts.append(self._due_pairs_and_sleep(decision, tick))
             if sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice:
-                yield self._hand_over(parts)
+                yield self._flush_due_pairs(parts)
             yield None
         self.schedule.update_first_tick()
         if parts:
-            yield self._hand_over(parts)
+            yield self._flush_due_pairs(parts)
 
     def choose(
         self, estimates: Estimates, loads: CurrentLoads, window: Window | None, solve: spacing_lp.Solver
@@ -111,7 +109,7 @@ class Planner:
         return choose_within(choose, window, estimates, loads, self._settings, solve)
 
     def rebuild_outdated(self, slot: int | None = None) -> Iterator[None]:
-        """Correct the estimates under `min_risk` too, for one slot or all. Yields between short slices."""
+        """Recompute, in slices, the low risks that graph edits left stale: for `slot`, or for all if None."""
         return map(self.schedule.wake, self.pending.rebuild_outdated(self._ledger.latest_tick, slot))
 
     def estimates(self) -> Iterator[Estimates | None]:
@@ -123,13 +121,11 @@ class Planner:
             yield self._refine(self.pending.estimates(view, *block), tick, 0.0)
 
     def _edited_edges(self, writes: UnplannedWrites) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
-        """The followers and followees of the edited edges, and of the changed edges into this shard's users.
-
-        Guarding or unguarding a user changes all of their edges.
-        """
+        """(Followers, followees) of all edited edges, and of the changed edges into this shard's users."""
         network, followed = self._network, self._network.follows.followees
         users = np.concatenate([NO_INTS, *(users for users, _ in writes.edges)])
         followees = np.concatenate([NO_INTS, *(followees for _, followees in writes.edges)])
+        # Guarding or unguarding a user counts as changing all of their edges.
         switched, places = followed.entries(np.concatenate([NO_INTS, *writes.guard_changes]))
         ends = np.concatenate([users, switched]), np.concatenate([followees, followed.rows.target[places]])
         is_ours = network.slot_of[ends[0]] != NO_SLOT
@@ -151,7 +147,7 @@ class Planner:
     def _decide(
         self, view: View, tick: int, windows: tuple[Ints, Window] | None, block: tuple[int, Bools]
     ) -> _Decision:
-        """Choose for one block of slots, by the closed form. It writes nothing, so any thread may run it."""
+        """Run the policy on a block, with the closed-form solver. Thread-safe, as it writes nothing."""
         estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
         loads = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
         window = windows[1].select(windows[0].searchsorted(estimates.slots)) if windows else None
@@ -159,7 +155,7 @@ class Planner:
         return _Decision(estimates, loads, window, choice)
 
     def _solve_with_glop(self, decision: _Decision, budget: int) -> Generator[None, None, int]:
-        """Choose again with GLOP, for at most `budget` of the users with something due. Returns how many."""
+        """Redo `decision` in place with GLOP, for up to `budget` users with a due pair. Returns how many."""
         estimates, loads, window, (due, _) = decision
         users = np.zeros(0, np.int64)
         if budget and len(due):
@@ -174,7 +170,7 @@ class Planner:
             self._lps.update({"glop": len(users), "closed-form": len(estimates.slots) - len(users)})
         return len(users)
 
-    def _due_pairs(self, decision: _Decision, tick: int) -> DuePairs:
+    def _due_pairs_and_sleep(self, decision: _Decision, tick: int) -> DuePairs:
         """The pairs that the policy chose. Each user is put to sleep for as long as the policy allows."""
         estimates, (due, sleep) = decision.estimates, decision.choice
         until = np.where(sleep == UNTIL_WOKEN, FOREVER, sleep + np.int64(tick))
@@ -184,8 +180,8 @@ class Planner:
         slot = estimates.slots[np.searchsorted(estimates.indptr, pairs, "right") - 1]
         return DuePairs(slot, estimates.claim[pairs], estimates.risk[pairs], estimates.wait[pairs])
 
-    def _hand_over(self, parts: list[DuePairs]) -> DuePairs:
-        """Empty `parts` into one. Its users' loads are about to rise, so the next tick looks at them."""
+    def _flush_due_pairs(self, parts: list[DuePairs]) -> DuePairs:
+        """Merge and clear `parts`, and wake their users next tick, as deliveries will raise their loads."""
         due = DuePairs(*map(np.concatenate, zip(*parts, strict=True)))
         parts.clear()
         self.schedule.wake(due.slot)

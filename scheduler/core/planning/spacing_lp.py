@@ -1,4 +1,4 @@
-"""The paper's spacing LP, by GLOP and in closed form.
+"""The paper's linear program (LP) for spacing prebunks, solved by OR-Tools' GLOP or in closed form.
 
 Times are in ticks from now. A user's last delivery was at t_0 = -idle, and their pending claims have
 deadlines d_1 <= ... <= d_K, each one tick before the estimated exposure:
@@ -8,8 +8,8 @@ deadlines d_1 <= ... <= d_K, each one tick before the estimated exposure:
                 t_1 >= 0
                 t_i <= d_i
 
-The paper has neither the row from t_0 nor t_1 >= 0; without them a long-idle user gets a burst. Only u
-is unique, so times are never read off the solver: t_1 = max(0, t_0 + u), and the rest follow u apart.
+Here t_i is when claim i is sent, and u the least gap. The paper lacks the constraints t_1 - t_0 >= u and
+t_1 >= 0, so a long-idle user gets a burst. Only u is unique, so only u is read: t_1 = max(0, t_0 + u).
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ def closed_form(estimates: Estimates, idle: Doubles) -> Doubles:
 
 
 def glop(estimates: Estimates, idle: Doubles) -> Doubles:
-    """One model for all these users. They share no variable, so maximising the sum of gaps maximises each.
+    """Each user's widest gap u, from one GLOP model that maximises the sum of these independent gaps.
 
     No optimum is lost by setting the claims after the first exactly u apart. That leaves each user two
     variables, u and t_1. Of the claims with one deadline, only the last then needs a row:

@@ -10,7 +10,7 @@ from scheduler.core.units import FOREVER, NEVER
 class WakeSchedule:
     def __init__(self, network: LiveGraph) -> None:
         self._network = network
-        #: By slot (a guarded user's index), the tick's number. `FOREVER` if only an event can wake the user.
+        #: By slot (a guarded user's index), the tick to wake at. `FOREVER` if only an event can wake them.
         self._wake_tick: Longs = np.zeros(0, np.int64)
         #: No user wakes before the tick with this number.
         self.first_tick = FOREVER
@@ -22,7 +22,7 @@ class WakeSchedule:
             self._wake_tick[slots] = self.first_tick = NEVER
 
     def take_awake(self, tick: int) -> Bools:
-        """By slot, whether to look at the user in this tick. They then sleep until they are woken again."""
+        """By slot, whether the user is due a look at `tick`. Also puts those users to sleep until woken."""
         awake = self._wake_tick <= tick
         self._wake_tick[awake] = FOREVER
         return awake

@@ -1,13 +1,13 @@
 """Fits any policy into a user's waking hours and daily cap.
 
     Evening   A claim that would fall due in the night is shown to the policy as due before it. If the
-              policy is too slow to send all such claims by then, one more goes.
+              policy's pace would not send all such claims by then, one is sent although it chose none.
     Night     Nothing is scheduled, nor for the rest of a day whose cap is used up.
     Morning   A user gets one prebunk a tick at most for one *ramp*, two for the next, and so on.
 
 A ramp is about an hour. Each user's evening ends early, and their morning starts late, by a jitter of up to
-one ramp, hashed from their id. Otherwise everyone in a zone would be sent something at the same two ticks. A
-tick of several hours counts as that many in the morning, and a night that holds no tick needs no evening.
+one ramp, hashed from their id. Otherwise everyone in a zone would be sent something at the same two ticks.
+With ticks of n hours, the morning limits are n times as high. A night that holds no tick has no evening.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Window(NamedTuple):
 
     #: How many prebunks may be scheduled now.
     quota: Longs
-    #: When to ask again, if the quota is 0.
+    #: If the quota is 0, the ticks until it may next be above 0.
     reopens: Longs
     #: The last tick before quiet hours, and the first tick after them.
     last: Longs
@@ -50,7 +50,7 @@ class Window(NamedTuple):
 
 
 def window_at(ledger: Ledger, tick: int, users: Ints, counts: DailyCounts, slots: Ints) -> Window:
-    """The users' window at this tick. `slots` are their indices in `counts`."""
+    """What quiet hours and the cap allow `users` at `tick`. `slots` are their indices in `counts`."""
     settings, zones, length = ledger.settings, ledger.profiles.zones, ledger.settings.tick
     outlooks = np.empty((len(Outlook._fields), len(slots)), np.int64)
     for zone, rows in zones.by_zone(users):
@@ -82,13 +82,13 @@ def choose_within(
     settings: Settings,
     solve: Solver,
 ) -> Choice:
-    """The policy's choice, cut to each user's quota. Every user must have a quota above 0."""
+    """Run the policy `choose`, and keep at most each user's quota of due claims. Quotas must be above 0."""
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
     if not len(counts):
         return choose(estimates, loads, settings, solve)
     if settings.quiet_hours:
         due = _due_before_night(lambda moved: choose(moved, loads, settings, solve), window, estimates, loads)
-        sleep = np.ones(len(counts), np.int32)  # A policy's sleep ignores the approaching night.
+        sleep = np.ones(len(counts), np.int32)  # Ask again next tick: policies do not foresee the night.
     else:
         due, sleep = choose(estimates, loads, settings, solve)
     so_far = np.cumsum(due)
@@ -98,14 +98,14 @@ def choose_within(
 def _due_before_night(
     choose: Callable[[Estimates], Choice], window: Window, estimates: Estimates, loads: CurrentLoads
 ) -> Bools:
-    """By pair: whether it is due, once deadlines that fall in the night are moved before it."""
+    """By (user, claim) pair: whether to send it now, once deadlines in the night are moved before it."""
     firsts, counts = estimates.indptr[:-1], np.diff(estimates.indptr)
     deadline, idle = estimates.wait - 1, np.minimum(loads.idle, LONGEST_WAIT)
-    # A claim may fall due as soon as its deadline, counted from when it began to wait, has passed.
+    # A policy may count a deadline from `waited` ticks ago, so one that far past the night may fall in it.
     waited = np.minimum(idle, estimates.age).astype(np.int64)
     night_end = np.where(window.quiet_end > window.last + 1, window.quiet_end + waited, 0)
     by_morning = deadline < np.repeat(night_end, counts)
-    # The evening ends early only as far as that leaves a tick for each claim.
+    # The jitter ends the evening early only as far as leaves one tick for each claim due by morning.
     needed = np.add.reduceat(by_morning, firsts, dtype=np.int64)
     last = np.minimum(window.last, np.maximum(window.last - window.jitter, np.maximum(needed - 1, 0)))
     moved = by_morning & (deadline > np.repeat(last, counts))

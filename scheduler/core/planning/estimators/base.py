@@ -1,4 +1,7 @@
-"""What an estimator is: it refines the risks and waits that the path weights give, which err high."""
+"""The base class of estimators, which refine the rough risk and wait of each (user, claim) pair.
+
+*Risk* is the chance of exposure, *wait* a low quantile of the ticks until it, and a *slot* a user's index.
+"""
 
 from collections.abc import Sequence
 
@@ -12,9 +15,10 @@ from scheduler.core.settings import Settings
 
 
 class Estimator:
-    """The default estimator, `hazard`: it takes paths to be independent, so it refines nothing.
+    """Both the base class of all estimators and the default one, `hazard`, which keeps the rough estimates.
 
-    A subclass must estimate for each user from the graph and the sharers alone, or shards would disagree.
+    Rough risks err high, as they take paths to be independent. A subclass overrides `refine` to do better.
+    It must use only the graph and the sharers for each user's estimate, or shards would disagree.
     """
 
     #: `refine` is shown the pairs whose rough risk is at least this fraction of `min_risk`.
@@ -32,7 +36,7 @@ class Estimator:
         return rough
 
     def invalidate_edges(self, users: Ints, followees: Ints) -> Ints:
-        """Note edited follows. Returns the slots whose estimates may change though no path weight does."""
+        """Called on edited follows. Returns the slots whose estimates may change though no rough one does."""
         return NO_INTS
 
     def needs_every_tick(self, estimates: Estimates) -> Bools:

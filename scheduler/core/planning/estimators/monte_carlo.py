@@ -5,7 +5,7 @@ arrives by the shortest path. So one Dijkstra run back from the user's followees
 *anyone* nearby would take to expose them, and serves every claim. Only the first hop, out of the present
 sharers, depends on the claim: their hazard (rate of spread per tick) has already decayed.
 
-Each user's samples are seeded by their id, so estimates do not depend on shards, batches or restarts.
+Samples are seeded by the user's id, not their *slot* (index), so shards, batches and restarts change nothing.
 """
 
 import math
@@ -36,13 +36,13 @@ _DIJKSTRA_BATCH_SIZE = 1 << 15
 class _Neighbourhood(NamedTuple):
     #: The users upstream of the guarded user, sorted by id. The other fields use indices into this.
     users: Ints
-    #: The edges among them, as CSR from followee to follower.
+    #: The edges among those users, as CSR (compressed sparse rows) from followee to follower.
     indptr: Ints
     followers: Ints
     hazards: Floats
-    #: (users, samples): ticks from this user's share to the exposure.
+    #: (users, samples): the ticks from an upstream user's share to the guarded user's exposure.
     to_exposure: Floats
-    #: (users, samples): the cumulative hazard at which this user shares, drawn from Exp(1).
+    #: (users, samples): the cumulative hazard at which an upstream user shares, drawn from Exp(1).
     threshold: Floats
 
     @property
@@ -87,7 +87,7 @@ class MonteCarlo(Estimator):
         return Estimates.of(slots[order], rough.claim[order], risk[order], wait[order])
 
     def needs_every_tick(self, estimates: Estimates) -> Bools:
-        """As shares decay, later samples stop exposing the user, which can shorten the wait's quantile."""
+        """True for users with a risk, if shares decay: slow samples then stop exposing, so waits may fall."""
         possible = np.cumsum(np.append(0, estimates.risk > 0))[estimates.indptr]
         return (np.diff(possible) > 0) & (self._retention < 1)
 
@@ -103,14 +103,14 @@ class MonteCarlo(Estimator):
 
     def _neighbourhood(self, user: int) -> _Neighbourhood:
         if user not in self._cache:
-            self._cache[user] = self._sample(user)
+            self._cache[user] = self._simulate(user)
             self._cached_bytes += self._cache[user].size
         self._cache.move_to_end(user)
         while self._cached_bytes > _CACHED_BYTES and len(self._cache) > 1:
             self._cached_bytes -= self._cache.popitem(last=False)[1].size
         return self._cache[user]
 
-    def _sample(self, user: int) -> _Neighbourhood:
+    def _simulate(self, user: int) -> _Neighbourhood:
         network, follows = self._network, self._network.follows
         by_number = self._reach.within(follows.followees, np.array([user], np.int32), self._settings.horizon)
         by_number = by_number[by_number != user]
@@ -131,7 +131,7 @@ class MonteCarlo(Estimator):
         at_once = 1 + _DIJKSTRA_BATCH_SIZE // (1 + len(users) + len(edges))
         for start in range(0, SAMPLES if len(users) else 0, at_once):
             unfaded = random.standard_exponential((min(at_once, SAMPLES - start), len(edges))) / hazards
-            delays = _delays(unfaded.ravel(), self._retention).reshape(unfaded.shape)
+            delays = _to_delays(unfaded.ravel(), self._retention).reshape(unfaded.shape)
             distances = _shortest_distances(followees[edges], followers, delays, followed, len(users))
             to_exposure[:, start : start + at_once] = distances
         threshold = random.standard_exponential((len(users), SAMPLES), np.float32)
@@ -139,12 +139,10 @@ class MonteCarlo(Estimator):
 
 
 def _shortest_distances(tails: Ints, heads: Ints, lengths: Doubles, ends: Ints, count: int) -> Doubles:
-    """(count, samples): each node's distance to the nearest of `ends`. `lengths` is (samples, edges).
-
-    Each sample is a separate component of one graph, because a small search costs less than its set-up.
-    """
+    """(count, samples): each node's distance to the nearest of `ends`. `lengths` is (samples, edges)."""
     from scipy.sparse import csgraph, csr_array  # Slow to import, and only this estimator needs it.
 
+    # All samples are searched at once, as components of one graph: a small search costs less than its set-up.
     firsts, size = count * np.arange(len(lengths), dtype=np.int32)[:, None], count * len(lengths)
     back = csr_array((lengths.ravel(), ((firsts + heads).ravel(), (firsts + tails).ravel())), (size, size))
     distances: Doubles = csgraph.dijkstra(back, indices=(firsts + ends).ravel(), min_only=True)
@@ -153,7 +151,7 @@ def _shortest_distances(tails: Ints, heads: Ints, lengths: Doubles, ends: Ints, 
 
 @kernel
 def _delay(unfaded: float, retention: float) -> float:
-    """The whole ticks that a fading hazard needs for what a constant one does in `unfaded` ticks."""
+    """The whole ticks to cross an edge as its hazard decays, given the `unfaded` ticks if it did not."""
     spent = unfaded * (1 - retention)
     if spent >= 1:
         return math.inf
@@ -161,7 +159,7 @@ def _delay(unfaded: float, retention: float) -> float:
 
 
 @kernel
-def _delays(unfaded: Doubles, retention: float) -> Doubles:
+def _to_delays(unfaded: Doubles, retention: float) -> Doubles:
     for edge in range(len(unfaded)):
         unfaded[edge] = _delay(unfaded[edge], retention)
     return unfaded
@@ -169,7 +167,7 @@ def _delays(unfaded: Doubles, retention: float) -> Doubles:
 
 @kernel
 def _exposure_times(around: _Neighbourhood, sharers: Ints, weights: Doubles, retention: float) -> Doubles:
-    """By sample, the ticks until exposure, or infinity. `sharers` ascend."""
+    """By sample, the ticks until exposure, or infinity. `sharers` ascend; `weights` scale their hazards."""
     incoming_hazard = np.zeros(len(around.users))
     for place, user in enumerate(around.users):
         index = np.searchsorted(sharers, user)

@@ -1,6 +1,7 @@
 """Reads the path weights of a *block*: a range of slots, which are the indices of guarded users.
 
-Each claim has a sparse *column*: a row for each pending slot, with one weight for each path length.
+Each claim has a sparse *column*, with a row for each slot that the claim is pending for. A row has one weight
+(in `hazard`) for each path length. A weight times that length's `asymptote` is an expected exposure count.
 """
 
 from typing import Any, NamedTuple
@@ -11,24 +12,25 @@ from scheduler.core.arrays import Doubles, Floats, Ints, Longs, inner, kernel
 
 
 class Block(NamedTuple):
-    """The rows of a block in each of some columns. Valid until a column is next updated."""
+    """Locates one range of slots in the columns of some claims. Valid until any column is next updated."""
 
-    #: The block's first slot.
+    #: The lowest slot in the range. The other fields have one element for each claim.
     first: int
-    #: By column: its claim's number, the factor by which its weights have decayed, and the range of rows.
+    #: The claim's number, and the factor by which its weights have decayed since they were computed.
     numbers: Ints
     decay: Doubles
+    #: Rows `start:stop` of the claim's column are the rows whose slots lie in the range.
     starts: Longs
     stops: Longs
 
     @classmethod
     def of(cls, all_slots: Any, numbers: Ints, decay: Doubles, first: int, span: int) -> "Block":
-        return cls(first, numbers, decay, *_bounds(all_slots, numbers, first, span))
+        return cls(first, numbers, decay, *_row_ranges(all_slots, numbers, first, span))
 
 
 @kernel
-def _bounds(all_slots: Any, numbers: Ints, first: int, span: int) -> tuple[Longs, Longs]:
-    """In each of these columns, the first row of the block and the row after its last."""
+def _row_ranges(all_slots: Any, numbers: Ints, first: int, span: int) -> tuple[Longs, Longs]:
+    """For each claim in `numbers`, the start and stop of the rows for slots `first : first + span`."""
     starts, stops = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
     for place, number in enumerate(numbers):
         slots = all_slots[np.int64(number)]
@@ -38,7 +40,7 @@ def _bounds(all_slots: Any, numbers: Ints, first: int, span: int) -> tuple[Longs
 
 @inner
 def exposures_of(hazard: Floats, start: int, decay: float, asymptote: Doubles, exposures: Doubles) -> Doubles:
-    """Fill `exposures` with the expected number of exposures of each of a column's rows from `start` on."""
+    """Fill `exposures` with the expected exposures of a column's rows from `start` on, and return it."""
     exposures[:] = 0
     for hop in range(len(asymptote)):
         weights, limit = hazard[hop, start:], decay * asymptote[hop]
@@ -51,10 +53,10 @@ def exposures_of(hazard: Floats, start: int, decay: float, asymptote: Doubles, e
 def gather(
     all_slots: Any, all_hazards: Any, block: Block, asymptote: Doubles, floors: Doubles
 ) -> tuple[Ints, Ints, Doubles]:
-    """Pairs whose expected exposures reach their slot's floor: slots, claims, and (hops, pairs) weights."""
+    """Slots, claims and (hops, pairs) weights of the rows whose expected exposures reach the slot's floor."""
     capacity, count = (block.stops - block.starts).sum(), 0
     slot, claim = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
-    faded, buffer = np.empty(len(asymptote) * capacity), np.empty(len(floors))
+    decayed, buffer = np.empty(len(asymptote) * capacity), np.empty(len(floors))
     for place, number in enumerate(block.numbers):
         start, stop, factor = block.starts[place], block.stops[place], block.decay[place]
         slots, hazard = all_slots[np.int64(number)][start:stop], all_hazards[np.int64(number)]
@@ -63,9 +65,9 @@ def gather(
             if exposures[row] >= floors[np.uint32(slots[row] - block.first)]:
                 slot[count], claim[count] = slots[row], number
                 for hop in range(len(asymptote)):
-                    faded[hop * capacity + count] = hazard[hop, start + row] * factor
+                    decayed[hop * capacity + count] = hazard[hop, start + row] * factor
                 count += 1
     for hop in range(1, len(asymptote)):
         for pair in range(count):
-            faded[hop * count + pair] = faded[hop * capacity + pair]
-    return slot[:count], claim[:count], faded[: len(asymptote) * count].reshape(len(asymptote), count)
+            decayed[hop * count + pair] = decayed[hop * capacity + pair]
+    return slot[:count], claim[:count], decayed[: len(asymptote) * count].reshape(len(asymptote), count)

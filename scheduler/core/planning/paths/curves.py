@@ -1,4 +1,4 @@
-"""From path weights to a risk and a wait.
+"""Converts path weights to a *risk* (the chance of exposure) and a *wait* (a low quantile of its delay).
 
 A share's hazard (its rate of spread) keeps a fraction r of itself each tick. Paths of h uncertain hops with
 total weight lambda_h then bring, within n ticks, an expected lambda_h G_h(n) exposures, where
@@ -41,11 +41,11 @@ class Curves(NamedTuple):
         return cls(np.cumsum(steps, axis=1), np.array(asymptote), retention, settings.quantile)
 
     def estimate(self, weights: Doubles) -> tuple[Floats, Ints]:
-        """Each pair's risk and wait, from its lambda_h at [h - 1, pair]."""
+        """The risk and wait (ticks) of each (user, claim) pair, from its lambda_h at [h - 1, pair]."""
         risk, goal = _risks(weights, self.asymptote, self.quantile)
         if len(weights) == 1:
             return risk, _waits_for_one_hop(weights[0], goal, self.retention)
-        return risk, _waits(weights, goal, self.cumulative)
+        return risk, _search_waits(weights, goal, self.cumulative)
 
 
 def exposures_for(risk: float) -> float:
@@ -56,10 +56,8 @@ def exposures_for(risk: float) -> float:
 # A tick may need ten million exps and logs. The next two functions use series, which vectorise, unlike libm.
 @inner
 def _to_chances(values: Doubles) -> None:
-    """Replace each x by 1 - exp(-x), to within 1e-9: a series at x / 64, then six doublings of x.
-
-    The passes are separate loops, because in a single one each step would stall on the one before.
-    """
+    """Replace each x by 1 - exp(-x), to within 1e-9: a series at x / 64, then six doublings of x."""
+    # The passes are separate loops, because in a single loop each step would stall on the one before.
     for place in range(len(values)):
         x = min(values[place], 40.0) * (1 / 64)
         values[place] = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
@@ -70,8 +68,8 @@ def _to_chances(values: Doubles) -> None:
 
 
 @kernel
-def _exposures(chance: float) -> float:
-    """-ln(1 - chance), to within 1e-6 of itself for a chance of up to a half."""
+def _exposures_for_chance(chance: float) -> float:
+    """-ln(1 - chance), by a series whose relative error is under 1e-6 for a chance of up to a half."""
     z = chance / (2 - chance)
     y = z * z
     return 2 * z * (1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y * (1 / 11))))))
@@ -79,7 +77,7 @@ def _exposures(chance: float) -> float:
 
 @kernel
 def _risks(weights: Doubles, asymptote: Doubles, quantile: float) -> tuple[Floats, Doubles]:
-    """Each pair's risk, and the expected exposures at which the chance reaches `quantile` of that risk."""
+    """Each pair's risk, and its *goal*: the expected exposures that give a chance of `quantile` * risk."""
     risk, goal = np.empty(weights.shape[1], np.float32), np.zeros(weights.shape[1])
     for hop in range(len(asymptote)):
         row, limit = weights[hop], asymptote[hop]
@@ -87,27 +85,28 @@ def _risks(weights: Doubles, asymptote: Doubles, quantile: float) -> tuple[Float
             goal[pair] += row[pair] * limit
     _to_chances(goal)
     for pair in range(len(goal)):
-        risk[pair], goal[pair] = goal[pair], _exposures(quantile * goal[pair])
+        risk[pair], goal[pair] = goal[pair], _exposures_for_chance(quantile * goal[pair])
     return risk, goal
 
 
 @kernel
 def _waits_for_one_hop(weight: Doubles, goal: Doubles, retention: float) -> Ints:
-    """Each pair's wait, by inverting G_1, which is a geometric sum. It overwrites `goal`."""
+    """`_search_waits` for one path length, in closed form, as G_1 is a geometric sum. Overwrites `goal`."""
     wait = np.empty(len(goal), np.int32)
     per_log = -1 / math.log(retention) if retention < 1 else 0.0
     for pair in range(len(goal)):
         goal[pair] /= weight[pair]
     for pair in range(len(goal) if retention < 1 else 0):
-        goal[pair] = _exposures(goal[pair] * (1 - retention)) * per_log
+        goal[pair] = _exposures_for_chance(goal[pair] * (1 - retention)) * per_log
     for pair in range(len(goal)):
         wait[pair] = np.ceil(max(min(goal[pair], LONGEST_WAIT), 1.0))
     return wait
 
 
 @kernel
-def _waits(weights: Doubles, goal: Doubles, cumulative: Doubles) -> Ints:
-    """Each pair's wait, by binary search in lockstep, so that no pair stalls on its last comparison."""
+def _search_waits(weights: Doubles, goal: Doubles, cumulative: Doubles) -> Ints:
+    """Each pair's wait: the fewest ticks, up to `LONGEST_WAIT`, in which it expects `goal` exposures."""
+    # One binary search per pair. All advance a step together, so the CPU never idles on one comparison.
     too_soon, reached = np.zeros(len(goal), np.uint32), np.empty(len(goal))
     step = np.uint32(LONGEST_WAIT // 2)
     while step:

@@ -2,8 +2,8 @@
 
 When u follows or unfollows v, two kinds of path change. Those that *end* with that edge concern u alone, but
 belong to every claim shared just upstream of v, which may be hundreds. Walking back from u bounds all of u's
-weights at once. Those that *cross* an edge from v, whose hazard v's number of followers dilutes, concern many
-users, but only the few claims shared at least a hop nearer to v.
+weights at once. Paths that *cross* an edge from v change too, as v's follower count dilutes the edge's hazard
+(rate of spread). They concern many users, but only the few claims shared at least a hop nearer to v.
 """
 
 import math
@@ -53,10 +53,10 @@ def likely_pairs(
     shared: Bools,
     renewed: Bools,
 ) -> tuple[Ints, Ints]:
-    """Mark as outdated each claim with a path that ends in one of these edges, which are sorted by user.
+    """Mark as outdated each claim with a path that ends in an edited follow. Follows are sorted by user.
 
-    Returns the claim and user of each such pair that may reach `floor` expected exposures, before or after
-    the edit. An outdated, newly `shared` claim is rebuilt anyway, so it joins `renewed`, to be skipped.
+    Returns the claims and users of the affected pairs that may reach `floor` expected exposures, before or
+    after the edit. Marked claims with new shares (`shared`) are set in `renewed`, to be skipped later.
     """
     claims, whose, touched, sources = new_list(), new_list(), new_list(), new_list()
     exposures, sums = np.zeros(len(headers)), np.zeros(len(upstream.marks) if len(paths.asymptote) > 1 else 0)
@@ -65,7 +65,7 @@ def likely_pairs(
         user, edited = users[start], stop - start
         if stop < len(users) and users[stop] == user:
             continue
-        # The edited followees come first: they decide which claims to sum over the other followees.
+        # Edited followees go first: the other followees only add to the claims that the edited ones found.
         for followee in followees[start:stop]:
             sources.append(followee)
             upstream.marks[followee] = 1

@@ -1,8 +1,9 @@
 """The path weights of all claims, in a form that one numba loop can read across.
 
 Each claim has a sparse *column*, with a row for each slot (a guarded user's index) that it is pending for.
-Updates go by claim, but policies decide by user. `estimates` transposes one cache-sized block of slots at a
-time, so no users-by-claims table ever exists.
+Updates go by claim, but policies decide by user, so `estimates` transposes one cache-sized *block* of slots
+at a time, and no users-by-claims table ever exists. A *pair* is a user and a claim. A *floor* is a minimum
+risk of exposure, converted to an expected number of exposures.
 """
 
 import math
@@ -23,7 +24,7 @@ from scheduler.core.planning.paths.curves import Curves
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
 #: The least decay factor, so that a very old claim causes no division by zero.
 _MIN_DECAY = 1e-200
-#: Floors are lowered by this factor in prefilters, whose sums may be rounded differently from final ones.
+#: Prefilters multiply a floor by this, so that their different rounding cannot drop a pair that reaches it.
 MARGIN = 0.999
 
 _HEADER = np.dtype(
@@ -31,13 +32,13 @@ _HEADER = np.dtype(
         # The claim's serial number (lower is older), and its first sharer.
         ("serial", np.int64),
         ("origin", np.int64),
-        # The tick up to which shares were added in one step, and the tick at which the weights hold.
+        # Shares up to tick `base` were added in one step. The stored weights are decayed to tick `as_of`.
         ("base", np.int64),
         ("as_of", np.int64),
         # The number of rows, and the highest expected exposures of any row at `as_of`.
         ("size", np.int64),
         ("highest", np.float64),
-        # Whether a graph edit has left rows wrong or missing. All of those are too unlikely to schedule.
+        # Whether a graph edit has left rows wrong or missing. Any such row is too unlikely to be scheduled.
         ("outdated", np.bool_),
     ],
     align=True,
@@ -59,7 +60,6 @@ class View:
     numbers: Ints
     #: By column, the factor by which its weights have decayed since they were computed.
     decay: Doubles
-    #: The minimum risk, as an expected number of exposures.
     floor: float
     slots_per_block: int
 
@@ -70,11 +70,11 @@ class SlotWeights(NamedTuple):
     slot: int
     curves: Curves
     headers: NDArray[Any]
-    #: (hops, columns), as of each column's own tick.
+    #: (hops, columns). Each column's weights are decayed to the `as_of` tick in its header.
     weights: Doubles
 
     def estimates(self, tick: int, floor: float, wanted: Bools) -> Estimates:
-        """The same bits as `WeightTable.estimates` gives, but a claim is its column's index in this copy."""
+        """Exactly what `WeightTable.estimates` would give, but with claims numbered within this copy."""
         places, decay = _columns_above(self.headers, self.curves.retention, tick, 0.0)
         weights, exposures = self.weights[:, places], np.zeros(len(places))
         for row, asymptote in zip(weights, self.curves.asymptote, strict=True):
@@ -93,7 +93,7 @@ class WeightTable:
     def grow(self, count: int) -> None:
         if count > len(self.columns.headers):
             self.columns = self.columns._replace(headers=with_room(self.columns.headers, count))
-            _extend(*self.columns[:2], len(self.columns.headers), len(self._curves.asymptote))
+            _append_empty_columns(*self.columns[:2], len(self.columns.headers), len(self._curves.asymptote))
 
     def view(self, tick: int, floor: float, slot_count: int) -> View:
         headers = self.columns.headers
@@ -112,7 +112,7 @@ class WeightTable:
         return Estimates.of(slot, claim, *self._curves.estimate(weights))
 
     def copy_slot(self, slot: int, numbers: Ints) -> SlotWeights:
-        """Copy one slot's weights from these columns, each of which must have a row for it."""
+        """Copy one slot's weights for the claims in `numbers`. Each of their columns must have the slot."""
         block = Block.of(self.columns.slots, numbers, np.ones(len(numbers)), slot, 1)
         *_, weights = gather(*self.columns[:2], block, self._curves.asymptote, np.zeros(1))
         return SlotWeights(slot, self._curves, self.columns.headers[numbers], weights)
@@ -126,6 +126,7 @@ def decay_at(column: Any, retention: float, tick: int) -> float:
 
 @kernel
 def _columns_above(headers: NDArray[Any], retention: float, tick: int, floor: float) -> tuple[Ints, Doubles]:
+    """The numbers and decay factors of the columns with a row whose exposures reach `floor` at `tick`."""
     numbers, decay, count = np.empty(len(headers), np.int32), np.empty(len(headers)), 0
     for number in range(len(headers)):
         column = headers[number]
@@ -142,7 +143,7 @@ def _new_lists() -> tuple[Any, Any]:
 
 
 @kernel
-def _extend(all_slots: Any, all_hazards: Any, count: int, hops: int) -> None:
+def _append_empty_columns(all_slots: Any, all_hazards: Any, count: int, hops: int) -> None:
     slots, hazard = np.zeros(0, np.int32), np.zeros((hops, 0), np.float32)
     while len(all_slots) < count:
         all_slots.append(slots)

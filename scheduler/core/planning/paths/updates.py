@@ -1,6 +1,7 @@
 """Updates many claims' columns in one numba call, so that a small claim costs no call of its own.
 
-A *column* holds a claim's path weights for each slot (a guarded user's index) that it is pending for.
+A *column* holds a claim's path weights for each slot (a guarded user's index) that it is pending for. The
+*floor* is the fewest expected exposures at which a slot's row in a column can lead to a scheduled prebunk.
 """
 
 import math
@@ -31,22 +32,22 @@ class Job(NamedTuple):
     origin: int
     #: The shares up to this tick are added in one step, and later ones in one step per tick.
     base: int
-    #: The tick of the claim's first share, and how many shares it had before those to add.
+    #: The tick of the claim's first share, and the number of its shares that precede `sharers`.
     first_tick: int
     earlier: int
     #: The shares to add, oldest first, as int32 users and int64 ticks.
     sharers: "array[int]"
     ticks: "array[int]"
-    #: The slots to leave out of the column because they are settled, ascending.
+    #: The slots to leave out of the column, ascending: they are *settled* (prebunked, or sharers themselves).
     settled: "array[int]"
 
 
 class Updater:
-    """Holds the scratch arrays that an update needs. Not thread-safe."""
+    """Runs jobs, reusing its scratch arrays from one call to the next. Not thread-safe."""
 
     def __init__(self, hops: int) -> None:
         self._by_user, self._by_slot = Sums.of(1, 0), Sums.of(hops, 0)
-        #: By slot, whether it is settled (prebunked, or a sharer) in the current job. All False between jobs.
+        #: By slot, whether it is in the current job's `settled`. All False between jobs.
         self._marks = np.zeros(0, np.bool_)
 
     def run(
@@ -62,16 +63,16 @@ class Updater:
         sharers = np.frombuffer(bytearray().join([job.sharers for job in jobs]), np.int32)
         ticks = np.frombuffer(bytearray().join([job.ticks for job in jobs]), np.int64)
         settled = np.frombuffer(bytearray().join([job.settled for job in jobs]), np.int32)
-        factors = _factors(job_rows, sharers, ticks, paths.scaling)
+        factors = _share_factors_of_jobs(job_rows, sharers, ticks, paths.scaling)
         if len(sharers) > 1:
             order = _by_id_within_steps(job_rows, sharers, ticks, paths.order.rank)
             sharers, ticks, factors = sharers[order], ticks[order], factors[order]
         scratch = self._by_user, self._by_slot, self._marks
-        _update(job_rows, sharers, ticks, factors, settled, paths, *columns, tick, floor, risen, *scratch)
+        _run_jobs(job_rows, sharers, ticks, factors, settled, paths, *columns, tick, floor, risen, *scratch)
 
 
 def _by_id_within_steps(job_rows: Longs, sharers: Ints, ticks: Longs, rank: Ints) -> Longs:
-    """The order that sorts each step's sharers by id, so that sums do not depend on user numbers."""
+    """The order that sorts sharers by id within each step of each job, so that rounding is reproducible."""
     job = np.repeat(np.arange(len(job_rows)), job_rows[:, 7])
     steps = np.maximum(ticks, job_rows[job, 4])
     keys = (rank[sharers] if len(rank) else sharers).astype(np.int64)
@@ -80,7 +81,7 @@ def _by_id_within_steps(job_rows: Longs, sharers: Ints, ticks: Longs, rank: Ints
 
 
 @kernel
-def _factors(job_rows: Longs, sharers: Ints, ticks: Longs, scaling: ShareScaling) -> Doubles:
+def _share_factors_of_jobs(job_rows: Longs, sharers: Ints, ticks: Longs, scaling: ShareScaling) -> Doubles:
     factors, start = np.empty(len(sharers)), 0
     for job in range(len(job_rows)):
         _, _, _, origin, _, first_tick, earlier, count, _ = job_rows[job]
@@ -92,7 +93,7 @@ def _factors(job_rows: Longs, sharers: Ints, ticks: Longs, scaling: ShareScaling
 
 
 @kernel
-def _update(
+def _run_jobs(
     job_rows: Longs,
     all_sharers: Ints,
     all_ticks: Longs,
@@ -153,7 +154,7 @@ def _update(
 @inner
 def _drop_settled(slots: Ints, hazard: Floats, settled: Ints, marks: Bools) -> tuple[Ints, Floats]:
     """The column without the rows of the `settled` slots."""
-    # Merging the two sorted lists would cost a mispredicted branch for every few rows.
+    # Slots are flagged in `marks`, because merging the two sorted lists would often mispredict a branch.
     stays, count = np.empty(len(slots), np.bool_), 0
     for slot in settled:
         marks[np.uint32(slot)] = True

@@ -1,8 +1,8 @@
 """The sparse product behind the `hazard` estimator: lambda_h = x H^h A, for one claim.
 
 H holds each edge's hazard (its rate of spread per tick), A the edges into slots (this shard's guarded users),
-and x the sharers. Every sum runs over users in the order of their ids, so a slot gets the same bits whichever
-other slots share its engine, and whether its edges came from a file or from events.
+and x the sharers. So lambda_h is, by slot, the total weight of the paths with h hops and then a last edge.
+Sums run in the order of user ids, so rounding does not depend on sharding or on how the graph was loaded.
 """
 
 import math
@@ -18,7 +18,7 @@ from scheduler.core.network.scaling import ShareScaling
 
 Bits: TypeAlias = NDArray[np.uint64]
 
-#: The least weight. Estimates divide by weights, and subnormal arithmetic is slow.
+#: Weights are raised to at least this, because estimates divide by them and subnormal arithmetic is slow.
 _MIN_WEIGHT = np.float32(1e-30)
 
 
@@ -38,9 +38,10 @@ class Paths(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """A sparse accumulator: dense (planes, cells) sums and a bit per touched cell. Zero between calls.
+    """Scratch space for summing weights into a few cells of a large array. All zero between uses.
 
-    Reading the bits back gives a sorted result without a sort, and without a pass over every cell.
+    A *cell* is one user or one slot. A *plane* is one row of `values`: sums by slot have a plane for each
+    path length, and sums by user have just one. `touched` has a bit for each cell that was added to.
     """
 
     values: Floats
@@ -72,9 +73,9 @@ def add_paths(
     by_user: Sums,
     by_slot: Sums,
 ) -> tuple[Ints, Floats]:
-    """A claim's `slots` and their (hops, rows) weights `hazard`, times `decay`, plus these shares' paths.
+    """Decay a claim's weights by `decay`, add the paths from new shares, and return the slots and weights.
 
-    `users` are in the order of their ids.
+    `hazard` is the (hops, slots) weights so far. `users` are the sharers in id order, with their `weights`.
     """
     for hop in range(len(paths.asymptote)):
         # After the last hop only users with a follower in this shard matter. In a small shard those are few.
@@ -87,7 +88,7 @@ def add_paths(
 
 @inner
 def exposures_bound(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -> float:
-    """An upper bound on expected exposures: those of a user who follows everyone."""
+    """Bound any user's expected exposures to these shares, by those of a user who follows everyone."""
     total = 0.0
     for asymptote in paths.asymptote:
         users, weights = _propagate(paths, users, weights, paths.has_local_follower[:0], by_user)
@@ -101,10 +102,10 @@ def exposures_bound(paths: Paths, users: Ints, weights: Floats, by_user: Sums) -
 def _propagate(
     paths: Paths, users: Ints, weights: Floats, wanted: Bytes, by_user: Sums
 ) -> tuple[Ints, Floats]:
-    """Multiply by H. A follower whose bit is not in `wanted` goes to a spare cell, which avoids a branch."""
+    """Multiply by H. Unless the bitmap `wanted` is empty, only the followers in it are returned."""
     start, end, targets, hazards = paths.followers
     sums, touched, rank = by_user.values[0], by_user.touched, paths.order.rank
-    spare = np.uint64(len(sums) - 1)
+    spare = np.uint64(len(sums) - 1)  # Unwanted followers are summed into this cell, which avoids a branch.
     for place, user in enumerate(users):
         weight, by_model = weights[place], paths.model_hazard[user]
         for edge in range(np.uint32(start[user]), np.uint32(end[user])):
@@ -146,16 +147,16 @@ def _add_decayed(slots: Ints, hazard: Floats, decay: np.float32, by_slot: Sums) 
 
 @inner
 def _lowest_bit(word: np.uint64) -> np.int64:
-    """The index of the lowest bit that is set. As a float, that bit alone has its index for an exponent."""
+    """The index of the lowest set bit: isolate that bit, convert it to a float, and read the exponent."""
     alone = np.float64(word & ~(word - np.uint64(1)))
     return ((alone.view(np.int64) >> 52) & 0x7FF) - 1023
 
 
 @inner
 def _take_sums(dense: Sums) -> tuple[Ints, Floats]:
-    """The touched cells, ascending, and their (planes, cells) values. Resets the accumulator to zero."""
+    """Return the touched cells, ascending, and their (planes, cells) sums, and reset `dense` to zero."""
     sums, touched = dense
-    capacity = 0
+    capacity = 0  # Scanning the bits gives sorted cells without a sort, and without a pass over every cell.
     for word in range(len(touched)):
         capacity += 64 * (touched[word] != 0)
     cells, count = np.empty(capacity, np.int32), 0

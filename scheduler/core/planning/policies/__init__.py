@@ -1,6 +1,6 @@
-"""The policies, by name. One that schedules is a file with a `choose` function, and a line here.
+"""The policies, by name. To add one that schedules, write a file with a `choose` function and list it here.
 
-A policy sees `Estimates` and loads. It never imports the graph, the ledger itself or an estimator.
+A policy sees only `Estimates` and users' loads (recent prebunks), never the graph, ledger or estimator.
 """
 
 from scheduler.core.planning.policies import equidistant, leveled

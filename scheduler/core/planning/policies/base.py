@@ -1,7 +1,6 @@
-"""What a policy is.
+"""The interface of a policy, which chooses the prebunks to send before the user is exposed.
 
-The engine prebunks on exposure whatever the policy does, so no policy can break the guarantee. A policy
-only chooses what goes out sooner.
+The engine always prebunks on exposure, whatever the policy chooses, so no policy can break the guarantee.
 """
 
 from collections.abc import Callable
@@ -19,11 +18,10 @@ UNTIL_WOKEN = 2**31 - 1
 
 
 class Choice(NamedTuple):
-    #: By pair of the estimates: deliver it at this tick.
+    #: For each (user, claim) pair in the `Estimates`: whether to deliver it at this tick.
     due: Bools
-    #: By user: the ticks, at least 1, until something could be due if no share or delivery affects them. The
-    #: planner skips the user until then, so it must never be too long. Meanwhile risks only fall and waits
-    #: only grow.
+    #: By user: the ticks (at least 1) until something could be due, if no share or delivery affects them. The
+    #: planner skips the user until then, so never overstate it. Meanwhile risks only fall and waits grow.
     sleep: Ints
 
 
@@ -37,5 +35,5 @@ class Policy:
     on_reach: bool = False
     #: The function that picks from the pending claims at each tick. Without one, nothing is estimated.
     choose: Choose | None = None
-    #: Whether `choose` calls its solver.
+    #: Whether `choose` calls the `Solver` of the spacing linear program that it is given.
     solves: bool = False

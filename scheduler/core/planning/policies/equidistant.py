@@ -1,4 +1,4 @@
-"""The paper's Algorithm 3: space a user's prebunks as widely as their deadlines allow."""
+"""The paper's Algorithm 3: space a user's prebunks as widely as their estimated exposures allow."""
 
 import numpy as np
 
@@ -17,17 +17,17 @@ def choose(estimates: Estimates, loads: CurrentLoads, settings: Settings, solve:
     idle = np.minimum(loads.idle, LONGEST_WAIT)
     first_at = solve(estimates, idle) - idle
 
-    # The model is memoryless, so a deadline counted from now never comes. Several claims push each other
-    # forward, but a lone one would wait for ever. So its deadline counts from when it began to wait: its
-    # first share, or the user's last delivery if that is later.
+    # The model is memoryless, so a deadline counted from now never comes. With several claims, spacing still
+    # makes the first one due, but a lone claim would wait for ever. So a lone claim's deadline counts from
+    # its first share, or from the user's last delivery if that is later.
     firsts, lone = estimates.indptr[:-1], np.diff(estimates.indptr) == 1
     deadline = estimates.wait[firsts] - 1
     first_at = np.where(lone, deadline - np.minimum(idle, estimates.age), first_at)
 
-    # With a gap of 0 every t_i is now, but only the claims at their deadline need to be.
+    # A claim at its deadline makes the gap 0, which would send all claims. Send only those at their deadline.
     due = estimates.wait == 1
     due[firsts] |= first_at <= _TOLERANCE
 
-    # Other claims may decay or be retracted without waking the user, so allow for the first being left alone.
+    # The first claim may become a lone one unnoticed, as others decay or are retracted. Wake in time.
     sleep = np.where(lone, first_at, np.minimum(first_at, deadline - idle))
     return Choice(due, np.maximum(sleep, 1).astype(np.int32))

@@ -6,9 +6,10 @@
     while load + 1 <= level:
         deliver the claim with the highest risk / wait
 
-where leak = -ln(beta). A claim counts for less if it is unlikely, or if load leaks away before it is due.
-The level follows a root because the first few claims in reach foretell others that are not in reach yet.
-It stays under an old peak, since an exposure can land on top of it, and that must not raise it in turn.
+where leak = -ln(beta), risk is the chance of exposure, and wait is an early estimate of the ticks until it.
+A claim counts for less if it is unlikely, or if load leaks away before it is due. The level follows a square
+root because the first few claims in reach foretell others. The second term stays under the user's past peak
+load, so that an exposure on top of the level does not raise that peak.
 The model's headroom is 1, unless `fit` found that claims in reach foretell less than that.
 The numbers come from a search on simulated and recorded cascades; see docs/internals/policies.md.
 """
@@ -27,7 +28,7 @@ from scheduler.core.units import LONGEST_WAIT
 
 _PATIENCE, _GAIN = 10.0, 3.4
 _PEAK_BASE, _PEAK_PART = 0.3, 0.8
-#: A sleep is computed for a level this much higher, so that no rounding of a risk can make it too long.
+#: Added to the level when computing how long to skip a user, so that rounding cannot make that too long.
 _MARGIN = 1e-4
 
 
@@ -55,7 +56,7 @@ def _choose(
 
         for _ in range(min(int(level - load), stop - start)):
             due[_most_urgent(risk, wait, due, start, stop)] = True
-        sleep[user] = _ticks_until(load, level - 1 + _MARGIN, leak)
+        sleep[user] = _ticks_until(load, level - 1 + _MARGIN, leak)  # Without events, the level only falls.
     return due, sleep
 
 
@@ -73,7 +74,7 @@ def _most_urgent(risk: Floats, wait: Ints, due: Bools, start: int, stop: int) ->
 
 @kernel
 def _ticks_until(load: float, target: float, leak: float) -> int:
-    """Ticks until the load has leaked to `target`. Nothing is due sooner: without events the level falls."""
+    """Ticks until `load` has decayed to `target`: at least 1, and at most `UNTIL_WOKEN`."""
     if load <= target:
         return 1
     ticks = math.log(load / target) / abs(leak)
