@@ -1,4 +1,4 @@
 """The engine: events and ticks in, deliveries out. Start at `engine.py`. Internal.
 
-It imports no other layer, and has no I/O, clock, thread or global randomness.
+This package imports no other layer, and has no I/O, clock, thread or global randomness.
 """

@@ -17,7 +17,7 @@ Floats: TypeAlias = NDArray[np.float32]
 Doubles: TypeAlias = NDArray[np.float64]
 #: A column of ids with no Python object for each: an Arrow `string` array without nulls.
 Texts: TypeAlias = pa.StringArray
-#: A list inside a kernel. Its items are int32.
+#: A list of int32 values inside a kernel.
 IntList: TypeAlias = list[Any]
 
 NO_INTS: Ints = np.zeros(0, np.int32)
@@ -25,9 +25,7 @@ NO_INTS: Ints = np.zeros(0, np.int32)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
-
-#: Callbacks that tell the user that kernels are being compiled, because they were not found on disk. Each
-#: is called once at most.
+#: Callbacks that tell the user that kernels are being compiled. Each is removed when it is called.
 on_compile: list[Callable[[], None]] = []
 
 
@@ -38,7 +36,7 @@ def _numba() -> Any:
     from numba.extending import typeof_impl
 
     def type_of(callee: "_Kernel", _: object) -> Any:
-        # numba asks for this only while it compiles the caller.
+        # numba asks for a callee's type only while it compiles the caller, so compilation has begun.
         while on_compile:
             on_compile.pop()()
         return numba.typeof(callee.compiled)
@@ -56,8 +54,8 @@ class _Kernel:
     @cached_property
     def compiled(self) -> Any:
         numba = _numba()
-        # numba's disk cache goes by a function's name and its file's date. It would miss a changed callee in
-        # another file, and fail to load if it names an argument's class that an upgrade has renamed.
+        # numba keys its disk cache by function name and file date. Without the digest in the name, it would
+        # miss a changed callee in another file, and fail to load after an argument's class is renamed.
         self._function.__qualname__ += f"_{self.digest}"
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": self._is_inner}
         options["forceinline"] = self._is_inner
@@ -68,11 +66,12 @@ class _Kernel:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the function's code, its annotated types, and the digests of the kernels it calls."""
         code, names = self._function.__code__, self._function.__globals__
         used = [names.get(name) for name in code.co_names]
-        parts = [part.digest for part in used if isinstance(part, _Kernel) and part is not self]
+        callees = [each.digest for each in used if isinstance(each, _Kernel) and each is not self]
         numbers = [value for value in code.co_consts if isinstance(value, int | float)]
-        fingerprint = repr((code.co_code, code.co_names, numbers, parts, _types_in(self._function)))
+        fingerprint = repr((code.co_code, code.co_names, numbers, callees, _types_in(self._function)))
         return blake2b(fingerprint.encode(), digest_size=4).hexdigest()
 
     def __call__(self, *arguments: Any) -> Any:
@@ -82,7 +81,7 @@ class _Kernel:
 
 
 def _types_in(annotated: object) -> list[object]:
-    """The annotated types of a function or a named tuple, each with the types in it in turn."""
+    """The annotated types of a function or a named tuple, each paired with its fields' types, recursively."""
     return [(kind, _types_in(kind)) for kind in getattr(annotated, "__annotations__", {}).values()]
 
 
@@ -92,13 +91,13 @@ def kernel(function: _Function) -> _Function:
 
 
 def inner(function: _Function) -> _Function:
-    """A helper that is inlined into kernels. It is quicker to compile, but Python cannot call it."""
+    """Mark a helper to be inlined into kernels. It compiles faster than a kernel; Python cannot call it."""
     return cast(_Function, _Kernel(function, is_inner=True))
 
 
 @inner
 def new_list() -> IntList:
-    return [np.int32(0) for _ in range(0)]
+    return [np.int32(0) for _ in range(0)]  # Empty, but written so that numba can infer the item type.
 
 
 @inner
@@ -118,7 +117,7 @@ def as_bytes(column: Texts) -> list[bytes]:
 
 
 def buffers(ids: Texts) -> tuple[Ints, Bytes]:
-    """Arrow's offsets and bytes, always read-only so that each kernel is compiled for one type."""
+    """The strings' offsets and UTF-8 bytes. Always read-only, so that a kernel is compiled for one type."""
     _, offset_buffer, data_buffer = ids.buffers()
     if len(ids):
         offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
@@ -138,7 +137,7 @@ def from_buffers(offsets: Ints | Longs, data: Bytes | bytes) -> Texts:
 
 
 def with_room(array: NDArray[_Scalar], size: int, fill: float = 0) -> NDArray[_Scalar]:
-    """`array` if it has `size` elements, else a longer copy. Repeated growth is cheap on average."""
+    """`array` if it has at least `size` elements, else a copy padded with `fill` to a quarter over `size`."""
     if size <= len(array):
         return array
     longer = np.zeros(size + size // 4, array.dtype)  # Its pages take no memory until they are written.
@@ -161,7 +160,7 @@ def take_rows(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
 
 
 def stable_argsort(keys: Ints) -> Longs:
-    """A stable argsort of keys that are not negative. numpy's own is slow, unless they are 16 bits wide."""
+    """A stable argsort of non-negative keys. numpy's stable sort is slow for keys wider than 16 bits."""
     order: Longs = np.sort(keys.astype(np.int64) << 32 | np.arange(len(keys))) & 0xFFFFFFFF
     return order
 
@@ -184,7 +183,7 @@ def distinct(values: NDArray[_Scalar]) -> NDArray[_Scalar]:
 
 
 def ranges(starts: Ints | Longs, lengths: Ints | Longs) -> Longs:
-    """`range(start, start + length)` for each pair, end to end."""
+    """The concatenation of `range(start, start + length)` for each start and length."""
     ends = np.cumsum(lengths, dtype=np.int64)
     result: Longs = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
     return result

@@ -1,4 +1,4 @@
-"""Deliveries, the engine's output: one by one, and as columns."""
+"""The engine's output. A `Delivery` is one prebunk for one user, and `Deliveries` is a batch in an array."""
 
 from binascii import hexlify
 from collections.abc import Iterator, Sequence
@@ -26,13 +26,17 @@ from scheduler.core.events import Content
 from scheduler.core.network.ids import IdTable
 from scheduler.core.splicing import spliced
 
-#: The size of the hash that a delivery's id spells in hex.
+#: A delivery's id is a hash of this many bytes, written in hex.
 _ID_BYTES = 12
 
 
 class Reason(IntEnum):
+    #: Sent at once, because someone whom the user follows has shared the claim.
     EXPOSED = 0
+    #: Sent at once by the `early` policy, because a sharer is 2 to `horizon` follow-hops from the user. A
+    #: scheduled prebunk that is still unsent when the user's quiet hours begin also becomes `EARLY`.
     EARLY = 1
+    #: Chosen by the policy at a tick, ahead of an expected exposure.
     SCHEDULED = 2
 
     @property
@@ -41,17 +45,15 @@ class Reason(IntEnum):
 
 
 class Subject(NamedTuple):
-    """A claim as it stood when a prebunk for it went out."""
+    """What a delivery is about: a claim, with the content that it had when the delivery was decided."""
 
     claim: str
-    #: The date of the claim's first share. A claim that is forgotten and shared again has a new one.
+    #: The timestamp of the claim's first share. A claim that expires and is shared again gets a new one.
     first_shared: int
     content: Content | None
 
 
 class Delivery(NamedTuple):
-    """One prebunk for one user."""
-
     id: str
     user: str
     claim: str
@@ -63,12 +65,12 @@ class Delivery(NamedTuple):
     risk: float | None
     expected_exposure: int | None
     content: Content | None
-    #: False in the user's quiet hours, or over their daily cap: to be shown, and not pushed.
+    #: False in the user's quiet hours or over their daily cap: show the prebunk, but send no notification.
     interrupt: bool = True
 
 
-#: `user` and `followee` are numbers in `Deliveries.names`; `subject` is a place in `Deliveries.subjects`.
-#: `followee` means something only if exposed, and `risk` and `expected_exposure` only if scheduled.
+#: A `Delivery` as an array row; `silent` is `not interrupt`. `user` and `followee` index `Deliveries.names`,
+#: and `subject` indexes `Deliveries.subjects`. Ignore the fields that do not apply to the row's reason.
 ROW = np.dtype(
     [
         ("time", np.int64),
@@ -97,7 +99,7 @@ class Deliveries:
 
     @classmethod
     def join(cls, parts: Sequence["Deliveries"]) -> "Deliveries":
-        """One or more outputs of one engine, in order, as one."""
+        """Concatenate one or more batches, which must come from the same engine."""
         if len(parts) == 1:
             return parts[0]
         rows = concat_records([part.rows for part in parts])
@@ -112,10 +114,7 @@ class Deliveries:
         return replace(self, rows=take_rows(self.rows, rows))
 
     def ids(self, users: Texts) -> Texts:
-        """Each row's id: the same for a user and a claim in every run, under any policy.
-
-        `users` has each row's user as text.
-        """
+        """Each row's id, a repeatable hash of its user (as text in `users`), claim and `first_shared`."""
         subjects, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
         dates = texts([f"{subject.first_shared}:" for subject in self.subjects])
         claims = texts([subject.claim for subject in self.subjects])

@@ -4,14 +4,13 @@
 and once only while the claim is remembered.
 
 It holds because of one invariant, which is true whenever a call returns: *every guarded follower of a
-claim's sharer is settled for that claim*. A user is settled by a prebunk or by their own share, and stays so
-until the claim is forgotten. A user can come to follow a sharer in four ways: a share, a follow, being
-guarded, and a restart on another graph. Each of them ends in `Dispatcher.prebunk_reached`, which prebunks
-whoever is not settled yet. Estimates and policies can only settle a user sooner, so no error in them can
-break the guarantee.
+claim's sharer is settled for that claim*. A user is *settled* once they have had the prebunk or shared the
+claim, until the claim is forgotten. A user can come to follow a sharer in four ways: a share, a follow, being
+guarded, and a restart on another graph. Each ends in `Dispatcher.prebunk_reached`, which prebunks whoever is
+not settled yet. Estimates and policies can only settle a user sooner, so their errors cannot break this.
 
-A `low_latency` engine defers the followers of a very large account, and settles them a slice at a time. Each
-is settled before any other event affects them, so their deliveries are the same: see `ledger/fan_outs.py`.
+A *fan-out* is the followers exposed by one share of a very large account. A `low_latency` engine queues them
+and prebunks them in batches, each before any other event affects them, so their deliveries do not change.
 
 **Determinism.** Events act one by one, in order, on sets. Floating point enters only at a tick, from the
 set of shares that fell in it, and a policy sees one user's rows. So deliveries depend neither on how the
@@ -66,11 +65,12 @@ class Engine:
         outcomes: bool = False,
         low_latency: bool = False,
     ) -> None:
-        """`guarded=None` guards everyone. Unless `incremental`, the first checkpoint has to begin a snapshot.
+        """`guarded` lists the users who get prebunks; None means everyone. `shard` is (index, shard count).
 
-        `policy` replaces the one that the settings name, in an experiment. With `outcomes`, the engine tracks
-        whether an exposure follows each scheduled prebunk. With `low_latency`, checkpoints are kept small,
-        and large fan-outs are deferred until the caller runs `drain_fan_outs`.
+        `catalogue` has the content of claims that no event gave any. `incremental` logs writes from the
+        start; without it, the first checkpoint must begin a snapshot. `mapper` is the planner's `map`, which
+        may be parallel. `policy` overrides `settings.policy`. `outcomes` tracks whether an exposure follows
+        each scheduled prebunk. `low_latency` keeps checkpoints small, and queues fan-outs.
         """
         policy = policy or lookup_option("policy", POLICIES, settings.policy)
         estimator = lookup_option("estimator", ESTIMATORS, settings.estimator)
@@ -97,10 +97,8 @@ class Engine:
         return self._ledger.clock
 
     def make_editable(self) -> None:
-        """Copy the shared graph now, so that no delivery has to wait for that at the first follow."""
+        """Make a writable copy of the shared graph now, so that the first follow does not wait for one."""
         self._ledger.make_editable()
-
-    # Events.
 
     def apply(self, step: Step, now: int | None = None, arrival: Arrival | None = None) -> Deliveries:
         """Apply events at `now`, or else at their own times, which must then fall in one tick."""
@@ -118,7 +116,7 @@ class Engine:
         return self._ledger.fan_outs.waiting
 
     def recheck(self, deliveries: Deliveries, now: int) -> Deliveries:
-        """Apply the opt-outs, retractions and quiet hours that have come since these were decided."""
+        """Drop queued deliveries whose user opted out or claim was retracted; silence any in quiet hours."""
         return recheck(self._ledger, deliveries, now)
 
     def take_refused(self) -> list[Share]:
@@ -131,11 +129,9 @@ class Engine:
         dropped, self._intake.dropped = self._intake.dropped, []
         return [name for name in dropped if name not in self._ledger.notes]
 
-    # Ticks.
-
     @property
     def next_tick(self) -> int | None:
-        """The end of the next tick that has work to do, or None if no tick has."""
+        """The time at which the next tick with work to do ends. None if there is no such tick."""
         ledger, settings, ticks = self._ledger, self.settings, []
         if (expiry := ledger.claims.next_expiry) != FOREVER:
             ticks.append(settings.tick_of(expiry))
@@ -149,7 +145,7 @@ class Engine:
         return max(min(ticks), first_open) * settings.tick
 
     def skip_ticks(self, until: int) -> None:
-        """Count the ticks that end by `until` as closed. `next_tick` must be later than that."""
+        """Mark the ticks that end by `until` as closed, without running them. `next_tick` must be later."""
         ledger = self._ledger
         ledger.closed_tick = max(ledger.closed_tick, until // self.settings.tick)
         ledger.clock = max(ledger.clock, ledger.closed_tick * self.settings.tick)
@@ -157,10 +153,10 @@ class Engine:
     def close_tick(self, at: int, watermark: int = FOREVER) -> Iterator[Deliveries]:
         """Close the tick that ends at `at`, and skip any before it. The caller must exhaust the iterator.
 
-        It yields after each short slice of work: no deliveries, or all of the tick's for some users. Between
-        slices the caller may apply later events or take a checkpoint. A checkpoint counts the tick as closed
-        once it has delivered anything, so after a restart nobody is served twice and the rest wait for the
-        next tick. No claim expires after `watermark`, the time up to which all input has been applied.
+        Yields after each short slice of work: an empty batch, or some users' whole deliveries for the tick.
+        Between slices the caller may apply later events or take a checkpoint. A tick that has delivered
+        anything is stored as closed, so after a restart nobody is served twice and the rest wait for the
+        next tick. Claims expire only up to `watermark`, the time up to which all input has been applied.
         """
         if (tick := at // self.settings.tick) > self._ledger.closed_tick:
             yield from self.drain_fan_outs()

@@ -20,11 +20,11 @@ class EngineState:
         self._ids_after_release = ledger.network.names.in_use
 
     def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
-        """The writes since the last checkpoint, and the next part of any snapshot under way."""
+        """The writes since the last checkpoint, and the next part of any snapshot (full copy) under way."""
         return self._saver.save(begin_snapshot)
 
     def snapshot(self) -> Iterator[SavedLedger]:
-        """The checkpoints of one whole snapshot."""
+        """Begin a snapshot, and yield checkpoints until it is complete."""
         yield (saved := self.checkpoint(begin_snapshot=True))
         while not saved.complete:
             yield (saved := self.checkpoint())
@@ -34,7 +34,7 @@ class EngineState:
     ) -> Deliveries:
         """Load checkpoints into a new engine, and call `heartbeat` after each short slice of work.
 
-        Returns the deliveries that unfinished fan-outs and changed files make due.
+        Returns the deliveries now due: to followers who were still queued, or whom changed files expose.
         """
         ledger, dispatcher, loader = self._ledger, self._dispatcher, Loader(self._ledger)
         unsaved, ledger.unsaved = ledger.unsaved, None
@@ -60,8 +60,8 @@ class EngineState:
     def release_users(self) -> None:
         """Forget the ids that nothing refers to any more, if `has_users_to_release`.
 
-        Their numbers are used again. So call this only when every delivery so far has been encoded as text,
-        and, if checkpoints are taken, every write is in one.
+        The integers that stood for those ids will be reused. So call this only when every delivery so far
+        has been encoded as text and, if checkpoints are taken, every write has been checkpointed.
         """
         if self.has_users_to_release:
             self._saver.release(retention.release_users(self._ledger))

@@ -1,4 +1,8 @@
-"""Read-only queries of an engine, for metrics, explanations and replays. None changes a delivery."""
+"""Queries of an engine, for metrics, explanations and replays. No query changes a delivery.
+
+A *slot* is the index of a user whom this shard guards. A claim is *pending* for a user who is within
+`horizon` follow-hops of a sharer, and has neither shared it nor had its prebunk.
+"""
 
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
@@ -23,15 +27,14 @@ class PendingClaim:
     claim: str
     risk: float
     expected_exposure: int
-    #: When the prebunk will be sent if no event follows the last closed tick. None if it will not be.
+    #: When the prebunk would be sent if no event came after the last closed tick. None if never.
     planned: int | None
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """Why a user gets what they get: their load, their pending claims and the plan for those."""
-
     user: str
+    #: The user's recent prebunks: +1 for each, multiplied by `beta` every tick.
     load: float
     last_delivery: int | None
     #: The pending claims as of the last closed tick, soonest exposure first.
@@ -44,7 +47,7 @@ class EngineView:
 
     @property
     def contents(self) -> Mapping[str, Content]:
-        """By claim, the content of its latest `prebunk` event."""
+        """Maps a claim's name to the content of its latest `prebunk` event."""
         return {name: note.content for name, note in self._ledger.notes.items() if note.content}
 
     @property
@@ -57,29 +60,29 @@ class EngineView:
 
     @property
     def pending_pairs(self) -> int:
-        """The pairs of a user and a pending claim at the last tick. 0 if the policy schedules nothing."""
+        """The number of (user, pending claim) pairs at the last tick. 0 if the policy schedules nothing."""
         return self._planner.pending.pair_count if self._planner else 0
 
     @property
     def settled_pairs(self) -> int:
-        """The pairs of a user and an active claim that they shared or had the prebunk for."""
+        """The number of (user, active claim) pairs where the user shared the claim or had its prebunk."""
         return sum(len(claim.settled) for claim in self._ledger.claims)
 
     @property
     def outcomes(self) -> Outcomes | None:
-        """What became of the scheduled prebunks. None unless the engine was asked to track that."""
+        """Whether exposures followed the scheduled prebunks. None unless the engine tracks outcomes."""
         return self._ledger.outcomes
 
     def load_summary(self) -> LoadSummary:
         return self._ledger.loads.summary(self._network.guarded_slots(), self._ledger.clock)
 
     def is_active(self, claim: str, at: int) -> bool:
-        """Whether a share that arrives at that time will find the claim still remembered."""
+        """Whether the claim is known, and will not have expired by the time `at`."""
         found = self._ledger.claims.get(claim)
         return found is not None and at - found.last_shared <= self._ledger.settings.claim_ttl
 
     def estimates(self) -> Iterator[Estimates]:
-        """Every pair that was pending at the last tick. `slot_names` and `claim_names` decode its numbers."""
+        """The last tick's estimates for pending claims. They index into `slot_names` and `claim_names`."""
         return filter(None, self._planner.estimates() if self._planner else ())
 
     def slot_names(self) -> Texts:
@@ -99,7 +102,7 @@ class EngineView:
                 return cast(Explanation | None, done.value)
 
     def explain_in_slices(self, user: str) -> Generator[None, None, Explanation | None]:
-        """`explain` as a generator that yields after each short slice, when the engine may be used."""
+        """Like `explain`, but yields after each short slice of work so that the caller can use the engine."""
         ledger, network = self._ledger, self._network
         users = network.names.find(texts([user]))
         if users[0] == UNKNOWN or not network.is_known(users)[0]:

@@ -7,7 +7,7 @@ _Choice = TypeVar("_Choice")
 
 
 class InputError(ValueError):
-    """A file, message or option cannot be used. The text says where, why and, if it can, what to do."""
+    """A file, message or option cannot be used. The error's text says where, why and, if known, the fix."""
 
 
 def lookup_option(option: str, choices: Mapping[str, _Choice], name: str) -> _Choice:

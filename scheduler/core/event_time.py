@@ -16,7 +16,7 @@ def run(engine: Engine, events: Iterable[Event | Step]) -> Iterator[Deliveries]:
 
 
 def feed(engine: Engine, events: Iterable[Event | Step]) -> Iterator[Deliveries]:
-    """Apply events, and close the ticks that end before each."""
+    """Apply events in order. Before each event, close the ticks that end earlier than it."""
     for step in in_steps(events):
         times, start = effective_times(step, engine.clock), 0
         while start < len(times):

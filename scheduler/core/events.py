@@ -26,7 +26,7 @@ class Content:
 
 
 def words_of(content: Content | None) -> Content | None:
-    """What a delivery carries: the content without its appearances, if anything is left."""
+    """The part of `content` that is delivered: all but `appearances`. None if that part is empty."""
     words = content and replace(content, appearances=())
     return None if words == Content() else words
 
@@ -83,7 +83,6 @@ class Prebunk:
 Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Retract | Prebunk
 Event: TypeAlias = Share | Change
 
-
 SHARE, FOLLOW, UNFOLLOW = range(3)
 _STEP_SIZE = 16_384
 _KINDS: dict[type, int] = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW}
@@ -95,10 +94,10 @@ class Activity:
 
     kinds: Bytes
     users: Texts
-    #: The claim of a share, and otherwise the followee.
+    #: For a share, the claim. For a follow or an unfollow, the followee.
     objects: Texts
     times: Longs
-    #: A follow's chance per tick that a claim crosses it. NaN if it gives none, and for other events.
+    #: The chance per tick that a claim crosses a follow's edge. NaN if not given, and for other events.
     probability: Doubles
 
     @classmethod
@@ -149,7 +148,7 @@ class Activity:
         return self if wanted.all() else self[np.flatnonzero(wanted)]
 
     def recorded_order(self) -> Longs:
-        """The row numbers, sorted stably by the key that the function `recorded_order` gives."""
+        """The row numbers, sorted stably by time, user and claim, as the events of a recording are."""
         is_share = self.kinds == SHARE
         claims = self.objects if is_share.all() else pc.if_else(is_share, self.objects, "")
         table = pa.table({"time": self.times, "user": self.users, "claim": claims})
@@ -160,7 +159,6 @@ class Activity:
         return self[self.recorded_order()]
 
     def counts(self) -> dict[type, int]:
-        """The number of events of each type."""
         return dict(zip(_KINDS, np.bincount(self.kinds, minlength=len(_KINDS)).tolist(), strict=True))
 
     def __getitem__(self, rows: slice | Longs) -> "Activity":
@@ -189,7 +187,6 @@ def in_steps(items: Iterable[Event | Step]) -> Iterator[Step]:
 
 
 def unbatched(steps: Iterable[Step]) -> Iterator[Event]:
-    """The events one by one: the inverse of `in_steps`."""
     for step in steps:
         if isinstance(step, Activity):
             yield from step
@@ -198,17 +195,16 @@ def unbatched(steps: Iterable[Step]) -> Iterator[Event]:
 
 
 def shares_in(steps: Iterable[Step]) -> Activity:
-    """All the shares as one run, without the other events."""
     return Activity.join([step for step in steps if isinstance(step, Activity)]).of_kind(SHARE)
 
 
 def dates_of(step: Step) -> Longs:
-    """The time that each event states."""
+    """Each event's *date*: the timestamp that it carries, which may not be when it takes effect."""
     return step.times if isinstance(step, Activity) else np.array([step.time])
 
 
 def effective_times(step: Step, clock: int, now: int | None = None) -> Longs:
-    """When each event takes effect: at `now`, or else at its date. Time never goes back from `clock`."""
+    """When each event takes effect: `now`, or else its timestamp, made non-decreasing from `clock` on."""
     dates = dates_of(step)
     return np.maximum.accumulate(np.maximum(dates if now is None else np.full_like(dates, now), clock))
 
@@ -217,14 +213,14 @@ def effective_times(step: Step, clock: int, now: int | None = None) -> Longs:
 class Arrival:
     """When events reached the input topic, for a caller that applies them at a later time of its own.
 
-    Claims age by these times, so that they live equally long however late their shares are read.
+    A claim's TTL counts from these times, so a claim lives equally long however late its shares are read.
     """
 
     times: Longs
-    #: Every share that arrived by this time has been applied, or is among these. No claim expires after it.
+    #: Every share that arrived by this time is applied or in this batch. Claims expire only up to this time.
     watermark: int = FOREVER
-    #: For each claim that these events may start, the date on the first share to arrive, which may be applied
-    #: later than they are. An entry is removed when it is used.
+    #: For each claim that this batch may start, the timestamp of its first share to arrive, which may be in a
+    #: later batch. The engine removes a claim from this mapping when it starts the claim.
     first_share_dates: MutableMapping[str, int] = field(default_factory=dict)
 
 

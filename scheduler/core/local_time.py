@@ -15,15 +15,15 @@ import numpy as np
 from scheduler.core.arrays import Bools, Longs, Texts, distinct, texts
 from scheduler.core.units import DAY
 
-#: Maps a zone's name and a UTC day since the epoch to (start, offset from UTC) pairs in microseconds. The
-#: first pair starts with the day.
+#: Maps a zone's name and a UTC day since the epoch to that day's periods of constant offset, as (start,
+#: offset from UTC) in microseconds. The first period starts when the UTC day does.
 Offsets: TypeAlias = Callable[[str, int], Sequence[tuple[int, int]]]
 
 #: Days searched on either side for a midnight or quiet period. A change of clocks can skip a whole day.
 _DAYS_AROUND = 4
 
 
-def _no_offsets(zone: str, day: int) -> list[tuple[int, int]]:
+def _utc_only_offsets(zone: str, day: int) -> list[tuple[int, int]]:
     if zone != "UTC":
         raise RuntimeError(f"the settings have no offsets for the time zone {zone}")
     return [(day * DAY, 0)]
@@ -31,11 +31,11 @@ def _no_offsets(zone: str, day: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """Users' time zones, where no event has named one."""
+    """The configured time zones, which apply to a user until a `guard` event names another."""
 
     default: str = "UTC"
-    offsets: Offsets = _no_offsets
-    #: The users who have a zone of their own, and its name.
+    offsets: Offsets = _utc_only_offsets
+    #: Parallel columns: the users who do not use `default`, and the name of each one's zone.
     users: Texts = field(default_factory=lambda: texts(()))
     names: Texts = field(default_factory=lambda: texts(()))
 
@@ -58,7 +58,7 @@ class Outlook(NamedTuple):
     """A zone's day and quiet hours around one instant. Without quiet hours, the last three fields are 0."""
 
     day: int
-    #: When this day began, and when the next does.
+    #: The instants at which this local day and the next begin.
     midnight: int
     next_midnight: int
     quiet: bool
@@ -76,7 +76,7 @@ class Calendar:
         self._changes = lru_cache(maxsize=1 << 11)(self._find_changes)
 
     def local(self, zone: str, times: Longs) -> tuple[Longs, Bools]:
-        """The local day of each instant, counted from the epoch's, and whether it is in quiet hours."""
+        """For each instant: its local date in days since the epoch, and whether it is in quiet hours."""
         days = range(int(times.min()) // DAY, int(times.max()) // DAY + 1)
         starts, offsets = self._spans(zone, days if len(days) < 10 else distinct(times // DAY).tolist())
         local = times + offsets[starts.searchsorted(times, "right") - 1]
@@ -92,7 +92,7 @@ class Calendar:
         return Outlook(*day, quiet_start <= now, int(ends[night - 1]), quiet_start, int(ends[night]))
 
     def _spans(self, zone: str, days: Sequence[int]) -> Longs:
-        """(2, spans): when each period of constant UTC offset begins, and that offset."""
+        """Two rows: the start of each period of constant UTC offset in `days`, and that period's offset."""
         return np.array([span for day in days for span in self._offsets(zone, day)], np.int64).T
 
     def _find_changes(self, zone: str, around: int) -> tuple[Longs, Longs, Longs, Longs]:

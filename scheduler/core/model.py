@@ -26,9 +26,10 @@ PastShares: TypeAlias = tuple[tuple[str, int], ...]
 
 @dataclass(frozen=True)
 class Budget:
-    """The limits that a model's `min_risk` was fitted to, and the results on the recording.
+    """The limits that a model's `min_risk` was fitted to, and the results on the recorded shares.
 
-    Volumes and peaks are multiples of `delayed`'s deliveries and mean peak load. No delivery depends on this.
+    For information only. A *volume* is a number of deliveries, and a *peak* is the users' mean peak load (a
+    decaying count of a user's prebunks). Both are multiples of what the `delayed` policy gives.
     """
 
     max_volume: float
@@ -42,7 +43,7 @@ class Budget:
     beta: float
     horizon: int
     claim_ttl: int
-    #: False if the recording was too small to judge the threshold on claims that were held back.
+    #: False if the recording was too small to validate `min_risk` on held-out claims.
     on_unseen_claims: bool = True
 
     def __post_init__(self) -> None:
@@ -52,13 +53,13 @@ class Budget:
 
 @dataclass(frozen=True)
 class Model:
-    """How claims spread where the graph does not say. Durations are in microseconds."""
+    """The parameters of how claims spread. Durations are in microseconds."""
 
-    #: The tick that `probability` is for. It is converted if the engine runs at another.
+    #: The tick length that `probability` is for. The probability is converted if the engine's tick differs.
     tick: int = HOUR
     #: The chance that a fresh share crosses an edge within one tick, if the sharer has one follower.
     probability: float = 0.005
-    #: A share's hazard halves in this time. Plain SI is `math.inf`.
+    #: A share's hazard halves in this time. `math.inf` gives the plain SI model, in which nothing fades.
     half_life: float = 6.0 * HOUR
     #: An edge's hazard is divided by this power of the followee's number of followers.
     dilution: float = 0.0
@@ -66,16 +67,16 @@ class Model:
     origin_boost: float = 1.0
     #: A factor on every hazard. Real paths are correlated, so treating them as independent overstates risk.
     calibration: float = 1.0
-    #: The threshold that suits these risks. It becomes `Settings.min_risk` unless the user gives another.
+    #: The value of `Settings.min_risk` that suits this model. It applies unless the user gives another.
     min_risk: float | None = None
-    #: Scales how far `leveled` fills a load above 1 for the claims to come. Less gives a lower peak.
+    #: Scales the peak load that the `leveled` policy expects, and sends up to. Less gives a lower peak.
     headroom: float = 1.0
     budget: Budget | None = None
     #: A share's hazard is divided by this power of 1 + its claim's age in ticks when it was shared.
     ageing: float = 0.0
     #: A share's hazard is divided by this power of its claim's number of sharers at the end of its tick.
     crowding: float = 0.0
-    #: An edge's hazard is divided by this power of 1 + the followee's number in `past_shares`.
+    #: An edge's hazard is divided by this power of 1 + the followee's count of claims in `past_shares`.
     fatigue: float = 0.0
     past_shares: PastShares = field(default=(), repr=False)
 
@@ -100,23 +101,20 @@ class Model:
         return math.pow(0.5, tick / self.half_life)
 
     def edge_hazards(self, tick: int, followers: Ints) -> Floats:
-        """The hazard per `tick` of edges that have no probability of their own.
-
-        `followers` holds followees' numbers of followers, and the result has one hazard for each.
-        """
+        """For each follower count, the default hazard per `tick` of an edge to a followee with that count."""
         fading = -math.log(2) / self.half_life
         ratio = math.expm1(fading * tick) / math.expm1(fading * self.tick) if fading else tick / self.tick
         scale = np.float32(ratio * self.calibration)
         undiluted = hazards(np.array([self.probability], np.float32))[0] * scale
-        # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
+        # Use Python's `pow`, once per count: numpy's rounding can depend on an element's index in the array.
         by_count = np.zeros(followers.max(initial=0) + 1, np.float32)
         counts = np.unique(followers)
         by_count[counts] = [undiluted * max(count, 1) ** -self.dilution for count in counts.tolist()]
         return by_count[followers]
 
 
-#: The model without a model file. It sends little on sparse and dense recorded graphs alike. An origin boost
-#: would not, so that is left to `fit`.
+#: The model used when no model file is given. It schedules few prebunks on sparse and dense recorded graphs
+#: alike. That would not hold with an `origin_boost`, so only the `fit` command sets one.
 DEFAULT_MODEL = Model(tick=HOUR, probability=0.025, half_life=6.0 * HOUR, dilution=0.5)
 
 

@@ -18,26 +18,27 @@ MAX_DAILY_CAP = 10**9
 class Settings:
     """Everything but the graph and the events that decides a delivery. Durations are in microseconds."""
 
-    #: A key of `policies.POLICIES`.
     policy: str = "equidistant"
     tick: int = MINUTE
     claim_ttl: int = 30 * DAY
+    #: A user's load, the decaying count of their prebunks, is multiplied by this every tick.
     beta: float = 0.9
+    #: A claim may be prebunked for a user once a sharer is within this many follow-hops.
     horizon: int = 2
     solver: str = "closed-form"
-    #: A key of `estimators.ESTIMATORS`.
     estimator: str = "hazard"
+    #: A prebunk is scheduled only if the estimated chance of exposure is at least this.
     min_risk: float = 0.33
     model: Model = DEFAULT_MODEL
     quiet_hours: QuietHours | None = None
     #: The most deliveries that may interrupt a user in one local calendar day.
     daily_cap: int | None = None
     zones: Zones = ALL_IN_UTC
-    #: The fraction of a claim's exposures that may come before its estimated deadline.
+    #: A prebunk's deadline is this quantile of the estimated time until the user's exposure.
     quantile: float = 0.1
-    #: GLOP solves this many LPs in a tick at most; the closed form solves the rest.
+    #: The most linear programs that the GLOP solver is given in one tick. The closed form solves the rest.
     max_lps: int = 1_000
-    #: A share that would start one more active claim than this is refused.
+    #: While this many claims are active, a share of a new claim is refused.
     max_claims: int = 100_000
     #: The fraction of guarded users in the control group, who are treated as if they were not guarded.
     holdout: float = 0.0
@@ -71,5 +72,5 @@ class Settings:
         return -(-time // self.tick)
 
     def tick_end(self, time: int) -> int:
-        """The instant at which the tick that `time` falls in closes."""
+        """The first tick boundary at or after `time`."""
         return self.tick_of(time) * self.tick

@@ -1,6 +1,6 @@
 """Concatenates columns of text row by row, with no Python object for any row.
 
-Deliveries are encoded this way because encoding each with msgspec costs two fifths of the daemon's rate.
+Deliveries are encoded this way because encoding each with msgspec cuts the daemon's throughput by 40%.
 Arrow can concatenate too, but first copies each piece for every row, and takes three times as long.
 """
 
@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Bytes, Ints, Longs, Texts, buffers, from_buffers, kernel, texts
 
-#: In place of an index: the row has no such piece.
+#: The index that leaves a piece out of a row.
 NOTHING = -1
-#: A constant; a text for each row; or some texts, and for each row the index of one.
+#: One part of every row: a constant, a column with a text per row, or (texts, each row's index into them).
 Piece: TypeAlias = str | Texts | tuple[Texts, NDArray[np.integer[Any]]]
 
 
 def spliced(count: int, *pieces: Piece) -> Texts:
-    """`count` rows, each with its pieces end to end."""
+    """A column of `count` texts, each the concatenation of that row's `pieces`."""
     columns, picks = [], np.empty((len(pieces), count), np.int32)
     for row, piece in zip(picks, pieces, strict=True):
         if isinstance(piece, str):
@@ -33,6 +33,7 @@ def spliced(count: int, *pieces: Piece) -> Texts:
 
 @kernel
 def _splice(bounds: Ints, text: Bytes, firsts: Longs, picks: Ints) -> tuple[Longs, Bytes]:
+    """Arrow buffers in and out. Row r joins, for each piece p, input string `firsts[p] + picks[p, r]`."""
     offsets = np.zeros(picks.shape[1] + 1, np.int64)
     for piece in range(len(picks)):
         for row, pick in enumerate(picks[piece]):

@@ -7,5 +7,6 @@ DAY = 24 * HOUR
 #: A time before any that an event can carry, yet safe to subtract from one without overflow.
 NEVER = -(2**61)
 FOREVER = -NEVER
-#: The cap on waits and idle times, in ticks, which keeps every LP well scaled. It must be a power of 2.
+#: The cap, in ticks, on the estimated time to an exposure and on the time since a user's last prebunk. It
+#: keeps the scheduling linear programs well scaled, and must be a power of 2.
 LONGEST_WAIT = 1024

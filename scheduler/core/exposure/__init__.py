@@ -1,1 +1,1 @@
-"""From an event to its deliveries. This package alone ensures that no prebunk comes after its exposure."""
+"""Turns events into deliveries. This package alone ensures that no prebunk comes after its exposure."""

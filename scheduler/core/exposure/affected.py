@@ -1,8 +1,8 @@
 """Finds the guarded users whom each event brings near a sharer, on the graph as it is at that event.
 
 One compiled loop goes through a batch in order. It edits the graph for a follow or an unfollow, and lists
-whom a share or a follow brings within `hops` of a sharer. So an edit does not split the batch of shares
-around it. A *slot* is the index of a user whom this shard guards; an *audience* is a user's followers' slots.
+whom a share or a follow brings within `hops` of a sharer. A *slot* is the index of a user whom this shard
+guards; an *audience* is the slots of a user's followers. *Downstream* is towards followers, as claims spread.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ _NO_WEIGHT: Any = np.float32(0)
 
 
 class NumberedEvents(NamedTuple):
-    """Events with ids replaced by numbers. An object is the claim of a share, or the followee of an edge."""
+    """Events with ids as integers. `objects` are shares' claims or followees; `hazards` are edge weights."""
 
     kinds: Bytes
     users: Ints
@@ -49,13 +49,13 @@ class NumberedEvents(NamedTuple):
 
 
 class Affected(NamedTuple):
-    #: By event: whether it was its user's first share of the claim, or changed an edge.
+    #: For each event, whether it changed anything: it was a user's first share of a claim, or edited an edge.
     effective: Bools
-    #: The affected slots, with repeats. Those of one claim are in event order, and then nearest first.
+    #: The affected slots, with repeats. One claim's slots are in event order, then nearest the sharer first.
     slots: Ints
-    #: By row of `slots`, its row in `causes`. With `hops` of 1 these ascend, as do one share's followers.
+    #: `causes[cause[i]]` is why `slots[i]` is affected. If `hops` is 1, `cause` and each audience are sorted.
     cause: Ints
-    #: (causes, 4): a claim's number, the event's row, the sharer, and the distance from the sharer.
+    #: Four columns: the claim's number, the event's index, the sharer, and `SELF`, `FOLLOWER` or `FURTHER`.
     causes: Ints
 
 
@@ -95,6 +95,7 @@ def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: in
 def _apply_in_order(
     graph: _Graph, events: NumberedEvents, order: Longs, hops: int, marks: Bytes
 ) -> tuple[Bools, Ints, Ints, Ints]:
+    """Returns the fields of `Affected`, with `causes` flat. `marks` is the searches' visited array."""
     effective = np.zeros(len(order), np.bool_)
     found, slots, cause, causes = new_list(), new_list(), new_list(), new_list()
     walked_for = np.int32(ABSENT)
@@ -139,6 +140,7 @@ def _edit_edge(graph: _Graph, follows: bool, user: int, followee: int, hazard: f
 
 @inner
 def _add_cause(causes: IntList, claim: int, event: int, sharer: int, distance: int) -> np.int32:
+    """Append one row of four values to the flat list `causes`, and return the row's index."""
     for value in (np.int32(claim), np.int32(event), np.int32(sharer), np.int32(min(distance, FURTHER))):
         causes.append(value)
     return np.int32(len(causes) // 4 - 1)
@@ -185,9 +187,10 @@ def _collect_upstream(
     cause: IntList,
     causes: IntList,
 ) -> None:
-    """Append `user`'s slot for each claim shared by `origin` or upstream, within `hops` of the user.
+    """Append `user`'s slot for each claim shared at or upstream of `origin`, within `hops` of `user`.
 
-    `gap` is 1 if `user` has just followed `origin`, and users downstream count too. It is 0 for a guard.
+    `gap` is the hops from `user` to `origin`: 1 after a follow, which also affects the users downstream of
+    `user`, and 0 when `user` has just become guarded and is the origin.
     """
     onward = gap * (hops - 1)
     walk(graph.followers, user, onward, marks, found)

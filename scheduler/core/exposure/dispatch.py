@@ -1,6 +1,7 @@
 """Turns exposures into deliveries, and marks each user *settled*: owed nothing more for that claim.
 
-A *slot* is the index of a user whom this shard guards. A *fan-out* is the followers of one large share.
+A *slot* is the index of a user whom this shard guards. A *fan-out* is the followers exposed by one share of a
+very large account. They may be queued and prebunked a *slice* (a batch) at a time, so as not to delay others.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,10 +28,7 @@ class Dispatcher:
     def __init__(
         self, ledger: Ledger, hops: int, wake: Callable[[Ints], None], *, defers_fan_outs: bool
     ) -> None:
-        """Users within `hops` of a sharer are prebunked. `wake` has the planner look at slots again.
-
-        If it `defers_fan_outs`, the followers of a very large account are left for `drain_fan_outs`.
-        """
+        """Users within `hops` of a sharer are prebunked. `wake(slots)` asks the planner to replan them."""
         self._ledger, self._hops, self.wake, self._defers_fan_outs = ledger, hops, wake, defers_fan_outs
         self._reach = Reach(ledger.network)
 
@@ -39,8 +37,8 @@ class Dispatcher:
     ) -> tuple[Bools, Deliveries]:
         """Prebunk everyone whom the events bring near enough to a sharer, in the order of the events.
 
-        By event, `dates` is the time that its deliveries carry, and `times` is when they add to a load.
-        The first result says, by event, whether it was its user's first share of a claim or changed an edge.
+        Event i's deliveries are stamped `dates[i]`, and count as sent at `times[i]`. Returns whether each
+        event was a user's first share of a claim or changed an edge, and the deliveries.
         """
         ledger, hops = self._ledger, hops or self._hops
         effective, slots, cause, causes = find_affected(ledger, self._reach, events, hops)
@@ -57,7 +55,7 @@ class Dispatcher:
         return effective, Deliveries.join([*parts, self._prebunk(slots, cause, causes, dates, times)])
 
     def drain_fan_outs(self, of: Callable[[Claim], bool] = lambda _: True) -> Iterator[Deliveries]:
-        """Prebunk deferred followers a slice at a time, oldest fan-out first, until none waits for `of`."""
+        """Prebunk queued followers in slices, oldest first, until no queued claim passes the test `of`."""
         while any(of(each.claim) for each in self._ledger.fan_outs):
             yield self._prebunk_taken(self._ledger.fan_outs.take_next())
 
@@ -68,7 +66,7 @@ class Dispatcher:
     def reapply_shares(self) -> Iterator[Deliveries]:
         """Apply every remembered share again, in slices: the graph file may have changed during a restart.
 
-        The pass at one hop also rebuilds each claim's `awaiting`: the settled users whom no share reaches.
+        The one-hop pass also rebuilds each claim's `awaiting`: the users prebunked but not yet exposed.
         """
         ledger, users, numbers, work = self._ledger, [], [], 0
         claims = sorted(ledger.claims, key=lambda claim: claim.serial)
@@ -91,8 +89,8 @@ class Dispatcher:
     ) -> tuple[list[Deliveries], Ints, Ints]:
         """Defer the followers of each share that exposes more than one slice of users.
 
-        A user whom the events affect in any other way is not deferred, and first gets what they were waiting
-        for. Returns those deliveries, and the rows of `slots` and `cause` that were not deferred.
+        A user whom the events affect in any other way is not deferred, and first gets the prebunks already
+        queued for them. Returns those deliveries, and the rows of `slots` and `cause` that were not deferred.
         """
         ledger, ends = self._ledger, cause.searchsorted(np.arange(len(causes) + 1, dtype=np.int32))
         is_share = events.kinds[causes[:, 1]] == SHARE
@@ -122,7 +120,10 @@ class Dispatcher:
         )
 
     def _prebunk(self, slots: Ints, cause: Ints, causes: Ints, dates: Longs, times: Longs) -> Deliveries:
-        """Settle each `slots[i]`. `causes[cause[i]]` is its claim's number, event, sharer and distance."""
+        """Settle each of `slots`, and prebunk the newly settled users other than the sharer.
+
+        `causes[cause[i]]` is the claim's number, the event, the sharer and the distance for `slots[i]`.
+        """
         ledger = self._ledger
         if not len(slots):
             return Deliveries.none(ledger.network.names)
@@ -130,7 +131,7 @@ class Dispatcher:
         claims = [cast(Claim, ledger.claims.by_number[number]) for number in numbers.tolist()]
         slots, (_, event, sharer, distance) = slots.take(order), causes.take(cause.take(order), axis=0).T
         is_new = ledger.settle(claims, subject, slots)
-        # Only a policy that schedules has outcomes. Its `hops` are 1, so every other user here is exposed.
+        # Outcomes are tracked only when `hops` is 1, so every user here but the sharer is exposed.
         if ledger.outcomes and len(old := np.flatnonzero(~is_new)):
             is_exposed = distance[old] != SELF
             ledger.outcomes.reached(claims, subject[old], slots[old], is_exposed, times[event[old]])

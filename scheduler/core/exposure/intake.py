@@ -38,12 +38,12 @@ from scheduler.core.units import NEVER
 class Totals:
     """Running totals since the engine was made."""
 
-    #: Events dated at or before a tick that had closed.
+    #: Events whose timestamp fell in a tick that had already closed, or was closing.
     late: int = 0
     #: Shares by users who are not in the network, and shares of retracted claims.
     unknown_users: int = 0
     retracted: int = 0
-    #: Contents that were dropped because there were too many.
+    #: Claims whose prebunk content was dropped for lack of room.
     dropped_notes: int = 0
     #: Ticks that were computed. Idle ticks are skipped, and not counted.
     ticks: int = 0
@@ -55,7 +55,7 @@ class Intake:
     def __init__(self, ledger: Ledger, dispatcher: Dispatcher, totals: Totals) -> None:
         self._ledger, self._settings = ledger, ledger.settings
         self._dispatcher, self._totals = dispatcher, totals
-        #: The shares that would have started one claim more than `max_claims`.
+        #: The shares of new claims that were refused because `max_claims` claims were active.
         self.refused: list[Share] = []
         #: The claims whose content was dropped for lack of room.
         self.dropped: list[str] = []
@@ -74,11 +74,10 @@ class Intake:
             if (expiry := min(ledger.claims.next_expiry, first + settings.claim_ttl)) < arrival.watermark:
                 stop = int(arrival.times.searchsorted(expiry, "right"))
             rows, start, ledger.clock = slice(start, stop), stop, int(times[stop - 1])
-            # Each kind of event has a case here and a method below. mypy fails if one is missing.
             match step:
                 case Activity():
                     run = step if stop - rows.start == len(step) else step[rows]
-                    yield self._activity(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
+                    yield self._apply_run(run, times[rows], replace(arrival, times=arrival.times[rows]), tick)
                 case Guard() | Unguard():
                     yield from self._guard_or_unguard(step, times, tick)
                 case Retract():
@@ -90,11 +89,13 @@ class Intake:
                     assert_never(step)
 
     def _expire(self, now: int) -> Iterator[Deliveries]:
+        """Forget the claims that expire by `now`, after prebunking any followers still queued for them."""
         ttl = self._settings.claim_ttl
         yield from self._dispatcher.drain_fan_outs(of=lambda claim: claim.last_shared + ttl <= now)
         retention.expire_claims(self._ledger, now)
 
-    def _activity(self, run: Activity, times: Longs, arrival: Arrival, tick: int) -> Deliveries:
+    def _apply_run(self, run: Activity, times: Longs, arrival: Arrival, tick: int) -> Deliveries:
+        """Apply a run of shares, follows and unfollows, during which no claim expires."""
         ledger, network, is_share = self._ledger, self._ledger.network, run.kinds == SHARE
         shares, edges = np.flatnonzero(is_share), np.flatnonzero(~is_share)
         users, objects = ledger.intern(run.users), np.empty(len(run), np.int32)
@@ -106,7 +107,7 @@ class Intake:
             unknown = _before_any_follow(unknown, run.kinds, users, objects)
         self._totals.unknown_users += len(unknown)
         if len(shares):
-            objects[shares] = self._claim_numbers(run, shares, users, arrival)
+            objects[shares] = self._start_or_renew_claims(run, shares, users, arrival)
 
         events = NumberedEvents(run.kinds, users, objects, weights)
         effective, deliveries = self._dispatcher.prebunk_reached(events, run.times, times)
@@ -115,10 +116,10 @@ class Intake:
             ledger.edges_edited(users[edited], objects[edited], tick)
         return deliveries
 
-    def _claim_numbers(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:
-        """The number of each share's claim; `ABSENT` if it is retracted, or there is no room for it."""
+    def _start_or_renew_claims(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:
+        """Returns each share's claim number: `ABSENT` if the claim is retracted, or there is no room."""
         ledger, claims = self._ledger, self._ledger.claims
-        # New claims start in the order first shared, because ties go to the older claim.
+        # Start new claims in the order of their first shares, because scheduling ties go to the older claim.
         encoded = (run.objects if len(shares) == len(run) else run.objects.take(shares)).dictionary_encode()
         codes, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
         first, last = np.full(len(names), len(run)), np.zeros(len(names), np.int64)
@@ -167,7 +168,7 @@ class Intake:
 
 
 def _before_any_follow(shares: Longs, kinds: Bytes, users: Ints, objects: Ints) -> Longs:
-    """The rows among `shares` whose user is at neither end of an earlier follow in the batch."""
+    """The rows among `shares` whose user is neither follower nor followee in any earlier follow event."""
     if not len(shares):
         return shares
     first: dict[int, int] = {}

@@ -1,4 +1,4 @@
-"""The last checks of queued deliveries, for opt-outs, retractions and quiet hours since they were decided."""
+"""Rechecks queued deliveries just before sending, for new opt-outs, retractions and quiet hours."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
 def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
     """Drop the deliveries whose claim is retracted, or whose user is no longer guarded for any reason.
 
-    A user who misses a prebunk in this way is owed it once they are guarded again.
+    Also undoes the record that an unguarded user had the prebunk, so that they get it if guarded again.
     """
     rows, users = deliveries.rows, _users(ledger, deliveries)
     retracted = np.array([subject.claim in ledger.notes.retracted for subject in deliveries.subjects])
@@ -37,8 +37,8 @@ def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
 def _silenced_in_quiet_hours(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
     """Mark as silent the deliveries whose user is in quiet hours by `now`.
 
-    A scheduled delivery cannot be withdrawn, since an exposure may have been skipped because of it. Nothing
-    is scheduled in quiet hours, so its reason becomes `EARLY`.
+    A scheduled delivery cannot be withdrawn, since the user may have been exposed since and got no other
+    prebunk. Its reason becomes `EARLY`, because no delivery in quiet hours may be `SCHEDULED`.
     """
     _, quiet = ledger.profiles.zones.local(_users(ledger, deliveries), np.full(len(deliveries), now))
     rows = deliveries.rows.copy()
