@@ -13,9 +13,9 @@ from scheduler.core.ledger.claims import Claim
 
 @dataclass
 class UnplannedWrites:
-    """The writes since a tick last began to close, which the planner's estimates do not reflect yet."""
+    """The writes since the planner last began a tick, which its risk estimates do not reflect yet."""
 
-    #: The claims written to, in order, each with True if it lost sharers or settled users.
+    #: The claims written to, in order. True if the claim lost sharers or settled slots, or was forgotten.
     claims: dict[Claim, bool] = field(default_factory=dict)
     #: The followers and followees of the edges that were edited.
     edges: list[tuple[Ints, Ints]] = field(default_factory=list)
@@ -27,7 +27,7 @@ class UnplannedWrites:
 
 
 class PairLog:
-    """Rows of a claim's serial number, a user or slot, and for a share the number of its tick."""
+    """A log of (claim, member) pairs, as a (3, n) array: claim serial, user or slot, and a share's tick."""
 
     def __init__(self) -> None:
         self._parts: list[Longs] = [np.zeros((3, 0), np.int64)]
@@ -50,21 +50,22 @@ class PairLog:
 
 @dataclass
 class UnsavedWrites:
-    """The writes since the last checkpoint. Most fields hold only keys: the checkpoint reads the values."""
+    """The writes since the last checkpoint. Most fields say only what changed: saving reads the values."""
 
     #: The followers and followees of the edges that were edited.
     edges: list[tuple[Ints, Ints]] = field(default_factory=list)
     #: The users about whom an event said something, such as an opt-out or a time zone.
     profiles: list[Ints] = field(default_factory=list)
-    #: The names of the claims whose content or retraction changed, and of those that were forgotten.
+    #: The names of the claims whose content or retraction changed, and of the claims that were forgotten.
     notes: set[str] = field(default_factory=set)
     forgotten: list[str] = field(default_factory=list)
     #: The claims written to, by serial number.
     claims: dict[int, Claim] = field(default_factory=dict)
-    #: A restore applies removals before additions, so logging a removal discards any earlier addition.
+    #: Sharers removed and added, then settled slots removed and added. A restore applies removals first,
+    #: so whoever logs a removal must also discard any earlier addition of the same pair.
     unshared: PairLog = field(default_factory=PairLog)
     shared: PairLog = field(default_factory=PairLog)
     unsettled: PairLog = field(default_factory=PairLog)
     settled: PairLog = field(default_factory=PairLog)
-    #: The slots of the users who were sent a prebunk, which changed their loads and daily counts.
+    #: The slots that were sent a prebunk, which changed their loads (decaying counts) and daily counts.
     recipients: list[Ints] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The active claims: who shared each, who is owed nothing more for it, its content, and its expiry."""
+"""The active claims: who shared each, who no longer needs its prebunk, its content, and its expiry."""
 
 import heapq
 from array import array
@@ -17,9 +17,9 @@ from scheduler.core.units import FOREVER, NEVER
 
 
 class Note(NamedTuple):
-    """A claim's content or retraction, from the latest such event. The claim need not be active."""
+    """The latest prebunk content or retraction that an event gave for a claim, whether active or not."""
 
-    #: When it was written, or the claim last shared. The oldest contents are dropped first.
+    #: When the note was written, or its expired claim was last shared. The oldest contents are dropped first.
     time: int
     #: What the claim's prebunk says. None if the claim is retracted.
     content: Content | None
@@ -29,38 +29,37 @@ class Notes(dict[str, Note]):
     """Each claim's `Note`, by the claim's name."""
 
     def __init__(self) -> None:
-        #: The names of the claims whose note is a retraction.
         self.retracted: set[str] = set()
 
 
 @dataclass(eq=False, slots=True)
 class Claim:
     name: str
-    #: The date on its first share, which is part of its deliveries' ids.
+    #: The timestamp on the claim's first share, which is part of its deliveries' ids.
     first_shared: int
-    #: When its latest share arrived. The TTL counts from then.
+    #: When the claim's latest share arrived. The TTL counts from then.
     last_shared: int
     #: A sequence number that is never reused: lower is older. Ties between claims go to the older.
     serial: int
-    #: Its index in `Claims.by_number`, which is reused once this claim is forgotten.
+    #: The claim's index in `Claims.by_number`. Another claim reuses it once this one is forgotten.
     number: int
-    #: The user who shared it first; `UNKNOWN` once that share is forgotten.
+    #: The user who shared the claim first; `UNKNOWN` once that share is forgotten.
     origin: int
-    #: Estimates add all shares up to this tick in one step, which bounds the cost of rebuilding them.
+    #: A tick number. A rebuild of the risk estimates takes all shares up to it at once, not tick by tick.
     base: int = NEVER
-    #: The users who shared it, oldest first, and the number of the tick in which each first did.
+    #: The users who shared the claim, earliest first, and the number of the tick of each one's first share.
     sharers: "array[int]" = field(default_factory=lambda: array("i"))
     shared_in: "array[int]" = field(default_factory=lambda: array("q"))
     #: The distinct values of `shared_in`.
     ticks: "array[int]" = field(default_factory=lambda: array("q"))
     #: The slots (indices of this shard's guarded users) that had the prebunk or shared the claim.
     settled: UserSet = field(default_factory=UserSet)
-    #: The settled slots that had a scheduled prebunk and are not exposed yet. Only metrics use it.
+    #: The slots that had a scheduled prebunk and are not exposed to the claim yet. For metrics only.
     awaiting: UserSet = field(default_factory=UserSet)
     forgotten: bool = False
 
     def shares(self, until: int = FOREVER) -> tuple[Ints, Longs]:
-        """Copies of `sharers` and `shared_in`, up to a tick."""
+        """Copies of `sharers` and `shared_in`, for the shares up to and including tick number `until`."""
         count = bisect_right(self.shared_in, until)
         return np.frombuffer(self.sharers[:count], np.int32), np.frombuffer(self.shared_in[:count], np.int64)
 
@@ -81,7 +80,7 @@ class Claims:
         self._next_serial = 0
         #: By user: the numbers of the active claims that they shared.
         self.shared_by = Adjacency(np.zeros(user_count + 1, np.int32), NO_INTS)
-        #: The expiry heap of (`last_shared`, serial, name). Stale entries are corrected on reaching the top.
+        #: A min-heap of (`last_shared`, serial, name). A stale item is corrected when it reaches the top.
         self._expiry_heap: list[tuple[int, int, str]] = []
 
     def __len__(self) -> int:
@@ -116,7 +115,7 @@ class Claims:
 
     @property
     def next_expiry(self) -> int:
-        """The last instant at which every claim is still remembered, unless shares come first."""
+        """When the first claim's TTL runs out, unless it is shared again. `FOREVER` if there are none."""
         while self._expiry_heap:
             time, serial, name = self._expiry_heap[0]
             if not (claim := self._active.get(name)) or claim.serial != serial:
@@ -128,5 +127,4 @@ class Claims:
         return FOREVER
 
     def expired(self, now: int) -> Claim | None:
-        """A claim whose TTL has run out by `now`, if there is one."""
         return self._active[self._expiry_heap[0][2]] if self.next_expiry <= now else None

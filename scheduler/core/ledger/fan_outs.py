@@ -1,4 +1,4 @@
-"""Deferred fan-outs: shares by very large accounts, whose followers are prebunked a slice at a time.
+"""Deferred *fan-outs*: a very large account's share, whose followers are prebunked a batch at a time.
 
 Prebunking a million users in one step, and storing that, would delay every other exposure by most of a
 second. So their slots (indices of this shard's guarded users) wait in a queue. That changes no decision: a
@@ -22,20 +22,20 @@ from scheduler.core.ledger.claims import Claim
 class FanOut:
     claim: Claim
     sharer: int
-    #: The time that its deliveries carry, and when they add to a load.
+    #: The timestamp that the deliveries carry, and the engine's time when it applied the share.
     date: int
     applied_at: int
     #: The followers' slots, ascending, and whether each is still waiting.
     slots: Ints
     is_waiting: Bools = field(init=False)
-    #: The row of `slots` at which the next slice starts.
+    #: The index in `slots` at which the next batch starts.
     cursor: int = 0
 
     def __post_init__(self) -> None:
         self.is_waiting = np.ones(len(self.slots), np.bool_)
 
 
-#: Slots that have stopped waiting, and must now be prebunked in this order.
+#: Slots taken out of the queue, with the fan-out that each waited in. Prebunk them now, in this order.
 Taken: TypeAlias = list[tuple[FanOut, Ints]]
 
 
@@ -62,6 +62,7 @@ class FanOuts:
             self._queue.append(fan_out)
 
     def take_next(self) -> Taken:
+        """Take the oldest fan-out's next `slice_size` slots, except any that were taken early."""
         first = self._queue[0]
         rows = slice(first.cursor, first.cursor + self.slice_size)
         first.cursor = rows.stop

@@ -17,7 +17,7 @@ class Interruptions:
         self.counts = DailyCounts()
 
     def allows(self, slots: Ints, now: int) -> Bools:
-        """Which of these deliveries `grant` would let interrupt. It counts nothing."""
+        """A dry run of `grant`: whether a delivery now to each slot (guarded user's index) may interrupt."""
         if not self._settings.limits_interruptions:
             return np.ones(len(slots), np.bool_)
         days, quiet = self._zones.local(self._network.user_of[slots], np.full(len(slots), now))
@@ -25,7 +25,7 @@ class Interruptions:
         return ~quiet if cap is None else ~quiet & self.counts.within_cap(slots, days, cap)
 
     def grant(self, slots: Ints, times: Longs) -> Bools:
-        """Which deliveries may interrupt, taken in order. Those that may count against the daily cap."""
+        """Whether each delivery, in order, may interrupt. Each that may is counted against the daily cap."""
         if not self._settings.limits_interruptions or not len(slots):
             return np.ones(len(slots), np.bool_)
         days, quiet = self._zones.local(self._network.user_of[slots], times)
@@ -50,26 +50,26 @@ class DailyCounts:
         self.count, self.previous = with_room(self.count, slot_count), with_room(self.previous, slot_count)
 
     def of(self, slots: Ints) -> "DailyCounts":
-        """A copy, in which these slots are numbered from 0."""
+        """A copy of the counts of only these slots, in which `slots[i]` becomes slot `i`."""
         copy = DailyCounts()
         copy.day, copy.count, copy.previous = self.day[slots], self.count[slots], self.previous[slots]
         return copy
 
     def at(self, slots: Ints, days: Longs) -> tuple[Ints, Ints]:
-        """Each slot's count on its day, and on the day before."""
+        """The interruptions of each `slots[i]` on the local day `days[i]`, and on the day before."""
         passed, count, none = days - self.day[slots], self.count[slots], np.int32(0)
         before = np.where(passed <= 0, self.previous[slots], np.where(passed == 1, count, none))
         return np.where(passed <= 0, count, none), before
 
     def within_cap(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Which deliveries would be within the cap, taken in order. A repeated slot must repeat its day."""
+        """Whether each delivery, in order, would be within the cap. Give a repeated slot the same day."""
         order = np.argsort(slots, kind="stable")
         ordered, earlier = slots[order], np.empty(len(slots), np.int64)
         earlier[order] = np.arange(len(slots)) - ordered.searchsorted(ordered)
         return self.at(slots, days)[0] + earlier < cap
 
     def add(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Count the deliveries that are within the cap, taken in order. Returns which those are."""
+        """Count each delivery, in order, unless it would exceed the cap. Returns which were counted."""
         order, latest = np.argsort(slots, kind="stable"), np.empty_like(days)
         shift = slots[order].astype(np.int64) << 32
         latest[order] = np.maximum.accumulate(shift + days[order]) - shift

@@ -45,15 +45,13 @@ class Ledger:
         #: The number of the last tick in which a follow or the set of guarded users changed.
         self.graph_change_tick = NEVER
         self.unplanned = UnplannedWrites()
-        #: None while no checkpoints are being taken.
+        #: The writes since the last checkpoint. None (no logging) before checkpointing and during a restore.
         self.unsaved: UnsavedWrites | None = None
 
     @property
     def latest_tick(self) -> int:
         """The number of the tick that is being computed, or else of the last closed one."""
         return max(self.closed_tick, self.open_tick)
-
-    # Users.
 
     def intern(self, ids: Texts) -> Ints:
         """The user number of each id. A new id is given one."""
@@ -63,13 +61,13 @@ class Ledger:
         return users
 
     def slots(self, users: Ints) -> Ints:
-        """Each user's slot, allocated if need be; `NO_SLOT` for a user of another shard."""
+        """Each user's slot, allocated now if they have none; `NO_SLOT` for a user of another shard."""
         slots = self.network.slots(users)
         self.grow_slot_arrays()
         return slots
 
     def set_guarded(self, users: Ints, guarded: Bools, tick: int) -> Ints:
-        """Record opt-ins and opt-outs. Returns the users for whom that is a change."""
+        """Record opt-ins and opt-outs. Returns the users who became guarded, or stopped being guarded."""
         changed = self.network.set_guarded(users, guarded)
         self.grow_slot_arrays()
         if len(changed):
@@ -79,12 +77,12 @@ class Ledger:
         return changed
 
     def profiles_edited(self, users: Ints) -> None:
-        """Log that `profiles` was written to for these users."""
+        """Log, for the next checkpoint, that these users' opt-ins, opt-outs or time zones were written."""
         if self.unsaved:
             self.unsaved.profiles.append(users)
 
     def edges_edited(self, users: Ints, followees: Ints, tick: int) -> None:
-        """Log that these follows were added, removed or given another probability."""
+        """Log that these follows were added, removed or reweighted, and update what is derived from them."""
         self.network.follows.edited(users, followees, self.network.names)
         self.graph_change_tick = max(self.graph_change_tick, tick)
         self.unplanned.edges.append((users, followees))
@@ -102,10 +100,8 @@ class Ledger:
         self.loads.grow(self.network.slot_count + spare)
         self.interruptions.counts.grow(self.network.slot_count + spare)
 
-    # Claims.
-
     def subject(self, claim: Claim) -> Subject:
-        """The claim with its content: from a `prebunk` event that had words, else from the catalogue."""
+        """The claim as a delivery names it, with content from its `prebunk` event, or else the catalogue."""
         note = self.notes.get(claim.name)
         content = note.content if note and words_of(note.content) else self._catalogue.get(claim.name)
         return Subject(claim.name, claim.first_shared, content)
@@ -123,7 +119,7 @@ class Ledger:
             self.unsaved.notes.add(name)
 
     def claim_edited(self, claim: Claim) -> None:
-        """Log that the claim was written to."""
+        """Log that the claim changed, for the next tick and the next checkpoint."""
         self.unplanned.claims.setdefault(claim, False)
         if self.unsaved:
             self.unsaved.claims[claim.serial] = claim
@@ -138,7 +134,7 @@ class Ledger:
             self.unsaved.forgotten.append(claim.name)
 
     def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
-        """Append each user to the sharers of the claim with that number. `claims.shared_by` has them."""
+        """Append `users[i]` to the sharers of claim `numbers[i]`. The caller updates `claims.shared_by`."""
         order = stable_argsort(numbers)
         numbers, users = numbers.take(order), users.take(order)
         bounds = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
@@ -164,12 +160,10 @@ class Ledger:
             self.unsaved.shared.discard(claim.serial, removed)
             self.unsaved.unshared.add(claim.serial, removed)
 
-    # Deliveries.
-
     def settle(self, claims: Sequence[Claim], places: Ints, slots: Ints) -> Bools:
-        """Settle each `slots[i]` for `claims[places[i]]`. The places must ascend.
+        """Settle each `slots[i]` for `claims[places[i]]`. `places` must be sorted.
 
-        Returns which pairs are newly settled. Only those get a prebunk, which is why none goes twice.
+        Returns which pairs are newly settled. Only a new pair gets a prebunk, so no prebunk is sent twice.
         """
         new = add_to_each([claim.settled for claim in claims], places, slots)
         places = places[new]
@@ -192,9 +186,9 @@ class Ledger:
     def record_deliveries(
         self, claims: Sequence[Claim], rows: NDArray[Any], slots: Ints, times: Longs
     ) -> Deliveries:
-        """The last step of every delivery, for pairs that were just settled.
+        """Turn `rows`, one for each newly settled slot in `slots`, into deliveries of `claims`.
 
-        It fills in each row's user and whether it is silent, and adds to that user's load at `times`.
+        Fills in each row's `user` and `silent` (no push), and adds to the user's decaying and daily counts.
         """
         rows["user"] = self.network.user_of.take(slots)
         rows["silent"] = ~self.interruptions.grant(slots, times)

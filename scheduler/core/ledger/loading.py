@@ -1,6 +1,7 @@
 """Restores a ledger from checkpoints, one at a time, in little more memory than the result takes.
 
 A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
+A *key* is a user's number in checkpoints. A *snapshot* is a full copy of the state, spread over checkpoints.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,10 +27,10 @@ _NO_SLOT_YET = -2
 class Loader:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        #: By key (a user's number in checkpoints): the user, and their slot once it has been looked up.
+        #: By key: the user's number in this process, and their slot, or `_NO_SLOT_YET` until it is needed.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
-        #: Snapshots begun since the last complete one. Each part of stored format 1 counts as a snapshot.
+        #: Snapshots begun since the last complete one. In storage format 1, each part counts as a snapshot.
         self.interrupted_snapshots = 0
 
     def load(self, saved: SavedLedger) -> None:
@@ -64,7 +65,7 @@ class Loader:
         self.interrupted_snapshots = 0 if saved.complete else self.interrupted_snapshots + saved.begins
 
     def finish(self) -> Ints:
-        """Returns the user of each key, for the checkpoints that follow."""
+        """Sort each claim's shares and requeue the shares not yet fully delivered. Returns users by key."""
         ledger = self._ledger
         for claim in ledger.claims:
             users = np.frombuffer(claim.sharers, np.int32)
@@ -99,7 +100,7 @@ class Loader:
                 change(claim.settled, slots[rows][slots[rows] != NO_SLOT])
 
     def _slots(self, keys: Ints) -> Ints:
-        """Each key's slot. A user dropped from the files keeps one, so as to get no repeat if they return."""
+        """Each key's slot. A user who is no longer guarded gets one too, to avoid repeats if they return."""
         if len(new := keys[self._slot_of[keys] == _NO_SLOT_YET]):
             self._slot_of[new] = self._ledger.slots(self._user_of[new])
         return self._slot_of[keys]
@@ -111,6 +112,7 @@ def _fill(columns: Sequence[NDArray[Any]], slots: Ints, saved: Sequence[NDArray[
 
 
 def _by_claim(claims: list[Claim], pairs: SavedPairs) -> Iterator[tuple[Claim, slice]]:
+    """Each claim that has users in `pairs`, with the slice of `pairs.keys` that holds them."""
     if len(pairs.keys):
         bounds = pairwise([0, *np.cumsum(pairs.counts).tolist()])
         for claim, (start, stop) in zip(claims, bounds, strict=True):

@@ -9,15 +9,13 @@ from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel, with_room
 from scheduler.core.settings import Settings
 from scheduler.core.units import LONGEST_WAIT, NEVER
 
-#: A summary counts a load as 0 once its decay factor is below e to this power.
+#: `Loads.summary` counts a load as 0 once it has decayed by a factor below exp(this).
 _NEGLIGIBLE_EXPONENT = -50.0
 
 
 class CurrentLoads(NamedTuple):
-    """Some users' loads at one instant."""
-
     load: Doubles
-    #: The highest load so far. It halves every claim TTL, so that an old burst stops excusing new ones.
+    #: The highest load so far, which a policy may fill up to. Halves every claim TTL, so old bursts fade.
     peak: Doubles
     #: Ticks since the last delivery; huge if there was none.
     idle: Doubles
@@ -34,7 +32,7 @@ class Loads:
 
     def __init__(self, settings: Settings) -> None:
         self._tick = settings.tick
-        #: The decay of the load and of the peak, as natural logarithms of the factor per microsecond.
+        #: Decay rates per microsecond, both negative: after time t, a value is multiplied by exp(rate * t).
         self._leak = math.log(settings.beta) / settings.tick
         self._peak_leak = math.log(0.5) / settings.claim_ttl
         self.last: Longs = np.zeros(0, np.int64)
@@ -76,7 +74,7 @@ def _add(
             load[slot] = load[slot] * math.exp(leak * elapsed) + 1
             peak[slot] *= math.exp(peak_leak * elapsed)
             last[slot] = times[place]
-        else:  # A tick's delivery, overtaken by an exposure while the tick was being computed.
+        else:  # Out of order: an exposure was delivered while this delivery's tick was being computed.
             load[slot] += math.exp(-leak * elapsed)
         peak[slot] = max(peak[slot], load[slot])
 
@@ -96,7 +94,7 @@ def _total_and_highest(last: Longs, load: Doubles, leak: float, slots: Ints, now
 def _decayed(
     last: Longs, load: Doubles, peak: Doubles, leak: float, peak_leak: float, slots: Ints, now: int
 ) -> tuple[Doubles, Doubles]:
-    """Loads and peaks at `now`. Not numpy, whose vector `exp` may round differently by array position."""
+    """Loads and peaks at `now`. A loop, because numpy's `exp` may round differently by array position."""
     loads, peaks = np.empty(len(slots)), np.empty(len(slots))
     for place, slot in enumerate(slots):
         elapsed = max(now - last[slot], 0)

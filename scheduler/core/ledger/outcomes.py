@@ -2,7 +2,7 @@
 
 This is for metrics only, and is not stored. The counts are exact: each claim keeps the slots (guarded users'
 indices) that await their exposure, and a restart rebuilds that set as the prebunked users whom no share has
-reached. Lead times come from a bounded sample of the prebunks sent since the start.
+reached. *Lead times*, from prebunk to exposure, come from a bounded sample of the prebunks since the start.
 """
 
 import numpy as np
@@ -14,19 +14,19 @@ from scheduler.core.ledger.user_sets import add_to_each, take_from_each
 
 class Outcomes:
     def __init__(self, sample_size: int) -> None:
-        """`sample_size` bounds the prebunks in the sample, and the lead times that wait to be taken."""
+        """`sample_size` bounds both the sampled prebunks and the lead times buffered for `take_leads`."""
         self._sample_size = sample_size
         #: Running totals of prebunks. Unexposed means that the user shared first, or the claim was forgotten.
         self.exposed = self.unexposed = 0
-        #: (3, prebunks), sorted by key: the key, the time sent, and the sampling weight, a power of 2. New
-        #: entries get `_weight`.
+        #: Shape (3, prebunks), sorted by key: the key (claim serial << 32 | slot), the time sent, and the
+        #: weight: how many prebunks this one stands for, a power of 2. New samples get `_weight`.
         self._sample, self._weight = np.zeros((3, 0), np.int64), 1
         self._forgotten: list[int] = []
         self._leads: list[Longs] = []
         self._lead_count = 0
 
     def scheduled(self, claims: list[Claim], places: Ints, slots: Ints, now: int) -> None:
-        """Record that `slots[i]` was sent the prebunk of `claims[places[i]]`. The places ascend."""
+        """Record that `slots[i]` was sent the prebunk of `claims[places[i]]`. `places` must be sorted."""
         add_to_each([claim.awaiting for claim in claims], places, slots)
         self._drop_forgotten()
         if self._weight > 1 and self._sample.shape[1] < self._sample_size // 4:
@@ -41,7 +41,7 @@ class Outcomes:
             self._sample = self._sample[:, _is_sampled(self._sample[0], self._sample[2])]
 
     def reached(self, claims: list[Claim], places: Ints, slots: Ints, exposed: Bools, times: Longs) -> None:
-        """Record that `slots[i]` was exposed to `claims[places[i]]`, or else shared it. The places ascend."""
+        """`slots[i]` was exposed to `claims[places[i]]` if `exposed[i]`, else shared it. Places ascend."""
         first = take_from_each([claim.awaiting for claim in claims], places, slots)
         self.unexposed += int(np.count_nonzero(first & ~exposed))
         self.exposed += len(rows := np.flatnonzero(first & exposed))
@@ -60,7 +60,7 @@ class Outcomes:
             self._drop_forgotten()
 
     def take_leads(self) -> Longs:
-        """(2, exposures) since the last call: the lead time in microseconds, and its sampling weight."""
+        """Drain the buffered lead times. Shape (2, exposures): microseconds, and sampling weight."""
         leads, self._leads, self._lead_count = self._leads, [], 0
         return np.concatenate([np.zeros((2, 0), np.int64), *leads], axis=1)
 

@@ -1,6 +1,7 @@
 """The facts that events have stated about each user, and how they are saved, loaded and retained.
 
-A new fact about a user gets a column in `Profiles`, a field in `SavedProfiles`, and a line in each method.
+To add a kind of fact, give it an array in `Profiles`, a field in `SavedProfiles`, and a line in each method.
+A user's *choice* is their latest opt-in or opt-out. A *key* stands for a user in checkpoints.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,11 +27,11 @@ class Profiles:
         self._network, self.zones = network, UserZones(network.names, settings)
 
     def users_with_facts(self, start: int, stop: int) -> Ints:
-        """The users in this range of numbers whom a snapshot has to save. A zone comes with an opt-in."""
+        """The users in `range(start, stop)` with a fact to save. Anyone with an event's zone has a choice."""
         return (start + np.flatnonzero(self._network.choice[start:stop])).astype(np.int32)
 
     def must_keep(self, users: Ints) -> Bools:
-        """Whether a fact here keeps each user's id from being released. A zone comes with a choice."""
+        """Whether each user has a fact, so their id must stay. Anyone with an event's zone has a choice."""
         return np.asarray(self._network.choice[users] != NO_CHOICE)
 
     def save(self, users: Ints, keys_of: Callable[[Ints], Ints]) -> SavedProfiles:
@@ -53,7 +54,7 @@ class UserZones:
     def __init__(self, names: IdTable, settings: Settings) -> None:
         zones = settings.zones
         self.calendar = Calendar(zones.offsets, settings.quiet_hours)
-        #: Zone names by code. If an event names the default zone, that gets its own code: defaults change.
+        #: Zone names by code. Naming the default zone gives it a second code, as the default may change.
         self._names, self._codes = [zones.default], dict[str, int]()
         #: By user, the zone code from the users file, and from an event. Users past the end have none.
         self._from_file = np.zeros(len(names) if len(zones.users) else 0, np.int16)
@@ -78,7 +79,7 @@ class UserZones:
         return ((self._names[code], rows) for code, rows in groups(codes))
 
     def local(self, users: Ints, times: Longs) -> tuple[Longs, Bools]:
-        """Each user's local day at their time, and whether that is in quiet hours."""
+        """For `users[i]` at `times[i]`: the number of the local day, and whether it is in quiet hours."""
         days, quiet = np.empty(len(users), np.int64), np.empty(len(users), np.bool_)
         for zone, rows in self.by_zone(users):
             days[rows], quiet[rows] = self.calendar.local(zone, times[rows])

@@ -18,7 +18,7 @@ from scheduler.core.units import NEVER
 
 
 def expire_claims(ledger: Ledger, now: int) -> None:
-    """Forget the claims whose TTL has run out by `now`."""
+    """Forget the claims whose TTL has run out by `now`. Their content stays, dated at their last share."""
     while claim := ledger.claims.expired(now):
         ledger.forget(claim)
         if note := ledger.notes.get(claim.name):
@@ -26,10 +26,10 @@ def expire_claims(ledger: Ledger, now: int) -> None:
 
 
 def drop_surplus_contents(ledger: Ledger) -> list[str]:
-    """Drop the least recently used contents of inactive claims, never a retraction. Returns those claims."""
+    """Over the limit, drop inactive claims' least recently used prebunk contents. Returns the names."""
     notes, limit = ledger.notes, max(ledger.settings.max_claims, ledger.settings.limits.contents_kept)
     surplus = len(notes) - len(notes.retracted) - limit
-    if surplus <= limit // 16:  # Finding them takes a full scan, so many go at once.
+    if surplus <= limit // 16:  # Finding the oldest takes a full scan, so wait until many can be dropped.
         return []
     contents = ((note.time, name) for name, note in notes.items() if note.content)
     inactive = ((time, name) for time, name in contents if not ledger.claims.get(name))
@@ -42,7 +42,8 @@ def drop_surplus_contents(ledger: Ledger) -> list[str]:
 def compact_shares(ledger: Ledger, tick: int) -> None:
     """As a tick begins to close, compact the history of each claim that has been shared again.
 
-    This depends on the events alone, so every shard does the same.
+    If the graph changed since the claim's previous share, later estimates take all its shares in one step.
+    Old sharers from outside the graph are dropped. Only the events decide this, so all shards agree.
     """
     settings = ledger.settings
     ttl, min_shares = settings.tick_of(settings.claim_ttl), settings.limits.shares_kept
@@ -59,7 +60,7 @@ def compact_shares(ledger: Ledger, tick: int) -> None:
 
 
 def _forget_unknown_sharers(ledger: Ledger, claim: Claim, until: int) -> None:
-    """A claim that never expires would otherwise keep everyone outside the graph who ever shared it."""
+    """Drop sharers from outside the graph, up to tick `until`, or a long-lived claim would grow forever."""
     users, _ = claim.shares(until)
     if len(unknown := users[~ledger.network.is_known(users)]):
         ledger.remove_sharers(claim, unknown)

@@ -5,7 +5,7 @@ once more, a little in each, beside the new writes. Each value is written as it 
 order is always right, and a complete snapshot makes all earlier checkpoints unnecessary.
 
 Users are saved as integer *keys*. An id's text is stored where a snapshot first needs it, and gets the next
-key. So each is stored once, and nothing depends on the graph file. Estimates are recomputed, not saved.
+key. So each id is stored once, and nothing depends on the graph file. Estimates are recomputed, not saved.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,11 +30,12 @@ class SavedClaim(NamedTuple):
     serial: int | None
     #: The key of the first sharer, or `UNKNOWN`.
     origin: int
+    #: The number of the tick up to which a rebuild of the risk estimates takes all shares in one step.
     base: int
 
 
 class SavedPairs(NamedTuple):
-    """Users by claim: `counts[i]` of them belong to the checkpoint's claim `i`. Each claim's keys ascend."""
+    """Users grouped by claim: `keys` has `counts[i]` sorted keys for each `SavedLedger.claims[i]` in turn."""
 
     counts: Longs = _NO_LONGS
     keys: Ints = NO_INTS
@@ -75,7 +76,7 @@ class SavedCounts(NamedTuple):
 
 
 class SavedLoads(NamedTuple):
-    """The time of each user's last delivery, and their load and peak load just after it."""
+    """Each user's last delivery time, and their load (decaying count of prebunks) and peak just after it."""
 
     keys: Ints = NO_INTS
     last: Longs = _NO_LONGS
@@ -84,10 +85,11 @@ class SavedLoads(NamedTuple):
 
 
 class SavedFanOut(NamedTuple):
-    """A share whose followers are not all prebunked yet, with its date and the time it was applied."""
+    """A share by a large account, some of whose followers are still queued for the claim's prebunk."""
 
     claim: str
     sharer: str
+    #: The timestamp that the deliveries carry, and the engine's time when it applied the share.
     date: int
     applied_at: int
 
@@ -100,9 +102,9 @@ class SavedLedger:
     begins: bool
     #: Whether the latest snapshot is complete once this checkpoint is stored.
     complete: bool
-    #: The latest time reached.
+    #: The latest time that an event or a tick has reached.
     clock: int
-    #: The numbers of the last closed tick, and of the last in which a follow or a guard changed.
+    #: The numbers of the last closed tick, and of the last tick in which follows or guarded users changed.
     closed_tick: int
     graph_change_tick: int
     #: The user ids that get the next keys, in order.
@@ -117,9 +119,10 @@ class SavedLedger:
     shared: SavedPairs = field(default_factory=SavedPairs)
     #: Parallel to `shared.keys`: the number of the tick that each share fell in.
     share_ticks: Longs = field(default_factory=_NO_LONGS.copy)
+    #: Users removed from, and added to, those who have had each claim's prebunk or have shared the claim.
     unsettled: SavedPairs = field(default_factory=SavedPairs)
     settled: SavedPairs = field(default_factory=SavedPairs)
     loads: SavedLoads = field(default_factory=SavedLoads)
     counts: SavedCounts = field(default_factory=SavedCounts)
-    #: Every unfinished fan-out, so a restore uses only the last checkpoint's list.
+    #: All the shares with followers still queued, not only new ones: a restore uses the last list alone.
     fan_outs: Sequence[SavedFanOut] = ()

@@ -1,6 +1,7 @@
-"""Builds checkpoints: the writes since the last one, plus part of any snapshot. Users are saved as *keys*.
+"""Builds checkpoints: the writes since the last one, plus the next part of any snapshot under way.
 
-A *snapshot* writes all state again, some rows in each checkpoint. A *slot* is a guarded user's index.
+A *snapshot* writes all state again, a part in each checkpoint. A part's *cost* is its size in *rows*, a unit
+of about 8 bytes. A *key* is a user's number in checkpoints. A *slot* is a guarded user's index.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ from scheduler.core.units import NEVER
 
 #: A checkpoint never carries more rows of a snapshot than this, which bounds the pause and the transaction.
 _MAX_SNAPSHOT_ROWS = 1 << 20
-#: The cost in rows of one edge, share, load and claim, and the bytes of text that cost one row.
+#: The cost in rows of one edge, one share, one user's load and one claim; and the bytes of text in a row.
 _EDGE_ROWS, _SHARE_ROWS, _LOAD_ROWS, _CLAIM_ROWS, _BYTES_PER_ROW = 3, 3, 8, 64, 8
 
 
@@ -47,6 +48,7 @@ class Saver:
         self._interrupted_snapshots = 0
 
     def continue_from(self, user_of_key: Ints, interrupted_snapshots: int) -> None:
+        """After a restore, adopt the stored keys. Each interrupted snapshot makes the next one go faster."""
         self._interrupted_snapshots = interrupted_snapshots
         self._key_of = np.full(len(self._ledger.network.names), UNKNOWN, np.int32)
         self._key_of[user_of_key], self._key_count = np.arange(len(user_of_key)), len(user_of_key)
@@ -105,6 +107,7 @@ class Saver:
         )
 
     def _keys(self, users: Ints) -> Ints:
+        """Each user's key. A user who has none is given one, and their id is queued to be stored."""
         names = self._ledger.network.names
         self._key_of = with_room(self._key_of, len(names), UNKNOWN)
         keys, new = _assign_keys(self._key_of, self._key_count, users)
@@ -118,9 +121,9 @@ class Saver:
         return ids
 
     def _pairs(self, pairs: PairLog, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
-        """The logged pairs grouped by claim, and their ticks. Pass `user_of` if the log holds slots.
+        """The log's users grouped by claim, and their shares' ticks. Pass `user_of` if the log holds slots.
 
-        The pairs of a claim that has since been forgotten are left out.
+        `serials` lists the claims being saved. Any other claim has been forgotten, so its users are left out.
         """
         rows = pairs.rows()
         if not rows.size or not len(serials):
@@ -158,8 +161,8 @@ class Saver:
     def _unsaved(self) -> UnsavedWrites:
         return cast(UnsavedWrites, self._ledger.unsaved)
 
-    def _cost(self, rows_each: int, users: Ints) -> int:
-        """The cost in rows of saving these users, including the text of ids that have no key yet."""
+    def _intern_and_cost(self, rows_each: int, users: Ints) -> int:
+        """Give these users keys. Returns the cost of saving them: `rows_each` a user, plus any new ids."""
         known = len(self._new_ids)
         self._keys(users)
         id_bytes = sum(int(ids.nbytes) for ids in self._new_ids[known:])
@@ -171,16 +174,16 @@ class Saver:
         step_size = max(self._limits.snapshot_rows // 4, 1)
         for users, followees in network.follows.differences(step_size):
             self._unsaved.edges.append((users, followees))
-            yield step_size + self._cost(_EDGE_ROWS, users) + self._cost(0, followees)
+            yield step_size + self._intern_and_cost(_EDGE_ROWS, users) + self._intern_and_cost(0, followees)
         for start in range(0, len(network.names), step_size):
             users = ledger.profiles.users_with_facts(start, start + step_size)
             self._unsaved.profiles.append(users)
-            yield 1 + self._cost(1, users)
+            yield 1 + self._intern_and_cost(1, users)
         for start in range(0, network.slot_count, step_size):
             has_load = ledger.loads.last[start : start + step_size] != NEVER
             slots = (start + np.flatnonzero(has_load)).astype(np.int32)
             self._unsaved.recipients.append(slots)
-            yield 1 + self._cost(_LOAD_ROWS, network.user_of[slots])
+            yield 1 + self._intern_and_cost(_LOAD_ROWS, network.user_of[slots])
         for name in list(ledger.notes):
             self._unsaved.notes.add(name)
             content = (ledger.notes.get(name) or Note(0, None)).content
@@ -191,7 +194,7 @@ class Saver:
     def _claim_steps(self, claim: Claim, step_size: int) -> Iterator[int]:
         sharers, done, last_slot = claim.sharers, 0, -1
         while not claim.forgotten:
-            if claim.sharers is not sharers:  # Sharers were removed, which shifted the rows: start over.
+            if claim.sharers is not sharers:  # Sharers were removed, so `done` is out of date: start over.
                 sharers, done = claim.sharers, 0
             users = np.frombuffer(sharers[done : done + step_size], np.int32)
             slots, unsaved = claim.settled.after(last_slot, step_size), self._unsaved
@@ -199,8 +202,8 @@ class Saver:
             ticks = np.frombuffer(claim.shared_in[done : done + step_size], np.int64)
             unsaved.shared.add(claim.serial, users, ticks)
             unsaved.settled.add(claim.serial, slots)
-            settled_users = self._ledger.network.user_of.take(slots)
-            yield _CLAIM_ROWS + self._cost(_SHARE_ROWS, users) + self._cost(1, settled_users)
+            settled = self._ledger.network.user_of.take(slots)
+            yield _CLAIM_ROWS + self._intern_and_cost(_SHARE_ROWS, users) + self._intern_and_cost(1, settled)
             if max(len(users), len(slots)) < step_size:
                 return
             done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
@@ -219,5 +222,6 @@ def _assign_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
 
 
 def _rows(unsaved: UnsavedWrites) -> int:
+    """The approximate cost in rows of these writes."""
     edges, loads = sum(len(users) for users, _ in unsaved.edges), sum(map(len, unsaved.recipients))
     return _EDGE_ROWS * edges + _SHARE_ROWS * len(unsaved.shared) + _LOAD_ROWS * loads + len(unsaved.settled)

@@ -1,4 +1,4 @@
-"""Sets of user numbers or slots, as compressed bitmaps that take and give arrays."""
+"""Sets of user numbers or slots (guarded users' indices): compressed bitmaps with an array interface."""
 
 from array import array
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ from pyroaring import BitMap
 
 from scheduler.core.arrays import Bools, Ints
 
-#: Up to this many values for one set are quicker to look up one by one than as a bitmap.
+#: A set that gets at most this many values is updated value by value, which beats building a bitmap of them.
 _FEW = 256
 
 
@@ -38,15 +38,12 @@ class UserSet:
 
 
 def add_to_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
-    """Add each value to `sets[places[i]]`. The places ascend.
-
-    Returns which were new. A value that is repeated is new only the first time.
-    """
+    """Add `values[i]` to `sets[places[i]]`. `places` must be sorted. Returns which were not there yet."""
     return _for_each(sets, places, values, _add_few, _add_many)
 
 
 def take_from_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
-    """Remove each value from `sets[places[i]]`. The places ascend. Returns which were members."""
+    """Remove `values[i]` from `sets[places[i]]`. `places` must be sorted. Returns which were members."""
     return _for_each(sets, places, values, _take_few, _take_many)
 
 
@@ -59,12 +56,14 @@ def _take_few(pairs: Iterable[tuple[Any, int]]) -> list[bool]:
 
 
 def _add_many(bitmap: BitMap, values: BitMap) -> BitMap:
+    """Add `values` to `bitmap`. Reduces `values` in place to those that were new, and returns it."""
     values -= bitmap
-    bitmap |= values  # A union makes room for both sides, even where they are the same.
+    bitmap |= values  # Only new values: a union allocates room for both operands, even where they overlap.
     return values
 
 
 def _take_many(bitmap: BitMap, values: BitMap) -> BitMap:
+    """Remove `values` from `bitmap`. Reduces `values` in place to those that were there, and returns it."""
     values &= bitmap
     bitmap -= values
     if len(values) > len(bitmap):
@@ -79,7 +78,7 @@ def _for_each(
     few: Callable[[Iterable[tuple[BitMap, int]]], list[bool]],
     many: Callable[[BitMap, BitMap], BitMap],
 ) -> Bools:
-    """Change each set by `few` or by `many`, according to how many values it gets. Returns which did."""
+    """Update each set with `few`, or `many` for over `_FEW` values. Returns which values took effect."""
     counts = np.bincount(places, minlength=len(sets))
     changed, is_few, starts = np.zeros(len(values), np.bool_), counts <= _FEW, counts.cumsum() - counts
     rows = np.repeat(is_few, counts)

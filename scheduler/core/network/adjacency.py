@@ -1,4 +1,8 @@
-"""Editable adjacency lists, as plain arrays that kernels (numba-compiled loops) can read and write."""
+"""Editable adjacency lists, as plain arrays that kernels (numba-compiled loops) can read and write.
+
+A *row* is one node's sorted list of targets. An *entry* is one (row, target) pair, and its *place* is its
+index in `Rows.target`.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,9 +25,9 @@ class Rows(NamedTuple):
 
 
 class Adjacency:
-    """CSR with slack. A row that outgrows its space moves to the end; full arrays are compacted.
+    """Compressed sparse rows with spare room. A row that outgrows its room moves to the end of the arrays.
 
-    The arrays given may be shared, so they are copied at the first edit.
+    Full arrays are compacted into new ones. The arrays given may be shared, so the first edit copies them.
     """
 
     def __init__(self, indptr: Ints, target: Ints, weight: Floats = NO_WEIGHTS) -> None:
@@ -45,11 +49,10 @@ class Adjacency:
         return np.repeat(rows, lengths), ranges(self.rows.start[rows], lengths)
 
     def places(self, rows: Ints, targets: Ints) -> Ints:
-        """Each entry's place in `rows.target`, or `ABSENT`."""
+        """The place of each entry (`rows[i]`, `targets[i]`), or `ABSENT` if there is no such entry."""
         return _places(self.rows, rows, targets)
 
     def grow(self, count: int) -> None:
-        """Add empty rows until there are at least `count`."""
         start, end, target, weight = self.rows
         self.rows = Rows(with_room(start, count), with_room(end, count), target, weight)
         if len(self._limit):
@@ -62,7 +65,7 @@ class Adjacency:
             self.rows = self.rows._replace(weight=np.full(len(self.rows.target), np.nan, np.float32))
 
     def reserve(self, rows: Ints) -> None:
-        """Make room for one more entry for each occurrence of a row. Call this before a kernel edits."""
+        """Make room in each row for as many new entries as it occurs in `rows`. Call before kernels edit."""
         rows = np.sort(rows)
         used = _make_room(self.rows, self._limit, self._used, rows) if len(self._limit) else ABSENT
         if used == ABSENT:
@@ -70,10 +73,7 @@ class Adjacency:
         self._used = used
 
     def put_all(self, rows: Ints, targets: Ints, weights: Floats = NO_WEIGHTS) -> Bools:
-        """Add entries, or set their weights, with one pass over each row. Returns which were new.
-
-        If an entry is repeated, its first occurrence counts.
-        """
+        """Add entries, or set their weights. Returns which were new. Of duplicates, the first one counts."""
         self.reserve(rows[self.places(rows, targets) == ABSENT])
         order = np.argsort(rows.astype(np.int64) << 32 | targets, kind="stable")
         return _merge(self.rows, rows, targets, weights, order)
@@ -121,7 +121,7 @@ def put(rows: Rows, row: int, target: int, weight: float) -> bool:
 
 @inner
 def remove(rows: Rows, row: int, target: int) -> bool:
-    """Returns whether the entry was there."""
+    """Remove an entry. Returns whether it was there."""
     place = find(rows, row, target)
     if place != ABSENT:
         _shift(rows, place + 1, rows.end[row], -1)
@@ -154,7 +154,7 @@ def _remove_all(rows: Rows, row_of: Ints, targets: Ints) -> None:
 
 @kernel
 def _merge(rows: Rows, row_of: Ints, targets: Ints, weights: Floats, order: Longs) -> Bools:
-    """Insert entries, which `order` sorts. Each row is filled from its end, so nothing moves twice."""
+    """Do `put_all`, given the `order` that sorts the entries. Rows fill backwards, so nothing moves twice."""
     new, last = np.zeros(len(row_of), np.bool_), -1
     for entry in order:
         if last < 0 or row_of[entry] != row_of[last] or targets[entry] != targets[last]:
@@ -183,7 +183,7 @@ def _merge(rows: Rows, row_of: Ints, targets: Ints, weights: Floats, order: Long
 
 @kernel
 def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
-    """Move rows that need room for the ascending `wanted`. Returns the new `used`, or `ABSENT` if full."""
+    """Do `reserve` for the sorted `wanted`, by moving rows. Returns the new `used`, or `ABSENT` if full."""
     more = 0
     for place, row in enumerate(wanted):
         more += 1
@@ -203,7 +203,7 @@ def _make_room(rows: Rows, limit: Ints, used: int, wanted: Ints) -> int:
 
 @kernel
 def _compacted(rows: Rows, wanted: Ints) -> tuple[Rows, Ints, int]:
-    """A copy with spare room only for `wanted`. Also returns each row's limit, and the length in use."""
+    """Repack the rows, with room for an entry per item of `wanted`. Also returns `_limit` and `_used`."""
     limit, start, end, used = np.zeros_like(rows.start), rows.start.copy(), rows.end.copy(), 0
     for row in wanted:
         limit[row] += 1

@@ -1,6 +1,6 @@
 """Who follows whom now: the loaded graph with the live changes made in place.
 
-Nothing else records those changes: a snapshot finds them by comparing the two graphs. An edge's *hazard* is
+Nothing else records the changes: a snapshot finds them by diffing the two graphs. An edge's *hazard* is
 -ln(1 - p), for the chance p that a claim crosses it in one tick.
 """
 
@@ -21,9 +21,10 @@ from scheduler.core.settings import Settings
 
 
 class IdOrder(NamedTuple):
-    """The users who have had an edge, sorted by id. Both arrays are empty while user numbers are so sorted.
+    """The users of the graph file and of later edges, sorted by id: `user[rank[u]] == u`.
 
-    Floating-point sums run in this order, so that they do not depend on when a user was first seen.
+    Floating-point sums run in this order, so that they do not depend on when a user was first seen. Both
+    arrays are empty until a new user gets an edge, because until then user numbers are already in id order.
     """
 
     rank: Ints
@@ -36,7 +37,7 @@ class Follows:
         #: By user: their followers. A weight is the edge's own hazard, or NaN to leave it to the model.
         self.followers = Adjacency(graph.indptr, graph.followers, graph.own_hazards)
         self._loaded = self.followers.rows
-        #: By user: the model's hazard on each edge from them, which their number of followers dilutes.
+        #: By user: the model's hazard on the edge to each of their followers. More followers may lower it.
         self.model_hazard = settings.model.edge_hazards(settings.tick, graph.follower_counts())
         self._fatigue = Fatigue(settings.model) if settings.model.fatigue else None
         if self._fatigue:
@@ -44,13 +45,13 @@ class Follows:
         #: A counter that rises with every batch of edits. 0 means that the graph is as loaded.
         self.version = 0
         self._order = IdOrder(NO_INTS, NO_INTS)
-        #: By user who is not in the graph file: whether they are in `_order`, or queued in `_unordered`.
+        #: By user: True if they are not in the graph file, but are in `_order` or queued in `_unordered`.
         self._listed: Bools = np.zeros(0, np.bool_)
         self._unordered: list[Ints] = []
 
     @cached_property
     def followees(self) -> Adjacency:
-        """By user: whom they follow. It is built before the first edit, so from the graph as loaded."""
+        """By user: whom they follow. Built from the graph as loaded, so first use must precede any edit."""
         graph = self._graph
         order = stable_order(graph.followers, np.arange(graph.edge_count, dtype=np.int32), graph.user_count)
         indptr = np.concatenate([[0], np.cumsum(graph.followee_counts())]).astype(np.int32)
@@ -72,7 +73,7 @@ class Follows:
         return self.followers.lengths(newcomers) + self.followees.lengths(newcomers) > 0
 
     def hazards(self, followees: Ints, places: Ints | Longs) -> Floats:
-        """The hazards of the edges at these indices in `followers`: their own, or else the model's."""
+        """The hazard of each edge at index `places[i]` in `followers`: the edge's own, else the model's."""
         weights, model = self.followers.rows.weight, self.model_hazard[followees]
         return np.where(np.isnan(weights[places]), model, weights[places]) if len(weights) else model
 
@@ -80,7 +81,7 @@ class Follows:
         return _any_weight(self.followers.rows)
 
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
-        """Make room for these follows. Returns their weights: one that has none takes the graph file's."""
+        """Make room for these follows. Returns `hazards`, with the graph file's, if any, in place of NaN."""
         if len(self._loaded.weight):
             rows = np.flatnonzero(np.isnan(hazards) & (followees < self._graph.user_count))
             places = Adjacency(self._graph.indptr, self._graph.followers).places(followees[rows], users[rows])
@@ -153,7 +154,7 @@ def _any_weight(rows: Rows) -> bool:
 
 @kernel
 def _differences(live: Rows, loaded: Rows, row: int, target: int, limit: int) -> tuple[Ints, Ints, int, int]:
-    """Diff from (`row`, `target`) on, for bounded work. The last two results say where to resume."""
+    """Up to `limit` differing edges from (`row`, `target`) on: targets, rows, and where to resume."""
     targets, rows, count, work, sentinel = np.empty(limit, np.int32), np.empty(limit, np.int32), 0, 0, 1 << 31
     while row < len(live.start) and work < 16 * limit:
         ours, our_end, theirs, their_end = live.start[row], live.end[row], 0, 0

@@ -1,7 +1,7 @@
 """The control group: guarded users who get nothing, so that the effect of prebunks can be measured.
 
-The hash is SHA-256, which any database can repeat and which has nothing in common with the shards' hash.
-It is documented, and a trial that is under way depends on it: it must never change.
+Users are picked by SHA-256 of their id, which any database can compute and which is independent of sharding.
+The rule is documented, and any trial under way depends on it: it must never change.
 """
 
 from hashlib import sha256
@@ -12,7 +12,7 @@ from scheduler.core.arrays import Bools, Texts
 
 
 def is_held_out(user: str, part: float) -> bool:
-    """Whether the user is in the control group. A larger `part` holds out everyone a smaller one does."""
+    """Whether the user is in the control group, a fraction `part` of users. Raising `part` removes nobody."""
     return part > 0 and int.from_bytes(sha256(b"holdout:" + user.encode()).digest()[:4]) < part * 2**32
 
 

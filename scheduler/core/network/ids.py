@@ -1,7 +1,7 @@
 """Interns user ids: they are text in messages, and small integers inside the engine.
 
-Arrow's own look-up hashes the whole table on every call, and a `dict` costs two objects an id. This is
-an open-addressing index over plain bytes, which costs about twenty bytes an id beyond the text.
+Arrow's own look-up hashes the whole table on every call, and a `dict` costs two objects per id. This is
+an open-addressing index over plain bytes, which costs about twenty bytes per id beyond the text.
 """
 
 import copy
@@ -38,7 +38,7 @@ class _Arena(NamedTuple):
 
 
 class IdTable:
-    """Distinct ids, numbered from 0 in the order given. An id keeps its number until that is released."""
+    """Distinct ids, numbered from 0 in the order given. An id keeps its number until `release` frees it."""
 
     def __init__(self, ids: Texts) -> None:
         offsets, data = buffers(ids)
@@ -63,7 +63,6 @@ class IdTable:
 
     @property
     def in_use(self) -> int:
-        """How many numbers have an id."""
         return self._count - len(self._free)
 
     def numbers(self) -> Ints:
@@ -85,7 +84,7 @@ class IdTable:
         return int(self.find(texts([name]))[0])
 
     def add(self, ids: Texts) -> Ints:
-        """Number distinct ids that are not here yet. Released numbers are used first."""
+        """Add ids, which must be distinct and new, and return their numbers. Freed numbers are reused."""
         reused, self._free = self._free[: len(ids)], self._free[len(ids) :]
         count = self._count + len(ids) - len(reused)
         numbers = np.concatenate([reused, np.arange(self._count, count, dtype=np.int32)])
@@ -111,7 +110,7 @@ class IdTable:
         self._reindex()
 
     def places_in(self, ordered: Ints, numbers: Ints) -> Ints:
-        """The insertion index of each of `numbers` in `ordered`, which is sorted by id."""
+        """Where to insert each of `numbers` into `ordered`, an array of numbers sorted by their ids."""
         return _bisect(self._arena, ordered, numbers)
 
     def copy(self) -> "IdTable":
@@ -165,7 +164,7 @@ def _insert(index: Ints, arena: _Arena, numbers: Ints) -> None:
 
 @inner
 def _compare(arena: _Arena, number: int, other: Bytes, start: int, length: int) -> int:
-    """Below, at or above 0, as the id of `number` sorts before, with or after these bytes."""
+    """Compare the id of `number` with `other[start : start + length]`: negative if less, 0 if equal."""
     offset = arena.start[number]
     for step in range(min(arena.length[number], length)):
         if arena.data[offset + step] != other[start + step]:

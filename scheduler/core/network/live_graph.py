@@ -18,7 +18,7 @@ from scheduler.core.network.scaling import ShareScaling
 from scheduler.core.settings import Settings
 
 NO_SLOT = -1
-#: What the latest event about a user said. `NO_CHOICE` leaves it to the users file.
+#: A user's latest opt-in or opt-out event. With `NO_CHOICE`, the users file decides if they are guarded.
 OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
 
 #: A shard's index, and the number of shards.
@@ -26,7 +26,6 @@ ShardId: TypeAlias = tuple[int, int]
 
 
 def shard_of(ids: Texts, count: int) -> Ints:
-    """The shard that guards each of these users."""
     return (hashes(ids) % np.uint32(count)).astype(np.int32)
 
 
@@ -38,7 +37,7 @@ class LiveGraph:
 
         #: By user: whether any shard guards them. A user in the control group is never guarded.
         self.guarded = np.full(graph.user_count, guarded is None)
-        #: By user: their latest opt-in or opt-out. A held-out user's is kept for when the trial ends.
+        #: By user: their latest opt-in or opt-out. Kept for the control group too, for when the trial ends.
         self.choice = np.zeros(graph.user_count, np.int8)
         listed = NO_INTS if guarded is None else self.names.find(guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
@@ -53,7 +52,7 @@ class LiveGraph:
         indptr = np.searchsorted(edges, graph.indptr).astype(np.int32)
         #: By user: the slots of their followers whom this shard guards.
         self.audience = Adjacency(indptr, self.slot_of[graph.followers[edges]])
-        #: A bit for each user, lowest first, that is set if a user of this shard has ever followed them.
+        #: A little-endian bitmap by user: set if someone whom this shard guards has ever followed them.
         self.has_local_follower = np.packbits(self.audience.lengths(slice(None)) > 0, bitorder="little")
         if guarded is not None:
             self._guard(self.intern(guarded.filter(listed == UNKNOWN)))
@@ -67,7 +66,7 @@ class LiveGraph:
     def is_known(self, users: Ints) -> Bools:
         """Whether each user is in a file, has an edge, or has opted in or out by an event.
 
-        Where only listed users are guarded, opting out is no reason to know someone.
+        An opt-out counts only if everyone is guarded by default: otherwise it changes nothing for a stranger.
         """
         known: Bools = users < self._file_user_count
         others, choice = users[~known], self.choice[users[~known]]
@@ -76,7 +75,7 @@ class LiveGraph:
         return known
 
     def scaling(self) -> ShareScaling:
-        """The model's factors on shares, unless an edge has its own probability: that overrides them."""
+        """How the model scales each share's rate of spread. Neutral if any edge has its own probability."""
         is_overridden = self._scaling != ShareScaling() and self.follows.has_own_hazards()
         return ShareScaling() if is_overridden else self._scaling
 
@@ -94,7 +93,6 @@ class LiveGraph:
         return users
 
     def unknown_users(self) -> Ints:
-        """The users who have a number but are not `is_known`."""
         users = self.names.numbers()
         return users[~self.is_known(users)]
 
@@ -120,7 +118,6 @@ class LiveGraph:
         return self.slot_of[users]
 
     def slots_if_guarded(self, users: Ints) -> Ints:
-        """The slot of each user whom this shard guards now, and `NO_SLOT` for the others."""
         return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
     def make_editable(self) -> None:
@@ -131,14 +128,14 @@ class LiveGraph:
             adjacency.reserve(NO_INTS)
 
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
-        """Reserve room for these follows, and return the edge weights to insert them with."""
+        """Reserve room for these follows and update `has_local_follower`. Returns their edge weights."""
         followed = followees[self.slots_if_guarded(users) != NO_SLOT]
         self.audience.reserve(followed)
         self._mark_followed(followed)
         return self.follows.prepare(users, followees, hazards)
 
     def set_edges(self, users: Ints, followees: Ints, hazards: Floats, present: Bools) -> None:
-        """Add or remove distinct edges in bulk, for a restore. It does not look for exposures."""
+        """For a restore: add the distinct edges that are `present`, remove the rest. Finds no exposures."""
         follows, slots = self.follows, self.slots_if_guarded(users)
         hazards = self.prepare(users[present], followees[present], hazards[present])
         follows.followers.put_all(followees[present], users[present], hazards)
@@ -149,7 +146,7 @@ class LiveGraph:
         follows.edited(users, followees, self.names)
 
     def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
-        """Record distinct users' opt-ins and opt-outs. Returns the users changed, the same in every shard."""
+        """Record distinct users' opt-ins and opt-outs. Returns those, of any shard, whose status changed."""
         self.choice[users] = np.where(guarded, OPTED_IN, OPTED_OUT)
         guarded = guarded & ~self._held_out(users)
         changed: Ints = users[self.guarded[users] != guarded]

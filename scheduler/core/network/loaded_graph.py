@@ -18,8 +18,8 @@ from scheduler.core.network.ids import IdTable
 class LoadedGraph:
     """Who follows whom, as CSR arrays that point the way claims flow: from followee to followers.
 
-    Users are numbered in the order of their ids and each row ascends, so the order of a file's lines
-    cannot reach a floating-point sum, nor through it a delivery.
+    Users are numbered in the order of their ids and each user's followers are sorted, so the order of a
+    file's lines cannot affect the rounding of a floating-point sum, and hence a delivery.
     """
 
     ids: Texts
@@ -33,7 +33,7 @@ class LoadedGraph:
     def from_numbers(
         cls, ids: Texts, follower: Ints, followee: Ints, probability: Floats | None = None
     ) -> "LoadedGraph":
-        """Build from positions in the distinct `ids`. Self-loops go; of repeated edges the first stays."""
+        """Build from edges given as indices into the distinct `ids`. Drops self-loops and later repeats."""
         order = pc.sort_indices(ids).to_numpy()
         rank = np.empty(len(ids), np.int32)
         rank[order] = np.arange(len(ids), dtype=np.int32)
@@ -70,7 +70,7 @@ class LoadedGraph:
         return len(self.followers)
 
     def followees(self) -> Ints:
-        """The followee of each edge: the counterpart of `followers`."""
+        """The followee of each edge, parallel to `followers`."""
         return np.repeat(np.arange(self.user_count, dtype=np.int32), self.follower_counts())
 
     def follower_counts(self) -> Ints:

@@ -8,7 +8,7 @@ from scheduler.core.network.live_graph import LiveGraph
 
 
 class Reach:
-    """Holds the scratch array of visited marks that a search needs. Not thread-safe."""
+    """Finds the users within some hops of others. Not thread-safe: all searches share one scratch array."""
 
     def __init__(self, network: LiveGraph) -> None:
         self._network = network
@@ -16,7 +16,7 @@ class Reach:
 
     @property
     def marks(self) -> Bytes:
-        """By user, the visited marks. All are zero between searches."""
+        """By user: nonzero if the search under way has visited them. All are zero between searches."""
         self._marks = with_room(self._marks, len(self._network.names))
         return self._marks
 
@@ -27,7 +27,7 @@ class Reach:
 
 @inner
 def walk(edges: Rows, origin: int, hops: int, marks: Bytes, found: IntList) -> None:
-    """Append the origin and then the users within `hops` of it, nearest first.
+    """Append to `found` the origin and then the users within `hops` of it, nearest first.
 
     `marks[user]` becomes one more than the hops that were left on reaching them. So a user whom an earlier
     walk has gone through with as many hops left is not found again, until the marks are cleared.

@@ -13,7 +13,7 @@ from scheduler.core.network.ids import IdTable
 class ShareCounts:
     def __init__(self, past: PastShares) -> None:
         self._names = IdTable(texts(user for user, _ in past))
-        #: By number in `_names`. The extra 0 at the end is what `UNKNOWN`, which is -1, looks up.
+        #: Each user's past shares, by number in `_names`. An unknown id is number -1, so gets the final 0.
         self._counts = np.array([*(count for _, count in past), 0], np.int32)
 
     def of(self, ids: Texts) -> Ints:
@@ -32,7 +32,7 @@ class Fatigue:
 
 
 class ShareScaling(NamedTuple):
-    """The model's boost for a claim's first share, and its exponents for claim age and number of sharers."""
+    """A hazard is multiplied by (1 + claim age)^-ageing * sharers^-crowding; a first share's by the boost."""
 
     origin_boost: float = 1.0
     ageing: float = 0.0
@@ -52,7 +52,8 @@ def share_factors(
 ) -> Doubles:
     """The factor on each share's hazard. Only that of `origin`, the first sharer, can be above 1.
 
-    The rows are all of one claim's shares in consecutive ticks, oldest first. `earlier` shares preceded them.
+    `users` and `ticks` hold all of one claim's shares in a range of ticks, oldest first. The claim was first
+    shared in `first_tick`, and had `earlier` shares before this range.
     """
     factors, factor = np.empty(len(users)), 1.0
     for row in range(len(users) - 1, -1, -1):
