@@ -19,8 +19,8 @@ from scheduler.service.options import (
     AccessOptions,
     Configuration,
     DaemonOptions,
-    GroupOptions,
     MonitoringOptions,
+    ReshardOptions,
 )
 from scheduler.transport.options import ClusterOptions
 
@@ -80,7 +80,7 @@ def check(
 
 @app.command()
 @with_options
-def reshard(group: GroupOptions, cluster: ClusterOptions) -> None:
+def reshard(group: ReshardOptions, cluster: ClusterOptions) -> None:
     """Change a stopped group's number of shards. If it is interrupted, run it again."""
     from scheduler.service.reshard import reshard
 

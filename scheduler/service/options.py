@@ -80,7 +80,7 @@ class MonitoringOptions(AccessOptions):
         return token
 
 
-class GroupOptions(Options):
+class ReshardOptions(Options):
     """The options of the `reshard` command: which consumer group to change, and its new shard count."""
 
     panel = "Group"

@@ -16,7 +16,7 @@ class Cursor(msgspec.Struct):
 
     #: The next message's offset.
     offset: int
-    #: The latest event time read from the partition.
+    #: The time at which the partition's last applied message was merged with the other partitions.
     reached: int = NEVER
     #: The time of its latest mark: the producer's promise to send nothing more at or before then.
     promised: int = NEVER

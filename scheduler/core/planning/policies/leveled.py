@@ -8,8 +8,8 @@
 
 where leak = -ln(beta), risk is the chance of exposure, and wait is an early estimate of the ticks until it.
 A claim counts for less if it is unlikely, or if load leaks away before it is due. The level follows a square
-root because the first few claims in reach foretell others. The second term stays under the user's past peak
-load, so that an exposure on top of the level does not raise that peak.
+root because the first few claims in reach foretell others. The second term leaves room under a high past peak
+load, so that an exposure on top of the level seldom raises that peak.
 The model's headroom is 1, unless `fit` found that claims in reach foretell less than that.
 The numbers come from a search on simulated and recorded cascades; see docs/internals/policies.md.
 """
