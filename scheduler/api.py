@@ -14,11 +14,15 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
+    ALL_CLAIMS,
     Content,
+    Erase,
     Event,
     Follow,
     Guard,
+    Pause,
     Prebunk,
+    Resume,
     Retract,
     Share,
     Step,
@@ -40,9 +44,15 @@ from scheduler.formats.files.networkx_graphs import from_networkx
 from scheduler.formats.files.users import with_users
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances
-from scheduler.formats.messages.fields import parse_content, parse_id, parse_sources
+from scheduler.formats.messages.fields import (
+    parse_content,
+    parse_details,
+    parse_id,
+    parse_profile,
+    parse_sources,
+)
 from scheduler.formats.reading import DateOrder, Direction, Reading
-from scheduler.formats.time_zones import parse_zone, with_local_time
+from scheduler.formats.time_zones import with_local_time
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
 
 if TYPE_CHECKING:
@@ -74,13 +84,13 @@ class Delivery:
     claim: str
     time: datetime
     reason: Reason
-    #: If exposed: whose share did it.
+    #: If exposed: whose share did it, unless that is withheld or no longer known.
     followee: str | None
     #: If scheduled: the chance that the claim ever exposes the user, and an early estimate of when.
     risk: float | None
     expected_exposure: datetime | None
     content: Content | None
-    #: False in the user's quiet hours, or over their daily cap: show it, and do not push it.
+    #: If false, as in the user's quiet hours: show it, and do not push it.
     interrupt: bool = True
 
 
@@ -114,6 +124,8 @@ class Scheduler:
         quiet_hours: str | None = None,
         time_zone: str = _DEFAULT.zones.default,
         daily_cap: int | None = None,
+        stale_after: Duration | None = None,
+        omit_followee: bool = False,
         model: File | None = None,
         catalogue: Mapping[str, Content] | File | None = None,
         edge_direction: Direction | None = None,
@@ -132,6 +144,8 @@ class Scheduler:
             max_claims=max_claims,
             holdout=holdout,
             daily_cap=daily_cap,
+            stale_after=None if stale_after is None else _duration(stale_after),
+            omit_followee=omit_followee,
         )
         settings = with_local_time(settings, quiet_hours, time_zone)
         settings = with_model(settings, None if model is None else Path(model), min_risk)
@@ -150,9 +164,10 @@ class Scheduler:
         if mismatch := guarded_against(self._graph, self._guarded):
             reading.warn(mismatch)
 
-    def share(self, user: Id, claim: Id, time: Time) -> list[Delivery]:
-        """The user spreads the claim."""
-        return self._feed(Share(parse_id(user, "user"), parse_id(claim, "claim"), self._time(time)))
+    def share(self, user: Id, claim: Id, time: Time, posted: Time | None = None) -> list[Delivery]:
+        """The user spreads the claim. `posted` is when they did so, if that is reported later."""
+        times = self._time(time), None if posted is None else self._time(posted)
+        return self._feed(Share(parse_id(user, "user"), parse_id(claim, "claim"), *times))
 
     def follow(
         self, follower: Id, followee: Id, time: Time, probability: float | None = None
@@ -167,14 +182,38 @@ class Scheduler:
         ends = parse_id(follower, "follower"), parse_id(followee, "followee")
         return self._feed(Unfollow(*ends, self._time(time)))
 
-    def guard(self, user: Id, time: Time, time_zone: str | None = None) -> list[Delivery]:
-        """Schedule for this user from now on. Without `time_zone`, theirs stays as it is."""
-        zone = parse_zone(time_zone) if time_zone else None
-        return self._feed(Guard(parse_id(user, "user"), self._time(time), zone))
+    def guard(
+        self, user: Id, time: Time, time_zone: str | None = None, language: str | None = None
+    ) -> list[Delivery]:
+        """Schedule for this user from now on, unless `time` is before their last `unguard` or `erase`.
+
+        Without `time_zone` or `language`, theirs stays as it is.
+        """
+        return self._feed(
+            Guard(parse_id(user, "user"), self._time(time), *parse_details(time_zone, language))
+        )
 
     def unguard(self, user: Id, time: Time) -> list[Delivery]:
         """Send this user nothing more."""
         return self._feed(Unguard(parse_id(user, "user"), self._time(time)))
+
+    def profile(
+        self, user: Id, time: Time, time_zone: str | None = None, language: str | None = None
+    ) -> list[Delivery]:
+        """Set the user's time zone, language or both, without guarding them."""
+        return self._feed(parse_profile(parse_id(user, "user"), self._time(time), time_zone, language))
+
+    def erase(self, user: Id, time: Time) -> list[Delivery]:
+        """Opt the user out, and forget their shares, follows and prebunks. A `guard` starts them afresh."""
+        return self._feed(Erase(parse_id(user, "user"), self._time(time)))
+
+    def pause(self, claim: Id | None, time: Time) -> list[Delivery]:
+        """Decide nothing for this claim, or with None for any claim, until `resume`."""
+        return self._feed(Pause(ALL_CLAIMS if claim is None else parse_id(claim, "claim"), self._time(time)))
+
+    def resume(self, claim: Id | None, time: Time) -> list[Delivery]:
+        """End a pause. Whoever was exposed meanwhile gets their prebunk now, and is not interrupted."""
+        return self._feed(Resume(ALL_CLAIMS if claim is None else parse_id(claim, "claim"), self._time(time)))
 
     def retract(self, claim: Id, time: Time) -> list[Delivery]:
         """Send nothing more for this claim, even if it is shared again."""
@@ -227,6 +266,8 @@ class Scheduler:
                 yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
         self._engine.state.release_users()
         self._appearances.forget(self._engine.take_dropped())
+        if ignored := self._engine.take_ignored():
+            _log.warning("%d guards were ignored: each is dated before its user's last opt-out", len(ignored))
         # Not an exception, which would lose the deliveries of the ticks that closed on the way.
         if refused := self._engine.take_refused():
             _log.warning(

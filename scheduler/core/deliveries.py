@@ -59,18 +59,20 @@ class Delivery(NamedTuple):
     claim: str
     time: int
     reason: Reason
-    #: If exposed: the followee whose share exposed the user.
+    #: If exposed: the followee whose share exposed the user, unless that is withheld or no longer known.
     followee: str | None
     #: If scheduled: the chance that the claim ever exposes the user, and an early estimate of when.
     risk: float | None
     expected_exposure: int | None
     content: Content | None
-    #: False in the user's quiet hours or over their daily cap: show the prebunk, but send no notification.
+    #: If false, as in the user's quiet hours: show the prebunk, but send no notification.
     interrupt: bool = True
 
 
 #: A `Delivery` as an array row; `silent` is `not interrupt`. `user` and `followee` index `Deliveries.names`,
-#: and `subject` indexes `Deliveries.subjects`. Ignore the fields that do not apply to the row's reason.
+#: and `subject` indexes `Deliveries.subjects`. Ignore the fields that do not apply to the row's reason. A
+#: negative `followee` is not shown. `decided` is the engine's time of the decision, and `posted` is when the
+#: share that caused it was made.
 ROW = np.dtype(
     [
         ("time", np.int64),
@@ -81,6 +83,8 @@ ROW = np.dtype(
         ("risk", np.float32),
         ("expected_exposure", np.int64),
         ("silent", np.bool_),
+        ("decided", np.int64),
+        ("posted", np.int64),
     ]
 )
 
@@ -113,6 +117,18 @@ class Deliveries:
     def __getitem__(self, rows: slice | Bools | Longs) -> "Deliveries":
         return replace(self, rows=take_rows(self.rows, rows))
 
+    def without_followees(self, hidden: Bools | bool = True) -> "Deliveries":
+        """These deliveries with no followee named in the `hidden` rows. Equal followees stay equal."""
+        if not (changed := hidden & self.names_followee).any():
+            return self
+        rows = self.rows.copy()
+        rows["followee"][changed] = ~rows["followee"][changed]
+        return replace(self, rows=rows)
+
+    @property
+    def names_followee(self) -> Bools:
+        return np.asarray((self.rows["reason"] == Reason.EXPOSED) & (self.rows["followee"] >= 0))
+
     def ids(self, users: Texts) -> Texts:
         """Each row's id, a repeatable hash of its user (as text in `users`), claim and `first_shared`."""
         subjects, lengths = self.rows["subject"], pc.utf8_length(users).cast(pa.string())
@@ -127,9 +143,10 @@ class Deliveries:
         for start in range(0, len(self), 16_384):
             part = self[start : start + 16_384]
             rows, users = part.rows, self.names.texts(part.rows["user"])
-            columns = part.ids(users).to_pylist(), users.to_pylist(), self.names.strings(rows["followee"])
-            for row, id_, user, followee in zip(rows.tolist(), *columns, strict=True):
-                time, _, subject, code, _, risk, expected, silent = row
+            followees = iter(self.names.strings(rows["followee"][part.names_followee]))
+            columns = part.ids(users).to_pylist(), users.to_pylist(), part.names_followee.tolist()
+            for row, id_, user, names_followee in zip(rows.tolist(), *columns, strict=True):
+                time, _, subject, code, _, risk, expected, silent, *_ = row
                 claim, _, content = self.subjects[subject]
                 reason = reasons[code]
                 scheduled = reason is Reason.SCHEDULED
@@ -139,7 +156,7 @@ class Deliveries:
                     claim,
                     time,
                     reason,
-                    followee if reason is Reason.EXPOSED else None,
+                    next(followees) if names_followee else None,
                     round(risk, 4) if scheduled else None,
                     expected if scheduled else None,
                     content,

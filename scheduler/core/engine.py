@@ -8,6 +8,7 @@ claim's sharer is settled for that claim*. A user is *settled* once they have ha
 claim, until the claim is forgotten. A user can come to follow a sharer in four ways: a share, a follow, being
 guarded, and a restart on another graph. Each ends in `Dispatcher.prebunk_reached`, which prebunks whoever is
 not settled yet. Estimates and policies can only settle a user sooner, so their errors cannot break this.
+A pause suspends the invariant for its claims, and the resume restores it by applying their shares again.
 
 A *fan-out* is the followers exposed by one share of a very large account. A `low_latency` engine queues them
 and prebunks them in batches, each before any other event affects them, so their deliveries do not change.
@@ -17,7 +18,7 @@ set of shares that fell in it, and a policy sees one user's rows. So deliveries 
 events were batched nor on how the users are sharded.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
 
 from scheduler.core.arrays import Texts
@@ -25,10 +26,12 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine_state import EngineState
 from scheduler.core.engine_view import EngineView
 from scheduler.core.errors import lookup_option
-from scheduler.core.events import Arrival, Content, Share, Step, effective_times
+from scheduler.core.events import GUARD, Activity, Arrival, Content, Guard, Share, Step, effective_times
 from scheduler.core.exposure.dispatch import Dispatcher
-from scheduler.core.exposure.intake import Intake, Totals
+from scheduler.core.exposure.intake import Intake
 from scheduler.core.exposure.recall import recheck
+from scheduler.core.exposure.stops_ahead import StopsAhead
+from scheduler.core.exposure.totals import Totals
 from scheduler.core.ledger import retention
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
 from scheduler.core.ledger.ledger import Ledger
@@ -64,17 +67,19 @@ class Engine:
         policy: Policy | None = None,
         outcomes: bool = False,
         low_latency: bool = False,
+        erasure_key: Callable[[], bytes] = bytes,
     ) -> None:
         """`guarded` lists the users who get prebunks; None means everyone. `shard` is (index, shard count).
 
         `catalogue` has the content of claims that no event gave any. `incremental` logs writes from the
         start; without it, the first checkpoint must begin a snapshot. `mapper` is the planner's `map`, which
         may be parallel. `policy` overrides `settings.policy`. `outcomes` tracks whether an exposure follows
-        each scheduled prebunk. `low_latency` keeps checkpoints small, and queues fan-outs.
+        each scheduled prebunk. `low_latency` keeps checkpoints small, and queues fan-outs. `erasure_key`
+        gives the key under which erased ids are hashed, which matters only if the state is stored.
         """
         policy = policy or lookup_option("policy", POLICIES, settings.policy)
         estimator = lookup_option("estimator", ESTIMATORS, settings.estimator)
-        network = LiveGraph(graph, settings, guarded, shard)
+        network = LiveGraph(graph, settings, guarded, shard, erasure_key)
         self.settings, self.totals = settings, Totals()
         self._ledger = ledger = Ledger(network, settings, catalogue or {})
         ledger.unsaved = UnsavedWrites() if incremental else None
@@ -115,18 +120,29 @@ class Engine:
         """An upper bound on the deliveries that `drain_fan_outs` would give."""
         return self._ledger.fan_outs.waiting
 
-    def recheck(self, deliveries: Deliveries, now: int) -> Deliveries:
-        """Drop queued deliveries whose user opted out or claim was retracted; silence any in quiet hours."""
-        return recheck(self._ledger, deliveries, now)
+    def recheck(self, deliveries: Deliveries, now: int, ahead: StopsAhead | None = None) -> Deliveries:
+        """Drop, silence or amend the queued deliveries that events or the time have since overtaken."""
+        return recheck(self._ledger, deliveries, now, ahead)
+
+    def may_end_an_erasure(self, step: Step) -> bool:
+        erasures = self._ledger.network.erasures
+        if not (erasures and isinstance(step, Activity)):
+            return False
+        return bool((erasures.dates_of(step.users.filter(step.kinds == GUARD)) != NEVER).any())
 
     def take_refused(self) -> list[Share]:
         """The shares refused since the last call, because `max_claims` claims were active."""
-        refused, self._intake.refused = self._intake.refused, []
+        refused, self.totals.refused = self.totals.refused, []
         return refused
+
+    def take_ignored(self) -> list[Guard]:
+        """The guards ignored since the last call, because they were dated before an opt-out."""
+        ignored, self.totals.ignored = self.totals.ignored, []
+        return ignored
 
     def take_dropped(self) -> list[str]:
         """The claims whose content was dropped for lack of room since the last call."""
-        dropped, self._intake.dropped = self._intake.dropped, []
+        dropped, self.totals.dropped = self.totals.dropped, []
         return [name for name in dropped if name not in self._ledger.notes]
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from scheduler.core.deliveries import Deliveries
+from scheduler.core.events import ALL_CLAIMS
 from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.ledger import retention
 from scheduler.core.ledger.ledger import Ledger
@@ -41,14 +42,22 @@ class EngineState:
         for saved in checkpoints:
             loader.load(saved)
             heartbeat()
-        self._saver.continue_from(loader.finish(), loader.interrupted_snapshots)
+        self._saver.continue_from(loader.finish(heartbeat), loader.interrupted_snapshots)
         ledger.unsaved = unsaved
         due = [Deliveries.none(ledger.network.names)]
-        for deliveries in chain(dispatcher.drain_fan_outs(), dispatcher.reapply_shares()):
+        for deliveries in chain(dispatcher.drain_fan_outs(), self._reapply_shares()):
             due += [deliveries] if deliveries else []
             heartbeat()
         ledger.outcomes = ledger.outcomes and Outcomes(ledger.settings.limits.lead_time_sample)
         return Deliveries.join(due)
+
+    def _reapply_shares(self) -> Iterator[Deliveries]:
+        """Apply every remembered share again, since the files may have changed during the restart."""
+        ledger = self._ledger
+        claims = ledger.claims.covered_by(ALL_CLAIMS)
+        for claim in claims if ledger.outcomes else ():  # Reapplying takes out those who have been exposed.
+            claim.awaiting.bitmap = claim.settled.bitmap.copy()
+        yield from self._dispatcher.reapply_shares(claims, ledger.clock)
 
     @property
     def has_users_to_release(self) -> bool:

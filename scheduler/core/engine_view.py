@@ -56,7 +56,12 @@ class EngineView:
 
     @property
     def active_claims(self) -> int:
-        return len(self._ledger.claims)
+        return self._ledger.claims.active_count
+
+    @property
+    def pauses(self) -> Mapping[str, int]:
+        """By the name of a paused claim, or `ALL_CLAIMS`: the date of the pause."""
+        return self._ledger.claims.pauses
 
     @property
     def pending_pairs(self) -> int:

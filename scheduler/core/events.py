@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bytes, Doubles, Longs, Texts, texts
-from scheduler.core.units import FOREVER
+from scheduler.core.arrays import Bools, Bytes, Doubles, Longs, Texts, texts
+from scheduler.core.units import FOREVER, NEVER
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +25,12 @@ class Content:
     appearances: tuple[str, ...] = ()
 
 
+def size_of(content: Content) -> int:
+    """The bytes of text in `content`."""
+    parts = content.title, content.text, content.link, content.language, *content.appearances
+    return sum(len(part.encode()) for part in parts if part)
+
+
 def words_of(content: Content | None) -> Content | None:
     """The part of `content` that is delivered: all but `appearances`. None if that part is empty."""
     words = content and replace(content, appearances=())
@@ -36,6 +42,8 @@ class Share:
     user: str
     claim: str
     time: int
+    #: When the claim was really shared, if that is reported later.
+    posted: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,12 +65,27 @@ class Unfollow:
 class Guard:
     user: str
     time: int
-    #: None leaves the user's zone as it is.
+    #: None leaves the user's zone, or language, as it is.
     time_zone: str | None = None
+    language: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Unguard:
+    user: str
+    time: int
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    user: str
+    time: int
+    time_zone: str | None = None
+    language: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Erase:
     user: str
     time: int
 
@@ -80,39 +103,82 @@ class Prebunk:
     time: int
 
 
-Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Retract | Prebunk
+#: In a pause or a resume, this stands for every claim. No claim has an empty name.
+ALL_CLAIMS = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    claim: str
+    time: int
+
+
+@dataclass(frozen=True, slots=True)
+class Resume:
+    claim: str
+    time: int
+
+
+#: The events that come by the million, and so are applied in batches.
+Frequent: TypeAlias = Share | Follow | Unfollow | Guard | Unguard | Profile
+Rare: TypeAlias = Erase | Retract | Prebunk | Pause | Resume
+Change: TypeAlias = Follow | Unfollow | Guard | Unguard | Profile | Rare
 Event: TypeAlias = Share | Change
 
-SHARE, FOLLOW, UNFOLLOW = range(3)
+SHARE, FOLLOW, UNFOLLOW, GUARD, UNGUARD, PROFILE = range(6)
+KINDS: dict[type, int] = {kind: number for number, kind in enumerate(get_args(Frequent))}
 _STEP_SIZE = 16_384
-_KINDS: dict[type, int] = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW}
+
+
+def join_details(time_zone: str | None, language: str | None) -> str:
+    """A guard's or a profile's time zone and language as one text, which is empty if it has neither."""
+    return f"{time_zone or ''} {language or ''}".rstrip()
+
+
+def split_details(details: str) -> tuple[str | None, str | None]:
+    time_zone, _, language = details.partition(" ")
+    return time_zone or None, language or None
+
+
+def _object_of(event: Frequent) -> str:
+    if isinstance(event, Share):
+        return event.claim
+    if isinstance(event, Follow | Unfollow):
+        return event.followee
+    return "" if isinstance(event, Unguard) else join_details(event.time_zone, event.language)
 
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """A columnar batch of shares, follows and unfollows, which are too frequent to apply one at a time."""
+    """A columnar batch of `Frequent` events."""
 
     kinds: Bytes
     users: Texts
-    #: For a share, the claim. For a follow or an unfollow, the followee.
+    #: A share's claim, a follow's or an unfollow's followee, or the `join_details` of a guard or a profile.
     objects: Texts
     times: Longs
     #: The chance per tick that a claim crosses a follow's edge. NaN if not given, and for other events.
     probability: Doubles
+    #: A share's `posted`. `NEVER` if not given, and for other events.
+    posted: Longs
 
     @classmethod
-    def of(cls, events: Sequence[Share | Follow | Unfollow]) -> "Activity":
+    def of(cls, events: Sequence[Frequent]) -> "Activity":
+        posted = (getattr(event, "posted", None) for event in events)
         return cls(
-            np.array([_KINDS[type(event)] for event in events], np.uint8),
+            np.array([KINDS[type(event)] for event in events], np.uint8),
             texts(event.user for event in events),
-            texts(event.claim if isinstance(event, Share) else event.followee for event in events),
+            texts(map(_object_of, events)),
             np.array([event.time for event in events], np.int64),
             np.array([getattr(event, "probability", None) for event in events], np.float64),
+            np.array([NEVER if time is None else time for time in posted], np.int64),
         )
 
     @classmethod
-    def of_shares(cls, users: Texts, claims: Texts, times: Longs) -> "Activity":
-        return cls(np.full(len(times), SHARE, np.uint8), users, claims, times, np.full(len(times), np.nan))
+    def of_shares(cls, users: Texts, claims: Texts, times: Longs, posted: Longs | None = None) -> "Activity":
+        count = len(times)
+        posted = np.full(count, NEVER) if posted is None else posted
+        return cls(np.full(count, SHARE, np.uint8), users, claims, times, np.full(count, np.nan), posted)
 
     @classmethod
     def join(cls, parts: Sequence["Activity"]) -> "Activity":
@@ -124,24 +190,35 @@ class Activity:
             pa.concat_arrays([part.objects for part in parts]),
             np.concatenate([part.times for part in parts]),
             np.concatenate([part.probability for part in parts]),
+            np.concatenate([part.posted for part in parts]),
         )
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __iter__(self) -> Iterator[Share | Follow | Unfollow]:
+    def __iter__(self) -> Iterator[Frequent]:
         if len(self) > _STEP_SIZE:  # A whole recording as Python objects might not fit in memory.
             for start in range(0, len(self), _STEP_SIZE):
                 yield from self[start : start + _STEP_SIZE]
             return
         ids = self.users.to_pylist(), self.objects.to_pylist()
-        for kind, user, other, time, chance in zip(
-            self.kinds.tolist(), *ids, self.times.tolist(), self.probability.tolist(), strict=True
-        ):
-            if kind == FOLLOW:
+        numbers = self.times.tolist(), self.probability.tolist(), self.posted.tolist()
+        for kind, user, other, time, chance, posted in zip(self.kinds.tolist(), *ids, *numbers, strict=True):
+            if kind == SHARE:
+                yield Share(user, other, time, None if posted == NEVER else posted)
+            elif kind == FOLLOW:
                 yield Follow(user, other, time, None if math.isnan(chance) else chance)
+            elif kind == UNFOLLOW:
+                yield Unfollow(user, other, time)
+            elif kind == UNGUARD:
+                yield Unguard(user, time)
             else:
-                yield (Share if kind == SHARE else Unfollow)(user, other, time)
+                yield (Guard if kind == GUARD else Profile)(user, time, *split_details(other))
+
+    @property
+    def is_edge(self) -> Bools:
+        """Which events are follows or unfollows."""
+        return np.asarray((self.kinds == FOLLOW) | (self.kinds == UNFOLLOW))
 
     def of_kind(self, kind: int) -> "Activity":
         wanted = self.kinds == kind
@@ -159,26 +236,27 @@ class Activity:
         return self[self.recorded_order()]
 
     def counts(self) -> dict[type, int]:
-        return dict(zip(_KINDS, np.bincount(self.kinds, minlength=len(_KINDS)).tolist(), strict=True))
+        return dict(zip(KINDS, np.bincount(self.kinds, minlength=len(KINDS)).tolist(), strict=True))
 
     def __getitem__(self, rows: slice | Longs) -> "Activity":
         users = self.users[rows] if isinstance(rows, slice) else self.users.take(rows)
         objects = self.objects[rows] if isinstance(rows, slice) else self.objects.take(rows)
-        return Activity(self.kinds[rows], users, objects, self.times[rows], self.probability[rows])
+        numbers = self.times[rows], self.probability[rows], self.posted[rows]
+        return Activity(self.kinds[rows], users, objects, *numbers)
 
 
 #: The unit that the engine applies: a batch of the frequent events, or one rare event.
-Step: TypeAlias = Activity | Guard | Unguard | Retract | Prebunk
+Step: TypeAlias = Activity | Rare
 
 
 def in_steps(items: Iterable[Event | Step]) -> Iterator[Step]:
-    """Batch consecutive shares, follows and unfollows into `Activity`s, keeping the order of all events."""
-    run: list[Share | Follow | Unfollow] = []
+    """Batch consecutive frequent events into `Activity`s, keeping the order of all events."""
+    run: list[Frequent] = []
     for item in items:
-        if run and (len(run) >= _STEP_SIZE or not isinstance(item, (Share, Follow, Unfollow))):
+        if run and (len(run) >= _STEP_SIZE or not isinstance(item, Frequent)):
             yield Activity.of(run)
             run = []
-        if isinstance(item, (Share, Follow, Unfollow)):
+        if isinstance(item, Frequent):
             run.append(item)
         else:
             yield item

@@ -27,6 +27,8 @@ class Limits:
 
     #: Content from `prebunk` events is kept for this many claims, or for `max_claims` if that is more.
     contents_kept: int = 100_000
+    #: The most bytes of text in those contents.
+    content_bytes: int = 256 * 1024 * 1024
     #: An active claim always keeps this many of its latest shares, even those by users outside the graph.
     shares_kept: int = 1_000
     #: Do not scan for unused ids until this many have been added.

@@ -42,6 +42,10 @@ class Settings:
     max_claims: int = 100_000
     #: The fraction of guarded users in the control group, who are treated as if they were not guarded.
     holdout: float = 0.0
+    #: A delivery for a share that is older than this does not interrupt its user.
+    stale_after: int | None = None
+    #: Whether deliveries leave out whose share exposed the user.
+    omit_followee: bool = False
     limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:
@@ -50,6 +54,7 @@ class Settings:
         for name, holds, rule in (
             ("tick", self.tick > 0, "longer than 0"),
             ("claim_ttl", self.claim_ttl > 0, "longer than 0"),
+            ("stale_after", self.stale_after is None or self.stale_after > 0, "longer than 0"),
             ("beta", 0 < self.beta <= 1, "above 0 and at most 1"),
             ("horizon", 1 <= self.horizon <= MAX_HORIZON, f"from 1 to {MAX_HORIZON}"),
             ("solver", self.solver in SOLVERS, " or ".join(SOLVERS)),

@@ -7,7 +7,7 @@ from itertools import chain
 from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Event, Follow, Guard, Share, Unguard
+from scheduler.core.events import Erase, Event, Follow, Guard, Share, Unguard
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 
@@ -22,6 +22,7 @@ def warm_up(settings: Settings) -> None:
         Follow("e", "b", tick + 1),
         Unguard("d", tick + 1),
         Guard("d", tick + 1),
+        Erase("e", tick + 1),
     ]
     settings = replace(settings, min_risk=0.0, claim_ttl=2 * tick)
     engine = Engine(graph, settings, outcomes=True)

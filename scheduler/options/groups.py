@@ -59,6 +59,10 @@ class SchedulingOptions(Options):
     daily_cap: int | None = option(
         None, "Deliveries that may interrupt a user in one local day.", metavar="N"
     )
+    stale_after: Duration | None = option(
+        None, "A prebunk for a share that is older than this does not interrupt. Default: off."
+    )
+    omit_followee: bool = option(False, "No delivery says whose share exposed the user.")
     model: Path | None = option(None, "The propagation model, as `fit` writes it.")
     catalogue_: Path | None = option(None, CATALOGUE_HELP)
 

@@ -12,14 +12,14 @@ from scheduler.core.engine import Engine
 from scheduler.core.events import Share, Unfollow, in_steps
 from scheduler.core.limits import Limits
 from scheduler.core.settings import Settings
-from scheduler.formats.state import version2
+from scheduler.formats.state import version3
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from tests.core.test_properties import pieces
 from tests.core.worlds import flat, graph_of, night_world, plain_run, random_world, shifting_world
 
 
 def stored(state):
-    return version2.decode(version2.encode(ShardCheckpoint(state, {}, [], 0))).state
+    return version3.decode(version3.encode(ShardCheckpoint(state, {}, [], 0)), 3).state
 
 
 @pytest.mark.parametrize("restarts", [0, 0.2])

@@ -1,7 +1,7 @@
 """Finds the guarded users whom each event brings near a sharer, on the graph as it is at that event.
 
-One compiled loop goes through a batch in order. It edits the graph for a follow or an unfollow, and lists
-whom a share or a follow brings within `hops` of a sharer. A *slot* is the index of a user whom this shard
+One compiled loop goes through a batch in order. It edits the graph and who is guarded, and lists whom a
+share, a follow or a guard brings within `hops` of a sharer. A *slot* is the index of a user whom this shard
 guards; an *audience* is the slots of a user's followers. *Downstream* is towards followers, as claims spread.
 """
 
@@ -17,18 +17,19 @@ from scheduler.core.arrays import (
     Ints,
     Longs,
     as_array,
+    distinct,
     inner,
     kernel,
     new_list,
 )
-from scheduler.core.events import FOLLOW, SHARE, UNFOLLOW
+from scheduler.core.events import FOLLOW, GUARD, KINDS, SHARE, UNFOLLOW, UNGUARD
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.adjacency import ABSENT, Rows, put, remove
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach, clear, walk
 
-#: Internal kinds of event: a user has become guarded, and a stored share is applied again after a restore.
-GUARD, REAPPLY = UNFOLLOW + 1, UNFOLLOW + 2
+#: An internal kind of event: a stored share is applied again, after a restore or a pause.
+REAPPLY = len(KINDS)
 #: A user's distance from a sharer: 0 hops, 1 hop, or more.
 SELF, FOLLOWER, FURTHER = 0, 1, 2
 
@@ -36,7 +37,10 @@ _NO_WEIGHT: Any = np.float32(0)
 
 
 class NumberedEvents(NamedTuple):
-    """Events with ids as integers. `objects` are shares' claims or followees; `hazards` are edge weights."""
+    """Events with ids as integers. `hazards` are edge weights.
+
+    `objects` has a share's claim, a follow's followee, and for any other event its user again.
+    """
 
     kinds: Bytes
     users: Ints
@@ -49,7 +53,7 @@ class NumberedEvents(NamedTuple):
 
 
 class Affected(NamedTuple):
-    #: For each event, whether it changed anything: it was a user's first share of a claim, or edited an edge.
+    #: For each event, whether it was a user's first share of a claim, or changed an edge or who is guarded.
     effective: Bools
     #: The affected slots, with repeats. One claim's slots are in event order, then nearest the sharer first.
     slots: Ints
@@ -77,9 +81,11 @@ def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: in
     kinds, users, objects, hazards = events
     is_share = (kinds == SHARE) | (kinds == REAPPLY)
     shared_by.reserve(users[kinds == SHARE])
-    if ((kinds == FOLLOW) | (kinds == UNFOLLOW)).any():
+    if not is_share.all():
         new = kinds == FOLLOW
-        hazards[new] = network.prepare(users[new], objects[new], hazards[new])
+        hazards[new] = network.prepare(
+            users[new], objects[new], hazards[new], distinct(users[kinds == GUARD])
+        )
     order = np.arange(len(kinds))
     if hops > 1:
         # Sort each run of shares by claim, so that one claim's searches can skip users already visited.
@@ -114,8 +120,11 @@ def _apply_in_order(
             if effective[event] and affects_shard:
                 _collect_downstream(graph, other, event, user, hops, marks, found, slots, cause, causes)
             continue
-        gains_sources = kind == GUARD
-        if not gains_sources and user != other:
+        gains_sources = False
+        if kind in (GUARD, UNGUARD):
+            effective[event] = _set_guarded(graph, user, kind == GUARD)
+            gains_sources = effective[event] and kind == GUARD
+        elif kind in (FOLLOW, UNFOLLOW) and user != other:
             hazard = events.hazards[event]
             effective[event], gains_sources = _edit_edge(graph, kind == FOLLOW, user, other, hazard)
         if gains_sources:
@@ -123,6 +132,21 @@ def _apply_in_order(
             _collect_upstream(graph, event, user, other, gap, hops, marks, found, slots, cause, causes)
     clear(marks, found)
     return effective, as_array(slots), as_array(cause), as_array(causes)
+
+
+@inner
+def _set_guarded(graph: _Graph, user: int, guarded: bool) -> bool:
+    """Add the user to their followees' audiences, or remove them. Returns whether that was a change."""
+    if graph.guarded[user] == guarded:
+        return False
+    graph.guarded[user], slot, followees = guarded, graph.slot_of[user], graph.followees
+    if slot != NO_SLOT:
+        for followee in followees.target[followees.start[user] : followees.end[user]]:
+            if guarded:
+                put(graph.audience, followee, slot, _NO_WEIGHT)
+            else:
+                remove(graph.audience, followee, slot)
+    return True
 
 
 @inner

@@ -1,53 +1,90 @@
-"""Rechecks queued deliveries just before sending, for new opt-outs, retractions and quiet hours."""
+"""The last check of deliveries, just before they are written: all that may have changed is checked here.
+
+To *recall* a delivery is to drop it, and to undo the record that its user had the prebunk.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from scheduler.core.arrays import Ints, groups
-from scheduler.core.deliveries import Deliveries, Reason
+from scheduler.core.arrays import Bools, Ints, groups
+from scheduler.core.deliveries import Deliveries, Reason, Subject
+from scheduler.core.exposure.stops_ahead import StopsAhead
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.adjacency import ABSENT
+from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.live_graph import NO_SLOT
 
 
-def recheck(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
-    """The deliveries as they may be sent at `now`. Every check just before writing belongs here."""
-    wanted = _still_wanted(ledger, deliveries)
-    return _silenced_in_quiet_hours(ledger, wanted, now) if ledger.settings.quiet_hours else wanted
+def recheck(ledger: Ledger, deliveries: Deliveries, now: int, ahead: StopsAhead | None = None) -> Deliveries:
+    """The deliveries as they may be sent at `now`. Returns the same object if nothing has to change."""
+    if not deliveries:
+        return deliveries
+    rows, network = deliveries.rows, ledger.network
+    users = _own_numbers(ledger, deliveries, rows["user"])
+    names = [subject.claim for subject in deliveries.subjects]
+    is_stopped = np.array([name in ledger.notes.retracted or ledger.claims.is_paused(name) for name in names])
+    recalled = is_stopped[rows["subject"]] | ~network.guarded[users]
+    if ahead:
+        recalled |= ahead.opt_outs.contains(network.names, users)
+    for subject, places in groups(rows["subject"][recalled]):
+        is_exposed = rows["reason"][recalled][places] == Reason.EXPOSED
+        _unsend(ledger, deliveries.subjects[subject], users[recalled][places], is_exposed)
+
+    is_quiet, is_stale = _is_quiet(ledger, users, now), _is_stale(ledger, deliveries, now)
+    if (withdrawn := ~rows["silent"] & (recalled | is_quiet | is_stale)).any():
+        slots = network.slot_of[users[withdrawn]]
+        ledger.refund_pushes(slots[slots != NO_SLOT], rows["decided"][withdrawn][slots != NO_SLOT])
+        rows = rows.copy()
+        rows["silent"] |= withdrawn
+        # A scheduled delivery cannot be withdrawn in quiet hours, since the user may have been exposed since
+        # and got no other prebunk. But no delivery in quiet hours may be `SCHEDULED`.
+        rows["reason"][is_quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
+        deliveries = replace(deliveries, rows=rows)
+    if (network.erasures or ahead) and (hidden := _names_erased(ledger, deliveries, ahead)).any():
+        deliveries = deliveries.without_followees(hidden)
+    return deliveries[~recalled] if recalled.any() else deliveries
 
 
-def _still_wanted(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
-    """Drop the deliveries whose claim is retracted, or whose user is no longer guarded for any reason.
-
-    Also undoes the record that an unguarded user had the prebunk, so that they get it if guarded again.
-    """
-    rows, users = deliveries.rows, _users(ledger, deliveries)
-    retracted = np.array([subject.claim in ledger.notes.retracted for subject in deliveries.subjects])
-    unguarded = ~ledger.network.guarded[users]
-    for subject, places in groups(rows["subject"][unguarded]):
-        name, first_shared, _ = deliveries.subjects[subject]
-        if (claim := ledger.claims.get(name)) and claim.first_shared == first_shared:
-            missed = users[unguarded][places]
-            shared = ledger.claims.shared_by.places(missed, np.full(len(missed), claim.number, np.int32))
-            ledger.unsettle(claim, ledger.slots(missed[shared == ABSENT]))
-    stopped = unguarded | retracted[rows["subject"]]
-    return deliveries[~stopped] if stopped.any() else deliveries
+def _unsend(ledger: Ledger, subject: Subject, users: Ints, is_exposed: Bools) -> None:
+    """Undo the record that these users had a prebunk, so that a later guard or resume sends it."""
+    claims, network, name = ledger.claims, ledger.network, subject.claim
+    slots, claim = ledger.slots(users), claims.get(name)
+    if claim and claim.first_shared == subject.first_shared:
+        shared = claims.shared_by.places(users, np.full(len(users), claim.number, np.int32)) != ABSENT
+        ledger.add_to("shared_first", [claim], np.zeros_like(slots[shared]), slots[shared])
+        ledger.unsettle(claim, slots[~shared])
+    is_held = claims.is_paused(name) and name not in ledger.notes.retracted
+    if is_held and len(held := slots[is_exposed & network.guarded[users]]):
+        # The claim may have expired while its deliveries were queued.
+        claim = claim or claims.start(name, UNKNOWN, subject.first_shared, ledger.clock)
+        ledger.add_to("held", [claim], np.zeros_like(held), held)
 
 
-def _silenced_in_quiet_hours(ledger: Ledger, deliveries: Deliveries, now: int) -> Deliveries:
-    """Mark as silent the deliveries whose user is in quiet hours by `now`.
-
-    A scheduled delivery cannot be withdrawn, since the user may have been exposed since and got no other
-    prebunk. Its reason becomes `EARLY`, because no delivery in quiet hours may be `SCHEDULED`.
-    """
-    _, quiet = ledger.profiles.zones.local(_users(ledger, deliveries), np.full(len(deliveries), now))
-    rows = deliveries.rows.copy()
-    rows["silent"] |= quiet
-    rows["reason"][quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
-    return replace(deliveries, rows=rows)
+def _is_quiet(ledger: Ledger, users: Ints, now: int) -> Bools:
+    if not ledger.settings.quiet_hours:
+        return np.zeros(len(users), np.bool_)
+    return ledger.profiles.zones.local(users, np.full(len(users), now))[1]
 
 
-def _users(ledger: Ledger, deliveries: Deliveries) -> Ints:
-    """The recipients, as this engine's user numbers. The deliveries may come from another engine."""
-    users: Ints = deliveries.rows["user"]
+def _is_stale(ledger: Ledger, deliveries: Deliveries, now: int) -> Bools:
+    rows, stale_after = deliveries.rows, ledger.settings.stale_after
+    if stale_after is None:
+        return np.zeros(len(rows), np.bool_)
+    return np.asarray((rows["reason"] != Reason.SCHEDULED) & (now - rows["posted"] > stale_after))
+
+
+def _names_erased(ledger: Ledger, deliveries: Deliveries, ahead: StopsAhead | None) -> Bools:
+    """Whether each delivery names a followee who is erased, or is about to be."""
+    named = deliveries.names_followee
+    followees = _own_numbers(ledger, deliveries, deliveries.rows["followee"][named])
+    is_erased = ledger.network.erased[followees]
+    if ahead:
+        is_erased |= ahead.erasures.contains(ledger.network.names, followees)
+    named[np.flatnonzero(named)] = is_erased
+    return named
+
+
+def _own_numbers(ledger: Ledger, deliveries: Deliveries, users: Ints) -> Ints:
+    """Users of these deliveries as this engine's numbers. The deliveries may come from another engine."""
     return users if deliveries.names is ledger.network.names else ledger.intern(deliveries.names.texts(users))

@@ -2,18 +2,22 @@
 
 import heapq
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Ints, Longs, distinct, with_room
-from scheduler.core.events import Content
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, with_room
+from scheduler.core.events import ALL_CLAIMS, Content
 from scheduler.core.ledger.user_sets import UserSet
 from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.units import FOREVER, NEVER
+
+#: The names of a claim's stored sets of slots, which are fields of `Claim`.
+SetName = Literal["settled", "shared_first", "uncertain", "held"]
+SET_NAMES: tuple[SetName, ...] = get_args(SetName)
 
 
 class Note(NamedTuple):
@@ -30,6 +34,8 @@ class Notes(dict[str, Note]):
 
     def __init__(self) -> None:
         self.retracted: set[str] = set()
+        #: The bytes of text in all contents.
+        self.size = 0
 
 
 @dataclass(eq=False, slots=True)
@@ -50,10 +56,18 @@ class Claim:
     #: The users who shared the claim, earliest first, and the number of the tick of each one's first share.
     sharers: "array[int]" = field(default_factory=lambda: array("i"))
     shared_in: "array[int]" = field(default_factory=lambda: array("q"))
+    #: When each of those shares was made, which may be long before the tick that it was applied in.
+    posted: "array[int]" = field(default_factory=lambda: array("q"))
     #: The distinct values of `shared_in`.
     ticks: "array[int]" = field(default_factory=lambda: array("q"))
     #: The slots (indices of this shard's guarded users) that had the prebunk or shared the claim.
     settled: UserSet = field(default_factory=UserSet)
+    #: The settled slots that shared the claim before they could be sent its prebunk, and so were not.
+    shared_first: UserSet = field(default_factory=UserSet)
+    #: The sharers of whom storage format 1 or 2 did not record whether they were sent the prebunk.
+    uncertain: UserSet = field(default_factory=UserSet)
+    #: The slots that were exposed during a pause, and get the prebunk when it ends.
+    held: UserSet = field(default_factory=UserSet)
     #: The slots that had a scheduled prebunk and are not exposed to the claim yet. For metrics only.
     awaiting: UserSet = field(default_factory=UserSet)
     forgotten: bool = False
@@ -63,13 +77,31 @@ class Claim:
         count = bisect_right(self.shared_in, until)
         return np.frombuffer(self.sharers[:count], np.int32), np.frombuffer(self.shared_in[:count], np.int64)
 
-    def set_shares(self, users: Ints, ticks: Longs) -> None:
+    def slots(self, name: SetName) -> UserSet:
+        found: UserSet = getattr(self, name)
+        return found
+
+    def keep_shares(self, kept: Bools | slice = slice(None)) -> None:
+        """Keep only these shares, and sort them by tick."""
+        users, ticks, posted = (np.array(each)[kept] for each in (self.sharers, self.shared_in, self.posted))
         order = np.argsort(ticks, kind="stable")
         self.sharers, self.shared_in = array("i", users[order].tobytes()), array("q", ticks[order].tobytes())
-        self.ticks = array("q", distinct(ticks).tobytes())
+        self.posted, self.ticks = array("q", posted[order].tobytes()), array("q", distinct(ticks).tobytes())
+
+    def posted_by(self, sharers: Ints, since: int) -> Longs:
+        """When each of these sharers made their share. `NEVER` if it fell before tick number `since`."""
+        first = bisect_left(self.shared_in, since)
+        recent, posted = np.array(self.sharers[first:], np.int32), np.array(self.posted[first:], np.int64)
+        if not len(recent):
+            return np.full(len(sharers), NEVER)
+        order = np.argsort(recent)
+        places = order[recent[order].searchsorted(sharers).clip(max=len(recent) - 1)]
+        return np.where(recent[places] == sharers, posted[places], NEVER)
 
 
 class Claims:
+    """The remembered claims. A retracted one loses its sharers, and keeps its recipients for one TTL."""
+
     def __init__(self, ttl: int, user_count: int) -> None:
         self._ttl = ttl
         self._active: dict[str, Claim] = {}
@@ -82,9 +114,33 @@ class Claims:
         self.shared_by = Adjacency(np.zeros(user_count + 1, np.int32), NO_INTS)
         #: A min-heap of (`last_shared`, serial, name). A stale item is corrected when it reaches the top.
         self._expiry_heap: list[tuple[int, int, str]] = []
+        #: The names of the remembered claims that are retracted.
+        self.retracted: set[str] = set()
+        #: By the name of a paused claim, or `ALL_CLAIMS`: the date of the pause.
+        self.pauses: dict[str, int] = {}
 
-    def __len__(self) -> int:
-        return len(self._active)
+    @property
+    def active_count(self) -> int:
+        return len(self._active) - len(self.retracted)
+
+    def is_paused(self, name: str) -> bool:
+        return ALL_CLAIMS in self.pauses or name in self.pauses
+
+    def is_stopped(self, claim: Claim) -> bool:
+        """Whether nothing may be decided for the claim now: it is forgotten, retracted or paused."""
+        return claim.forgotten or claim.name in self.retracted or self.is_paused(claim.name)
+
+    def covered_by(self, name: str) -> list[Claim]:
+        """The claims, other than retracted ones, that a pause of `name` or of `ALL_CLAIMS` applies to."""
+        claims = self if name == ALL_CLAIMS else filter(None, [self.get(name)])
+        return [claim for claim in claims if claim.name not in self.retracted]
+
+    def set_pause(self, name: str, date: int | None) -> None:
+        """Pause a claim, or `ALL_CLAIMS`, from `date` on. None ends the pause."""
+        if date is not None:
+            self.pauses[name] = date
+        elif self.pauses.pop(name, None) is not None:  # A paused claim may have been dropped from the heap.
+            self._expiry_heap = sorted((claim.last_shared, claim.serial, claim.name) for claim in self)
 
     def __iter__(self) -> Iterator[Claim]:
         return iter(self._active.values())
@@ -106,6 +162,7 @@ class Claims:
 
     def forget(self, claim: Claim) -> None:
         del self._active[claim.name]
+        self.retracted.discard(claim.name)
         claim.forgotten, self.by_number[claim.number] = True, None
         self._free_numbers.append(claim.number)
         self.unindex_sharers(claim, claim.shares()[0])
@@ -116,9 +173,9 @@ class Claims:
     @property
     def next_expiry(self) -> int:
         """When the first claim's TTL runs out, unless it is shared again. `FOREVER` if there are none."""
-        while self._expiry_heap:
+        while self._expiry_heap and ALL_CLAIMS not in self.pauses:
             time, serial, name = self._expiry_heap[0]
-            if not (claim := self._active.get(name)) or claim.serial != serial:
+            if not (claim := self._active.get(name)) or claim.serial != serial or name in self.pauses:
                 heapq.heappop(self._expiry_heap)
             elif claim.last_shared != time:
                 heapq.heapreplace(self._expiry_heap, (claim.last_shared, serial, name))

@@ -22,9 +22,11 @@ from scheduler.core.ledger.claims import Claim
 class FanOut:
     claim: Claim
     sharer: int
-    #: The timestamp that the deliveries carry, and the engine's time when it applied the share.
+    #: The timestamp that the deliveries carry, the engine's time when it applied the share, and when the
+    #: share was made.
     date: int
     applied_at: int
+    posted: int
     #: The followers' slots, ascending, and whether each is still waiting.
     slots: Ints
     is_waiting: Bools = field(init=False)

@@ -34,6 +34,16 @@ class Interruptions:
             granted[~quiet] = self.counts.add(slots[~quiet], days[~quiet], cap)
         return granted
 
+    def refund(self, slots: Ints, times: Longs) -> Ints:
+        """Undo `grant` for deliveries that will not interrupt after all. Returns the slots that changed."""
+        if self._settings.daily_cap is None or not len(slots):
+            return slots[:0]
+        days, _ = self._zones.local(self._network.user_of[slots], times)
+        slots, count = slots.compress(self.counts.day[slots] == days), self.counts.count
+        np.subtract.at(count, slots, np.int32(1))
+        count[slots] = np.maximum(count[slots], 0)
+        return slots
+
 
 class DailyCounts:
     """By slot (a guarded user's index), the interruptions on their latest local day and the day before.
@@ -81,6 +91,9 @@ class DailyCounts:
             self.day[counted] = np.maximum(self.day[counted], day)
             np.add.at(self.count, counted, np.int32(1))
         return within
+
+    def has_count(self, slots: Ints) -> Bools:
+        return np.asarray(self.day[slots] != _NO_DAY)
 
     def is_outdated(self, slots: Ints, now: int) -> Bools:
         """Whether each slot's latest count is from before yesterday in every time zone."""

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, stable_argsort
 from scheduler.core.deliveries import Deliveries, Subject
-from scheduler.core.events import Content, words_of
+from scheduler.core.events import Content, size_of, words_of
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
-from scheduler.core.ledger.claims import Claim, Claims, Note, Notes
+from scheduler.core.ledger.claims import SET_NAMES, Claim, Claims, Note, Notes, SetName
 from scheduler.core.ledger.fan_outs import FanOuts
 from scheduler.core.ledger.interruptions import Interruptions
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.profiles import Profiles
-from scheduler.core.ledger.user_sets import add_to_each
+from scheduler.core.ledger.user_sets import add_to_each, take_from_each
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.settings import Settings
@@ -66,28 +66,28 @@ class Ledger:
         self.grow_slot_arrays()
         return slots
 
-    def set_guarded(self, users: Ints, guarded: Bools, tick: int) -> Ints:
-        """Record opt-ins and opt-outs. Returns the users who became guarded, or stopped being guarded."""
-        changed = self.network.set_guarded(users, guarded)
-        self.grow_slot_arrays()
-        if len(changed):
+    def guards_edited(self, users: Ints, tick: int) -> None:
+        """Log, for the next tick, that these users became guarded or stopped being guarded."""
+        if len(users):
             self.graph_change_tick = max(self.graph_change_tick, tick)
-            self.unplanned.guard_changes.append(changed)
-        self.profiles_edited(users)
-        return changed
+            self.unplanned.guard_changes.append(users)
 
     def profiles_edited(self, users: Ints) -> None:
-        """Log, for the next checkpoint, that these users' opt-ins, opt-outs or time zones were written."""
+        """Log, for the next checkpoint, that these users' choices, zones or languages were written."""
         if self.unsaved:
             self.unsaved.profiles.append(users)
 
     def edges_edited(self, users: Ints, followees: Ints, tick: int) -> None:
-        """Log that these follows were added, removed or reweighted, and update what is derived from them."""
-        self.network.follows.edited(users, followees, self.network.names)
+        """Log, for the next tick, that these follows were added, removed or reweighted."""
         self.graph_change_tick = max(self.graph_change_tick, tick)
         self.unplanned.edges.append((users, followees))
-        if self.unsaved:
-            self.unsaved.edges.append((users, followees))
+
+    def edges_named(self, users: Ints, followees: Ints, edited: Bools) -> None:
+        """Log what events said of these follows, for the next checkpoint. `edited` says which changed."""
+        follows = self.network.follows
+        unsaved = follows.pin(users, followees, follows.is_in_file(users, followees)) | edited
+        if self.unsaved and unsaved.any():
+            self.unsaved.edges.append((users[unsaved], followees[unsaved]))
 
     def make_editable(self) -> None:
         """Make the copies and allocations that the first new user or follow would otherwise wait for."""
@@ -108,15 +108,34 @@ class Ledger:
 
     def set_note(self, name: str, note: Note | None) -> None:
         """Record a claim's content or retraction. None deletes the record."""
-        self.notes.retracted.discard(name)
+        notes = self.notes
+        notes.retracted.discard(name)
+        if (old := notes.pop(name, None)) and old.content:
+            notes.size -= size_of(old.content)
         if note:
-            self.notes[name] = note
-            if note.content is None:
-                self.notes.retracted.add(name)
-        else:
-            self.notes.pop(name, None)
+            notes[name] = note
+            if note.content:
+                notes.size += size_of(note.content)
+            else:
+                notes.retracted.add(name)
         if self.unsaved:
             self.unsaved.notes.add(name)
+
+    def set_pause(self, name: str, date: int | None) -> None:
+        """Pause a claim, or `ALL_CLAIMS`, from `date` on. None ends the pause."""
+        self.claims.set_pause(name, date)
+        self.unplanned.claims |= dict.fromkeys(self.claims.covered_by(name), True)
+        if self.unsaved:
+            self.unsaved.pauses.add(name)
+
+    def retract(self, claim: Claim, at: int) -> None:
+        """Forget who shared a remembered claim. Who was sent its prebunk is kept for one TTL from `at`."""
+        self.claims.retracted.add(claim.name)
+        claim.last_shared = max(claim.last_shared, at)
+        self.remove_sharers(claim, claim.shares()[0])
+        self.remove_from("held", claim, claim.held.members())
+        if self.outcomes:
+            self.outcomes.forgotten(claim)
 
     def claim_edited(self, claim: Claim) -> None:
         """Log that the claim changed, for the next tick and the next checkpoint."""
@@ -133,25 +152,25 @@ class Ledger:
             self.unsaved.claims.pop(claim.serial, None)
             self.unsaved.forgotten.append(claim.name)
 
-    def add_sharers(self, numbers: Ints, users: Ints, tick: int) -> None:
+    def add_sharers(self, numbers: Ints, users: Ints, tick: int, posted: Longs) -> None:
         """Append `users[i]` to the sharers of claim `numbers[i]`. The caller updates `claims.shared_by`."""
         order = stable_argsort(numbers)
-        numbers, users = numbers.take(order), users.take(order)
+        numbers, users, posted = numbers.take(order), users.take(order), posted.take(order)
         bounds = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
-        sharers, this_tick = array("i", users.tobytes()), array("q", [tick])
+        sharers, times = array("i", users.tobytes()), array("q", posted.tobytes())
+        this_tick = array("q", [tick])
         for start, stop in pairwise(bounds.tolist()):
             claim = cast(Claim, self.claims.by_number[numbers[start]])
             claim.sharers += sharers[start:stop]
+            claim.posted += times[start:stop]
             claim.shared_in += this_tick * (stop - start)
             if not claim.ticks or claim.ticks[-1] != tick:
                 claim.ticks.append(tick)
         if self.unsaved:
-            self.unsaved.shared.add(self.claims.serials.take(numbers), users, tick)
+            self.unsaved.shared.add(self.claims.serials.take(numbers), users, tick, posted)
 
     def remove_sharers(self, claim: Claim, removed: Ints) -> None:
-        users, ticks = claim.shares()
-        stays = ~np.isin(users, removed)
-        claim.set_shares(users[stays], ticks[stays])
+        claim.keep_shares(~np.isin(claim.shares()[0], removed))
         self.claims.unindex_sharers(claim, removed)
         claim.origin = UNKNOWN if claim.origin in removed else claim.origin
         self.claim_edited(claim)
@@ -160,39 +179,58 @@ class Ledger:
             self.unsaved.shared.discard(claim.serial, removed)
             self.unsaved.unshared.add(claim.serial, removed)
 
-    def settle(self, claims: Sequence[Claim], places: Ints, slots: Ints) -> Bools:
-        """Settle each `slots[i]` for `claims[places[i]]`. `places` must be sorted.
+    def add_to(self, name: SetName, claims: Sequence[Claim], places: Ints, slots: Ints) -> Bools:
+        """Add each `slots[i]` to the named set of `claims[places[i]]`. `places` must be sorted.
 
-        Returns which pairs are newly settled. Only a new pair gets a prebunk, so no prebunk is sent twice.
+        Returns which pairs are new. Only a newly settled pair gets a prebunk, so no prebunk is sent twice.
         """
-        new = add_to_each([claim.settled for claim in claims], places, slots)
+        if not len(slots):
+            return np.zeros(0, np.bool_)
+        new = add_to_each([claim.slots(name) for claim in claims], places, slots)
         places = places[new]
         for place in np.flatnonzero(np.bincount(places)).tolist():
             self.claim_edited(claims[place])
-        if self.unsaved and claims:
-            self.unsaved.settled.add(np.array([claim.serial for claim in claims]).take(places), slots[new])
+        if self.unsaved:
+            serials = np.array([claim.serial for claim in claims])
+            self.unsaved.added[name].add(serials.take(places), slots[new])
         return new
 
+    def remove_from(self, name: SetName, claim: Claim, slots: Ints) -> None:
+        if not len(claim.slots(name)):
+            return
+        slots = slots[take_from_each([claim.slots(name)], np.zeros(len(slots), np.int32), slots)]
+        if len(slots):
+            self.claim_edited(claim)
+            self.unplanned.claims[claim] = True
+            if self.unsaved:
+                self.unsaved.added[name].discard(claim.serial, slots)
+                self.unsaved.removed[name].add(claim.serial, slots)
+
     def unsettle(self, claim: Claim, slots: Ints) -> None:
-        """Undo `settle`, for users who were not sent the prebunk and are not known to have shared."""
-        claim.settled.discard(slots)
+        """Take these slots out of all the claim's sets, as if the claim had never reached their users."""
         claim.awaiting.discard(slots)
-        self.claim_edited(claim)
-        self.unplanned.claims[claim] = True
-        if self.unsaved:
-            self.unsaved.settled.discard(claim.serial, slots)
-            self.unsaved.unsettled.add(claim.serial, slots)
+        for name in SET_NAMES:
+            self.remove_from(name, claim, slots)
 
     def record_deliveries(
         self, claims: Sequence[Claim], rows: NDArray[Any], slots: Ints, times: Longs
     ) -> Deliveries:
         """Turn `rows`, one for each newly settled slot in `slots`, into deliveries of `claims`.
 
-        Fills in each row's `user` and `silent` (no push), and adds to the user's decaying and daily counts.
+        Fills in each row's `user` and `decided`, silences the rows that may not interrupt, and adds to the
+        user's decaying and daily counts. A row that is silent already does not count against the daily cap.
         """
-        rows["user"] = self.network.user_of.take(slots)
-        rows["silent"] = ~self.interruptions.grant(slots, times)
+        rows["user"], rows["decided"] = self.network.user_of.take(slots), times
+        wanted = np.flatnonzero(~rows["silent"])
+        rows["silent"][wanted] = ~self.interruptions.grant(slots[wanted], times[wanted])
         self.loads.add(slots, times)
         if self.unsaved:
             self.unsaved.recipients.append(slots)
-        return Deliveries(self.network.names, list(map(self.subject, claims)), rows)
+        deliveries = Deliveries(self.network.names, list(map(self.subject, claims)), rows)
+        return deliveries.without_followees() if self.settings.omit_followee else deliveries
+
+    def refund_pushes(self, slots: Ints, decided: Longs) -> None:
+        """Give back the daily cap that these deliveries used, because they will not interrupt after all."""
+        slots = self.interruptions.refund(slots, decided)
+        if self.unsaved:
+            self.unsaved.recipients.append(slots)

@@ -4,7 +4,7 @@ A *slot* is a guarded user's index. It is *settled* for a claim once they had th
 A *key* is a user's number in checkpoints. A *snapshot* is a full copy of the state, spread over checkpoints.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, cast
 
@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import NO_INTS, Ints, with_room
 from scheduler.core.ledger.change_logs import UnplannedWrites
 from scheduler.core.ledger.claims import Claim
+from scheduler.core.ledger.erasing import forget_erased_users, forget_users
 from scheduler.core.ledger.fan_outs import FanOut
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.ledger.saved import SavedFanOut, SavedLedger, SavedPairs
-from scheduler.core.ledger.user_sets import UserSet
+from scheduler.core.ledger.saved import SavedEdges, SavedFanOut, SavedLedger, SavedPairs
+from scheduler.core.ledger.user_sets import UserSet, to_bitmap
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
 
@@ -32,9 +33,14 @@ class Loader:
         self._fan_outs: Sequence[SavedFanOut] = ()
         #: Snapshots begun since the last complete one. In storage format 1, each part counts as a snapshot.
         self.interrupted_snapshots = 0
+        #: True if the last checkpoint was of format 1 or 2.
+        self._is_legacy = False
 
     def load(self, saved: SavedLedger) -> None:
         ledger = self._ledger
+        if self._is_legacy and not saved.is_legacy:
+            self._migrate()
+        self._is_legacy = saved.is_legacy
         if saved.begins:
             self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         first, self._key_count = self._key_count, self._key_count + len(saved.ids)
@@ -42,13 +48,14 @@ class Loader:
         self._slot_of = with_room(self._slot_of, self._key_count, _NO_SLOT_YET)
         user_of[first : self._key_count] = ledger.intern(saved.ids)
 
-        followers, followees, hazards, present = saved.edges
-        if len(present):
-            ledger.network.set_edges(user_of[followers], user_of[followees], hazards, present)
+        self._load_erasures(saved)
+        self._load_edges(saved.edges)
         ledger.profiles.load(saved.profiles, user_of)
         ledger.grow_slot_arrays()
         for name, note in saved.notes.items():
             ledger.set_note(name, note)
+        for name, date in saved.pauses.items():
+            ledger.claims.set_pause(name, date)
         for name in saved.forgotten:
             if claim := ledger.claims.get(name):
                 ledger.forget(claim)
@@ -64,18 +71,49 @@ class Loader:
         self._fan_outs = saved.fan_outs
         self.interrupted_snapshots = 0 if saved.complete else self.interrupted_snapshots + saved.begins
 
-    def finish(self) -> Ints:
+    def finish(self, heartbeat: Callable[[], None]) -> Ints:
         """Sort each claim's shares and requeue the shares not yet fully delivered. Returns users by key."""
         ledger = self._ledger
+        if self._is_legacy:
+            self._migrate()
+        forget_erased_users(ledger, heartbeat)
         for claim in ledger.claims:
-            users = np.frombuffer(claim.sharers, np.int32)
-            claim.set_shares(users, np.frombuffer(claim.shared_in, np.int64))
+            claim.keep_shares()
             ledger.claim_edited(claim)
-        for name, user, date, applied_at in self._fan_outs:
+            if claim.name in ledger.notes.retracted:
+                ledger.retract(claim, claim.last_shared)
+        for name, user, date, applied_at, posted in self._fan_outs:
             claim, sharer = cast(Claim, ledger.claims.get(name)), ledger.network.names.number(user)
             followers = ledger.network.audience[sharer].copy()
-            ledger.fan_outs.add(FanOut(claim, sharer, date, applied_at, followers))
+            ledger.fan_outs.add(
+                FanOut(claim, sharer, date, applied_at, date if posted is None else posted, followers)
+            )
         return self._user_of[: self._key_count]
+
+    def _migrate(self) -> None:
+        """Date the opt-outs from formats 1 and 2, and mark the sharers who may have been sent a prebunk."""
+        ledger = self._ledger
+        ledger.profiles.date_uncertain_choices(ledger.clock)
+        for claim in ledger.claims:
+            slots = ledger.network.slot_of[claim.shares()[0]]
+            claim.uncertain.bitmap = to_bitmap(slots[slots != NO_SLOT]) & claim.settled.bitmap
+
+    def _load_erasures(self, saved: SavedLedger) -> None:
+        network, users = self._ledger.network, self._user_of[saved.erased]
+        if len(users):
+            for user in users.tolist():
+                network.follows.unpin_all_of(user)
+            # The file may be newer than an erasure that has ended. `finish` removes the other users' edges.
+            forget_users(self._ledger, users, keep_file_edges=True)
+        if len(saved.erasures.dates):
+            network.erasures.set_dates(saved.erasures.hashes, saved.erasures.dates)
+
+    def _load_edges(self, edges: SavedEdges) -> None:
+        network, users, followees = self._ledger.network, *(self._user_of[keys] for keys in edges[:2])
+        if len(users):
+            network.set_edges(users, followees, edges.hazards, edges.present)
+            in_file = network.follows.is_in_file(users, followees)
+            network.follows.pin(users, followees, in_file | edges.pinned if len(edges.pinned) else in_file)
 
     def _load_claims(self, saved: SavedLedger) -> None:
         ledger, user_of, claims = self._ledger, self._user_of, []
@@ -91,13 +129,16 @@ class Loader:
         if len(users := user_of[saved.shared.keys]):
             numbers = np.repeat(np.array([claim.number for claim in claims], np.int32), saved.shared.counts)
             new = ledger.claims.shared_by.put_all(users, numbers)
+            posted = saved.share_ticks * ledger.settings.tick if saved.is_legacy else saved.posted
             for claim, rows in _by_claim(claims, saved.shared):
+                claim.posted.frombytes(posted[rows][new[rows]].tobytes())
                 claim.sharers.frombytes(users[rows][new[rows]].tobytes())
                 claim.shared_in.frombytes(saved.share_ticks[rows][new[rows]].tobytes())
-        for pairs, change in ((saved.unsettled, UserSet.discard), (saved.settled, UserSet.update)):
-            slots = self._slots(pairs.keys)
-            for claim, rows in _by_claim(claims, pairs):
-                change(claim.settled, slots[rows][slots[rows] != NO_SLOT])
+        for sets, change in ((saved.removed, UserSet.discard), (saved.added, UserSet.update)):
+            for set_name, pairs in sets.items():
+                slots = self._slots(pairs.keys)
+                for claim, rows in _by_claim(claims, pairs):
+                    change(claim.slots(set_name), slots[rows][slots[rows] != NO_SLOT])
 
     def _slots(self, keys: Ints) -> Ints:
         """Each key's slot. A user who is no longer guarded gets one too, to avoid repeats if they return."""

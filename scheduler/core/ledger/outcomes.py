@@ -54,6 +54,7 @@ class Outcomes:
 
     def forgotten(self, claim: Claim) -> None:
         self.unexposed += len(claim.awaiting)
+        claim.awaiting.bitmap.clear()
         if self._sample.size:
             self._forgotten.append(claim.serial)
         if len(self._forgotten) >= self._sample_size:

@@ -3,13 +3,13 @@
 A *slot* is a guarded user's index. It is *settled* for a claim once they had the prebunk or shared the claim.
 """
 
-import heapq
 from bisect import bisect_right
 from itertools import chain
 
 import numpy as np
 
 from scheduler.core.arrays import NO_INTS, Ints
+from scheduler.core.events import size_of
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
@@ -26,16 +26,21 @@ def expire_claims(ledger: Ledger, now: int) -> None:
 
 
 def drop_surplus_contents(ledger: Ledger) -> list[str]:
-    """Over the limit, drop inactive claims' least recently used prebunk contents. Returns the names."""
-    notes, limit = ledger.notes, max(ledger.settings.max_claims, ledger.settings.limits.contents_kept)
-    surplus = len(notes) - len(notes.retracted) - limit
-    if surplus <= limit // 16:  # Finding the oldest takes a full scan, so wait until many can be dropped.
+    """Over a limit, drop the least recently used prebunk contents, active claims' last. Returns the names."""
+    notes, limits = ledger.notes, ledger.settings.limits
+    count, size = max(ledger.settings.max_claims, limits.contents_kept), limits.content_bytes
+    # Finding the oldest takes a full scan, so drop a sixteenth of the limit at a time.
+    surplus, surplus_bytes = len(notes) - len(notes.retracted) - count, notes.size - size * 15 // 16
+    if surplus <= count // 16 and notes.size <= size:
         return []
-    contents = ((note.time, name) for name, note in notes.items() if note.content)
-    inactive = ((time, name) for time, name in contents if not ledger.claims.get(name))
-    names = [name for _, name in heapq.nsmallest(surplus, inactive)]
-    for name in names:
+    contents = {name: note.content for name, note in notes.items() if note.content}
+    names = []
+    for name in sorted(contents, key=lambda name: (bool(ledger.claims.get(name)), notes[name].time, name)):
+        if surplus <= 0 and surplus_bytes <= 0:
+            break
+        surplus, surplus_bytes = surplus - 1, surplus_bytes - size_of(contents[name])
         ledger.set_note(name, None)
+        names.append(name)
     return names
 
 
@@ -73,7 +78,8 @@ def release_users(ledger: Ledger) -> Ints:
     """Free the numbers of the users about whom no fact is left that could affect a delivery. Returns them."""
     network, unplanned, counts = ledger.network, ledger.unplanned, ledger.interruptions.counts
     users = network.unknown_users()
-    users = users[(ledger.claims.shared_by.lengths(users) == 0) & ~ledger.profiles.must_keep(users)]
+    users = users[(ledger.claims.shared_by.lengths(users) == 0) & ~ledger.profiles.has_facts(users)]
+    users = users[~network.follows.is_on_pinned_edge(users)]
     users = np.setdiff1d(users, np.concatenate([NO_INTS, *unplanned.guard_changes, *chain(*unplanned.edges)]))
     slots, free = network.slot_of[users], np.ones(len(users), np.bool_)
     if len(rows := np.flatnonzero(slots != NO_SLOT)):
@@ -82,6 +88,7 @@ def release_users(ledger: Ledger) -> Ints:
         unsettled = to_bitmap(slots[rows[free[rows]]])
         for claim in ledger.claims if unsettled else ():
             unsettled -= claim.settled.bitmap
+            unsettled -= claim.held.bitmap
         free[rows] = np.isin(slots[rows], to_numbers(unsettled))
         ledger.loads.clear(slots[rows[free[rows]]])
         counts.clear(slots[rows[free[rows]]])

@@ -13,12 +13,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Doubles, Floats, Ints, Longs, Texts, texts
-from scheduler.core.ledger.claims import Note
+from scheduler.core.ledger.claims import Note, SetName
 from scheduler.core.network.adjacency import NO_WEIGHTS
+from scheduler.core.network.live_graph import OPTED_IN, UNCERTAIN
+from scheduler.core.units import NEVER
 
 _NO_LONGS: Longs = np.zeros(0, np.int64)
+_NO_BOOLS: Bools = np.zeros(0, np.bool_)
 _NO_TEXTS = texts(())
 
 
@@ -46,16 +50,28 @@ class SavedEdges(NamedTuple):
     followees: Ints = NO_INTS
     #: -ln(1 - p) for an edge with its own probability p per tick, and otherwise NaN.
     hazards: Floats = NO_WEIGHTS
-    present: Bools = np.zeros(0, np.bool_)
+    present: Bools = _NO_BOOLS
+    #: Whether a graph file has had the edge, so that what events said of it is kept for good. Empty before
+    #: format 3.
+    pinned: Bools = _NO_BOOLS
 
 
 class SavedChoices(NamedTuple):
+    """Each user's value of `LiveGraph.choice`, and the dates of their latest opt-in and opt-out."""
+
     keys: Ints = NO_INTS
-    guarded: Bools = np.zeros(0, np.bool_)
+    choices: NDArray[np.int8] = np.zeros(0, np.int8)
+    opted_in_at: Longs = _NO_LONGS
+    opted_out_at: Longs = _NO_LONGS
+
+    @classmethod
+    def of_legacy(cls, keys: Ints = NO_INTS, guarded: Bools = _NO_BOOLS) -> "SavedChoices":
+        undated = np.full(len(keys), NEVER)
+        return cls(keys, np.where(guarded, OPTED_IN, UNCERTAIN).astype(np.int8), undated, undated)
 
 
-class SavedZones(NamedTuple):
-    """The time zones that events have named."""
+class SavedLabels(NamedTuple):
+    """The time zones, or the languages, that events have named."""
 
     keys: Ints = NO_INTS
     names: Texts = _NO_TEXTS
@@ -63,7 +79,15 @@ class SavedZones(NamedTuple):
 
 class SavedProfiles(NamedTuple):
     choices: SavedChoices = SavedChoices()
-    zones: SavedZones = SavedZones()
+    zones: SavedLabels = SavedLabels()
+    languages: SavedLabels = SavedLabels()
+
+
+class SavedErasures(NamedTuple):
+    """Erased ids' keyed hashes, and the date of each one's opt-out: `NEVER` once its erasure has ended."""
+
+    dates: Longs = _NO_LONGS
+    hashes: Texts = _NO_TEXTS
 
 
 class SavedCounts(NamedTuple):
@@ -89,9 +113,11 @@ class SavedFanOut(NamedTuple):
 
     claim: str
     sharer: str
-    #: The timestamp that the deliveries carry, and the engine's time when it applied the share.
+    #: The timestamp that the deliveries carry, the engine's time when it applied the share, and when the
+    #: share was made. Format 2 lacks the last.
     date: int
     applied_at: int
+    posted: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,20 +135,28 @@ class SavedLedger:
     graph_change_tick: int
     #: The user ids that get the next keys, in order.
     ids: Texts = field(default_factory=lambda: texts(()))
+    #: The keys of the users erased since the last checkpoint, whose ids are now due to leave the storage.
+    erased: Ints = field(default_factory=NO_INTS.copy)
+    erasures: SavedErasures = field(default_factory=SavedErasures)
     edges: SavedEdges = field(default_factory=SavedEdges)
     profiles: SavedProfiles = field(default_factory=SavedProfiles)
     #: By claim, its new content or retraction. None deletes the record.
     notes: Mapping[str, Note | None] = field(default_factory=dict)
+    #: By claim or `ALL_CLAIMS`, the date of its pause. None ends the pause.
+    pauses: Mapping[str, int | None] = field(default_factory=dict)
     forgotten: Sequence[str] = ()
     claims: Sequence[SavedClaim] = ()
     unshared: SavedPairs = field(default_factory=SavedPairs)
     shared: SavedPairs = field(default_factory=SavedPairs)
-    #: Parallel to `shared.keys`: the number of the tick that each share fell in.
+    #: Parallel to `shared.keys`: the number of the tick that each share fell in, and when it was made.
     share_ticks: Longs = field(default_factory=_NO_LONGS.copy)
-    #: Users removed from, and added to, those who have had each claim's prebunk or have shared the claim.
-    unsettled: SavedPairs = field(default_factory=SavedPairs)
-    settled: SavedPairs = field(default_factory=SavedPairs)
+    posted: Longs = field(default_factory=_NO_LONGS.copy)
+    #: The users removed from, and added to, each of the claims' sets. A set with no change may be left out.
+    removed: Mapping[SetName, SavedPairs] = field(default_factory=dict)
+    added: Mapping[SetName, SavedPairs] = field(default_factory=dict)
     loads: SavedLoads = field(default_factory=SavedLoads)
     counts: SavedCounts = field(default_factory=SavedCounts)
     #: All the shares with followers still queued, not only new ones: a restore uses the last list alone.
     fan_outs: Sequence[SavedFanOut] = ()
+    #: True if read from format 1 or 2. Those lack `posted`, the dates of choices, and all sets but `settled`.
+    is_legacy: bool = False

@@ -11,13 +11,15 @@ import numpy as np
 import pyarrow as pa
 
 from scheduler.core.arrays import NO_INTS, Ints, Longs, Texts, distinct, kernel, texts, with_room
+from scheduler.core.events import size_of
 from scheduler.core.ledger.change_logs import PairLog, UnsavedWrites
-from scheduler.core.ledger.claims import Claim, Note
+from scheduler.core.ledger.claims import SET_NAMES, Claim, Note, SetName
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.saved import (
     SavedClaim,
     SavedCounts,
     SavedEdges,
+    SavedErasures,
     SavedFanOut,
     SavedLedger,
     SavedLoads,
@@ -29,8 +31,9 @@ from scheduler.core.units import NEVER
 
 #: A checkpoint never carries more rows of a snapshot than this, which bounds the pause and the transaction.
 _MAX_SNAPSHOT_ROWS = 1 << 20
-#: The cost in rows of one edge, one share, one user's load and one claim; and the bytes of text in a row.
-_EDGE_ROWS, _SHARE_ROWS, _LOAD_ROWS, _CLAIM_ROWS, _BYTES_PER_ROW = 3, 3, 8, 64, 8
+#: The cost in rows of one edge, one share, one user's load, profile and erasure, and one claim.
+_EDGE_ROWS, _SHARE_ROWS, _LOAD_ROWS, _PROFILE_ROWS, _ERASURE_ROWS, _CLAIM_ROWS = 3, 3, 8, 3, 5, 64
+_BYTES_PER_ROW = 8
 
 
 class Saver:
@@ -72,21 +75,24 @@ class Saver:
         ledger.unsaved = UnsavedWrites()
 
         claims = [unsaved.claims[serial] for serial in sorted(unsaved.claims)]
-        serials, user_of = np.array([claim.serial for claim in claims], np.int64), ledger.network.user_of
+        serials = np.array([claim.serial for claim in claims], np.int64)
         origins = np.array([claim.origin for claim in claims], np.int32)
         origins[origins != UNKNOWN] = self._keys(origins[origins != UNKNOWN])
-        shared, share_ticks = self._pairs(unsaved.shared, serials)
-        profiles = distinct(np.concatenate([NO_INTS, *unsaved.profiles]))
-        recipients = distinct(np.concatenate([NO_INTS, *unsaved.recipients]))
+        shared, (share_ticks, posted) = self._pairs(unsaved.shared, serials)
+        recipients = _merged(unsaved.recipients)
+        erasures, entries = ledger.network.erasures, _merged(unsaved.erasures)
         return SavedLedger(
             begins=begin_snapshot,
             complete=self._steps is None,
             clock=ledger.clock,
             closed_tick=ledger.closed_tick,
             graph_change_tick=ledger.graph_change_tick,
+            erased=self._keys(_merged(unsaved.erased)),
+            erasures=SavedErasures(erasures.dates[entries], erasures.hashes.texts(entries)),
             edges=self._edges(unsaved.edges),
-            profiles=ledger.profiles.save(profiles, self._keys),
+            profiles=ledger.profiles.save(_merged(unsaved.profiles), self._keys),
             notes={name: ledger.notes.get(name) for name in sorted(unsaved.notes)},
+            pauses={name: ledger.claims.pauses.get(name) for name in sorted(unsaved.pauses)},
             forgotten=unsaved.forgotten,
             claims=[
                 SavedClaim(each.name, each.first_shared, each.last_shared, each.serial, origin, each.base)
@@ -95,12 +101,19 @@ class Saver:
             unshared=self._pairs(unsaved.unshared, serials)[0],
             shared=shared,
             share_ticks=share_ticks,
-            unsettled=self._pairs(unsaved.unsettled, serials, user_of)[0],
-            settled=self._pairs(unsaved.settled, serials, user_of)[0],
+            posted=posted,
+            removed=self._sets(unsaved.removed, serials),
+            added=self._sets(unsaved.added, serials),
             loads=self._loads(recipients),
-            counts=self._counts(recipients[ledger.interruptions.counts.count.take(recipients) > 0]),
+            counts=self._counts(recipients[ledger.interruptions.counts.has_count(recipients)]),
             fan_outs=[
-                SavedFanOut(each.claim.name, ledger.network.names[each.sharer], each.date, each.applied_at)
+                SavedFanOut(
+                    each.claim.name,
+                    ledger.network.names[each.sharer],
+                    each.date,
+                    each.applied_at,
+                    each.posted,
+                )
                 for each in ledger.fan_outs
             ],
             ids=self._take_new_ids(),  # Last, when every key has been given out.
@@ -121,33 +134,44 @@ class Saver:
         return ids
 
     def _pairs(self, pairs: PairLog, serials: Longs, user_of: Ints | None = None) -> tuple[SavedPairs, Longs]:
-        """The log's users grouped by claim, and their shares' ticks. Pass `user_of` if the log holds slots.
+        """The log's users grouped by claim, and its other values. Pass `user_of` if the log holds slots.
 
         `serials` lists the claims being saved. Any other claim has been forgotten, so its users are left out.
         """
         rows = pairs.rows()
         if not rows.size or not len(serials):
-            return SavedPairs(), np.zeros(0, np.int64)
+            return SavedPairs(), rows[2:, :0]
         places = serials.searchsorted(rows[0]).clip(max=len(serials) - 1)
         if not (active := serials[places] == rows[0]).all():
             places, rows = places[active], rows[:, active]
         keys = self._keys(rows[1].astype(np.int32) if user_of is None else user_of.take(rows[1]))
-        both, ticks = places << 32 | keys, rows[2]
-        if (ticks != ticks[:1]).any():
-            ticks = ticks.take(np.argsort(both))
-        return SavedPairs(np.bincount(places, minlength=len(serials)), np.sort(both).astype(np.int32)), ticks
+        both, values = places << 32 | keys, rows[2:]
+        if len(values):
+            values = values.take(np.argsort(both), axis=1)
+        return SavedPairs(np.bincount(places, minlength=len(serials)), np.sort(both).astype(np.int32)), values
+
+    def _sets(self, logs: dict[SetName, PairLog], serials: Longs) -> dict[SetName, SavedPairs]:
+        user_of = self._ledger.network.user_of
+        return {name: self._pairs(log, serials, user_of)[0] for name, log in logs.items() if len(log)}
 
     def _edges(self, edited: list[tuple[Ints, Ints]]) -> SavedEdges:
         if not edited:
             return SavedEdges()
-        users, followees = map(np.concatenate, zip(*edited, strict=True))
+        users, followees = self._without_erased(*map(np.concatenate, zip(*edited, strict=True)))
         both = distinct(followees.astype(np.int64) << 32 | users)
         users, followees = both.astype(np.int32), (both >> 32).astype(np.int32)
         followers = self._ledger.network.follows.followers
         places, hazards = followers.places(followees, users), np.full(len(users), np.nan, np.float32)
         if len(followers.rows.weight):
             hazards[places != ABSENT] = followers.rows.weight[places[places != ABSENT]]
-        return SavedEdges(self._keys(users), self._keys(followees), hazards, places != ABSENT)
+        pinned = self._ledger.network.follows.is_pinned(users, followees)
+        return SavedEdges(self._keys(users), self._keys(followees), hazards, places != ABSENT, pinned)
+
+    def _without_erased(self, users: Ints, followees: Ints) -> tuple[Ints, Ints]:
+        """Leave out erased users' edges, which a restore removes without being told."""
+        erased = self._ledger.network.erased
+        kept = ~erased[users] & ~erased[followees]
+        return users[kept], followees[kept]
 
     def _counts(self, slots: Ints) -> SavedCounts:
         counts, keys = self._ledger.interruptions.counts, self._keys(self._ledger.network.user_of[slots])
@@ -172,13 +196,18 @@ class Saver:
         """Mark all state as unsaved, in steps. Changes made between steps are saved as ordinary writes."""
         ledger, network = self._ledger, self._ledger.network
         step_size = max(self._limits.snapshot_rows // 4, 1)
-        for users, followees in network.follows.differences(step_size):
+        for start in range(0, len(network.erasures.hashes), step_size):
+            entries = start + np.flatnonzero(network.erasures.dates[start : start + step_size] != NEVER)
+            self._unsaved.erasures.append(entries.astype(np.int32))
+            yield 1 + _ERASURE_ROWS * len(entries)
+        for edges in network.follows.to_store(step_size):
+            users, followees = self._without_erased(*edges)
             self._unsaved.edges.append((users, followees))
             yield step_size + self._intern_and_cost(_EDGE_ROWS, users) + self._intern_and_cost(0, followees)
         for start in range(0, len(network.names), step_size):
-            users = ledger.profiles.users_with_facts(start, start + step_size)
-            self._unsaved.profiles.append(users)
-            yield 1 + self._intern_and_cost(1, users)
+            users = np.arange(start, min(start + step_size, len(network.names)), dtype=np.int32)
+            self._unsaved.profiles.append(users := users[ledger.profiles.has_facts(users)])
+            yield 1 + self._intern_and_cost(_PROFILE_ROWS, users)
         for start in range(0, network.slot_count, step_size):
             has_load = ledger.loads.last[start : start + step_size] != NEVER
             slots = (start + np.flatnonzero(has_load)).astype(np.int32)
@@ -187,26 +216,33 @@ class Saver:
         for name in list(ledger.notes):
             self._unsaved.notes.add(name)
             content = (ledger.notes.get(name) or Note(0, None)).content
-            yield _CLAIM_ROWS + len((content and content.text) or "") // _BYTES_PER_ROW
+            yield _CLAIM_ROWS + (size_of(content) if content else 0) // _BYTES_PER_ROW
+        for name in list(ledger.claims.pauses):
+            self._unsaved.pauses.add(name)
+            yield _CLAIM_ROWS
         for claim in list(ledger.claims):
             yield from self._claim_steps(claim, step_size)
 
     def _claim_steps(self, claim: Claim, step_size: int) -> Iterator[int]:
-        sharers, done, last_slot = claim.sharers, 0, -1
+        sharers, done, last_slots = claim.sharers, 0, dict.fromkeys(SET_NAMES, -1)
         while not claim.forgotten:
             if claim.sharers is not sharers:  # Sharers were removed, so `done` is out of date: start over.
                 sharers, done = claim.sharers, 0
-            users = np.frombuffer(sharers[done : done + step_size], np.int32)
-            slots, unsaved = claim.settled.after(last_slot, step_size), self._unsaved
+            rows, unsaved = slice(done, done + step_size), self._unsaved
+            users = np.frombuffer(sharers[rows], np.int32)
             unsaved.claims[claim.serial] = claim
-            ticks = np.frombuffer(claim.shared_in[done : done + step_size], np.int64)
-            unsaved.shared.add(claim.serial, users, ticks)
-            unsaved.settled.add(claim.serial, slots)
-            settled = self._ledger.network.user_of.take(slots)
-            yield _CLAIM_ROWS + self._intern_and_cost(_SHARE_ROWS, users) + self._intern_and_cost(1, settled)
-            if max(len(users), len(slots)) < step_size:
+            unsaved.shared.add(
+                claim.serial, users, np.array(claim.shared_in[rows]), np.array(claim.posted[rows])
+            )
+            done, most, cost = done + len(users), len(users), self._intern_and_cost(_SHARE_ROWS, users)
+            for name, last_slot in last_slots.items():
+                if len(claim.slots(name)) and len(slots := claim.slots(name).after(last_slot, step_size)):
+                    unsaved.added[name].add(claim.serial, slots)
+                    last_slots[name], most = int(slots[-1]), max(most, len(slots))
+                    cost += self._intern_and_cost(1, self._ledger.network.user_of.take(slots))
+            yield _CLAIM_ROWS + cost
+            if most < step_size:
                 return
-            done, last_slot = done + len(users), int(slots[-1]) if len(slots) else last_slot
 
 
 @kernel
@@ -224,4 +260,10 @@ def _assign_keys(key_of: Ints, count: int, users: Ints) -> tuple[Ints, Ints]:
 def _rows(unsaved: UnsavedWrites) -> int:
     """The approximate cost in rows of these writes."""
     edges, loads = sum(len(users) for users, _ in unsaved.edges), sum(map(len, unsaved.recipients))
-    return _EDGE_ROWS * edges + _SHARE_ROWS * len(unsaved.shared) + _LOAD_ROWS * loads + len(unsaved.settled)
+    profiles, slots = sum(map(len, unsaved.profiles)), sum(map(len, unsaved.added.values()))
+    shares = len(unsaved.shared)
+    return _EDGE_ROWS * edges + _SHARE_ROWS * shares + _LOAD_ROWS * loads + _PROFILE_ROWS * profiles + slots
+
+
+def _merged(parts: list[Ints]) -> Ints:
+    return distinct(np.concatenate([NO_INTS, *parts]))

@@ -29,6 +29,9 @@ class UserSet:
     def discard(self, values: Ints) -> None:
         self.bitmap -= to_bitmap(values)
 
+    def members(self) -> Ints:
+        return to_numbers(self.bitmap)
+
     def after(self, value: int, most: int) -> Ints:
         """At most `most` of the members above `value`, in ascending order."""
         first = self.bitmap.rank(value) if value >= 0 else 0

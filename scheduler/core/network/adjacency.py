@@ -9,7 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, inner, kernel, ranges, with_room
+from scheduler.core.arrays import (
+    NO_INTS,
+    Bools,
+    Floats,
+    Ints,
+    Longs,
+    as_array,
+    inner,
+    kernel,
+    new_list,
+    ranges,
+    with_room,
+)
 
 NO_WEIGHTS: Floats = np.zeros(0, np.float32)
 ABSENT = -1
@@ -51,6 +63,10 @@ class Adjacency:
     def places(self, rows: Ints, targets: Ints) -> Ints:
         """The place of each entry (`rows[i]`, `targets[i]`), or `ABSENT` if there is no such entry."""
         return _places(self.rows, rows, targets)
+
+    def rows_with(self, target: int) -> Ints:
+        """The rows that have this target. It searches every row."""
+        return _rows_with(self.rows, target)
 
     def grow(self, count: int) -> None:
         start, end, target, weight = self.rows
@@ -144,6 +160,15 @@ def _places(rows: Rows, row_of: Ints, targets: Ints) -> Ints:
     for entry, row in enumerate(row_of):
         places[entry] = find(rows, row, targets[entry])
     return places
+
+
+@kernel
+def _rows_with(rows: Rows, target: int) -> Ints:
+    found = new_list()
+    for row in range(len(rows.start)):
+        if rows.start[row] < rows.end[row] and find(rows, row, target) != ABSENT:
+            found.append(np.int32(row))
+    return as_array(found)
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Who follows whom now: the loaded graph with the live changes made in place.
 
-Nothing else records the changes: a snapshot finds them by diffing the two graphs. An edge's *hazard* is
--ln(1 - p), for the chance p that a claim crosses it in one tick.
+A snapshot finds most changes by diffing the two graphs. That would miss an event with which the present file
+agrees, and a later file might then undo it. So an edge that both an event and a file have named is *pinned*,
+and is always stored. An edge's *hazard* is -ln(1 - p), for the chance p that a claim crosses it in one tick.
 """
 
 import math
@@ -36,7 +37,9 @@ class Follows:
         self._graph, self._settings, self._count = graph, settings, graph.user_count
         #: By user: their followers. A weight is the edge's own hazard, or NaN to leave it to the model.
         self.followers = Adjacency(graph.indptr, graph.followers, graph.own_hazards)
-        self._loaded = self.followers.rows
+        self._loaded = Adjacency(graph.indptr, graph.followers, graph.own_hazards)
+        #: By user: the followers on their pinned edges, whether or not those edges exist now.
+        self.pinned = Adjacency(np.zeros(graph.user_count + 1, np.int32), NO_INTS)
         #: By user: the model's hazard on the edge to each of their followers. More followers may lower it.
         self.model_hazard = settings.model.edge_hazards(settings.tick, graph.follower_counts())
         self._fatigue = Fatigue(settings.model) if settings.model.fatigue else None
@@ -62,6 +65,7 @@ class Follows:
     def grow(self, count: int) -> None:
         self._count = count
         self.followers.grow(count)
+        self.pinned.grow(count)
         self.model_hazard, self._listed = with_room(self.model_hazard, count), with_room(self._listed, count)
         if "followees" in vars(self):
             self.followees.grow(count)
@@ -82,16 +86,44 @@ class Follows:
 
     def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
         """Make room for these follows. Returns `hazards`, with the graph file's, if any, in place of NaN."""
-        if len(self._loaded.weight):
-            rows = np.flatnonzero(np.isnan(hazards) & (followees < self._graph.user_count))
-            places = Adjacency(self._graph.indptr, self._graph.followers).places(followees[rows], users[rows])
-            hazards = hazards.copy()
-            hazards[rows[places != ABSENT]] = self._loaded.weight[places[places != ABSENT]]
+        if len(own := self._loaded.rows.weight):
+            places = self._places_in_file(users, followees)
+            hazards = np.where(np.isnan(hazards) & (places != ABSENT), own[places], hazards)
         if not np.isnan(hazards).all():
             self.followers.add_weights()
         self.followees.reserve(users)
         self.followers.reserve(followees)
         return hazards
+
+    def is_in_file(self, users: Ints, followees: Ints) -> Bools:
+        return np.asarray(self._places_in_file(users, followees) != ABSENT)
+
+    def is_pinned(self, users: Ints, followees: Ints) -> Bools:
+        return np.asarray(self.pinned.places(followees, users) != ABSENT)
+
+    def pin(self, users: Ints, followees: Ints, wanted: Bools) -> Bools:
+        """Pin the `wanted` ones of these edges. Returns which were not pinned before."""
+        new = np.zeros(len(users), np.bool_)
+        if wanted.any():
+            new[wanted] = self.pinned.put_all(followees[wanted], users[wanted])
+        return new
+
+    def unpin_all_of(self, user: int) -> None:
+        users, followees = _edges_of(self.pinned, user)
+        self.pinned.remove_all(followees, users)
+
+    def edges_in_file(self, user: int) -> tuple[Ints, Ints]:
+        """The followers and followees of the file's edges to and from this user."""
+        return _edges_of(self._loaded, user) if user < self._graph.user_count else (NO_INTS, NO_INTS)
+
+    def edges_of(self, users: Ints) -> tuple[Ints, Ints]:
+        """The followers and followees of the present edges to and from these users. An edge may repeat."""
+        followees, inward = self.followers.entries(users)
+        followers, outward = self.followees.entries(users)
+        return (
+            np.concatenate([self.followers.rows.target[inward], followers]),
+            np.concatenate([followees, self.followees.rows.target[outward]]),
+        )
 
     def edited(self, users: Ints, followees: Ints, names: IdTable) -> None:
         """Update the model's hazards and the id order, after these edges were added, removed or changed."""
@@ -126,21 +158,44 @@ class Follows:
             self._listed[users] = False
             self._set_order(ordered[(ordered < self._graph.user_count) | self._listed[ordered]])
 
-    def differences(self, limit: int) -> Iterator[tuple[Ints, Ints]]:
-        """The followers and followees of the edges that differ from the graph file, in batches of `limit`.
+    def to_store(self, limit: int) -> Iterator[tuple[Ints, Ints]]:
+        """The followers and followees of the edges that are pinned or differ from the file, in batches.
 
         The graph may be edited between batches. An edge that is edited then may be left out.
         """
         followee = follower = 0
         while self.version and followee < self._count:
-            live = self.followers.rows
-            users, followees, followee, follower = _differences(live, self._loaded, followee, follower, limit)
-            yield users, followees
+            graphs = self.followers.rows, self._loaded.rows
+            users, followees, followee, follower = _differences(*graphs, followee, follower, limit)
+            unpinned = ~self.is_pinned(users, followees)
+            yield users[unpinned], followees[unpinned]
+        rows = np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)
+        for first in range(0, len(rows), limit):
+            followees, places = self.pinned.entries(rows[first : first + limit])
+            users = self.pinned.rows.target[places]
+            for start in range(0, len(users), limit):
+                yield users[start : start + limit], followees[start : start + limit]
+
+    def is_on_pinned_edge(self, users: Ints) -> Bools:
+        followees, places = self.pinned.entries(
+            np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)
+        )
+        return np.isin(users, followees) | np.isin(users, self.pinned.rows.target[places])
+
+    def _places_in_file(self, users: Ints, followees: Ints) -> Ints:
+        places, listed = np.full(len(users), ABSENT, np.int32), followees < self._graph.user_count
+        places[listed] = self._loaded.places(followees[listed], users[listed])
+        return places
 
     def _set_order(self, users: Ints) -> None:
         rank = np.zeros(self._count, np.int32)
         rank[users] = np.arange(len(users), dtype=np.int32)
         self._order = IdOrder(rank, users)
+
+
+def _edges_of(followers: Adjacency, user: int) -> tuple[Ints, Ints]:
+    inward, outward, own = followers[user], followers.rows_with(user), np.full(1, user, np.int32)
+    return np.append(inward, own.repeat(len(outward))), np.append(own.repeat(len(inward)), outward)
 
 
 @kernel

@@ -4,22 +4,27 @@ Each user who is or was guarded by this shard has a *slot*. Slots are consecutiv
 per guarded user takes room in proportion to the shard, not to the graph.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Texts, distinct, with_room
 from scheduler.core.network.adjacency import Adjacency
+from scheduler.core.network.erasures import Erasures
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import UNKNOWN, hashes
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.network.scaling import ShareScaling
 from scheduler.core.settings import Settings
+from scheduler.core.units import NEVER
 
 NO_SLOT = -1
 #: A user's latest opt-in or opt-out event. With `NO_CHOICE`, the users file decides if they are guarded.
-OPTED_OUT, NO_CHOICE, OPTED_IN = -1, 0, 1
+#: `UNCERTAIN` is an opt-out from storage format 1 or 2, which also stored a held-out user's opt-in as one.
+UNCERTAIN, OPTED_OUT, NO_CHOICE, OPTED_IN = -2, -1, 0, 1
 
 #: A shard's index, and the number of shards.
 ShardId: TypeAlias = tuple[int, int]
@@ -30,15 +35,25 @@ def shard_of(ids: Texts, count: int) -> Ints:
 
 
 class LiveGraph:
-    def __init__(self, graph: LoadedGraph, settings: Settings, guarded: Texts | None, shard: ShardId) -> None:
+    def __init__(
+        self,
+        graph: LoadedGraph,
+        settings: Settings,
+        guarded: Texts | None,
+        shard: ShardId,
+        erasure_key: Callable[[], bytes] = bytes,
+    ) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
         self._shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
         self._scaling = ShareScaling.of(settings.model, settings.tick)
 
-        #: By user: whether any shard guards them. A user in the control group is never guarded.
+        #: By user: whether any shard guards them. This is derived, from `choice`, `erased`, the users file
+        #: and the control group, and is never stored.
         self.guarded = np.full(graph.user_count, guarded is None)
         #: By user: their latest opt-in or opt-out. Kept for the control group too, for when the trial ends.
         self.choice = np.zeros(graph.user_count, np.int8)
+        #: By user: whether their id is among the `erasures`. Such a user has no edges and no choice.
+        self.erased, self.erasures = np.zeros(graph.user_count, np.bool_), Erasures(erasure_key)
         listed = NO_INTS if guarded is None else self.names.find(guarded)
         self.guarded[listed[listed != UNKNOWN]] = True
         if self._holdout:
@@ -88,8 +103,9 @@ class LiveGraph:
             new = self.names.add(encoded.dictionary)
             users[missing] = new[encoded.indices.to_numpy()]
             self._grow(len(self.names))
+            self.erased[new] = self.erasures.dates_of(encoded.dictionary) != NEVER
             if self._guards_everyone:
-                self._guard(new)
+                self._guard(new[~self.erased[new]])
         return users
 
     def unknown_users(self) -> Ints:
@@ -101,6 +117,7 @@ class LiveGraph:
         slots = self.slot_of[users]
         self._free_slots = np.concatenate([self._free_slots, slots[slots != NO_SLOT]])
         self.guarded[users], self.choice[users], self.slot_of[users] = False, NO_CHOICE, NO_SLOT
+        self.erased[users] = False
         self.follows.release(users, self.names)
         self.names.release(users)
 
@@ -127,15 +144,18 @@ class LiveGraph:
         for adjacency in (self.audience, self.follows.followers, self.follows.followees):
             adjacency.reserve(NO_INTS)
 
-    def prepare(self, users: Ints, followees: Ints, hazards: Floats) -> Floats:
-        """Reserve room for these follows and update `has_local_follower`. Returns their edge weights."""
-        followed = followees[self.slots_if_guarded(users) != NO_SLOT]
+    def prepare(self, users: Ints, followees: Ints, hazards: Floats, guarding: Ints = NO_INTS) -> Floats:
+        """Reserve room for these follows, and for guarding the users `guarding`. Returns the edge weights."""
+        _, places = self.follows.followees.entries(guarding[self.slot_of[guarding] != NO_SLOT])
+        followed = np.append(
+            followees[self.slot_of[users] != NO_SLOT], self.follows.followees.rows.target[places]
+        )
         self.audience.reserve(followed)
         self._mark_followed(followed)
         return self.follows.prepare(users, followees, hazards)
 
     def set_edges(self, users: Ints, followees: Ints, hazards: Floats, present: Bools) -> None:
-        """For a restore: add the distinct edges that are `present`, remove the rest. Finds no exposures."""
+        """Add the distinct edges that are `present`, and remove the rest. Finds no exposures."""
         follows, slots = self.follows, self.slots_if_guarded(users)
         hazards = self.prepare(users[present], followees[present], hazards[present])
         follows.followers.put_all(followees[present], users[present], hazards)
@@ -145,17 +165,26 @@ class LiveGraph:
         self._set_audience(followees, slots, present)
         follows.edited(users, followees, self.names)
 
-    def set_guarded(self, users: Ints, guarded: Bools) -> Ints:
-        """Record distinct users' opt-ins and opt-outs. Returns those, of any shard, whose status changed."""
-        self.choice[users] = np.where(guarded, OPTED_IN, OPTED_OUT)
-        guarded = guarded & ~self._held_out(users)
+    def set_choices(self, users: Ints, choices: NDArray[np.int8]) -> None:
+        """Give distinct users these choices, and derive whether they are guarded. Finds no exposures."""
+        self.choice[users], self.erased[users] = choices, False
+        users, choices = users[choices != NO_CHOICE], choices[choices != NO_CHOICE]
+        self._set_guarded(users, (choices == OPTED_IN) & ~self.is_held_out(users))
+
+    def mark_erased(self, users: Ints) -> None:
+        self.choice[users], self.erased[users] = NO_CHOICE, True
+        self._set_guarded(users, np.zeros(len(users), np.bool_))
+
+    def is_held_out(self, users: Ints) -> Bools:
+        return held_out(self.names.texts(users), self._holdout)
+
+    def _set_guarded(self, users: Ints, guarded: Bools) -> None:
         changed: Ints = users[self.guarded[users] != guarded]
         self.guarded[users] = guarded
         mine = changed[self.slots(changed) != NO_SLOT]
         followers, places = self.follows.followees.entries(mine)
         followees = self.follows.followees.rows.target[places]
         self._set_audience(followees, self.slot_of[followers], self.guarded[followers])
-        return changed
 
     def _unshare_names(self) -> None:
         if self.names is self.graph.names:
@@ -163,16 +192,13 @@ class LiveGraph:
 
     def _grow(self, count: int) -> None:
         self.guarded, self.choice = with_room(self.guarded, count), with_room(self.choice, count)
-        self.slot_of = with_room(self.slot_of, count, NO_SLOT)
+        self.slot_of, self.erased = with_room(self.slot_of, count, NO_SLOT), with_room(self.erased, count)
         self.has_local_follower = with_room(self.has_local_follower, count // 8 + 1)
         self.follows.grow(count)
         self.audience.grow(count)
 
-    def _held_out(self, users: Ints) -> Bools:
-        return held_out(self.names.texts(users), self._holdout)
-
     def _guard(self, newcomers: Ints) -> None:
-        newcomers = newcomers[~self._held_out(newcomers)]
+        newcomers = newcomers[~self.is_held_out(newcomers)]
         self.guarded[newcomers] = True
         self.slots(newcomers)
 

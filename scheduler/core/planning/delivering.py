@@ -13,6 +13,7 @@ from scheduler.core.arrays import Floats, Ints, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
+from scheduler.core.network.ids import UNKNOWN
 
 
 class DuePairs(NamedTuple):
@@ -36,11 +37,13 @@ def deliver_scheduled(
     pairs = pairs[stable_argsort(due.claim[pairs])]
     numbers, counts = np.unique(due.claim[pairs], return_counts=True)
     found = [claim_of_number[number] for number in numbers.tolist()]
-    active = np.array([claim is not None and not claim.forgotten for claim in found], np.bool_)
+    active = np.array(
+        [claim is not None and not ledger.claims.is_stopped(claim) for claim in found], np.bool_
+    )
     claims = cast(list[Claim], list(compress(found, active)))
     pairs, counts = pairs[np.repeat(active, counts)], counts[active]
     places = np.repeat(np.arange(len(claims), dtype=np.int32), counts)
-    new = ledger.settle(claims, places, due.slot[pairs])
+    new = ledger.add_to("settled", claims, places, due.slot[pairs])
     if ledger.outcomes:
         ledger.outcomes.scheduled(claims, places[new], due.slot[pairs[new]], now)
 
@@ -48,6 +51,7 @@ def deliver_scheduled(
     sent[pairs], subject[pairs] = new, places
     rows = np.zeros(np.count_nonzero(sent), ROW)
     rows["time"], rows["reason"], rows["subject"] = now, Reason.SCHEDULED, subject[sent]
-    rows["risk"] = due.risk[sent]
+    rows["posted"] = now
+    rows["risk"], rows["followee"] = due.risk[sent], UNKNOWN
     rows["expected_exposure"] = now + due.wait[sent] * np.int64(ledger.settings.tick)
     return ledger.record_deliveries(claims, rows, due.slot[sent], np.full(len(rows), now))

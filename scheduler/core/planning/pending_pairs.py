@@ -72,7 +72,8 @@ class PendingPairs:
     def copy_slot(self, slot: int, tick: int) -> tuple[list[Claim], SlotWeights]:
         """The claims that are pending for one slot and not settled since, oldest first, and their weights."""
         owners = filter(None, (self.claims[number] for number in self._columns_with(slot, tick).tolist()))
-        claims = [claim for claim in owners if not claim.forgotten and slot not in claim.settled.bitmap]
+        is_stopped = self._ledger.claims.is_stopped
+        claims = [claim for claim in owners if not is_stopped(claim) and slot not in claim.settled.bitmap]
         claims.sort(key=lambda claim: claim.serial)
         return claims, self._table.copy_slot(slot, np.array([claim.number for claim in claims], np.int32))
 
@@ -178,7 +179,7 @@ class PendingPairs:
         self.claims[number] = None if claim.forgotten else claim
         headers[number] = claim.serial, claim.origin, old_base, as_of, size, highest, outdated or bool(change)
         tick = max(tick, as_of)  # A later tick's update may have overtaken `rebuild_outdated`.
-        steps = 0 if claim.forgotten else bisect_right(ticks, tick)
+        steps = 0 if self._ledger.claims.is_stopped(claim) else bisect_right(ticks, tick)
         if not steps:
             return Job(number, REBUILD, False, UNKNOWN, NEVER, NEVER, 0, array("i"), array("q"), array("I"))
 

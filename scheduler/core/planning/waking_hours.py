@@ -53,7 +53,7 @@ def window_at(ledger: Ledger, tick: int, users: Ints, counts: DailyCounts, slots
     """What quiet hours and the cap allow `users` at `tick`. `slots` are their indices in `counts`."""
     settings, zones, length = ledger.settings, ledger.profiles.zones, ledger.settings.tick
     outlooks = np.empty((len(Outlook._fields), len(slots)), np.int64)
-    for zone, rows in zones.by_zone(users):
+    for zone, rows in zones.grouped(users):
         outlooks[:, rows] = np.array(zones.calendar.outlook(zone, tick * length))[:, None]
     day, quiet = outlooks[0], outlooks[3] != 0
     midnight, next_midnight, _, last_quiet_end, quiet_start, quiet_end = -(-outlooks[1:] // length) - tick

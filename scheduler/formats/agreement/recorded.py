@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import FOLLOW, Activity, Content, Guard, Prebunk, dates_of, shares_in
+from scheduler.core.events import FOLLOW, GUARD, Activity, Content, Prebunk, dates_of, shares_in
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.formats.agreement import findings
 from scheduler.formats.agreement.findings import SAME_CLAIMS, SAME_IDS, SAME_LINKS, Overlap, first_of
@@ -46,7 +46,8 @@ def _overlaps(
     catalogue: Mapping[str, Content],
 ) -> Iterator[tuple[Overlap, bool]]:
     """The overlaps that deserve a warning, each with whether it makes a replay meaningless."""
-    follows = Activity.join([step for step in events.steps if isinstance(step, Activity)]).of_kind(FOLLOW)
+    activity = Activity.join([step for step in events.steps if isinstance(step, Activity)])
+    follows = activity.of_kind(FOLLOW)
     added = pa.concat_arrays([follows.users, follows.objects])
     announced = [(step.claim, step.content) for step in events.steps if isinstance(step, Prebunk)]
     contents = [*catalogue.items(), *announced]
@@ -59,7 +60,7 @@ def _overlaps(
 
     users = {"sharers": shares.users.unique()}
     if guarded is not None:
-        later = texts(step.user for step in events.steps if isinstance(step, Guard))
+        later = activity.of_kind(GUARD).users
         users["guarded users"] = pa.concat_arrays([guarded, later]).unique()
     for what, ids in users.items():
         found = findings.in_graph(what, ids, graph, added)

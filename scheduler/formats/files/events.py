@@ -19,14 +19,13 @@ from scheduler.core.events import (
     Activity,
     Change,
     Event,
-    Follow,
+    Frequent,
     Prebunk,
     Share,
     Step,
-    Unfollow,
     recorded_order,
 )
-from scheduler.core.units import SECOND
+from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.codec import encode_event
@@ -154,7 +153,7 @@ class _Recording:
             if isinstance(event, Share):
                 shares[row] = event
             elif isinstance(event, LinkShare):
-                links[row] = Share(event.user, event.link, event.time)
+                links[row] = Share(event.user, event.link, event.time, event.posted)
             elif not isinstance(event, Mark):
                 changes.append((rows.lines[row], event))
         for kept, found in ((self._shares, shares), (self._links, links)):
@@ -247,7 +246,11 @@ def _match_links(
             claims = pa.array(found, pa.list_(pa.string())).take(encoded.indices)
             rows = done + pc.list_parent_indices(claims).to_numpy()
             is_matched[rows] = True
-            shares.append(Activity.of_shares(links.users.take(rows), claims.flatten(), links.times[rows]))
+            shares.append(
+                Activity.of_shares(
+                    links.users.take(rows), claims.flatten(), links.times[rows], links.posted[rows]
+                )
+            )
 
     for place, change in enumerate(changes):
         if isinstance(change, Prebunk):
@@ -258,9 +261,9 @@ def _match_links(
     return shares, links[np.flatnonzero(~is_matched)], changes
 
 
-def _as_row(change: Change) -> Share | Follow | Unfollow:
+def _as_row(change: Change) -> Frequent:
     """A change that `Activity` cannot hold becomes a share with its sort key, so that one sort orders all."""
-    if isinstance(change, (Follow, Unfollow)):
+    if isinstance(change, Frequent):
         return change
     time, user, claim = recorded_order(change)
     return Share(user, claim, time)
@@ -273,7 +276,12 @@ def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:
     if subject is None or not {"user", "time"} <= columns.keys():
         return np.zeros(len(rows), np.bool_)
     is_plain = pc.not_equal(subject, "")
-    for name, values in (("type", ["share"]), ("__deleted", ["false"]), ("__op", ["c", "r", "u"])):
+    for name, values in (
+        ("type", ["share"]),
+        ("posted", []),
+        ("__deleted", ["false"]),
+        ("__op", ["c", "r", "u"]),
+    ):
         if name in columns:
             is_plain = pc.and_(is_plain, pc.is_in(pc.utf8_lower(columns[name]), texts(["", *values])))
     return np.asarray(is_plain.to_numpy(zero_copy_only=False), np.bool_)
@@ -291,7 +299,7 @@ def write_events(events: Iterable[Step | Event | LinkShare], path: Path) -> None
 
 
 def _write_activity(run: Activity, stream: IO[bytes]) -> None:
-    if (run.kinds != SHARE).any():
+    if (run.kinds != SHARE).any() or (run.posted != NEVER).any():
         stream.writelines(encode_event(event) + b"\n" for event in run)
         return
     users, claims, times = escaped(run.users), escaped(run.objects), time_texts(run.times)

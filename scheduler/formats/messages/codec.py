@@ -7,7 +7,7 @@ from itertools import chain
 import msgspec
 
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Event, Follow, Prebunk, Retract, Share, Unfollow
+from scheduler.core.events import ALL_CLAIMS, Event, Follow, Pause, Prebunk, Resume, Retract, Share, Unfollow
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.messages.deliveries import encode_columns
@@ -27,21 +27,24 @@ def decode_event(raw: bytes | None) -> Event | LinkShare | Mark:
 
 def encode_event(event: Event | LinkShare | Mark) -> bytes:
     time = format_time(event.time)
-    if isinstance(event, Share):
-        return _encode({"user": event.user, "claim": event.claim, "time": time})
-    if isinstance(event, LinkShare):
-        return _encode({"user": event.user, "link": event.link, "time": time})
+    if isinstance(event, Share | LinkShare):
+        shared = {"claim": event.claim} if isinstance(event, Share) else {"link": event.link}
+        posted = {} if event.posted is None else {"posted": format_time(event.posted)}
+        return _encode({"user": event.user, **shared, "time": time, **posted})
     fields = msgspec.to_builtins(event) | {"time": time}
     if isinstance(event, Follow | Unfollow):
         fields["follower"] = fields.pop("user")
     elif isinstance(event, Prebunk):
         fields |= fields.pop("content")
+    elif isinstance(event, Pause | Resume) and event.claim == ALL_CLAIMS:
+        del fields["claim"]
     return _encode(TYPES[type(event).__name__.lower()](**fields))
 
 
 def encode_record(event: Event | LinkShare) -> tuple[bytes, bytes]:
     """An event's Kafka key and value. The key, its user or else its claim, keeps their events in order."""
-    return (event.claim if isinstance(event, Retract | Prebunk) else event.user).encode(), encode_event(event)
+    key = event.claim if isinstance(event, Retract | Prebunk | Pause | Resume) else event.user
+    return (key or "*").encode(), encode_event(event)  # A client may treat an empty key as none.
 
 
 def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:

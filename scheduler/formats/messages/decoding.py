@@ -10,6 +10,7 @@ from typing import Any
 
 from scheduler.core.errors import InputError
 from scheduler.core.events import Event, Share
+from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.envelopes import unwrapped
@@ -19,6 +20,7 @@ from scheduler.formats.messages.registry import Registry, decode_framed, is_fram
 from scheduler.formats.messages.usual import UsualDecoder
 from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading, once_per_topic
+from scheduler.formats.times import parse_time
 
 #: What Debezium adds to a row when it is flattened out of its envelope.
 _FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
@@ -99,6 +101,7 @@ class EventDecoder:
                 self._warn("time", f"events without a time take their message's; {found}, if one is the time")
         try:
             self._resolve_claim(fields)
+            self._drop_if_foreign(fields, date_order or self._reading.date_order)
             event = parse_event(fields, date_order or self._reading.date_order)
         except MissingFieldError as error:
             name = error.names[0]
@@ -138,6 +141,18 @@ class EventDecoder:
                 "deletion", "a deletion has no time but its row's; let Debezium add source.ts_ms to it"
             )
         return fields | {"type": "unfollow", "time": time or fields.get("time")}
+
+    def _drop_if_foreign(self, fields: dict[str, Any], date_order: DateOrder | None) -> None:
+        """A producer may mean something else by `posted` or `language`, which must not cost the event."""
+        kind = kind_of(fields)
+        name = "posted" if kind is shapes.Share else "language"
+        if kind in (shapes.Share, shapes.Guard) and (value := fields.get(name)) is not None:
+            try:
+                parse_time(value, date_order) if name == "posted" else parse_language(value)
+            except InputError as error:
+                del fields[name]
+                if value != "":
+                    self._warn(name, f"a {kind.__name__.lower()}'s {name} is ignored: {error}")
 
     def _resolve_claim(self, fields: dict[str, Any]) -> None:
         claim, rival = fields.get("claim"), fields.get(RIVAL_CLAIM)

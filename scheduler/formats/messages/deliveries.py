@@ -23,8 +23,11 @@ _FIELDS = {
     Reason.EARLY: ("", ""),
     Reason.SCHEDULED: (',"risk":', ',"expected_exposure":"'),
 }
-_OPENINGS = texts(f'Z","reason":"{reason.label}"{_FIELDS[reason][0]}' for reason in Reason)
-_CLOSINGS = texts(_FIELDS[reason][1] for reason in Reason)
+#: The last entries are for an exposure that names no followee.
+_OPENINGS = texts(
+    [*(f'Z","reason":"{reason.label}"{_FIELDS[reason][0]}' for reason in Reason), 'Z","reason":"exposed"']
+)
+_CLOSINGS = texts([*(_FIELDS[reason][1] for reason in Reason), ""])
 _ZONE = texts(['Z"'])
 _RISK_STEPS = 10_000
 _ENDS = texts(["}", ',"interrupt":false}'])
@@ -44,8 +47,8 @@ def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[b
 
 def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list[bytes], list[bytes]]:
     rows, users = part.rows, part.names.texts(part.rows["user"])
-    subjects, reasons = rows["subject"], rows["reason"]
-    exposed, scheduled = reasons == Reason.EXPOSED, reasons == Reason.SCHEDULED
+    subjects, exposed, scheduled = rows["subject"], part.names_followee, rows["reason"] == Reason.SCHEDULED
+    reasons = np.where((rows["reason"] == Reason.EXPOSED) & ~exposed, np.int8(len(Reason)), rows["reason"])
     stamps, places = _times(np.append(rows["time"], rows["expected_exposure"][scheduled]))
     values = spliced(
         len(rows),

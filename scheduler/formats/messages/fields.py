@@ -9,7 +9,23 @@ from typing import Any, get_args
 import msgspec
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, Event, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard
+from scheduler.core.events import (
+    ALL_CLAIMS,
+    Content,
+    Erase,
+    Event,
+    Follow,
+    Guard,
+    Pause,
+    Prebunk,
+    Profile,
+    Resume,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+)
+from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import MAX_CONTENT_BYTES, MAX_ID_LENGTH, shown
 from scheduler.formats.messages import shapes
 from scheduler.formats.reading import DateOrder
@@ -40,6 +56,7 @@ class LinkShare:
     user: str
     link: str
     time: int
+    posted: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,21 +130,39 @@ def parse_content(
     return Content(title, text, link, language, links)
 
 
+def parse_details(time_zone: str | None, language: str | None) -> tuple[str | None, str | None]:
+    return parse_zone(time_zone) if time_zone else None, parse_language(language) if language else None
+
+
+def parse_profile(user: str, time: int, time_zone: str | None, language: str | None) -> Profile:
+    if not time_zone and not language:
+        raise MissingFieldError("the profile has no time_zone or language", "time_zone")
+    return Profile(user, time, *parse_details(time_zone, language))
+
+
 def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) -> Event | LinkShare | Mark:
     message = _message(fields)
     time = parse_time(message.time, date_order)
     match message:
-        case shapes.Share(claim=None):
-            return LinkShare(str(message.user), str(message.link), time)
         case shapes.Share():
-            return Share(str(message.user), str(message.claim), time)
+            posted = None if message.posted is None else parse_time(message.posted, date_order)
+            if message.claim is None:
+                return LinkShare(str(message.user), str(message.link), time, posted)
+            return Share(str(message.user), str(message.claim), time, posted)
         case shapes.Follow():
             return Follow(_follower(message), str(message.followee), time, message.probability)
         case shapes.Unfollow():
             return Unfollow(_follower(message), str(message.followee), time)
         case shapes.Guard():
-            zone = parse_zone(message.time_zone) if message.time_zone else None
-            return Guard(str(message.user), time, zone)
+            return Guard(str(message.user), time, *parse_details(message.time_zone, message.language))
+        case shapes.Profile():
+            return parse_profile(str(message.user), time, message.time_zone, message.language)
+        case shapes.Erase():
+            return Erase(str(message.user), time)
+        case shapes.Pause():
+            return Pause(str(message.claim or ALL_CLAIMS), time)
+        case shapes.Resume():
+            return Resume(str(message.claim or ALL_CLAIMS), time)
         case shapes.Unguard():
             return Unguard(str(message.user), time)
         case shapes.Retract():

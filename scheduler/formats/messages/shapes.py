@@ -23,6 +23,7 @@ class Share(Message, tag="share"):
     user: Id
     claim: Id | None = None
     link: str | None = None
+    posted: Annotated[Time | None, Meta(description="When it was really shared, if reported later.")] = None
 
 
 class _Edge(Message, kw_only=True):
@@ -41,11 +42,24 @@ class Unfollow(_Edge, tag="unfollow"):
     """The follower, who may be given as `user`, stops following the followee."""
 
 
-class Guard(Message, tag="guard"):
-    """Schedule prebunks for this user from now on."""
-
+class _Details(Message, kw_only=True):
     user: Id
     time_zone: Annotated[str | None, Meta(description="An IANA name, for quiet hours and the cap.")] = None
+    language: Annotated[str | None, Meta(description="A BCP 47 tag, such as de or pt-BR.")] = None
+
+
+class Guard(_Details, tag="guard"):
+    """Schedule prebunks for this user from now on, unless they have opted out at a later time."""
+
+
+class Profile(_Details, tag="profile"):
+    """Set this user's time zone, language or both. It never guards anyone."""
+
+
+class Erase(Message, tag="erase"):
+    """Send this user nothing more, and forget their id, shares, follows and prebunks."""
+
+    user: Id
 
 
 class Unguard(Message, tag="unguard"):
@@ -71,13 +85,27 @@ class Prebunk(Message, tag="prebunk"):
     appearances: Annotated[tuple[str, ...] | str, Meta(description="Links at which the claim appeared.")] = ()
 
 
+class Pause(Message, tag="pause"):
+    """Decide nothing for this claim, or without one for any claim, until a resume."""
+
+    claim: Id | None = None
+
+
+class Resume(Message, tag="resume"):
+    """End the pause of this claim, or without one the pause of all claims."""
+
+    claim: Id | None = None
+
+
 class Mark(Message, tag="mark"):
     """This partition carries nothing more at or before this time. With `end`, the stream is over."""
 
     end: bool = False
 
 
-Input: TypeAlias = Share | Follow | Unfollow | Guard | Unguard | Retract | Prebunk | Mark
+Input: TypeAlias = (
+    Share | Follow | Unfollow | Guard | Unguard | Profile | Erase | Retract | Prebunk | Pause | Resume | Mark
+)
 
 
 class Content(Struct, omit_defaults=True):
@@ -97,12 +125,14 @@ class Delivery(Struct, omit_defaults=True, gc=False):
     claim: str
     time: UtcTime
     reason: Literal["exposed", "early", "scheduled"]
-    followee: Annotated[str | None, Meta(description="If exposed: whose share did it.")] = None
+    followee: Annotated[str | None, Meta(description="If exposed: whose share did it, unless withheld.")] = (
+        None
+    )
     risk: Annotated[Chance | None, Meta(description="If scheduled: the chance of ever being exposed.")] = None
     expected_exposure: Annotated[UtcTime | None, Meta(description="If scheduled: an early estimate.")] = None
     content: Content | None = None
     interrupt: Annotated[
-        bool, Meta(description="Present only if false, in quiet hours or over the cap: show, do not push.")
+        bool, Meta(description="Present only if false, as in quiet hours: show it, and do not push it.")
     ] = True
 
 

@@ -1,7 +1,7 @@
 """The fast path of decoding: a batch of messages at once, straight into columns.
 
-A *usual* message is a well-formed share, follow or unfollow with our own keys. It gives the same event here
-as in `EventDecoder`, which is left every other message and every error.
+A *usual* message is a well-formed share, follow, unfollow, guard or unguard with our own keys. It gives the
+same event here as in `EventDecoder`, which is left every other message and every error.
 """
 
 import math
@@ -9,8 +9,9 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import compress, repeat
-from operator import not_, sub
+from functools import lru_cache
+from itertools import repeat
+from operator import sub
 from typing import Annotated, Any, Literal, TypeAlias
 
 import msgspec
@@ -19,18 +20,20 @@ import pyarrow as pa
 
 from scheduler.core.arrays import Bools, Longs, Texts, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import FOLLOW, SHARE, UNFOLLOW, Activity
+from scheduler.core.events import FOLLOW, GUARD, SHARE, UNFOLLOW, UNGUARD, Activity, join_details
 from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.limits import END_OF_TIME, MAX_MESSAGE_BYTES, MAX_NESTING
 from scheduler.formats.messages import shapes
+from scheduler.formats.messages.fields import parse_details
 from scheduler.formats.messages.json_text import check_limits
 from scheduler.formats.naming import plain_heading
 from scheduler.formats.times import EPOCH, FIRST_MILLISECONDS, parse_time
 
 _Id: TypeAlias = shapes.IdText | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Time: TypeAlias = Annotated[datetime, msgspec.Meta(tz=True)] | int | float
-_KINDS = {"follow": FOLLOW, "unfollow": UNFOLLOW}
-_EDGE_KEY = b'"followee"'
+_KINDS = {"follow": FOLLOW, "unfollow": UNFOLLOW, "guard": GUARD, "unguard": UNGUARD}
+#: Text that suggests an edge, and a guard or an unguard. A wrong guess only sends a message the slow way.
+_EDGE_KEY, _CHOICE_TYPE = b'"followee"', b'guard"'
 _RETRY_PARTS = 32
 #: Keys that may change what a share means, however they are spelled: a share's own, or an envelope's.
 _SIGNIFICANT_KEYS = frozenset({"type", "claimid", "__deleted", "__op", "before", "after", "specversion"})
@@ -40,6 +43,7 @@ class _Share(msgspec.Struct, gc=False):
     user: _Id
     object: _Id = msgspec.field(name="claim")
     time: _Time
+    posted: _Time | None = None
     type: Literal["share"] = "share"
     deleted: Literal["false"] = msgspec.field(default="false", name="__deleted")
     operation: Literal["c", "r", "u"] = msgspec.field(default="c", name="__op")
@@ -57,9 +61,32 @@ class _Edge(msgspec.Struct, gc=False, forbid_unknown_fields=True):
     probability: shapes.Chance | None = None
 
 
+class _Choice(msgspec.Struct, gc=False, forbid_unknown_fields=True):
+    user: _Id
+    time: _Time
+    type: Literal["guard", "unguard"]
+    time_zone: str | None = None
+    language: str | None = None
+
+    @property
+    def object(self) -> str:
+        return _details(self.time_zone, self.language) if self.type == "guard" else ""
+
+    def __post_init__(self) -> None:
+        _details(self.time_zone, self.language)
+
+
+@lru_cache(maxsize=4096)
+def _details(time_zone: str | None, language: str | None) -> str:
+    try:
+        return join_details(*parse_details(time_zone, language))
+    except InputError as error:
+        raise ValueError(error) from None
+
+
 _SHARE_KEYS = frozenset(_Share.__struct_encode_fields__)
-_decode_bare_share, _decode_share, _decode_edge = (
-    msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge)
+_decode_bare_share, _decode_share, _decode_edge, _decode_choice = (
+    msgspec.json.Decoder(shape).decode for shape in (_BareShare, _Share, _Edge, _Choice)
 )
 _decode_keys = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
@@ -84,8 +111,12 @@ class UsualDecoder:
         """`sources` maps our fields to the keys that `--field` names."""
         named = {*sources, *map(plain_heading, sources.values())}
         # A `--field` that moves one of a shape's keys, or gives it another meaning, rules out the fast path.
-        self._takes_shares = named.isdisjoint(_SHARE_KEYS)
-        self._takes_edges = named.isdisjoint([*_Edge.__struct_encode_fields__, "user", "claim", "link"])
+        keys = {
+            _Share: _SHARE_KEYS,
+            _Edge: [*_Edge.__struct_encode_fields__, "user", "claim", "link"],
+            _Choice: _Choice.__struct_encode_fields__,
+        }
+        self._shapes = {shape for shape in keys if named.isdisjoint(keys[shape])}
 
     def decode(self, values: Sequence[bytes | None]) -> tuple[Bools, Activity]:
         """Which of the messages are usual, and their events."""
@@ -93,13 +124,20 @@ class UsualDecoder:
         if not all(events):
             is_usual[:], events = list(map(bool, events)), list(filter(None, events))
         kinds, chances = np.full(len(events), SHARE, np.uint8), np.full(len(events), np.nan)
-        if edges := [row for row, event in enumerate(events) if type(event) is _Edge]:
-            kinds[edges] = [_KINDS[events[row].type] for row in edges]
-            chances[edges] = [events[row].probability for row in edges]
-            chances[kinds == UNFOLLOW] = np.nan
+        posted = np.full(len(events), NEVER)
+        if others := [row for row, event in enumerate(events) if event.type != "share"]:
+            kinds[others] = [_KINDS[events[row].type] for row in others]
+            follows = np.flatnonzero(kinds == FOLLOW).tolist()
+            chances[follows] = [events[row].probability for row in follows]
         users, objects = _ids([event.user for event in events]), _ids([event.object for event in events])
-        activity = Activity(kinds, users, objects, _times([event.time for event in events]), chances)
-        if (in_range := (activity.times >= 0) & (activity.times < END_OF_TIME)).all():
+        activity = Activity(kinds, users, objects, _times([event.time for event in events]), chances, posted)
+        in_range = (activity.times >= 0) & (activity.times < END_OF_TIME)
+        if late := [
+            row for row, event in enumerate(events) if event.type == "share" and event.posted is not None
+        ]:
+            posted[late] = _times([events[row].posted for row in late])
+            in_range[late] &= (posted[late] >= 0) & (posted[late] < END_OF_TIME)
+        if in_range.all():
             return is_usual, activity
         is_usual[is_usual.copy()] = in_range
         return is_usual, activity[np.flatnonzero(in_range)]
@@ -118,14 +156,19 @@ class UsualDecoder:
         with suppress(TypeError, ValueError, RecursionError):
             if max(map(len, values)) > MAX_MESSAGE_BYTES:
                 return []
-            if _EDGE_KEY not in b"".join(values):
-                return _decode_shares(values) if self._takes_shares else []
-            is_edge = [_EDGE_KEY in raw for raw in values]
-            if not self._takes_edges or not (self._takes_shares or all(is_edge)):
+            if _EDGE_KEY not in (text := b"".join(values)) and _CHOICE_TYPE not in text:
+                return _decode_shares(values) if _Share in self._shapes else []
+            guesses = [
+                _Edge if _EDGE_KEY in raw else _Choice if _CHOICE_TYPE in raw else _Share for raw in values
+            ]
+            if not self._shapes.issuperset(guesses):
                 return []
-            edges = map(_decode_edge, compress(values, is_edge))
-            shares = iter([] if all(is_edge) else _decode_shares(list(compress(values, map(not_, is_edge)))))
-            return [next(edges if one else shares) for one in is_edge]
+            decoded = {}
+            for shape in set(guesses):
+                some = [raw for raw, guess in zip(values, guesses, strict=True) if guess is shape]
+                decode = _decode_edge if shape is _Edge else _decode_choice
+                decoded[shape] = iter(_decode_shares(some) if shape is _Share else map(decode, some))
+            return [next(decoded[guess]) for guess in guesses]
         return []
 
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scheduler.core.arrays import Texts, buffers, distinct, from_buffers
 from scheduler.core.deliveries import ROW, Deliveries, Subject
 from scheduler.core.events import Content
-from scheduler.core.network.ids import IdTable
+from scheduler.core.network.ids import UNKNOWN, IdTable
 
-#: A delivery as it is stored, in every format version.
+#: The fields of a delivery that every format version stores.
 _ROW = np.dtype(
     [
         ("time", "<i8"),
@@ -24,6 +24,7 @@ _ROW = np.dtype(
     ]
 )
 _FIELDS = list(_ROW.names or ())
+_LATER_FIELDS = [name for name in ROW.names or () if name not in (*_FIELDS, "silent")]
 
 
 class PackedTexts(msgspec.Struct):
@@ -32,13 +33,15 @@ class PackedTexts(msgspec.Struct):
     text: bytes
 
 
-class PackedDeliveries(msgspec.Struct):
+class PackedDeliveries(msgspec.Struct, forbid_unknown_fields=True):
     #: `rows` are packed `_ROW`s, whose users are indices into `users`.
     users: PackedTexts
     subjects: list[tuple[str, int, Content | None]]
     rows: bytes
     #: A bit for each row, set if the delivery may not interrupt. Format 1 has none.
     silent: bytes = b""
+    #: The other fields of `ROW`, by name. Formats 1 and 2 have none.
+    columns: dict[str, bytes] = {}
 
 
 def unpack_array(data: bytes, dtype: str) -> NDArray[Any]:
@@ -75,16 +78,24 @@ def unpack_texts(stored: PackedTexts) -> Texts:
 
 def pack_deliveries(deliveries: Deliveries) -> PackedDeliveries:
     rows = deliveries.rows[_FIELDS].astype(_ROW)
-    named = distinct(np.concatenate([rows["user"], rows["followee"]]))
-    rows["user"], rows["followee"] = named.searchsorted(rows["user"]), named.searchsorted(rows["followee"])
+    is_named = deliveries.names_followee
+    named = distinct(np.concatenate([rows["user"], rows["followee"][is_named]]))
+    rows["user"] = named.searchsorted(rows["user"])
+    rows["followee"] = np.where(is_named, named.searchsorted(rows["followee"]), UNKNOWN)
+    later = {name: pack_planes(deliveries.rows[name], ROW[name].str[1:]) for name in _LATER_FIELDS}
     subjects = [(claim, int(born), content) for claim, born, content in deliveries.subjects]
     silent = np.packbits(deliveries.rows["silent"]).tobytes()
-    return PackedDeliveries(pack_texts(deliveries.names.texts(named)), subjects, rows.tobytes(), silent)
+    return PackedDeliveries(
+        pack_texts(deliveries.names.texts(named)), subjects, rows.tobytes(), silent, later
+    )
 
 
 def unpack_deliveries(stored: PackedDeliveries) -> Deliveries:
     rows = np.zeros(len(stored.rows) // _ROW.itemsize, ROW)
     rows[_FIELDS] = np.frombuffer(stored.rows, _ROW)
+    rows["decided"] = rows["posted"] = rows["time"]
+    for name, planes in stored.columns.items():
+        rows[name] = unpack_planes(planes, ROW[name].str[1:])
     if stored.silent:
         rows["silent"] = np.unpackbits(np.frombuffer(stored.silent, np.uint8), count=len(rows))
     subjects = [Subject(*fields) for fields in stored.subjects]

@@ -7,11 +7,11 @@ import msgspec
 import zstandard
 
 from scheduler.core.errors import InputError
-from scheduler.formats.state import version1, version2
+from scheduler.formats.state import version1, version3
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.times import format_duration
 
-VERSION = 2
+VERSION = 3
 
 
 class Identity(msgspec.Struct, frozen=True):
@@ -81,7 +81,7 @@ def decode_piece(value: bytes) -> Piece:
 
 
 def encode_checkpoint(checkpoint: ShardCheckpoint) -> bytes:
-    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(version2.encode(checkpoint))
+    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(version3.encode(checkpoint))
 
 
 def decode_checkpoints(stored: Iterable[tuple[int, bytes]]) -> Iterator[ShardCheckpoint]:
@@ -92,7 +92,7 @@ def decode_checkpoints(stored: Iterable[tuple[int, bytes]]) -> Iterator[ShardChe
             if version == 1:
                 yield from first_version.decode(zstandard.decompress(data))
             else:
-                yield version2.decode(zstandard.decompress(data))
+                yield version3.decode(zstandard.decompress(data), version)
 
 
 @contextmanager

@@ -83,7 +83,7 @@ class Reader:
     def decode(self, data: bytes) -> Iterator[ShardCheckpoint]:
         stored = msgspec.msgpack.decode(data, type=_Checkpoint)
         del data
-        empty = SavedLedger(True, False, stored.clock, stored.closed, stored.rewired)
+        empty = SavedLedger(True, False, stored.clock, stored.closed, stored.rewired, is_legacy=True)
         queued = list(map(unpack_deliveries, stored.queued))
         # Events took effect when they were read, so the clock serves as the watermark.
         yield ShardCheckpoint(empty, stored.cursors, queued, stored.owed, stored.clock)
@@ -105,7 +105,11 @@ class Reader:
                 rows = slice(start, start + _ROWS_PER_PART)
                 here = np.diff(np.clip(bounds, rows.start, rows.stop))
                 fields, keys = _of_claims([claims[place] for place in np.flatnonzero(here)], users[rows])
-                yield {**fields, name: SavedPairs(here[here > 0], keys), "share_ticks": ticks[rows]}
+                pairs = SavedPairs(here[here > 0], keys)
+                if name == "shared":
+                    yield {**fields, "shared": pairs, "share_ticks": ticks[rows]}
+                else:
+                    yield {**fields, "added": {"settled": pairs}}
         if len(users := unpack_texts(stored.load_users)):
             packed_loads = stored.last_deliveries, stored.loads, stored.peaks
             values = map(unpack_array, packed_loads, ("i8", "f8", "f8"))
@@ -132,7 +136,7 @@ class Reader:
         return {
             "ids": ids,
             "edges": SavedEdges(ends[::2], ends[1::2], hazards(chances), present),
-            "profiles": SavedProfiles(SavedChoices(keys[len(ends) :], guarded)),
+            "profiles": SavedProfiles(SavedChoices.of_legacy(keys[len(ends) :], guarded)),
             "notes": notes,
         }
 

@@ -11,6 +11,7 @@ from scheduler.core.engine import Engine
 from scheduler.core.events import Step
 from scheduler.core.units import NEVER
 from scheduler.formats.state.checkpoints import Cursor
+from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
 from scheduler.service.monitoring.metrics import ShardMetrics
@@ -34,6 +35,8 @@ class ClockInputs(NamedTuple):
     claims_of: Callable[[str], Sequence[str]]
     #: `--idle-after`: the microseconds for which the event clock waits for a silent partition.
     idle_after: int
+    #: What a scan found in the input that was waiting at the start. None if there was no scan.
+    backlog: Backlog | None = None
 
 
 class Clock(ABC):
@@ -62,8 +65,13 @@ class Clock(ABC):
         return iter(())
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
-        """Drop or amend the deliveries that an opt-out, a retraction or quiet hours have since overtaken."""
-        return deliveries
+        """The deliveries as they may be written now. Returns the same object if nothing has to change."""
+        # They may have been queued before a restart, under other options.
+        return deliveries.without_followees() if self._engine.settings.omit_followee else deliveries
+
+    def overtakes_queue(self, step: Step) -> tuple[bool, bool]:
+        """Whether all unsent deliveries must pass `before_writing` before this step, and after it."""
+        return False, False
 
     def present(self) -> int | None:
         """The time at which an event applied now takes effect. None if each event's own time is used."""
@@ -72,11 +80,6 @@ class Clock(ABC):
     def latency_start(self) -> int | None:
         """When the latency of input read now starts to count. None if it counts from each event's time."""
         return None
-
-    @property
-    def is_catching_up(self) -> bool:
-        """True while the backlog from before the start is being applied, and no tick closes."""
-        return False
 
     @property
     def watermark(self) -> int:

@@ -9,20 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Longs, concat_records, take_rows, texts
+from scheduler.core.arrays import Bools, Longs, concat_records, take_rows
 from scheduler.core.errors import InputError
-from scheduler.core.events import (
-    FOLLOW,
-    SHARE,
-    UNFOLLOW,
-    Activity,
-    Event,
-    Follow,
-    Share,
-    Step,
-    Unfollow,
-    recorded_order,
-)
+from scheduler.core.events import KINDS, SHARE, Activity, Event, Frequent, Share, Step, recorded_order
 from scheduler.core.units import NEVER
 from scheduler.formats.messages.fields import LinkShare, Mark
 from scheduler.transport.messages import Messages
@@ -30,10 +19,10 @@ from scheduler.transport.messages import Messages
 Decoded: TypeAlias = Event | LinkShare | Mark | InputError
 Objects: TypeAlias = NDArray[np.object_]
 
-#: The kinds of entry after share, follow and unfollow: any other event (such as a guard or a prebunk), the
-#: share of a link, a producer's watermark, and a message that could not be decoded.
-CHANGE, LINK, MARK, ERROR = range(UNFOLLOW + 1, UNFOLLOW + 5)
-_KINDS = {Share: SHARE, Follow: FOLLOW, Unfollow: UNFOLLOW, LinkShare: LINK, Mark: MARK}
+#: The kinds of entry after those of `Activity`: a rare event (such as a retraction), the share of a link,
+#: a producer's watermark, and a message that could not be decoded.
+RARE, LINK, MARK, ERROR = range(len(KINDS), len(KINDS) + 4)
+_KINDS = KINDS | {LinkShare: LINK, Mark: MARK}
 #: An entry's sort key when partitions are merged. `at`: the latest event time so far in its partition.
 #: `late`: the out-of-order events there since `at` last rose. `tied`: whether user and claim break ties.
 RANK = np.dtype([("at", np.int64), ("late", np.int64), ("tied", np.bool_)])
@@ -44,9 +33,9 @@ class Entries:
     """A batch of entries, one row each. Slices share the batch's arrays, so never write to an array."""
 
     messages: Messages
-    #: A row for every entry. Any kind but share, follow and unfollow fills in only its user, claim and time.
+    #: A row for every entry. Any kind from `RARE` on fills in only its user, claim and time.
     events: Activity
-    #: The decoded object of each entry that is not a share, follow or unfollow, and None for those that are.
+    #: The decoded object of each entry of a kind from `RARE` on, and None for the others.
     others: Objects
     ranks: NDArray[Any]
 
@@ -56,16 +45,9 @@ class Entries:
 
     @classmethod
     def of(cls, messages: Messages, decoded: Sequence[Decoded]) -> "Entries":
-        kinds = [ERROR if isinstance(one, InputError) else _KINDS.get(type(one), CHANGE) for one in decoded]
-        keys = [(NEVER, "", "") if isinstance(one, InputError) else recorded_order(one) for one in decoded]
-        events = Activity(
-            np.array(kinds, np.uint8),
-            texts(user for _, user, _ in keys),
-            texts(getattr(one, "followee", key[2]) for one, key in zip(decoded, keys, strict=True)),
-            np.array([time for time, _, _ in keys], np.int64),
-            np.array([getattr(one, "probability", None) for one in decoded], np.float64),
-        )
-        others = [one if kind > UNFOLLOW else None for one, kind in zip(decoded, kinds, strict=True)]
+        kinds = [ERROR if isinstance(one, InputError) else _KINDS.get(type(one), RARE) for one in decoded]
+        events = replace(Activity.of([*map(_as_row, decoded)]), kinds=np.array(kinds, np.uint8))
+        others = [one if kind >= RARE else None for one, kind in zip(decoded, kinds, strict=True)]
         return replace(cls.of_activity(messages, events), others=np.fromiter(others, object, len(others)))
 
     @classmethod
@@ -121,21 +103,29 @@ class Entries:
             return self
         keys: dict[str, Any] = {"at": at.copy(), "late": late.copy()}
         if tied.any():
-            has_claim = tied & (self.events.kinds != FOLLOW) & (self.events.kinds != UNFOLLOW)
+            has_claim = tied & ((self.events.kinds == SHARE) | (self.events.kinds >= RARE))
             keys["user"] = pc.if_else(tied.copy(), self.events.users, "")
             keys["claim"] = pc.if_else(has_claim, self.events.objects, "")
         order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
         return self[order.to_numpy().astype(np.int64)]
 
     def steps(self) -> Iterator[tuple[Step, Longs]]:
-        """Yield each run of shares and (un)follows, and each other event, with its record timestamps."""
+        """Yield each run of frequent events, and each rare one, with its record timestamps."""
         events, start = self.where(self.is_event), 0  # Links must be resolved into shares of claims by now.
-        for row in (*events.rows_of(CHANGE), len(events)):
+        for row in (*events.rows_of(RARE), len(events)):
             if start < row:
                 yield events[start:row].events, events.timestamps[start:row]
             if row < len(events):
                 yield events.others[row], events.timestamps[row : row + 1]
             start = row + 1
+
+
+def _as_row(decoded: Decoded) -> Frequent:
+    """What `Activity` cannot hold becomes a share with the same sort key."""
+    if isinstance(decoded, Frequent):
+        return decoded
+    time, user, claim = (NEVER, "", "") if isinstance(decoded, InputError) else recorded_order(decoded)
+    return Share(user, claim, time)
 
 
 NO_ENTRIES = Entries.of(Messages.of([]), [])

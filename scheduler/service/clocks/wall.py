@@ -12,7 +12,7 @@ import numpy as np
 
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Step
+from scheduler.core.events import Pause, Step
 from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.service.clocks.arrivals import Arrivals
 from scheduler.service.clocks.base import Clock, ClockInputs, now
@@ -32,13 +32,19 @@ class WallClock(Clock):
         )
         #: By partition, the end offset of the backlog that built up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.end_offsets() or {}
+        self._backlog = backlog = inputs.backlog
         self._is_catching_up = not source.finite
         self._open_tick: Iterator[Deliveries] | None = None
         self._tick_started_at = 0
         self._latest = now()
+        if backlog:
+            self._catch_up_to = self._catch_up_to or backlog.ends
+            for event in backlog.to_apply_first():  # A restored engine has no fan-out left to deliver.
+                engine.apply(event, self._now(), self._arrivals.arrival(np.array([NEVER]), self._now()))
 
     @property
     def is_catching_up(self) -> bool:
+        """True while the backlog from before the start is being applied, and no tick closes."""
         self._is_catching_up = self._is_catching_up and bool(self._catch_up_to or len(self.merge))
         return self._is_catching_up
 
@@ -48,6 +54,8 @@ class WallClock(Clock):
 
     def order(self, batches: Sequence[Entries], most: int) -> Entries:
         buffers = self.merge.buffers
+        if not self.is_catching_up:
+            self._backlog = None
         for batch in batches:
             dates = np.where(batch.is_event, np.minimum(batch.events.times, batch.timestamps), NEVER)
             self._arrivals.note_read(buffers[batch.messages[0].partition].add(batch, dates, sort_ties=False))
@@ -59,14 +67,20 @@ class WallClock(Clock):
         return self.merge.release(min(caught_up, self._arrivals.update()), most)
 
     def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
+        if self._backlog and not self._backlog.admits(step):
+            return
         at = self._now()
         arrival = None if self.source.finite else self._arrivals.arrival(timestamps, at)
         yield self._engine.apply(step, at, arrival)
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
-        wanted = self._engine.recheck(deliveries, now())
+        wanted = self._engine.recheck(deliveries, now(), self._backlog.stops if self._backlog else None)
         self.metrics.process.recalled.inc(len(deliveries) - len(wanted))
-        return wanted
+        return super().before_writing(wanted)
+
+    def overtakes_queue(self, step: Step) -> tuple[bool, bool]:
+        # Neither may wait for the time of writing, when the erasure or the pause may have ended.
+        return self._engine.may_end_an_erasure(step), isinstance(step, Pause)
 
     def present(self) -> int:
         return now()

@@ -2,7 +2,7 @@
 
 An *entry* is a message with its decoded event. The share of a link (a URL) becomes one share for each claim
 that appears at that link. `prebunk` events change those claims, so matching links as they are read would make
-the result depend on the timing of polls and restarts. A `guard` event opts a user in to prebunks.
+the result depend on the timing of polls and restarts.
 """
 
 import logging
@@ -13,17 +13,14 @@ import numpy as np
 
 from scheduler.core.arrays import Texts
 from scheduler.core.engine import Engine
-from scheduler.core.events import Content, Guard, Prebunk, Share
+from scheduler.core.events import Content, Prebunk, Share
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.units import NEVER
 from scheduler.formats.agreement.live import Watch
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.decoding import NoEventError
 from scheduler.formats.messages.fields import LinkShare
-from scheduler.formats.state.checkpoints import Cursor
-from scheduler.service.clocks.entries import CHANGE, Decoded, Entries
+from scheduler.service.clocks.entries import RARE, Decoded, Entries
 from scheduler.service.monitoring.metrics import ShardMetrics
-from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
 
@@ -35,12 +32,9 @@ class Resolver:
         graph: LoadedGraph,
         guarded: Texts | None,
         catalogue: Mapping[str, Content],
-        cursors: Mapping[int, Cursor],
         metrics: ShardMetrics,
     ) -> None:
         self._engine, self._metrics = engine, metrics
-        #: Per partition, the event time at its last truncation or re-creation. Guards up to then are ignored.
-        self._reset_at = {number: cursor.reset_at for number, cursor in cursors.items()}
         self._appearances = Appearances(catalogue, engine.view.contents)
         #: Gives the claims that a link stands for now.
         self.claims_of = self._appearances.claims
@@ -52,9 +46,9 @@ class Resolver:
         )
 
     def resolve(self, entries: Entries) -> Entries:
-        """Expand link shares, and drop deleted rows and stale guards. Learns links from `prebunk` events."""
+        """Expand link shares, and drop deleted rows. Learns links from `prebunk` events."""
         self._appearances.forget(self._engine.take_dropped())
-        if (is_plain := entries.events.kinds < CHANGE).all():
+        if (is_plain := entries.events.kinds < RARE).all():
             return entries
         rows: list[int] = []
         events: list[Decoded] = []
@@ -72,9 +66,6 @@ class Resolver:
             case NoEventError():
                 self._metrics.skipped("deletion")
                 return []
-            case Guard() if self._predates_reset(event, entries.messages[row]):
-                self._metrics.ignored_guards.inc()
-                return []
             case Prebunk():
                 return [replace(event, content=self._appearances.announce(event.claim, event.content))]
             case LinkShare():
@@ -82,16 +73,6 @@ class Resolver:
                 self.watch.link(event.link, bool(claims))
                 if not claims:
                     self._metrics.skipped("unmatched_link")
-                return [Share(event.user, claim, event.time) for claim in claims]
+                return [Share(event.user, claim, event.time, event.posted) for claim in claims]
             case _:
                 return [event]
-
-    def _predates_reset(self, event: Guard, message: Message) -> bool:
-        if event.time > self._reset_at.get(message.partition, NEVER):
-            return False
-        log.warning(
-            "The guard event at offset %d of input partition %d is from before the input was reset, and "
-            "might undo an opt-out. It is ignored: send it again with a later time if it still holds.",
-            *(message.offset, message.partition),
-        )
-        return True

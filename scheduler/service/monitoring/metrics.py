@@ -7,6 +7,7 @@ reach a user and has had no prebunk yet. A *note* is the content of a claim's pr
 """
 
 import threading
+import time
 from collections import Counter as Tally
 from collections.abc import Iterator, Sequence
 from typing import Literal, get_args
@@ -69,7 +70,8 @@ class Metrics:
         self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
         self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
         self.resets = counter("input_resets", "Times the input was created anew or cut.", "shard", "cause")
-        self.ignored_guards = counter("ignored_guards", "Guard events from before an input reset.", "shard")
+        self.ignored_guards = counter("ignored_guards", "Guards dated before their user's opt-out.", "shard")
+        self.erased = counter("erased_user_events", "Events that named an erased user, dropped.", "shard")
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
         self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
@@ -97,6 +99,8 @@ class Metrics:
         self.budget = gauge("volume_budget", "The deliveries allowed for each that `delayed` would send.")
 
         self.active_claims = gauge("active_claims", "Claims shared within their TTL.", "shard")
+        self.pauses = gauge("pauses", "Pauses in force: of single claims, and 1 if all are paused.", "shard")
+        self.pause_age = gauge("pause_age_seconds", "The age of the oldest pause in force, or 0.", "shard")
         self.pending_pairs = gauge("pending_pairs", "Pairs of a guarded user and a pending claim.", "shard")
         self.guarded_users = gauge("guarded_users", "Users whom prebunks are scheduled for.", "shard")
         self.load_mean = gauge("load_mean", "The mean load of the guarded users.", "shard")
@@ -202,6 +206,9 @@ class ShardMetrics:
         metrics, shard, engine = self.process, self._shard, self._engine
         loads = engine.view.load_summary()
         metrics.active_claims.labels(shard).set(engine.view.active_claims)
+        pauses, now = engine.view.pauses.values(), time.time() * SECOND
+        metrics.pauses.labels(shard).set(len(pauses))
+        metrics.pause_age.labels(shard).set(max(now - min(pauses, default=now), 0) / SECOND)
         metrics.pending_pairs.labels(shard).set(engine.view.pending_pairs)
         metrics.guarded_users.labels(shard).set(loads.users)
         metrics.load_mean.labels(shard).set(loads.mean)
@@ -228,6 +235,7 @@ class ShardMetrics:
             metrics.late.labels(self._shard): counts.late,
             metrics.unknown.labels(self._shard): counts.unknown_users,
             metrics.retracted.labels(self._shard): counts.retracted,
+            metrics.erased.labels(self._shard): counts.erased,
             metrics.dropped.labels(self._shard): counts.dropped_notes,
             metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
             metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,

@@ -7,7 +7,7 @@ furthest of those points. Then the parts agree on everything but their users, an
 Nothing is sent until the result is stored whole. After a crash before that, it is all done again.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
@@ -20,11 +20,10 @@ from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
-from scheduler.transport.interfaces import POLL_SIZE, Commit, DeadLetter, Source, Writer
+from scheduler.transport.bounded_source import BoundedSource
+from scheduler.transport.interfaces import Commit, DeadLetter, Writer
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog
-from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
-from scheduler.transport.messages import Messages
 
 
 def merge_old_shards(
@@ -48,7 +47,7 @@ def merge_old_shards(
                 for number, cursor in merged.cursors.items()
                 if number in state.cursors and cursor.topic_id in ("", state.cursors[number].topic_id)
             }
-            reader = setup.new_reader(state, _BoundedSource(source, goal), unreported, heartbeat)
+            reader = setup.new_reader(state, BoundedSource(source, goal), unreported, heartbeat)
             reader.read_to_end()
         if closed_tick != NEVER:
             state.collect(reader.clock.close_ticks_until(closed_tick * setup.settings.tick), heartbeat)
@@ -88,37 +87,3 @@ def merge_old_shards(
 def _progress(item: tuple[int, Cursor]) -> tuple[int, int]:
     """Sort key for (partition, read position): furthest last. A position after a topic reset is furthest."""
     return item[1].reset_at, item[1].offset
-
-
-class _BoundedSource:
-    """A source that ends at the given offsets."""
-
-    finite = False
-
-    def __init__(self, source: Source, ends: Mapping[int, int]) -> None:
-        self._source, self.partitions, self.lag = source, source.partitions, source.lag
-        # A partition may have been truncated since `ends` was stored. It then ends at its present end.
-        if (present := source.end_offsets()) is None:
-            raise ClusterError("not every partition of the input has a leader")
-        self._ends = {number: min(ends.get(number, 0), present[number]) for number in source.partitions}
-
-    @property
-    def exhausted(self) -> bool:
-        return self.positions() == self._ends
-
-    def poll(self, wait: float, size: int = POLL_SIZE) -> list[Messages]:
-        batches = (
-            batch[: batch.count_before(self._ends[batch[0].partition])]
-            for batch in self._source.poll(wait, size)
-        )
-        return list(filter(None, batches))
-
-    def set_paused(self, partitions: Collection[int]) -> None:
-        finished = (p for p, offset in self.positions().items() if offset == self._ends[p])
-        self._source.set_paused({*partitions, *finished})
-
-    def positions(self) -> dict[int, int]:
-        return {p: min(offset, self._ends[p]) for p, offset in self._source.positions().items()}
-
-    def end_offsets(self) -> Mapping[int, int]:
-        return self._ends

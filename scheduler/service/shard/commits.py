@@ -28,8 +28,6 @@ class Committer:
         self._state, self._reader, self._writer, self._log = state, reader, writer, log
         self._writing: Future[None] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
-        #: True if unsent deliveries were restored. They wait for the input's backlog, which may cancel them.
-        self._owed_at_start = bool(len(state.outbox))
         self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
 
     @property
@@ -55,10 +53,7 @@ class Committer:
         """If there is anything to commit: take a checkpoint, wait for the last commit, and start the next."""
         state, reader, engine = self._state, self._reader, self._state.engine
         old_after = _OLD_AFTER * min(engine.settings.tick, MINUTE) / SECOND
-        deliveries = state.outbox.take(
-            backlog_is_old=time.monotonic() - self._backlog_since > old_after,
-            hold_queue=self._owed_at_start and reader.clock.is_catching_up,
-        )
+        deliveries = state.outbox.take(backlog_is_old=time.monotonic() - self._backlog_since > old_after)
         has_progress = reader.has_uncommitted or engine.totals.ticks != self._committed_ticks
         if not (deliveries or has_progress or self.has_snapshot_work):
             return

@@ -5,7 +5,7 @@ queue that is part of the shard's stored state, so it is sent exactly once too, 
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -52,8 +52,8 @@ class Outbox:
             self._fresh.append(deliveries)
             self.fresh += len(deliveries)
 
-    def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
-        """Remove one transaction's deliveries, and queue the rest. Only `PriorityOutbox` uses the flags."""
+    def take(self, *, backlog_is_old: bool = False) -> list[Deliveries]:
+        """Remove one transaction's deliveries, and queue the rest. Only `PriorityOutbox` uses the flag."""
         if fresh := self._take_fresh():
             self.enqueue(fresh)
         return self._pop(self._commit_size(self._queue[0])) if self._queue else []
@@ -76,6 +76,15 @@ class Outbox:
             self.enqueue(part)
         self._pop(self.owed - owed)
         self._unsaved = 0
+
+    def amend(self, change: Callable[[Deliveries], Deliveries]) -> None:
+        """Pass all unsent deliveries through `change`. A queue that changes is stored again, whole."""
+        if fresh := self._take_fresh():
+            self.add(change(fresh))
+        amended = list(map(change, self._queue))
+        if any(new is not old for new, old in zip(amended, self._queue, strict=True)):
+            self._queue = deque(filter(None, amended))
+            self.owed = self._unsaved = sum(map(len, amended))
 
     def drain(self) -> list[Deliveries]:
         return [*self._pop(self.owed), *filter(None, [self._take_fresh()])]
@@ -128,8 +137,8 @@ class PriorityOutbox(Outbox):
         # The queue is kept short because a user with a queued prebunk gets no urgent one when exposed.
         return len(self) < self._queue_room
 
-    def take(self, *, backlog_is_old: bool = False, hold_queue: bool = False) -> list[Deliveries]:
-        """Remove the urgent deliveries and some queued ones: none if `hold_queue`, until the queue fills."""
+    def take(self, *, backlog_is_old: bool = False) -> list[Deliveries]:
+        """Remove the urgent deliveries and some queued ones."""
         urgent, early = [], 0
         if fresh := self._take_fresh():
             is_urgent = self._is_urgent(fresh)
@@ -139,7 +148,7 @@ class PriorityOutbox(Outbox):
             self.enqueue(fresh[~is_urgent])
         ratio = _OLD_QUEUE_RATIO if backlog_is_old else _QUEUE_RATIO
         self._queue_room = self._limits.queue_slice + int(ratio * sum(map(len, urgent)))
-        if not self._queue or (hold_queue and self.has_room):
+        if not self._queue:
             return urgent
         # A full queue has stopped the input, so there is no new exposure for a large commit to delay.
         count = self._queue_room + early if self.has_room else self.owed

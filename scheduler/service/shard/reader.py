@@ -1,9 +1,11 @@
 """Reads a shard's input and applies it to the engine, which gives deliveries and dead letters."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from scheduler.core.events import SHARE, Share
+from scheduler.core.arrays import Longs
+from scheduler.core.events import GUARD, SHARE, Guard, Share, Step
 from scheduler.service.clocks.base import Clock
 from scheduler.service.clocks.entries import ERROR, Entries
 from scheduler.service.input.decoding import DecodedSource
@@ -12,6 +14,8 @@ from scheduler.service.monitoring.metrics import DeadLetterCause
 from scheduler.service.shard.state import ShardState
 from scheduler.transport.interfaces import POLL_SIZE, DeadLetter
 from scheduler.transport.messages import Message
+
+log = logging.getLogger(__name__)
 
 #: The longest and the shortest wait for input, in seconds. The shortest is time enough for one fetch.
 _LONGEST_WAIT, _SHORTEST_WAIT = 0.1, 0.002
@@ -100,12 +104,29 @@ class Reader:
             self._dead_letter(entries.messages[row], "unreadable", str(entries.others[row]))
         for step, timestamps in entries.steps():
             self._resolver.watch.step(step, self.clock.present())
-            self._state.collect(self.clock.apply(step, timestamps), self._heartbeat)
+            self._apply_step(step, timestamps)
             self.metrics.applied(step)
         if refused := engine.take_refused():
             cause = f"{engine.settings.max_claims} claims are active already, which is --max-claims"
-            for message in _messages_of(refused, entries):
+            for message in _messages_of(refused, SHARE, entries):
                 self._dead_letter(message, "claim_limit", cause)
+        if ignored := engine.take_ignored():
+            self.metrics.ignored_guards.inc(len(ignored))
+            first = next(_messages_of(ignored, GUARD, entries))
+            log.warning(
+                "%d guard events were ignored, the first at offset %d of input partition %d: each is dated "
+                "before its user's last unguard or erase. If one still holds, send it with a later time",
+                *(len(ignored), first.offset, first.partition),
+            )
+
+    def _apply_step(self, step: Step, timestamps: Longs) -> None:
+        clock, outbox = self.clock, self._state.outbox
+        before, after = clock.overtakes_queue(step)
+        if before:
+            outbox.amend(clock.before_writing)
+        self._state.collect(clock.apply(step, timestamps), self._heartbeat)
+        if after:
+            outbox.amend(clock.before_writing)
 
     def _dead_letter(self, message: Message, kind: DeadLetterCause, cause: str) -> None:
         self.metrics.dead_lettered(kind)
@@ -113,10 +134,10 @@ class Reader:
             self.dead_letters.append(DeadLetter(message, cause))
 
 
-def _messages_of(shares: Iterable[Share], entries: Entries) -> Iterator[Message]:
-    """The message that carried each share. Equal shares are matched with their messages in order."""
+def _messages_of(events: Iterable[Share | Guard], kind: int, entries: Entries) -> Iterator[Message]:
+    """The message that carried each event of this kind. Equal events are matched with messages in order."""
     carriers: dict[object, list[Message]] = {}
-    entries = entries.where(entries.events.kinds == SHARE)
-    for share, message in reversed(list(zip(entries.events, entries.messages, strict=True))):
-        carriers.setdefault(share, []).append(message)
-    return (carriers[share].pop() for share in shares)
+    entries = entries.where(entries.events.kinds == kind)
+    for event, message in reversed(list(zip(entries.events, entries.messages, strict=True))):
+        carriers.setdefault(event, []).append(message)
+    return (carriers[event].pop() for event in events)

@@ -11,12 +11,14 @@ from scheduler.core.network.live_graph import ShardId
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.formats.messages.decoding import EventDecoder
+from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.base import Clock, ClockInputs
 from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.wall import WallClock
 from scheduler.service.input.decoding import DecodedSource, MessageDecoder
 from scheduler.service.input.resolving import Resolver
 from scheduler.service.monitoring.metrics import ShardMetrics
+from scheduler.service.shard.backlog_scan import BacklogScan
 from scheduler.service.shard.outbox import Outbox, PriorityOutbox
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
@@ -35,11 +37,15 @@ class _ClockMode(NamedTuple):
     low_latency: bool
     #: Whether a pipe's line with no time is dated when it is read, which would be wrong for a recording.
     dates_pipe_lines: bool
+    #: Whether a shard first scans the input that is waiting for it, for whatever stops a delivery.
+    scans_backlog: bool
 
 
 _MODES = {
-    "wall": _ClockMode(WallClock, PriorityOutbox, low_latency=True, dates_pipe_lines=True),
-    "event": _ClockMode(EventClock, Outbox, low_latency=False, dates_pipe_lines=False),
+    "wall": _ClockMode(
+        WallClock, PriorityOutbox, low_latency=True, dates_pipe_lines=True, scans_backlog=True
+    ),
+    "event": _ClockMode(EventClock, Outbox, low_latency=False, dates_pipe_lines=False, scans_backlog=False),
 }
 
 
@@ -72,16 +78,36 @@ class ShardSetup:
         return ShardState(engine, self._mode.outbox(self.settings.limits))
 
     def new_reader(
-        self, state: ShardState, source: Source, metrics: ShardMetrics, heartbeat: Callable[[], None]
+        self,
+        state: ShardState,
+        source: Source,
+        metrics: ShardMetrics,
+        heartbeat: Callable[[], None],
+        backlog: Backlog | None = None,
     ) -> Reader:
         """Build the reader that applies `source` to `state`, which must be restored already."""
         engine, cursors = state.engine, state.cursors
-        resolver = Resolver(engine, self._graph, self._guarded, self._catalogue, cursors, metrics)
+        resolver = Resolver(engine, self._graph, self._guarded, self._catalogue, metrics)
         inputs = ClockInputs(
-            engine, source, metrics, cursors, state.watermark, resolver.claims_of, self.topology.idle_after
+            engine,
+            source,
+            metrics,
+            cursors,
+            state.watermark,
+            resolver.claims_of,
+            self.topology.idle_after,
+            backlog,
         )
         decoded = DecodedSource(source, self._decoder)
         return Reader(state, decoded, self._mode.clock(inputs), resolver, heartbeat)
+
+    def new_scan(self, cluster: Cluster) -> BacklogScan | None:
+        """None on the event clock, where what was decided before an event goes out, as in a replay."""
+        return (
+            BacklogScan(cluster, self.topology.input_topic, self._decoder)
+            if self._mode.scans_backlog
+            else None
+        )
 
     @contextmanager
     def open_input(self, cluster: Cluster, state: ShardState, metrics: ShardMetrics) -> Iterator[KafkaSource]:

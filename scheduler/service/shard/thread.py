@@ -11,10 +11,12 @@ from contextlib import ExitStack, closing
 
 from scheduler.core.engine import Engine
 from scheduler.core.units import SECOND
+from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.base import now
 from scheduler.service.group_state import checkpoint_log, kafka_writer, refuse_while_resharding
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.after_reshard import merge_old_shards
+from scheduler.service.shard.backlog_scan import BacklogScan
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.explain_queue import ExplainQueue
 from scheduler.service.shard.loop import Loop
@@ -40,12 +42,14 @@ class ShardThread(threading.Thread):
         #: The error that ended the thread. None if the thread was asked to end, or its input ended.
         self.error: Exception | None = None
         self.explanations = ExplainQueue()
+        self._scan: BacklogScan | None = None
         self._loop: Loop | None = None
 
     @property
     def outage(self) -> Exception | None:
         """The Schema Registry error that is blocking the input, or None."""
-        return self._loop.reader.decoded.outage if self._loop else None
+        decoded = self._loop.reader.decoded if self._loop else self._scan and self._scan.decoded
+        return decoded.outage if decoded else None
 
     def stop(self) -> None:
         """Ask the thread to end once the work in hand is committed. Does not wait."""
@@ -96,7 +100,10 @@ class ShardThread(threading.Thread):
         log.info("Serving shard %d, restored in %.1f s", self._index, seconds)
         metrics = self._open_metrics(state.engine, cleanup)
         source = cleanup.enter_context(setup.open_input(cluster, state, metrics))
-        loop = self._start_loop(state, source, metrics, writer, stored)
+        self._scan, backlog = setup.new_scan(cluster), None
+        if self._scan and not (backlog := self._scan.run(source, state.cursors, metrics, self._goes_on)):
+            return
+        loop = self._start_loop(state, source, metrics, writer, stored, backlog)
         cleanup.callback(loop.committer.close)
         while not self._stopping:
             self._turn(loop, state.engine)
@@ -116,8 +123,9 @@ class ShardThread(threading.Thread):
         metrics: ShardMetrics,
         writer: Writer,
         stored: StateLog | None = None,
+        backlog: Backlog | None = None,
     ) -> Loop:
-        reader = self._setup.new_reader(state, source, metrics, self._heartbeat)
+        reader = self._setup.new_reader(state, source, metrics, self._heartbeat, backlog)
         self._loop = Loop(state, reader, Committer(state, reader, writer, stored), self._heartbeat)
         self.serving = True
         return self._loop
@@ -125,6 +133,10 @@ class ShardThread(threading.Thread):
     def _turn(self, loop: Loop, engine: Engine) -> None:
         loop.turn(may_wait=not self.explanations)
         self.explanations.work(engine)
+
+    def _goes_on(self) -> bool:
+        self._heartbeat()
+        return not self._stopping
 
     def _heartbeat(self) -> None:
         self.progressed = True

@@ -3,8 +3,8 @@
 A topic that was created anew has another id, and is read from its start. A partition that lost its tail
 has a leader epoch that ends too soon, and is read from there, so that nothing is applied a second time.
 
-What follows such a break may be old events, written again. Most do no harm, but a `guard` would undo a
-later opt-out. So the cursor keeps the time that had been reached, and guards up to that time are ignored.
+What follows such a break may be old events, written again. They undo no opt-out, because the engine ignores
+a `guard` that is dated before one.
 """
 
 from collections.abc import Iterable, Mapping
@@ -32,10 +32,7 @@ class InputBreak(NamedTuple):
             cause = f"{self.tp.topic} was deleted and created anew. What was unread in the old one is lost"
         else:
             cause = f"{self.tp} was truncated below offset {self.wanted}, so some input may be lost"
-        return (
-            f"INPUT RESET: {cause}. Reading goes on from offset {self.resume}, and ignores any guard event "
-            "that is no newer than what had been read."
-        )
+        return f"INPUT RESET: {cause}. Reading goes on from offset {self.resume}."
 
 
 def find_recreation(topic: str, topic_id: str, cursors: Mapping[int, Cursor]) -> InputBreak | None:
@@ -66,6 +63,6 @@ def find_breaks(probe: Probe, topic: str, cursors: Mapping[int, Cursor]) -> dict
 
 
 def reset_cursor(cursor: Cursor, offset: int, read: Iterable[Cursor]) -> None:
-    """Move `cursor` to `offset` after a break. Events of the cursors in `read` might come again."""
+    """Move `cursor` to `offset` after a break, and note the time that the cursors in `read` had reached."""
     cursor.reset_at = max(max(one.reached, one.reset_at) for one in read)
     cursor.offset, cursor.epoch = offset, -1

@@ -130,9 +130,14 @@ def test_the_fast_path_agrees_with_the_general_one(user, time):
     assert outcome(decode_event) == outcome(lambda raw: parse_event(decode_json(raw)))
 
 
+def as_rows(starts):
+    """Each tuple has a row's first fields."""
+    return np.array([(*start, *[0] * (len(ROW) - len(start))) for start in starts], ROW)
+
+
 def test_deliveries_carry_the_fields_of_their_reason():
-    rows = np.array(
-        [(0, 0, 0, 0, 1, 0, 0, 0), (1, 1, 1, 1, 0, 0, 0, 1), (6 * 10**7, 1, 0, 2, 0, 0.3, 12 * 10**7, 0)], ROW
+    rows = as_rows(
+        [(0, 0, 0, 0, 1, 0, 0, 0), (1, 1, 1, 1, 0, 0, 0, 1), (6 * 10**7, 1, 0, 2, 0, 0.3, 12 * 10**7, 0)]
     )
     subjects = [Subject("c", 0, None), Subject("d", 0, Content(title="Title"))]
     deliveries = Deliveries(IdTable(texts(["é", "b"])), subjects, rows)
@@ -160,10 +165,10 @@ _places, _risks = st.integers(0, 2), st.floats(0, 1, width=32)
 @given(
     st.lists(_any_text, min_size=3, max_size=3, unique=True),
     st.lists(st.builds(Subject, _any_text, _instants, st.none() | st.builds(Content, _any_text)), min_size=3),
-    st.lists(st.tuples(_instants, *[_places] * 4, _risks, _instants, st.booleans())),
+    st.lists(st.tuples(_instants, *[_places] * 3, st.integers(-3, 2), _risks, _instants, st.booleans())),
 )
 def test_deliveries_spelled_by_the_column_are_as_if_encoded_one_by_one(users, subjects, rows):
-    deliveries = Deliveries(IdTable(texts(users)), subjects, np.array(rows, ROW))
+    deliveries = Deliveries(IdTable(texts(users)), subjects, as_rows(rows))
     assert list(encode_deliveries(deliveries)) == [(d.user.encode(), encode_delivery(d)) for d in deliveries]
     for delivery, (_, user, subject, *_) in zip(deliveries, rows, strict=True):
         (claim, born, _), user = subjects[subject], users[user]

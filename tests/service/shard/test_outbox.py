@@ -43,12 +43,10 @@ def test_the_queue_keeps_up_with_the_traffic_and_gets_more_room_once_it_is_old(i
     assert len(times(outbox.take(backlog_is_old=is_old))) == 200 + queued
 
 
-def test_a_queue_that_is_held_moves_only_once_it_is_full_and_then_fills_the_commit():
+def test_a_full_queue_fills_the_commit():
     outbox = PriorityOutbox(LIMITS)
-    outbox.add(numbered(0, LIMITS.max_owed - 1, followee=1))
-    assert (outbox.take(hold_queue=True), outbox.has_room) == ([], True)
-    outbox.add(numbered(0, 1, reason=Reason.SCHEDULED))
-    assert len(times(outbox.take(hold_queue=True))) == LIMITS.deliveries_per_commit
+    outbox.add(numbered(0, LIMITS.max_owed, followee=1))
+    assert len(times(outbox.take())) == LIMITS.deliveries_per_commit
 
 
 def test_more_is_needed_only_once_the_queue_would_not_fill_the_next_commit():

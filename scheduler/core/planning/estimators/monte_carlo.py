@@ -66,7 +66,7 @@ class MonteCarlo(Estimator):
         sharers: dict[int, tuple[Ints, Doubles]] = {}
         serial, scaling = np.zeros(len(claims), np.int64), self._network.scaling()
         for number in np.unique(rough.claim).tolist():
-            if claim := claims[number]:
+            if (claim := claims[number]) and claim.ticks:  # It may have lost its sharers during this tick.
                 users, ticks = claim.shares(tick)
                 decay = np.array([self._retention**age for age in (tick - ticks).tolist()])
                 decay *= share_factors(scaling, users, ticks, claim.origin, claim.ticks[0], 0)
@@ -77,6 +77,8 @@ class MonteCarlo(Estimator):
         slots = rough.slot_of_pairs()
         risk, wait = np.zeros_like(rough.risk), np.full_like(rough.wait, LONGEST_WAIT)
         for pair, (slot, number) in enumerate(zip(slots.tolist(), rough.claim.tolist(), strict=True)):
+            if number not in sharers:
+                continue
             around = self._neighbourhood(int(self._network.user_of[slot]))
             times = np.sort(_exposure_times(around, *sharers[number], self._retention))
             if exposed := int(np.isfinite(times).sum()):

@@ -1,23 +1,29 @@
-"""Format 2, which is written: a `SavedLedger` as it is. Every `bytes` field comes from `pack_planes`."""
+"""Format 3, which is written: a `SavedLedger` as it is. Format 2 is the same with fewer fields, and is read.
+
+Every `bytes` field comes from `pack_planes`.
+"""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import msgspec
+from numpy.typing import NDArray
 
+from scheduler.core.arrays import Texts, texts
 from scheduler.core.events import Content
-from scheduler.core.ledger.claims import Note
+from scheduler.core.ledger.claims import Note, SetName
 from scheduler.core.ledger.saved import (
     SavedChoices,
     SavedClaim,
     SavedCounts,
     SavedEdges,
+    SavedErasures,
     SavedFanOut,
+    SavedLabels,
     SavedLedger,
     SavedLoads,
     SavedPairs,
     SavedProfiles,
-    SavedZones,
 )
 from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
 from scheduler.formats.state.columns import (
@@ -34,15 +40,19 @@ from scheduler.formats.state.columns import (
 _Group = TypeVar("_Group", SavedEdges, SavedChoices, SavedPairs, SavedLoads, SavedCounts)
 #: For each group of arrays, their dtypes in the order of its fields.
 _TYPES: dict[type, tuple[str, ...]] = {
-    SavedEdges: ("i4", "i4", "f4", "?"),
-    SavedChoices: ("i4", "?"),
+    SavedEdges: ("i4", "i4", "f4", "?", "?"),
+    SavedChoices: ("i4", "i1", "i8", "i8"),
     SavedPairs: ("i8", "i4"),
     SavedLoads: ("i4", "i8", "f8", "f8"),
     SavedCounts: ("i4", "i4", "i4", "i4"),
 }
+#: A column of numbers, and a text for each.
+_Labelled: TypeAlias = tuple[bytes, PackedTexts] | None
 
 
-class _Checkpoint(msgspec.Struct, omit_defaults=True):
+class _Checkpoint(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A field that this release does not know is refused, so that no stored fact is dropped in silence."""
+
     cursors: dict[int, Cursor]
     heard: int
     begins: bool
@@ -52,27 +62,35 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True):
     rewired: int
     ids: PackedTexts
     edges: list[bytes]
-    choices: list[bytes]
     notes: dict[str, tuple[int, Content | None] | None]
     forgotten: list[str]
     claims: list[tuple[str, int, int, int | None, int, int]]
     unshared: list[bytes]
     shared: list[bytes]
     share_ticks: bytes
-    unsettled: list[bytes]
-    settled: list[bytes]
     loads: list[bytes]
     queued: list[PackedDeliveries]
     owed: int
-    #: Users, as indices into `ids`, and the name of each one's time zone.
-    zones: tuple[bytes, PackedTexts] | None = None
+    zones: _Labelled = None
     counts: list[bytes] = []
     fan_outs: list[SavedFanOut] = []
+    # Only in format 2.
+    choices: list[bytes] = []
+    unsettled: list[bytes] = []
+    settled: list[bytes] = []
+    # Only in format 3.
+    dated_choices: list[bytes] = []
+    languages: _Labelled = None
+    erased: bytes = b""
+    erasures: _Labelled = None
+    pauses: dict[str, int | None] = {}
+    posted: bytes = b""
+    removed: dict[SetName, list[bytes]] = {}
+    added: dict[SetName, list[bytes]] = {}
 
 
 def encode(checkpoint: ShardCheckpoint) -> bytes:
     state = checkpoint.state
-    keys, names = state.profiles.zones
     stored = _Checkpoint(
         cursors=dict(checkpoint.cursors),
         heard=checkpoint.watermark,
@@ -83,30 +101,39 @@ def encode(checkpoint: ShardCheckpoint) -> bytes:
         rewired=state.graph_change_tick,
         ids=pack_texts(state.ids),
         edges=_pack(state.edges),
-        choices=_pack(state.profiles.choices),
         notes=dict(state.notes),
         forgotten=list(state.forgotten),
         claims=list(state.claims),
         unshared=_pack(state.unshared),
         shared=_pack(state.shared),
         share_ticks=pack_planes(state.share_ticks, "i8"),
-        unsettled=_pack(state.unsettled),
-        settled=_pack(state.settled),
         loads=_pack(state.loads),
         queued=list(map(pack_deliveries, checkpoint.queued)),
         owed=checkpoint.owed,
-        zones=(pack_planes(keys, "i4"), pack_texts(names)) if len(keys) else None,
+        zones=_pack_labelled(*state.profiles.zones, "i4"),
         counts=_pack(state.counts),
         fan_outs=list(state.fan_outs),
+        dated_choices=_pack(state.profiles.choices),
+        languages=_pack_labelled(*state.profiles.languages, "i4"),
+        erased=pack_planes(state.erased, "i4"),
+        erasures=_pack_labelled(*state.erasures, "i8"),
+        pauses=dict(state.pauses),
+        posted=pack_planes(state.posted, "i8"),
+        removed={name: _pack(pairs) for name, pairs in state.removed.items()},
+        added={name: _pack(pairs) for name, pairs in state.added.items()},
     )
     return msgspec.msgpack.encode(stored, enc_hook=int)  # The hook is for numpy's integers.
 
 
-def decode(data: bytes) -> ShardCheckpoint:
+def decode(data: bytes, version: int) -> ShardCheckpoint:
     stored = msgspec.msgpack.decode(data, type=_Checkpoint)
-    zones = SavedZones()
-    if stored.zones:
-        zones = SavedZones(unpack_planes(stored.zones[0], "i4"), unpack_texts(stored.zones[1]))
+    choices, removed, added = _unpack(SavedChoices, stored.dated_choices), stored.removed, stored.added
+    if version == 2:
+        choices = SavedChoices.of_legacy(*map(unpack_planes, stored.choices, ("i4", "?")))
+        removed, added = {"settled": stored.unsettled}, {"settled": stored.settled}
+    zones, languages = (
+        SavedLabels(*_unpack_labelled(each, "i4")) for each in (stored.zones, stored.languages)
+    )
     state = SavedLedger(
         begins=stored.begins,
         complete=stored.complete,
@@ -115,18 +142,23 @@ def decode(data: bytes) -> ShardCheckpoint:
         graph_change_tick=stored.rewired,
         ids=unpack_texts(stored.ids),
         edges=_unpack(SavedEdges, stored.edges),
-        profiles=SavedProfiles(_unpack(SavedChoices, stored.choices), zones),
+        erased=unpack_planes(stored.erased, "i4"),
+        erasures=SavedErasures(*_unpack_labelled(stored.erasures, "i8")),
+        profiles=SavedProfiles(choices, zones, languages),
+        pauses=stored.pauses,
         notes={name: note and Note(*note) for name, note in stored.notes.items()},
         forgotten=stored.forgotten,
         claims=[SavedClaim(*fields) for fields in stored.claims],
         unshared=_unpack(SavedPairs, stored.unshared),
         shared=_unpack(SavedPairs, stored.shared),
         share_ticks=unpack_planes(stored.share_ticks, "i8"),
-        unsettled=_unpack(SavedPairs, stored.unsettled),
-        settled=_unpack(SavedPairs, stored.settled),
+        posted=unpack_planes(stored.posted, "i8"),
+        removed={name: _unpack(SavedPairs, pairs) for name, pairs in removed.items()},
+        added={name: _unpack(SavedPairs, pairs) for name, pairs in added.items()},
         loads=_unpack(SavedLoads, stored.loads),
         counts=_unpack(SavedCounts, stored.counts),
         fan_outs=stored.fan_outs,
+        is_legacy=version == 2,
     )
     queued = list(map(unpack_deliveries, stored.queued))
     return ShardCheckpoint(state, stored.cursors, queued, stored.owed, stored.heard)
@@ -139,3 +171,13 @@ def _pack(group: _Group) -> list[bytes]:
 
 def _unpack(kind: type[_Group], stored: list[bytes]) -> _Group:
     return kind(*map(unpack_planes, stored, _TYPES[kind]))
+
+
+def _pack_labelled(numbers: NDArray[Any], labels: Texts, dtype: str) -> _Labelled:
+    return (pack_planes(numbers, dtype), pack_texts(labels)) if len(numbers) else None
+
+
+def _unpack_labelled(stored: _Labelled, dtype: str) -> tuple[NDArray[Any], Texts]:
+    return unpack_planes(stored[0] if stored else b"", dtype), unpack_texts(stored[1]) if stored else texts(
+        ()
+    )
