@@ -10,7 +10,18 @@ from fractions import Fraction
 
 import networkx as nx
 
-from scheduler.core.events import Follow, Guard, Retract, Share, Unfollow, Unguard
+from scheduler.core.events import (
+    ALL_CLAIMS,
+    Erase,
+    Follow,
+    Guard,
+    Pause,
+    Resume,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+)
 
 LONGEST_WAIT = 1024
 
@@ -20,6 +31,8 @@ class Claim:
     last_shared: int
     sharers: dict = field(default_factory=dict)  # user -> the tick of their first share
     prebunked: set = field(default_factory=set)
+    posted: dict = field(default_factory=dict)  # user -> when they made that share
+    held: set = field(default_factory=set)  # exposed during a pause
 
 
 class Reference:
@@ -29,7 +42,9 @@ class Reference:
         self.guard_by_default = world.guarded is None
         self.opted = dict.fromkeys(world.guarded or [], True)
         self.claims, self.retracted, self.last_delivery = {}, set(), {}
-        self.deliveries = []
+        self.erased, self.opted_out_at, self.pauses, self.now = set(), {}, {}, 0
+        #: `silent` has the deliveries that are stale, or were held by a pause.
+        self.deliveries, self.silent = [], []
 
         now = self.tick_of(world.events[0].time)
         for event in world.events:
@@ -46,7 +61,17 @@ class Reference:
         return [user for user in self.follows if self.opted.get(user, self.guard_by_default)]
 
     def unprebunked(self, user):
-        return {n: c for n, c in self.claims.items() if user not in c.prebunked and user not in c.sharers}
+        running = ((name, claim) for name, claim in self.claims.items() if not self.is_paused(name))
+        return {n: c for n, c in running if user not in c.prebunked and user not in c.sharers}
+
+    def is_paused(self, name):
+        return name in self.pauses or ALL_CLAIMS in self.pauses
+
+    def expire(self, before):
+        ttl = self.settings.claim_ttl
+        self.claims = {
+            n: c for n, c in self.claims.items() if c.last_shared + ttl >= before or self.is_paused(n)
+        }
 
     def in_reach(self, user, claim, hops):
         upstream = nx.single_source_shortest_path_length(self.follows, user, hops)
@@ -58,34 +83,71 @@ class Reference:
         self.deliveries.append((time, user, name, reason))
 
     def apply(self, event):
-        ttl = self.settings.claim_ttl
-        live = {name for name, claim in self.claims.items() if event.time - claim.last_shared <= ttl}
-        self.claims = {name: claim for name, claim in self.claims.items() if name in live}
+        self.now = max(self.now, event.time)
+        self.expire(self.now)
+        was_paused = set(filter(self.is_paused, self.claims))
+        self.record(event)
+        for user in self.guarded():
+            for name, claim in self.claims.items():
+                if self.is_paused(name) and any(other in claim.sharers for other in self.follows[user]):
+                    claim.held.add(user)
+            for name, claim in self.unprebunked(user).items():
+                shared = [claim.posted[other] for other in self.follows[user] if other in claim.sharers]
+                if shared or user in claim.held:  # Algorithm 2
+                    self.deliver(user, name, event.time, "exposed")
+                    if name in was_paused or self.now - min(shared) > (self.settings.stale_after or math.inf):
+                        self.silent.append(self.deliveries[-1])
+                elif self.settings.policy == "early" and self.in_reach(user, claim, self.settings.horizon):
+                    self.deliver(user, name, event.time, "early")  # Algorithm 1
+        for name, claim in self.claims.items():
+            if not self.is_paused(name):
+                claim.held.clear()
+
+    def record(self, event):
         match event:
-            case Share(user, name, time) if name not in self.retracted:
+            case Share(user, name, time, posted) if name not in self.retracted and user not in self.erased:
                 claim = self.claims.setdefault(name, Claim(time))
                 claim.last_shared = time
                 claim.sharers.setdefault(user, self.tick_of(time))
-            case Follow(user, followee, _, probability) if user != followee:
+                claim.posted.setdefault(user, posted or time)
+            case Follow(user, followee, _, probability) if user != followee and not self.erased & {
+                user,
+                followee,
+            }:
                 self.follows.add_edge(user, followee, p=probability)
             case Unfollow(user, followee) if self.follows.has_edge(user, followee):
                 self.follows.remove_edge(user, followee)
-            case Guard(user) | Unguard(user):
-                self.opted[user] = isinstance(event, Guard)
+            case Guard(user, time) if time >= self.opted_out_at.get(user, 0):
+                self.opted[user] = True
+                self.erased.discard(user)
+            case Unguard(user, time) | Erase(user, time):
+                self.opted[user], self.opted_out_at[user] = False, max(time, self.opted_out_at.get(user, 0))
+                if isinstance(event, Erase):
+                    self.erase(user)
             case Retract(name):
                 self.retracted.add(name)
                 self.claims.pop(name, None)
+            case Pause(name, time):
+                self.pauses.setdefault(name, time)
+            case Resume(name, time) if name in self.pauses:
+                since = self.pauses.pop(name)
+                for claim in (c for n, c in self.claims.items() if name in (n, ALL_CLAIMS)):
+                    claim.last_shared += time - max(since, claim.last_shared)
 
-        for user in self.guarded():
-            for name, claim in self.unprebunked(user).items():
-                if any(followee in claim.sharers for followee in self.follows[user]):  # Algorithm 2
-                    self.deliver(user, name, event.time, "exposed")
-                elif self.settings.policy == "early" and self.in_reach(user, claim, self.settings.horizon):
-                    self.deliver(user, name, event.time, "early")  # Algorithm 1
+    def erase(self, user):
+        self.erased.add(user)
+        self.follows.remove_nodes_from([user])
+        self.follows.add_node(user)
+        self.last_delivery.pop(user, None)
+        for claim in self.claims.values():
+            claim.sharers.pop(user, None)
+            claim.posted.pop(user, None)
+            claim.prebunked.discard(user)
+            claim.held.discard(user)
 
     def close(self, now):
         time = now * self.tick
-        self.claims = {n: c for n, c in self.claims.items() if time - c.last_shared < self.settings.claim_ttl}
+        self.expire(time + 1)
         if self.settings.policy == "equidistant":
             for user in self.guarded():
                 for name in self.equidistant(user, now):

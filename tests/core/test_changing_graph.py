@@ -13,7 +13,17 @@ from scheduler.core.events import Follow, Unfollow
 from scheduler.core.planning import pending_pairs
 from scheduler.core.settings import Settings
 from tests.core.test_properties import Audit, pieces
-from tests.core.worlds import SLOW_SNAPSHOTS, START, TICK, World, chain, flat, plain_run, shifting_world
+from tests.core.worlds import (
+    SLOW_SNAPSHOTS,
+    START,
+    TICK,
+    World,
+    chain,
+    flat,
+    plain_run,
+    shifting_world,
+    stopping_world,
+)
 
 SEEDS = range(16)
 scheduling = pytest.mark.parametrize(
@@ -57,11 +67,17 @@ def test_batches_and_shards_change_nothing(policy, estimator, seeds):
         assert Counter(together) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
 
 
-@scheduling
-def test_restarts_in_the_middle_of_snapshots_change_nothing(policy, estimator, seeds):
+@pytest.mark.parametrize(
+    ("make", "policy", "estimator", "seeds"),
+    [
+        *((shifting_world, *case) for case in scheduling.args[1]),
+        (stopping_world, "equidistant", "hazard", SEEDS),
+    ],
+)
+def test_restarts_in_the_middle_of_snapshots_change_nothing(make, policy, estimator, seeds):
     completed = interrupted = 0
     for seed in seeds:
-        world, rng = shifting_world(seed, policy=policy, estimator=estimator), random.Random(seed)
+        world, rng = make(seed, policy=policy, estimator=estimator), random.Random(seed)
         world = world.with_limits(**SLOW_SNAPSHOTS, new_ids_before_scan=-1000)
         engine, log, deliveries, began = world.engine(incremental=True), [], [], None
         for start in range(0, len(world.events), 2):
@@ -80,7 +96,7 @@ def test_restarts_in_the_middle_of_snapshots_change_nothing(policy, estimator, s
                 )
                 assert len(engine.state.restore(log)) == 0, seed
         deliveries += flat(event_time.run(engine, []))
-        assert Counter(deliveries) == Counter(plain_run(shifting_world, seed, policy, estimator)), seed
+        assert Counter(deliveries) == Counter(plain_run(make, seed, policy, estimator)), seed
     assert min(completed, interrupted) > len(seeds)
 
 

@@ -2,12 +2,30 @@
 
 from dataclasses import replace
 
+import networkx as nx
 import pytest
 
 from scheduler.core import event_time
 from scheduler.core.deliveries import Deliveries
-from scheduler.core.events import Content, Guard, Prebunk, Retract, Share, Unguard
+from scheduler.core.events import (
+    Content,
+    Erase,
+    Follow,
+    Guard,
+    Pause,
+    Prebunk,
+    Profile,
+    Resume,
+    Retract,
+    Share,
+    Unfollow,
+    Unguard,
+)
 from scheduler.core.settings import Settings
+from scheduler.core.units import DAY, HOUR
+from scheduler.formats.state import version3
+from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.formats.time_zones import with_local_time
 from tests.core.worlds import START, TICK, World, chain, flat
 
 #: Ben follows Ana.
@@ -65,3 +83,138 @@ def test_a_retraction_outlasts_any_number_of_later_events(flood):
     engine = restarted(engine, world)
     assert recipients(engine, SHARE) == []
     assert recipients(engine, replace(SHARE, claim="y")) == ["ben"]
+
+
+@pytest.mark.parametrize("opt_out", [Unguard, Erase])
+@pytest.mark.parametrize(
+    ("date", "expected"), [(START - 1, []), (START, ["ben"])], ids=["before", "same time"]
+)
+def test_a_guard_dated_before_an_opt_out_is_ignored_also_after_a_restart(opt_out, date, expected):
+    engine = WORLD.engine()
+    recipients(engine, opt_out("ben", START), Unguard("ben", START - DAY))
+    engine = restarted(engine, WORLD)
+    assert recipients(engine, Guard("ben", date), Follow("ben", "ana", START), SHARE) == expected
+    assert len(engine.take_ignored()) == 1 - len(expected)
+
+
+def test_an_unguard_applies_whatever_its_date():
+    assert recipients(WORLD.engine(), Guard("ben", START), Unguard("ben", START - DAY), SHARE) == []
+
+
+def test_a_profile_guards_nobody_and_its_zone_is_kept_for_when_they_are():
+    world = replace(WORLD, guarded=[], settings=with_local_time(WORLD.settings, "01:00-07:00", "UTC"))
+    engine, noon = world.engine(), START // DAY * DAY + DAY + 12 * HOUR
+    assert recipients(engine, Profile("ben", START, "Pacific/Kiritimati"), replace(SHARE, time=noon)) == []
+    [delivery] = flat(event_time.run(restarted(engine, world), [Guard("ben", noon)]))
+    assert not delivery.interrupt
+
+
+def test_an_unfollow_outlasts_a_snapshot_under_a_file_without_the_edge():
+    engine, other = WORLD.engine(), replace(WORLD, follows=chain("cy", "di"))
+    recipients(engine, Unfollow("ben", "ana", START))
+    engine = restarted(engine, other)
+    recipients(engine, *(Share(f"stranger {n}", "y", START) for n in range(200)))
+    assert recipients(restarted(restarted(engine, other), WORLD), SHARE) == []
+
+
+def test_contents_are_limited_in_bytes_and_an_active_claims_is_dropped_last():
+    engine = WORLD.with_limits(content_bytes=10_000).engine()
+    contents = (Prebunk(claim, Content(text="é" * 500), SHARE.time) for claim in ["x", *map(str, range(100))])
+    recipients(engine, SHARE, *contents)
+    assert 8 <= len(engine.view.contents) <= 10
+    assert {"x", "99"} <= engine.view.contents.keys()
+
+
+#: Ben follows Ana, and Cy follows Ben.
+CHAIN = replace(WORLD, follows=chain("ana", "ben", "cy"))
+BENS_DAY = [Guard("ben", START, "Europe/Berlin", "de"), Follow("ben", "di", START), Share("ana", "x", START)]
+
+
+def stored_bytes(states):
+    return b"".join(version3.encode(ShardCheckpoint(state, {}, [], 0)) for state in states)
+
+
+def test_an_erased_user_is_in_no_later_checkpoint_whatever_names_them():
+    engine = CHAIN.engine(incremental=True)
+    recipients(engine, *BENS_DAY, Share("ben", "y", START), Unfollow("cy", "ben", START), Erase("ben", START))
+    log = [engine.state.checkpoint()]
+    later = [
+        *BENS_DAY[1:],
+        Follow("cy", "ben", START),
+        Share("ben", "z", START),
+        Profile("ben", START, "UTC"),
+    ]
+    assert (
+        recipients(engine, *later, Unguard("ben", START), Erase("ben", START), Guard("ben", START - 1)) == []
+    )
+    assert engine.totals.erased == 4
+    log.append(engine.state.checkpoint())
+    restored = CHAIN.engine()
+    assert not restored.state.restore(log)
+    assert b"ben" in stored_bytes(log[:1])
+    assert b"ben" not in stored_bytes([log[1], *engine.state.snapshot(), *restored.state.snapshot()])
+
+
+def test_after_an_erasure_no_delivery_says_what_the_user_shared_though_the_files_list_them():
+    engine = CHAIN.engine()
+    recipients(engine, Share("ben", "x", START), Erase("ben", START))
+    engine = restarted(engine, CHAIN)
+    assert (
+        recipients(engine, Follow("ana", "ben", START), Share("ben", "y", START), Share("ana", "z", START))
+        == []
+    )
+
+
+def test_a_guard_starts_an_erased_user_afresh_with_no_follows_even_after_a_restart():
+    engine = CHAIN.engine()
+    assert recipients(engine, *BENS_DAY, Erase("ben", START), Guard("ben", START)) == ["ben"]
+    engine = restarted(engine, CHAIN)
+    assert recipients(engine, Share("ben", "y", START)) == []
+    assert recipients(engine, Follow("ben", "ana", START)) == ["ben"]
+
+
+def test_an_owed_delivery_no_longer_names_a_followee_who_has_been_erased():
+    engine = WORLD.engine()
+    owed = Deliveries.join(list(event_time.run(engine, [SHARE])))
+    recipients(engine, Erase("ana", SHARE.time))
+    assert [(d.user, d.followee) for d in engine.recheck(owed, SHARE.time)] == [("ben", None)]
+
+
+def test_omit_followee_changes_nothing_else():
+    [named], [unnamed] = (
+        flat(event_time.run(WORLD.with_settings(omit_followee=omit).engine(), [SHARE]))
+        for omit in (False, True)
+    )
+    assert (named.followee, named._replace(followee=None)) == ("ana", unnamed)
+
+
+def test_an_owed_delivery_that_has_gone_stale_is_silent_and_gives_back_the_daily_cap():
+    engine = WORLD.with_settings(stale_after=TICK, daily_cap=1).engine()
+    owed = Deliveries.join(list(event_time.run(engine, [SHARE])))
+    assert [d.interrupt for d in engine.recheck(owed, SHARE.time + TICK)] == [True]
+    assert [d.interrupt for d in engine.recheck(owed, SHARE.time + TICK + 1)] == [False]
+    assert [d.interrupt for d in flat(event_time.run(engine, [Share("ana", "y", START + 3 * TICK)]))] == [
+        True
+    ]
+
+
+def test_an_owed_delivery_of_a_claim_that_expired_is_held_by_a_pause_and_sent_at_the_resume():
+    engine, later = WORLD.with_settings(claim_ttl=TICK).engine(), START + 9 * TICK
+    [sent] = owed = Deliveries.join(list(event_time.run(engine, [SHARE])))
+    recipients(engine, Pause("x", later))
+    assert not engine.recheck(owed, later)
+    [resent] = flat(event_time.run(restarted(engine, WORLD), [Resume("x", later)]))
+    assert (resent.id, resent.time, resent.interrupt) == (sent.id, later, False)
+
+
+def test_going_from_a_twentieth_of_the_users_to_nearly_all_interrupts_nobody_for_an_old_exposure():
+    fans = [f"fan {number}" for number in range(300)]
+    follows = nx.DiGraph((fan, star) for fan in fans for star in ("a", "z"))
+    world = World(follows, None, [], Settings(stale_after=6 * HOUR, holdout=0.95, daily_cap=1))
+    month = [Share("z", f"day {day}", START + day * DAY) for day in range(29)]
+    engine, now = world.engine(), START + 29 * DAY
+    before = len(recipients(engine, *month, Share("a", "day 0", now), Share("a", "fresh", now)))
+    burst = list(world.with_settings(holdout=0.05).engine().state.restore(engine.state.snapshot()))
+    assert len(burst) > 10 * before > 0
+    assert {d.claim for d in burst if d.interrupt} == {"fresh"} - {d.claim for d in burst if not d.interrupt}
+    assert any(d.interrupt for d in burst)

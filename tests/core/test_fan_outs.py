@@ -15,7 +15,15 @@ from scheduler.core.settings import Settings
 from scheduler.formats.state import version3
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from tests.core.test_properties import pieces
-from tests.core.worlds import flat, graph_of, night_world, plain_run, random_world, shifting_world
+from tests.core.worlds import (
+    flat,
+    graph_of,
+    night_world,
+    plain_run,
+    random_world,
+    shifting_world,
+    stopping_world,
+)
 
 
 def stored(state):
@@ -24,7 +32,7 @@ def stored(state):
 
 @pytest.mark.parametrize("restarts", [0, 0.2])
 @pytest.mark.parametrize("policy", ["delayed", "equidistant", "leveled"])
-@pytest.mark.parametrize("make", [random_world, shifting_world, night_world])
+@pytest.mark.parametrize("make", [random_world, shifting_world, night_world, stopping_world])
 def test_deliveries_are_the_same_however_long_fan_outs_are_deferred(make, policy, restarts):
     waited = 0
     for seed in range(8):

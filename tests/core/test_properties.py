@@ -17,7 +17,7 @@ from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.waking_hours import window_at
 from scheduler.core.settings import Settings
 from tests.core.reference import Reference
-from tests.core.worlds import World, flat, night_world, plain_run, random_world
+from tests.core.worlds import World, flat, night_world, plain_run, random_world, stopping_world
 
 SEEDS = range(24)
 SMALL_SLICES = {"pairs_per_block": 5, "pairs_per_block_and_claim": 0, "deliveries_per_tick_slice": 1}
@@ -31,6 +31,11 @@ every_case = pytest.mark.parametrize(
             pytest.param(policy, "hazard", SEEDS[:6], night_world, id=f"{policy} by night")
             for policy in ("early", "equidistant", "leveled")
         ),
+        *(
+            pytest.param(policy, "hazard", SEEDS[:12], stopping_world, id=f"{policy} with stops")
+            for policy in ("early", "equidistant", "leveled")
+        ),
+        pytest.param("equidistant", "monte-carlo", SEEDS[:1], stopping_world, id="monte-carlo with stops"),
     ],
 )
 
@@ -104,6 +109,18 @@ def test_the_engine_agrees_with_the_reference(policy):
         assert deliveries == sorted(Reference(world).deliveries), seed
         reasons.update(reason for *_, reason in deliveries)
     assert reasons[{"early": "early", "delayed": "exposed", "equidistant": "scheduled"}[policy]] > 500
+
+
+@pytest.mark.parametrize("policy", ["delayed", "equidistant"])
+def test_the_engine_agrees_with_the_reference_on_erasures_pauses_and_stale_exposures(policy):
+    silent = 0
+    for seed in (seed for seed in SEEDS if seed % 3 != 2):
+        world = stopping_world(seed, policy=policy)
+        deliveries, reference = world.deliveries(), Reference(world)
+        assert brief(deliveries) == sorted(reference.deliveries), seed
+        assert brief(d for d in deliveries if not d.interrupt) == sorted(reference.silent), seed
+        silent += len(reference.silent)
+    assert silent > 100
 
 
 @every_case

@@ -12,10 +12,15 @@ from scheduler.core import event_time
 from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.events import (
+    ALL_CLAIMS,
     Content,
+    Erase,
     Follow,
     Guard,
+    Pause,
     Prebunk,
+    Profile,
+    Resume,
     Retract,
     Share,
     Unfollow,
@@ -194,6 +199,39 @@ def night_world(seed, **settings):
         zones=Zones(rng.choice(ZONES), offsets, texts(listed), texts(rng.choice(ZONES) for _ in listed)),
     )
     return replace(world, events=sorted(events, key=recorded_order), settings=replace(drawn, **settings))
+
+
+def stopping_world(seed, **settings):
+    """A world with erasures, pauses, late reports and retried choices. Every third has local time too."""
+    world, rng = (night_world if seed % 3 == 2 else random_world)(seed), random.Random(f"stops {seed}")
+    tick, events, choices, pauses = world.settings.tick, [], [], []
+    users = [*rng.sample(sorted(world.follows), 5), "new1"]
+    for event in world.events:
+        late = isinstance(event, Share) and rng.random() < 0.2
+        events.append(replace(event, posted=event.time - rng.choice([1, 5]) * tick) if late else event)
+        user, time = rng.choice(users), event.time
+        claim = rng.choice([ALL_CLAIMS, *[getattr(event, "claim", ALL_CLAIMS)] * 3])
+        kinds = {
+            Erase(user, time): 2,
+            Unguard(user, time): 2,
+            Guard(user, time, rng.choice([None, *ZONES]), rng.choice([None, "de"])): 5,
+            Profile(user, time, rng.choice(ZONES)): 2,
+            Follow(*rng.sample(users, 2), time, 0.05): 3,
+            Unfollow(*rng.choice(list(world.follows.edges)), time): 2,
+            Pause(claim, time): 2,
+            Resume(pauses[0] if pauses else claim, time): 3,
+        }
+        for extra in rng.choices(list(kinds), list(kinds.values()), k=rng.choice([0, 0, 0, 1, 2])):
+            events.append(extra)
+            choices += [extra] * isinstance(extra, Guard | Unguard)
+            pauses = (
+                [*pauses, extra.claim] if isinstance(extra, Pause) else pauses[isinstance(extra, Resume) :]
+            )
+        if choices and rng.random() < 0.1:
+            events.append(rng.choice(choices))
+    events += [Resume(claim, world.events[-1].time + tick) for claim in pauses]
+    world = replace(world, events=events)
+    return world.with_settings(**{"stale_after": rng.choice([None, tick, 3 * tick])} | settings)
 
 
 def hazards_of(graph, model, tick):

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from scheduler.core.events import Share
+from scheduler.core.events import Retract, Share
 from scheduler.core.settings import Settings
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
@@ -31,20 +31,24 @@ def test_killing_leaders_coordinators_and_daemons_together_loses_and_repeats_not
     assert verdict.delivered > verdict.events > 0
 
 
-def test_an_input_partition_without_a_leader_is_waited_for_and_named(three_brokers, unique, tmp_path, client):
+def test_a_start_waits_for_an_input_partition_without_a_leader_since_it_may_hold_a_stop(
+    three_brokers, unique, tmp_path, client
+):
     topology = exposed(three_brokers, unique, "in", clock="wall")
-    produce(topology, [(0, Share("a", "waits", START))])
+    produce(topology, [(0, Share("a", "waits", START)), (0, Retract("true", START))])
     kill_the_only_copy(three_brokers, topology.input_topic)
     with hosted(PAIR, topology) as host:
         host.until(lambda: host.metric("shard_owned"))
-        produce(topology, [(1, Share("a", "passes", START))])
-        assert pairs(await_output(host, topology, 1)) == [("b", "passes")]
-        assert host.health.why_unready() == f"{unique}.in partition 0 has no leader"
+        produce(topology, [(1, Share("a", "true", START)), (1, Share("a", "passes", START))])
+        host.until(lambda: host.health.why_unready() == f"{unique}.in partition 0 has no leader")
         assert host.health.why_unhealthy() is None
         assert f"there is no leader for {unique}.in partition 0" in checked(topology, tmp_path)
         three_brokers.start()
         assert sorted(pairs(await_output(host, topology, 2))) == [("b", "passes"), ("b", "waits")]
         host.until_ready()
+        kill_the_only_copy(three_brokers, topology.input_topic)
+        produce(topology, [(1, Share("a", "once started", START))])
+        assert ("b", "once started") in pairs(await_output(host, topology, 3))
 
 
 def test_the_ends_of_the_input_are_all_or_none(three_brokers, unique):

@@ -120,7 +120,7 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
         return {decode_piece(value).version for value in latest.values() if value}
 
     with hosted(world, topology) as host:
-        host.until(lambda: versions() == {2})
+        host.until(lambda: versions() == {3})
 
 
 @pytest.mark.parametrize("clock", SETTINGS)
