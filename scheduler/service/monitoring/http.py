@@ -1,12 +1,13 @@
 """The daemon's HTTP server: a few read-only routes, answered by threads of their own."""
 
+import io
 import logging
 import os
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from email.message import Message
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -25,6 +26,10 @@ log = logging.getLogger(__name__)
 
 #: Requests share the interpreter with the shards, so each route may use 1/20 of a core at most.
 _CPU_SHARE_DIVISOR = 20
+#: A connection holds a thread. These many may be sending their request, and these many may be on each route.
+_MAX_RECEIVING, _MAX_PER_ROUTE = 64, 32
+#: The seconds in which a whole request must arrive, and the most bytes in its headers.
+_RECEIVE_WITHIN, _MAX_HEADER_BYTES = 10.0, 32 * 1024
 
 
 class Request(NamedTuple):
@@ -95,6 +100,8 @@ class _Throttle:
 
     def __init__(self) -> None:
         self._lock, self._next_at = threading.Lock(), 0.0
+        #: One is held by each request, from before it waits for its turn until its answer is sent.
+        self.places = threading.BoundedSemaphore(_MAX_PER_ROUTE)
 
     @contextmanager
     def admit(self) -> Iterator[None]:
@@ -107,7 +114,7 @@ class _Throttle:
 
 class _Server(ThreadingTCPServer):
     daemon_threads = True
-    request_queue_size = 64
+    request_queue_size = socket.SOMAXCONN
     # A restart must not wait for old connections to expire. On Windows the flag would share a busy port.
     allow_reuse_address = os.name != "nt"
 
@@ -116,8 +123,29 @@ class _Server(ThreadingTCPServer):
         self.routes = routes
         #: A throttle for each route, so that no probe waits behind a scrape. Unknown paths share one.
         self.throttles = {path: _Throttle() for path in (*routes, None)}
+        #: The deadline of each connection whose request is still arriving, oldest first.
+        self._receiving: dict[socket.socket, float] = {}
         super().__init__(address, _Handler)
         self.address = address._replace(port=self.socket.getsockname()[1])
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        self._receiving[request] = time.monotonic() + _RECEIVE_WITHIN
+        super().process_request(request, client_address)
+
+    def service_actions(self) -> None:
+        """Hang up on late requests, and on the oldest if there are too many: a probe's arrives at once."""
+        for newer, (connection, deadline) in enumerate(reversed(self._receiving.copy().items())):
+            if (newer >= _MAX_RECEIVING or time.monotonic() > deadline) and self.end_receiving(connection):
+                with suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+
+    def end_receiving(self, connection: socket.socket) -> bool:
+        """Lift the deadline. False if the server has hung up, in which case the request may be cut short."""
+        return self._receiving.pop(connection, None) is not None
+
+    def shutdown_request(self, request: Any) -> None:
+        self.end_receiving(request)
+        super().shutdown_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("An HTTP client went away before its answer.", exc_info=True)
@@ -125,14 +153,38 @@ class _Server(ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: _Server
-    #: Seconds for which a silent client may hold a thread.
+    #: Seconds for which a client that does not read its answer may hold a thread.
     timeout = 10
 
+    def parse_request(self) -> bool:
+        """Read the headers within our limit first. The standard library's own allows 6 MB of them."""
+        stream, headers = self.rfile, b""
+        while (line := stream.readline(_MAX_HEADER_BYTES)).strip(b"\r\n"):
+            if len(headers := headers + line) >= _MAX_HEADER_BYTES:
+                raise ConnectionAbortedError("the headers are too long")
+        self.rfile = io.BytesIO(headers)
+        is_valid, self.rfile = super().parse_request(), stream
+        return is_valid
+
     def do_GET(self) -> None:
+        if not self.server.end_receiving(self.connection):
+            return
         path, _, query = self.path.partition("?")
-        throttles = self.server.throttles
-        with throttles.get(path, throttles[None]).admit():
-            response = self._answer(path, query)
+        throttle = self.server.throttles.get(path, self.server.throttles[None])
+        if not throttle.places.acquire(blocking=False):
+            self._send(Response.saying(HTTPStatus.TOO_MANY_REQUESTS, "too many requests wait for this route"))
+            return
+        try:
+            with throttle.admit():
+                response = self._answer(path, query)
+            self._send(response)
+        finally:
+            throttle.places.release()
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def _send(self, response: Response) -> None:
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))
@@ -143,9 +195,6 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(response.body)
-
-    def do_HEAD(self) -> None:
-        self.do_GET()
 
     def _answer(self, path: str, query: str) -> Response:
         routes = self.server.routes

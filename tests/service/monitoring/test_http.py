@@ -1,4 +1,8 @@
+import resource
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 
 import pytest
@@ -9,7 +13,7 @@ from scheduler.service.monitoring import http
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.http import monitoring_routes, serving
 from scheduler.service.monitoring.metrics import Metrics
-from tests.service.operating import get
+from tests.service.operating import eventually, get
 
 ANY_PORT = Address("127.0.0.1", 0)
 
@@ -92,3 +96,56 @@ def test_a_route_rests_for_a_multiple_of_the_time_that_it_took_and_holds_up_no_o
         for route in ("/metrics", "/metrics", "/healthz"):
             assert get(address, route)[0] == 200
     assert rests == [0, 9.5, 0]
+
+
+def dripping(address):
+    client = socket.create_connection(address, timeout=60)
+    with suppress(ConnectionError):
+        client.sendall(b"GET /healthz HTTP/1.1\r\nX-Slow: ")
+    return client
+
+
+def test_a_thousand_clients_that_drip_a_header_hold_few_threads_and_the_probe_is_answered(monkeypatch):
+    monkeypatch.setattr(http, "_RECEIVE_WITHIN", 3600)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4096), hard))
+    with serving(monitoring_routes(Metrics(), Health()), ANY_PORT) as address, ExitStack() as clients:
+        clients.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
+        before = threading.active_count()
+        for _ in range(1_050):
+            clients.enter_context(dripping(address))
+        assert get(address, "/healthz") == (200, "ok\n")
+        threads = []
+        eventually(lambda: threads.append(threading.active_count() - before) or threads[-1] <= 64)
+        assert max(threads) < 200
+
+
+def test_a_request_that_keeps_dripping_is_hung_up_on_at_its_deadline_and_never_answered(monkeypatch):
+    monkeypatch.setattr(http, "_RECEIVE_WITHIN", 0.3)
+    asked = []
+    with serving({"/healthz": asked.append}, ANY_PORT) as address, dripping(address) as client:
+        with pytest.raises(ConnectionError):
+            eventually(lambda: client.sendall(b"x"))
+        assert get(address, "/absent")[0] == 404
+    assert asked == []
+
+
+def test_headers_are_limited_in_bytes():
+    with serving(monitoring_routes(Metrics(), Health()), ANY_PORT) as address:
+        assert get(address, "/healthz", {f"X-{n}": "x" * 1_000 for n in range(30)})[0] == 200
+        with pytest.raises(ConnectionError):
+            get(address, "/healthz", {f"X-{n}": "x" * 1_000 for n in range(40)})
+
+
+def test_requests_beyond_a_busy_routes_places_are_refused_and_the_probe_is_answered():
+    done = threading.Event()
+    routes = monitoring_routes(Metrics(), Health())
+    routes["/slow"] = lambda request: done.wait() and routes["/healthz"](request)
+    with serving(routes, ANY_PORT) as address, ThreadPoolExecutor(40) as pool:
+        answers = [pool.submit(get, address, "/slow") for _ in range(40)]
+        try:
+            eventually(lambda: sum(answer.done() for answer in answers) == 8)
+            assert get(address, "/healthz")[0] == 200
+        finally:
+            done.set()
+        assert sorted(answer.result()[0] for answer in answers) == [200] * 32 + [429] * 8
