@@ -42,7 +42,7 @@ def replay(
     threads = min(os.cpu_count() or 1, _MAX_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
-        engine = Engine(recording.graph, settings, guarded, catalogue=catalogue or {}, mapper=mapper)
+        engine = Engine(recording.graph, settings, guarded, catalogue=catalogue, mapper=mapper)
         yield from filter(len, event_time.run(engine, steps()))
     if refused := engine.take_refused():
         log.warning(

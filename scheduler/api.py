@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from os import PathLike
 from pathlib import Path
@@ -42,10 +42,11 @@ from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.files.models import with_model
 from scheduler.formats.files.networkx_graphs import from_networkx
 from scheduler.formats.files.users import with_users
+from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
 from scheduler.formats.links import Appearances
 from scheduler.formats.messages.fields import (
-    parse_content,
+    checked_content,
     parse_details,
     parse_id,
     parse_profile,
@@ -128,6 +129,7 @@ class Scheduler:
         omit_followee: bool = False,
         model: File | None = None,
         catalogue: Mapping[str, Content] | File | None = None,
+        language: str | None = None,
         edge_direction: Direction | None = None,
         encoding: str | None = None,
         date_order: DateOrder | None = None,
@@ -146,6 +148,7 @@ class Scheduler:
             daily_cap=daily_cap,
             stale_after=None if stale_after is None else _duration(stale_after),
             omit_followee=omit_followee,
+            language=None if language is None else parse_language(language),
         )
         settings = with_local_time(settings, quiet_hours, time_zone)
         settings = with_model(settings, None if model is None else Path(model), min_risk)
@@ -220,9 +223,9 @@ class Scheduler:
         return self._feed(Retract(parse_id(claim, "claim"), self._time(time)))
 
     def prebunk(self, claim: Id, content: Content, time: Time) -> list[Delivery]:
-        """Set the content that the claim's deliveries carry from now on."""
-        claim, content, at = parse_id(claim, "claim"), parse_content(*astuple(content)), self._time(time)
-        return self._feed(Prebunk(claim, self._appearances.announce(claim, content), at))
+        """Set the claim's words in the content's language, or with no language in all; or only its harm."""
+        event = Prebunk(parse_id(claim, "claim"), checked_content(content), self._time(time))
+        return self._feed(cast(Prebunk, self._announced(event)))
 
     def advance(self, until: Time) -> list[Delivery]:
         """Close every tick at or before `until`. Call it while no events come, or nothing is scheduled."""
@@ -300,4 +303,4 @@ def _catalogue(catalogue: Mapping[str, Content] | File | None, reading: Reading)
     if isinstance(catalogue, str | PathLike):
         return read_catalogue(Path(catalogue), reading)
     contents = (catalogue or {}).items()
-    return {parse_id(claim, "claim"): parse_content(*astuple(content)) for claim, content in contents}
+    return {parse_id(claim, "claim"): checked_content(content) for claim, content in contents}

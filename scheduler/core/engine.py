@@ -81,7 +81,7 @@ class Engine:
         estimator = lookup_option("estimator", ESTIMATORS, settings.estimator)
         network = LiveGraph(graph, settings, guarded, shard, erasure_key)
         self.settings, self.totals = settings, Totals()
-        self._ledger = ledger = Ledger(network, settings, catalogue or {})
+        self._ledger = ledger = Ledger(network, settings, catalogue)
         ledger.unsaved = UnsavedWrites() if incremental else None
         self._planner = None
         if policy.choose and settings.horizon > 1:

@@ -47,8 +47,20 @@ class EngineView:
 
     @property
     def contents(self) -> Mapping[str, Content]:
-        """Maps a claim's name to the content of its latest `prebunk` event."""
+        """Maps a claim's name to what its `prebunk` events have said, without the catalogue's part."""
         return {name: note.content for name, note in self._ledger.notes.items() if note.content}
+
+    def present_contents(self, claim: str) -> list[Content]:
+        """The claim's words in every language, from the catalogue and the events, as they are delivered."""
+        return self._ledger.wording.contents(claim)
+
+    def harm(self, claim: str) -> float:
+        return self._ledger.harm(claim)
+
+    @property
+    def language_fallbacks(self) -> Mapping[str, int]:
+        """Deliveries that were decided in another language than their user's, by the kind of fallback."""
+        return self._ledger.wording.fallbacks
 
     @property
     def id_count(self) -> int:

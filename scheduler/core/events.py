@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
@@ -23,18 +23,26 @@ class Content:
     language: str | None = None
     #: Links at which the claim has appeared. They are stored with the state, but never delivered.
     appearances: tuple[str, ...] = ()
+    #: The review's rating, in its own words.
+    verdict: str | None = None
+    #: How much the claim matters beside others: above 0, and 1 if nothing gives it. Never delivered.
+    harm: float | None = None
+    #: The words in other languages. A delivery has those of one language, and no translations.
+    translations: tuple["Content", ...] = ()
 
 
 def size_of(content: Content) -> int:
     """The bytes of text in `content`."""
-    parts = content.title, content.text, content.link, content.language, *content.appearances
-    return sum(len(part.encode()) for part in parts if part)
+    parts = content.title, content.text, content.link, content.language, content.verdict, *content.appearances
+    return sum(len(part.encode()) for part in parts if part) + sum(map(size_of, content.translations))
 
 
 def words_of(content: Content | None) -> Content | None:
-    """The part of `content` that is delivered: all but `appearances`. None if that part is empty."""
-    words = content and replace(content, appearances=())
-    return None if words == Content() else words
+    """The part of `content` that is delivered, in its first language. None if that part is empty."""
+    if content is None:
+        return None
+    words = content.title, content.text, content.link, content.language
+    return Content(*words, verdict=content.verdict) if any(words) else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +106,8 @@ class Retract:
 
 @dataclass(frozen=True, slots=True)
 class Prebunk:
+    """`content` is what this event alone says: see `contents.revised`."""
+
     claim: str
     content: Content
     time: int

@@ -46,6 +46,8 @@ class Settings:
     stale_after: int | None = None
     #: Whether deliveries leave out whose share exposed the user.
     omit_followee: bool = False
+    #: The language of the prebunk for a user whose own language has none.
+    language: str | None = None
     limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:

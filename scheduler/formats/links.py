@@ -6,10 +6,10 @@ Nothing is fetched, so a shortened link matches only if it is listed itself.
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode, urlsplit
 
-from scheduler.core.events import Content, words_of
+from scheduler.core.contents import Catalogue
+from scheduler.core.events import Content
 
 _TRACKING = re.compile(
     r"(utm|mtm|pk|hsa)_.*|(fb|g|d|ms|y|tw|tt)clid|[gw]braid|gad_(source|campaignid)|gclsrc|srsltid|igsh(id)?"
@@ -52,6 +52,11 @@ def normal_link(link: str) -> str:
     return f"{host}{'' if port in (None, 80, 443) else f':{port}'}{path}{'?' if query else ''}{query}"
 
 
+def links_in(text: str) -> list[str]:
+    """The distinct links in a post's text, in their order."""
+    return list(dict.fromkeys(link.rstrip(".,;:!?)") for link in re.findall(r"https?://[^\s<>\"]+", text)))
+
+
 class Appearances:
     """Which claims each link spreads.
 
@@ -62,9 +67,9 @@ class Appearances:
     def __init__(
         self, catalogue: Mapping[str, Content], announced: Mapping[str, Content] | None = None
     ) -> None:
-        """`announced` is what `announce` last returned for each claim, in an earlier run."""
-        self.catalogue = catalogue
-        self._announced: dict[str, Content] = {}
+        """`announced` is what events have said of each claim in an earlier run."""
+        self.catalogue = Catalogue.of(catalogue)
+        self._announced: dict[str, tuple[str, ...]] = {}
         self._claims: dict[str, set[str]] = {}
         for claim, content in catalogue.items():
             self._add(claim, content.appearances)
@@ -82,27 +87,17 @@ class Appearances:
         """Sorted. One page may carry several claims, and to share it is to share each."""
         return tuple(sorted(self._claims.get(normal_link(link), ()))) if self._claims else ()
 
-    def announce(self, claim: str, content: Content) -> Content:
-        """Take in a `prebunk` event's content. Returns it as it must be stored.
-
-        An event with only words keeps the claim's links, and one with only links keeps the last event's
-        words. The catalogue's words are never copied, so that a corrected catalogue takes effect.
-        """
-        before = self._announced.get(claim, Content())
-        if not content.appearances:
-            content = replace(content, appearances=before.appearances)
-        else:
-            if words_of(content) is None:
-                content = replace(before, appearances=content.appearances)
+    def announce(self, claim: str, content: Content) -> None:
+        """Take in a `prebunk` event's content. One without links keeps those of the claim's earlier event."""
+        if content.appearances:
             self.forget([claim])
             self._add(claim, content.appearances)
-        self._announced[claim] = content
-        return content
+        self._announced[claim] = content.appearances or self._announced.get(claim, ())
 
     def forget(self, claims: Iterable[str]) -> None:
         """Leave these with what the catalogue says."""
         for claim in claims:
-            for key in set(map(normal_link, self._announced.pop(claim, Content()).appearances)):
+            for key in set(map(normal_link, self._announced.pop(claim, ()))):
                 self._claims[key].discard(claim)
                 if not self._claims[key]:
                     del self._claims[key]

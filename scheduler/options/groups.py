@@ -8,14 +8,15 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, ValidationInfo, field_validator
 
 from scheduler.core.arrays import Texts
+from scheduler.core.contents import Catalogue
 from scheduler.core.errors import lookup_option
-from scheduler.core.events import Content
 from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.models import with_model
 from scheduler.formats.files.users import with_users
+from scheduler.formats.languages import parse_language
 from scheduler.formats.messages.fields import parse_sources
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
@@ -65,6 +66,9 @@ class SchedulingOptions(Options):
     omit_followee: bool = option(False, "No delivery says whose share exposed the user.")
     model: Path | None = option(None, "The propagation model, as `fit` writes it.")
     catalogue_: Path | None = option(None, CATALOGUE_HELP)
+    language: Annotated[str, AfterValidator(parse_language)] | None = option(
+        None, "The prebunk's language for a user whose own has none.", metavar="TAG"
+    )
 
     @field_validator("quiet_hours")
     @classmethod
@@ -98,8 +102,8 @@ class SchedulingOptions(Options):
         """`settings` with the users' own time zones; and who is guarded, or None if everyone is."""
         return with_users(settings, self.users, reading) if self.users else (settings, None)
 
-    def catalogue(self, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
-        return read_catalogue(self.catalogue_, reading) if self.catalogue_ else {}
+    def catalogue(self, reading: Reading = DEFAULT_READING) -> Catalogue:
+        return read_catalogue(self.catalogue_, reading) if self.catalogue_ else Catalogue()
 
 
 class ReadingOptions(Options):

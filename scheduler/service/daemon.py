@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 
 from scheduler.core.arrays import Texts, texts
+from scheduler.core.contents import Catalogue
 from scheduler.core.engine_view import Explanation
 from scheduler.core.events import Content
 from scheduler.core.network.live_graph import shard_of
@@ -55,7 +56,7 @@ class Daemon:
         """`on_warm` is called once the Numba kernels and their libraries are loaded, before shards start."""
         self._on_warm, self._metrics, self._health = on_warm, metrics, health
         self._settings, self._topology = settings, topology
-        self._setup = ShardSetup(graph, settings, guarded, catalogue or {}, topology)
+        self._setup = ShardSetup(graph, settings, guarded, Catalogue.of(catalogue), topology)
         self._shards: dict[int, ShardThread] = {}
         #: For each shard whose thread failed, the monotonic time at which to restart it.
         self._retry_at: dict[int, float] = {}

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from scheduler.core import event_time
+from scheduler.core.contents import revised
 from scheduler.core.events import Content, Prebunk, Share
 from scheduler.core.settings import Settings
 from scheduler.formats.files.catalogue import read_catalogue
@@ -57,7 +58,8 @@ def test_events_change_a_claims_links_and_a_restart_finds_the_same():
         ("c2", (PAGE,), [("c1", "c2"), ("c1",)]),
         ("c1", (PAGE,), [("c2",), ()]),
     ]:
-        stored[claim] = running.announce(claim, Content("U", appearances=links))
+        running.announce(claim, event := Content("U", appearances=links))
+        stored[claim] = revised(stored.get(claim), event)
         for each in (running, Appearances(catalogue, stored)):
             assert [each.claims(A), each.claims(B)] == expected
 
@@ -68,7 +70,7 @@ def test_an_event_with_only_links_leaves_the_words_to_the_catalogue_as_it_is_cor
         Content("Wrong"),
         Content("Right"),
     )
-    stored = Appearances({"c": wrong}).announce("c", Content(appearances=(A,)))
+    stored = Content(appearances=(A,))
     before, after = world.engine(catalogue={"c": wrong}), world.engine(catalogue={"c": corrected})
     assert flat(event_time.run(before, [Prebunk("c", stored, START)])) == []
     after.state.restore([before.state.checkpoint(begin_snapshot=True)])

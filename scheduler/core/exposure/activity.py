@@ -133,7 +133,7 @@ class ActivityIntake:
         numbers, retracted = np.full(len(names), ABSENT, np.int32), np.zeros(len(names), np.bool_)
         for code, (name, row, arrived) in enumerate(zip(names, first.tolist(), last.tolist(), strict=True)):
             claim = claims.get(name)
-            if name in ledger.notes.retracted:
+            if ledger.is_withdrawn(name):
                 retracted[code] = True
             elif claim or claims.active_count < ledger.settings.max_claims:
                 claim = claim or claims.start(

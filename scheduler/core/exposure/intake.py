@@ -7,6 +7,7 @@ from typing import assert_never
 import numpy as np
 
 from scheduler.core.arrays import Longs, texts
+from scheduler.core.contents import revised
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import (
     Activity,
@@ -99,9 +100,13 @@ class Intake:
         yield from self._dispatcher.release_held([c for c in covered if not claims.is_stopped(c)], event.time)
 
     def _set_content(self, name: str, content: Content | None) -> Iterator[Deliveries]:
-        """Set what a claim's prebunk says from now on. None retracts the claim."""
+        """Revise what a claim's prebunk says from now on. None retracts the claim."""
         ledger = self._ledger
         yield from self._dispatcher.drain_fan_outs(of=lambda each: each.claim.name == name)
-        ledger.set_note(name, Note(ledger.clock, content))
+        before, harm = ledger.notes.get(name), ledger.harm(name)
+        ledger.set_note(name, Note(ledger.clock, content and revised(before and before.content, content)))
+        if content and ledger.harm(name) != harm and (claim := ledger.claims.get(name)):
+            ledger.claim_edited(claim)
+            self._dispatcher.wake(ledger.network.guarded_slots())  # Any user's plan may depend on the harm.
         self._totals.dropped += (dropped := retention.drop_surplus_contents(ledger))
         self._totals.dropped_notes += len(dropped)

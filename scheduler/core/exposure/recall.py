@@ -23,7 +23,7 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int, ahead: StopsAhead 
     rows, network = deliveries.rows, ledger.network
     users = _own_numbers(ledger, deliveries, rows["user"])
     names = [subject.claim for subject in deliveries.subjects]
-    is_stopped = np.array([name in ledger.notes.retracted or ledger.claims.is_paused(name) for name in names])
+    is_stopped = np.array([ledger.is_withdrawn(name) or ledger.claims.is_paused(name) for name in names])
     recalled = is_stopped[rows["subject"]] | ~network.guarded[users]
     if ahead:
         recalled |= ahead.opt_outs.contains(network.names, users)
@@ -54,7 +54,7 @@ def _unsend(ledger: Ledger, subject: Subject, users: Ints, is_exposed: Bools) ->
         shared = claims.shared_by.places(users, np.full(len(users), claim.number, np.int32)) != ABSENT
         ledger.add_to("shared_first", [claim], np.zeros_like(slots[shared]), slots[shared])
         ledger.unsettle(claim, slots[~shared])
-    is_held = claims.is_paused(name) and name not in ledger.notes.retracted
+    is_held = claims.is_paused(name) and not ledger.is_withdrawn(name)
     if is_held and len(held := slots[is_exposed & network.guarded[users]]):
         # The claim may have expired while its deliveries were queued.
         claim = claim or claims.start(name, UNKNOWN, subject.first_shared, ledger.clock)

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, stable_argsort
-from scheduler.core.deliveries import Deliveries, Subject
-from scheduler.core.events import Content, size_of, words_of
+from scheduler.core.contents import Catalogue
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.events import Content, size_of
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
 from scheduler.core.ledger.claims import SET_NAMES, Claim, Claims, Note, Notes, SetName
 from scheduler.core.ledger.fan_outs import FanOuts
@@ -23,6 +24,7 @@ from scheduler.core.ledger.loads import Loads
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.profiles import Profiles
 from scheduler.core.ledger.user_sets import add_to_each, take_from_each
+from scheduler.core.ledger.wording import Wording
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.settings import Settings
@@ -30,10 +32,13 @@ from scheduler.core.units import NEVER
 
 
 class Ledger:
-    def __init__(self, network: LiveGraph, settings: Settings, catalogue: Mapping[str, Content]) -> None:
-        self.network, self.settings, self._catalogue = network, settings, catalogue
+    def __init__(
+        self, network: LiveGraph, settings: Settings, catalogue: Mapping[str, Content] | None
+    ) -> None:
+        self.network, self.settings, self._catalogue = network, settings, Catalogue.of(catalogue)
         self.claims, self.notes = Claims(settings.claim_ttl, len(network.names)), Notes()
         self.profiles, self.loads = Profiles(network, settings), Loads(settings)
+        self.wording = Wording(self._catalogue, self.notes, self.profiles.languages, settings.language)
         self.interruptions = Interruptions(network, self.profiles.zones, settings)
         self.fan_outs = FanOuts(settings.limits.fan_out_slice)
         self.outcomes: Outcomes | None = None
@@ -100,11 +105,13 @@ class Ledger:
         self.loads.grow(self.network.slot_count + spare)
         self.interruptions.counts.grow(self.network.slot_count + spare)
 
-    def subject(self, claim: Claim) -> Subject:
-        """The claim as a delivery names it, with content from its `prebunk` event, or else the catalogue."""
-        note = self.notes.get(claim.name)
-        content = note.content if note and words_of(note.content) else self._catalogue.get(claim.name)
-        return Subject(claim.name, claim.first_shared, content)
+    def harm(self, name: str) -> float:
+        """The harm of the claim with this name: its latest event's, else the catalogue's, else 1."""
+        return self.wording.harm(name)
+
+    def is_withdrawn(self, name: str) -> bool:
+        """Whether the claim gets no prebunks: an event retracted it, or the catalogue rates it true."""
+        return name in self.notes.retracted or name in self._catalogue.rated_true
 
     def set_note(self, name: str, note: Note | None) -> None:
         """Record a claim's content or retraction. None deletes the record."""
@@ -226,7 +233,7 @@ class Ledger:
         self.loads.add(slots, times)
         if self.unsaved:
             self.unsaved.recipients.append(slots)
-        deliveries = Deliveries(self.network.names, list(map(self.subject, claims)), rows)
+        deliveries = Deliveries(self.network.names, self.wording.subjects(claims, rows), rows)
         return deliveries.without_followees() if self.settings.omit_followee else deliveries
 
     def refund_pushes(self, slots: Ints, decided: Longs) -> None:

@@ -80,9 +80,11 @@ class Loader:
         for claim in ledger.claims:
             claim.keep_shares()
             ledger.claim_edited(claim)
-            if claim.name in ledger.notes.retracted:
+            if ledger.is_withdrawn(claim.name):
                 ledger.retract(claim, claim.last_shared)
         for name, user, date, applied_at, posted in self._fan_outs:
+            if ledger.is_withdrawn(name):
+                continue
             claim, sharer = cast(Claim, ledger.claims.get(name)), ledger.network.names.number(user)
             followers = ledger.network.audience[sharer].copy()
             ledger.fan_outs.add(

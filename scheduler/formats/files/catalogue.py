@@ -6,13 +6,13 @@ bad review in it is skipped with a warning.
 
 import json
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
-from scheduler.core.events import Content, words_of
 from scheduler.formats.files import fact_checks
+from scheduler.formats.files.reviews import Review, catalogue_of
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.decoding import two_claims
 from scheduler.formats.messages.fields import MissingFieldError, parse_content, parse_id, parse_text
@@ -21,6 +21,7 @@ from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.columns import IdReader
 from scheduler.formats.records.json_objects import JsonTable
 from scheduler.formats.records.parts import read_parts
+from scheduler.formats.times import parse_time
 
 _PARTS = ("title", "text", "link", "language")
 _HEADINGS = Headings(
@@ -32,6 +33,9 @@ _HEADINGS = Headings(
         "language": "lang locale",
         "appearances": "",
         "claim_reviewed": "",
+        "verdict": "",
+        "harm": "",
+        "published": "date_published",
     },
     required=["claim"],
     expected=(*_PARTS, "appearances"),
@@ -42,8 +46,17 @@ _WARNINGS_OF_A_KIND = 5
 _SPACES_IN_A_SENTENCE = 2
 
 
-def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, Content]:
+def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> Catalogue:
     """By claim. The file is a table, JSON with the same fields, or published fact checks."""
+    return _read(path, reading)[1]
+
+
+def read_reviews(path: Path, reading: Reading = DEFAULT_READING) -> list[Review]:
+    """Every entry of the file, in its order, with the warnings and errors of `read_catalogue`."""
+    return _read(path, reading)[0]
+
+
+def _read(path: Path, reading: Reading) -> tuple[list[Review], Catalogue]:
     catalogue, ids = _Catalogue(reading), IdReader(reading)
     for part in read_parts(path, _HEADINGS, reading):
         if isinstance(part, JsonTable):
@@ -56,20 +69,21 @@ def read_catalogue(path: Path, reading: Reading = DEFAULT_READING) -> dict[str, 
             claims = ids.column(rows, "claim").to_pylist()
             for row, (_, fields) in enumerate(rows.records()):
                 catalogue.add_own(rows.where(row), fields | {"claim": claims[row]}, list(part.header))
+    contents = catalogue_of(catalogue.reviews, catalogue.on_clash)
     for kind, count in catalogue.left_out.items():
         if count > _WARNINGS_OF_A_KIND:
             reading.warn(f"{path}: in all, {count:,} reviews {kind}")
-    if not catalogue.contents:
+    if not contents:
         reading.warn(f"{path}: there are no prebunks in it")
-    return catalogue.contents
+    return catalogue.reviews, contents
 
 
 class _Catalogue:
     def __init__(self, reading: Reading) -> None:
-        self.contents: dict[str, Content] = {}
+        self.reviews: list[Review] = []
         self.left_out: Counter[str] = Counter()
         self._reading, self._headings = reading, _HEADINGS.given(reading.fields)
-        self._first_at: dict[str, str] = {}
+        self._own: set[str] = set()
         self._faults: list[str] = []
         self._is_feed = False
 
@@ -102,8 +116,8 @@ class _Catalogue:
             rival = fields.get(RIVAL_CLAIM)
             if rival and fields.get("claim") and str(rival) != str(fields["claim"]):
                 raise InputError(two_claims(fields["claim"], rival))
-            if clash := self._add(where, self._without_false_claim(where, fields, found)):
-                raise InputError(f"{clash}; keep one of them")
+            self._add(where, self._without_false_claim(where, fields, found))
+            self._own.add(where)
         except MissingFieldError as error:
             raise InputError(f"{where}: {error}; {remedy(error.names, found)}") from None
         except InputError as error:
@@ -130,35 +144,38 @@ class _Catalogue:
         fields = fact_checks.fields_of(review, self._headings.at_paths(review))
         name = fields["link"] or fields["claim"]
         about = f"{where}: the review {shown(name)}" if name else f"{where}: a review"
-        if fact_checks.rates_true(review):
+        if is_true := fact_checks.rates_true(review):
             self._leave_out("rate their claim true", f"{about} rates its claim true, and is left out")
-            return
         try:
-            # In a feed, several fact-checkers have often reviewed one claim.
-            if clash := self._add(where, fields):
-                self._leave_out(
-                    "are of a claim that has one already", f"{where}: {clash}, which is the one used"
-                )
+            self._add(where, fields, is_true)
         except InputError as error:
             self._leave_out("cannot be used", f"{about} is skipped: {error}")
 
-    def _add(self, where: str, fields: dict[str, Any]) -> str | None:
-        """Entries of one claim pool their appearances. Warns if their words differ."""
+    def _add(self, where: str, fields: dict[str, Any], is_true: bool | None = None) -> None:
         if fields.get("claim") is None:
             raise MissingFieldError("the claim is empty", "claim")
         claim = parse_id(fields["claim"], "claim")
         title, text, link, language = (_text(fields, part) for part in _PARTS)
-        content = parse_content(title, text, link, language, fields.get("appearances"))
-        earlier, words = self.contents.get(claim, Content()), words_of(content)
-        kept = words_of(earlier) or content
-        appearances = tuple(dict.fromkeys(earlier.appearances + content.appearances))
-        self.contents[claim] = replace(kept, appearances=appearances)
-        first_at = self._first_at.setdefault(claim, where)
-        if words in (None, words_of(kept)):
-            return None
-        file, _, line = first_at.rpartition(", ")
-        place = line if where.startswith(file) else first_at
-        return f"the claim {shown(claim)} has another prebunk on {place}"
+        more = fields.get("appearances"), _text(fields, "verdict"), fields.get("harm")
+        try:
+            date = fields.get("published")
+            published = parse_time(date, self._reading.date_order) if date else None
+        except InputError as error:
+            published = None
+            self._leave_out("have a date that cannot be read", f"{where}: the date is ignored: {error}")
+        self.reviews.append(
+            Review(claim, parse_content(title, text, link, language, *more), published, is_true, where)
+        )
+
+    def on_clash(self, about: str, review: Review, kept: Review) -> None:
+        file, _, line = kept.where.rpartition(", ")
+        place = line if review.where.startswith(file) else kept.where
+        other = "prebunk" if about == "words" else about
+        clash = f"{review.where}: the claim {shown(review.claim)} has another {other} on {place}"
+        if about == "words" and review.where in self._own:
+            raise InputError(f"{clash}; keep one of them")
+        # In a feed, several fact-checkers have often reviewed one claim.
+        self._leave_out(f"are of a claim that has another {other}", f"{clash}, which is the one used")
 
     def _leave_out(self, kind: str, warning: str) -> None:
         self.left_out[kind] += 1

@@ -232,7 +232,7 @@ def _match_links(
     """Turn shares of links into shares of claims, as the daemon would.
 
     `links` has a link in place of each claim. A `prebunk` event matches only shares from its own time on.
-    Returns the shares of claims, the links that matched none, and the changes with each content as stored.
+    Returns the shares of claims, the links that matched none, and the changes in recorded order.
     """
     links, changes = links.in_recorded_order(), sorted(changes, key=recorded_order)
     shares: list[Activity] = []
@@ -252,11 +252,11 @@ def _match_links(
                 )
             )
 
-    for place, change in enumerate(changes):
+    for change in changes:
         if isinstance(change, Prebunk):
             match_until(stop := int(links.times.searchsorted(change.time)))
             done = stop
-            changes[place] = replace(change, content=appearances.announce(change.claim, change.content))
+            appearances.announce(change.claim, change.content)
     match_until(len(links))
     return shares, links[np.flatnonzero(~is_matched)], changes
 

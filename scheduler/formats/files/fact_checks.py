@@ -18,6 +18,7 @@ _PLACES = {
     ),
     "link": ("url", "mainEntityOfPage", "@id"),
     "language": ("inLanguage", "languageCode"),
+    "published": ("datePublished", "reviewDate"),
 }
 _MYTH = ("claimReviewed", "itemReviewed.text", "itemReviewed.name", "itemReviewed.headline")
 #: Words that are put around a claim in a headline, and give no verdict on it.

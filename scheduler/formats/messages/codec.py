@@ -36,6 +36,8 @@ def encode_event(event: Event | LinkShare | Mark) -> bytes:
         fields["follower"] = fields.pop("user")
     elif isinstance(event, Prebunk):
         fields |= fields.pop("content")
+        if fields.pop("translations"):
+            raise ValueError("a prebunk event has one language: write one for each of `present_contents`")
     elif isinstance(event, Pause | Resume) and event.claim == ALL_CLAIMS:
         del fields["claim"]
     return _encode(TYPES[type(event).__name__.lower()](**fields))

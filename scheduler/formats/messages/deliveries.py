@@ -91,5 +91,5 @@ def _every_risk() -> Texts:
 
 
 def _content(content: Content) -> str:
-    parts = content.title, content.text, content.link, content.language
+    parts = content.title, content.text, content.link, content.language, content.verdict
     return f',"content":{_encode(shapes.Content(*parts)).decode()}' if any(parts) else ""

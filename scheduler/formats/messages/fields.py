@@ -1,13 +1,16 @@
 """From the named values of one record to an event. Topics, files and the Python API share these rules."""
 
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Integral
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any, get_args
 
 import msgspec
 
+from scheduler.core.contents import language_key
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     ALL_CLAIMS,
@@ -24,6 +27,7 @@ from scheduler.core.events import (
     Share,
     Unfollow,
     Unguard,
+    words_of,
 )
 from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import MAX_CONTENT_BYTES, MAX_ID_LENGTH, shown
@@ -117,17 +121,54 @@ def parse_links(value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(parse_text(link, "link").strip() for link in value or () if link.strip(" |")))
 
 
+def parse_harm(value: object) -> float | None:
+    """A number, or a table's cell with one. None if it is empty."""
+    if value is None or value == "":
+        return None
+    if isinstance(value, str | Real) and not isinstance(value, bool):
+        with suppress(ValueError, OverflowError):
+            # 1,000 could be either one or a thousand.
+            cell = re.sub(r"^(\d+),(\d\d?)$", r"\1.\2", value) if isinstance(value, str) else value
+            if 0 < (harm := float(cell)) < math.inf:
+                return harm
+    raise InputError(f"the harm must be a number above 0, not {shown(value)}")
+
+
 def parse_content(
-    title: str | None, text: str | None, link: str | None, language: str | None, appearances: object = None
+    title: str | None,
+    text: str | None,
+    link: str | None,
+    language: str | None,
+    appearances: object = None,
+    verdict: str | None = None,
+    harm: object = None,
 ) -> Content:
-    parts = {"title": title, "text": text, "link": link, "language": language}
+    parts = {"title": title, "text": text, "link": link, "language": language, "verdict": verdict}
     size = sum(len(parse_text(part, name).encode()) for name, part in parts.items() if part is not None)
-    links = parse_links(appearances)
-    if not size and not links:
-        raise MissingFieldError("the prebunk has no title, text, link, language or appearances", "title")
+    content = Content(
+        title, text, link, language, parse_links(appearances), verdict or None, parse_harm(harm)
+    )
+    if not (words_of(content) or content.appearances or content.harm):
+        raise MissingFieldError(
+            "the prebunk has no title, text, link, language, appearances or harm", "title"
+        )
     if size > MAX_CONTENT_BYTES:
         raise InputError(f"the prebunk's content is {size:,} bytes; the limit is {MAX_CONTENT_BYTES:,}")
-    return Content(title, text, link, language, links)
+    return content
+
+
+def checked_content(content: Content) -> Content:
+    """A caller's own `Content`, held to the rules of an event's."""
+    words = content.title, content.text, content.link, content.language
+    checked = parse_content(*words, content.appearances, content.verdict, content.harm)
+    others = tuple(map(checked_content, content.translations))
+    if any(other != words_of(other) for other in others):
+        raise InputError(
+            "a translation has only words: give appearances, harm and translations once, above it"
+        )
+    if len({language_key(each.language) for each in (checked, *others)}) <= len(others):
+        raise InputError("two of a content's translations have the same language")
+    return replace(checked, translations=others)
 
 
 def parse_details(time_zone: str | None, language: str | None) -> tuple[str | None, str | None]:
@@ -169,7 +210,8 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
             return Retract(str(message.claim), time)
         case shapes.Prebunk():
             words = message.title, message.text, message.link, message.language
-            return Prebunk(str(message.claim), parse_content(*words, message.appearances), time)
+            content = parse_content(*words, message.appearances, message.verdict, message.harm)
+            return Prebunk(str(message.claim), content, time)
         case shapes.Mark():
             return Mark(time, message.end)
 
@@ -210,6 +252,8 @@ def _message(fields: Mapping[str, Any]) -> shapes.Input:
                 f"{invalid}: the {name} must be one value, not {shown(known[name])}", name
             )
     known |= {name: parse_id(known[name], name) for name in ID_FIELDS if name in known}
+    if "harm" in known:
+        known["harm"] = parse_harm(known["harm"])
     try:
         message: shapes.Input = msgspec.convert(known, kind)
     except msgspec.ValidationError as error:

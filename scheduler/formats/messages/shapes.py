@@ -10,6 +10,7 @@ IdText: TypeAlias = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 Id: TypeAlias = Annotated[IdText | int, Meta(description='Opaque text. The number 7 is the id "7".')]
 Time: TypeAlias = Annotated[str | int | float, Meta(description="RFC 3339, or Unix seconds.")]
 UtcTime: TypeAlias = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
+Harm: TypeAlias = Annotated[float, Meta(gt=0)]
 Chance: TypeAlias = Annotated[float, Meta(ge=0, le=1)]
 
 
@@ -75,7 +76,7 @@ class Retract(Message, tag="retract"):
 
 
 class Prebunk(Message, tag="prebunk"):
-    """The content that this claim's deliveries carry from now on."""
+    """This claim's words in one language, or with no language in all. What it leaves out stays."""
 
     claim: Id
     title: str | None = None
@@ -83,6 +84,8 @@ class Prebunk(Message, tag="prebunk"):
     link: str | None = None
     language: str | None = None
     appearances: Annotated[tuple[str, ...] | str, Meta(description="Links at which the claim appeared.")] = ()
+    verdict: Annotated[str | None, Meta(description="The review's rating, delivered with the words.")] = None
+    harm: Annotated[Harm | None, Meta(description="How much the claim matters. Never delivered.")] = None
 
 
 class Pause(Message, tag="pause"):
@@ -115,6 +118,7 @@ class Content(Struct, omit_defaults=True):
     text: str | None = None
     link: str | None = None
     language: str | None = None
+    verdict: Annotated[str | None, Meta(description="The review's rating, in its own words.")] = None
 
 
 class Delivery(Struct, omit_defaults=True, gc=False):

@@ -67,7 +67,8 @@ class Resolver:
                 self._metrics.skipped("deletion")
                 return []
             case Prebunk():
-                return [replace(event, content=self._appearances.announce(event.claim, event.content))]
+                self._appearances.announce(event.claim, event.content)
+                return [event]
             case LinkShare():
                 claims = self.claims_of(event.link)
                 self.watch.link(event.link, bool(claims))
