@@ -149,6 +149,9 @@ class Member(Protocol):
     def confirms(self, partition: int) -> bool:
         """Whether the coordinator says that we are still a member. A paused process may not have noticed."""
 
+    def report_offsets(self, topic: str, offsets: Mapping[int, int]) -> None:
+        """Commit offsets to the group, for Kafka's tools to show. It does not wait, and ignores a failure."""
+
     def close(self) -> None:
         """Leave, so that the others take our partitions at once."""
 

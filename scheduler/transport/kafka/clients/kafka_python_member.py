@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 import kafka
@@ -63,6 +63,11 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
             )
             return True
         return False
+
+    def report_offsets(self, topic: str, offsets: Mapping[int, int]) -> None:
+        wanted = {TopicPartition(topic, p): kafka.OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
+        with suppress(errors.KafkaError):
+            self._client.commit_async(wanted, lambda *_: None)
 
     def close(self) -> None:
         with suppress(errors.KafkaError):
