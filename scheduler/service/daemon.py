@@ -134,6 +134,8 @@ class Daemon:
                     assigned = group.poll(_SUPERVISE_EVERY_SECONDS)
                     self._reap_ended_shards()
                     self._match_assignment(group, assigned or frozenset())
+                    if first := self._shards.get(0):
+                        group.report_offsets(topology.input_topic, first.committed_offsets)
                     # A new cluster appoints the group's coordinator only once we have asked to join.
                     joined = joined or assigned is not None
                     if problem := watch.problem(in_use=joined):

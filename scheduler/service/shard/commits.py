@@ -6,6 +6,7 @@ commit, which begins only once this one has succeeded. If a commit fails, the sh
 
 import threading
 import time
+from collections.abc import Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -29,6 +30,8 @@ class Committer:
         self._writing: Future[None] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
         self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
+        #: By input partition, the next offset as of the last commit that is written. Any thread may read it.
+        self.committed_offsets: Mapping[int, int] = {}
 
     @property
     def is_writing(self) -> bool:
@@ -85,5 +88,9 @@ class Committer:
         metrics = self._reader.metrics.process
         with metrics.failed_transactions.count_exceptions():
             self._writer.commit(commit)
+        if commit.checkpoint:
+            self.committed_offsets = {
+                number: each.offset for number, each in commit.checkpoint.cursors.items()
+            }
         for part in commit.deliveries:
             metrics.delivered(part, now(), read_at)

@@ -7,6 +7,7 @@ what was committed.
 import logging
 import sys
 import threading
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 
 from scheduler.core.engine import Engine
@@ -50,6 +51,10 @@ class ShardThread(threading.Thread):
         """The Schema Registry error that is blocking the input, or None."""
         decoded = self._loop.reader.decoded if self._loop else self._scan and self._scan.decoded
         return decoded.outage if decoded else None
+
+    @property
+    def committed_offsets(self) -> Mapping[int, int]:
+        return self._loop.committer.committed_offsets if self._loop else {}
 
     def stop(self) -> None:
         """Ask the thread to end once the work in hand is committed. Does not wait."""
