@@ -112,6 +112,10 @@ class DaemonOptions(Options):
     session_timeout: Duration = option(
         _DEFAULT.session_timeout, "How long a process may be silent before its shards move.", gt=0
     )
+    shadow: bool = option(False, 'Rehearse: mark every delivery "shadow": true. The group can never go live.')
+    erase_within: Duration = option(
+        _DEFAULT.erase_within, "The deadline for an erased id to leave the state topic."
+    )
     schema_registry: str | None = option(
         None, "The Schema Registry of the input's Avro or JSON messages.", metavar="URL"
     )
@@ -149,8 +153,11 @@ class Configuration:
 
     @cached_property
     def topology(self) -> Topology:
+        cluster = self.cluster.cluster(self.daemon.group)
+        if cluster and self.daemon.shadow and "output_topic" not in self.daemon.model_fields_set:
+            raise InputError("--shadow needs an explicit --output-topic: name one that no sender reads")
         return Topology(
-            cluster=self.cluster.cluster(self.daemon.group),
+            cluster=cluster,
             reading=self.reading.reading(),
             registry=self.daemon.registry(),
             **self.daemon.model_dump(exclude={"graph", "schema_registry", "schema_registry_login"}),

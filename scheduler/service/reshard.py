@@ -28,6 +28,7 @@ import msgspec
 from scheduler.core.errors import InputError
 from scheduler.core.network.live_graph import ShardId
 from scheduler.formats.state.pieces import VERSION, Identity
+from scheduler.service.group_state import new_erasure_key
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog, Stored
 from scheduler.transport.kafka.clients.base import ClusterError, Topic, TopicPartition
@@ -93,7 +94,13 @@ def _copy_to_staging(cluster: Cluster, topology: Topology, old: Topic, staging: 
             for shard in range(topology.shards)
             if (part := _overlap(cast(ShardId, stored.part), (shard, topology.shards)))
         )
-        _write(cluster, staging, msgspec.structs.replace(identity, shards=topology.shards), copies)
+        key = identity.erasure_key or new_erasure_key()
+        _write(
+            cluster,
+            staging,
+            msgspec.structs.replace(identity, shards=topology.shards, erasure_key=key),
+            copies,
+        )
     with closing(cluster.client.producer()) as producer:
         producer.send(staging.name, b"complete", b"complete", topology.shards)
         producer.confirm()

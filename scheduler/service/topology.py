@@ -7,6 +7,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.units import SECOND
 from scheduler.formats.messages.registry import Registry
 from scheduler.formats.reading import DEFAULT_READING, Reading
+from scheduler.formats.state.pieces import ERASE_WITHIN
 from scheduler.transport.kafka.cluster import Cluster
 
 
@@ -32,12 +33,18 @@ class Topology:
     shards: int = 1
     #: How long a process may miss heartbeats before the group gives its shards to another.
     session_timeout: int = 8 * SECOND
+    #: Whether this is a rehearsal, in which every delivery is marked.
+    shadow: bool = False
+    #: The time within which an erased id leaves the state topic.
+    erase_within: int = ERASE_WITHIN
 
     def __post_init__(self) -> None:
         if self.shards < 1:
             raise InputError(f"shards must be 1 or more, not {self.shards}")
         if self.idle_after <= 0 or self.session_timeout <= 0:
             raise InputError("idle-after and session-timeout must be longer than 0")
+        if self.erase_within < SECOND:
+            raise InputError("erase-within must be 1s or longer")
         if self.cluster is None and self.shards > 1:
             raise InputError("--shards needs --bootstrap-servers: only Kafka can hand shards out")
         if self.cluster and len(set(self.topics)) < len(self.topics):

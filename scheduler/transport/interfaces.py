@@ -74,4 +74,4 @@ class StateLog(Protocol):
 
     @property
     def has_snapshot_work(self) -> bool:
-        """True if a snapshot or its tombstones need more commits, even with no new input."""
+        """True if a snapshot, its tombstones or their compaction need a commit, even with no new input."""

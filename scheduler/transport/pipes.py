@@ -100,13 +100,13 @@ class PipeSource:
 
 
 class PipeWriter:
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: BinaryIO, *, shadow: bool = False) -> None:
+        self._stream, self._shadow = stream, shadow
 
     def commit(self, commit: Commit) -> None:
         for message, cause in commit.dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
         for part in commit.deliveries:
-            for _, values in encode_columns(part):
+            for _, values in encode_columns(part, shadow=self._shadow):
                 self._stream.write(b"\n".join(values) + b"\n")
         self._stream.flush()

@@ -30,22 +30,27 @@ _OPENINGS = texts(
 _CLOSINGS = texts([*(_FIELDS[reason][1] for reason in Reason), ""])
 _ZONE = texts(['Z"'])
 _RISK_STEPS = 10_000
-_ENDS = texts(["}", ',"interrupt":false}'])
+_INTERRUPTS = texts(["", ',"interrupt":false'])
 _encode = msgspec.json.Encoder().encode
 
 
-def encode_columns(deliveries: Deliveries) -> Iterator[tuple[list[bytes], list[bytes]]]:
+def encode_columns(
+    deliveries: Deliveries, *, shadow: bool = False
+) -> Iterator[tuple[list[bytes], list[bytes]]]:
     """The Kafka keys and values, some thousands at a time."""
     subjects = deliveries.subjects
     claims = escaped(texts([subject.claim for subject in subjects]))
     encoded = [_content(subject.content) if subject.content else "" for subject in subjects]
     contents = texts(encoded)
     size = min(_BATCH_ROWS, 1 + _BATCH_CONTENT_BYTES // max([1, *map(len, encoded)]))
+    end = ',"shadow":true}' if shadow else "}"
     for start in range(0, len(deliveries), size):
-        yield _encode_part(deliveries[start : start + size], claims, contents)
+        yield _encode_part(deliveries[start : start + size], claims, contents, end)
 
 
-def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list[bytes], list[bytes]]:
+def _encode_part(
+    part: Deliveries, claims: Texts, contents: Texts, end: str
+) -> tuple[list[bytes], list[bytes]]:
     rows, users = part.rows, part.names.texts(part.rows["user"])
     subjects, exposed, scheduled = rows["subject"], part.names_followee, rows["reason"] == Reason.SCHEDULED
     reasons = np.where((rows["reason"] == Reason.EXPOSED) & ~exposed, np.int8(len(Reason)), rows["reason"])
@@ -62,7 +67,8 @@ def _encode_part(part: Deliveries, claims: Texts, contents: Texts) -> tuple[list
         *_optional_piece(scheduled, stamps, places[len(rows) :]),
         *_optional_piece(scheduled, _ZONE, 0),
         (contents, subjects),
-        (_ENDS, rows["silent"].view(np.int8)),
+        (_INTERRUPTS, rows["silent"].view(np.int8)),
+        end,
     )
     return as_bytes(users), as_bytes(values)
 

@@ -138,6 +138,7 @@ class Delivery(Struct, omit_defaults=True, gc=False):
     interrupt: Annotated[
         bool, Meta(description="Present only if false, as in quiet hours: show it, and do not push it.")
     ] = True
+    shadow: Annotated[bool, Meta(description="Present only if true: a rehearsal. Show it to nobody.")] = False
 
 
 class DeadLetter(Struct, omit_defaults=True):

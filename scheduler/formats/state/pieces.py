@@ -7,22 +7,30 @@ import msgspec
 import zstandard
 
 from scheduler.core.errors import InputError
+from scheduler.core.units import DAY
 from scheduler.formats.state import version1, version3
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.times import format_duration
 
 VERSION = 3
+#: The default of `--erase-within`. Dead letters are kept for half of it, which is Kafka's usual week.
+ERASE_WITHIN = 14 * DAY
 
 
 class Identity(msgspec.Struct, frozen=True):
-    """The options that a group's state was written with, and can only be continued with."""
+    """The options that a group's state was written with. Those in `flags`, and `shadow`, may not change."""
 
     shards: int
     tick: int
     clock: str
     input_topic: str
-    #: The output topic may change. It is stored only to tell `reshard` where a transaction may hang.
+    #: Stored to warn of a change, and to tell `reshard` where a transaction may hang.
     output_topic: str = ""
+    shadow: bool = False
+    #: `--erase-within`, in microseconds. `reshard` and `import` configure their topics by it.
+    erase_within: int = ERASE_WITHIN
+    #: The secret key under which every shard hashes erased ids. Empty until this shard has needed it.
+    erasure_key: bytes = b""
 
     def require(self, stored: "Identity") -> None:
         """Raise `InputError`, with the remedy, unless these options can continue from `stored`."""
@@ -30,9 +38,19 @@ class Identity(msgspec.Struct, frozen=True):
             if ours != theirs:
                 raise InputError(
                     f"this group's state was written with {flag} {theirs}, and cannot be used with {ours}. "
-                    f"Go back to {flag} {theirs}, or start afresh under a new --group, which sends the "
-                    "retained input's prebunks again with the same ids"
+                    f"Go back to {flag} {theirs}, or move the state: run prebunk-scheduler export, and then "
+                    f"prebunk-scheduler import with {flag} {ours}"
                 )
+        if stored.shadow and not self.shadow:
+            raise InputError(
+                "this is a shadow group, and can never go live: it counts users as prebunked who saw "
+                "nothing. Add --shadow, or run prebunk-scheduler export and import to make a live group"
+            )
+        if self.shadow and not stored.shadow:
+            raise InputError(
+                "this group is live, and cannot be run with --shadow. To rehearse on a copy of it, run "
+                "prebunk-scheduler export, and then prebunk-scheduler import with --shadow"
+            )
 
     def flags(self) -> dict[str, object]:
         tick = format_duration(self.tick)
@@ -60,6 +78,8 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     #: Set by `reshard`, which copies checkpoints without decoding them: their format version, and the shard
     #: and shard count whose users they are valid for.
     copied: tuple[int, int, int] | None = None
+    #: The wall time of the oldest erasure whose id may still be in a record that has no tombstone.
+    erased_at: int | None = None
 
 
 class _Versioned(msgspec.Struct):
@@ -76,7 +96,7 @@ def decode_piece(value: bytes) -> Piece:
             return msgspec.msgpack.decode(value, type=Piece)
     raise InputError(
         f"this group's state is in format {version}, and this release reads formats up to {VERSION}. "
-        "Run the release that wrote it or a later one, or start afresh under a new --group"
+        "Run the release that wrote it or a later one"
     )
 
 
@@ -101,5 +121,6 @@ def _decode_errors_translated() -> Iterator[None]:
         yield
     except (msgspec.DecodeError, zstandard.ZstdError) as error:
         raise InputError(
-            f"the state topic holds something that is not our state ({error}): use a new --group"
+            f"the state topic holds something that is not our state ({error}). Check --group, or "
+            "restore the group from an export with prebunk-scheduler import"
         ) from None

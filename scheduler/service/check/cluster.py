@@ -19,7 +19,13 @@ from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
 from scheduler.service.clocks.entries import ERROR, Entries
-from scheduler.service.group_state import check_state, checkpoint_log
+from scheduler.service.group_state import (
+    check_state,
+    checkpoint_log,
+    erasure_command,
+    late_erasure_warning,
+    warn_if_choices_may_be_missing,
+)
 from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, Admin, ClusterError, Topic, TopicPartition
@@ -58,6 +64,9 @@ def check_kafka(
             if topic := describe_topic(admin, name):
                 topics[name] = topic
                 _check_topic(topic, topology, findings)
+                if command := erasure_command(cluster, topology, topic):
+                    report = findings.warn if topic.configs else findings.ok
+                    report(late_erasure_warning(topology, topic, command))
             elif (cluster.replication_factor or 0) > len(brokers):
                 raise InputError(
                     f"{name} is missing, and --replication-factor is more than there are brokers"
@@ -76,6 +85,9 @@ def check_kafka(
             check_state(cluster, topology, settings)
             findings.ok(f"what the group {topology.group} has stored suits these options")
             _check_offsets(cluster, topology, settings, findings)
+    if topics:
+        with findings.about("state"):
+            warn_if_choices_may_be_missing(cluster, topology)
     if topology.input_topic in topics:
         with findings.about("input"):
             _check_input(_latest_messages(cluster, topics[topology.input_topic]), topology, graph, findings)

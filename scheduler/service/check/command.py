@@ -31,6 +31,11 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
     with findings.about("scheduling"):
         settings = config.settings
         _check_settings(settings, findings)
+        if config.daemon.clock == "wall" and settings.stale_after is None:
+            findings.ok(
+                "advice: set --stale-after, such as 6h. Without it, downtime or a wider audience interrupts "
+                "users for exposures that may be weeks old"
+            )
     with findings.about("graph"):
         if config.daemon.graph:
             graph = read_graph(config.daemon.graph, reading)

@@ -9,6 +9,7 @@ Nothing is sent until the result is stored whole. After a crash before that, it 
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from operator import attrgetter
 
@@ -17,6 +18,7 @@ from scheduler.core.network.live_graph import shard_of
 from scheduler.core.units import NEVER
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.formats.state.pieces import decode_checkpoints
+from scheduler.service.group_state import erasure_key
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
@@ -32,7 +34,8 @@ def merge_old_shards(
     """Merge the parts in `log` into one state, commit that state, and return it."""
     last_of_part = {stored.part: stored for stored in log.stored() if stored.part}
     ends = [next(decode_checkpoints([stored[:2]])) for stored in last_of_part.values() if stored.data]
-    merged, dead_letters = setup.new_state((log.partition, setup.topology.shards)), list[DeadLetter]()
+    key = partial(erasure_key, cluster, log, heartbeat)
+    merged, dead_letters = setup.new_state((log.partition, setup.topology.shards), key), list[DeadLetter]()
     merged.cursors = dict(sorted((item for end in ends for item in end.cursors.items()), key=_progress))
     merged.watermark = max((end.watermark for end in ends), default=NEVER)
     closed_tick = max((end.state.closed_tick for end in ends), default=NEVER)
@@ -59,7 +62,7 @@ def merge_old_shards(
         for part, copies in groupby(log.stored(), attrgetter("part")):
             if not part:
                 continue  # These records are from an earlier merge that was interrupted.
-            state = setup.new_state(part)
+            state = setup.new_state(part, key)
             state.restore(decode_checkpoints(stored[:2] for stored in copies if stored.data), heartbeat)
             letters = catch_up(state)
             dead_letters.extend(letters if part[0] == 0 else ())

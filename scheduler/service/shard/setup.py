@@ -66,7 +66,8 @@ class ShardSetup:
         events = EventDecoder(topology.reading, topology.registry)
         self._decoder = MessageDecoder(events, dates_by_timestamp=is_dated)
 
-    def new_state(self, shard: ShardId) -> ShardState:
+    def new_state(self, shard: ShardId, erasure_key: Callable[[], bytes] = bytes) -> ShardState:
+        """A pipe stores no hashes of erased ids, and so needs no `erasure_key`."""
         engine = Engine(
             *(self._graph, self.settings, self._guarded),
             shard=shard,
@@ -74,6 +75,7 @@ class ShardSetup:
             incremental=self.topology.cluster is not None,
             outcomes=True,
             low_latency=self._mode.low_latency,
+            erasure_key=erasure_key,
         )
         return ShardState(engine, self._mode.outbox(self.settings.limits))
 

@@ -9,12 +9,13 @@ import sys
 import threading
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 
 from scheduler.core.engine import Engine
 from scheduler.core.units import SECOND
 from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.base import now
-from scheduler.service.group_state import checkpoint_log, kafka_writer, refuse_while_resharding
+from scheduler.service.group_state import checkpoint_log, erasure_key, kafka_writer, refuse_while_resharding
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.after_reshard import merge_old_shards
 from scheduler.service.shard.backlog_scan import BacklogScan
@@ -79,7 +80,8 @@ class ShardThread(threading.Thread):
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
         metrics = self._open_metrics(state.engine, cleanup)
-        loop = self._start_loop(state, source, metrics, PipeWriter(topology.output or sys.stdout.buffer))
+        writer = PipeWriter(topology.output or sys.stdout.buffer, shadow=topology.shadow)
+        loop = self._start_loop(state, source, metrics, writer)
         # A pipe stores no state, so a stop has to finish all that has been read from it.
         while not loop.finished:
             if self._stopping:
@@ -90,9 +92,10 @@ class ShardThread(threading.Thread):
 
     def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
         setup, topology = self._setup, self._setup.topology
-        state, started = setup.new_state((self._index, topology.shards)), now()
-        refuse_while_resharding(cluster, topology)
         stored = checkpoint_log(cluster, topology, setup.settings, self._index)
+        key = partial(erasure_key, cluster, stored, self._heartbeat)
+        state, started = setup.new_state((self._index, topology.shards), key), now()
+        refuse_while_resharding(cluster, topology)
         writer = cleanup.enter_context(closing(kafka_writer(cluster, topology, stored, self._heartbeat)))
         writer.fence()
         try:
@@ -100,6 +103,8 @@ class ShardThread(threading.Thread):
         except ReshardedError:
             log.info("Shard %d merges the state that reshard copied to it", self._index)
             state = merge_old_shards(setup, cluster, stored, writer, self._heartbeat)
+        if self._index == 0:
+            key()  # The other shards read it from this shard's first commit.
         state.engine.make_editable()
         self._metrics.restore_time.observe(seconds := (now() - started) / SECOND)
         log.info("Serving shard %d, restored in %.1f s", self._index, seconds)

@@ -4,6 +4,16 @@ Checkpoints are cut into records with consecutive keys, and the last record says
 moves up to the beginning of a snapshot once the snapshot is complete and nothing queued before it is unsent.
 The keys before it then get tombstones, a few to a transaction, which needs only the Write ACL. Recovery
 does not wait for compaction.
+
+An erased id is named by no checkpoint after its erasure's. A *purge* removes the earlier ones within the
+deadline, `Identity.erase_within`:
+
+1. Half of the deadline after the oldest such erasure, a snapshot begins. It serves all erasures until then.
+2. The keys before that snapshot get their tombstones.
+3. The broker compacts them, but only once their segment is closed. The first write that finds a segment a
+   quarter of the deadline old closes it, so even an idle shard commits every sixteenth of the deadline.
+
+Each record has the time of the oldest erasure that is not past step 2, so a new owner keeps to the deadline.
 """
 
 import time
@@ -18,6 +28,7 @@ import msgspec
 from scheduler.core.errors import InputError
 from scheduler.core.limits import DEFAULT_LIMITS, Limits
 from scheduler.core.network.live_graph import ShardId
+from scheduler.core.units import SECOND
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.state.pieces import (
     VERSION,
@@ -43,11 +54,17 @@ TOPIC_CONFIGS = {
 PIECE_BYTES = 512 * 1024
 #: Restoring a checkpoint, however small, takes about as long as restoring this many bytes more.
 _CHECKPOINT_OVERHEAD = 4 * 1024
-_TOMBSTONES_AT_ONCE = 32
+#: The most tombstones in a transaction: normally, and in a purge.
+_TOMBSTONES_AT_ONCE, _TOMBSTONES_IN_A_PURGE = 32, 1_000
 #: Bytes of a record that are not its piece of a checkpoint.
-_PIECE_HEADER = 1024
+_PIECE_HEADER = 2048
 
 Records: TypeAlias = list[tuple[bytes, bytes | None]]
+
+
+def purge_configs(erase_within: int) -> dict[str, str]:
+    """The highest values of the state topic's configs with which a purge meets this deadline."""
+    return dict.fromkeys(("max.compaction.lag.ms", "segment.ms"), str(erase_within // 4_000))
 
 
 class Stored(NamedTuple):
@@ -76,6 +93,8 @@ class _Snapshot:
     size_since: int = 0
     #: The number of deliveries that were queued since the snapshot began.
     queued: int = 0
+    #: The wall time of the first erasure since the snapshot began.
+    erased_at: int | None = None
 
     def add(self, checkpoint: ShardCheckpoint, size: int) -> None:
         if self.complete:
@@ -107,15 +126,22 @@ class CheckpointLog:
         #: No record is at or after this offset.
         self._end_offset = 0
         self._snapshot: _Snapshot | None = None
+        #: As in `Piece`.
+        self.erased_at: int | None = None
+        self._written_at = time.monotonic()
+
+    def set_erasure_key(self, key: bytes) -> None:
+        self.identity = msgspec.structs.replace(self._own_identity, erasure_key=key)
 
     def limit_record_size(self, size: int) -> None:
         """Keep each record's key and value within this many bytes."""
         self._piece_bytes = min(PIECE_BYTES, size - _PIECE_HEADER)
 
-    def check(self) -> None:
-        """Raise `InputError` if what is stored cannot be continued. Safe while another process owns it."""
+    def check(self) -> Identity | None:
+        """The stored identity, if any. Raises `InputError` if it does not suit. Safe beside the owner."""
         with closing(self._cluster.client.consumer(self.topic)) as consumer:
-            self._last_piece(consumer, consumer.end_offsets([self.partition])[self.partition])
+            found = self._last_piece(consumer, consumer.end_offsets([self.partition])[self.partition])
+        return found[1].identity if found else None
 
     def stored(self) -> Iterator[Stored]:
         """The encoded checkpoints that a restore needs, oldest first. Fence the previous owner first."""
@@ -126,7 +152,7 @@ class CheckpointLog:
             if not (found := self._last_piece(consumer, self._end_offset)):
                 return
             last_key, last = found
-            self._start, self._deleted = last.start, last.deleted
+            self._start, self._deleted, self.erased_at = last.start, last.deleted, last.erased_at
             self._start_key = self._next_key = last.start_key
             parts: list[bytes] = []
             for key, value in self._records(consumer, last.start, self._end_offset):
@@ -162,7 +188,7 @@ class CheckpointLog:
             yield checkpoint
         # An unfinished snapshot cannot be resumed, and format 1 is replaced as soon as possible.
         if found.complete and snapshots == 1:
-            self._snapshot = replace(found, offset=self._start, key=self._start_key)
+            self._snapshot = replace(found, offset=self._start, key=self._start_key, erased_at=self.erased_at)
 
     @property
     def wants_snapshot(self) -> bool:
@@ -170,11 +196,15 @@ class CheckpointLog:
         if snapshot is None:
             return True
         threshold = max(snapshot.size / 2, self.limits.bytes_before_snapshot)
-        return snapshot.key == self._start_key and snapshot.size_since > threshold
+        is_due = snapshot.size_since > threshold or self._is_purge_due(snapshot.erased_at)
+        return snapshot.complete and snapshot.key == self._start_key and is_due
 
     @property
     def has_snapshot_work(self) -> bool:
-        return not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key
+        if not (self._snapshot and self._snapshot.complete) or self._deleted < self._start_key:
+            return True
+        is_idle = (time.monotonic() - self._written_at) * SECOND > self._own_identity.erase_within / 16
+        return is_idle or self._is_purge_due(self._snapshot.erased_at)
 
     def records(self, checkpoint: ShardCheckpoint) -> Records:
         """The keys and values to write, in one transaction. Call `committed` after it."""
@@ -183,17 +213,26 @@ class CheckpointLog:
             self._snapshot = _Snapshot(self._end_offset, self._next_key)
         snapshot = self._snapshot
         snapshot.add(checkpoint, len(data))
+        if len(checkpoint.state.erased):
+            snapshot.erased_at = snapshot.erased_at or time.time_ns() // 1000
         if snapshot.complete and checkpoint.owed <= snapshot.queued:
             self._start, self._start_key = snapshot.offset, snapshot.key
-        obsolete = range(self._deleted, self._start_key)[:_TOMBSTONES_AT_ONCE]
+        most = _TOMBSTONES_IN_A_PURGE if self._is_purge_due(self.erased_at) else _TOMBSTONES_AT_ONCE
+        obsolete = range(self._deleted, self._start_key)[:most]
         self._deleted += len(obsolete)
+        if self._deleted == snapshot.key or not self.erased_at:
+            self.erased_at = snapshot.erased_at
+        self._written_at = time.monotonic()
         return [*((b"%d" % key, None) for key in obsolete), *self.pieces(Stored(VERSION, data))]
 
     def pieces(self, stored: Stored) -> Records:
         """Cut an encoded checkpoint into records with consecutive keys."""
         version, data, part = stored
-        identity, copied = cast(Identity, self.identity), part and (version, *part)
-        header = Piece(VERSION, identity, self._start, True, b"", self._start_key, self._deleted, copied)
+        header = Piece(
+            *(VERSION, self._own_identity, self._start, True, b"", self._start_key, self._deleted),
+            copied=part and (version, *part),
+            erased_at=self.erased_at,
+        )
         records: Records = []
         for at in range(0, len(data) or 1, self._piece_bytes):
             end = at + self._piece_bytes
@@ -204,6 +243,14 @@ class CheckpointLog:
 
     def committed(self, last_offset: int) -> None:
         self._end_offset = last_offset + 1
+
+    @property
+    def _own_identity(self) -> Identity:
+        return cast(Identity, self.identity)
+
+    def _is_purge_due(self, erased_at: int | None) -> bool:
+        wait = self._own_identity.erase_within // 2
+        return erased_at is not None and time.time_ns() // 1000 >= erased_at + wait
 
     def _last_piece(self, consumer: Consumer, end: int) -> tuple[int, Piece] | None:
         """The last committed record's key and piece. It searches back, past markers and aborted records."""
@@ -216,6 +263,7 @@ class CheckpointLog:
                 piece = decode_piece(value)
                 self.identity = self.identity or piece.identity
                 self.identity.require(piece.identity)
+                self.set_erasure_key(piece.identity.erasure_key)
                 if piece.start < first:
                     raise self._incomplete()
                 return key, piece
@@ -245,6 +293,6 @@ class CheckpointLog:
     def _incomplete(self) -> InputError:
         return InputError(
             f"part of the state in {self.topic} partition {self.partition} has been "
-            "deleted; its cleanup.policy must be compact alone. Restore the topic from a copy, or start "
-            "afresh under a new --group, which sends the retained input's prebunks again with the same ids"
+            "deleted; its cleanup.policy must be compact alone. Restore the group from your latest export "
+            "with prebunk-scheduler import. A group with no state would not know who has opted out"
         )

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from itertools import chain
 
 from scheduler.core.errors import InputError
 from scheduler.formats.messages.codec import encode_dead_letter
@@ -28,9 +27,10 @@ class KafkaWriter:
         output_topic: str,
         dead_letter_topic: str,
         heartbeat: Callable[[], None] = lambda: None,
+        shadow: bool = False,
     ) -> None:
         """`heartbeat` is called while waiting for Kafka. `state`'s records are cut to fit its topic."""
-        self._cluster, self._state = cluster, state
+        self._cluster, self._state, self._shadow = cluster, state, shadow
         self._input_topic, self._output_topic = input_topic, output_topic
         self._dead_letter_topic = dead_letter_topic
         self._max_bytes = self._read_max_bytes()
@@ -70,9 +70,10 @@ class KafkaWriter:
         # No record is given a timestamp: it gets the time of writing, so retention treats a replay as new.
         # All is encoded first, so that one request can add every partition to the transaction.
         keys, values = [], []
-        for some_keys, some_values in chain.from_iterable(map(encode_columns, commit.deliveries)):
-            keys += some_keys
-            values += some_values
+        for part in commit.deliveries:
+            for some_keys, some_values in encode_columns(part, shadow=self._shadow):
+                keys += some_keys
+                values += some_values
         producer, state = self._producer, self._state
         producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
         producer.send_many(self._output_topic, values, keys)
