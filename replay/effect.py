@@ -146,7 +146,10 @@ def effect(
     claim_ttl: int = Settings.claim_ttl,
     within: int | None = None,
 ) -> Effect:
-    """An exposure counts if the user was guarded at the time, or would have been but for the holdout."""
+    """An exposure counts if the user was guarded at the time, or would have been but for the holdout.
+
+    One from before its claim's review does not, since no prebunk could have come before it.
+    """
     truth = Truth(recording, Settings(claim_ttl=claim_ttl), guarded)
     rows = truth.exposed != NOT_EVER
     users, exposed, shared = truth.users[rows], truth.exposed[rows], truth.shared[rows] != NOT_EVER

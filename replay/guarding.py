@@ -6,8 +6,9 @@ from enum import StrEnum
 import numpy as np
 
 from replay.recording import Recording
-from scheduler.core.arrays import Doubles, Longs, Texts
+from scheduler.core.arrays import Doubles, Longs, Texts, texts
 from scheduler.core.errors import InputError
+from scheduler.core.events import Erase
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -24,8 +25,13 @@ class Ranking(StrEnum):
 
 
 def eligible(recording: Recording, min_followees: int = 0, min_shares: int = 0) -> Longs:
-    """The graph's users, by number, who follow this many people and shared this many different claims."""
+    """The graph's users, by number, who follow this many people and shared this many different claims.
+
+    Whoever the recording erases is left out. Only their own `guard` event may bring them back.
+    """
     passes = recording.graph.followee_counts() >= min_followees
+    erased = recording.graph.names.find(texts(e.user for e in recording.events if isinstance(e, Erase)))
+    passes[erased[erased != UNKNOWN]] = False
     if min_shares:
         passes &= _claims_shared(recording) >= min_shares
     return np.flatnonzero(passes)

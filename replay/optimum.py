@@ -31,10 +31,10 @@ TOLERANCE = 1e-9
 
 def optimal_peaks(truth: Truth, settings: Settings) -> Doubles:
     """For each user in `truth.guarded`."""
-    exposures = truth.exposed != NOT_EVER
+    exposures = truth.due != NOT_EVER
     users = np.searchsorted(truth.guarded, truth.users[exposures])
     released = truth.in_reach(settings.horizon)
-    return lowest_peaks(len(truth.guarded), users, released, truth.exposed[exposures], settings)
+    return lowest_peaks(len(truth.guarded), users, released, truth.due[exposures], settings)
 
 
 def lowest_peaks(user_count: int, users: Longs, released: Longs, due: Longs, settings: Settings) -> Doubles:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
-from scheduler.core.events import Event
+from scheduler.core.events import Event, Share
 from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.messages.fields import LinkShare, Mark
 
@@ -43,6 +43,13 @@ def paced(
             sleep(min(max(due - present, _SHORTEST_PAUSE), _LONGEST_PAUSE) / SECOND)
             present = round(clock() * SECOND)
         for event in simultaneous:
-            yield replace(event, time=sent) if now else event
+            yield _redated(event, sent) if now else event
     if sent != NEVER:
         yield Mark(sent, end=True)
+
+
+def _redated(event: Event | LinkShare, time: int) -> Event | LinkShare:
+    """A share that was reported late stays as late, so that it is as stale as in the recording."""
+    if isinstance(event, Share | LinkShare) and event.posted is not None:
+        return replace(event, time=time, posted=event.posted + time - event.time)
+    return replace(event, time=time)

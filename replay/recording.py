@@ -32,7 +32,7 @@ class Recording:
     def stream(self) -> Iterator[Event | LinkShare]:
         """Everything in time order, to pass on. Its reader may have a catalogue that knows more links."""
         shares = cast(Iterable[Share], self.unmatched)
-        links = (LinkShare(share.user, share.claim, share.time) for share in shares)
+        links = (LinkShare(share.user, share.claim, share.time, share.posted) for share in shares)
         return heapq.merge(unbatched(self.events), links, key=attrgetter("time"))
 
     def shares(self) -> Activity:

@@ -28,6 +28,9 @@ def print_table(
         f"{recording.event_count:,} events"
     )
     say(f"{len(score.peaks):,} guarded users, with {score.exposures:,} exposures and {score.shares:,} shares")
+    if score.before_review:
+        more = f"{score.before_review:,} more exposure{'s' * (score.before_review > 1)}"
+        say(f"Not scored: {more} from before the claim's review")
     say(
         f"tick {format_duration(settings.tick)}, beta {settings.beta:g}, horizon {settings.horizon}, "
         f"min-risk {settings.min_risk:g}"

@@ -126,7 +126,8 @@ def _pending(engine: Engine, truth: Truth, now: int) -> tuple[Doubles, Longs]:
     """Each pending pair's risk, and its key in the truth, by key."""
     alive = {life.claim: number for number, life in enumerate(truth.lives) if life.born <= now}
     lives = np.array([alive.get(name or "", -1) for name in engine.view.claim_names()], np.int64)
-    users = truth.names.find(engine.view.slot_names())
+    users, history = truth.names.find(engine.view.slot_names()), truth.history
+    users = history.erasures.identities(users, np.full_like(users, history.times.searchsorted(now, "right")))
     risks, keys = [np.zeros(0)], [np.zeros(0, np.int64)]
     for estimates in engine.view.estimates():
         risks.append(estimates.risk.astype(np.float64))

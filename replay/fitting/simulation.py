@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from replay.scoring.history import History
 from replay.sources import chung_lu
@@ -24,6 +25,7 @@ _USERS = (2_000, 10_000)
 class Origination(NamedTuple):
     """The paper's q_i: the users who started a claim, the most frequent first. Any other's rate is 0."""
 
+    #: An erased user's id is left empty.
     users: Texts
     #: Claims a tick, over the ticks from the first start to the last.
     rates: Doubles
@@ -40,7 +42,7 @@ class Origination(NamedTuple):
         followers = np.diff(history.follows.indptr)
         ranks = np.argsort(np.argsort(-followers, kind="stable"))
         return cls(
-            history.names.texts(users[order]),
+            pc.if_else(history.erasures.ever[users[order]], "", history.names.texts(users[order])),
             counts[order] / (max(ticks) - min(ticks) + 1),
             ranks[users[order]] / len(followers),
         )

@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from replay.fitting.sample import paths_to
 from replay.scoring import NOT_EVER, Truth
-from replay.scoring.history import Links
+from replay.scoring.spans import Links
 from scheduler.core.arrays import (
     NO_INTS,
     Bools,

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.scoring.history import END, History, Life
+from replay.scoring.history import History, Life
+from replay.scoring.spans import END
 from scheduler.core.arrays import Bools, Doubles, Longs
 from scheduler.core.errors import InputError
 from scheduler.core.model import MAX_EXPONENT, MAX_FACTOR, Model
@@ -54,7 +55,7 @@ class Contacts(NamedTuple):
         def contacts(number: int, life: Life) -> "Contacts":
             sharers = life.sharers
             rows, reached = links.cross(sharers)
-            shared_at[sharers.users] = sharers.since
+            np.minimum.at(shared_at, sharers.users, sharers.since)
             own = shared_at[reached.users]
             shared_at[sharers.users] = END
             shared = own < reached.until

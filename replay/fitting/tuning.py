@@ -42,6 +42,7 @@ class Past(NamedTuple):
     def of(cls, history: History, max_listed: int = 100_000) -> "Past":
         """Only the `max_listed` busiest users are listed. The others count as having shared nothing."""
         counts = np.bincount(np.concatenate([NO_INTS, *(life.sharers.users for life in history.lives)]))
+        counts[history.erasures.ever[: len(counts)]] = 0  # The model file must not name an erased user.
         unlisted = np.sort(counts)[-max_listed - 1] if len(counts) > max_listed else 0
 
         def listed(less: int) -> PastShares:

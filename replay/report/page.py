@@ -59,5 +59,6 @@ def write_report(
         limits=describe_limits(settings),
         guarded=len(comparison.truth.guarded),
         claims=len({life.claim for life in comparison.truth.lives}),
+        before_review=comparison.scores[featured].before_review,
         sampled=0 if sample is None else len(sample),
     )

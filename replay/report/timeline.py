@@ -132,7 +132,9 @@ def _panels(
         for place in sent:
             time, claim = int(inbox.times[place]), inbox.claims[place]
             lead = next((then - time for then, name in exposures if name == claim and then >= time), None)
-            if lead is None:
+            if lead is None and any(name == claim for _, name in exposures):
+                kind, outcome = "forced", "after the exposure, which was paused or reported late"
+            elif lead is None:
                 kind, outcome = "unneeded", "no exposure followed"
             else:
                 kind, outcome = "ahead" if lead >= settings.tick else "forced", _lead(lead)
@@ -152,7 +154,7 @@ def _time_axis(start: int, stop: int) -> Axis:
 def _warning(inbox: _Inbox, claim: str, exposed: int) -> str:
     sent = [time for time, name in zip(inbox.times.tolist(), inbox.claims, strict=True) if name == claim]
     leads = [exposed - time for time in sent if time <= exposed]
-    return _lead(min(leads)) if leads else "missed"
+    return _lead(min(leads)) if leads else "afterwards" if sent else "missed"
 
 
 def _lead(lead: int) -> str:

@@ -8,7 +8,7 @@ a span of steps, and an exposure is the first step at which a share, a follow an
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from itertools import compress, pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,84 +16,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from replay.recording import Recording
+from replay.scoring.erasures import Erasures
+from replay.scoring.pauses import Pauses, pauses_by_name
+from replay.scoring.spans import END, Links, Spans, held
 from scheduler.core.arrays import Bools, Ints, Longs, Texts, distinct, groups, texts
-from scheduler.core.events import SHARE, Activity, Change, Follow, Guard, Retract, Unfollow, Unguard
+from scheduler.core.events import (
+    SHARE,
+    Activity,
+    Change,
+    Erase,
+    Follow,
+    Guard,
+    Prebunk,
+    Retract,
+    Unfollow,
+    Unguard,
+)
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.units import NEVER
 
-#: The steps before the first event and after the last.
-START, END = -1, int(np.iinfo(np.int32).max)
-
-
-class Spans(NamedTuple):
-    """Row by row, a user and when something is true of them: from step `since` to just before `until`."""
-
-    users: Ints
-    since: Ints
-    until: Ints
-
-    @classmethod
-    def join(cls, *parts: "Spans") -> "Spans":
-        return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
-
-    @classmethod
-    def always(cls, users: Ints) -> "Spans":
-        """The two constant columns take no memory."""
-        return cls(users, *(np.broadcast_to(np.int32(step), len(users)) for step in (START, END)))
-
-    def where(self, rows: Bools | Longs) -> "Spans":
-        return Spans(self.users[rows], self.since[rows], self.until[rows])
-
-
-@dataclass(frozen=True, eq=False)
-class Links:
-    """A graph whose edges come and go: those from user `u` are rows `indptr[u] : indptr[u + 1]` of `to`."""
-
-    indptr: Ints
-    to: Spans
-
-    @classmethod
-    def of(cls, user_count: int, sources: Ints, to: Spans) -> "Links":
-        order = np.argsort(sources, kind="stable")
-        indptr = np.searchsorted(sources[order], np.arange(user_count + 1)).astype(np.int32)
-        return cls(indptr, to.where(order))
-
-    def into(self, wanted: Bools) -> "Links":
-        """Only the links to these users."""
-        if wanted.all():
-            return self
-        kept = np.flatnonzero(wanted[self.to.users])
-        return Links(np.searchsorted(kept, self.indptr).astype(np.int32), self.to.where(kept))
-
-    def cross(self, spans: Spans) -> tuple[Longs, Spans]:
-        """Where each span leads while both it and the link hold, and the row that each result came from."""
-        first = self.indptr[spans.users]
-        counts = self.indptr[spans.users + 1] - first
-        rows = np.repeat(np.arange(len(counts)), counts)
-        links = self.to.where(np.arange(len(rows)) + (first - (np.cumsum(counts) - counts))[rows])
-        since, until = np.maximum(spans.since[rows], links.since), np.minimum(spans.until[rows], links.until)
-        reached, overlap = Spans(links.users, since, until), since < until
-        return (rows, reached) if overlap.all() else (rows[overlap], reached.where(overlap))
-
-    def touches(self, spans: Spans) -> Bools:
-        """By span, whether any link leads on from it."""
-        touched = np.zeros(len(spans.users), np.bool_)
-        touched[self.cross(spans)[0]] = True
-        return touched
-
-
-def held(at_start: bool, switches: Iterable[tuple[int, bool]]) -> Iterator[tuple[int, int]]:
-    """The spans in which something is on, from the steps at which it was switched on or off."""
-    since = START if at_start else None
-    for step, on in switches:
-        if on and since is None:
-            since = step
-        elif not on and since is not None:
-            yield since, step
-            since = None
-    if since is not None:
-        yield since, END
+#: The time of what never happens. It is later than any other, and can still be doubled.
+NOT_EVER = 2**61
 
 
 class Life(NamedTuple):
@@ -104,8 +49,13 @@ class Life(NamedTuple):
     born: int
     #: The last instant at which an event can still find it remembered.
     ended: int
-    #: Each sharer once, by number, from their first share to the end of the life.
+    #: Each sharer once for each identity, from their first share until they are erased or the life ends.
     sharers: Spans
+    #: The first step after the life.
+    until: int
+    pauses: Pauses
+    #: The time of the claim's first `prebunk` event or share. Nothing could be sent before it.
+    known: int
 
 
 class History:
@@ -116,22 +66,40 @@ class History:
     ) -> None:
         shares, steps, changes, self.times = _split(recording)
         self.names = _everyone(recording.graph, shares, changes, guarded)
-        self.follows = _follows(recording.graph, self.names, changes)
+        self.erasures = Erasures(self.names, changes)
+        self.follows = _follows(recording.graph, self.names, changes, self.erasures)
+        #: By step, when the event really happened: its time, or a share's `posted`.
+        self.happened = self.times
+        if len(late := np.flatnonzero((shares.posted != NEVER) & (shares.posted < shares.times))):
+            self.happened = self.times.copy()
+            self.happened[steps[late]] = shares.posted[late]
         #: A link from each user to themselves while they are guarded. One who is held out never is.
         self.guards = _guards(self.names, guarded, changes).into(~held_out(self.names.column, holdout))
         self.ever_guarded: Bools = np.diff(self.guards.indptr) > 0
         #: The lives of one claim stand together, oldest first.
         self.lives = list(self._lives(shares, steps, changes, claim_ttl))
         self._audience = self.follows.into(self.ever_guarded)
-        self._earliest = np.full(len(self.names), END, np.int32)
+        self._earliest = np.full(len(self.erasures.user_of), END, np.int32)
 
-    def first_reached(self, life: Life, hops: int) -> tuple[Ints, Ints]:
-        """The users, ascending, who while guarded have a sharer within `hops` upstream, and from when."""
+    def reached(self, life: Life, hops: int) -> Spans:
+        """When users, while guarded, have a sharer within `hops` upstream. A user's spans may overlap."""
         front = life.sharers
         for _ in range(hops - 1):
             front = self._merged(Spans.join(front, self.follows.cross(front)[1]))
-        reached = self._merged(self._audience.cross(front)[1])
-        return self._firsts(self.guards.cross(reached)[1])
+        reached = self._audience.cross(front)[1]
+        # Of a user's spans, the one that is reported first need not be the one that was posted first.
+        return self.guards.cross(self._merged(reached) if self.happened is self.times else reached)[1]
+
+    def identities(self, spans: Spans) -> Ints:
+        return self.erasures.identities(spans.users, spans.since)
+
+    def least(self, identities: Ints, values: Ints) -> tuple[Ints, Ints]:
+        """Each identity once, ascending, with its least value. The cost follows the rows, not the users."""
+        np.minimum.at(self._earliest, identities, values)
+        each = distinct(identities[self._earliest[identities] == values])
+        least = self._earliest[each]
+        self._earliest[each] = END
+        return each, least
 
     def first_lives(self) -> list[Life]:
         """Each claim's oldest life. A claim that is forgotten and shared again has not started again."""
@@ -141,38 +109,35 @@ class History:
         """Fewer rows that cover the same steps: of a user's spans that last to the end, one is enough."""
         end = spans.until.max(initial=0)
         lasting = spans.until == end
-        users, since = self._firsts(spans.where(lasting))
+        users, since = self.least(spans.users[lasting], spans.since[lasting])
         merged = Spans(users, since, np.full(len(users), end, np.int32))
         if lasting.all():
             return merged
         return Spans.join(merged, Spans(*np.unique(np.stack(spans.where(~lasting)), axis=1)))
 
-    def _firsts(self, spans: Spans) -> tuple[Ints, Ints]:
-        """Each user once, with their earliest step. The cost follows the spans, not the number of users."""
-        np.minimum.at(self._earliest, spans.users, spans.since)
-        users = distinct(spans.users[self._earliest[spans.users] == spans.since])
-        since = self._earliest[users]
-        self._earliest[users] = END
-        return users, since
-
     def _lives(self, shares: Activity, steps: Ints, changes: dict[int, Change], ttl: int) -> Iterator[Life]:
         retracted = {c.claim: step for step, c in reversed(changes.items()) if isinstance(c, Retract)}
-        users = self.names.find(shares.users)
+        reviewed = {c.claim: c.time for c in reversed(changes.values()) if isinstance(c, Prebunk)}
+        paused, users = pauses_by_name(changes), self.names.find(shares.users)
+        is_dropped = self.erasures.is_erased(users, steps)
         encoded = shares.objects.dictionary_encode()
         claims = encoded.dictionary.to_pylist()
         for number, rows in groups(encoded.indices.to_numpy()):
-            retraction = retracted.get(claims[number], END)
-            rows = rows[steps[rows] < retraction]
-            if not len(rows):
+            claim = claims[number]
+            retraction, pauses = retracted.get(claim, END), Pauses.of(claim, paused)
+            if not len(rows := rows[(steps[rows] < retraction) & ~is_dropped[rows]]):
                 continue
-            for run in np.split(rows, np.flatnonzero(np.diff(shares.times[rows]) > ttl) + 1):
-                ended = int(shares.times[run[-1]]) + ttl
+            times, expiries = shares.times[rows], pauses.expiries(steps[rows], self.times, ttl, NOT_EVER)
+            known = min(reviewed.get(claim, NOT_EVER), int(times[0]))
+            for start, stop in pairwise([0, *np.flatnonzero(times[1:] > expiries[:-1]) + 1, len(rows)]):
+                run, ended = rows[start:stop], int(expiries[stop - 1])
                 until = int(np.searchsorted(self.times, ended, side="right"))
                 if retraction < until:
                     ended, until = int(self.times[retraction]), retraction
-                sharers, first = np.unique(users[run], return_index=True)
-                spans = Spans(sharers, steps[run[first]], np.full(len(sharers), until, np.int32))
-                yield Life(claims[number], int(shares.times[run[0]]), ended, spans)
+                first = run[np.unique(self.erasures.identities(users[run], steps[run]), return_index=True)[1]]
+                ends = np.minimum(self.erasures.next_after(users[first], steps[first]), until)
+                sharers = Spans(users[first], steps[first], ends)
+                yield Life(claim, int(times[start]), ended, sharers, until, pauses, known)
 
 
 def _split(recording: Recording) -> tuple[Activity, Ints, dict[int, Change], Longs]:
@@ -204,19 +169,23 @@ def _everyone(
     return IdTable(pa.concat_arrays([graph.ids, others])) if len(others) else graph.names
 
 
-def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> Links:
+def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change], erasures: Erasures) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
         if isinstance(change, (Follow, Unfollow)) and change.user != change.followee:
             switches[change.followee, change.user].append((step, isinstance(change, Follow)))
     indptr = np.pad(graph.indptr, (0, len(names) - graph.user_count), mode="edge")
-    if not switches:
+    if not switches and not erasures.steps:
         return Links(indptr, Spans.always(graph.followers))
 
     untouched = np.ones(graph.edge_count, np.bool_)
-    followees, followers = (names.find(texts(ends)).tolist() for ends in zip(*switches, strict=True))
+    followees, followers = (names.find(texts(pair[end] for pair in switches)).tolist() for end in (0, 1))
     rows, known = [], np.ascontiguousarray(graph.followers).data
-    for followee, follower, switched in zip(followees, followers, switches.values(), strict=True):
+    for followee, follower, (pair, switched) in zip(followees, followers, switches.items(), strict=True):
+        if erased := [(step, False) for name in pair for step in erasures.steps.get(name, ())]:
+            steps = np.array([step for step, _ in switched], np.int32)
+            dropped = erasures.is_erased(np.array([[followee], [follower]], np.int32), steps).any(axis=0)
+            switched[:] = sorted([*compress(switched, np.ravel(~dropped)), *erased])
         stop = indptr.item(followee + 1)
         edge = bisect_left(known, follower, indptr.item(followee), stop)
         in_graph = edge < stop and known[edge] == follower
@@ -224,14 +193,17 @@ def _follows(graph: LoadedGraph, names: IdTable, changes: dict[int, Change]) -> 
             untouched[edge] = False
         rows += [(followee, follower, *span) for span in held(in_graph, switched)]
     sources, *changing = np.array(rows, np.int32).reshape(-1, 4).T
-    to = Spans.join(Spans.always(graph.followers[untouched]), Spans(*changing))
-    return Links.of(len(names), np.concatenate([graph.followees()[untouched], sources]), to)
+    from_file, in_file = graph.followees()[untouched], Spans.always(graph.followers[untouched])
+    if erasures.steps:
+        first_erasure = erasures.next_after(*Spans.always(np.arange(len(names), dtype=np.int32))[:2])
+        in_file = in_file._replace(until=np.minimum(first_erasure[from_file], first_erasure[in_file.users]))
+    return Links.of(len(names), np.concatenate([from_file, sources]), Spans.join(in_file, Spans(*changing)))
 
 
 def _guards(names: IdTable, guarded: Texts | None, changes: dict[int, Change]) -> Links:
     switches = defaultdict(list)
     for step, change in changes.items():
-        if isinstance(change, (Guard, Unguard)):
+        if isinstance(change, (Guard, Unguard, Erase)):
             switches[change.user].append((step, isinstance(change, Guard)))
     throughout = np.full(len(names), guarded is None)
     if guarded is not None:

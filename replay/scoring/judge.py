@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.scoring.history import Spans
-from replay.scoring.truth import NOT_EVER, Truth
-from scheduler.core.arrays import Bools, Doubles, Ints, Longs, kernel
+from replay.scoring.history import NOT_EVER
+from replay.scoring.spans import Spans
+from replay.scoring.truth import Truth
+from scheduler.core.arrays import Bools, Doubles, Ints, Longs, groups, kernel
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.network.ids import IdTable
 from scheduler.core.settings import Settings
@@ -24,13 +25,13 @@ from scheduler.core.units import NEVER, SECOND
 class Violations(NamedTuple):
     """Breaches of the guarantee."""
 
-    #: Exposures whose prebunk came after them, or never.
+    #: Exposures whose prebunk came after them, or after the end of their pause, or never.
     late: int = 0
     #: Prebunks beyond the first for one user, while the claim was remembered.
     repeated: int = 0
     #: Prebunks for a claim that the user had already shared.
     after_share: int = 0
-    #: Prebunks for a user who was not guarded, or for a claim that was not active.
+    #: Prebunks for a user who was not guarded, or for a claim that was not active or was paused.
     stray: int = 0
 
     @property
@@ -59,6 +60,8 @@ class Score:
     violations: Violations
     #: Deliveries that may not interrupt, if there are quiet hours or a cap.
     silent: int | None = None
+    #: Exposures from before their claim's first review. No other measure counts them as exposures.
+    before_review: int = 0
 
     @property
     def peak_load(self) -> float:
@@ -106,6 +109,7 @@ class Score:
             "deliveries_by_reason": self.reasons,
             **({} if self.silent is None else {"silent": self.silent}),
             "exposures": self.exposures,
+            "exposures_before_review": self.before_review,
             "warned": self.warned,
             "warned_share": self.warned_share,
             "median_lead_seconds": None if lead is None else lead / SECOND,
@@ -144,6 +148,8 @@ class _Judge:
         self._first = np.full(len(truth.keys), 2 * NOT_EVER, np.int64)
         #: The keys of the deliveries that have no row: the user was never exposed and never shared.
         self._rowless = [np.zeros(0, np.int64)]
+        #: The keys and moments of deliveries that may belong to either side of an erasure at their instant.
+        self._ambiguous: list[tuple[int, int]] = []
         self._reasons = np.zeros(len(Reason), np.int64)
         self._matched = self._after_share = self._stray = self._silent = 0
 
@@ -160,10 +166,18 @@ class _Judge:
         moments = 2 * times + (reasons == Reason.SCHEDULED)
         lives = self._lives.active(deliveries, order, moments)
         proper = (lives >= 0) & (users >= 0)
-        proper[proper] = self._guarded(users[proper], moments[proper])
+        instants = self._steps_at(users, moments)
+        proper[proper] = truth.history.guards.touches(instants.where(proper))
+        proper &= ~self._lives.paused(lives, instants)
         self._stray += int(np.count_nonzero(~proper))
 
-        keys = truth.key(lives, users)
+        identities = truth.history.erasures.identities
+        keys = truth.key(lives, identities(users, instants.since + (moments & 1).astype(np.int32)))
+        if truth.history.erasures.steps:
+            last = truth.key(lives, identities(users, instants.until))
+            for row in np.flatnonzero(proper & (last > keys)).tolist():
+                self._ambiguous += [(key, moments[row]) for key in range(keys[row], last[row] + 1)]
+            proper &= last == keys
         # The search is faster for sorted keys, since it then reads memory in order.
         chosen = np.flatnonzero(proper)
         chosen = chosen[np.argsort(keys[chosen])]
@@ -174,9 +188,9 @@ class _Judge:
 
         rows, chosen = rows[found], chosen[found]
         # A prebunk at the instant of the user's own share counts as earlier only if they were exposed.
-        unfounded = (reasons[chosen] == Reason.EXPOSED) & (truth.exposed[rows] == NOT_EVER)
+        unfounded = (reasons[chosen] == Reason.EXPOSED) & (truth.due[rows] == NOT_EVER)
         moments = moments[chosen] + unfounded
-        self._after_share += int(np.count_nonzero(moments > 2 * truth.shared[rows]))
+        self._after_share += int(np.count_nonzero(moments > 2 * truth.share_reported[rows]))
         self._matched += len(rows)
         np.minimum.at(self._first, rows, moments)
 
@@ -188,24 +202,31 @@ class _Judge:
         repeated = np.count_nonzero(rowless[1:] == rowless[:-1]) + self._matched
         del rowless
         repeated -= np.count_nonzero(first != 2 * NOT_EVER)
+        for key, moment in self._ambiguous:
+            rows = slice(*truth.keys.searchsorted([key, key + 1]))
+            first[rows] = np.minimum(first[rows], moment)
 
         exposed = truth.exposed != NOT_EVER
         in_time = exposed & (first <= 2 * truth.exposed)
         sharers = np.flatnonzero(truth.shared_while_guarded)
         preceded = first[sharers] <= 2 * truth.shared[sharers]
-        exposures, served = int(np.count_nonzero(exposed)), int(np.count_nonzero(in_time))
+        is_late = (first > 2 * truth.due) & ~truth.before_review
+        needed = (exposed | truth.before_review) & (first <= 2 * truth.due) & (first != 2 * NOT_EVER)
         return Score(
             tick=self._tick,
             peaks=self._peak[truth.guarded],
             reasons={reason.label: int(self._reasons[reason]) for reason in Reason},
-            exposures=exposures,
+            exposures=int(np.count_nonzero(exposed)),
             lead_times=truth.exposed[in_time] - (first[in_time] >> 1),
             shares=len(sharers),
             shares_preceded=int(np.count_nonzero(preceded)),
-            unreachable=int(np.count_nonzero(~preceded & ~exposed[sharers])),
-            unneeded=int(self._reasons.sum()) - served,
-            violations=Violations(exposures - served, int(repeated), self._after_share, self._stray),
+            unreachable=int(np.count_nonzero(~preceded & ~(exposed | truth.before_review)[sharers])),
+            unneeded=int(self._reasons.sum()) - int(np.count_nonzero(needed)),
+            violations=Violations(
+                int(np.count_nonzero(is_late)), int(repeated), self._after_share, self._stray
+            ),
             silent=self._silent if self._limited else None,
+            before_review=int(np.count_nonzero(truth.before_review)),
         )
 
     def _translated(self, names: IdTable) -> Ints:
@@ -216,12 +237,12 @@ class _Judge:
         self._their_names, self._numbers = names, known
         return known
 
-    def _guarded(self, users: Ints, moments: Longs) -> Bools:
-        """Whether each user was guarded at a step of that instant or, at a tick, after the last of them."""
+    def _steps_at(self, users: Ints, moments: Longs) -> Spans:
+        """The steps that may have caused each delivery: those of its instant or, for a tick, the last one."""
         history = self._truth.history
         until = np.searchsorted(history.times, moments >> 1, side="right").astype(np.int32)
         since = np.searchsorted(history.times, (moments + 1) >> 1, side="left").astype(np.int32)
-        return history.guards.touches(Spans(users, np.minimum(since, until - 1), until))
+        return Spans(users, np.minimum(since, until - 1), until)
 
 
 class _LifeIndex:
@@ -231,7 +252,8 @@ class _LifeIndex:
         self._numbers: dict[str, int] = {}
         claims = [self._numbers.setdefault(life.claim, len(self._numbers)) for life in truth.lives]
         born = np.array([life.born for life in truth.lives], np.int64)
-        self._starts = np.sort(born)
+        self._starts, self._lives = np.sort(born), truth.lives
+        self._has_pauses = np.array([*(bool(life.pauses.each) for life in truth.lives), False])
         self._keys = self._key(np.array(claims, np.int64), born)
         # The last entries serve the index -1, which stands for no life.
         self._claims = np.array([*claims, -1])
@@ -243,6 +265,14 @@ class _LifeIndex:
         claims = numbers[deliveries.rows["subject"][order]]
         lives = np.searchsorted(self._keys, self._key(claims, moments >> 1), side="right") - 1
         return np.where((self._claims[lives] == claims) & (moments <= 2 * self._ended[lives]), lives, -1)
+
+    def paused(self, lives: Longs, steps: Spans) -> Bools:
+        """Whether the claim of each life was paused at all of these steps."""
+        paused, some = np.zeros(len(lives), np.bool_), np.flatnonzero(self._has_pauses[lives])
+        for life, rows in groups(lives[some].astype(np.int32)):
+            span = steps.where(some[rows])
+            paused[some[rows]] = self._lives[life].pauses.next_unpaused(span.since) >= span.until
+        return paused
 
     def _key(self, claims: Longs, times: Longs) -> Longs:
         """Sorts by claim, then by time. To fit 64 bits, a time is given as its rank among lives' starts."""

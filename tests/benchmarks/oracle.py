@@ -18,8 +18,8 @@ _TICKS_TRIED = 64
 
 
 def warned_by_oracle(truth: Truth, settings: Settings, max_peak: float) -> float:
-    exposures = truth.exposed != NOT_EVER
-    released, due = truth.in_reach(settings.horizon), truth.exposed[exposures]
+    exposures = truth.due != NOT_EVER
+    released, due = truth.in_reach(settings.horizon), truth.due[exposures]
     log_decay = math.log(settings.beta) / settings.tick
     by_user = (rows[due[rows].argsort()] for _, rows in groups(truth.users[exposures]))
     return sum(

@@ -1,20 +1,29 @@
 """Small recordings written out in full or drawn at random, and deliveries made by hand."""
 
+import random
+from dataclasses import replace
+
 import numpy as np
 
 from replay.recording import Recording
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.deliveries import ROW, Deliveries, Reason, Subject
 from scheduler.core.events import (
+    Content,
+    Erase,
     Event,
     Follow,
     Guard,
+    Pause,
+    Prebunk,
+    Resume,
     Retract,
     Share,
     Unfollow,
     Unguard,
     in_steps,
     recorded_order,
+    unbatched,
 )
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -57,3 +66,28 @@ def random_stream(seed: int, unit: int = 1) -> tuple[Recording, Texts | None]:
         ]
         events.append(kinds[rng.choice(6, p=[0.6, 0.1, 0.15, 0.08, 0.06, 0.01]) if seed % 4 else 0])
     return recording(follows, events), texts(users[::2]) if seed % 3 else None
+
+
+def eventful_stream(seed: int) -> tuple[Recording, Texts | None]:
+    """`random_stream` with erasures, returns, pauses and reviews, and in every third some late shares."""
+    (source, guarded), rng = random_stream(seed), random.Random(seed)
+    events = list(unbatched(source.events))
+    for _ in range(rng.choice([2, 8])):
+        user, time = rng.choice("abcdefghij"), rng.randrange(50) * 4
+        back = time + rng.choice([0, 4, 20])
+        events += [Erase(user, time), Guard(user, back)][: rng.choice([1, 2, 2])]
+        for other in rng.sample("abcdefghij", 3):
+            events += [Follow(user, other, back + rng.choice([0, 8])), Follow(other, user, time + 8)]
+    for _ in range(rng.choice([0, 3, 9])):
+        claim, time = rng.choice(["", "", "c0", "c1", "c2", "c3"]), rng.randrange(50) * 4
+        events += [Pause(claim, time), Resume(claim, time + rng.choice([0, 4, 20, 48]))][
+            : rng.choice([1, *[2] * 9])
+        ]
+    if seed % 3 == 1:
+        events += [Prebunk(f"c{n}", Content(title="No"), rng.randrange(10) * 4) for n in range(3)]
+        late = [isinstance(event, Share) and rng.random() < 0.4 for event in events]
+        events = [
+            replace(e, posted=e.time - rng.randrange(30)) if is_late else e
+            for e, is_late in zip(events, late, strict=True)
+        ]
+    return replace(source, events=list(in_steps(sorted(events, key=recorded_order)))), guarded

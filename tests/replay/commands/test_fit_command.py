@@ -88,3 +88,32 @@ def test_with_nobody_to_protect_it_writes_no_threshold_and_says_so(cli, caplog):
 def test_a_budget_that_cannot_be_is_refused(cli, flags):
     status, _, error = cli("fit", *SOURCE, "--out", "model.toml", *flags.split())
     assert (status, flags.split()[0] in error, Path("model.toml").exists()) == (2, True, False)
+
+
+def test_every_command_takes_erasures_pauses_and_late_shares(cli):
+    shares = [json.loads(line) for line in (RELEASED / "events.jsonl").read_text().splitlines()]
+    erased, times = shares[0]["user"], [share["time"] for share in shares]
+    more = [
+        {"type": "pause", "time": times[10]},
+        {"type": "resume", "time": times[20]},
+        {"type": "erase", "user": erased, "time": times[25]},
+        {"type": "profile", "user": shares[1]["user"], "language": "de", "time": times[25]},
+        {"type": "prebunk", "claim": "late", "title": "No", "time": times[30]},
+        {"user": shares[1]["user"], "claim": "late", "time": times[30], "posted": times[0]},
+    ]
+    Path("events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in shares + more))
+    assert (
+        cli("convert", "--graph", RELEASED / "graph.csv", "--events", "events.jsonl", "--out", "c").status
+        == 0
+    )
+    assert len(Path("c/events.jsonl").read_text().splitlines()) == len(shares + more)
+
+    scores = json.loads(cli("compare", "--dataset", "c", "--json", "--report", "page.html").out)["policies"]
+    assert not any(any(each["violations"].values()) for each in scores.values())
+    unscored = scores["delayed"]["exposures_before_review"]
+    assert f"{unscored} more exposure" in Path("page.html").read_text()
+    assert f"{unscored} more exposure" in cli("run", "--dataset", "c").out
+    assert cli("effect", "--dataset", "c", "--holdout", 0.5).status == 0
+    assert cli("fit", "--dataset", "c", "--out", "model.toml").status == 0
+    assert f'"{erased}"' in (RELEASED / "model.toml").read_text()
+    assert f'"{erased}"' not in Path("model.toml").read_text()

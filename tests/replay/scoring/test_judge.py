@@ -78,6 +78,7 @@ def test_every_measure_on_a_worked_example():
         "deliveries": 4,
         "deliveries_by_reason": {"exposed": 1, "early": 0, "scheduled": 3},
         "exposures": 3,
+        "exposures_before_review": 0,
         "warned": 1,
         "warned_share": 1 / 3,
         "median_lead_seconds": 15e-6,

@@ -56,7 +56,7 @@ def test_exposures_and_reach_equal_a_stepwise_reading_of_the_definitions(seed):
     rows = truth.exposed != NOT_EVER
     found = zip(
         truth.names.texts(truth.users[rows]).to_pylist(),
-        [truth.lives[life].claim for life in truth.keys[rows] // len(truth.names)],
+        [truth.lives[life].claim for life in truth.life_numbers[rows]],
         truth.in_reach(horizon).tolist(),
         truth.exposed[rows].tolist(),
         strict=True,
