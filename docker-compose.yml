@@ -64,10 +64,11 @@ services:
       PREBUNK_GRAPH: /data/graph.csv
       PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
       PREBUNK_SHARDS: 2
-      # The recording has a tick of 60 s, and is played 12 times as fast.
+      # The recording has a tick of 60 s, and is played 12 times as fast, so 30m stands for six hours.
       PREBUNK_TICK: 5s
+      PREBUNK_LOAD_HALF_LIFE: 30m
+      PREBUNK_STALE_AFTER: 30m
       PREBUNK_HORIZON: 3
-      PREBUNK_BETA: 0.5
       # Set both in your shell, and `prebunk-scheduler explain` works inside the container.
       PREBUNK_EXPLAIN: ${PREBUNK_EXPLAIN:-}
       PREBUNK_EXPLAIN_TOKEN: ${PREBUNK_EXPLAIN_TOKEN:-}
@@ -142,6 +143,8 @@ services:
       PREBUNK_INPUT_TOPIC: bluesky-events
       PREBUNK_OUTPUT_TOPIC: bluesky-prebunks
       PREBUNK_GROUP: bluesky
+      PREBUNK_LOAD_HALF_LIFE: 6h
+      PREBUNK_STALE_AFTER: 6h
     healthcheck: *ready
     restart: unless-stopped
     stop_grace_period: 30s

@@ -32,7 +32,7 @@ from scheduler.core.events import (
     words_of,
 )
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.core.settings import Settings
+from scheduler.core.settings import Settings, beta_for
 from scheduler.core.units import NEVER
 from scheduler.formats.agreement.live import Watch, guarded_against
 from scheduler.formats.agreement.recorded import review
@@ -115,7 +115,8 @@ class Scheduler:
         policy: str = _DEFAULT.policy,
         tick: Duration = _DEFAULT.tick * MICROSECOND,
         claim_ttl: Duration = _DEFAULT.claim_ttl * MICROSECOND,
-        beta: float = _DEFAULT.beta,
+        beta: float | None = None,
+        load_half_life: Duration | None = None,
         horizon: int = _DEFAULT.horizon,
         solver: str = _DEFAULT.solver,
         estimator: str = _DEFAULT.estimator,
@@ -139,7 +140,9 @@ class Scheduler:
             policy=policy,
             tick=_duration(tick),
             claim_ttl=_duration(claim_ttl),
-            beta=beta,
+            beta=beta_for(
+                beta, None if load_half_life is None else _duration(load_half_life), _duration(tick)
+            ),
             horizon=horizon,
             solver=solver,
             estimator=estimator,

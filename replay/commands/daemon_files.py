@@ -116,8 +116,8 @@ def guard_command(source: SourceOptions, choice: GuardOptions, files: ReadingOpt
     if choice.count and choice.fraction:
         raise InputError("give --count or --fraction, not both")
     graph_alone = source.graph if not (source.events or source.dataset) else None
-    if graph_alone and (choice.min_shares or source.part):
-        raise InputError("--min-shares and --part need shares: add --events FILE")
+    if graph_alone and (choice.min_shares or source.part or source.since or source.until):
+        raise InputError("--min-shares, --since, --until and --part need shares: add --events FILE")
     out = prepared(choice.out, source)
 
     with progress("Reading"):

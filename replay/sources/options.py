@@ -5,15 +5,17 @@ from pathlib import Path
 
 from replay.recording import Recording
 from replay.sources.datasets import DEFAULT_STARTS, Starts, is_wico, read_cascades, read_wico
-from replay.sources.parts import Part, part_of
+from replay.sources.parts import Part, part_of, period_of
 from scheduler.core.arrays import Texts
 from scheduler.core.errors import InputError
+from scheduler.core.units import FOREVER, NEVER
 from scheduler.formats.agreement.recorded import review
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.events import Events, read_recorded
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.links import Appearances
 from scheduler.formats.reading import DEFAULT_READING, Reading
+from scheduler.formats.times import parse_time
 from scheduler.options import Duration, Options, option
 from scheduler.options.groups import CATALOGUE_HELP
 
@@ -39,6 +41,8 @@ class SourceOptions(Options):
     part: str | None = option(
         None, "Only some of the claims: 1/3 is a random third, and 2-3/3 the rest.", metavar="A-B/N"
     )
+    since: str | None = option(None, "Only the shares from this date or time on.", metavar="TIME")
+    until: str | None = option(None, "Only the events before this date or time.", metavar="TIME")
 
 
 def load(
@@ -51,6 +55,8 @@ def load(
 ) -> Recording:
     """Read a recording. Inputs whose ids do not match get a warning, or for a replay an error."""
     part = Part.parse(source.part) if source.part else None
+    since = parse_time(source.since, reading.date_order) if source.since else NEVER
+    until = parse_time(source.until, reading.date_order) if source.until else FOREVER
     if (bool(source.graph), bool(source.events)) != (not source.dataset,) * 2:
         raise InputError("give either --graph FILE and --events FILE, or --dataset DIR")
     catalogue = read_catalogue(source.catalogue_, reading) if source.catalogue_ else {}
@@ -64,6 +70,13 @@ def load(
         recording = Recording(graph, events.steps, (source.events or folder.resolve()).name)
     review(events, recording.graph, guarded, catalogue, claim_ttl, reading, is_replay=is_replay)
     recording = replace(recording, catalogue=catalogue, unmatched=events.unmatched)
+    if source.since or source.until:
+        recording = period_of(recording, since, until)
+    if catalogue and is_replay:
+        reading.warn(
+            "a replay with --catalogue knows every review from the start, so it sends some before they were "
+            "published. For a backtest, replay the output of `prebunk-scheduler match --posts`"
+        )
     return part_of(recording, part, source.seed) if part else recording
 
 

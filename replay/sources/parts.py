@@ -1,4 +1,4 @@
-"""Some of a recording's claims on its whole graph, so that a model is scored on claims it never saw."""
+"""Some of a recording's claims or days on its whole graph, so that a model is scored on what it never saw."""
 
 import re
 from dataclasses import replace
@@ -12,6 +12,7 @@ from replay.recording import Recording
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import SHARE, Activity, Step
+from scheduler.formats.times import format_time
 
 
 class Part(NamedTuple):
@@ -45,3 +46,20 @@ def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
         elif len(rows := np.flatnonzero(pc.or_(step.kinds != SHARE, pc.is_in(step.objects, chosen)))):
             events.append(step[rows])
     return replace(recording, events=events, unmatched=Activity.of([]), name=f"{recording.name}, part {part}")
+
+
+def period_of(recording: Recording, since: int, until: int) -> Recording:
+    """The events before `until`, without the shares before `since`. Earlier follows and choices hold."""
+
+    def within(events: Activity) -> Activity:
+        return events[
+            np.flatnonzero((events.times < until) & ((events.times >= since) | (events.kinds != SHARE)))
+        ]
+
+    steps = (within(step) if isinstance(step, Activity) else step for step in recording.events)
+    events = [step for step in steps if (len(step) if isinstance(step, Activity) else step.time < until)]
+    period = replace(recording, events=events, unmatched=within(recording.unmatched))
+    if len(times := recording.shares().times) and not len(period.shares()):
+        span = f"from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
+        raise InputError(f"--since and --until leave no share: those of {recording.name} run {span}")
+    return period

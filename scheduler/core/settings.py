@@ -14,6 +14,19 @@ MAX_HORIZON = 16
 MAX_DAILY_CAP = 10**9
 
 
+def beta_for(beta: float | None, half_life: int | None, tick: int) -> float:
+    """The beta that is given, or the one that halves a load in `half_life`, or else the default."""
+    if half_life is None:
+        return Settings.beta if beta is None else beta
+    if beta is not None:
+        raise InputError("give --beta or --load-half-life, not both: each says how fast a load fades")
+    if half_life <= 0:
+        raise InputError("load-half-life must be longer than 0")
+    return float(
+        0.5 ** min(tick / half_life, 1000)
+    )  # A lower power would round to 0, which has no logarithm.
+
+
 @dataclass(frozen=True)
 class Settings:
     """Everything but the graph and the events that decides a delivery. Durations are in microseconds."""

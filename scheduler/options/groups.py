@@ -12,7 +12,7 @@ from scheduler.core.contents import Catalogue
 from scheduler.core.errors import lookup_option
 from scheduler.core.planning.estimators import ESTIMATORS
 from scheduler.core.planning.policies import POLICIES
-from scheduler.core.settings import Settings
+from scheduler.core.settings import Settings, beta_for
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.files.models import with_model
 from scheduler.formats.files.users import with_users
@@ -31,11 +31,15 @@ _AS_IN_SETTINGS = {field.name for field in fields(Settings)} - {"model", "quiet_
 
 class SchedulingOptions(Options):
     panel = "Scheduling"
+    rivals = (("beta", "load_half_life"),)
 
     policy: str = option(_DEFAULT.policy, f"One of {', '.join(POLICIES)}.", metavar="NAME")
     tick: Duration = option(_DEFAULT.tick, "How often scheduled prebunks are decided.")
     claim_ttl: Duration = option(_DEFAULT.claim_ttl, "A claim unshared for this long is forgotten.")
     beta: float = option(_DEFAULT.beta, "The part of a user's load that is left after one tick.")
+    load_half_life: Duration | None = option(
+        None, "Instead of --beta: a user's load halves in this time, whatever the tick.", gt=0
+    )
     horizon: int = option(_DEFAULT.horizon, "How many follow-hops upstream a share brings a claim in reach.")
     solver: str | None = option(
         None, "glop (the daemon's default) or closed-form (a replay's). Same deliveries.", metavar="NAME"
@@ -92,6 +96,8 @@ class SchedulingOptions(Options):
 
     def settings(self, default_solver: str = _DEFAULT.solver) -> Settings:
         values = self.model_dump(include=_AS_IN_SETTINGS - {"min_risk"})
+        beta = self.beta if "beta" in self.model_fields_set else None
+        values["beta"] = beta_for(beta, self.load_half_life, self.tick)
         values["solver"] = self.solver or default_solver
         settings = with_local_time(Settings(**values), self.quiet_hours, self.time_zone)
         return with_model(settings, self.model, self.min_risk)

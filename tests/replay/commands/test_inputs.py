@@ -64,7 +64,7 @@ def test_a_replay_of_inputs_that_never_meet_is_an_error(run, command, changes, p
 )
 def test_what_is_doubtful_gets_one_warning(run, caplog, changes, phrase):
     assert run("run", "--policy", "delayed", **changes).status == 0
-    [warning] = caplog.messages
+    [warning] = [message for message in caplog.messages if "For a backtest" not in message]
     assert phrase in warning
 
 
