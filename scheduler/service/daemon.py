@@ -5,6 +5,7 @@ The thread that calls `run` only supervises, so a slow shard delays no other and
 """
 
 import logging
+import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -30,6 +31,7 @@ from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.kafka.membership import Membership
 from scheduler.transport.kafka.watch import ClusterWatch
+from scheduler.transport.pipes import OutputError
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,8 @@ _KAFKA_RETRY_SECONDS = 1.0
 _STOP_WITHIN = 20.0
 #: A process that is stuck for this many seconds exits, so its shards move even if nothing probes `/healthz`.
 _GIVE_UP_AFTER = 600.0
+#: The seconds for which an output pipe may take nothing before `/readyz` fails, and before a stop gives up.
+_PIPE_UNREADY_AFTER, _PIPE_GIVE_UP_AFTER = 2.0, 5.0
 
 
 class Daemon:
@@ -98,14 +102,18 @@ class Daemon:
 
     def _run_on_pipes(self) -> None:
         self._warm_up()
-        shard = self._start(0)
+        shard, give_up_at = self._start(0), math.inf
         while shard.is_alive():
+            stalled_for = shard.pipe.stalled_for if shard.pipe else 0
             if self._stopping:
                 shard.stop()
-            self._update_health(None)
+                give_up_at = min(give_up_at, time.monotonic() + _PIPE_GIVE_UP_AFTER)
+            if time.monotonic() > give_up_at and stalled_for > _PIPE_GIVE_UP_AFTER:
+                raise _lost_output(shard, f"its reader has taken nothing for {stalled_for:.0f} s")
+            self._update_health("the output is not being read" if stalled_for > _PIPE_UNREADY_AFTER else None)
             shard.join(_SUPERVISE_EVERY_SECONDS if shard.serving else _SUPERVISE_EVERY_SECONDS / 10)
         if shard.error:
-            raise shard.error
+            raise _lost_output(shard, shard.error) if isinstance(shard.error, OutputError) else shard.error
 
     def _run_on_kafka(self, cluster: Cluster) -> None:
         with closing(ClusterWatch(cluster, self._topology.topics, self._topology.group)) as watch:
@@ -204,3 +212,12 @@ class Daemon:
                 log.warning(
                     "Shard %d could not make a last commit. Its next owner will redo that work", index
                 )
+
+
+def _lost_output(shard: ShardThread, cause: object) -> OutputError:
+    """Says what is missing from the output, since on a pipe no later run will send it."""
+    written, unwritten = (shard.pipe.written, shard.pipe.unwritten) if shard.pipe else (0, 0)
+    return OutputError(
+        f"cannot write to standard output: {cause}. Deliveries written: {written}. Not written: at least "
+        f"{unwritten}. Lines that were read but not applied: {shard.unapplied}"
+    )

@@ -17,6 +17,12 @@ from scheduler.transport.messages import Message, Messages
 log = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 0.1
+#: A pipe takes this much whole or not at all, so giving up on a stalled reader leaves no half of a line.
+_ATOMIC_BYTES = 4096
+
+
+class OutputError(OSError):
+    """The output takes no more. The text says why."""
 
 
 class PipeSource:
@@ -100,13 +106,41 @@ class PipeSource:
 
 
 class PipeWriter:
+    """Its public members may be read from any thread."""
+
     def __init__(self, stream: BinaryIO, *, shadow: bool = False) -> None:
-        self._stream, self._shadow = stream, shadow
+        self._shadow = shadow
+        # Python flushes a buffered stream on exit, which would wait for a stalled reader.
+        self._stream: BinaryIO = getattr(stream, "raw", stream)
+        #: The deliveries written so far, and those of the present commit that are not.
+        self.written = self.unwritten = 0
+        self._progressed_at = 0.0
+
+    @property
+    def stalled_for(self) -> float:
+        """The seconds for which the reader has taken nothing, although there is something to write."""
+        return time.monotonic() - self._progressed_at if self.unwritten else 0
 
     def commit(self, commit: Commit) -> None:
         for message, cause in commit.dead_letters:
             log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
+        self._progressed_at, self.unwritten = time.monotonic(), sum(map(len, commit.deliveries))
         for part in commit.deliveries:
             for _, values in encode_columns(part, shadow=self._shadow):
-                self._stream.write(b"\n".join(values) + b"\n")
-        self._stream.flush()
+                self._write(b"\n".join(values) + b"\n")
+
+    def _write(self, lines: bytes) -> None:
+        start = 0
+        while start < len(lines):
+            end = 1 + max(lines.rfind(b"\n", start, start + _ATOMIC_BYTES), lines.index(b"\n", start))
+            try:
+                taken = self._stream.write(lines[start:end])
+            except OSError as error:
+                is_closed = isinstance(error, BrokenPipeError)
+                raise OutputError("its reader has closed it" if is_closed else error.strerror) from None
+            if not taken:  # The pipe is full, and whoever made it has set it not to block.
+                select.select([], [self._stream], [])
+                continue
+            count, start = lines.count(b"\n", start, start + taken), start + taken
+            self.written, self.unwritten = self.written + count, self.unwritten - count
+            self._progressed_at = time.monotonic()

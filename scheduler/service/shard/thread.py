@@ -46,6 +46,13 @@ class ShardThread(threading.Thread):
         self.explanations = ExplainQueue()
         self._scan: BacklogScan | None = None
         self._loop: Loop | None = None
+        #: What writes standard output. None on Kafka.
+        self.pipe: PipeWriter | None = None
+
+    @property
+    def unapplied(self) -> int:
+        """About how many input messages are waiting."""
+        return self._loop.reader.lag if self._loop else 0
 
     @property
     def outage(self) -> Exception | None:
@@ -80,8 +87,8 @@ class ShardThread(threading.Thread):
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
         metrics = self._open_metrics(state.engine, cleanup)
-        writer = PipeWriter(topology.output or sys.stdout.buffer, shadow=topology.shadow)
-        loop = self._start_loop(state, source, metrics, writer)
+        self.pipe = PipeWriter(topology.output or sys.stdout.buffer, shadow=topology.shadow)
+        loop = self._start_loop(state, source, metrics, self.pipe)
         # A pipe stores no state, so a stop has to finish all that has been read from it.
         while not loop.finished:
             if self._stopping:
