@@ -2,8 +2,12 @@
 
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import msgspec
 import pytest
+from packaging.requirements import Requirement
 
 from tests.broker import free_port
 from tests.service.operating import chain_graph
@@ -40,3 +44,11 @@ def test_the_daemon_imports_nothing_that_only_reports_need(tmp_path):
         "scheduler", "run", "--graph", chain_graph(tmp_path), "--http", "127.0.0.1:0"
     )
     assert (ended, packages & {"numba", "replay", "matplotlib", "jinja2"}) == (0, {"numba"})
+
+
+def test_every_msgspec_that_may_be_installed_raises_value_errors():
+    """The decoders catch `ValueError`, and msgspec's errors are that only from 0.21."""
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    (wanted,) = (one for one in map(Requirement, project["dependencies"]) if one.name == "msgspec")
+    assert not list(wanted.specifier.filter(["0.19.0", "0.20.0"]))
+    assert issubclass(msgspec.DecodeError, ValueError)

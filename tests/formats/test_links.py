@@ -103,3 +103,24 @@ def test_a_catalogue_lists_appearances(tmp_path, text):
 def test_a_prebunk_event_lists_appearances():
     event = Prebunk("c", Content("T", appearances=(A, B)), 0)
     assert decode_event(encode_event(event)) == event
+
+
+def test_claims_that_have_one_appearance_in_common_cost_no_more_each_as_they_grow():
+    touches = 0
+
+    class Counted(str):
+        def __hash__(self):
+            nonlocal touches
+            touches += 1
+            return super().__hash__()
+
+        def __lt__(self, other):
+            nonlocal touches
+            touches += 1
+            return super().__lt__(other)
+
+    appearances = Appearances({})
+    for number in range(1_000):
+        appearances.announce(Counted(number), Content(appearances=("https://a.example/story",)))
+    assert touches < 20 * 1_000
+    assert len(appearances.claims("https://a.example/story")) == 1_000
