@@ -9,6 +9,8 @@ from scheduler.transport.messages import Message, Messages
 
 #: The number of messages that a poll is asked for by default.
 POLL_SIZE = 1_000
+#: A poll, or a buffer of messages, takes no more once it holds this many bytes.
+POLL_BYTES = 16 * 1024 * 1024
 
 
 class DeadLetter(NamedTuple):

@@ -11,6 +11,29 @@ from numpy.typing import NDArray
 
 from scheduler.core.arrays import Longs
 from scheduler.core.units import FOREVER
+from scheduler.formats.limits import MAX_MESSAGE_BYTES
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+
+class _CutValue(bytes):
+    """The start of a value that is over the limit: just enough of it to be refused as too long."""
+
+    size: int
+
+
+def cut(value: bytes | None) -> bytes | None:
+    """A compressed record may be any size, so a consumer keeps no more of one than this returns."""
+    if value is None or len(value) <= MAX_MESSAGE_BYTES:
+        return value
+    start = _CutValue(value[: MAX_MESSAGE_BYTES + 1])
+    start.size = len(value)
+    return start
+
+
+def header_bytes(headers: Headers) -> int:
+    """About the memory that they take. Python's objects make even an empty header cost 100 bytes."""
+    return sum(100 + len(name) + len(value or b"") for name, value in headers) if headers else 0
 
 
 class Message(NamedTuple):
@@ -23,7 +46,12 @@ class Message(NamedTuple):
     #: The record's leader epoch, or -1 if it is unknown.
     epoch: int = -1
     topic_id: str = ""
-    headers: Sequence[tuple[str, bytes | None]] = ()
+    headers: Headers = ()
+
+    @property
+    def size(self) -> int:
+        """The bytes in the value as it was written, even if it has been cut."""
+        return self.value.size if isinstance(self.value, _CutValue) else len(self.value or b"")
 
 
 class RecordAccessors(NamedTuple):
@@ -46,17 +74,25 @@ class Messages:
 
     records: NDArray[np.object_]
     timestamps: Longs
+    #: The bytes that each record holds in memory, in its key, value and headers.
+    sizes: Longs
     accessors: RecordAccessors
 
     @classmethod
     def of(cls, messages: Sequence[Message]) -> "Messages":
         timestamps = np.fromiter([message.timestamp for message in messages], np.int64, len(messages))
-        return cls(np.fromiter(messages, object, len(messages)), timestamps, _MESSAGE_ACCESSORS)
+        sizes = np.fromiter([len(message.value or b"") for message in messages], np.int64, len(messages))
+        return cls(np.fromiter(messages, object, len(messages)), timestamps, sizes, _MESSAGE_ACCESSORS)
 
     @classmethod
     def join(cls, parts: Sequence["Messages"]) -> "Messages":
-        records = np.concatenate([part.records for part in parts])
-        return cls(records, np.concatenate([part.timestamps for part in parts]), parts[0].accessors)
+        columns = zip(*((part.records, part.timestamps, part.sizes) for part in parts), strict=True)
+        records, timestamps, sizes = map(np.concatenate, columns)
+        return cls(records, timestamps, sizes, parts[0].accessors)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.sizes.sum())
 
     def __len__(self) -> int:
         return len(self.records)
@@ -70,7 +106,7 @@ class Messages:
     def __getitem__(self, rows: slice | Longs) -> "Messages": ...
     def __getitem__(self, rows: int | slice | Longs) -> "Message | Messages":
         if isinstance(rows, slice | np.ndarray):
-            return Messages(self.records[rows], self.timestamps[rows], self.accessors)
+            return Messages(self.records[rows], self.timestamps[rows], self.sizes[rows], self.accessors)
         return self.accessors.message(self.records[rows])
 
     def values(self) -> list[bytes | None]:
@@ -84,12 +120,18 @@ class Messages:
 
 
 def batches_of(
-    records: Sequence[Any], partitions: Iterable[Any], timestamps: Iterable[int], accessors: RecordAccessors
+    records: Sequence[Any],
+    partitions: Iterable[Any],
+    timestamps: Iterable[int],
+    sizes: Sequence[int],
+    accessors: RecordAccessors,
 ) -> list[Messages]:
     """Group records by partition. `timestamps` are in milliseconds, and clamped: a producer may set any."""
     micros = 1000 * np.fromiter(timestamps, np.int64, len(records)).clip(-1, FOREVER // 1000)
-    messages, numbers = Messages(np.fromiter(records, object, len(records)), micros, accessors), [*partitions]
-    if len(found := dict.fromkeys(numbers)) == 1:
+    messages = Messages(
+        np.fromiter(records, object, len(records)), micros, np.array(sizes, np.int64), accessors
+    )
+    if len(found := dict.fromkeys(numbers := [*partitions])) == 1:
         return [messages]
     column = np.array(numbers)
     return [messages[np.flatnonzero(column == number)] for number in found]

@@ -54,8 +54,11 @@ def encode_deliveries(deliveries: Deliveries) -> Iterator[tuple[bytes, bytes]]:
     return chain.from_iterable(zip(*columns, strict=True) for columns in encode_columns(deliveries))
 
 
-def encode_dead_letter(raw: bytes | None, cause: str, topic: str, partition: int, offset: int) -> bytes:
-    letter = shapes.DeadLetter(cause, topic, partition, offset, len(raw or b""))
+def encode_dead_letter(
+    raw: bytes | None, cause: str, topic: str, partition: int, offset: int, size: int = 0
+) -> bytes:
+    """`size` is that of the whole message, if `raw` is only its start."""
+    letter = shapes.DeadLetter(cause, topic, partition, offset, size or len(raw or b""))
     if raw is not None:
         start = raw[:_DEAD_LETTER_BYTES]
         try:

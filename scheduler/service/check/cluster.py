@@ -159,7 +159,7 @@ def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) ->
 
 def _latest_messages(cluster: Cluster, topic: Topic) -> list[Messages]:
     batches: list[Messages] = []
-    with closing(cluster.client.consumer(topic.name)) as consumer:
+    with closing(cluster.client.consumer(topic.name, trusted=False)) as consumer:
         ends, each = consumer.end_offsets(range(topic.partitions)), max(_SAMPLE_SIZE // topic.partitions, 2)
         consumer.assign({p: max(first, ends[p] - each) for p, first in consumer.start_offsets(ends).items()})
         deadline = time.monotonic() + REQUEST_TIMEOUT

@@ -16,10 +16,12 @@ from scheduler.core.arrays import Longs
 from scheduler.core.units import FOREVER, NEVER
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.clocks.entries import MARK, RANK, Entries
-from scheduler.transport.interfaces import POLL_SIZE
+from scheduler.transport.interfaces import POLL_BYTES, POLL_SIZE
 
-#: Backpressure: a partition with more messages than this in its buffer is paused.
+#: Backpressure: a partition with more messages than this in its buffer, or over `POLL_BYTES`, is paused.
 _PAUSE_ABOVE = 20 * POLL_SIZE
+#: Messages of one time are released together, unless they take more bytes than this and are large on average.
+_SPLIT_TIES_ABOVE, _LARGE_MESSAGE_BYTES = 4 * POLL_BYTES, 4096
 
 
 class PartitionBuffer:
@@ -27,7 +29,7 @@ class PartitionBuffer:
         #: The position after the last message released. None if no message has ever been released.
         self.cursor = cursor
         self.batches: deque[Entries] = deque()
-        self.count = 0
+        self.count = self.nbytes = 0
         #: The merge time of the last message added.
         self.max_time = cursor.reached if cursor else NEVER
         #: The time of the latest mark, which is a watermark that the producer wrote.
@@ -38,7 +40,19 @@ class PartitionBuffer:
     @property
     def watermark(self) -> int:
         """No more events at or before this time will come, if the producer keeps to time order."""
-        return max(self.max_time - 1, self.mark_time)
+        return max(self.max_time - (0 if self._splits_ties else 1), self.mark_time)
+
+    @property
+    def is_full(self) -> bool:
+        """False while all messages have one time, because only reading on releases them."""
+        is_large = self.count > _PAUSE_ABOVE or self.nbytes > POLL_BYTES
+        return is_large and (self.time_at(0) < self.max_time or self._splits_ties)
+
+    @property
+    def _splits_ties(self) -> bool:
+        """Undecodable messages take the time of the one before, so a flood of them would stay buffered."""
+        is_large = self.nbytes > max(_SPLIT_TIES_ABOVE, _LARGE_MESSAGE_BYTES * self.count)
+        return is_large and self.time_at(0) == self.max_time
 
     def time_at(self, index: int) -> int:
         """The merge time of the buffered entry at this index, or `FOREVER` if there is none."""
@@ -62,6 +76,7 @@ class PartitionBuffer:
             self.mark_time, self.expects_marks = max(self.mark_time, mark.time), not mark.end
         self.batches.append(entries := replace(entries, ranks=ranks))
         self.count += len(entries)
+        self.nbytes += entries.messages.nbytes
         return entries
 
     def release(self, until: int) -> list[Entries]:
@@ -75,6 +90,7 @@ class PartitionBuffer:
                 batch = batch[:count]
             self._move_cursor(batch)
             self.count -= len(batch)
+            self.nbytes -= batch.messages.nbytes
             released.append(batch)
         return released
 
@@ -108,6 +124,4 @@ class Merge:
         return Entries.join(released).in_order()
 
     def partitions_to_pause(self) -> list[int]:
-        """The full partitions, except any whose messages all have one time: only reading on releases them."""
-        full = (number for number, buffer in self.buffers.items() if buffer.count > _PAUSE_ABOVE)
-        return [number for number in full if self.buffers[number].time_at(0) < self.buffers[number].max_time]
+        return [number for number, buffer in self.buffers.items() if buffer.is_full]

@@ -13,7 +13,7 @@ from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
-from scheduler.transport.interfaces import POLL_SIZE, Source
+from scheduler.transport.interfaces import POLL_BYTES, POLL_SIZE, Source
 from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class DecodedSource:
         self._retry_at = self._log_at = 0.0
 
     def poll(self, wait: float, most: int) -> list[Entries] | None:
-        """Read up to about `most` messages, waiting up to `wait` seconds. Returns one batch per partition.
+        """Read up to about `most` messages or `POLL_BYTES`, within `wait` seconds: a batch per partition.
 
         None while the registry is down. The source's positions are then ahead of what has been returned.
         """
@@ -76,6 +76,8 @@ class DecodedSource:
         batches = list(self.undecoded or self._source.poll(wait, most))
         count = last_poll_size = sum(map(len, batches))
         while not self.undecoded and last_poll_size >= POLL_SIZE // 2 and count < most:
+            if sum(batch.nbytes for batch in batches) >= POLL_BYTES:
+                break
             batches += (more := self._source.poll(0, most - count))
             count += (last_poll_size := sum(map(len, more)))
         parts: dict[int, list[Entries]] = {}

@@ -12,7 +12,7 @@ from scheduler.service.input.decoding import DecodedSource
 from scheduler.service.input.resolving import Resolver
 from scheduler.service.monitoring.metrics import DeadLetterCause
 from scheduler.service.shard.state import ShardState
-from scheduler.transport.interfaces import POLL_SIZE, DeadLetter
+from scheduler.transport.interfaces import POLL_BYTES, POLL_SIZE, DeadLetter
 from scheduler.transport.messages import Message
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,9 @@ class Reader:
                 return
             # Estimate the commit's size after another poll, which would add as many deliveries as this one.
             next_size = outbox.fresh + (outbox.fresh + engine.deferred - before)
-            if next_size > self._limits.deliveries_per_commit or time.monotonic() > deadline:
+            dead_bytes = sum(len(letter.message.value or b"") for letter in self.dead_letters)
+            is_full = next_size > self._limits.deliveries_per_commit or dead_bytes > POLL_BYTES
+            if is_full or time.monotonic() > deadline:
                 self.is_behind = True
                 return
             batches = self.decoded.poll(0, size)

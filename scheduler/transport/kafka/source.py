@@ -41,7 +41,7 @@ class KafkaSource:
         self._topic, self._report = topic, report
         with ExitStack() as cleanup:
             self._probe = cleanup.enter_context(closing(cluster.client.probe()))
-            self._consumer = cleanup.enter_context(closing(cluster.client.consumer(topic)))
+            self._consumer = cleanup.enter_context(closing(cluster.client.consumer(topic, trusted=False)))
             self.close = cleanup.pop_all().close
         self.partitions: list[int] = []
         self._id = ""

@@ -1,13 +1,12 @@
 """Commits deliveries, dead letters and a checkpoint in one Kafka transaction."""
 
-import json
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from scheduler.core.errors import InputError
 from scheduler.formats.messages.codec import encode_dead_letter
 from scheduler.formats.messages.deliveries import encode_columns
-from scheduler.transport.interfaces import Commit, DeadLetter
+from scheduler.transport.interfaces import POLL_BYTES, Commit, DeadLetter
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog, Records
 from scheduler.transport.kafka.clients.base import ClusterError, TooLargeError, TopicPartition
 from scheduler.transport.kafka.cluster import ENOUGH_BYTES, Cluster, max_record_bytes
@@ -77,20 +76,22 @@ class KafkaWriter:
         producer, state = self._producer, self._state
         producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
         producer.send_many(self._output_topic, values, keys)
-        for letter in commit.dead_letters:
-            producer.send(self._dead_letter_topic, self._encode(letter), None)
-        return producer.confirm()
+        written, queued_bytes = dict[TopicPartition, int](), 0
+        for letter in map(self._encode, commit.dead_letters):
+            producer.send(self._dead_letter_topic, letter, None)
+            if (queued_bytes := queued_bytes + len(letter)) > POLL_BYTES:  # The client's queue has no limit.
+                written, queued_bytes = written | producer.confirm(), 0
+        return written | producer.confirm()
 
     def _encode(self, letter: DeadLetter) -> bytes:
         """Quotes less of a message that does not fit, or any producer of input could stop the daemon."""
         message, limit = letter.message, self._max_bytes[self._dead_letter_topic]
-        about = letter.cause, self._input_topic, message.partition, message.offset
+        about = letter.cause, self._input_topic, message.partition, message.offset, message.size
         encoded = encode_dead_letter(message.value, *about)
         if len(encoded) <= limit or not message.value:
             return encoded
         # JSON escapes one byte as six at most.
-        shorter = json.loads(encode_dead_letter(message.value[: limit // 8], *about))
-        return json.dumps(shorter | {"size": len(message.value)}, separators=(",", ":")).encode()
+        return encode_dead_letter(message.value[: limit // 8], *about)
 
     def _read_max_bytes(self) -> dict[str, int]:
         limits = {}

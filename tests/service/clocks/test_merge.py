@@ -58,3 +58,28 @@ def test_the_order_depends_neither_on_polls_nor_on_restarts(seed):
     assert in_place == [message for log in logs.values() for message, _ in log]
     assert max(event.time for _, event in calm) < DAY
     assert merged(logs, rng, restarts=0.1) == calm
+
+
+def add_sized(merge, partition, times, size):
+    value = b"x" * size
+    messages = Messages.of([Message(partition, offset, 0, value) for offset in range(len(times))])
+    entries = Entries.of(messages, [Share("u", "c", time) for time in times])
+    merge.buffers[partition].add(entries, entries.events.times, sort_ties=True)
+
+
+def test_a_partition_is_paused_by_the_bytes_in_its_buffer_until_they_are_released():
+    merge = Merge([0, 1], {})
+    add_sized(merge, 0, range(100), 200_000)
+    add_sized(merge, 1, range(100), 100)
+    assert merge.partitions_to_pause() == [0]
+    merge.release(50)
+    assert merge.partitions_to_pause() == []
+
+
+def test_only_a_flood_of_large_messages_of_one_time_is_released_before_that_time_is_over():
+    merge = Merge([0, 1, 2], {})
+    add_sized(merge, 0, [7] * 400, 200_000)
+    add_sized(merge, 1, [7] * 100, 200_000)
+    add_sized(merge, 2, [7] * 40_000, 2_000)
+    assert [buffer.watermark for buffer in merge.buffers.values()] == [7, 6, 6]
+    assert merge.partitions_to_pause() == [0]

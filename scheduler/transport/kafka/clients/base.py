@@ -208,7 +208,12 @@ class Client(Protocol):
     name: str
 
     def admin(self) -> AbstractContextManager[Admin]: ...
-    def consumer(self, topic: str, *, committed: bool = True) -> Consumer: ...
+    def consumer(self, topic: str, *, committed: bool = True, trusted: bool = True) -> Consumer:
+        """Unless the topic is `trusted`, memory stays bounded whatever its records expand to.
+
+        A key or a value over `MAX_MESSAGE_BYTES` is then cut short, and headers over it are dropped.
+        """
+
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
         """Records are sent in batches of at most `batch_bytes`, unless one alone is larger."""
 

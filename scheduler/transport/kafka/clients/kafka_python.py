@@ -13,8 +13,10 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka import TopicPartition as ClientPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.net.sasl.oauth import AbstractTokenProvider
+from kafka.serializer import Deserializer
 
 from scheduler.core.errors import InputError
+from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.threads import in_thread
 from scheduler.transport.interfaces import POLL_SIZE
 from scheduler.transport.kafka.clients.base import (
@@ -39,7 +41,7 @@ from scheduler.transport.kafka.clients.kafka_python_network import Network, Requ
 from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
 from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
-from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of
+from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of, cut, header_bytes
 
 COMMON: dict[str, Any] = {
     "client_id": "prebunk-scheduler",
@@ -65,6 +67,8 @@ _PRODUCER: dict[str, Any] = {
     # The broker often refuses a transaction that closely follows another, and the client then sleeps this.
     "retry_backoff_ms": 5,
 }
+#: The client limits a poll only by count. This many records of the largest size take 125 MiB.
+_RECORDS_AT_ONCE = POLL_SIZE // 2
 
 
 def knows(setting: str) -> bool:
@@ -86,9 +90,10 @@ class KafkaPython:
     def probe(self) -> KafkaPythonProbe:
         return KafkaPythonProbe(self.connect(RequestClient))
 
-    def consumer(self, topic: str, *, committed: bool = True) -> Consumer:
+    def consumer(self, topic: str, *, committed: bool = True, trusted: bool = True) -> Consumer:
         level = "read_committed" if committed else "read_uncommitted"
-        return _Consumer(self.connect(KafkaConsumer, isolation_level=level), topic)
+        cutting = {} if trusted else {"key_deserializer": _Cutter(), "value_deserializer": _Cutter()}
+        return _Consumer(self.connect(KafkaConsumer, isolation_level=level, **cutting), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
         limits = {"max_block_ms": REQUEST_TIMEOUT * 1000} if transactional_id else {}
@@ -160,6 +165,15 @@ class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
         return self._tokens.extensions
 
 
+class _Cutter(Deserializer):  # type: ignore[misc]
+    """The client decompresses one batch at a time, and passes each record through this before the next."""
+
+    def deserialize(self, topic: str, headers: list[tuple[str, bytes]], data: bytes | None) -> bytes | None:
+        if headers and header_bytes(headers) > MAX_MESSAGE_BYTES:
+            headers.clear()
+        return cut(data)
+
+
 class _Consumer:
     def __init__(self, client: KafkaConsumer, topic: str) -> None:
         self._client, self._topic, self._at = client, topic, partial(ClientPartition, topic)
@@ -196,9 +210,13 @@ class _Consumer:
 
     @translated()
     def poll(self, wait: float, topic_id: str = "", size: int = POLL_SIZE) -> list[Messages]:
-        records = list(chain.from_iterable(self._client.poll(1000 * wait, size).values()))
+        found = self._client.poll(1000 * wait, min(size, _RECORDS_AT_ONCE))
+        records = list(chain.from_iterable(found.values()))
+        sizes = [len(r.value or b"") + len(r.key or b"") + header_bytes(r.headers) for r in records]
         accessors = RecordAccessors(partial(_message, topic_id), attrgetter("value"))
-        return batches_of(records, (r.partition for r in records), (r.timestamp for r in records), accessors)
+        return batches_of(
+            records, (r.partition for r in records), (r.timestamp for r in records), sizes, accessors
+        )
 
     @translated()
     def position(self, partition: int, wait: float = 0) -> int:

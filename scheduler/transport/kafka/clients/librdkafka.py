@@ -50,6 +50,13 @@ CONSUMER_DEFAULTS = {
     "fetch.queue.backoff.ms": 10,
     "queued.max.messages.kbytes": 16 * 1024,
 }
+_UNTRUSTED_DEFAULTS: dict[str, Any] = {
+    # The client decompresses a whole fetch at once, and Zstandard can expand this much to 128 MiB.
+    # A broker still sends one whole batch that is larger.
+    "fetch.max.bytes": 4 * 1024,
+    # The client can never read past a Zstandard batch that expands to over a third of this.
+    "receive.message.max.bytes": 512 * 1024 * 1024,
+}
 PRODUCER_DEFAULTS: dict[str, Any] = {
     "enable.idempotence": True,
     "partitioner": "murmur2_random",
@@ -78,11 +85,15 @@ class Librdkafka(KafkaPython):
         except KafkaException as error:
             raise InputError(f"librdkafka refuses a setting: {error.args[0].str()}") from None
 
-    def consumer(self, topic: str, *, committed: bool = True) -> base.Consumer:
+    def consumer(self, topic: str, *, committed: bool = True, trusted: bool = True) -> base.Consumer:
         # The client insists on a group, and looks for its coordinator. It never joins.
         level = "read_committed" if committed else "read_uncommitted"
-        settings = {**CONSUMER_DEFAULTS, **self._native, "isolation.level": level, "group.id": self._group}
-        return LibrdkafkaConsumer(self._open(Consumer, settings), topic)
+        fixed: dict[str, Any] = {"isolation.level": level, "group.id": self._group}
+        settings = {**CONSUMER_DEFAULTS, **self._native, **fixed}
+        if not trusted:
+            # `message.max.bytes` limits nothing that a consumer reads, but may not exceed the fetch size.
+            settings = {**_UNTRUSTED_DEFAULTS, **settings, "message.max.bytes": 1_000}
+        return LibrdkafkaConsumer(self._open(Consumer, settings), topic, trusted)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> base.Producer:
         mode = {"transactional.id": transactional_id} if transactional_id else {"message.timeout.ms": 120_000}

@@ -5,7 +5,7 @@ here, and its fetching stops only once that buffer is full.
 """
 
 import time
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from operator import itemgetter, methodcaller
 from typing import Any
@@ -16,7 +16,8 @@ from confluent_kafka import Message as Record
 from confluent_kafka import TopicPartition as ClientPartition
 
 from scheduler.core.errors import InputError
-from scheduler.transport.interfaces import POLL_SIZE
+from scheduler.formats.limits import MAX_MESSAGE_BYTES
+from scheduler.transport.interfaces import POLL_BYTES, POLL_SIZE
 from scheduler.transport.kafka.clients.base import (
     REQUEST_TIMEOUT,
     ClusterError,
@@ -24,7 +25,15 @@ from scheduler.transport.kafka.clients.base import (
     TopicPartition,
 )
 from scheduler.transport.kafka.clients.librdkafka_errors import translate_error, translated
-from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of
+from scheduler.transport.messages import (
+    Headers,
+    Message,
+    Messages,
+    RecordAccessors,
+    batches_of,
+    cut,
+    header_bytes,
+)
 
 _MAX_BUFFERED = 10 * POLL_SIZE
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE)
@@ -43,8 +52,8 @@ _read_headers = methodcaller("headers")
 
 
 class LibrdkafkaConsumer:
-    def __init__(self, client: confluent_kafka.Consumer, topic: str) -> None:
-        self._client, self._topic = client, topic
+    def __init__(self, client: confluent_kafka.Consumer, topic: str, trusted: bool) -> None:
+        self._client, self._topic, self._trusted = client, topic, trusted
         #: By partition, the offset after the last record consumed from the client.
         self._next_offset: dict[int, int] = {}
         #: By partition, messages consumed while it was paused, and not yet returned. Never empty.
@@ -115,7 +124,9 @@ class LibrdkafkaConsumer:
         raise ClusterError(f"{TopicPartition(self._topic, partition)} has no leader that answers")
 
     def _update_fetching(self) -> None:
-        full = {partition for partition, buffer in self._buffered.items() if len(buffer) >= _MAX_BUFFERED}
+        full = {
+            p for p, held in self._buffered.items() if len(held) >= _MAX_BUFFERED or held.nbytes >= POLL_BYTES
+        }
         self._stop_fetching(full & self._paused)
         if wanted := self._next_offset.keys() - self._fetching.keys() - self._out_of_range - self._paused:
             starts = [ClientPartition(self._topic, p, self._next_offset[p]) for p in wanted]
@@ -149,7 +160,8 @@ class LibrdkafkaConsumer:
             records = [record for record in records if record.error() is None]
         timestamps, batches = map(itemgetter(1), map(Record.timestamp, records)), []
         accessors = RecordAccessors(partial(_message, topic_id), Record.value)
-        for batch in batches_of(records, map(Record.partition, records), timestamps, accessors):
+        sizes = [*map(_size if self._trusted else _cut_to_size, records)]
+        for batch in batches_of(records, map(Record.partition, records), timestamps, sizes, accessors):
             partition, offset, *_ = batch[-1]
             self._next_offset[partition], self._fetching[partition] = offset + 1, True
             if partition in self._paused:
@@ -179,7 +191,22 @@ def _message(topic_id: str, r: Any) -> Message:
     )
 
 
-def _headers(record: Any) -> Sequence[tuple[str, bytes | None]]:
+def _size(record: Any) -> int:
+    return len(record) + len(record.key() or b"") + header_bytes(_headers(record))
+
+
+def _cut_to_size(record: Any) -> int:
+    """Cut a record that is over the limit, in place. Returns the bytes that it then holds."""
+    if (size := _size(record)) <= MAX_MESSAGE_BYTES:
+        return size
+    record.set_value(cut(record.value()))
+    record.set_key(cut(record.key()))
+    if header_bytes(_headers(record)) > MAX_MESSAGE_BYTES:
+        record.set_headers([])
+    return _size(record)
+
+
+def _headers(record: Any) -> Headers:
     try:
         return _read_headers(record) or ()
     except (SystemError, UnicodeDecodeError):  # A name is not UTF-8.
