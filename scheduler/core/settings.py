@@ -1,8 +1,9 @@
 """The scheduling options and their defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
+from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.limits import DEFAULT_LIMITS, Limits
 from scheduler.core.local_time import ALL_IN_UTC, QuietHours, Zones
@@ -25,6 +26,17 @@ def beta_for(beta: float | None, half_life: int | None, tick: int) -> float:
     return float(
         0.5 ** min(tick / half_life, 1000)
     )  # A lower power would round to 0, which has no logarithm.
+
+
+@dataclass(frozen=True, eq=False)
+class UserLanguages:
+    """Parallel columns: the users whose language is configured, and its tag. An event may name another."""
+
+    users: Texts = field(default_factory=lambda: texts(()))
+    tags: Texts = field(default_factory=lambda: texts(()))
+
+
+NO_LANGUAGES = UserLanguages()
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,7 @@ class Settings:
     omit_followee: bool = False
     #: The language of the prebunk for a user whose own language has none.
     language: str | None = None
+    user_languages: UserLanguages = NO_LANGUAGES
     limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:

@@ -1,60 +1,143 @@
 """Links in place of claims: fact checks list where a claim appeared, and a share names one of those places.
 
-Nothing is fetched, so a shortened link matches only if it is listed itself.
+The rules for particular sites are in `links.toml`. Nothing is fetched, so a link that hides its target, as a
+shortener's does, matches only if it is listed itself.
 """
 
 import re
+import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode, urlsplit
+from functools import lru_cache
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl, quote, unquote, unquote_to_bytes, urlencode, urlsplit
 
 from scheduler.core.contents import Catalogue
 from scheduler.core.events import Content
+from scheduler.formats.limits import shown
 
-_TRACKING = re.compile(
-    r"(utm|mtm|pk|hsa)_.*|(fb|g|d|ms|y|tw|tt)clid|[gw]braid|gad_(source|campaignid)|gclsrc|srsltid|igsh(id)?"
-    r"|mibextid|mc_[ce]id|_ga|_gl|_hs(enc|mi)|__hs(tc|sc|fp)|mkt_tok|ref_(src|url)|li_fat_id|vero_(id|conv)"
-    r"|oly_(anon|enc)_id|s_cid|_openstat|__(cft|tn)__.*",
+_RULES = tomllib.loads(files(__package__).joinpath("links.toml").read_text("utf-8"))
+_TRACKING = re.compile("|".join(_RULES["tracking"]), re.IGNORECASE)
+#: The second part is for Wikipedia and its sisters, whose mobile hosts are like de.m.wikipedia.org.
+_HOST_PREFIX = re.compile(rf"\A(?:{_RULES['host_prefix']}(?=.*\.))+|(?<=\.)m\.(?=wik\w+\.org\Z)")
+#: Wrappers that are taken off one link at most: an archive's copy of a redirect to an AMP page has three.
+_MAX_WRAPPERS = 6
+#: How a link's `&` is left when it is copied out of a web page's source.
+ESCAPED_AND = re.compile(r"&(?:amp|#0?38);")
+#: An archive may leave one slash of its target's two.
+_SCHEME = re.compile(r"\A(?:(?:[a-z][a-z0-9+.-]*:)?//|https?:/)", re.IGNORECASE)
+_PLAIN_PATH = re.compile(r"[\w./~-]*", re.ASCII)
+#: A link in prose has a scheme, `www.` or a path. It ends at a space, a quote or East Asian punctuation.
+_IN_TEXT = re.compile(
+    r"(?:https?://|(?<![a-z0-9_@./-])(?:www\.|(?:[a-z0-9-]{1,63}\.){1,8}[a-z]{2,24}/))"
+    r"(?:(?![,;|]https?://|\]\()[^\s<>\"“”«»\u200b-\u200f\u3000-\u303f\uff01-\uff1f\U0001f000-\U0001faff])+",
     re.IGNORECASE,
 )
-#: What these sites' share buttons add. On any other site, such a name may choose the page.
-_TRACKING_AT = {
-    "x.com": ("s", "t"),
-    "twitter.com": ("s", "t"),
-    "youtube.com": ("si", "feature"),
-    "youtu.be": ("si", "feature"),
-}
-#: How a link's `&` is left when it is copied out of a web page's source.
-_ESCAPED_AND = re.compile(r"&(?:amp|#0?38);")
-_SCHEME = re.compile(r"\A(?:[a-z][a-z0-9+.-]*:)?//", re.IGNORECASE)
 
 
 def normal_link(link: str) -> str:
-    """The same text for every spelling of one address. What is not an address matches only itself."""
-    link = link.strip()
-    try:
-        parts = urlsplit("//" + _ESCAPED_AND.sub("&", _SCHEME.sub("", link)))
-        host, port = (parts.hostname or "").rstrip(".").removeprefix("www."), parts.port
-        if not host.isascii():
-            with suppress(UnicodeError):
-                host = host.encode("idna").decode()
-        path = "/".join(quote(unquote_to_bytes(step), safe="") for step in parts.path.rstrip("/").split("/"))
-        kept = [
-            (name, value)
-            for name, value in parse_qsl(parts.query, keep_blank_values=True, errors="surrogateescape")
-            if not _TRACKING.fullmatch(name) and name not in _TRACKING_AT.get(host, ())
-        ]
-        query = urlencode(sorted(kept, key=lambda pair: pair[0]), errors="surrogateescape")
-    except ValueError:
-        return link
-    if not host:
-        return link
-    return f"{host}{'' if port in (None, 80, 443) else f':{port}'}{path}{'?' if query else ''}{query}"
+    """The same text for every address of one page. What is not an address matches only itself."""
+    normal = link = link.strip()
+    with suppress(ValueError):
+        for _ in range(_MAX_WRAPPERS):
+            address = ESCAPED_AND.sub("&", _SCHEME.sub("", link))
+            parts = urlsplit(f"//{address}")
+            if not parts.hostname:
+                break
+            host, wrappers, pages = _site(parts.hostname)
+            rest = _normal_path(parts.path, parts.query, host)
+            if parts.fragment.startswith(("/", "!")):  # A single-page application's route.
+                path, _, query = parts.fragment.lstrip("!/").partition("#")[0].partition("?")
+                rest += f"#{route}" if (route := _normal_path(f"/{path}", query, host)) else ""
+            normal = f"{host}{'' if parts.port in (None, 80, 443) else f':{parts.port}'}{rest}"
+            for rule in pages:
+                if found := re.search(rule["find"], rest):
+                    return str(rule["page"].format(found[1]))
+            if not (link := _target(address[len(parts.netloc) :], wrappers)):
+                break
+    return normal
+
+
+@lru_cache(maxsize=1 << 14)
+def _site(host: str) -> tuple[str, list[Any], list[Any]]:
+    """The host's usual name, and the `wrappers` and `pages` of the rules that apply to it."""
+    if len(host) > 253:  # The limit of DNS, which also bounds the cache's bytes.
+        raise ValueError("not a host name")
+    host = _HOST_PREFIX.sub("", host.rstrip("."))
+    if not host.isascii():
+        with suppress(UnicodeError):
+            host = host.encode("idna").decode()
+    host = next((name for name, others in _RULES["hosts"].items() if re.fullmatch(others, host)), host)
+    wrappers, pages = (
+        [rule for rule in _RULES[kind] if re.fullmatch(rule["host"], host)] for kind in ("wrappers", "pages")
+    )
+    return host, wrappers, pages
+
+
+def _normal_path(path: str, query: str, host: str) -> str:
+    path = path.rstrip("/")
+    if not _PLAIN_PATH.fullmatch(path):
+        path = "/".join(quote(unquote_to_bytes(step), safe="") for step in path.split("/"))
+    kept = query and [
+        (name, value)
+        for name, value in parse_qsl(query, keep_blank_values=True, errors="surrogateescape")
+        if not _TRACKING.fullmatch(name) and name not in _RULES["tracking_at"].get(host, ())
+    ]
+    if not kept:
+        return path
+    return f"{path}?{urlencode(sorted(kept, key=lambda pair: pair[0]), errors='surrogateescape')}"
+
+
+def _target(rest: str, wrappers: list[Any]) -> str:
+    """The link that a redirect or an archive's copy names after its host. Empty if there is none."""
+    for rule in wrappers:
+        if found := re.search(rule["find"], rest):
+            is_escaped = rule.get("escaped") or re.match("https?%3a", found[1], re.IGNORECASE)
+            target = unquote(found[1], errors="surrogateescape") if is_escaped else found[1]
+            return target if "." in _SCHEME.sub("", target).partition("/")[0] else ""
+    return ""
+
+
+def is_no_link(cell: str) -> bool:
+    """Whether a cell is empty, an empty list, or a word that exports write for no value."""
+    return cell.strip().lower() in ("", "[]", "{}", "na", "n/a", "nan", "null", "none", "\\n", "-")
+
+
+def is_home_page(link: str) -> bool:
+    pattern = r"[\w-]+(\.[\w-]+)+(:\d+)?(/(index\.(html?|php)|home(\.php)?))?"
+    return re.fullmatch(pattern, normal_link(link)) is not None
+
+
+def home_page_warning(claim: str, links: Iterable[str]) -> str | None:
+    """Checkers sometimes cite only the site on which they saw a claim."""
+    home = next(filter(is_home_page, links), None)
+    return home and (
+        f"the claim {shown(claim)} has the home page {shown(home)} as an appearance, "
+        "so whoever shares that page counts as sharing the claim"
+    )
 
 
 def links_in(text: str) -> list[str]:
-    """The distinct links in a post's text, in their order."""
-    return list(dict.fromkeys(link.rstrip(".,;:!?)") for link in re.findall(r"https?://[^\s<>\"]+", text)))
+    """The distinct links in a post's text, in their order, without the punctuation that follows them."""
+    return list(dict.fromkeys(map(_without_punctuation, _IN_TEXT.findall(text))))
+
+
+def _without_punctuation(link: str) -> str:
+    """A closing bracket stays if the link opened it, as in Wikipedia's `/Mercury_(planet)`."""
+    unopened = {close: link.count(close) - link.count(opening) for opening, close in ("()", "[]", "{}")}
+    end = len(link)
+    while (last := link[end - 1]) in ".,;:!?'*…\u2019\u060c\u061f\u0964" or unopened.get(last, 0) > 0:
+        unopened[last], end = unopened.get(last, 0) - 1, end - 1
+    return link[:end]
+
+
+def split_links(cell: str) -> list[str]:
+    """The links of one cell: between spaces, bars or commas, or as a list's text."""
+    cell = cell.strip()
+    cell = re.sub(r"""["'],\s*["']""", " ", cell[1:-1]).strip("\"'") if cell[:1] in ("[", "{") else cell
+    links = re.split(r"[,;]?\s+|[,;|](?=https?://|www\.)", cell.replace("\\/", "/"))
+    return [link for link in links if link.strip("|")]
 
 
 class Appearances:
@@ -83,9 +166,14 @@ class Appearances:
     def example(self) -> str | None:
         return next(iter(self._claims), None)
 
-    def claims(self, link: str) -> tuple[str, ...]:
-        """Sorted. One page may carry several claims, and to share it is to share each."""
-        return tuple(sorted(self._claims.get(normal_link(link), ()))) if self._claims else ()
+    def claims(self, shared: str) -> tuple[str, ...]:
+        """The claims of a link, or of all the links in a cell or a text, sorted. A page may carry several."""
+        if not self._claims:
+            return ()
+        links = {shared}
+        if re.search(r"[\s,;|\[{]", shared):
+            links.update(split_links(shared), links_in(shared))
+        return tuple(sorted({claim for link in links for claim in self._claims.get(normal_link(link), ())}))
 
     def announce(self, claim: str, content: Content) -> None:
         """Take in a `prebunk` event's content. One without links keeps those of the claim's earlier event."""

@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any, Self
 
 from scheduler.formats.limits import shown
@@ -16,6 +17,15 @@ from scheduler.formats.limits import shown
 #: `claim` often holds a claim's words and `claim_id` its id. If a record has both, the second is handed on
 #: under this name, for its reader to compare.
 RIVAL_CLAIM = "claim_id"
+
+#: The headings of a user's time zone and language, in the users table and in events alike.
+ZONE_HEADINGS, LANGUAGE_HEADINGS = (
+    " ".join(map("".join, product(("", "user", "preferred", "ui", "profile", "account"), names, ends)))
+    for names, ends in (
+        (("timezone", "tz", "ianatimezone", "zoneinfo", "zone"), ("", "id", "name")),
+        (("language", "lang", "locale", "inlanguage"), ("", "code", "tag", "preference")),
+    )
+)
 
 _ABSENT = object()
 _NAMES_SHOWN = 24
@@ -97,7 +107,7 @@ class Headings:
 
     def at_paths(self, record: Mapping[str, Any]) -> dict[str, Any]:
         """The fields of a JSON object that `--field` settles."""
-        values = {name: _at(record, source) for name, source in self.sources.items() if source}
+        values = {name: value_at(record, source) for name, source in self.sources.items() if source}
         return {name: value for name, value in values.items() if value is not _ABSENT}
 
     def _renamed(self, cells: Sequence[str]) -> Sequence[str]:
@@ -156,19 +166,25 @@ def paths(record: Mapping[str, Any], depth: int = 3) -> list[str]:
 def _place_of(source: str, cells: Sequence[str]) -> int | None:
     if source in cells:
         return cells.index(source)
+    source = source.partition(".*")[0]  # In a table, the whole list is one column.
     plain = plain_heading(source) if len(source) <= 60 else None
     return next((place for place, cell in enumerate(cells) if cell and plain_heading(cell) == plain), None)
 
 
-def _at(value: object, path: str) -> object:
-    """What a dotted path leads to. A key may have dots of its own, and a number picks from a list."""
+def value_at(value: object, path: str) -> object:
+    """What a dotted path leads to. A key may have dots of its own, a number picks from a list,
+    and `*` gives a list of what the rest of the path leads to in each item.
+    """
     step, _, rest = path.partition(".")
+    if step == "*":
+        found = (value_at(item, rest) if rest else item for item in _items(value))
+        return [_unwrapped(each) for item in found for each in _items(item) if each is not _ABSENT]
     if isinstance(value, dict):
         keys = list(value)
         if path in value:
             return value[path]
         if step not in value and (key := next((key for key in keys if path.startswith(f"{key}.")), None)):
-            return _at(value[key], path[len(key) + 1 :])
+            return value_at(value[key], path[len(key) + 1 :])
         if (place := _place_of(step, keys)) is None:
             return _ABSENT
         value = value[keys[place]]
@@ -176,7 +192,13 @@ def _at(value: object, path: str) -> object:
         value = value[int(step)]
     else:
         return _ABSENT
-    return _at(value, rest) if rest else value
+    return value_at(value, rest) if rest else value
+
+
+def _items(value: object) -> list[object]:
+    """Avro's JSON wraps a list that may be null."""
+    value = value["array"] if isinstance(value, dict) and value.keys() == {"array"} else value
+    return value if isinstance(value, list) else [value]
 
 
 def _unwrapped(value: object) -> object:

@@ -35,7 +35,7 @@ def test_spellings_of_one_address_match(link):
         ("/a/", "/A/"),
         ("&p=2", ""),
         ("p=2", "p=2&s=1"),
-        ("news", "m.news"),
+        ("news", "blog.news"),
         ("a/c", "a%2Fc"),
     ],
 )

@@ -28,7 +28,9 @@ class Profiles:
 
     def __init__(self, network: LiveGraph, settings: Settings) -> None:
         self._network, self.zones = network, UserZones(network.names, settings)
-        self.languages = Labels(network.names, "", texts(()), texts(()))
+        self.languages = Labels(
+            network.names, "", settings.user_languages.users, settings.user_languages.tags
+        )
         #: By user, the latest date on a `guard` that applied, and on an `unguard` or `erase`; or `NEVER`.
         self._opted_in_at, self._opted_out_at = np.zeros(0, np.int64), np.zeros(0, np.int64)
 

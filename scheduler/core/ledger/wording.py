@@ -1,6 +1,5 @@
 """Picks the words of each delivery: its claim's version in the user's language, or a fallback."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ class Wording:
     def __init__(self, catalogue: Catalogue, notes: Notes, languages: Labels, default: str | None) -> None:
         self._catalogue, self._notes, self._languages, self._default = catalogue, notes, languages, default
         #: Deliveries that were decided in another language than their user's, by the kind of fallback.
-        self.fallbacks: Counter[str] = Counter()
+        self.fallbacks: dict[str, int] = {"related": 0, "default": 0, "first": 0}
 
     def contents(self, name: str) -> list[Content]:
         """The claim's words in every language. The first is for a user whom no other suits."""

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import texts
+from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     SHARE,
@@ -85,7 +85,7 @@ class _Recording:
         self._links: list[Activity] = []
         self._changes: list[Change] = []
         self._first_at = ""
-        self._deletions = 0
+        self._deletions = self._without_link = 0
         self._has_seen_rows = False
 
     def add_objects(self, path: Path, objects: Objects, constants: dict[str, str]) -> None:
@@ -135,6 +135,9 @@ class _Recording:
     def _add_records(self, rows: Rows, records: list[Record]) -> list[tuple[int, Change]]:
         """Parse events one by one. `rows` says where they stand. Returns the changes, with their lines."""
         self._times.learn(record.fields.get("time") for record in records)
+        self._decoder.has_posts |= any(
+            "link" in record.fields and not record.fields.get("claim") for record in records
+        )
         shares: dict[int, Share] = {}
         links: dict[int, Share] = {}
         changes = []
@@ -152,6 +155,8 @@ class _Recording:
                 raise rows.fault(row, error) from None
             if isinstance(event, Share):
                 shares[row] = event
+            elif isinstance(event, LinkShare) and not event.link:
+                self._without_link += 1
             elif isinstance(event, LinkShare):
                 links[row] = Share(event.user, event.link, event.time, event.posted)
             elif not isinstance(event, Mark):
@@ -194,12 +199,29 @@ class _Recording:
             self._reading.warn(
                 f"{self._path}: {self._deletions:,} deleted rows are no events, and are left out"
             )
+        if self._without_link:
+            self._skip_posts_without_links()
         links = Activity.join(self._links)
         matched, unmatched, self._changes = _match_links(links, self._changes, appearances)
         self._shares += matched
+        if rated_true := appearances.catalogue.rated_true:
+            self._skip_shares_of(texts(rated_true))
         if not (self._shares or self._changes):
             self._reading.warn(f"{self._path}: there are no events in it")
         return Events(self._steps(), len(links), unmatched)
+
+    def _skip_posts_without_links(self) -> None:
+        posts = f"{self._path}: {self._without_link:,} posts have no link"
+        if not (self._links or self._shares):
+            raise InputError(f"{posts}, and none has one; check --field link=NAME, or --field claim=NAME")
+        self._reading.warn(f"{posts}, and are skipped")
+
+    def _skip_shares_of(self, true_claims: Texts) -> None:
+        """The engine would ignore these shares, but a score would count their exposures as unwarned."""
+        shares = Activity.join(self._shares)
+        if count := (is_true := np.asarray(pc.is_in(shares.objects, true_claims))).sum():
+            self._reading.warn(f"{self._path}: {count:,} shares are of claims rated true, and are left out")
+            self._shares = [shares[np.flatnonzero(~is_true)]]
 
     def _steps(self) -> list[Step]:
         """Everything in recorded order, without repeated shares."""
@@ -275,7 +297,7 @@ def _is_plain_share(rows: Rows) -> NDArray[np.bool_]:
     subject = columns.get("claim", columns.get("link"))
     if subject is None or not {"user", "time"} <= columns.keys():
         return np.zeros(len(rows), np.bool_)
-    is_plain = pc.not_equal(subject, "")
+    is_plain = pc.not_equal(subject, "") if "claim" in columns else pc.match_substring(subject, ".")
     for name, values in (
         ("type", ["share"]),
         ("posted", []),

@@ -5,21 +5,33 @@
 Most messages take the fast path in `usual.py`, which gives the same events.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from scheduler.core.errors import InputError
-from scheduler.core.events import Event, Share
+from scheduler.core.events import Event, Prebunk, Share
 from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
+from scheduler.formats.links import home_page_warning
 from scheduler.formats.messages import shapes
 from scheduler.formats.messages.envelopes import unwrapped
 from scheduler.formats.messages.fields import FIELDS, LinkShare, Mark, MissingFieldError, kind_of, parse_event
 from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
 from scheduler.formats.messages.usual import UsualDecoder
-from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
+from scheduler.formats.naming import (
+    LANGUAGE_HEADINGS,
+    RIVAL_CLAIM,
+    ZONE_HEADINGS,
+    Headings,
+    paths,
+    plain_heading,
+    remedy,
+)
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading, once_per_topic
+from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import parse_time
 
 #: What Debezium adds to a row when it is flattened out of its envelope.
@@ -32,6 +44,8 @@ EVENT_HEADINGS = Headings(
         "time": "timestamp created_at shared_at event_time datetime ts time_utc date",
         "follower": "follower_id follower_user_id",
         "followee": "followee_id followee_user_id followed followed_id",
+        "time_zone": ZONE_HEADINGS,
+        "language": LANGUAGE_HEADINGS,
     },
     required=["user", "claim", "time"],
     order=["user", "claim", "time"],
@@ -67,6 +81,8 @@ class EventDecoder:
         #: The fast path, to be tried first: which messages of a batch it takes, and their events.
         self.usual = UsualDecoder(reading.fields).decode
         self._has_seen_deletion = self._has_seen_share = False
+        #: True once the input is known to be of posts, so that a share without a link is not a fault.
+        self.has_posts = bool(reading.fields.get("link"))
         self._warn = once_per_topic(reading.warn)
 
     def record(self, raw: bytes | None, key: bytes | None = None) -> Record:
@@ -101,14 +117,20 @@ class EventDecoder:
                 self._warn("time", f"events without a time take their message's; {found}, if one is the time")
         try:
             self._resolve_claim(fields)
-            self._drop_if_foreign(fields, date_order or self._reading.date_order)
+            self._drop_if_foreign(fields, record, date_order or self._reading.date_order)
+            self._allow_no_link(fields, record)
             event = parse_event(fields, date_order or self._reading.date_order)
         except MissingFieldError as error:
             name = error.names[0]
             cause = f"the {name} is empty" if record.fields.get(name, name) in (None, "") else error
-            raise InputError(f"{cause}; {remedy(error.names, paths(record.found))}") from None
+            advice = _about_pages(record) or remedy(error.names, paths(record.found))
+            raise InputError(f"{cause}; {advice}") from None
         if isinstance(event, Share | LinkShare):
             self.check_sources(record.found)
+        elif isinstance(event, Prebunk) and (
+            text := home_page_warning(event.claim, event.content.appearances)
+        ):
+            self._warn("home page", text)
         return event
 
     def check_sources(self, share: dict[str, Any]) -> None:
@@ -142,17 +164,37 @@ class EventDecoder:
             )
         return fields | {"type": "unfollow", "time": time or fields.get("time")}
 
-    def _drop_if_foreign(self, fields: dict[str, Any], date_order: DateOrder | None) -> None:
-        """A producer may mean something else by `posted` or `language`, which must not cost the event."""
-        kind = kind_of(fields)
-        name = "posted" if kind is shapes.Share else "language"
-        if kind in (shapes.Share, shapes.Guard) and (value := fields.get(name)) is not None:
+    def _drop_if_foreign(self, fields: dict[str, Any], record: Record, order: DateOrder | None) -> None:
+        """A producer may mean something else by `posted`, `language` or `zone`: the event stands."""
+        kind, parsers = kind_of(fields), dict[str, Callable[[Any], object]]()
+        if kind is shapes.Share:
+            parsers["posted"] = partial(parse_time, date_order=order)
+        elif kind is shapes.Guard:
+            parsers["language"] = parse_language
+            if "time_zone" not in self._headings.sources and "timezone" not in map(
+                plain_heading, record.found
+            ):
+                parsers["time_zone"] = parse_zone
+        for name, parse in parsers.items():
             try:
-                parse_time(value, date_order) if name == "posted" else parse_language(value)
+                if (value := fields.get(name)) is not None:
+                    parse(value)
             except InputError as error:
                 del fields[name]
                 if value != "":
                     self._warn(name, f"a {kind.__name__.lower()}'s {name} is ignored: {error}")
+
+    def _allow_no_link(self, fields: dict[str, Any], record: Record) -> None:
+        """A post need have no link. But a share whose claim is under an unknown key must remain an error."""
+        if fields.get("claim") not in (None, "") or kind_of(fields) is not shapes.Share:
+            return
+        self.has_posts |= "link" in fields
+        is_post = "link" in fields or ("claim" not in fields and (self.has_posts or "text" in fields))
+        if is_post and fields.get("link") is None:
+            fields["link"] = ""
+            if not self.has_posts:
+                found = remedy(["claim"], paths(record.found))
+                self._warn("link", f"posts with no claim or link are skipped; {found}, or --field link=NAME")
 
     def _resolve_claim(self, fields: dict[str, Any]) -> None:
         claim, rival = fields.get("claim"), fields.get(RIVAL_CLAIM)
@@ -170,6 +212,15 @@ def two_claims(claim: object, rival: object) -> str:
         f"both claim ({shown(claim)}) and claim_id ({shown(rival)}) could be the claim; "
         "choose with --field claim=claim_id or --field claim=claim"
     )
+
+
+def _about_pages(record: Record) -> str | None:
+    """Advice for an API's reply, which has no user of its own and a list of posts."""
+    for key, items in () if "user" in record.fields else record.found.items():
+        first = items[0] if isinstance(items, list) and items else None
+        if isinstance(first, dict) and not {"user", "time"}.isdisjoint(EVENT_HEADINGS.pick(first)):
+            return f"{shown(key)} is a list of records; flatten it to one a line, as jq -c '.data[]' does"
+    return None
 
 
 def _is_deletion(record: Record) -> bool:

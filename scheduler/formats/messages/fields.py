@@ -31,6 +31,7 @@ from scheduler.core.events import (
 )
 from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import MAX_CONTENT_BYTES, MAX_ID_LENGTH, shown
+from scheduler.formats.links import is_no_link, split_links
 from scheduler.formats.messages import shapes
 from scheduler.formats.reading import DateOrder
 from scheduler.formats.time_zones import parse_zone
@@ -55,9 +56,10 @@ class MissingFieldError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class LinkShare:
-    """A user spreads a link. Which claims that is, if any, is looked up when the event is applied."""
+    """A post. Which claims its links spread, if any, is looked up when the event is applied."""
 
     user: str
+    #: All the post's links, for `split_links` or `Appearances.claims`. Empty if it has none.
     link: str
     time: int
     posted: int | None = None
@@ -73,14 +75,14 @@ class Mark:
 
 def parse_sources(sources: Mapping[str, str]) -> dict[str, str]:
     """Check the values of `--field`. A JSON path may be written `$.urls[0]` as well as `urls.0`."""
-    names, parsed = (*FIELDS, "node"), {}
+    names, parsed = (*FIELDS, "node", "published"), {}
     for name, source in sources.items():
         if str(name).lower() not in names:
             raise InputError(
                 f"{shown(name)} is not one of our fields, which go before the =: {', '.join(names)}"
             )
         path = parse_text(source, "source").strip().removeprefix("$.")
-        parsed[name.lower()] = re.sub(r"\[(\d+)\]", r".\1", path)
+        parsed[name.lower()] = re.sub(r"\[(\d+|\*)\]", r".\1", path)
     return parsed
 
 
@@ -111,11 +113,8 @@ def parse_text(value: object, what: str) -> str:
 
 
 def parse_links(value: object) -> tuple[str, ...]:
-    """A list of links, or one cell that has several: between spaces, bars or commas, or as a list's text."""
-    if isinstance(value, str):
-        cell = value.strip()
-        cell = re.sub(r"""["'],\s*["']""", " ", cell[1:-1]).strip("\"'") if cell[:1] in ("[", "{") else cell
-        value = re.split(r"[,;]?\s+|[,;|](?=https?://|www\.)", cell.replace("\\/", "/"))
+    """A list of links, or one cell that has several."""
+    value = split_links(value) if isinstance(value, str) else value
     if not isinstance(value, list | tuple | None) or not all(isinstance(link, str) for link in value or ()):
         raise InputError(f"the appearances must be a list of links, not {shown(value)}")
     return tuple(dict.fromkeys(parse_text(link, "link").strip() for link in value or () if link.strip(" |")))
@@ -239,18 +238,19 @@ def _message(fields: Mapping[str, Any]) -> shapes.Input:
     needed = list(_REQUIRED[kind])
     if kind is shapes.Share:
         # Beside a claim, a link is whatever the producer means by it.
-        used = "link" if known.get("claim", "") == "" and known.get("link") else "claim"
+        used = "link" if known.get("claim", "") == "" and "link" in known else "claim"
         known.pop("claim" if used == "link" else "link", None)
         needed.append(used)
+        if used == "link":
+            known["link"] = _in_one_cell(known["link"])
     elif kind in (shapes.Follow, shapes.Unfollow) and "user" not in known:
         needed.append("follower")
     if missing := [name for name in needed if name not in known]:
         raise MissingFieldError(f"{invalid}: missing or null field `{'`, `'.join(missing)}`", *missing)
     for name in needed:
         if isinstance(known[name], dict | list):
-            raise MissingFieldError(
-                f"{invalid}: the {name} must be one value, not {shown(known[name])}", name
-            )
+            given = f"the {'list' if isinstance(known[name], list) else 'object'} {shown(known[name])}"
+            raise MissingFieldError(f"{invalid}: the {name} must be one value, not {given}", name)
     known |= {name: parse_id(known[name], name) for name in ID_FIELDS if name in known}
     if "harm" in known:
         known["harm"] = parse_harm(known["harm"])
@@ -259,6 +259,13 @@ def _message(fields: Mapping[str, Any]) -> shapes.Input:
     except msgspec.ValidationError as error:
         raise InputError(f"{invalid}: {error}") from None
     return message
+
+
+def _in_one_cell(links: object) -> object:
+    """A post's links with a space between them. What is neither text nor a list of it is left as it is."""
+    if isinstance(links, list) and all(isinstance(link, str | None) for link in links):
+        return " ".join(link.strip().replace(" ", "%20") for link in links if link and link.strip())
+    return "" if isinstance(links, str) and is_no_link(links) else links
 
 
 def _follower(message: shapes.Follow | shapes.Unfollow) -> str:

@@ -23,7 +23,7 @@ class Share(Message, tag="share"):
 
     user: Id
     claim: Id | None = None
-    link: str | None = None
+    link: Annotated[str | list[str] | None, Meta(description="Without a claim: the post's links.")] = None
     posted: Annotated[Time | None, Meta(description="When it was really shared, if reported later.")] = None
 
 

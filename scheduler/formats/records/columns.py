@@ -20,11 +20,12 @@ from scheduler.formats.reading import Reading
 from scheduler.formats.records.cells import NO_VALUE
 from scheduler.formats.records.rows import Rows
 from scheduler.formats.records.writing import unescaped
-from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import date_order_of, parse_time
 
 DELETED_ROW = "this row was deleted; a log of changes belongs in --events or on the topic"
 _IS_TRUE = "(?i)^(true|t|1)$"
+#: A list as JSON, Python or PostgreSQL writes it into one cell.
+_LIST = r"""^(\[\s*(["'].*["']|\d+(\s*,\s*\d+)+)\s*\]|\{[\w"-]+(,[\w"-]+)+\})$"""
 _DECIMAL = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
 _CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
 
@@ -78,6 +79,8 @@ class IdReader:
             differs = pc.and_(pc.not_equal(cells, rival), pc.not_equal(rival, ""))
             if (row := pc.index(differs, True).as_py()) >= 0:
                 raise rows.fault(row, two_claims(cells[row].as_py(), rival[row].as_py()))
+        if name == "claim" and (row := first_match(cells, _LIST)) is not None:
+            raise rows.fault(row, f"the claim is a list, {shown(cells[row].as_py())}; export one claim a row")
         if rows.unit != "line":  # Only text files have a spreadsheet's escapes.
             return cells
         ids: Texts = unescaped(cells)
@@ -135,16 +138,16 @@ def chance_column(rows: Rows, name: str) -> Floats:
     return _parse_distinct(rows, name, parse_chance, np.float32)
 
 
-def zone_column(rows: Rows, name: str) -> pa.Array:
-    """IANA names, and null where a cell has no value."""
+def label_column(rows: Rows, name: str, parse_label: Callable[[str], str | None]) -> pa.Array:
+    """A column of few distinct values, such as time zones. Null where a cell has no value."""
 
     def parse(text: str) -> int:
-        zones.append(None if text.strip().lower() in NO_VALUE else parse_zone(text))
-        return len(zones) - 1
+        labels.append(None if text.strip().lower() in NO_VALUE else parse_label(text))
+        return len(labels) - 1
 
-    zones: list[str | None] = []
+    labels: list[str | None] = []
     places = _parse_distinct(rows, name, parse, np.int32)
-    return pa.array(zones, pa.string()).take(places)
+    return pa.array(labels, pa.string()).take(places)
 
 
 class Times:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
-from scheduler.formats.naming import Headings
+from scheduler.formats.naming import Headings, value_at
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.headers import check_header
 from scheduler.formats.records.rows import Rows
@@ -31,7 +31,7 @@ class ParquetTable:
         """`data` is for what cannot be read in place: a pipe, or a compressed file."""
         import pyarrow.parquet as pq
 
-        self.path, self._limits = path, reading.limits
+        self.path, self._limits, self._sources = path, reading.limits, columns.sources
         self._source = path if data is None else pa.py_buffer(data)
         with self._translated(), pq.ParquetFile(self._source) as file:
             self._size, self._metadata = path.stat().st_size or len(data or b""), file.metadata
@@ -67,6 +67,9 @@ class ParquetTable:
 
     def _text(self, column: Any, name: str, heading: str) -> Texts:
         try:
+            if "*" in (source := self._sources.get(name, "")):
+                inner = source[source.index("*") :]
+                column = pa.array([value_at(cell, inner) for cell in column.to_pylist()])
             cells = _as_text(column, name)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, TypeError):
             values = f"{shown(str(column.type))} values"
@@ -129,7 +132,7 @@ def _as_text(column: Any, name: str) -> Texts:
         return texts(str(uuid.UUID(bytes=value)) if value else "" for value in column.to_pylist())
     if pa.types.is_timestamp(kind):
         column = column.cast(pa.timestamp("us"), safe=False)  # What is stored is UTC, whatever the zone.
-    elif pa.types.is_floating(kind) and name not in ("probability", "time"):
+    elif pa.types.is_floating(kind) and name not in ("probability", "time", "harm", "rating_value"):
         # pandas makes floats of whole numbers beside a gap. From 2^53 they have lost digits.
         if (pc.max(pc.abs(column)).as_py() or 0) >= (2**53 if kind == pa.float64() else 2**24):
             raise TypeError
@@ -138,8 +141,10 @@ def _as_text(column: Any, name: str) -> Texts:
         return texts("" if value is None else repr(value) for value in column.to_pylist())
     elif kind in (pa.float32(), pa.float64()):
         column = pc.add(column, pa.scalar(0, kind))  # Makes 0 of -0, whose sign no probability may have.
-    elif name == "appearances" and pa.types.is_nested(kind):
-        column = pc.binary_join(column.cast(pa.list_(pa.string())), " ")
+    elif name in ("appearances", "link") and pa.types.is_nested(kind):
+        lists = column.cast(pa.list_(pa.string()))
+        filled = pa.ListArray.from_arrays(lists.offsets, lists.values.fill_null(""))
+        column = pc.binary_join(filled, " ")
     column = column.cast(pa.string())
     if not pa.types.is_integer(kind):
         column.validate(full=True)  # Parquet's reader takes the file's word that text is UTF-8.

@@ -69,6 +69,9 @@ class Resolver:
             case Prebunk():
                 self._appearances.announce(event.claim, event.content)
                 return [event]
+            case LinkShare(link=""):
+                self._metrics.skipped("no_link")
+                return []
             case LinkShare():
                 claims = self.claims_of(event.link)
                 self.watch.link(event.link, bool(claims))

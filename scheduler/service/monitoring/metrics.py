@@ -32,7 +32,7 @@ DeadLetterCause = Literal["unreadable", "claim_limit"]
 #: Why the stored offsets are no longer valid in the input topic.
 ResetCause = Literal["recreated", "truncated"]
 #: Why a valid message gave no event: its link matches no claim, or it only records a deletion.
-SkipCause = Literal["unmatched_link", "deletion"]
+SkipCause = Literal["unmatched_link", "no_link", "deletion"]
 
 # The upper bounds of histogram buckets, in seconds.
 _TIME_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
@@ -64,7 +64,10 @@ class Metrics:
         self.late = counter("late_events", "Events applied after their tick had closed.", "shard")
         self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
         self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
-        self.retracted = counter("retracted_shares", "Shares of retracted claims, ignored.", "shard")
+        self.retracted = counter("retracted_shares", "Shares of retracted or true claims, ignored.", "shard")
+        self.fallbacks = counter(
+            "language_fallbacks", "Prebunks not in their user's language.", "shard", "to"
+        )
         self.dropped = counter("dropped_notes", "Claims' contents dropped for lack of room.", "shard")
         self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
         self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
@@ -231,12 +234,14 @@ class ShardMetrics:
     def _totals(self) -> Tally[Counter]:
         """The engine's running totals, keyed by the counter that reports each."""
         metrics, counts, outcomes = self.process, self._engine.totals, self._engine.view.outcomes
+        fallbacks = self._engine.view.language_fallbacks
         totals = {
             metrics.late.labels(self._shard): counts.late,
             metrics.unknown.labels(self._shard): counts.unknown_users,
             metrics.retracted.labels(self._shard): counts.retracted,
             metrics.erased.labels(self._shard): counts.erased,
             metrics.dropped.labels(self._shard): counts.dropped_notes,
+            **{metrics.fallbacks.labels(self._shard, to): count for to, count in fallbacks.items()},
             metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
             metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,
         }
