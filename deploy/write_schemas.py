@@ -6,12 +6,12 @@ from typing import Any, cast
 
 import msgspec
 
-from scheduler.formats.messages.shapes import Content, DeadLetter, Delivery, Input
+from scheduler.formats.messages.shapes import Claim, Content, DeadLetter, Delivery, Input
 
 
 def json_schemas() -> dict[str, dict[str, Any]]:
     """A JSON Schema for each topic's messages, by name."""
-    kinds = {"event": Input, "delivery": Delivery, "dead-letter": DeadLetter}
+    kinds = {"event": Input, "delivery": Delivery, "claim": Claim, "dead-letter": DeadLetter}
     dialect = "https://json-schema.org/draft/2020-12/schema"
     schemas: dict[str, dict[str, Any]] = {
         name: {"$schema": dialect, **msgspec.json.schema(kind)} for name, kind in kinds.items()

@@ -131,7 +131,21 @@ tests:
         eval_time: 75m
         exp_alerts:
           - exp_labels: {shard: "0", severity: warning}
-            exp_annotations: {summary: Shard 0 ignored guard events that date from before its input was reset.}
+            exp_annotations: {summary: Shard 0 ignored guard events that are dated before an opt-out.}
+
+  - name: a short pause is no alert, a forgotten one is, until the resume
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_pause_age_seconds{job="prebunk", shard="0"}', values: 0+60x90 0x10}
+    alert_rule_test:
+      - {alertname: PrebunkPaused, eval_time: 50m}
+      - alertname: PrebunkPaused
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {job: prebunk, severity: warning}
+            exp_annotations:
+              summary: A pause has lasted for over an hour, and exposed users are waiting for their prebunks.
+      - {alertname: PrebunkPaused, eval_time: 95m}
 
   - name: some dead letters warn, nearly all are critical, and an idle stream is neither
     interval: 1m

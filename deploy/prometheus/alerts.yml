@@ -69,7 +69,13 @@ groups:
             or (prebunk_ignored_guards_total > 0 unless prebunk_ignored_guards_total offset 1h)
         labels: {severity: warning}
         annotations:
-          summary: "Shard {{ $labels.shard }} ignored guard events that date from before its input was reset."
+          summary: "Shard {{ $labels.shard }} ignored guard events that are dated before an opt-out."
+
+      - alert: PrebunkPaused
+        expr: max by (job) (prebunk_pause_age_seconds) > 3600
+        labels: {severity: warning}
+        annotations:
+          summary: A pause has lasted for over an hour, and exposed users are waiting for their prebunks.
 
       - record: job:prebunk_dead_letters:ratio_rate5m
         expr: |

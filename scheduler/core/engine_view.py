@@ -6,10 +6,11 @@ A *slot* is the index of a user whom this shard guards. A claim is *pending* for
 
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, cast
 
 from scheduler.core.arrays import Ints, Texts, texts
-from scheduler.core.events import Content
+from scheduler.core.events import Content, Status
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loads import LoadSummary
 from scheduler.core.ledger.outcomes import Outcomes
@@ -53,6 +54,23 @@ class EngineView:
     def present_contents(self, claim: str) -> list[Content]:
         """The claim's words in every language, from the catalogue and the events, as they are delivered."""
         return self._ledger.wording.contents(claim)
+
+    def known_claims(self) -> list[str]:
+        """The names of the claims that have a `status`, those being shared first."""
+        ledger, catalogue = self._ledger, self._ledger.catalogue
+        names = (claim.name for claim in ledger.claims), ledger.claims.pauses, ledger.notes, catalogue
+        return list(filter(None, dict.fromkeys(chain(*names, catalogue.rated_true))))
+
+    def status(self, claim: str) -> Status | None:
+        """A claim that the catalogue rates true counts as retracted. None if nothing names the claim."""
+        ledger = self._ledger
+        if ledger.is_withdrawn(claim):
+            return "retracted"
+        if ledger.claims.get(claim) or any(
+            claim in names for names in (ledger.claims.pauses, ledger.notes, ledger.catalogue)
+        ):
+            return "paused" if ledger.claims.is_paused(claim) else "active"
+        return None
 
     def harm(self, claim: str) -> float:
         return self._ledger.harm(claim)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -115,6 +115,7 @@ class Prebunk:
 
 #: In a pause or a resume, this stands for every claim. No claim has an empty name.
 ALL_CLAIMS = ""
+Status: TypeAlias = Literal["active", "paused", "retracted"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -57,6 +57,7 @@ def kafka_writer(
         input_topic=topology.input_topic,
         output_topic=topology.output_topic,
         dead_letter_topic=topology.dead_letter_topic,
+        claims_topic=topology.claims_topic,
         heartbeat=heartbeat,
         shadow=topology.shadow,
     )
@@ -88,6 +89,8 @@ def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     for topic in topics:
         if topic.configs and (command := erasure_command(cluster, topology, topic)):
             log.warning("%s", late_erasure_warning(topology, topic, command))
+    if topology.claims_topic:
+        ensure_topic(cluster, topology.claims_topic, 1, {"cleanup.policy": "compact"})
     check_state(cluster, topology, settings)
     warn_if_choices_may_be_missing(cluster, topology)
 

@@ -103,6 +103,9 @@ class DaemonOptions(Options):
     )
     input_topic: str = option(_DEFAULT.input_topic, "Where events come from.", metavar="TOPIC")
     output_topic: str = option(_DEFAULT.output_topic, "Where deliveries go.", metavar="TOPIC")
+    claims_topic: str | None = option(
+        None, "A compacted topic for each claim's status and present words.", metavar="TOPIC"
+    )
     group: str = option(
         _DEFAULT.group, "Processes of one group share its shards and its stored state.", metavar="NAME"
     )

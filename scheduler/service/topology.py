@@ -28,6 +28,7 @@ class Topology:
 
     input_topic: str = "shares"
     output_topic: str = "prebunks"
+    claims_topic: str | None = None
     #: The consumer group, and the prefix of the daemon's own topics and transactional ids.
     group: str = "prebunk-scheduler"
     shards: int = 1
@@ -47,10 +48,10 @@ class Topology:
             raise InputError("erase-within must be 1s or longer")
         if self.cluster is None and self.shards > 1:
             raise InputError("--shards needs --bootstrap-servers: only Kafka can hand shards out")
+        if self.cluster is None and self.claims_topic:
+            raise InputError("--claims-topic needs --bootstrap-servers")
         if self.cluster and len(set(self.topics)) < len(self.topics):
-            raise InputError(
-                f"the input, output, dead-letter and state topics must differ: {', '.join(self.topics)}"
-            )
+            raise InputError(f"the daemon's topics must all differ: {', '.join(self.topics)}")
 
     def transactional_id(self, shard: int) -> str:
         return f"{self.group}.{shard}"
@@ -70,5 +71,6 @@ class Topology:
         return f"{self.group}.resharding"
 
     @property
-    def topics(self) -> tuple[str, str, str, str]:
-        return self.input_topic, self.output_topic, self.dead_letter_topic, self.state_topic
+    def topics(self) -> tuple[str, ...]:
+        usual = self.input_topic, self.output_topic, self.dead_letter_topic, self.state_topic
+        return (*usual, self.claims_topic) if self.claims_topic else usual

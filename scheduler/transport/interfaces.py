@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from scheduler.core.deliveries import Deliveries
+from scheduler.formats.messages.claims import ClaimStatus
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.transport.messages import Message, Messages
 
@@ -57,6 +58,8 @@ class Commit(NamedTuple):
     deliveries: Sequence[Deliveries]
     dead_letters: Sequence[DeadLetter]
     checkpoint: ShardCheckpoint | None
+    #: For the claims topic. None deletes the claim's record.
+    claims: Sequence[tuple[str, ClaimStatus | None]] = ()
 
 
 class Writer(Protocol):

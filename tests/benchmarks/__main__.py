@@ -14,6 +14,8 @@ BENCHMARKS = [
     "commands",
     "cascade",
     "daemon",
+    "choices",
+    "pause",
     "bluesky",
 ]
 

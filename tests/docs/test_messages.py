@@ -56,7 +56,7 @@ def test_the_consumer_reads_committed_drops_repeats_and_honours_interrupt(kafka,
             raise LastDeliveryError
         feed.append(delivery["id"])
 
-    (program,) = code_blocks(PAGE, "python")
+    program, _ = code_blocks(PAGE, "python")
     program = program.replace("127.0.0.1:9092", kafka.address)
     program = program.replace('"prebunks"', repr(unique)).replace('"my-app"', repr(unique))
     # A consumer that misses the last delivery then fails the test, instead of waiting for ever.

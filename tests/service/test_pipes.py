@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pytest
 
-from scheduler.core.events import Guard, Retract, Share, Unguard
+from scheduler.core.events import Erase, Follow, Guard, Pause, Resume, Retract, Share, Unguard
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, SECOND
 from scheduler.formats.messages.codec import encode_event
@@ -166,3 +166,18 @@ def test_a_pause_in_a_pipe_releases_exposures_and_closes_no_tick():
         host.until(output)
         assert host.metric("tick_duration_seconds_count") == 0
     assert output() == replayed(world)
+
+
+def test_on_the_wall_clock_an_erasure_or_a_pause_recalls_what_is_unwritten_though_it_ends_at_once():
+    events = [
+        *(
+            Share("ana", "x", START),
+            Erase("ben", START),
+            Guard("ben", START),
+            Follow("ben", "ana", START + 1),
+        ),
+        *(Share("ana", "y", START + 2), Pause("y", START + 2), Resume("y", START + 3)),
+    ]
+    _, output = through_pipe(World(chain("ana", "ben"), None, events, Settings()), clock="wall")
+    sent = [(d["claim"], d["time"][-8:], d.get("interrupt", True)) for d in map(json.loads, output)]
+    assert sent == [("x", ".000001Z", True), ("y", ".000003Z", False)]

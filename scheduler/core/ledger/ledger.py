@@ -35,10 +35,10 @@ class Ledger:
     def __init__(
         self, network: LiveGraph, settings: Settings, catalogue: Mapping[str, Content] | None
     ) -> None:
-        self.network, self.settings, self._catalogue = network, settings, Catalogue.of(catalogue)
+        self.network, self.settings, self.catalogue = network, settings, Catalogue.of(catalogue)
         self.claims, self.notes = Claims(settings.claim_ttl, len(network.names)), Notes()
         self.profiles, self.loads = Profiles(network, settings), Loads(settings)
-        self.wording = Wording(self._catalogue, self.notes, self.profiles.languages, settings.language)
+        self.wording = Wording(self.catalogue, self.notes, self.profiles.languages, settings.language)
         self.interruptions = Interruptions(network, self.profiles.zones, settings)
         self.fan_outs = FanOuts(settings.limits.fan_out_slice)
         self.outcomes: Outcomes | None = None
@@ -111,7 +111,7 @@ class Ledger:
 
     def is_withdrawn(self, name: str) -> bool:
         """Whether the claim gets no prebunks: an event retracted it, or the catalogue rates it true."""
-        return name in self.notes.retracted or name in self._catalogue.rated_true
+        return name in self.notes.retracted or name in self.catalogue.rated_true
 
     def set_note(self, name: str, note: Note | None) -> None:
         """Record a claim's content or retraction. None deletes the record."""

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
+from scheduler.core.events import Status
 from scheduler.formats.limits import MAX_ID_LENGTH
 
 IdText: TypeAlias = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
@@ -139,6 +140,14 @@ class Delivery(Struct, omit_defaults=True, gc=False):
         bool, Meta(description="Present only if false, as in quiet hours: show it, and do not push it.")
     ] = True
     shadow: Annotated[bool, Meta(description="Present only if true: a rehearsal. Show it to nobody.")] = False
+
+
+class Claim(Struct):
+    """A claim's status and present words. The latest message with its key replaces the earlier ones."""
+
+    claim: str
+    status: Status
+    contents: Annotated[list[Content], Meta(description="One for each language. None once it is retracted.")]
 
 
 class DeadLetter(Struct, omit_defaults=True):

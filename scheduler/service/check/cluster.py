@@ -108,7 +108,10 @@ def _check_topic(topic: Topic, topology: Topology, findings: Findings) -> None:
     findings.ok(f"{name}: partitions {topic.partitions}, replication factor {topic.replication_factor}")
     if int(configs.get("min.insync.replicas", 1)) > topic.replication_factor:
         findings.warn(f"{name} has fewer replicas than its min.insync.replicas, so writes may fail. Lower it")
-    if name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
+    if name == topology.claims_topic:
+        if configs.get("cleanup.policy", "compact") != "compact":
+            findings.warn(f"retention would delete retractions from {name}. Set cleanup.policy=compact")
+    elif name != topology.state_topic and "compact" in configs.get("cleanup.policy", ""):
         findings.warn(f"{name} is compacted, which keeps one message for each key. Set cleanup.policy=delete")
     limit = int(configs.get("max.message.bytes", ENOUGH_BYTES))
     if name != topology.input_topic:

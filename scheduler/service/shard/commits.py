@@ -13,6 +13,7 @@ from functools import partial
 
 from scheduler.core.units import MINUTE, SECOND
 from scheduler.service.clocks.base import now
+from scheduler.service.shard.claims_feed import ClaimsFeed
 from scheduler.service.shard.reader import Reader
 from scheduler.service.shard.state import ShardState
 from scheduler.threads import in_thread
@@ -24,8 +25,16 @@ _OLD_AFTER = 0.75
 
 
 class Committer:
-    def __init__(self, state: ShardState, reader: Reader, writer: Writer, log: StateLog | None) -> None:
+    def __init__(
+        self,
+        state: ShardState,
+        reader: Reader,
+        writer: Writer,
+        log: StateLog | None,
+        feed: ClaimsFeed | None = None,
+    ) -> None:
         """Without a `log`, no checkpoints are taken."""
+        self._feed = feed
         self._state, self._reader, self._writer, self._log = state, reader, writer, log
         self._writing: Future[None] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
@@ -40,8 +49,8 @@ class Committer:
 
     @property
     def has_snapshot_work(self) -> bool:
-        """True while a snapshot (a full copy of the state) is being stored, or what it replaces deleted."""
-        return self._log is not None and self._log.has_snapshot_work
+        """True while commits are needed without input: for a snapshot, or to fill the claims topic."""
+        return bool(self._log and self._log.has_snapshot_work) or bool(self._feed and self._feed.has_work)
 
     def start_if_due(self) -> None:
         outbox, at = self._state.outbox, time.monotonic()
@@ -65,9 +74,10 @@ class Committer:
         # The log may not know yet of a snapshot that the last checkpoint began.
         self._began_snapshot = self._log is not None and self._log.wants_snapshot and not self._began_snapshot
         checkpoint = state.checkpoint(self._began_snapshot) if self._log else None
+        claims = self._feed.changes(checkpoint.state) if self._feed and checkpoint else ()
         self.wait()
         self._committed_ticks = engine.totals.ticks
-        write = partial(self._write, Commit(deliveries, dead_letters, checkpoint), reader.read_at)
+        write = partial(self._write, Commit(deliveries, dead_letters, checkpoint, claims), reader.read_at)
         self._writing = in_thread(f"{threading.current_thread().name}-commit", write)
         if engine.state.has_users_to_release and not len(state.outbox):
             self.wait()

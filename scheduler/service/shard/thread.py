@@ -19,6 +19,7 @@ from scheduler.service.group_state import checkpoint_log, erasure_key, kafka_wri
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.after_reshard import merge_old_shards
 from scheduler.service.shard.backlog_scan import BacklogScan
+from scheduler.service.shard.claims_feed import ClaimsFeed
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.explain_queue import ExplainQueue
 from scheduler.service.shard.loop import Loop
@@ -143,7 +144,10 @@ class ShardThread(threading.Thread):
         backlog: Backlog | None = None,
     ) -> Loop:
         reader = self._setup.new_reader(state, source, metrics, self._heartbeat, backlog)
-        self._loop = Loop(state, reader, Committer(state, reader, writer, stored), self._heartbeat)
+        feed = (
+            ClaimsFeed(state.engine.view) if self._index == 0 and self._setup.topology.claims_topic else None
+        )
+        self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed), self._heartbeat)
         self.serving = True
         return self._loop
 

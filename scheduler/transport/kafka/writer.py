@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from scheduler.core.errors import InputError
+from scheduler.formats.messages.claims import encode_claim
 from scheduler.formats.messages.codec import encode_dead_letter
 from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.transport.interfaces import POLL_BYTES, Commit, DeadLetter
@@ -25,13 +26,15 @@ class KafkaWriter:
         input_topic: str,
         output_topic: str,
         dead_letter_topic: str,
+        claims_topic: str | None = None,
         heartbeat: Callable[[], None] = lambda: None,
         shadow: bool = False,
     ) -> None:
         """`heartbeat` is called while waiting for Kafka. `state`'s records are cut to fit its topic."""
         self._cluster, self._state, self._shadow = cluster, state, shadow
         self._input_topic, self._output_topic = input_topic, output_topic
-        self._dead_letter_topic = dead_letter_topic
+        self._dead_letter_topic, self._claims_topic = dead_letter_topic, claims_topic or ""
+        self._other_topics = list(filter(None, (output_topic, dead_letter_topic, claims_topic)))
         self._max_bytes = self._read_max_bytes()
         state.limit_record_size(self._max_bytes[state.topic])
         with ExitStack() as cleanup:
@@ -45,7 +48,7 @@ class KafkaWriter:
     def fence(self) -> None:
         """End the previous owner's last transaction everywhere, and make it unable to commit another."""
         self._markers.take_over(
-            (self._output_topic, self._dead_letter_topic),
+            self._other_topics,
             TopicPartition(self._state.topic, self._state.partition),
             lambda: self._producer.fence([self._output_topic, self._state.topic]),
         )
@@ -76,6 +79,9 @@ class KafkaWriter:
         producer, state = self._producer, self._state
         producer.send_many(state.topic, [r[1] for r in records], [r[0] for r in records], state.partition)
         producer.send_many(self._output_topic, values, keys)
+        for name, claim in commit.claims:
+            value = claim and encode_claim(name, claim, self._max_bytes[self._claims_topic])
+            producer.send(self._claims_topic, value, name.encode())
         written, queued_bytes = dict[TopicPartition, int](), 0
         for letter in map(self._encode, commit.dead_letters):
             producer.send(self._dead_letter_topic, letter, None)
@@ -96,7 +102,7 @@ class KafkaWriter:
     def _read_max_bytes(self) -> dict[str, int]:
         limits = {}
         with self._cluster.client.admin() as admin:
-            for name in (self._state.topic, self._output_topic, self._dead_letter_topic):
+            for name in (self._state.topic, *self._other_topics):
                 if not (topic := admin.topic(name)):
                     raise ClusterError(f"the topic {name} is missing")
                 limits[name] = max_record_bytes(topic)
