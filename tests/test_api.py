@@ -90,3 +90,17 @@ def test_the_example_in_the_docs_prints_what_the_docs_show(capsys):
     program, output = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", page, re.DOTALL).groups()
     exec(program, {})
     assert capsys.readouterr().out == output
+
+
+def test_erasures_pauses_and_late_reports_work_through_the_api(caplog):
+    scheduler = Scheduler(nx.DiGraph([("ben", "ana")]), stale_after="1h", omit_followee=True)
+    noon = datetime(2026, 1, 1, 12, tzinfo=UTC).timestamp()
+    [late] = scheduler.share("ana", "old", noon, posted=noon - 7_200)
+    assert (late.interrupt, late.followee) == (False, None)
+    assert scheduler.pause(None, noon) + scheduler.share("ana", "x", noon) == []
+    assert [(d.claim, d.interrupt) for d in scheduler.resume(None, noon + 1)] == [("x", False)]
+    assert scheduler.erase("ben", noon + 2) + scheduler.guard("ben", noon + 1) == []
+    assert scheduler.follow("ben", "ana", noon + 3) + scheduler.share("ana", "y", noon + 3) == []
+    assert "1 guards were ignored" in caplog.text
+    with pytest.raises(InputError, match="no time_zone or language"):
+        scheduler.profile("ben", noon + 4)

@@ -12,6 +12,7 @@ from scheduler.core.arrays import texts
 from scheduler.core.engine import Engine
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Follow, Guard, Prebunk, Retract, Share, Unfollow, Unguard, in_steps
+from scheduler.core.network.live_graph import UNCERTAIN
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
@@ -99,6 +100,22 @@ def test_the_stored_sample_of_every_version_is_restored(version):
         ("new", "5g", True),
         *((user, "fresh", False) for user in ("007", "7", "åsa")),
     ]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("late_by", "expected"), [(-1, []), (0, ["quiet"])])
+def test_a_migrated_opt_out_is_dated_at_the_time_that_its_state_had_reached(version, late_by, expected):
+    pieces = map(decode_piece, map(base64.b64decode, (SAMPLES / f"{version}.txt").read_text().split()))
+    migrated, engine = sample_engine(), sample_engine()
+    migrated.state.restore(each.state for each in decode_checkpoints((p.version, p.data) for p in pieces))
+    reached = migrated.clock
+    flat(event_time.run(migrated, [Share("stranger", "moon", reached + HOUR)]))
+    [snapshot] = migrated.state.snapshot()
+    keys, choices, *_ = snapshot.profiles.choices
+    assert snapshot.ids.take(keys[choices == UNCERTAIN]).to_pylist() == ["quiet"]
+    assert snapshot.ids.take(snapshot.added["uncertain"].keys).to_pylist() == ["hub", "stranger"]
+    engine.state.restore([snapshot])
+    assert [d.user for d in flat(event_time.run(engine, [Guard("quiet", reached + late_by)]))] == expected
 
 
 NOON = 20_000 * DAY + 12 * HOUR
