@@ -133,7 +133,9 @@ class DaemonOptions(Options):
 
     def registry(self) -> Registry | None:
         login = self.schema_registry_login and self.schema_registry_login.get_secret_value().strip()
-        return Registry(self.schema_registry, login or None) if self.schema_registry else None
+        return (
+            Registry(self.schema_registry, login or None, self.input_topic) if self.schema_registry else None
+        )
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,33 @@
-"""Schema Registry framing: a zero byte, a schema's id in four bytes, and then JSON or Avro."""
+"""Schema Registry framing: a schema's id or GUID, and then JSON or Avro.
 
-import io
+An id is a zero byte and four more, and a GUID is a one and sixteen more. Either may be in a header instead.
+"""
+
 import json
-from collections.abc import Callable
+import re
+import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 from urllib.parse import quote, unquote, urlsplit
+from uuid import UUID
 
 import msgspec
 
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import shown
+from scheduler.formats.messages.avro import avro_reader
 from scheduler.formats.messages.json_text import check_limits, decode_json
 from scheduler.http_client import fetch
 
-_HEADER_BYTES = 5
+#: By its first byte, the length of the prefix that names a schema.
+_PREFIX_BYTES = {b"\0": 5, b"\1": 17}
 _ACCEPT = "application/vnd.schemaregistry.v1+json, */*"
 _MAX_REPLY_BYTES = 8 * 1024 * 1024
 #: The registry's own codes for a subject, a version and a schema that it does not have.
 _NOT_FOUND = (40401, 40402, 40403)
+#: A missing schema may yet be registered, so it is asked for again after this many seconds.
+_ASK_AGAIN_AFTER, _MAX_MISSES = 60.0, 1_000
 
 _Reader = Callable[[bytes], object]
 
@@ -37,13 +45,22 @@ class _Schema(msgspec.Struct, rename="camel"):
     schema: str
     schema_type: str | None = None
     references: list[_Reference] | None = None
+    #: In a context other than the default one, it starts with `:.CONTEXT:`.
+    subject: str | None = None
+
+
+class _Refusal(msgspec.Struct):
+    error_code: int
 
 
 class Registry:
     """A Schema Registry. An id's schema never changes, so each is fetched once. Thread-safe."""
 
-    def __init__(self, url: str, login: str | None = None) -> None:
-        """`login` is USER:PASSWORD, which may stand in the URL instead. No request is made yet."""
+    def __init__(self, url: str, login: str | None = None, topic: str | None = None) -> None:
+        """`login` is USER:PASSWORD, which may stand in the URL instead. No request is made yet.
+
+        Each *context* of a registry numbers its schemas apart. `topic`'s subject tells it which one is meant.
+        """
         try:
             parts = urlsplit(url)
             is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -55,48 +72,61 @@ class Registry:
         #: The URL without the login, and so safe to log.
         self.url = f"{parts.scheme}://{host}{parts.path.rstrip('/')}"
         self.login = login or unquote(inside)
-        self._readers: dict[int, _Reader] = {}
+        self._subject = topic and quote(f"{topic}-value", safe="")
+        self._readers: dict[int | UUID, _Reader] = {}
+        #: The refusals of the schemas that were found missing since the last time that these were cleared.
+        self._misses: dict[int | UUID, _Reader] = {}
+        self._clear_misses_at = 0.0
 
-    def reader(self, number: int) -> _Reader:
+    def reader(self, number: int | UUID) -> _Reader:
         """The decoder for payloads of one schema. May block, and raise `RegistryDownError`."""
-        if number not in self._readers:
-            schema = self._schema(f"/schemas/ids/{number}")
-            self._readers[number] = self._new_reader(number, schema)
-        return self._readers[number]
+        if number in self._readers:
+            return self._readers[number]
+        if time.monotonic() > self._clear_misses_at or len(self._misses) >= _MAX_MISSES:
+            self._misses, self._clear_misses_at = {}, time.monotonic() + _ASK_AGAIN_AFTER
+        try:
+            return self._misses.get(number) or self._readers.setdefault(number, self._new_reader(number))
+        except InputError as error:
+            return self._misses.setdefault(number, partial(_refuse, str(error)))
 
     def probe(self) -> None:
         """Raises `RegistryDownError` unless the registry answers, and accepts the login."""
         if (status := self._get("/schemas/types")[0]) != 200:
             raise self._down(f"HTTP status {status}")
 
-    def _new_reader(self, number: int, schema: _Schema) -> _Reader:
+    def _new_reader(self, number: int | UUID) -> _Reader:
+        schema = self._find(number)
         kind = schema.schema_type or "AVRO"
         if kind == "JSON":
             return decode_json
         if kind != "AVRO":
             name = "Protobuf" if kind == "PROTOBUF" else shown(kind)
             return partial(_refuse, f"schema {number} is {name}, which is not read; use Avro or JSON")
-        import fastavro
-        from fastavro import _read_py
-
-        texts, named, recursive = self._with_references(schema, set()), dict[str, Any](), set[str]()
+        texts = self._with_references(schema, set())
         try:
-            for text in texts:
-                parsed = fastavro.parse_schema(json.loads(text), named)
-            _has_size(parsed, named, (), recursive)
+            return avro_reader(str(number), map(json.loads, texts))
         except Exception as error:  # fastavro raises whatever its parser runs into.
             return partial(_refuse, f"the Avro schema {number} cannot be used: {shown(str(error))}")
-        # A deep record overflows the compiled decoder's stack, which ends the process. Python's only raises.
-        read = _read_py.schemaless_reader if recursive else fastavro.schemaless_reader
-        return partial(_read_avro, number, partial(read, writer_schema=parsed))
+
+    def _find(self, number: int | UUID) -> _Schema:
+        if isinstance(number, UUID):
+            return self._schema(f"/schemas/guids/{number}")
+        if self._subject:
+            with suppress(InputError):  # Producers need not name subjects after topics.
+                return self._schema(f"/schemas/ids/{number}?subject={self._subject}")
+        return self._schema(f"/schemas/ids/{number}")
 
     def _with_references(self, schema: _Schema, seen: set[_Reference]) -> list[str]:
         """The schema's text, preceded by that of each schema that it refers to."""
-        texts = []
+        texts, context = [], "".join(re.findall(r"^:\.[^:]*:", schema.subject or ""))
         for reference in schema.references or ():
             if reference not in seen:
                 seen.add(reference)
-                route = f"/subjects/{quote(reference.subject, safe='')}/versions/{reference.version}"
+                subject = quote(
+                    ("" if reference.subject.startswith(":.") else context) + reference.subject, safe=""
+                )
+                # A version that is soft-deleted still defines the messages that were written with it.
+                route = f"/subjects/{subject}/versions/{reference.version}?deleted=true"
                 texts += self._with_references(self._schema(route), seen)
         return [*texts, schema.schema]
 
@@ -105,9 +135,9 @@ class Registry:
         with suppress(msgspec.DecodeError, UnicodeDecodeError):
             if status == 200:
                 return msgspec.json.decode(body, type=_Schema)
-        # Any web server says 404 to a wrong URL. That must not turn the whole topic into dead letters.
-        if status == 404 and (self._readers or any(b"%d" % code in body for code in _NOT_FOUND)):
-            raise InputError(f"the Schema Registry has nothing at {route}")
+            # Any web server or proxy may say 404. That must not turn sound messages into dead letters.
+            if status == 404 and msgspec.json.decode(body, type=_Refusal).error_code in _NOT_FOUND:
+                raise InputError(f"the Schema Registry has nothing at {route.partition('?')[0]}")
         raise self._down("a reply that is not a schema" if status == 200 else f"HTTP status {status}")
 
     def _get(self, route: str) -> tuple[int, bytes]:
@@ -120,14 +150,23 @@ class Registry:
         return RegistryDownError(f"cannot use the Schema Registry at {self.url}: {cause}")
 
 
+def with_schema_header(raw: bytes | None, headers: Iterable[tuple[str, bytes | None]]) -> bytes | None:
+    """The value, framed with the schema that its headers name, if any. A JSON object needs no schema."""
+    prefix = dict(headers).get("__value_schema_id")
+    if raw is None or not prefix or raw.startswith(b"{") or not is_framed(prefix + b" "):
+        return raw
+    return prefix + raw
+
+
 def is_framed(raw: bytes) -> bool:
-    return len(raw) > _HEADER_BYTES and raw[0] == 0
+    return len(raw) > _PREFIX_BYTES.get(raw[:1], len(raw))
 
 
 def decode_framed(raw: bytes, registry: Registry | None) -> object:
     """Framed JSON can do without a registry, since it needs no schema to be read."""
     check_limits(raw)
-    number, payload = int.from_bytes(raw[1:_HEADER_BYTES]), raw[_HEADER_BYTES:]
+    name, payload = raw[1 : (end := _PREFIX_BYTES[raw[:1]])], raw[end:]
+    number = UUID(bytes=name) if raw[0] else int.from_bytes(name)
     if registry:
         return registry.reader(number)(payload)
     if payload.startswith(b"{"):
@@ -138,43 +177,3 @@ def decode_framed(raw: bytes, registry: Registry | None) -> object:
 
 def _refuse(cause: str, payload: bytes) -> object:
     raise InputError(cause)
-
-
-def _read_avro(number: int, read: Callable[[io.BytesIO], object], payload: bytes) -> object:
-    """Decode to what the record would be in JSON: a timestamp, a UUID or a decimal becomes text."""
-    stream = io.BytesIO(payload)
-    try:
-        record = msgspec.to_builtins(read(stream))
-    except Exception as error:
-        raise InputError(f"not Avro of schema {number}: {shown(str(error) or repr(error))}") from None
-    if stream.tell() < len(payload):
-        raise InputError(f"not Avro of schema {number}: {len(payload) - stream.tell()} bytes are left over")
-    return record
-
-
-def _has_size(schema: Any, named: dict[str, Any], inside: tuple[str, ...], recursive: set[str]) -> bool:
-    """Whether a value takes up a byte or more. Adds the records that contain themselves to `recursive`.
-
-    Refuses an array of values that take up nothing, since a few bytes could ask for any number of them.
-    """
-
-    def has_size(part: Any, *names: str) -> bool:
-        return _has_size(part, named, inside + names, recursive)
-
-    match schema:
-        case str() if schema in inside:
-            recursive.add(schema)
-        case str():
-            return has_size(named[schema]) if schema in named else schema != "null"
-        case list():
-            for branch in schema:
-                has_size(branch)
-        case {"type": "record"}:
-            return sum(has_size(field["type"], schema["name"]) for field in schema["fields"]) > 0
-        case {"type": "array"} if not has_size(schema["items"]):
-            raise InputError("it has an array of nothing")
-        case {"type": "map"}:
-            has_size(schema["values"])
-        case {"type": "null"} | {"size": 0}:
-            return False
-    return True

@@ -10,7 +10,7 @@ import numpy as np
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages.decoding import EventDecoder
-from scheduler.formats.messages.registry import RegistryDownError
+from scheduler.formats.messages.registry import RegistryDownError, with_schema_header
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
 from scheduler.transport.interfaces import POLL_BYTES, POLL_SIZE, Source
@@ -45,7 +45,7 @@ class MessageDecoder:
 
     def _decode_one(self, message: Message) -> Decoded:
         try:
-            record = self._decoder.record(message.value, message.key)
+            record = self._decoder.record(with_schema_header(message.value, message.headers), message.key)
             # The binary form of a CloudEvent has its attributes in the headers.
             if not record.time and (header := dict(message.headers).get("ce_time")):
                 record = replace(record, time=header.decode(errors="replace"))

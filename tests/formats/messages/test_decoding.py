@@ -3,6 +3,8 @@
 import base64
 import io
 import json
+import time
+from types import SimpleNamespace
 
 import fastavro
 import pytest
@@ -194,3 +196,66 @@ def test_a_wrong_address_or_login_is_an_outage_and_shows_no_password(server):
         with pytest.raises(RegistryDownError) as outage:
             decoded(raw, Registry(url.replace("//", f"//{login}@")))
         assert "ann:" not in str(outage.value)
+
+
+POST = record_of("Post", user="string", claim="string", time="long")
+
+
+def avro(schema, row):
+    fastavro.schemaless_writer(stream := io.BytesIO(), schema, row)
+    return stream.getvalue()
+
+
+def test_a_proxys_404_is_an_outage_even_once_a_schema_is_known(server):
+    first, second = (framed(server, POST, avro(POST, {"user": "u", "claim": "c", "time": OWN})) for _ in "12")
+    registry = client(server)
+    assert decoded(first, registry) == SHARE
+    server.failure = 404
+    with pytest.raises(RegistryDownError):
+        decoded(second, registry)
+    server.failure = None
+    assert decoded(second, registry) == SHARE
+
+
+def test_a_missing_schema_is_asked_for_once_a_minute(server, monkeypatch):
+    registry, payload = client(server), avro(POST, {"user": "u", "claim": "c", "time": OWN})
+    for _ in range(5):
+        with pytest.raises(InputError, match="nothing at /schemas/ids/1"):
+            decoded(b"\0\0\0\0\1" + payload, registry)
+    assert len(server.asked) == 1
+    later = time.monotonic() + 61
+    monkeypatch.setattr("scheduler.formats.messages.registry.time", SimpleNamespace(monotonic=lambda: later))
+    assert decoded(framed(server, POST, payload), registry) == SHARE
+
+
+def test_a_schema_and_its_soft_deleted_reference_are_found_in_the_topics_context(server):
+    author, post = (
+        record_of("Author", id="string"),
+        record_of("Post", by="Author", claim="string", time="long"),
+    )
+    server.register("author", {"schema": json.dumps(record_of("Author", id="long"))})
+    server.register("other-value", {"schema": json.dumps(record_of("Other", a="long"))})
+    server.register(":.eu:author", {"schema": json.dumps(author), "deleted": True})
+    references = [{"name": "Author", "subject": "author", "version": 1}]
+    server.register(":.eu:shares-value", {"schema": json.dumps(post), "references": references})
+    raw = b"\0\0\0\0\2" + avro(POST, {"user": "u", "claim": "c", "time": OWN})
+    assert decoded(raw, Registry(server.url, "ann:p@ss", "shares"), user="by.id") == SHARE
+
+
+@pytest.mark.parametrize("namespace", [{}, {"namespace": "a.b"}])
+def test_records_nest_up_to_the_limit_with_their_other_named_types(server, namespace):
+    mood = {"type": "enum", "name": "Mood", "symbols": ["calm"]}
+    more = {
+        "mood": mood,
+        "moods": {"type": "map", "values": "Mood"},
+        "quotes": {"type": "array", "items": "Post"},
+    }
+    post = record_of("Post", user="string", claim="string", time="long", **more) | namespace
+
+    def nested(depth):
+        row = {"user": "u", "claim": "c", "time": OWN, "mood": "calm", "moods": {"a": "calm"}}
+        return row | {"quotes": [nested(depth - 1)] if depth > 1 else []}
+
+    assert decoded(framed(server, post, avro(post, nested(32))), client(server)) == SHARE
+    with pytest.raises(InputError, match="nested over 32 records deep"):
+        decoded(framed(server, post, avro(post, nested(33))), client(server))

@@ -7,7 +7,11 @@ from datetime import UTC, datetime
 import pytest
 from cloudevents.core.bindings.kafka import to_binary_event, to_structured_event
 from cloudevents.core.v1.event import CloudEvent
-from confluent_kafka.schema_registry import SchemaRegistryClient, topic_subject_name_strategy
+from confluent_kafka.schema_registry import (
+    SchemaRegistryClient,
+    header_schema_id_serializer,
+    topic_subject_name_strategy,
+)
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
@@ -138,6 +142,28 @@ def test_a_registry_that_is_down_holds_the_input_up_and_makes_no_dead_letter(kaf
         said = checked(topology, tmp_path, "--field=user=actor.id", f"--schema-registry={registry.url}")
     assert "1 of the last 5 messages would be dead letters" in said
     assert dead_letters(topology) == ["the Schema Registry has nothing at /schemas/ids/99"]
+
+
+def test_a_schemas_guid_in_a_header_is_read_as_confluents_serializers_write_it(kafka, unique):
+    with local_registry() as registry, SchemaRegistryClient({"url": registry.url}) as client:
+        reading = Reading(fields={"user": "actor.id"})
+        topology = wired(kafka.address, unique, registry=Registry(registry.url), reading=reading)
+        settings = {"subject.name.strategy": topic_subject_name_strategy}
+        settings["schema.id.serializer"] = header_schema_id_serializer
+        as_avro = AvroSerializer(client, json.dumps(AVRO), conf=settings)
+        as_json = JSONSerializer(json.dumps({"title": "Post", "type": "object"}), client, conf=settings)
+        records = []
+        for serialize, row in [
+            (as_avro, {"actor": {"id": "cy"}, "claim": "c1", "created_at": at(1)}),
+            (as_json, {"actor": {"id": "ben"}, "claim": "c1", "time": T0 + 2}),
+        ]:
+            context = SerializationContext(topology.input_topic, MessageField.VALUE, headers := [])
+            records.append({"value": serialize(row, context), "headers": headers})
+        send(topology, records)
+        with hosted(WORLD, topology) as host:
+            assert sent(await_output(host, topology, 2)) == [("ana", "c1", 2), ("ben", "c1", 1)]
+    assert [len(dict(record["headers"])["__value_schema_id"]) for record in records] == [17, 17]
+    assert dead_letters(topology) == []
 
 
 def test_appearances_outlive_a_restart_and_are_in_no_delivery(kafka, unique):
