@@ -4,7 +4,9 @@ import json
 import logging
 import os
 import signal
+import sys
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -19,9 +21,12 @@ from scheduler.service.options import (
     AccessOptions,
     Configuration,
     DaemonOptions,
+    ExportOptions,
+    ImportOptions,
     MonitoringOptions,
     ReshardOptions,
 )
+from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.options import ClusterOptions
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
@@ -84,9 +89,41 @@ def reshard(group: ReshardOptions, cluster: ClusterOptions) -> None:
     """Change a stopped group's number of shards. If it is interrupted, run it again."""
     from scheduler.service.reshard import reshard
 
-    if not (brokers := cluster.cluster(group.group)):
-        raise InputError("reshard needs --bootstrap-servers")
-    print(reshard(brokers, group.group, group.shards))
+    print(reshard(_brokers("reshard", cluster, group.group), group.group, group.shards))
+
+
+@app.command()
+@with_options
+def export(
+    out: Annotated[Path, typer.Option(help="The file to write.", metavar="FILE", show_default=False)],
+    group: ExportOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Write a group's state to one file, as a backup or to move it. The group may be running."""
+    from scheduler.service.exporting import export_group
+
+    done = export_group(_brokers("export", cluster, group.group), group.group, out, group.max_wait)
+    print(done, file=sys.stderr)  # The file may be standard output.
+
+
+@app.command("import")
+@with_options
+def import_(
+    file: Annotated[Path, typer.Argument(help="A file that export wrote.", show_default=False)],
+    group: ImportOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Give a new group the state in an export. If it is interrupted, run it again."""
+    from scheduler.service.importing import import_group
+
+    changes = group.model_dump(exclude={"group"}, exclude_none=True)
+    print(import_group(_brokers("import", cluster, group.group), group.group, file, changes))
+
+
+def _brokers(command: str, options: ClusterOptions, group: str) -> Cluster:
+    if not (cluster := options.cluster(group)):
+        raise InputError(f"{command} needs --bootstrap-servers")
+    return cluster
 
 
 @app.command()

@@ -20,15 +20,18 @@ class EngineState:
         self._ledger, self._dispatcher, self._saver = ledger, dispatcher, saver
         self._ids_after_release = ledger.network.names.in_use
 
-    def checkpoint(self, begin_snapshot: bool = False) -> SavedLedger:
-        """The writes since the last checkpoint, and the next part of any snapshot (full copy) under way."""
-        return self._saver.save(begin_snapshot)
+    def checkpoint(self, begin_snapshot: bool = False, speed: int = 1) -> SavedLedger:
+        """The writes since the last checkpoint, and the next part of any snapshot (full copy) under way.
 
-    def snapshot(self) -> Iterator[SavedLedger]:
+        That part is `speed` times the usual size.
+        """
+        return self._saver.save(begin_snapshot, speed)
+
+    def snapshot(self, speed: int = 1) -> Iterator[SavedLedger]:
         """Begin a snapshot, and yield checkpoints until it is complete."""
-        yield (saved := self.checkpoint(begin_snapshot=True))
+        yield (saved := self.checkpoint(True, speed))
         while not saved.complete:
-            yield (saved := self.checkpoint())
+            yield (saved := self.checkpoint(False, speed))
 
     def restore(
         self, checkpoints: Iterable[SavedLedger], heartbeat: Callable[[], None] = lambda: None

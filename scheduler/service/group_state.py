@@ -63,20 +63,26 @@ def kafka_writer(
     )
 
 
-def refuse_while_resharding(cluster: Cluster, topology: Topology) -> None:
+def topic_id(cluster: Cluster, name: str) -> str:
+    """Kafka's id of a topic. Empty if the topic is missing, or the brokers are too old to say."""
+    with closing(cluster.client.probe()) as probe:
+        return found.id if (found := probe.metadata([name]).get(name)) else ""
+
+
+def refuse_while_staging(cluster: Cluster, topology: Topology) -> None:
     staging = None
     with cluster.client.admin() as admin, suppress(InputError):  # ACLs may hide the staging topic.
         staging = describe_topic(admin, topology.staging_topic)
     if staging:
         raise InputError(
-            f"the group {topology.group} is being changed to {staging.partitions - 1} shards. "
-            "If that was interrupted, run prebunk-scheduler reshard again"
+            f"the group {topology.group} is being changed to {staging.partitions - 1} shards, or imported. "
+            "If that was interrupted, run prebunk-scheduler import or reshard again"
         )
 
 
 def prepare(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     """Create any missing topics, and check that the group's stored state suits these options."""
-    refuse_while_resharding(cluster, topology)
+    refuse_while_staging(cluster, topology)
     ensure_topic(cluster, topology.input_topic)
     ensure_topic(cluster, topology.output_topic)
     limits = _erasure_configs(topology)
@@ -151,7 +157,7 @@ def warn_if_choices_may_be_missing(cluster: Cluster, topology: Topology) -> None
 
 def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     """Raise `InputError`, with the remedy, unless the group's state suits these options. Writes nothing."""
-    refuse_while_resharding(cluster, topology)
+    refuse_while_staging(cluster, topology)
     with cluster.client.admin() as admin:
         topic = describe_topic(admin, topology.state_topic)
     if topic is None:

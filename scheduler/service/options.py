@@ -9,6 +9,7 @@ from pydantic import SecretStr, field_validator
 
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
+from scheduler.core.units import MINUTE
 from scheduler.formats.messages.registry import Registry
 from scheduler.formats.reading import DEFAULT_READING
 from scheduler.formats.records.text import read_text
@@ -87,6 +88,28 @@ class ReshardOptions(Options):
 
     group: str = option(_DEFAULT.group, "The group, which must be stopped.", metavar="NAME")
     shards: int = option(..., "How many shards it is to have.", ge=1)
+
+
+class ExportOptions(Options):
+    panel = "Group"
+
+    group: str = option(_DEFAULT.group, "The group, which may be running.", metavar="NAME")
+    max_wait: Duration = option(MINUTE, "How long a running group gets to apply the input that is waiting.")
+
+
+class ImportOptions(Options):
+    """The new group. Each option but `group` is a field of `Identity`, and None keeps the file's value."""
+
+    panel = "The new group. What is not given stays as in the file"
+
+    group: str = option(_DEFAULT.group, "A group that has no state.", metavar="NAME")
+    shards: int | None = option(None, "How many shards it is to have.", ge=1)
+    tick: Duration | None = option(None, "The tick that it will run with.", gt=0)
+    clock: Literal["wall", "event"] | None = option(None, "The clock that it will run on.")
+    input_topic: str | None = option(None, "Another topic is read from its start.", metavar="TOPIC")
+    output_topic: str | None = option(None, "Where its deliveries will go.", metavar="TOPIC")
+    erase_within: Duration | None = option(None, "The deadline for which its state topic is configured.")
+    shadow: bool = option(False, "Make it a shadow group. Without this it is live, whatever the file.")
 
 
 class DaemonOptions(Options):

@@ -67,7 +67,7 @@ class Topology:
 
     @property
     def staging_topic(self) -> str:
-        """The temporary copy of the state, which exists only during a `reshard`."""
+        """The temporary copy of the state, which exists only during a `reshard` or an `import`."""
         return f"{self.group}.resharding"
 
     @property

@@ -16,7 +16,7 @@ from scheduler.formats.messages.codec import encode_event
 from scheduler.service.clocks.base import now
 from scheduler.service.topology import Topology
 from tests.core.worlds import START, TICK, World, chain, random_world
-from tests.service.hosting import difference, hosted, pairs, replayed, through_pipe
+from tests.service.hosting import Hosted, difference, hosted, pairs, replayed, through_pipe
 from tests.service.traffic import busy_world
 
 YEAR = 365 * DAY
@@ -181,3 +181,10 @@ def test_on_the_wall_clock_an_erasure_or_a_pause_recalls_what_is_unwritten_thoug
     _, output = through_pipe(World(chain("ana", "ben"), None, events, Settings()), clock="wall")
     sent = [(d["claim"], d["time"][-8:], d.get("interrupt", True)) for d in map(json.loads, output)]
     assert sent == [("x", ".000001Z", True), ("y", ".000003Z", False)]
+
+
+def test_a_shadow_run_marks_every_delivery_and_changes_nothing_else():
+    world, output = busy_world(3, steps=40), io.BytesIO()
+    lines = io.BytesIO(b"\n".join(map(encode_event, world.events)))
+    Hosted(world, Topology(clock="event", input=lines, output=output, shadow=True)).join()
+    assert output.getvalue().splitlines() == [line[:-1] + b',"shadow":true}' for line in replayed(world)]

@@ -13,7 +13,7 @@ from scheduler.core.events import Follow, Guard, Share
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR
 from scheduler.formats.time_zones import with_local_time
-from scheduler.service import reshard as reshard_module
+from scheduler.service import staging
 from scheduler.service.reshard import reshard
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
@@ -139,7 +139,7 @@ def test_it_can_be_run_again_after_a_crash_at_any_step_and_no_daemon_starts_mean
     serve(world, topology, len(first))
 
     with topology.cluster.client.admin() as admin, closing(topology.cluster.client.producer()) as producer:
-        created, deleted = (reshard_module, "ensure_topic"), (type(admin), "delete_topic")
+        created, deleted = (staging, "ensure_topic"), (type(admin), "delete_topic")
         written = type(producer), "confirm"
 
     def crashing(owner, name, call, shards):
@@ -172,7 +172,7 @@ def test_it_can_be_run_again_after_a_crash_at_any_step_and_no_daemon_starts_mean
         if next(commits) == 2:
             raise ClusterError("cut short")
 
-    world = world.with_limits(snapshot_rows=2_000)
+    world = world.with_limits(snapshot_rows=60)
     monkeypatch.setattr(KafkaWriter, "commit", failing)
     publish(topology, second)
     finish(world, topology, replayed(world))

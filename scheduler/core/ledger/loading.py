@@ -53,7 +53,8 @@ class Loader:
         ledger.profiles.load(saved.profiles, user_of)
         ledger.grow_slot_arrays()
         for name, note in saved.notes.items():
-            ledger.set_note(name, note)
+            if name not in ledger.notes.retracted:  # A shard that is merged may have missed the retraction.
+                ledger.set_note(name, note)
         for name, date in saved.pauses.items():
             ledger.claims.set_pause(name, date)
         for name in saved.forgotten:

@@ -5,7 +5,7 @@ A user's *choice* is their latest opt-in or opt-out. A *key* stands for a user i
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,7 +75,11 @@ class Profiles:
         return SavedProfiles(choices, self.zones.save(users, keys_of), self.languages.save(users, keys_of))
 
     def load(self, saved: SavedProfiles, user_of_key: Ints) -> None:
-        keys, choices, opted_in_at, opted_out_at = saved.choices
+        # When shards are merged, one may have missed an opt-out that another has stored.
+        is_current = saved.choices.opted_out_at >= self.choice_dates(user_of_key[saved.choices.keys])[1]
+        keys, choices, opted_in_at, opted_out_at = SavedChoices._make(
+            cast(NDArray[Any], column)[is_current] for column in saved.choices
+        )
         if len(users := user_of_key[keys]):
             self._grow()
             self._network.set_choices(users, choices)

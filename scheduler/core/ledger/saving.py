@@ -59,14 +59,14 @@ class Saver:
     def release(self, users: Ints) -> None:
         self._key_of[users[users < len(self._key_of)]] = UNKNOWN
 
-    def save(self, begin_snapshot: bool) -> SavedLedger:
+    def save(self, begin_snapshot: bool, speed: int = 1) -> SavedLedger:
         ledger = self._ledger
         if begin_snapshot:
             self._key_of, self._key_count, self._steps = NO_INTS, 0, self._snapshot_steps()
         elif ledger.unsaved is None:
             raise RuntimeError("an engine that is not incremental has to begin with a snapshot")
         ledger.unsaved = unsaved = ledger.unsaved or UnsavedWrites()
-        rows = self._limits.snapshot_rows + self._rows_per_write * _rows(unsaved)
+        rows = speed * self._limits.snapshot_rows + self._rows_per_write * _rows(unsaved)
         budget = min(rows * self._limits.snapshot_speed_up**self._interrupted_snapshots, _MAX_SNAPSHOT_ROWS)
         while self._steps and budget > 0:
             if (cost := next(self._steps, None)) is None:

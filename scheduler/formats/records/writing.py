@@ -21,8 +21,11 @@ _NEEDS_QUOTES = r'[",;|\s\x{a0}\x{1a}\x{feff}]|^[#%/`{\[<]'
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A stream whose bytes become the file at the end, so a reader never sees half. `.gz` compresses."""
+def replacing(path: Path, *, backup: bool = False) -> Iterator[IO[bytes]]:
+    """A stream whose bytes become the file at the end, so a reader never sees half. `.gz` compresses.
+
+    A `backup` is never compressed, only its owner may read it, and it is on disk before it replaces the file.
+    """
     path = Path(path)
     # A device, a pipe or a link must be written through, not replaced.
     is_special = path.is_symlink() or (path.exists() and not path.is_file())
@@ -30,10 +33,15 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     try:
         with ExitStack() as stack:
             path.parent.mkdir(parents=True, exist_ok=True)
+            if backup and not target.exists():
+                target.touch(0o600)
             stream: IO[bytes] = stack.enter_context(target.open("wb"))
-            if path.suffix == ".gz":
+            if path.suffix == ".gz" and not backup:
                 stream = cast(Any, stack.enter_context(gzip.GzipFile("", "wb", 3, stream, mtime=0)))
             yield stream
+            if backup and not is_special:
+                stream.flush()
+                os.fsync(stream.fileno())
         if not is_special:
             target.replace(path)
     except OSError as error:

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import msgspec
 import zstandard
 
 from scheduler.core.errors import InputError
+from scheduler.core.network.live_graph import ShardId
 from scheduler.core.units import DAY
 from scheduler.formats.state import version1, version3
-from scheduler.formats.state.checkpoints import ShardCheckpoint
+from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
 from scheduler.formats.times import format_duration
 
 VERSION = 3
 #: The default of `--erase-within`. Dead letters are kept for half of it, which is Kafka's usual week.
 ERASE_WITHIN = 14 * DAY
+#: A part with no users. A copy for it supplies only what all shards store alike, such as choices and follows.
+COMMON_PART: ShardId = (2, 2)
 
 
 class Identity(msgspec.Struct, frozen=True):
@@ -62,6 +66,35 @@ class Identity(msgspec.Struct, frozen=True):
         }
 
 
+class Origin(msgspec.Struct, frozen=True):
+    """What an exported checkpoint was written under. The group that imports it converts it when it starts."""
+
+    tick: int
+    clock: str
+    shadow: bool
+    input_topic: str
+    #: Kafka's id of that topic. Empty if it is not known.
+    input_id: str
+    exported_at: int
+
+    def read_from(self, topic: str, topic_id: str) -> bool:
+        """Whether the checkpoint's offsets are this topic's. Another cluster may use the same name."""
+        return topic == self.input_topic and (topic_id == self.input_id or not (topic_id and self.input_id))
+
+
+class Stored(NamedTuple):
+    """A checkpoint that has not been decoded. Empty `data` stands for a shard that has stored nothing."""
+
+    version: int
+    data: bytes
+    #: For a copy that `reshard` or `import` made, the users that it is for, as an (index, shard count) pair.
+    part: ShardId | None = None
+    origin: Origin | None = None
+
+    def cursors(self) -> dict[int, Cursor]:
+        return dict(next(decode_checkpoints([self[:2]])).cursors) if self.data else {}
+
+
 class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     """One record of the state topic: a checkpoint, or a part of a large one."""
 
@@ -75,11 +108,13 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     start_key: int = 0
     #: Every record with a key below this has been deleted.
     deleted: int = 0
-    #: Set by `reshard`, which copies checkpoints without decoding them: their format version, and the shard
-    #: and shard count whose users they are valid for.
+    #: Set by `reshard` and `import`, which copy checkpoints without decoding them: their format version, and
+    #: the shard and shard count whose users they are valid for.
     copied: tuple[int, int, int] | None = None
     #: The wall time of the oldest erasure whose id may still be in a record that has no tombstone.
     erased_at: int | None = None
+    #: Set with `copied`, if the checkpoint was imported.
+    origin: Origin | None = None
 
 
 class _Versioned(msgspec.Struct):

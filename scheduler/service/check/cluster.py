@@ -1,7 +1,6 @@
 """The part of `check` that inspects the Kafka cluster. It only reads, and joins no consumer group."""
 
 import time
-from collections import deque
 from contextlib import closing
 from dataclasses import replace
 
@@ -15,7 +14,6 @@ from scheduler.formats.limits import shown
 from scheduler.formats.messages.decoding import EventDecoder, NoEventError
 from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.state.checkpoints import Cursor
-from scheduler.formats.state.pieces import decode_checkpoints
 from scheduler.formats.times import format_duration
 from scheduler.service.check.findings import Findings
 from scheduler.service.clocks.entries import ERROR, Entries
@@ -24,6 +22,7 @@ from scheduler.service.group_state import (
     checkpoint_log,
     erasure_command,
     late_erasure_warning,
+    topic_id,
     warn_if_choices_may_be_missing,
 )
 from scheduler.service.input.decoding import MessageDecoder
@@ -156,8 +155,10 @@ def _check_offsets(cluster: Cluster, topology: Topology, settings: Settings, fin
 
 def _stored_cursors(cluster: Cluster, topology: Topology, settings: Settings) -> dict[int, Cursor]:
     """The *cursor* (read position) in each input partition, from shard 0's latest checkpoint."""
-    last = deque(checkpoint_log(cluster, topology, settings, 0).stored(), maxlen=1)
-    return dict(next(decode_checkpoints([last[0][:2]])).cursors) if last and last[0].data else {}
+    last, topic = checkpoint_log(cluster, topology, settings, 0).latest(), topology.input_topic
+    if not last or (last.origin and not last.origin.read_from(topic, topic_id(cluster, topic))):
+        return {}
+    return last.cursors()
 
 
 def _latest_messages(cluster: Cluster, topic: Topic) -> list[Messages]:

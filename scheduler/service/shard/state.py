@@ -42,8 +42,8 @@ class ShardState:
 
         self.outbox.add(self.engine.state.restore(ledgers(), heartbeat))
 
-    def checkpoint(self, begin_snapshot: bool) -> ShardCheckpoint:
+    def checkpoint(self, begin_snapshot: bool, speed: int = 1) -> ShardCheckpoint:
         """The changes since the last checkpoint, copied so that another thread may write them."""
-        saved, outbox = self.engine.state.checkpoint(begin_snapshot), self.outbox
+        saved, outbox = self.engine.state.checkpoint(begin_snapshot, speed), self.outbox
         cursors = {partition: copy(cursor) for partition, cursor in self.cursors.items()}
         return ShardCheckpoint(saved, cursors, outbox.checkpoint(), outbox.owed, self.watermark)

@@ -15,18 +15,18 @@ from scheduler.core.engine import Engine
 from scheduler.core.units import SECOND
 from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.base import now
-from scheduler.service.group_state import checkpoint_log, erasure_key, kafka_writer, refuse_while_resharding
+from scheduler.service.group_state import checkpoint_log, erasure_key, kafka_writer, refuse_while_staging
 from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
-from scheduler.service.shard.after_reshard import merge_old_shards
 from scheduler.service.shard.backlog_scan import BacklogScan
 from scheduler.service.shard.claims_feed import ClaimsFeed
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.explain_queue import ExplainQueue
 from scheduler.service.shard.loop import Loop
+from scheduler.service.shard.merging import Merger
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
 from scheduler.transport.interfaces import POLL_SIZE, Source, StateLog, Writer
-from scheduler.transport.kafka.checkpoint_log import ReshardedError
+from scheduler.transport.kafka.checkpoint_log import UnmergedError
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.pipes import PipeSource, PipeWriter
 
@@ -103,14 +103,15 @@ class ShardThread(threading.Thread):
         stored = checkpoint_log(cluster, topology, setup.settings, self._index)
         key = partial(erasure_key, cluster, stored, self._heartbeat)
         state, started = setup.new_state((self._index, topology.shards), key), now()
-        refuse_while_resharding(cluster, topology)
+        refuse_while_staging(cluster, topology)
         writer = cleanup.enter_context(closing(kafka_writer(cluster, topology, stored, self._heartbeat)))
         writer.fence()
         try:
             state.restore(stored.read(), self._heartbeat)
-        except ReshardedError:
-            log.info("Shard %d merges the state that reshard copied to it", self._index)
-            state = merge_old_shards(setup, cluster, stored, writer, self._heartbeat)
+        except UnmergedError:
+            log.info("Shard %d merges the state that reshard or import copied to it", self._index)
+            state = setup.new_state((self._index, topology.shards), key)
+            Merger(setup, cluster, stored, self._heartbeat).run(state, writer)
         if self._index == 0:
             key()  # The other shards read it from this shard's first commit.
         state.engine.make_editable()

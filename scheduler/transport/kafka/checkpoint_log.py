@@ -21,19 +21,19 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import msgspec
 
 from scheduler.core.errors import InputError
 from scheduler.core.limits import DEFAULT_LIMITS, Limits
-from scheduler.core.network.live_graph import ShardId
 from scheduler.core.units import SECOND
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.state.pieces import (
     VERSION,
     Identity,
     Piece,
+    Stored,
     decode_checkpoints,
     decode_piece,
     encode_checkpoint,
@@ -67,17 +67,12 @@ def purge_configs(erase_within: int) -> dict[str, str]:
     return dict.fromkeys(("max.compaction.lag.ms", "segment.ms"), str(erase_within // 4_000))
 
 
-class Stored(NamedTuple):
-    """A checkpoint that has not been decoded."""
-
-    version: int
-    data: bytes
-    #: For a copy that `reshard` made, the users that it is for, as an (index, shard count) pair.
-    part: ShardId | None = None
+class UnmergedError(Exception):
+    """The log holds what `reshard` or `import` copied, which is not a shard's own state yet."""
 
 
-class ReshardedError(Exception):
-    """The log holds what `reshard` copied, which is not a shard's own state yet."""
+class IncompleteError(InputError):
+    """Records are missing. Unless the owner is fenced, it may have deleted them while they were read."""
 
 
 @dataclass
@@ -129,6 +124,8 @@ class CheckpointLog:
         #: As in `Piece`.
         self.erased_at: int | None = None
         self._written_at = time.monotonic()
+        #: True from finding copies until the first checkpoint of their merge.
+        self._is_unmerged = False
 
     def set_erasure_key(self, key: bytes) -> None:
         self.identity = msgspec.structs.replace(self._own_identity, erasure_key=key)
@@ -143,41 +140,52 @@ class CheckpointLog:
             found = self._last_piece(consumer, consumer.end_offsets([self.partition])[self.partition])
         return found[1].identity if found else None
 
-    def stored(self) -> Iterator[Stored]:
-        """The encoded checkpoints that a restore needs, oldest first. Fence the previous owner first."""
+    def latest(self) -> Stored | None:
+        """The last checkpoint, read without those before it. Safe beside the owner."""
+        pieces: list[Piece] = []
+        with closing(self._cluster.client.consumer(self.topic)) as consumer:
+            for _, piece in self._backwards(consumer, consumer.end_offsets([self.partition])[self.partition]):
+                if pieces and piece.last:
+                    break
+                pieces.append(piece)
+        return _joined(pieces[::-1]) if pieces else None
+
+    def stored(self, *, fenced: bool = True) -> Iterator[Stored]:
+        """The encoded checkpoints that a restore needs, oldest first. Fence the previous owner first.
+
+        Or pass `fenced=False`, to read what is committed while the owner goes on.
+        """
         # The last stable offset would stop short of a transaction whose marker is still in flight.
-        with closing(self._cluster.client.consumer(self.topic, committed=False)) as consumer:
+        with closing(self._cluster.client.consumer(self.topic, committed=not fenced)) as consumer:
             self._end_offset = consumer.end_offsets([self.partition])[self.partition]
         with closing(self._cluster.client.consumer(self.topic)) as consumer:
             if not (found := self._last_piece(consumer, self._end_offset)):
                 return
             last_key, last = found
-            self._start, self._deleted, self.erased_at = last.start, last.deleted, last.erased_at
+            self._start, self._deleted = last.start, last.deleted
             self._start_key = self._next_key = last.start_key
-            parts: list[bytes] = []
+            pieces: list[Piece] = []
             for key, value in self._records(consumer, last.start, self._end_offset):
                 if key != self._next_key:
                     break
                 self._next_key += 1
-                parts.append((piece := decode_piece(value)).data)
+                pieces.append(piece := decode_piece(value))
                 if piece.last:
-                    data, parts = b"".join(parts), []
-                    if piece.copied:
-                        yield Stored(piece.copied[0], data, piece.copied[1:])
-                    else:
-                        yield Stored(piece.version, data)
-            if parts or self._next_key != last_key + 1:
+                    stored, pieces = _joined(pieces), []
+                    yield stored
+            if pieces or self._next_key != last_key + 1:
                 raise self._incomplete()
 
     def read(self) -> Iterator[ShardCheckpoint]:
-        """The decoded checkpoints, oldest first. `ReshardedError` is raised only before the first."""
+        """The decoded checkpoints, oldest first. `UnmergedError` is raised only before the first."""
         size, snapshots = 0, 0
 
         def sized() -> Iterator[tuple[int, bytes]]:
             nonlocal size
-            for version, data, part in self.stored():
+            for version, data, part, _ in self.stored():
                 if part:
-                    raise ReshardedError
+                    self._is_unmerged = True
+                    raise UnmergedError
                 size = len(data)
                 yield version, data
 
@@ -215,6 +223,10 @@ class CheckpointLog:
         snapshot.add(checkpoint, len(data))
         if len(checkpoint.state.erased):
             snapshot.erased_at = snapshot.erased_at or time.time_ns() // 1000
+        elif self._is_unmerged and checkpoint.queued and len(checkpoint.state.erasures.dates):
+            # A merge stores the owed deliveries again, and they may name someone who has since been erased.
+            snapshot.erased_at = self.erased_at or time.time_ns() // 1000
+        self._is_unmerged = False
         if snapshot.complete and checkpoint.owed <= snapshot.queued:
             self._start, self._start_key = snapshot.offset, snapshot.key
         most = _TOMBSTONES_IN_A_PURGE if self._is_purge_due(self.erased_at) else _TOMBSTONES_AT_ONCE
@@ -227,11 +239,12 @@ class CheckpointLog:
 
     def pieces(self, stored: Stored) -> Records:
         """Cut an encoded checkpoint into records with consecutive keys."""
-        version, data, part = stored
+        version, data, part, origin = stored
         header = Piece(
             *(VERSION, self._own_identity, self._start, True, b"", self._start_key, self._deleted),
             copied=part and (version, *part),
             erased_at=self.erased_at,
+            origin=origin,
         )
         records: Records = []
         for at in range(0, len(data) or 1, self._piece_bytes):
@@ -253,24 +266,25 @@ class CheckpointLog:
         return erased_at is not None and time.time_ns() // 1000 >= erased_at + wait
 
     def _last_piece(self, consumer: Consumer, end: int) -> tuple[int, Piece] | None:
-        """The last committed record's key and piece. It searches back, past markers and aborted records."""
-        first = consumer.start_offsets([self.partition])[self.partition]
-        span = 4
+        """The last committed record's key and piece, once its identity is found to suit."""
+        found = next(self._backwards(consumer, end), None)
+        if found:
+            stored, self.erased_at = found[1].identity, found[1].erased_at
+            self.identity = self.identity or stored
+            self.identity.require(stored)
+            self.set_erasure_key(stored.erasure_key)
+        if (found[1].start if found else 0) < consumer.start_offsets([self.partition])[self.partition]:
+            raise self._incomplete()
+        return found
+
+    def _backwards(self, consumer: Consumer, end: int) -> Iterator[tuple[int, Piece]]:
+        """The committed records before an offset, newest first. It passes markers and aborted records."""
+        first, span = consumer.start_offsets([self.partition])[self.partition], 4
         while end > first:
             start = max(end - span, first)
-            if records := list(self._records(consumer, start, end)):
-                key, value = records[-1]
-                piece = decode_piece(value)
-                self.identity = self.identity or piece.identity
-                self.identity.require(piece.identity)
-                self.set_erasure_key(piece.identity.erasure_key)
-                if piece.start < first:
-                    raise self._incomplete()
-                return key, piece
+            for key, value in reversed(list(self._records(consumer, start, end))):
+                yield key, decode_piece(value)
             end, span = start, 4 * span
-        if first > 0:
-            raise self._incomplete()
-        return None
 
     def _records(self, consumer: Consumer, start: int, end: int) -> Iterator[tuple[int, bytes]]:
         """The committed records between two offsets, without tombstones."""
@@ -290,9 +304,16 @@ class CheckpointLog:
                     "look for it with kafka-transactions.sh find-hanging"
                 )
 
-    def _incomplete(self) -> InputError:
-        return InputError(
+    def _incomplete(self) -> IncompleteError:
+        return IncompleteError(
             f"part of the state in {self.topic} partition {self.partition} has been "
-            "deleted; its cleanup.policy must be compact alone. Restore the group from your latest export "
-            "with prebunk-scheduler import. A group with no state would not know who has opted out"
+            "deleted; its cleanup.policy must be compact alone. Give your latest export to "
+            "prebunk-scheduler import: a group with no state would not know who has opted out"
         )
+
+
+def _joined(pieces: list[Piece]) -> Stored:
+    data, last = b"".join(piece.data for piece in pieces), pieces[-1]
+    if last.copied:
+        return Stored(last.copied[0], data, last.copied[1:], last.origin)
+    return Stored(last.version, data)

@@ -98,3 +98,15 @@ def test_it_finds_unfit_topics_state_and_messages(kafka, unique, tmp_path):
     assert "--shards 3" in findings["error", "state"]
     assert "1 of the last 2 messages would be dead letters" in findings["warning", "input"]
     assert "such as '@ann'" in findings["warning", "input"]
+
+
+def test_stale_after_is_advised_on_the_wall_clock_only(tmp_path):
+    for options, is_advised in (((), True), (("--clock=event",), False), (("--stale-after=6h",), False)):
+        assert (
+            "--stale-after" in check(chain_graph(tmp_path), *options)[1]["ok", "scheduling"]
+        ) == is_advised
+
+
+def test_a_shadow_run_on_kafka_needs_an_explicit_output_topic(tmp_path):
+    status, findings = check(chain_graph(tmp_path), "--shadow", "--bootstrap-servers", "127.0.0.1:1")
+    assert (status, "explicit --output-topic" in findings["error", "kafka"]) == (2, True)
