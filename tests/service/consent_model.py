@@ -2,8 +2,8 @@
 
 Events are dicts, as on the topic, with rising times in Unix seconds. A *round* is the events between two
 moments at which the daemon has applied all input and owes nothing. Within a round the model cannot know how
-far the daemon had read when it wrote, so it allows what was right at any moment of the round. For a backlog
-on the wall clock it allows only what is right at the round's end.
+far the daemon had read when it wrote, so it allows what was right at any moment of the round, and at the event
+that caused it. For a backlog on the wall clock it allows only what is also right at the round's end.
 """
 
 from collections import defaultdict
@@ -24,7 +24,8 @@ class ConsentModel:
         self.sharers, self.retracted, self.pauses = defaultdict(set), set(), set()
         #: By (user, claim), the time of the last delivery.
         self.sent = {}
-        self.moments = []
+        #: The round's states so far, and by date those just after the events with that date.
+        self.moments, self.after = [], defaultdict(list)
 
     def restart(self, edges, users, holdout):
         self.file_edges, self.listed, self.holdout = set(edges), users, holdout
@@ -72,6 +73,7 @@ class ConsentModel:
         elif kind in ("pause", "resume"):
             (self.pauses.add if kind == "pause" else self.pauses.discard)(claim)
         self.moments.append(self._moment())
+        self.after[round(time, 3)].append(self.moments[-1])
 
     def faults(self, deliveries, *, only_the_end_counts):
         """End a round, given what was written in it."""
@@ -81,6 +83,11 @@ class ConsentModel:
             time = datetime.fromisoformat(delivery["time"]).timestamp()
             if not any(user in guarded and claim not in stopped for guarded, stopped, *_ in moments):
                 faults.append(("opted out, retracted or paused", delivery))
+            causes = self.after[round(time, 3)] if followee else []
+            if causes and not any(
+                user in guarded and claim not in stopped for guarded, stopped, *_ in causes
+            ):
+                faults.append(("decided while opted out, retracted or paused", delivery))
             if followee and all(followee in erased for *_, erased in moments):
                 faults.append(("names an erased user", delivery))
             if followee and not any((user, followee) in follows for _, _, follows, _ in self.moments):
@@ -99,7 +106,7 @@ class ConsentModel:
                 )
                 if is_owed and self.sent.get((user, claim), 0) <= self.erased_at[user]:
                     faults.append(("missing", user, claim))
-        self.moments = self.moments[-1:]
+        self.moments, self.after = self.moments[-1:], defaultdict(list)
         return faults
 
     def _erase(self, user, time):
