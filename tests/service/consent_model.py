@@ -2,8 +2,8 @@
 
 Events are dicts, as on the topic, with rising times in Unix seconds. A *round* is the events between two
 moments at which the daemon has applied all input and owes nothing. Within a round the model cannot know how
-far the daemon had read when it wrote, so it allows what was right at any moment of the round, and at the event
-that caused it. For a backlog on the wall clock it allows only what is also right at the round's end.
+far the daemon had read when it wrote, so it allows what was right at any moment of the round, and at the
+event that caused it. For a backlog on the wall clock it allows only what is also right at the round's end.
 """
 
 from collections import defaultdict
