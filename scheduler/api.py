@@ -55,6 +55,7 @@ from scheduler.formats.messages.fields import (
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.time_zones import with_local_time
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
+from scheduler.formats.verdicts import parse_classes
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -135,6 +136,7 @@ class Scheduler:
         encoding: str | None = None,
         date_order: DateOrder | None = None,
         fields: Mapping[str, str] | None = None,
+        verdicts: Mapping[str, bool] | None = None,
     ) -> None:
         settings = Settings(
             policy=policy,
@@ -156,7 +158,11 @@ class Scheduler:
         settings = with_local_time(settings, quiet_hours, time_zone)
         settings = with_model(settings, None if model is None else Path(model), min_risk)
         self._reading = reading = Reading(
-            edge_direction, encoding, date_order, fields=parse_sources(fields or {})
+            edge_direction,
+            encoding,
+            date_order,
+            fields=parse_sources(fields or {}),
+            verdicts=parse_classes(verdicts or {}),
         )
         self._graph = _graph(graph, reading)
         settings, self._guarded = _with_users(settings, users, reading)

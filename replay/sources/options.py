@@ -7,11 +7,12 @@ from replay.recording import Recording
 from replay.sources.datasets import DEFAULT_STARTS, Starts, is_wico, read_cascades, read_wico
 from replay.sources.parts import Part, part_of, period_of
 from scheduler.core.arrays import Texts
+from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
 from scheduler.core.units import FOREVER, NEVER
 from scheduler.formats.agreement.recorded import review
 from scheduler.formats.files.catalogue import read_catalogue
-from scheduler.formats.files.events import Events, read_recorded
+from scheduler.formats.files.events import Events, read_recorded, without_true_claims
 from scheduler.formats.files.graphs import read_graph
 from scheduler.formats.links import Appearances
 from scheduler.formats.reading import DEFAULT_READING, Reading
@@ -59,9 +60,10 @@ def load(
     until = parse_time(source.until, reading.date_order) if source.until else FOREVER
     if (bool(source.graph), bool(source.events)) != (not source.dataset,) * 2:
         raise InputError("give either --graph FILE and --events FILE, or --dataset DIR")
-    catalogue = read_catalogue(source.catalogue_, reading) if source.catalogue_ else {}
+    catalogue = read_catalogue(source.catalogue_, reading) if source.catalogue_ else Catalogue()
     if source.dataset and not _is_converted(source.dataset):
         recording = _read_dataset(source.dataset, source, reading)
+        recording = replace(recording, events=without_true_claims(recording.events, catalogue, reading))
         events = Events(recording.events, 0, recording.unmatched)
     else:
         folder = source.dataset or Path()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, SecretStr
@@ -13,6 +13,7 @@ from scheduler.core.settings import Settings
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.text import check_encoding, read_text
+from scheduler.formats.verdicts import parse_classes
 from scheduler.logs import LogFormat, LogLevel
 from scheduler.options import Duration, Options, option
 from scheduler.options.address import Address
@@ -62,9 +63,12 @@ class CatalogueOptions(BridgeOptions):
     encoding: Annotated[str, AfterValidator(check_encoding)] | None = option(
         None, "The catalogue's code page, if it is not Unicode.", metavar="NAME"
     )
+    verdict: Annotated[dict[str, Any], AfterValidator(parse_classes)] = option(
+        {}, "Class a verdict as true (no prebunk) or false. Repeatable.", metavar="WORDS=CLASS"
+    )
 
     def reading(self) -> Reading:
-        return Reading(encoding=self.encoding)
+        return Reading(encoding=self.encoding, verdicts=self.verdict)
 
 
 class RunningOptions(BridgeOptions):

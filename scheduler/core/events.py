@@ -42,7 +42,7 @@ def words_of(content: Content | None) -> Content | None:
     if content is None:
         return None
     words = content.title, content.text, content.link, content.language
-    return Content(*words, verdict=content.verdict) if any(words) else None
+    return Content(*words, verdict=content.verdict) if any(words) or content.verdict else None
 
 
 @dataclass(frozen=True, slots=True)

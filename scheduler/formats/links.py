@@ -192,7 +192,7 @@ class Appearances:
             self._add(claim, self.catalogue.get(claim, Content()).appearances)
 
     def has_content(self, claim: str) -> bool:
-        return claim in self.catalogue or claim in self._announced
+        return claim in self.catalogue or claim in self._announced or claim in self.catalogue.rated_true
 
     def _add(self, claim: str, links: Iterable[str]) -> None:
         for key in map(normal_link, links):

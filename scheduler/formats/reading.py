@@ -29,6 +29,8 @@ class Reading:
     #: Called with a warning for whatever was assumed or left out.
     warn: Callable[[str], None] = field(default=logging.getLogger(__package__).warning, repr=False)
     limits: Limits = DEFAULT_LIMITS
+    #: The operator's own classes of verdicts, from `verdicts.parse_classes`.
+    verdicts: Mapping[str, bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, choices in (("edge_direction", get_args(Direction)), ("date_order", get_args(DateOrder))):

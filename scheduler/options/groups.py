@@ -21,6 +21,7 @@ from scheduler.formats.messages.fields import parse_sources
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
 from scheduler.formats.time_zones import parse_quiet_hours, parse_zone, with_local_time
+from scheduler.formats.verdicts import parse_classes
 from scheduler.options.base import Duration, Options, option
 from scheduler.options.sources import expanded
 
@@ -128,6 +129,11 @@ class ReadingOptions(Options):
         "The column or dotted JSON path that holds one of our fields, as user=actor.handle. Repeatable.",
         metavar="NAME=SOURCE",
     )
+    verdict: Annotated[dict[str, Any], AfterValidator(parse_classes)] = option(
+        {},
+        "Class a verdict as true (no prebunk) or false, as 'Five stars=true'. Repeatable.",
+        metavar="WORDS=CLASS",
+    )
     graph_cache: str | None = option(
         None,
         "Where large graphs are kept in binary form, or 'off'. Default: ~/.cache/prebunk-scheduler.",
@@ -138,6 +144,5 @@ class ReadingOptions(Options):
         usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "prebunk-scheduler")
         cache = expanded(self.graph_cache or usual)
         is_off = self.graph_cache in ("off", "false") or str(cache).startswith("~")
-        return Reading(
-            self.edge_direction, self.encoding, self.date_order, None if is_off else cache, self.field
-        )
+        options = self.edge_direction, self.encoding, self.date_order, None if is_off else cache, self.field
+        return Reading(*options, verdicts=self.verdict)

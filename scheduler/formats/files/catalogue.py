@@ -1,47 +1,67 @@
 """The catalogue: what each claim's prebunk says, and where the claim has appeared.
 
-A table of the user's own is refused at its first fault. A feed of fact checks is other people's work, so a
-bad review in it is skipped with a warning.
+A table of the operator's own is refused at its first fault. A feed of fact checks, or a table with their
+ratings, is other people's work, so a bad review in it is skipped with a warning.
 """
 
 import json
+import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
 from scheduler.formats.files import fact_checks
+from scheduler.formats.files.entries import Entry, EntryReader
+from scheduler.formats.files.fact_checks import PLACES
 from scheduler.formats.files.reviews import Review, catalogue_of
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.decoding import two_claims
-from scheduler.formats.messages.fields import MissingFieldError, parse_content, parse_id, parse_text
-from scheduler.formats.naming import RIVAL_CLAIM, Headings, paths, remedy
+from scheduler.formats.messages.fields import (
+    MissingFieldError,
+    parse_harm,
+)
+from scheduler.formats.naming import LANGUAGE_HEADINGS, RIVAL_CLAIM, Headings, paths, plain_heading, remedy
 from scheduler.formats.reading import DEFAULT_READING, Reading
+from scheduler.formats.records.cells import NO_VALUE
 from scheduler.formats.records.columns import IdReader
 from scheduler.formats.records.json_objects import JsonTable
 from scheduler.formats.records.parts import read_parts
-from scheduler.formats.times import parse_time
+from scheduler.formats.records.rows import Part
+from scheduler.formats.records.tables import Table
 
-_PARTS = ("title", "text", "link", "language")
 _HEADINGS = Headings(
     {
         "claim": "claim_id id",
         "title": "headline",
         "text": "body summary description",
         "link": "url",
-        "language": "lang locale",
+        "language": LANGUAGE_HEADINGS,
         "appearances": "",
-        "claim_reviewed": "",
-        "verdict": "",
         "harm": "",
-        "published": "date_published",
+        "published": "date_published review_date published_at publish_date claimReview.0.reviewDate",
+        "claim_reviewed": "",
+        "verdict": " ".join(PLACES["verdict"])
+        + " alternateName rating.alternateName claimReview.0.textualRating claimReview.textualRating"
+        + " rating_name rating_label ruling truth_rating veracity review_rating rating",
+        "label": "class",
+        **{name: " ".join(PLACES[name]) for name in ("rating_value", "best_rating", "worst_rating")},
     },
     required=["claim"],
-    expected=(*_PARTS, "appearances"),
+    expected=("title", "text", "link", "language", "appearances", "verdict", "harm"),
+)
+#: A table with one of these columns was exported from fact checks.
+_OF_AN_EXPORT = {"claim_reviewed", "verdict", "rating_value"}
+#: Headings, as `plain_heading` gives them, of data sets that list false stories under their own headlines.
+_OF_STORIES = re.compile(
+    r"(news|article|story|post|site)(url|link|title)|tweetids?|(is)?fake(news)?|label|domain|retweets?(count)?"
 )
 #: Warnings shown for each kind of fault. A feed may have thousands, so the rest are only counted.
 _WARNINGS_OF_A_KIND = 5
+_VERDICTS_LISTED = 40
 #: A claim's id with this many spaces is the claim's own words. With fewer it may be a topic, and a title.
 _SPACES_IN_A_SENTENCE = 2
 
@@ -57,132 +77,160 @@ def read_reviews(path: Path, reading: Reading = DEFAULT_READING) -> list[Review]
 
 
 def _read(path: Path, reading: Reading) -> tuple[list[Review], Catalogue]:
-    catalogue, ids = _Catalogue(reading), IdReader(reading)
+    reader = _Reader(reading)
     for part in read_parts(path, _HEADINGS, reading):
         if isinstance(part, JsonTable):
-            for objects in part.objects():
-                for line, raw in objects:
-                    catalogue.add_json(f"{part.path}, line {line}", raw, part.constants)
-            catalogue.settle_faults()
-            continue
-        for rows in part:
-            claims = ids.column(rows, "claim").to_pylist()
-            for row, (_, fields) in enumerate(rows.records()):
-                catalogue.add_own(rows.where(row), fields | {"claim": claims[row]}, list(part.header))
-    contents = catalogue_of(catalogue.reviews, catalogue.on_clash)
-    for kind, count in catalogue.left_out.items():
-        if count > _WARNINGS_OF_A_KIND:
-            reading.warn(f"{path}: in all, {count:,} reviews {kind}")
-    if not contents:
-        reading.warn(f"{path}: there are no prebunks in it")
-    return catalogue.reviews, contents
+            reader.add_objects(part)
+        else:
+            reader.add_rows(part)
+    return reader.reviews, reader.finish(path)
 
 
-class _Catalogue:
+class _Reader:
     def __init__(self, reading: Reading) -> None:
         self.reviews: list[Review] = []
-        self.left_out: Counter[str] = Counter()
         self._reading, self._headings = reading, _HEADINGS.given(reading.fields)
-        self._own: set[str] = set()
-        self._faults: list[str] = []
-        self._is_feed = False
+        self._entries, self._ids = EntryReader(reading, self._warn), IdReader(reading)
+        self._faults_by_kind: Counter[str] = Counter()
+        #: Where the operator's own entries stand, and the headings of all that are not fact checks.
+        self._own, self._headings_seen = set[str](), set[str]()
 
-    def add_json(self, where: str, raw: bytes, constants: dict[str, str]) -> None:
-        try:
-            # Python's parser lets a raw line break or half a surrogate pair by, which then costs one review.
-            value = json.loads(raw.decode(), strict=False)
-            reviews = list(fact_checks.reviews_in(value))
-            for review in reviews:
-                self._add_review(where, review)
-            if not isinstance(value, dict) and not reviews:
-                raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
-            if not (reviews or fact_checks.is_published(value)):
-                self.add_own(where, constants | self._headings.pick(value), paths(value))
-        except InputError as error:
-            self._faults.append(str(error))
-        except (ValueError, RecursionError) as error:
-            self._faults.append(f"{where}: not JSON: {getattr(error, 'msg', 'too deep or too long')}")
-
-    def settle_faults(self) -> None:
-        """Only at a file's end is it known whether it is a feed."""
-        for fault in self._faults:
-            if not self._is_feed:
+    def add_objects(self, part: JsonTable) -> None:
+        is_feed, faults = False, []
+        for line, raw in chain.from_iterable(part.objects()):
+            where = f"{part.path}, line {line}"
+            try:
+                # Python's parser lets a raw line break or half a surrogate pair by, to cost only a field.
+                value = json.loads(raw.decode(), strict=False)
+                reviews = list(fact_checks.reviews_in(value))
+                for review in reviews:
+                    is_feed = True
+                    self._add(
+                        where, fact_checks.entry_of(review, self._headings.at_paths(review)), is_own=False
+                    )
+                if not isinstance(value, dict) and not reviews:
+                    raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
+                if not (reviews or fact_checks.is_published(value)):
+                    fields = part.constants | self._headings.pick(value)
+                    self._add_row(where, fields, paths(value), fields, value)
+            except InputError as error:
+                faults.append(str(error))
+            except (ValueError, RecursionError) as error:
+                faults.append(f"{where}: not JSON: {getattr(error, 'msg', 'too deep or too long')}")
+        for fault in faults:  # Only at a file's end is it known whether it is a feed.
+            if not is_feed:
                 raise InputError(fault)
-            self._leave_out("cannot be used", f"{fault}; it is skipped")
-        self._faults, self._is_feed = [], False
+            self._skip(fault)
 
-    def add_own(self, where: str, fields: dict[str, Any], found: list[str]) -> None:
+    def add_rows(self, part: Part) -> None:
+        if isinstance(part, Table):
+            part.allow_long_rows(None if _OF_AN_EXPORT.isdisjoint(part.places) else self._skip)
+        for rows in part:
+            claims = self._ids.check(self._ids.cells(rows, "claim"), rows.where).to_pylist()
+            if "published" in rows.columns:
+                self._entries.times.learn(rows.columns["published"].unique().to_pylist())
+            for row, (_, fields) in enumerate(rows.records()):
+                self._add_row(rows.where(row), fields | {"claim": claims[row]}, part.header, rows.columns, {})
+
+    def _add_row(
+        self,
+        where: str,
+        fields: dict[str, Any],
+        found: Sequence[str],
+        columns: Iterable[str],
+        value: dict[str, Any],
+    ) -> None:
+        """`found` are the file's headings, `columns` our names for those that we read, `value` a JSON row."""
+        rival, claim = fields.get(RIVAL_CLAIM), fields.get("claim")
+        if rival and claim and str(rival) != str(claim):
+            raise InputError(f"{where}: {two_claims(claim, rival)}")
+        entry = {name: [cell] for name, cell in fields.items() if cell not in (None, "")}
+        entry = {"claim": [], "is_row": [True]} | entry
+        for name in ("verdict", "rating_value", "best_rating", "worst_rating") if value else ():
+            entry[name] = fact_checks.values_at(value, PLACES[name]) + fact_checks.values_at(fields, (name,))
+        # An export keeps the false claim's words in some column.
+        myths = [
+            fields.get("claim_reviewed"),
+            claim if str(claim).count(" ") >= _SPACES_IN_A_SENTENCE else None,
+        ]
+        if "text" not in self._reading.fields and fact_checks.is_flattened_reply(found):
+            myths.append(fields.get("text"))
+        entry["myths"] = list(filter(None, myths))
+        self._headings_seen.update(found)
         try:
-            rival = fields.get(RIVAL_CLAIM)
-            if rival and fields.get("claim") and str(rival) != str(fields["claim"]):
-                raise InputError(two_claims(fields["claim"], rival))
-            self._add(where, self._without_false_claim(where, fields, found))
-            self._own.add(where)
+            # No fact check has a harm, so it is the operator's own in any table.
+            harm = fields.get("harm")
+            entry["harm"] = [] if str(harm).lower() in {*NO_VALUE} - {"nan"} else [parse_harm(harm)]
+            self._add(where, entry, is_own=_OF_AN_EXPORT.isdisjoint(columns))
         except MissingFieldError as error:
             raise InputError(f"{where}: {error}; {remedy(error.names, found)}") from None
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
 
-    def _without_false_claim(self, where: str, fields: dict[str, Any], found: list[str]) -> dict[str, Any]:
-        """Fact checks are also exported as tables, which keep the false claim's words in some column."""
-        claim = str(fields.get("claim"))
-        myths = [fields.get("claim_reviewed"), claim if claim.count(" ") >= _SPACES_IN_A_SENTENCE else None]
-        if "text" not in self._reading.fields and fact_checks.is_flattened_reply(found):
-            myths.append(fields.get("text"))
-        for part in ("title", "text"):
-            if fields.get(part) and fact_checks.repeats(fields[part], filter(None, myths)):
-                fields = fields | {part: None}
-                self._leave_out(
-                    "have the false claim as a title or text",
-                    f"{where}: the {part} is the false claim itself, and is left out; "
-                    f"choose another with --field {part}=NAME",
-                )
-        return fields
-
-    def _add_review(self, where: str, review: fact_checks.Review) -> None:
-        self._is_feed = True
-        fields = fact_checks.fields_of(review, self._headings.at_paths(review))
-        name = fields["link"] or fields["claim"]
-        about = f"{where}: the review {shown(name)}" if name else f"{where}: a review"
-        if is_true := fact_checks.rates_true(review):
-            self._leave_out("rate their claim true", f"{about} rates its claim true, and is left out")
+    def _add(self, where: str, entry: Entry, *, is_own: bool) -> None:
         try:
-            self._add(where, fields, is_true)
+            self.reviews.append(self._entries.review(where, entry, is_own=is_own))
         except InputError as error:
-            self._leave_out("cannot be used", f"{about} is skipped: {error}")
+            if is_own:
+                raise
+            name = next(chain(entry.get("link", ()), entry["claim"]), None)
+            self._skip(f"{where}: {f'the review {shown(name)}' if name else 'a review'}: {error}")
+        if is_own:
+            self._own.add(where)
 
-    def _add(self, where: str, fields: dict[str, Any], is_true: bool | None = None) -> None:
-        if fields.get("claim") is None:
-            raise MissingFieldError("the claim is empty", "claim")
-        claim = parse_id(fields["claim"], "claim")
-        title, text, link, language = (_text(fields, part) for part in _PARTS)
-        more = fields.get("appearances"), _text(fields, "verdict"), fields.get("harm")
-        try:
-            date = fields.get("published")
-            published = parse_time(date, self._reading.date_order) if date else None
-        except InputError as error:
-            published = None
-            self._leave_out("have a date that cannot be read", f"{where}: the date is ignored: {error}")
-        self.reviews.append(
-            Review(claim, parse_content(title, text, link, language, *more), published, is_true, where)
+    def finish(self, path: Path) -> Catalogue:
+        catalogue, warn = catalogue_of(self.reviews, self._on_clash), self._reading.warn
+        for review in self.reviews:
+            if review.is_true and review.claim in catalogue.rated_true:
+                text = f"{review.where}: the claim {shown(review.claim)} is rated true, and is left out"
+                self._warn("rate their claim true", text)
+        for kind, count in self._faults_by_kind.items():
+            if count > _WARNINGS_OF_A_KIND:
+                warn(f"{path}: in all, {count:,} reviews {kind}")
+        if unknown := self._entries.unknown_verdicts:
+            listed = [f"{shown(text)} ({count:,})" for text, count in unknown.most_common(_VERDICTS_LISTED)]
+            more = f" and {len(unknown) - len(listed):,} more" if len(unknown) > len(listed) else ""
+            warn(
+                f"{path}: these verdicts are not recognised, so their claims get prebunks unless a score "
+                f"rates them true: {', '.join(listed)}{more}. Class each with --verdict WORDS=true or =false"
+            )
+        if sign := self._sign_of_stories():
+            warn(
+                f"{path}: this looks like a list of false stories and not of their reviews, as {sign}. "
+                "Its titles and texts would be sent as prebunks; choose others with --field title=NAME "
+                "--field text=NAME"
+            )
+        if not catalogue:
+            warn(f"{path}: there are no prebunks in it")
+        return catalogue
+
+    def _sign_of_stories(self) -> str | None:
+        titled = [review.content for review in self.reviews if review.content.title or review.content.text]
+        if not titled or "title" in self._reading.fields:
+            return None
+        headings = (
+            each for each in sorted(self._headings_seen) if _OF_STORIES.fullmatch(plain_heading(each))
         )
+        if heading := next(headings, None):
+            return f"it has the column {shown(heading)}"
+        if 2 * sum(content.link in content.appearances for content in titled) > len(titled):
+            return "its links are those at which the claims appeared"
+        return None
 
-    def on_clash(self, about: str, review: Review, kept: Review) -> None:
+    def _on_clash(self, about: str, review: Review, kept: Review) -> None:
         file, _, line = kept.where.rpartition(", ")
         place = line if review.where.startswith(file) else kept.where
         other = "prebunk" if about == "words" else about
         clash = f"{review.where}: the claim {shown(review.claim)} has another {other} on {place}"
         if about == "words" and review.where in self._own:
-            raise InputError(f"{clash}; keep one of them")
+            raise InputError(f"{clash}; keep one of them, or give each its language")
         # In a feed, several fact-checkers have often reviewed one claim.
-        self._leave_out(f"are of a claim that has another {other}", f"{clash}, which is the one used")
+        self._warn(f"are of a claim that has another {other}", f"{clash}, which is the one used")
 
-    def _leave_out(self, kind: str, warning: str) -> None:
-        self.left_out[kind] += 1
-        if self.left_out[kind] <= _WARNINGS_OF_A_KIND:
+    def _skip(self, fault: object) -> None:
+        self._warn("cannot be used", f"{fault}; it is skipped")
+
+    def _warn(self, kind: str, warning: str) -> None:
+        self._faults_by_kind[kind] += 1
+        if self._faults_by_kind[kind] <= _WARNINGS_OF_A_KIND:
             self._reading.warn(warning)
-
-
-def _text(fields: dict[str, Any], part: str) -> str | None:
-    value = fields.get(part)
-    return None if value is None else parse_text(value, part).strip() or None

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, texts
+from scheduler.core.arrays import texts
+from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     SHARE,
@@ -204,24 +205,17 @@ class _Recording:
         links = Activity.join(self._links)
         matched, unmatched, self._changes = _match_links(links, self._changes, appearances)
         self._shares += matched
-        if rated_true := appearances.catalogue.rated_true:
-            self._skip_shares_of(texts(rated_true))
         if not (self._shares or self._changes):
             self._reading.warn(f"{self._path}: there are no events in it")
-        return Events(self._steps(), len(links), unmatched)
+        return Events(
+            without_true_claims(self._steps(), appearances.catalogue, self._reading), len(links), unmatched
+        )
 
     def _skip_posts_without_links(self) -> None:
         posts = f"{self._path}: {self._without_link:,} posts have no link"
         if not (self._links or self._shares):
             raise InputError(f"{posts}, and none has one; check --field link=NAME, or --field claim=NAME")
         self._reading.warn(f"{posts}, and are skipped")
-
-    def _skip_shares_of(self, true_claims: Texts) -> None:
-        """The engine would ignore these shares, but a score would count their exposures as unwarned."""
-        shares = Activity.join(self._shares)
-        if count := (is_true := np.asarray(pc.is_in(shares.objects, true_claims))).sum():
-            self._reading.warn(f"{self._path}: {count:,} shares are of claims rated true, and are left out")
-            self._shares = [shares[np.flatnonzero(~is_true)]]
 
     def _steps(self) -> list[Step]:
         """Everything in recorded order, without repeated shares."""
@@ -246,6 +240,21 @@ class _Recording:
             steps.append(cast(Step, changes[order[row]]))
             start = row + 1
         return [*steps, events[start:]] if start < len(events) else steps
+
+
+def without_true_claims(steps: list[Step], catalogue: Catalogue, reading: Reading) -> list[Step]:
+    """The engine ignores shares of claims rated true, but a score would count their exposures as unwarned."""
+    if not catalogue.rated_true:
+        return steps
+    true_claims, kept, count = texts(catalogue.rated_true), list[Step](), 0
+    for step in steps:
+        if isinstance(step, Activity):
+            is_true = (step.kinds == SHARE) & np.asarray(pc.is_in(step.objects, true_claims))
+            step, count = step[np.flatnonzero(~is_true)], count + int(is_true.sum())
+        kept += [step] if step else []
+    if count:
+        reading.warn(f"{count:,} shares are of claims that the catalogue rates true, and are left out")
+    return kept
 
 
 def _match_links(

@@ -6,11 +6,12 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from scheduler.formats.links import is_home_page, normal_link
 from scheduler.formats.naming import plain_heading
 
 #: For each field, where to look in a review, the best first.
-_PLACES = {
-    "claim": ("itemReviewed.identifier", "identifier", "itemReviewed.@id", "claimReviewed"),
+PLACES = {
+    "claim": ("itemReviewed.identifier", "identifier", "itemReviewed.@id"),
     "title": ("headline", "name", "title"),
     "text": (
         *("reviewBody", "text", "description", "reviewRating.ratingExplanation"),
@@ -19,6 +20,11 @@ _PLACES = {
     "link": ("url", "mainEntityOfPage", "@id"),
     "language": ("inLanguage", "languageCode"),
     "published": ("datePublished", "reviewDate"),
+    "verdict": ("reviewRating.alternateName", "reviewRating.name", "rating.textualRating", "textualRating"),
+    "rating_value": ("reviewRating.ratingValue", "rating.ratingValue"),
+    "best_rating": ("reviewRating.bestRating", "rating.bestRating"),
+    "worst_rating": ("reviewRating.worstRating", "rating.worstRating"),
+    "harm": ("harm",),
 }
 _MYTH = ("claimReviewed", "itemReviewed.text", "itemReviewed.name", "itemReviewed.headline")
 #: Words that are put around a claim in a headline, and give no verdict on it.
@@ -32,9 +38,6 @@ _APPEARANCES = (
     "claimFirstAppearance",
     "claimAppearances",
 )
-_VERDICT = ("reviewRating.alternateName", "reviewRating.name", "rating.textualRating", "textualRating")
-_TRUE = ("true", "correct", "accurate", "vrai", "verdadero", "verdadeiro", "wahr", "richtig", "vero")
-_FALSE = re.compile(r"false|fake|hoax|misleading|pinocchio|pants on fire|incorrect|faux|fals[oc]")
 #: Where JSON-LD puts the plain value of something that it has wrapped in an object.
 _WRAPPED = ("@value", "value", "alternateName", "name", "@id")
 
@@ -50,6 +53,10 @@ def reviews_in(value: object) -> Iterator[Review]:
         elif "claimReview" in value:  # The API lists the reviews under their claim.
             found = (review for review in _as_list(value["claimReview"]) if isinstance(review, dict))
             yield from (review | {"claimReviewed": value.get("text")} for review in found)
+        elif "claimReviewMarkups" in value:  # The API's `pages` state a page's address and date only once.
+            shared = {"url": value.get("pageUrl"), "datePublished": value.get("publishDate")}
+            for review in reviews_in(value["claimReviewMarkups"]):
+                yield review | {key: review.get(key) or item for key, item in shared.items()}
         elif isinstance(graph := value.get("@graph"), list):
             nodes = {node["@id"]: node for node in graph if _has_id(node)}
             for review in reviews_in(graph):
@@ -66,25 +73,37 @@ def reviews_in(value: object) -> Iterator[Review]:
 
 def is_published(value: object) -> bool:
     """Whether this is JSON-LD or an API's reply, which may well have no review in it."""
-    marks = {"@type", "@context", "@graph", "claims"}
+    marks = {"@type", "@context", "@graph", "claims", "claimReviewMarkupPages", "claimReviewMarkups"}
     return isinstance(value, dict) and (not value or not marks.isdisjoint(value))
 
 
-def fields_of(review: Review, chosen: dict[str, Any]) -> dict[str, Any]:
-    """A catalogue entry. To repeat the false claim would spread it, so it is never the title or the text."""
-    myths = list(_plain_values(review, _MYTH))
-    fields: dict[str, Any] = {}
-    for name, places in _PLACES.items():
-        values = [*([chosen[name]] if chosen.get(name) else []), *_plain_values(review, places)]
-        if name in ("title", "text"):
-            values = [value for value in values if not repeats(value, myths)]
-        fields[name] = next(iter(values), None)
+def entry_of(review: Review, chosen: dict[str, Any]) -> dict[str, list[Any]]:
+    """For each field of a catalogue's entry, the values that could serve. `chosen` ones go first."""
+    entry = {name: values_at(review, places) for name, places in PLACES.items()}
+    entry["claim"] += [
+        each.strip() if isinstance(each, str) else each for each in values_at(review, _MYTH[:1])
+    ]
+    entry["verdict"] += [rating for rating in _values(review, "reviewRating") if isinstance(rating, str)]
+    entry["myths"] = values_at(review, _MYTH)
+    for name, value in chosen.items():
+        entry[name] = [value, *entry.get(name, ())] if value else entry.get(name, [])
+    entry["appearances"] = [chosen.get("appearances") or _appearances(review)]
+    return entry
+
+
+def _appearances(review: Review) -> list[str]:
+    """The reviewed work's own address counts too, unless it is only the site's, or the review's."""
     works = [work for place in _APPEARANCES for work in _values(review, place)]
-    links = (
-        next(_plain_values(work, ("url", "@id")), None) if isinstance(work, dict) else work for work in works
-    )
-    fields["appearances"] = chosen.get("appearances") or [link for link in links if isinstance(link, str)]
-    return fields
+    links = [link for work in works for link in _addresses(work) if isinstance(link, str)]
+    own = {normal_link(str(link)) for link in values_at(review, PLACES["link"])}
+    reviewed = (link for link in values_at(review, ("itemReviewed.url",)) if isinstance(link, str))
+    return [*links, *(link for link in reviewed if not is_home_page(link) and normal_link(link) not in own)]
+
+
+def _addresses(work: object) -> list[Any]:
+    if not isinstance(work, dict):
+        return [work]
+    return [*(values_at(work, ("url",)) or values_at(work, ("@id",))), *values_at(work, ("archivedAt",))]
 
 
 def repeats(value: object, myths: Iterable[object]) -> bool:
@@ -105,23 +124,6 @@ def is_flattened_reply(headings: Iterable[str]) -> bool:
     has_review = any(re.fullmatch(r"claimreview(?!ed).*|textualrating", name) for name in names)
     is_reply = has_review or {"claimant", "claimdate"} <= names
     return is_reply and "text" in names and "claimreviewed" not in names
-
-
-def rates_true(review: Review) -> bool:
-    """By its verdict in words, or by the top mark of a scale that it states."""
-    verdict = _normalised(next(_plain_values(review, _VERDICT), ""))
-    if verdict in _TRUE or _FALSE.search(verdict):  # Some scales count Pinocchios.
-        return verdict in _TRUE
-    value, best, worst = (_mark(review, key) for key in ("ratingValue", "bestRating", "worstRating"))
-    # Without a scale of their own, publishers put -1 in all three.
-    return value is not None and value == best != worst and (worst is not None or value > 1)
-
-
-def _mark(review: Review, key: str) -> float | None:
-    try:
-        return float(next(_plain_values(review, (f"reviewRating.{key}", f"rating.{key}")), ""))
-    except (TypeError, ValueError, OverflowError):
-        return None
 
 
 def _normalised(text: object) -> str:
@@ -153,9 +155,11 @@ def _values(review: Review, place: str) -> list[Any]:
     return values
 
 
-def _plain_values(review: Review, places: tuple[str, ...]) -> Iterator[Any]:
-    for place in places:
-        for value in _values(review, place):
-            plain = next(filter(None, map(value.get, _WRAPPED)), None) if isinstance(value, dict) else value
-            if plain is not None and str(plain).strip():
-                yield plain
+def values_at(review: Review, places: tuple[str, ...]) -> list[Any]:
+    """What is not empty at these dotted paths, without JSON-LD's wrapping."""
+    found = (
+        next(filter(None, map(value.get, _WRAPPED)), None) if isinstance(value, dict) else value
+        for place in places
+        for value in _values(review, place)
+    )
+    return [value for value in found if value is not None and str(value).strip()]

@@ -77,5 +77,7 @@ def _content(reviews: list[Review], on_clash: OnClash) -> Content:
         if review.content.harm not in (None, gravest.content.harm):
             on_clash("harm", review, gravest)
     versions = list(filter(None, (words_of(review.content) for review in latest.values())))
+    # Without any words, a verdict is still delivered.
+    versions = versions or list(filter(None, [words_of(max(reviews, key=_date).content)]))
     links = dict.fromkeys(link for review in reviews for link in review.content.appearances)
     return with_versions(versions, tuple(links), gravest.content.harm)

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import msgspec
 
-from scheduler.core.contents import language_key
+from scheduler.core.contents import has_words, language_key
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
     ALL_CLAIMS,
@@ -75,7 +75,7 @@ class Mark:
 
 def parse_sources(sources: Mapping[str, str]) -> dict[str, str]:
     """Check the values of `--field`. A JSON path may be written `$.urls[0]` as well as `urls.0`."""
-    names, parsed = (*FIELDS, "node", "published"), {}
+    names, parsed = (*FIELDS, "node", "published", "rating_value", "best_rating", "worst_rating"), {}
     for name, source in sources.items():
         if str(name).lower() not in names:
             raise InputError(
@@ -147,7 +147,7 @@ def parse_content(
     content = Content(
         title, text, link, language, parse_links(appearances), verdict or None, parse_harm(harm)
     )
-    if not (words_of(content) or content.appearances or content.harm):
+    if not (has_words(content) or language or content.appearances or content.harm):
         raise MissingFieldError(
             "the prebunk has no title, text, link, language, appearances or harm", "title"
         )

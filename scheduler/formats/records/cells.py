@@ -74,8 +74,8 @@ def _cell_pattern(delimiter: str, inside: str) -> re.Pattern[str]:
 class Records:
     """Joins the lines that a quoted cell spans, also from one block to the next."""
 
-    def __init__(self, path: Path, delimiter: str) -> None:
-        self._path, self._delimiter = path, delimiter
+    def __init__(self, path: Path, delimiter: str, max_size: int = MAX_MESSAGE_BYTES) -> None:
+        self._path, self._delimiter, self._max_size = path, delimiter, max_size
         self._start, self._size, self._tries = 0, 0, 0
         self._open: list[str] = []
 
@@ -89,7 +89,7 @@ class Records:
             if self._open:
                 self._open.append(text)
                 self._size += len(text) + 1
-                if self._size > MAX_MESSAGE_BYTES or self._tries > _MAX_OPEN_CELLS:
+                if self._size > self._max_size or self._tries > _MAX_OPEN_CELLS:
                     self.finish()
                 if '"' not in text.replace('""', "") and '\\""' not in text:
                     continue

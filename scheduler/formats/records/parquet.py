@@ -132,7 +132,14 @@ def _as_text(column: Any, name: str) -> Texts:
         return texts(str(uuid.UUID(bytes=value)) if value else "" for value in column.to_pylist())
     if pa.types.is_timestamp(kind):
         column = column.cast(pa.timestamp("us"), safe=False)  # What is stored is UTC, whatever the zone.
-    elif pa.types.is_floating(kind) and name not in ("probability", "time", "harm", "rating_value"):
+    elif pa.types.is_floating(kind) and name not in (
+        "probability",
+        "time",
+        "harm",
+        "rating_value",
+        "verdict",
+        "label",
+    ):
         # pandas makes floats of whole numbers beside a gap. From 2^53 they have lost digits.
         if (pc.max(pc.abs(column)).as_py() or 0) >= (2**53 if kind == pa.float64() else 2**24):
             raise TypeError

@@ -5,7 +5,7 @@ through `cells`, in Python. Both give the same rows, so a stray comment slows on
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from scheduler.core.arrays import texts
-from scheduler.formats.limits import shown
+from scheduler.core.errors import InputError
+from scheduler.formats.limits import MAX_LINE_BYTES, shown
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading, once_per_topic
 from scheduler.formats.records.cells import (
@@ -79,6 +80,11 @@ class Table:
         self._blocks = chain(seen, blocks)
         self._records = Records(path, self.layout.delimiter)
         self._doubly_quoted: list[str] | None = None
+        self._skip: Callable[[InputError], None] | None = None
+
+    def allow_long_rows(self, skip: Callable[[InputError], None] | None) -> None:
+        """Let a cell be a whole article. With `skip`, a row with too many cells is left out."""
+        self._records, self._skip = Records(self.path, self.layout.delimiter, MAX_LINE_BYTES), skip
 
     def __iter__(self) -> Iterator[Rows]:
         for block in self._blocks:
@@ -149,8 +155,13 @@ class Table:
                 continue
             if "\n" in text:
                 self._check_joined(line, text)
-            lines.append(line)
-            rows.append(cells if len(cells) == layout.width else self._fitted(line, cells))
+            try:
+                rows.append(cells if len(cells) == layout.width else self._fitted(line, cells))
+                lines.append(line)
+            except InputError as error:
+                if not self._skip:
+                    raise
+                self._skip(error)
         columns = {name: texts(cells[place] for cells in rows) for name, place in layout.places.items()}
         return Rows(self.path, lines, columns)
 

@@ -43,7 +43,8 @@ def test_a_review_without_an_identifier_goes_by_its_claim_and_the_first_of_two_i
     reviews = [
         {"claimReviewed": "Flat", "reviewRating": {"alternateName": rating}} for rating in ("False", "No")
     ]
-    assert folder.read(read_catalogue, "\n".join(map(json.dumps, reviews))) == {"Flat": Content(text="False")}
+    expected = {"Flat": Content(text="False", verdict="False")}
+    assert folder.read(read_catalogue, "\n".join(map(json.dumps, reviews))) == expected
     assert folder.warned("line 2", "line 1")
 
 

@@ -142,3 +142,14 @@ def test_half_a_surrogate_pair_is_refused_at_once_and_loses_nothing():
         with pytest.raises(InputError, match="surrogate"):
             call()
     assert [delivery.user for delivery in scheduler.advance(later)] == ["al"]
+
+
+@pytest.mark.parametrize(("others", "expected"), [("", 0), ("b,false,2026-01-01\n", 1)])
+def test_shares_of_a_claim_rated_true_get_no_prebunk_and_are_no_violation(cli, tmp_path, others, expected):
+    (tmp_path / "graph").write_text("follower,followee\na,b\n")
+    (tmp_path / "events").write_text(f"user,claim,time\nb,true,2026-01-01\n{others}")
+    (tmp_path / "checks").write_text("claim,title,verdict\ntrue,T,Two owls\nfalse,T,False\n")
+    files = "--graph", "graph", "--events", "events", "--catalogue", "checks", "--deliveries", "out"
+    outcome = cli("run", *files, "--verdict", "Two owls=true", "--json")
+    assert (outcome.status, len((tmp_path / "out").read_text().splitlines())) == (0, expected)
+    assert not any(json.loads(outcome.out)["violations"].values())
