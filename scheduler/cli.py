@@ -11,12 +11,13 @@ from typing import Annotated
 
 import typer
 
+from scheduler.admin.commands import COMMANDS
+from scheduler.admin.explain import ask, described
 from scheduler.console import failure_logged, run_app
 from scheduler.core.errors import InputError
 from scheduler.logs import configure_logs
 from scheduler.options import ReadingOptions, SchedulingOptions, with_options
 from scheduler.options.address import DEFAULT_ADDRESS
-from scheduler.service.monitoring.explain_client import ask, described
 from scheduler.service.options import (
     AccessOptions,
     Configuration,
@@ -136,6 +137,10 @@ def explain(
     """Ask a daemon that runs with --explain for a user's load, pending claims and planned times."""
     answer = ask(access.address() or DEFAULT_ADDRESS, user, access.token())
     print(json.dumps(answer) if as_json else "\n".join(described(answer)))
+
+
+for _command in COMMANDS:
+    app.command(rich_help_panel="For a daemon that runs with --admin")(_command)
 
 
 def main() -> None:

@@ -4,19 +4,23 @@ A *slot* is the index of a user whom this shard guards. A claim is *pending* for
 `horizon` follow-hops of a sharer, and has neither shared it nor had its prebunk.
 """
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, cast
 
 from scheduler.core.arrays import Ints, Texts, texts
-from scheduler.core.events import Content, Status
+from scheduler.core.deliveries import Deliveries
+from scheduler.core.events import Content
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loads import LoadSummary
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.planning.estimates import Estimates
+from scheduler.core.queries import Query
+from scheduler.core.queries.claims import ClaimQueries
+from scheduler.core.queries.users import UserFacts, user_facts
 from scheduler.core.units import NEVER
 
 if TYPE_CHECKING:
@@ -45,6 +49,7 @@ class Explanation:
 class EngineView:
     def __init__(self, ledger: Ledger, planner: "Planner | None") -> None:
         self._ledger, self._network, self._planner = ledger, ledger.network, planner
+        self.claims = ClaimQueries(ledger, planner.pending.count_for if planner else None)
 
     @property
     def contents(self) -> Mapping[str, Content]:
@@ -57,20 +62,7 @@ class EngineView:
 
     def known_claims(self) -> list[str]:
         """The names of the claims that have a `status`, those being shared first."""
-        ledger, catalogue = self._ledger, self._ledger.catalogue
-        names = (claim.name for claim in ledger.claims), ledger.claims.pauses, ledger.notes, catalogue
-        return list(filter(None, dict.fromkeys(chain(*names, catalogue.rated_true))))
-
-    def status(self, claim: str) -> Status | None:
-        """A claim that the catalogue rates true counts as retracted. None if nothing names the claim."""
-        ledger = self._ledger
-        if ledger.is_withdrawn(claim):
-            return "retracted"
-        if ledger.claims.get(claim) or any(
-            claim in names for names in (ledger.claims.pauses, ledger.notes, ledger.catalogue)
-        ):
-            return "paused" if ledger.claims.is_paused(claim) else "active"
-        return None
+        return list(chain.from_iterable(self.claims.names_in_slices()))
 
     def harm(self, claim: str) -> float:
         return self._ledger.harm(claim)
@@ -127,6 +119,9 @@ class EngineView:
         claims = self._planner.pending.claims if self._planner else []
         return [claim.name if claim else None for claim in claims]
 
+    def user(self, user: str, unsent: Callable[[], list[Deliveries]], most: int) -> Query[UserFacts]:
+        return user_facts(self._ledger, user, unsent, most)
+
     def explain(self, user: str) -> Explanation | None:
         """The user's load and plan, or None unless this engine guards them."""
         slices = self.explain_in_slices(user)
@@ -136,7 +131,7 @@ class EngineView:
             except StopIteration as done:
                 return cast(Explanation | None, done.value)
 
-    def explain_in_slices(self, user: str) -> Generator[None, None, Explanation | None]:
+    def explain_in_slices(self, user: str) -> Query[Explanation | None]:
         """Like `explain`, but yields after each short slice of work so that the caller can use the engine."""
         ledger, network = self._ledger, self._network
         users = network.names.find(texts([user]))
@@ -148,7 +143,7 @@ class EngineView:
         last, load = int(ledger.loads.last[slots[0]]), float(ledger.loads.at(slots, ledger.clock).load[0])
         return Explanation(user, load, None if last == NEVER else last, pending)
 
-    def _pending_claims(self, planner: "Planner", slots: Ints) -> Generator[None, None, list[PendingClaim]]:
+    def _pending_claims(self, planner: "Planner", slots: Ints) -> Query[list[PendingClaim]]:
         from scheduler.core.planning.forecast import Forecast  # It imports numba, which is slow.
 
         yield from planner.rebuild_outdated(int(slots[0]))

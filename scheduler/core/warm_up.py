@@ -28,5 +28,6 @@ def warm_up(settings: Settings) -> None:
     engine = Engine(graph, settings, outcomes=True)
     deque(chain.from_iterable(event_time.run(engine, events)), 0)
     engine.view.explain("d")
+    deque(engine.view.user("d", list, 1), 0)
     engine.view.load_summary()
     Engine(graph, settings).state.restore([engine.state.checkpoint(begin_snapshot=True)])

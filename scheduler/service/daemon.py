@@ -23,7 +23,7 @@ from scheduler.service.group_state import prepare
 from scheduler.service.monitoring.explain_route import ShardElsewhereError
 from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.metrics import Metrics
-from scheduler.service.shard.explain_queue import ANSWER_WITHIN
+from scheduler.service.shard.served import ServedShard
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.thread import ShardThread
 from scheduler.service.topology import Topology
@@ -91,10 +91,13 @@ class Daemon:
     def explain(self, user: str) -> Explanation | None:
         """Thread-safe. Returns None for an unguarded user. Raises `ShardElsewhereError` or `TimeoutError`."""
         index = int(shard_of(texts([user]), self._topology.shards)[0])
-        shard = self._shards.get(index)
-        if shard is None or not shard.serving:
+        if not (shard := next((each for each in self.served() if each.index == index), None)):
             raise ShardElsewhereError(f"the user is in shard {index}, which this process is not serving")
-        return shard.explanations.ask(user).result(ANSWER_WITHIN)
+        return shard.queries.answer(shard.state.engine.view.explain_in_slices(user))
+
+    def served(self) -> list[ServedShard]:
+        """The shards that are being served, in order. Thread-safe."""
+        return list(filter(None, (shard.served for _, shard in sorted(self._shards.copy().items()))))
 
     def _warm_up(self) -> None:
         warm_up(self._settings)

@@ -7,19 +7,18 @@ from typing import Literal
 
 from pydantic import SecretStr, field_validator
 
+from scheduler.admin.options import AdminTokenOptions
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
 from scheduler.core.units import MINUTE
 from scheduler.formats.messages.registry import Registry
-from scheduler.formats.reading import DEFAULT_READING
-from scheduler.formats.records.text import read_text
 from scheduler.logs import LogFormat, LogLevel
 from scheduler.options import Duration, Options, ReadingOptions, SchedulingOptions, option
 from scheduler.options.address import DEFAULT_ADDRESS, Address
+from scheduler.options.tokens import read_token
 from scheduler.service.topology import Topology
 from scheduler.transport.options import ClusterOptions
 
-MIN_TOKEN_LENGTH = 16
 _DEFAULT = Topology()
 
 
@@ -45,28 +44,17 @@ class AccessOptions(Options):
         return Address.parse(self.http) if self.http else None
 
     def token(self) -> str | None:
-        if self.explain_token and self.explain_token_file:
-            raise InputError("give either explain-token or explain-token-file, not both")
-        if self.explain_token_file:
-            token, source = read_text(self.explain_token_file, DEFAULT_READING), str(self.explain_token_file)
-        elif self.explain_token:
-            token, source = self.explain_token.get_secret_value(), "explain-token"
-        else:
-            return None
-        token = token.strip()
-        if len(token) < MIN_TOKEN_LENGTH or not (token.isascii() and token.isprintable()):
-            raise InputError(
-                f"{source}: a token is one line of at least {MIN_TOKEN_LENGTH} ASCII characters. "
-                "Make one with: openssl rand -hex 16"
-            )
-        return token
+        return read_token("explain-token", self.explain_token, self.explain_token_file)
 
 
-class MonitoringOptions(AccessOptions):
+class MonitoringOptions(AdminTokenOptions, AccessOptions):
     panel = "Monitoring"
 
     explain: bool = option(
         False, "Serve /explain, which shows personal data. Beyond loopback it needs a token."
+    )
+    admin: bool = option(
+        False, "Serve the admin commands' routes, and the console at /console. They always need a token."
     )
     log_format: LogFormat = option("text", "text, or json for one object a line.")
     log_level: LogLevel = option("info", "The least severe level that is logged.")
@@ -180,6 +168,11 @@ class Configuration:
         return self.monitoring.token()
 
     @cached_property
+    def admin_token(self) -> str | None:
+        """None without `--admin`."""
+        return self.monitoring.required_admin_token() if self.monitoring.admin else None
+
+    @cached_property
     def topology(self) -> Topology:
         cluster = self.cluster.cluster(self.daemon.group)
         if cluster and self.daemon.shadow and "output_topic" not in self.daemon.model_fields_set:
@@ -197,4 +190,4 @@ class Configuration:
         cluster = self.topology.cluster
         passwords = [value for key, value in cluster.settings.items() if "password" in key] if cluster else []
         login = self.topology.registry.login.partition(":")[2] if self.topology.registry else None
-        return [str(secret) for secret in (*passwords, login, self.token) if secret]
+        return [str(secret) for secret in (*passwords, login, self.token, self.admin_token) if secret]

@@ -15,6 +15,8 @@ from scheduler.formats.agreement.live import guarded_against
 from scheduler.formats.files.graphs import empty_graph, read_graph
 from scheduler.formats.time_zones import describe_limits
 from scheduler.formats.times import format_duration
+from scheduler.service.admin.routes import admin_routes
+from scheduler.service.admin.shards import Shards
 from scheduler.service.daemon import Daemon
 from scheduler.service.monitoring.explain_route import ExplainRoute
 from scheduler.service.monitoring.health import Health
@@ -38,10 +40,14 @@ def serve(config: Configuration) -> None:
     routes, explain = monitoring_routes(metrics, health), ExplainRoute(config.token)
     if config.monitoring.explain:
         routes["/explain"] = explain
+    paths, shards = ", ".join(routes), Shards(topology, health)
+    if config.admin_token:
+        routes |= admin_routes(shards, config.admin_token)
+        paths += ", /admin/*, /console"
 
     with serving(routes, config.monitoring.address()) as address:
         log.info("%s", _startup_summary(settings, topology))
-        log.info("Serving %s on http://%s", ", ".join(routes), address)
+        log.info("Serving %s on http://%s", paths, address)
         # The graph is slow to load, so it is read last: errors in the small files are reported at once.
         settings, guarded = config.scheduling.with_users(settings, reading)
         if limits := describe_limits(settings):
@@ -56,7 +62,7 @@ def serve(config: Configuration) -> None:
         log.info("Users: %d. Follows: %d. Guarded: %s.", graph.user_count, graph.edge_count, audience)
         health.set_ready(False, "starting")
         daemon = Daemon(graph, settings, guarded, catalogue, topology, metrics, health, _freeze_heap)
-        explain.source = daemon.explain
+        explain.source, shards.served = daemon.explain, daemon.served
         _stop_on_signals(daemon)
         daemon.run()
     log.info("Stopped")

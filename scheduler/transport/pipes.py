@@ -6,7 +6,11 @@ import queue
 import select
 import threading
 import time
-from collections.abc import Collection, Mapping
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Collection, Mapping
+from concurrent import futures
+from concurrent.futures import Future
 from typing import BinaryIO
 
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
@@ -16,7 +20,7 @@ from scheduler.transport.messages import Message, Messages
 
 log = logging.getLogger(__name__)
 
-_WAIT_SECONDS = 0.1
+_WAIT_SECONDS, _INJECT_WITHIN = 0.1, 10.0
 #: A pipe takes this much whole or not at all, so giving up on a stalled reader leaves no half of a line.
 _ATOMIC_BYTES = 4096
 
@@ -26,7 +30,7 @@ class OutputError(OSError):
 
 
 class PipeSource:
-    """A thread reads ahead. Offsets count lines from 0."""
+    """A thread reads ahead. Offsets count lines and injected messages, from 0."""
 
     partitions = (0,)
     finite = True
@@ -36,7 +40,9 @@ class PipeSource:
         #: Messages, then None at the end of the input, or the error that ended it.
         self._chunks: queue.Queue[Messages | Exception | None] = queue.Queue(maxsize=8)
         self._finishing = False
-        self._position = self._end = 0
+        self._position = self._end = self._next_offset = 0
+        self._to_inject: deque[tuple[bytes, Future[int]]] = deque()
+        self._injected_offsets: list[int] = []
         # A thread left waiting inside a buffered stream holds its lock, which makes Python abort on exit.
         raw = getattr(stream, "raw", stream)
         threading.Thread(target=self._read, args=(raw,), name="input", daemon=True).start()
@@ -70,16 +76,27 @@ class PipeSource:
         """Read no further. What has been read is still returned, and then the source is exhausted."""
         self._finishing = True
 
+    def inject(self, value: bytes) -> int:
+        """Add a message after the lines that have been read, and return its offset. Safe in any thread."""
+        offset: Future[int] = Future()
+        self._to_inject.append((value, offset))
+        if not futures.wait([offset], _INJECT_WITHIN).done and offset.cancel():
+            raise ConnectionError("nothing was changed: the input has ended, or waits for a blocked output")
+        return offset.result()
+
+    def line_of(self, offset: int) -> int:
+        """The number, from 1, of the line that had this offset."""
+        return offset + 1 - bisect_left(self._injected_offsets, offset)
+
     def _read(self, stream: BinaryIO) -> None:
-        count, rest = 0, b""
+        rest = b""
         try:
             while True:
                 data = self._next_bytes(stream, is_mid_line=0 < len(rest) <= MAX_MESSAGE_BYTES)
                 *lines, rest = (rest + (data or b"\n")).split(b"\n")
                 # Keep just enough of an endless line for it to be refused as too long.
                 rest = rest[: MAX_MESSAGE_BYTES + 1]
-                self._enqueue(lines, count)
-                count += len(lines)
+                self._enqueue(lines)
                 if not data:
                     break
         except Exception as error:
@@ -89,14 +106,24 @@ class PipeSource:
     def _next_bytes(self, stream: BinaryIO, is_mid_line: bool) -> bytes:
         """Empty at the end of the input, or after `finish` once the line that was begun is complete."""
         while is_mid_line or not self._finishing:
+            self._enqueue_injected()
             if stream.seekable() or select.select([stream], [], [], _WAIT_SECONDS)[0]:
                 return stream.read(1 if self._finishing else 1 << 16)
             if self._finishing:
                 break
         return b""
 
-    def _enqueue(self, lines: list[bytes], first: int) -> None:
-        if lines and first == 0:
+    def _enqueue_injected(self) -> None:
+        while self._to_inject:
+            value, offset = self._to_inject.popleft()
+            if offset.set_running_or_notify_cancel():
+                self._injected_offsets.append(self._next_offset)
+                offset.set_result(self._next_offset)
+                self._enqueue([value])
+
+    def _enqueue(self, lines: list[bytes]) -> None:
+        first, self._next_offset = self._next_offset, self._next_offset + len(lines)
+        if lines and self.line_of(first) == 1:
             lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
         now = time.time_ns() // 1000
         messages = [Message(0, offset, now, line) for offset, line in enumerate(lines, first) if line.strip()]
@@ -108,8 +135,8 @@ class PipeSource:
 class PipeWriter:
     """Its public members may be read from any thread."""
 
-    def __init__(self, stream: BinaryIO, *, shadow: bool = False) -> None:
-        self._shadow = shadow
+    def __init__(self, stream: BinaryIO, line_of: Callable[[int], int], *, shadow: bool = False) -> None:
+        self._line_of, self._shadow = line_of, shadow
         # Python flushes a buffered stream on exit, which would wait for a stalled reader.
         self._stream: BinaryIO = getattr(stream, "raw", stream)
         #: The deliveries written so far, and those of the present commit that are not.
@@ -123,7 +150,7 @@ class PipeWriter:
 
     def commit(self, commit: Commit) -> None:
         for message, cause in commit.dead_letters:
-            log.warning("Skipped line %d of the input: %s", message.offset + 1, cause)
+            log.warning("Skipped line %d of the input: %s", self._line_of(message.offset), cause)
         self._progressed_at, self.unwritten = time.monotonic(), sum(map(len, commit.deliveries))
         for part in commit.deliveries:
             for _, values in encode_columns(part, shadow=self._shadow):

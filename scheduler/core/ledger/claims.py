@@ -3,7 +3,7 @@
 import heapq
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
@@ -144,6 +144,10 @@ class Claims:
 
     def __iter__(self) -> Iterator[Claim]:
         return iter(self._active.values())
+
+    @property
+    def names(self) -> Iterable[str]:
+        return self._active.keys()
 
     def get(self, name: str) -> Claim | None:
         return self._active.get(name)

@@ -136,6 +136,11 @@ class Labels:
             return SavedLabels()
         return SavedLabels(keys_of(users), texts(self._labels).take(self._from_event[users]))
 
+    def own(self, users: Ints) -> str | None:
+        """The label of the one user in `users`. None if they have only the default."""
+        code = _at(self._from_event, users, _DEFAULT)[0] or _at(self._from_file, users, _DEFAULT)[0]
+        return None if code == _DEFAULT else self._labels[int(code)]
+
     def grouped(self, users: Ints) -> Iterator[tuple[str, Longs]]:
         """Group users by label: yields each label with its users' indices in `users`."""
         from_event = _at(self._from_event, users, _DEFAULT)

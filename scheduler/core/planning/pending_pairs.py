@@ -66,6 +66,11 @@ class PendingPairs:
     def pair_count(self) -> int:
         return int(self._table.columns.headers["size"].sum())
 
+    def count_for(self, claim: Claim) -> int:
+        """The users for whom this claim was pending at the last update."""
+        has_column = claim.number < len(self.claims) and self.claims[claim.number] is claim
+        return int(self._table.columns.headers["size"][claim.number]) if has_column else 0
+
     def view(self, tick: int, min_risk: float) -> View:
         return self._table.view(tick, exposures_for(min_risk), self._network.slot_count)
 

@@ -36,6 +36,8 @@ from scheduler.formats.times import parse_time
 
 #: What Debezium adds to a row when it is flattened out of its envelope.
 _FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
+#: Marks an event that the daemon wrote to its own input. It has our own keys, whatever `--field` says.
+OWN_EVENT = {"written_by": "prebunk-scheduler"}
 EVENT_HEADINGS = Headings(
     dict.fromkeys((*FIELDS, *_FLATTENED), "")
     | {
@@ -92,7 +94,8 @@ class EventDecoder:
             value = decode_framed(raw, self._registry) if is_framed(raw) else decode_json(raw)
         contents = unwrapped(value)
         if contents.record is not None:
-            fields = self._headings.pick(contents.record)
+            is_own = OWN_EVENT.items() <= contents.record.items()
+            fields = (EVENT_HEADINGS if is_own else self._headings).pick(contents.record)
             record = Record(fields, contents.record, contents.time, contents.deleted)
             self._has_seen_deletion |= _is_deletion(record)
             return record

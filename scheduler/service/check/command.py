@@ -60,6 +60,9 @@ def check_all(config: Configuration, show: Callable[[str], None]) -> int:
             findings.ok(f"{registry.url} answers")
     with findings.about("http"):
         _check_http(config.monitoring, config.token, findings)
+    if config.monitoring.admin:
+        with findings.about("admin"):
+            _check_admin(config, findings)
     with findings.about("kafka"):
         topology = config.topology
         if not topology.cluster:
@@ -102,6 +105,13 @@ def _check_users(guarded: Texts | None, graph: LoadedGraph | None, findings: Fin
             f"not in the graph: {len(missing):,}, such as {shown(guarded[int(missing[0])].as_py())}. "
             "They get nothing until they follow someone. Check that both files spell ids alike"
         )
+
+
+def _check_admin(config: Configuration, findings: Findings) -> None:
+    if config.admin_token:  # Reading it raises if it is missing or too short.
+        findings.ok("the commands' routes and /console are on, and need the token")
+    if config.topology.cluster:
+        findings.ok(f"changes need the right Write on {config.topology.input_topic}, which check cannot test")
 
 
 def _check_http(monitoring: MonitoringOptions, token: str | None, findings: Findings) -> None:

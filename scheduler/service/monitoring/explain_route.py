@@ -6,16 +6,16 @@ prebunk yet. This is personal data, so the route needs `--explain` and, beyond l
 
 import json
 from collections.abc import Callable
-from hashlib import sha256
-from hmac import compare_digest
 from http import HTTPStatus
 from typing import Any
 
 from scheduler.core.engine_view import Explanation
 from scheduler.core.errors import InputError
+from scheduler.core.units import NEVER
 from scheduler.formats.times import format_time
 from scheduler.options.address import Address
 from scheduler.service.monitoring.http import Request, Response
+from scheduler.service.monitoring.tokens import refusal
 
 
 class ShardElsewhereError(LookupError):
@@ -33,16 +33,14 @@ class ExplainRoute:
 
     def _refuse_if_unauthorized(self, request: Request) -> Response | None:
         if self._token:
-            scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
-            if scheme.lower() != "bearer" or not compare_digest(_digest(offered), _digest(self._token)):
-                return Response.saying(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")
-        elif not _is_loopback_host(request.headers.get("Host", "")):
+            return refusal(request, self._token)
+        if not _is_loopback_host(request.headers.get("Host", "")):
             # Stops DNS rebinding, where a web page in the operator's browser points its name at 127.0.0.1.
             return Response.saying(HTTPStatus.FORBIDDEN, "without a token, ask for localhost or 127.0.0.1")
         return None
 
     def _answer(self, users: list[str]) -> Response:
-        if len(users) != 1:
+        if len(users) != 1 or not users[0]:
             return Response.saying(HTTPStatus.BAD_REQUEST, "ask for one user: /explain?user=ID")
         if self.source is None:
             return Response.saying(HTTPStatus.SERVICE_UNAVAILABLE, "the daemon is still loading its files")
@@ -60,11 +58,6 @@ class ExplainRoute:
         return Response(HTTPStatus.OK, json.dumps(_as_json_object(explanation)).encode(), "application/json")
 
 
-def _digest(token: str) -> bytes:
-    """Tokens are compared by digest, so that the time taken does not reveal their length."""
-    return sha256(token.strip().encode(errors="replace")).digest()
-
-
 def _is_loopback_host(host: str) -> bool:
     try:
         return Address.parse(host).is_loopback
@@ -73,20 +66,25 @@ def _is_loopback_host(host: str) -> bool:
 
 
 def _as_json_object(explanation: Explanation) -> dict[str, Any]:
-    def time(instant: int | None) -> str | None:
-        return None if instant is None else format_time(instant)
-
     return {
         "user": explanation.user,
         "load": round(explanation.load, 4),
-        "last_delivery": time(explanation.last_delivery),
-        "pending": [
-            {
-                "claim": pending.claim,
-                "risk": round(pending.risk, 4),
-                "expected_exposure": time(pending.expected_exposure),
-                "planned": time(pending.planned),
-            }
-            for pending in explanation.pending
-        ],
+        "last_delivery": time_as_json(explanation.last_delivery),
+        "pending": pending_as_json(explanation),
     }
+
+
+def pending_as_json(explanation: Explanation) -> list[dict[str, Any]]:
+    return [
+        {
+            "claim": pending.claim,
+            "risk": round(pending.risk, 4),
+            "expected_exposure": time_as_json(pending.expected_exposure),
+            "planned": time_as_json(pending.planned),
+        }
+        for pending in explanation.pending
+    ]
+
+
+def time_as_json(instant: int | None) -> str | None:
+    return None if instant is None or instant == NEVER else format_time(instant)

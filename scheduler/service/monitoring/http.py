@@ -1,8 +1,9 @@
-"""The daemon's HTTP server: a few read-only routes, answered by threads of their own."""
+"""The daemon's HTTP server: a few routes, answered by threads of their own."""
 
 import io
 import logging
 import os
+import re
 import socket
 import threading
 import time
@@ -30,11 +31,27 @@ _CPU_SHARE_DIVISOR = 20
 _MAX_RECEIVING, _MAX_PER_ROUTE = 64, 32
 #: The seconds in which a whole request must arrive, and the most bytes in its headers.
 _RECEIVE_WITHIN, _MAX_HEADER_BYTES = 10.0, 32 * 1024
+_MAX_BODY_BYTES = 512 * 1024
+#: A page of ours loads only our own files and runs no inline code, and no other site may frame or read it.
+_SAFETY_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
 
 
 class Request(NamedTuple):
     query: Mapping[str, list[str]]
     headers: Message
+    method: str = "GET"
+    body: bytes = b""
 
 
 class Response(NamedTuple):
@@ -166,7 +183,7 @@ class _Handler(BaseHTTPRequestHandler):
         is_valid, self.rfile = super().parse_request(), stream
         return is_valid
 
-    def do_GET(self) -> None:
+    def do_GET(self, body: bytes = b"") -> None:
         if not self.server.end_receiving(self.connection):
             return
         path, _, query = self.path.partition("?")
@@ -176,7 +193,7 @@ class _Handler(BaseHTTPRequestHandler):
             return
         try:
             with throttle.admit():
-                response = self._answer(path, query)
+                response = self._answer(path, query, body)
             self._send(response)
         finally:
             throttle.places.release()
@@ -184,24 +201,38 @@ class _Handler(BaseHTTPRequestHandler):
     def do_HEAD(self) -> None:
         self.do_GET()
 
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "0")
+        if not self.path.startswith("/admin/"):
+            self._send(Response.saying(HTTPStatus.NOT_IMPLEMENTED, "only the admin routes take POST"))
+        elif "Transfer-Encoding" in self.headers or not re.fullmatch("[0-9]{1,15}", length):
+            self._send(Response.saying(HTTPStatus.LENGTH_REQUIRED, "give the body's Content-Length"))
+        elif int(length) > _MAX_BODY_BYTES:
+            cause = f"a body has at most {_MAX_BODY_BYTES} bytes"
+            self._send(Response.saying(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, cause))
+        elif len(body := self.rfile.read(int(length))) == int(length):
+            self.do_GET(body)
+
     def _send(self, response: Response) -> None:
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))
-        self.send_header("Cache-Control", "no-store")
-        self.send_header("X-Content-Type-Options", "nosniff")
+        for name, value in _SAFETY_HEADERS.items():
+            self.send_header(name, value)
         if response.status == HTTPStatus.UNAUTHORIZED:
             self.send_header("WWW-Authenticate", "Bearer")
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(response.body)
 
-    def _answer(self, path: str, query: str) -> Response:
+    def _answer(self, path: str, query: str, body: bytes) -> Response:
         routes = self.server.routes
         if path not in routes:
             return Response.saying(HTTPStatus.NOT_FOUND, f"the routes are {', '.join(routes)}")
         try:
-            return routes[path](Request(parse_qs(query), self.headers))
+            return routes[path](
+                Request(parse_qs(query, keep_blank_values=True), self.headers, self.command, body)
+            )
         except Exception:
             log.exception("The route %s failed.", path)
             return Response.saying(HTTPStatus.INTERNAL_SERVER_ERROR, "the daemon's log has the cause")

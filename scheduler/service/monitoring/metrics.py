@@ -21,11 +21,12 @@ from prometheus_client.utils import floatToGoString
 from scheduler.core.arrays import Doubles, Longs
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.engine import Engine
-from scheduler.core.events import Activity, Event, Step
+from scheduler.core.events import Activity, Event, Share, Step
 from scheduler.core.model import DEFAULT_MAX_VOLUME
 from scheduler.core.settings import SOLVERS, Settings
 from scheduler.core.units import SECOND
 from scheduler.service.monitoring.health import DeadLetterAlarm, Health
+from scheduler.service.monitoring.last_hour import LastHour
 
 #: Why a message became a dead letter: it could not be decoded, or its claim would exceed the claim limit.
 DeadLetterCause = Literal["unreadable", "claim_limit"]
@@ -164,6 +165,7 @@ class ShardMetrics:
         self._shard = shard = str(index)
         self._engine = engine
         self._alarm = DeadLetterAlarm()
+        self.recent_shares, self.recent_pushes, self.recent_silent = LastHour(), LastHour(), LastHour()
         self._reported_totals = self._totals()
         self._events = {kind: metrics.events.labels(shard, kind.__name__.lower()) for kind in get_args(Event)}
         for cause in get_args(DeadLetterCause):
@@ -179,10 +181,16 @@ class ShardMetrics:
         self.sample()
 
     def applied(self, step: Step) -> None:
-        counts = step.counts() if isinstance(step, Activity) else {type(step): 1}
+        counts: dict[type, int] = step.counts() if isinstance(step, Activity) else {type(step): 1}
         for kind, count in counts.items():
             self._events[kind].inc(count)
         self._alarm.count(good=sum(counts.values()))
+        self.recent_shares.add(counts.get(Share, 0))
+
+    def committed(self, deliveries: Deliveries) -> None:
+        """For the thread that writes the commits."""
+        self.recent_silent.add(silent := int(np.count_nonzero(deliveries.rows["silent"])))
+        self.recent_pushes.add(len(deliveries) - silent)
 
     def dead_lettered(self, cause: DeadLetterCause, count: int = 1) -> None:
         self.process.dead_letters.labels(self._shard, cause).inc(count)

@@ -57,7 +57,7 @@ class ClaimsFeed:
             yield self._rest.pop()
 
     def _status(self, name: str) -> ClaimStatus | None:
-        status = self._view.status(name)
+        status = self._view.claims.status(name)
         return status and ClaimStatus(
             status, () if status == "retracted" else tuple(self._view.present_contents(name))
         )

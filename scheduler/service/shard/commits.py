@@ -77,7 +77,9 @@ class Committer:
         claims = self._feed.changes(checkpoint.state) if self._feed and checkpoint else ()
         self.wait()
         self._committed_ticks = engine.totals.ticks
-        write = partial(self._write, Commit(deliveries, dead_letters, checkpoint, claims), reader.read_at)
+        commit = Commit(deliveries, dead_letters, checkpoint, claims)
+        offsets = {number: cursor.offset for number, cursor in state.cursors.items()}
+        write = partial(self._write, commit, offsets, reader.read_at)
         self._writing = in_thread(f"{threading.current_thread().name}-commit", write)
         if engine.state.has_users_to_release and not len(state.outbox):
             self.wait()
@@ -94,13 +96,11 @@ class Committer:
         with suppress(Exception):  # Another error is ending the shard already.
             self.wait()
 
-    def _write(self, commit: Commit, read_at: int | None) -> None:
+    def _write(self, commit: Commit, offsets: Mapping[int, int], read_at: int | None) -> None:
         metrics = self._reader.metrics.process
         with metrics.failed_transactions.count_exceptions():
             self._writer.commit(commit)
-        if commit.checkpoint:
-            self.committed_offsets = {
-                number: each.offset for number, each in commit.checkpoint.cursors.items()
-            }
+        self.committed_offsets = offsets
         for part in commit.deliveries:
             metrics.delivered(part, now(), read_at)
+            self._reader.metrics.committed(part)

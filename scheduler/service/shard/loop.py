@@ -21,7 +21,7 @@ class Loop:
     ) -> None:
         self.reader, self.committer = reader, committer
         self._state, self._heartbeat = state, heartbeat
-        self._reporter = Reporter(state, reader)
+        self.reporter = Reporter(state, reader)
 
     @property
     def finished(self) -> bool:
@@ -37,7 +37,7 @@ class Loop:
         if outbox.needs_more:
             budget = max(_TICK_SLICE, (time.monotonic() - began) / 4 if reader.is_behind else 0)
             self._state.collect(reader.clock.close_ticks(budget, lambda: outbox.needs_more), self._heartbeat)
-        self._reporter.report_if_due()
+        self.reporter.report_if_due()
         if not reader.is_behind:
             committer.wait()
         self._heartbeat()
@@ -49,12 +49,15 @@ class Reporter:
     def __init__(self, state: ShardState, reader: Reader) -> None:
         self._state, self._reader, self._metrics = state, reader, reader.metrics
         self._next_report = self._next_sample = 0.0
+        #: The unapplied messages and the unsent deliveries at the last report. Any thread may read them.
+        self.lag = self.owed = 0
 
     def report_if_due(self) -> None:
         if (now := time.monotonic()) < self._next_report:
             return
         self._next_report = now + _SECONDS_BETWEEN_LAG_REPORTS
-        self._metrics.set_backlog(lag=self._reader.lag, owed=self._state.undelivered)
+        self.lag, self.owed = self._reader.lag, self._state.undelivered
+        self._metrics.set_backlog(lag=self.lag, owed=self.owed)
         if now >= self._next_sample:
             before = time.thread_time()
             self._metrics.sample()

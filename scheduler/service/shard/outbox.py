@@ -86,6 +86,9 @@ class Outbox:
             self._queue = deque(filter(None, amended))
             self.owed = self._unsaved = sum(map(len, amended))
 
+    def unsent(self) -> list[Deliveries]:
+        return [*self._queue, *self._fresh]
+
     def drain(self) -> list[Deliveries]:
         return [*self._pop(self.owed), *filter(None, [self._take_fresh()])]
 

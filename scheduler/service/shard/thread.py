@@ -7,6 +7,7 @@ what was committed.
 import logging
 import sys
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import partial
@@ -20,9 +21,10 @@ from scheduler.service.monitoring.metrics import Metrics, ShardMetrics
 from scheduler.service.shard.backlog_scan import BacklogScan
 from scheduler.service.shard.claims_feed import ClaimsFeed
 from scheduler.service.shard.commits import Committer
-from scheduler.service.shard.explain_queue import ExplainQueue
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.merging import Merger
+from scheduler.service.shard.queries import QueryQueue
+from scheduler.service.shard.served import ServedShard
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
 from scheduler.transport.interfaces import POLL_SIZE, Source, StateLog, Writer
@@ -39,12 +41,14 @@ class ShardThread(threading.Thread):
     def __init__(self, index: int, setup: ShardSetup, metrics: Metrics) -> None:
         super().__init__(name=f"shard-{index}", daemon=True)
         self._index, self._setup, self._metrics = index, setup, metrics
-        self.serving = self._stopping = False
+        self._stopping = False
         #: The heartbeat: set after each step of work. The supervisor clears it, to detect a stuck thread.
         self.progressed = True
         #: The error that ended the thread. None if the thread was asked to end, or its input ended.
         self.error: Exception | None = None
-        self.explanations = ExplainQueue()
+        #: What other threads may ask, while the shard is served.
+        self.served: ServedShard | None = None
+        self._queries = QueryQueue()
         self._scan: BacklogScan | None = None
         self._loop: Loop | None = None
         #: What writes standard output. None on Kafka.
@@ -54,6 +58,10 @@ class ShardThread(threading.Thread):
     def unapplied(self) -> int:
         """About how many input messages are waiting."""
         return self._loop.reader.lag if self._loop else 0
+
+    @property
+    def serving(self) -> bool:
+        return self.served is not None
 
     @property
     def outage(self) -> Exception | None:
@@ -79,7 +87,7 @@ class ShardThread(threading.Thread):
         except Exception as error:
             self.error = error
         finally:
-            self.serving = False
+            self.served = None
 
     def _serve_pipes(self, cleanup: ExitStack) -> None:
         topology, limits = self._setup.topology, self._setup.settings.limits
@@ -88,7 +96,7 @@ class ShardThread(threading.Thread):
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
         metrics = self._open_metrics(state.engine, cleanup)
-        self.pipe = PipeWriter(topology.output or sys.stdout.buffer, shadow=topology.shadow)
+        self.pipe = PipeWriter(topology.output or sys.stdout.buffer, source.line_of, shadow=topology.shadow)
         loop = self._start_loop(state, source, metrics, self.pipe)
         # A pipe stores no state, so a stop has to finish all that has been read from it.
         while not loop.finished:
@@ -96,7 +104,7 @@ class ShardThread(threading.Thread):
                 source.finish()
                 if outage := self.outage:
                     raise outage
-            self._turn(loop, state.engine)
+            self._turn(loop)
 
     def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
         setup, topology = self._setup, self._setup.topology
@@ -125,7 +133,7 @@ class ShardThread(threading.Thread):
         loop = self._start_loop(state, source, metrics, writer, stored, backlog)
         cleanup.callback(loop.committer.close)
         while not self._stopping:
-            self._turn(loop, state.engine)
+            self._turn(loop)
         loop.committer.start()
         loop.committer.wait()
 
@@ -149,12 +157,13 @@ class ShardThread(threading.Thread):
             ClaimsFeed(state.engine.view) if self._index == 0 and self._setup.topology.claims_topic else None
         )
         self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed), self._heartbeat)
-        self.serving = True
+        self.served = ServedShard(self._index, state, self._loop, self._queries)
         return self._loop
 
-    def _turn(self, loop: Loop, engine: Engine) -> None:
-        loop.turn(may_wait=not self.explanations)
-        self.explanations.work(engine)
+    def _turn(self, loop: Loop) -> None:
+        began, is_asked = time.monotonic(), bool(self._queries)
+        loop.turn(may_wait=not is_asked)
+        self._queries.work(time.monotonic() - began if is_asked else 0)  # Waiting for input earns no time.
 
     def _goes_on(self) -> bool:
         self._heartbeat()

@@ -14,7 +14,10 @@ import pytest
 from scheduler.core.errors import InputError
 from scheduler.core.events import Share
 from scheduler.core.settings import Settings
+from scheduler.service.admin.changes import Changes
+from scheduler.service.admin.shards import Shards
 from scheduler.service.group_state import prepare
+from scheduler.service.monitoring.health import Health
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import describe_topic, ensure_topic
@@ -203,3 +206,16 @@ def test_a_refused_secret_or_token_is_named(secured, client, changes, cause):
         cluster = with_tokens(secured, endpoint, kafka_setting={"bootstrap_timeout_ms": "2500"}, **changes)
         with pytest.raises(ClusterError, match=cause):
             cluster.client.consumer("any")
+
+
+@pytest.mark.kafka
+def test_an_admin_change_names_the_right_that_it_lacks(secured, unique, client):
+    topology = wired(secured.plain, unique, clock="wall")
+    grant(topology.cluster, rights_of(topology))
+    cluster = logged_in(secured)
+    eventually(lambda: may_see(cluster, topology.input_topic))
+    changes = Changes(Shards(replace(topology, cluster=cluster), Health()), lambda _: None)
+    with pytest.raises(
+        InputError, match=f"nothing was changed. --admin needs the right Write on {unique}.in"
+    ):
+        changes.pause()

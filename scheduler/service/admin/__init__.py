@@ -1,0 +1,1 @@
+"""The routes that `--admin` turns on. Their clients are in `scheduler/admin/`."""

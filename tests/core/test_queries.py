@@ -1,0 +1,51 @@
+"""An operator's queries, against what the engine really delivered."""
+
+import pytest
+
+from scheduler.core import event_time
+from scheduler.core.events import Erase, Share, Unfollow
+from scheduler.core.settings import Settings
+from tests.core.worlds import START, World, chain
+
+
+def answer(query):
+    try:
+        while True:
+            next(query)
+    except StopIteration as done:
+        return done.value
+
+
+def fed(follows, events, **settings):
+    engine = World(follows, None, [], Settings(**settings)).engine()
+    return engine, list(event_time.run(engine, events))
+
+
+def test_a_delivery_that_is_not_written_yet_has_no_recipient():
+    engine, batches = fed(chain("a", "b"), [Share("a", "c", START)])
+    for unsent, users, state in ((lambda: batches, [], "queued"), (list, ["b"], "sent")):
+        assert answer(engine.view.claims.recipients("c", -1, unsent)).users.to_pylist() == users
+        assert answer(engine.view.user("b", unsent, 9)).prebunks == [("c", state)]
+
+
+def test_a_user_has_their_pushes_and_the_follows_that_they_ended():
+    events = [*(Share("a", claim, START) for claim in "xyz"), Unfollow("b", "a", START + 1)]
+    engine, _ = fed(chain("a", "b"), events, daily_cap=2)
+    facts = answer(engine.view.user("b", list, 9))
+    assert (facts.pushes_today, len(facts.prebunks), facts.follows, facts.unfollowed) == (2, 3, [], ["a"])
+    assert facts.peak_load == pytest.approx(3, abs=0.01)
+
+
+def test_a_user_who_is_erased_between_two_slices_is_not_shown():
+    engine, _ = fed(chain("a", "b"), [Share("a", "c", START), Share("b", "c", START + 1)])
+    next(query := engine.view.user("b", list, 9))
+    list(event_time.run(engine, [Erase("b", START + 2)]))
+    facts = answer(query)
+    assert (facts.erased_at, facts.known, facts.shares, facts.prebunks) == (START + 2, False, [], [])
+
+
+def test_the_table_has_each_claim_once_however_many_slices_it_takes():
+    engine, _ = fed(chain("a", "b"), [Share("a", f"c{number}", START) for number in range(750)])
+    table = answer(engine.view.claims.table(START))
+    assert sorted(table["claim"].to_pylist()) == sorted(f"c{number}" for number in range(750))
+    assert set(table["recent_shares"].to_pylist()) == set(table["reach"].to_pylist()) == {1}
