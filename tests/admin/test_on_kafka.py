@@ -27,6 +27,11 @@ def shards_of(running):
     return call(running, "status")[1]["shards"]["answered"]
 
 
+def commits(processes):
+    status, output, _ = steer(processes, "resume", "--json", "--wait", "5s")
+    return status == 0 and json.loads(output)["complete"]
+
+
 @contextmanager
 def two_processes(folder, topology, *options):
     """One on each Kafka client."""
@@ -35,7 +40,8 @@ def two_processes(folder, topology, *options):
         admin_daemon(folder / "a", FOLLOWS, *options_of(topology), *options, ready=False) as one,
         admin_daemon(folder / "b", FOLLOWS, *options_of(topology, "kafka-python"), *options) as other,
     ):
-        one.until(lambda: sorted([shards_of(one), shards_of(other)]) == [[0], [1]])
+        # A shard's first owner may still fence its second, which then starts again.
+        one.until(lambda: sorted([shards_of(one), shards_of(other)]) == [[0], [1]] and commits([one, other]))
         yield [one, other]
 
 
@@ -61,7 +67,7 @@ def test_a_change_is_written_once_and_answers_are_merged(kafka, unique, tmp_path
         for processes in (both, both[::-1]):
             assert asked(processes, "user", "bob")["prebunks"] == [{"claim": "c", "state": "sent"}]
         events = map(json.loads, read_topic(topology.cluster, topology.input_topic))
-        assert [event["type"] for event in events if "type" in event] == ["pause", "resume", "retract"]
+        assert [event["type"] for event in events if "claim" in event] == ["pause", "resume", "retract"]
 
         stranger = next(each for each in both if not asked(each, "user", "bob")["complete"])
         assert asked(stranger, "user", "bob")["prebunks"] is None
