@@ -50,6 +50,7 @@ services:
       interval: 10s
       timeout: 20s
       retries: 12
+    restart: unless-stopped
 
   simulate:
     <<: *image
@@ -91,6 +92,7 @@ services:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./deploy/prometheus:/etc/prometheus:ro"]
+    restart: unless-stopped
 
   grafana:
     image: grafana/grafana:12.3.1
@@ -105,6 +107,7 @@ services:
       GF_AUTH_DISABLE_LOGIN_FORM: "true"
       GF_ANALYTICS_REPORTING_ENABLED: "false"
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/prebunk.json
+    restart: unless-stopped
     depends_on: [prometheus]
 
   # The bridge to Bluesky, with a daemon and topics of its own. docs/bluesky.md says what to set in your shell:
@@ -118,7 +121,10 @@ services:
       PREBUNK_APP_PASSWORD: ${PREBUNK_APP_PASSWORD:-}
       PREBUNK_PDS: ${PREBUNK_PDS:-}
       PREBUNK_SERVICE_DID: ${PREBUNK_SERVICE_DID:-}
+      PREBUNK_LANGUAGE: ${PREBUNK_LANGUAGE:-}
 
+  # Posting can take days, and fails if one post is refused. So `read` and `serve` do not wait for it to end:
+  # they exit, and are restarted, until it has stored the feed's address.
   bluesky-read:
     <<: *bridge
     command: prebunk-bluesky read
@@ -128,7 +134,7 @@ services:
     healthcheck: *ready
     restart: unless-stopped
     depends_on:
-      bluesky-setup: {condition: service_completed_successfully}
+      bluesky-setup: {condition: service_started}
       bluesky-scheduler: {condition: service_healthy}
 
   bluesky-scheduler:
@@ -162,7 +168,7 @@ services:
     healthcheck: *ready
     restart: unless-stopped
     depends_on:
-      bluesky-setup: {condition: service_completed_successfully}
+      bluesky-setup: {condition: service_started}
       kafka: {condition: service_healthy}
 
 volumes:

@@ -112,3 +112,11 @@ def test_kubernetes_and_compose_run_one_process_for_each_shard():
     assert read_yaml(KUBERNETES / "deployment.yaml")["spec"]["replicas"] == shards
     service = read_yaml(ROOT / "docker-compose.yml")["services"]["scheduler"]
     assert service["deploy"]["replicas"] == service["environment"]["PREBUNK_SHARDS"]
+
+
+def test_compose_comes_back_after_a_reboot_and_the_feed_does_not_wait_for_every_post():
+    services = read_yaml(ROOT / "docker-compose.yml")["services"]
+    one_off = {name for name, service in services.items() if service.get("restart") != "unless-stopped"}
+    assert one_off == {"simulate", "replay", "bluesky-setup"}
+    for name in ("bluesky-read", "bluesky-serve"):
+        assert services[name]["depends_on"]["bluesky-setup"] == {"condition": "service_started"}
