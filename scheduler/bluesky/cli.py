@@ -35,7 +35,7 @@ def setup(
     options: SetupOptions,
     retract: Annotated[list[str] | None, typer.Option(metavar="CLAIM", help=_RETRACT)] = None,
 ) -> None:
-    """Publish the feed and a post for each claim, and print the feed's address. Safe to repeat."""
+    """Publish the feed and each claim's posts, and print the feed's address. Safe to repeat."""
     password = options.password()
     with _running(options, None, password):
         from scheduler.bluesky.setup import publish

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, SecretStr
 from scheduler.bluesky.names import GENERATOR, is_did, is_feed_uri, is_record_key
 from scheduler.core.errors import InputError
 from scheduler.core.settings import Settings
+from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.text import check_encoding, read_text
@@ -87,6 +88,9 @@ class ReadOptions(CatalogueOptions, RunningOptions):
     horizon: int = option(_DAEMON.horizon, "The daemon's: how many follow-hops to keep.", ge=1, le=16)
     claim_ttl: Duration = option(_DAEMON.claim_ttl, "The daemon's: how long to know a matched post.", gt=0)
     max_follows: int = option(10_000, "How many of one account's follows to fetch.", ge=1)
+    lookback_frames: int = option(
+        100_000, "With no cursor, as at the first start: how many frames before the newest to read.", ge=0
+    )
     restate: bool = option(
         False, "Keep shares too, and at each start repeat everything, for a daemon that starts from nothing."
     )
@@ -117,6 +121,9 @@ class SetupOptions(CatalogueOptions):
         None, "The feed's name in apps. Default: as before, or Prebunks.", min_length=1, max_length=24
     )
     description: str | None = option(None, "What apps say of the feed. Default: as before.", max_length=300)
+    language: Annotated[str, AfterValidator(parse_language)] | None = option(
+        None, "The language of the reviews that name none. Default: as before.", metavar="TAG"
+    )
 
     def password(self) -> str:
         if bool(self.app_password) == bool(self.app_password_file):

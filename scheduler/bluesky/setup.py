@@ -1,4 +1,4 @@
-"""Brings the team's account in line with the catalogue: the feed's record, and one post for each claim.
+"""Brings the team's account in line with the catalogue: the feed's record, and each claim's posts.
 
 This is the only part of the bridge that writes to the network. Its posts mention nobody and reply to nothing.
 """
@@ -6,10 +6,11 @@ This is the only part of the bridge that writes to the network. Its posts mentio
 import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from hashlib import blake2b
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from msgspec import Struct
 
@@ -19,6 +20,7 @@ from scheduler.bluesky.options import SetupOptions
 from scheduler.bluesky.process import now
 from scheduler.bluesky.store import Store
 from scheduler.console import progress
+from scheduler.core.contents import Catalogue, language_key
 from scheduler.core.errors import InputError
 from scheduler.core.events import Content, Retract
 from scheduler.formats.files.catalogue import read_catalogue
@@ -29,6 +31,8 @@ log = logging.getLogger(__name__)
 _Record: TypeAlias = dict[str, Any]
 
 _MAX_TEXT = 300
+#: Hosted servers count an account's writes in points, and allow these many an hour and a day.
+_PUT_POINTS, _DELETE_POINTS, _HOURLY_POINTS, _DAILY_POINTS = 2, 1, 5_000, 35_000
 _DIGITS = "234567abcdefghijklmnopqrstuvwxyz"
 _DESCRIPTION = (
     "Like this feed to get fact checks of false claims that are spreading near you. To find them, we keep "
@@ -47,7 +51,7 @@ def post_key(claim: str) -> str:
 
 def post_record(content: Content) -> _Record | None:
     """The post without its date. None if the catalogue gives nothing to show."""
-    title, text = content.title or "", content.text or ""
+    title, text = content.title or "", content.text or content.verdict or ""
     # A headline may quote the false claim, so it must leave room for the verdict.
     heading = _shortened(title, max(_MAX_TEXT // 2, _MAX_TEXT - len(text) - 2) if text else _MAX_TEXT)
     record: _Record = {"$type": POST, "text": _shortened(f"{heading}\n\n{text}".strip(), _MAX_TEXT)}
@@ -65,6 +69,17 @@ def post_record(content: Content) -> _Record | None:
 
 def _shortened(text: str, limit: int) -> str:
     return text if len(text) <= limit else f"{text[: limit - 1].rstrip()}…"
+
+
+def _differs(record: _Record, before: _Record | None) -> bool:
+    return before is None or record | {"createdAt": before.get("createdAt")} != before
+
+
+class _Post(NamedTuple):
+    claim: str
+    language: str
+    key: str
+    record: _Record | None
 
 
 class _Session(Struct, rename="camel"):
@@ -111,12 +126,15 @@ class _Account:
                 return found
             query["cursor"] = page.cursor
 
-    async def put(self, key: str, record: _Record, before: _Record | None) -> bool:
-        """Returns whether that changed anything. A record keeps its first date."""
-        record = record | {"createdAt": (before or {}).get("createdAt") or format_time(now())}
-        if record != before:
+    async def put(self, key: str, record: _Record, before: _Record | None) -> None:
+        """A record keeps its first date."""
+        if _differs(record, before):
+            record = record | {"createdAt": (before or {}).get("createdAt") or format_time(now())}
+            if (
+                before and record["$type"] == POST
+            ):  # Bluesky's app goes on showing an updated post's first text.
+                await self.delete(POST, key)
             await self._write("putRecord", collection=record["$type"], rkey=key, record=record)
-        return record != before
 
     async def delete(self, collection: str, key: str) -> None:
         await self._write("deleteRecord", collection=collection, rkey=key)
@@ -152,7 +170,8 @@ async def publish(options: SetupOptions, password: str, retract: Sequence[str]) 
                     store.emit(Retract(claim, now()))
             await _publish_feed(account, name, service, options)
             store.set_fact("service-did", service)
-            await _publish_posts(account, store, catalogue)
+            store.set_fact("language", language := options.language or store.fact("language") or "")
+            await _publish_posts(account, store, catalogue, language)
     return feed
 
 
@@ -164,36 +183,85 @@ async def _publish_feed(account: _Account, name: str, service: str, options: Set
     await account.put(name, record, before)
 
 
-async def _publish_posts(account: _Account, store: Store, catalogue: Mapping[str, Content]) -> None:
-    posts = await account.records(POST)
-    retracted = set(store.column("SELECT claim FROM claims WHERE retracted"))
-    stale = [key for key in map(post_key, retracted) if key in posts]
+def _posts_of(claim: str, content: Content, language: str) -> list[_Post]:
+    """One for each language. The first has the claim's own key."""
+    posts: dict[str, _Post] = {}
+    for version in (content, *content.translations):
+        tag = language_key(version.language or language)
+        record = post_record(replace(version, language=version.language or language))
+        posts.setdefault(tag, _Post(claim, tag, post_key(f"{claim}\0{tag}" if posts else claim), record))
+    return list(posts.values())
+
+
+async def _publish_posts(account: _Account, store: Store, catalogue: Catalogue, language: str) -> None:
+    existing = await account.records(POST)
+    withdrawn = catalogue.rated_true.union(store.column("SELECT claim FROM claims WHERE retracted"))
+    posts = [post for claim, content in catalogue.items() for post in _posts_of(claim, content, language)]
+    wanted = [post for post in posts if post.claim not in withdrawn]
+    known = {*map(post_key, withdrawn), *(post.key for post in posts)}
+    for claim, uri in store.execute("SELECT claim, post FROM versions").fetchall():
+        if claim in catalogue or claim in withdrawn:  # A claim that is only set aside keeps its posts.
+            known.add(record_key(uri))
+    stale = known.intersection(existing).difference(post.key for post in wanted)
     for key in stale:
         await account.delete(POST, key)
-    written, refused = 0, 0
-    with progress("Posting", len(catalogue)) as advance:
-        for claim, content in catalogue.items():
+        store.execute("DELETE FROM versions WHERE post = ?", (record_uri(account.did, POST, key),))
+    # Posting can take days. Corrections go first, then claims that a link can match, the latest first.
+    wanted.sort(
+        key=lambda post: (
+            post.key not in existing,
+            not catalogue[post.claim].appearances,
+            -catalogue.published.get(post.claim, 0),
+        )
+    )
+    changed = [post.key for post in wanted if post.record and _differs(post.record, existing.get(post.key))]
+    _warn_of_limits(wanted, _PUT_POINTS * len(changed) + _DELETE_POINTS * len(existing.keys() & changed))
+    refused = set()
+    with progress("Posting", len(wanted)) as advance:
+        for post in wanted:
             advance()
-            if claim in retracted:
-                continue
-            key, record, cause = post_key(claim), post_record(content), None
-            if record is None:
-                cause = "it has no title, text or link"
-            else:
-                try:
-                    written += await account.put(key, record, posts.get(key))
-                except RemoteError as error:
-                    if error.name not in ("InvalidRequest", "InvalidRecord"):
-                        raise
-                    cause = str(error)
-            if cause:
-                refused += 1
-                log.error("The claim %s cannot be posted: %s", shown(claim), cause)
-            else:
-                post = record_uri(account.did, POST, key)
-                store.execute(
-                    "UPDATE claims SET post = ?1 WHERE claim = ?2 AND post IS NOT ?1", (post, claim)
-                )
-    log.info("Claims: %d. Posts written: %d. Posts deleted: %d.", len(catalogue), written, len(stale))
+            if cause := await _publish_post(account, store, post, existing.get(post.key)):
+                refused.add(post.claim)
+                log.error("The claim %s cannot be posted: %s", shown(post.claim), cause)
+    log.info("Claims: %d. Posts changed: %d. Posts deleted: %d.", len(catalogue), len(changed), len(stale))
     if refused:
-        raise InputError(f"{refused} of the catalogue's claims could not be posted; the others were")
+        raise InputError(f"{len(refused)} of the catalogue's claims could not be posted; the others were")
+
+
+async def _publish_post(account: _Account, store: Store, post: _Post, before: _Record | None) -> str | None:
+    """Returns why it cannot be posted, if so."""
+    if post.record is None:
+        return "it has no title, text or link"
+    uri, cause = record_uri(account.did, POST, post.key), None
+    try:
+        await account.put(post.key, post.record, before)
+    except RemoteError as error:
+        if error.name not in ("InvalidRequest", "InvalidRecord"):
+            raise
+        cause = str(error)
+    query = "SELECT post FROM versions WHERE claim = ? AND language = ?"
+    if not cause and store.value(query, post.claim, post.language) == uri:
+        return None
+    with store.transaction():
+        store.execute("DELETE FROM versions WHERE claim = ? AND post = ?", (post.claim, uri))
+        if not cause:
+            store.execute("REPLACE INTO versions VALUES (?, ?, ?)", (post.claim, post.language, uri))
+        if post.key == post_key(post.claim):
+            store.execute("UPDATE claims SET post = ? WHERE claim = ?", (None if cause else uri, post.claim))
+    return cause
+
+
+def _warn_of_limits(posts: list[_Post], points: int) -> None:
+    if unmarked := sum("langs" not in post.record for post in posts if post.record):
+        log.warning(
+            "%d posts name no language. Apps then guess one, often wrongly for a short text, and hide the "
+            "post from those who do not read it. Give --language.",
+            unmarked,
+        )
+    if points > _HOURLY_POINTS:
+        days, rest = divmod(points - 1, _DAILY_POINTS)
+        log.warning(
+            "These posts cost %d write points, and a hosted server allows %d an hour and %d a day: expect "
+            "about %d hours. `read` and `serve` can run meanwhile.",
+            *(points, _HOURLY_POINTS, _DAILY_POINTS, 24 * days + rest // _HOURLY_POINTS),
+        )

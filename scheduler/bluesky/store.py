@@ -14,7 +14,7 @@ from scheduler.core.errors import InputError
 from scheduler.core.events import Event
 from scheduler.formats.messages.codec import encode_record
 
-VERSION = 1
+VERSION = 2
 _APPLICATION = int.from_bytes(b"PBsk")
 #: Seconds to wait for another process's transaction.
 _LOCK_TIMEOUT = 120
@@ -59,6 +59,19 @@ CREATE TABLE deliveries (
 
 CREATE TABLE offsets (topic TEXT, part INTEGER, next INTEGER, PRIMARY KEY (topic, part)) WITHOUT ROWID;
 """
+_TO_VERSION_2 = """
+-- The date that each guarded user's `guard` was sent with.
+CREATE TABLE opt_ins (user TEXT PRIMARY KEY, time INTEGER) WITHOUT ROWID;
+
+-- A claim's post in each language. `claims` has the one for readers of any other.
+CREATE TABLE versions (claim TEXT, language TEXT, post TEXT, PRIMARY KEY (claim, language)) WITHOUT ROWID;
+ALTER TABLE deliveries ADD COLUMN language TEXT;
+
+-- Version 1 kept no date of any choice. None was made later than now.
+INSERT INTO opt_ins SELECT DISTINCT user, strftime('%s') * 1000000 FROM likes;
+INSERT INTO facts SELECT 'chosen_at', strftime('%s') * 1000000 FROM facts WHERE name = 'cursor';
+INSERT INTO facts SELECT 'left_at', value FROM facts WHERE name = 'chosen_at';
+"""
 
 
 class Store:
@@ -78,14 +91,16 @@ class Store:
         self.execute("PRAGMA secure_delete = ON")
         with self.transaction():
             if not self.value("SELECT count(*) FROM sqlite_master"):
-                for statement in _SCHEMA.split(";"):
-                    self.execute(statement)
                 self.execute(f"PRAGMA application_id = {_APPLICATION}")
-                self.execute(f"PRAGMA user_version = {VERSION}")
-        if self.value("PRAGMA application_id") != _APPLICATION:
-            raise InputError(f"{self.path}: this is another program's database")
-        if (version := self.value("PRAGMA user_version")) > VERSION:
-            raise InputError(f"{self.path}: it has version {version}, and this release reads up to {VERSION}")
+            if self.value("PRAGMA application_id") != _APPLICATION:
+                raise InputError(f"{self.path}: this is another program's database")
+            if (found := self.value("PRAGMA user_version")) > VERSION:
+                raise InputError(
+                    f"{self.path}: it has version {found}, and this release reads up to {VERSION}"
+                )
+            for version, script in enumerate((_SCHEMA, _TO_VERSION_2)[found:], found + 1):
+                for statement in (*script.split(";"), f"PRAGMA user_version = {version}"):
+                    self.execute(statement)
         deadline = time.monotonic() + _LOCK_TIMEOUT
         while True:
             try:

@@ -68,7 +68,7 @@ def relay(port: int, count: int, watched: int) -> None:
     async def stream(request):
         socket = web.WebSocketResponse(compress=False)
         await socket.prepare(request)
-        for number in range(count):
+        for number in range(count if "cursor" in request.query else 1):  # `read` first looks for the newest.
             template, seq_at, name_at = parts[number % KINDS]
             frame = bytearray(template)
             frame[seq_at : seq_at + 4] = (FIRST + number).to_bytes(4)

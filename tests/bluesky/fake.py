@@ -15,6 +15,8 @@ class FakeNetwork:
     def __init__(self):
         #: Pairs of a number and a frame. The relay has dropped those before `oldest`.
         self.frames, self.oldest = [], 1
+        #: Whether it says that a cursor is too old or too new, as a PDS does and Bluesky's relay does not.
+        self.gives_notices = False
         #: By name: an account's key, and its followees by record key.
         self.keys, self.follows = defaultdict(wire.Key), defaultdict(dict)
         #: The likes that the PDS still has, as a name and a record key.
@@ -23,7 +25,8 @@ class FakeNetwork:
         self.requests = []
         #: By the end of a path: a handler that answers in place of the usual one, unless it returns None.
         self.overrides = {}
-        self._epoch = 0
+        #: How many streams have begun.
+        self.connections = self._epoch = 0
 
     def __enter__(self):
         self._loop = asyncio.new_event_loop()
@@ -76,7 +79,7 @@ class FakeNetwork:
                 return response
         query, name = request.query, request.query.get("repo", "").rpartition(":")[2]
         if request.path.endswith("subscribeRepos"):
-            return await self._stream(request, int(query["cursor"]))
+            return await self._stream(request, int(query["cursor"]) if "cursor" in query else None)
         if request.path.endswith("listRecords"):
             return self.page(name, query.get("cursor"), int(query["limit"]))
         if request.path.endswith("getRecord"):
@@ -98,13 +101,17 @@ class FakeNetwork:
     async def _stream(self, request, cursor):
         socket, epoch = web.WebSocketResponse(timeout=0.1), self._epoch
         await socket.prepare(request)
-        if cursor > self.seq:
-            await socket.send_bytes(wire.frame(None, error="FutureCursor"))
-            epoch = None
-        elif cursor + 1 < self.oldest:
-            await socket.send_bytes(wire.frame("#info", name="OutdatedCursor"))
-        # The frame at the cursor comes again, as the specification allows.
-        place = sum(seq < max(cursor, self.oldest) for seq, _ in self.frames)
+        # Like indigo's relay: the frames after the cursor that it still has, and then every live one.
+        place = sum(cursor is None or seq <= cursor or seq < self.oldest for seq, _ in self.frames)
+        if self.gives_notices and cursor is not None:
+            if cursor > self.seq:
+                await socket.send_bytes(wire.frame(None, error="FutureCursor"))
+                epoch = None
+            elif cursor + 1 < self.oldest:
+                await socket.send_bytes(wire.frame("#info", name="OutdatedCursor"))
+            # The frame at the cursor comes again, as the specification allows.
+            place = sum(seq < max(cursor, self.oldest) for seq, _ in self.frames)
+        self.connections += 1
         try:
             while epoch == self._epoch:
                 if place < len(self.frames):

@@ -25,9 +25,9 @@ def flags(**options):
     return words
 
 
-def http(url, query=None, body=None, authorization=None):
+def http(url, query=None, body=None, authorization=None, headers=None):
     """The status, and the answer as JSON if it is that."""
-    headers = {"Content-Type": "application/json"} | (
+    headers = {"Content-Type": "application/json", **(headers or {})} | (
         {"Authorization": authorization} if authorization else {}
     )
     data = None if body is None else json.dumps(body).encode()

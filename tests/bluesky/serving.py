@@ -15,9 +15,9 @@ def guard(store, name, *claims):
     store.executemany("REPLACE INTO claims VALUES (?1, 'post-' || ?1, 1, 0)", [(claim,) for claim in claims])
 
 
-def ask(command, token, **query):
+def ask(command, token, headers=None, **query):
     url = f"{command.address(GET_FEED)}/xrpc/{GET_FEED}"
-    return http(url, {"feed": FEED} | query, authorization=token and f"Bearer {token}")
+    return http(url, {"feed": FEED} | query, authorization=token and f"Bearer {token}", headers=headers)
 
 
 def claims_in(answer):

@@ -152,7 +152,7 @@ def test_after_a_gap_missed_follows_unfollows_and_unlikes_are_made_good(reading,
     ]
 
 
-@pytest.mark.parametrize(("status", "events"), [(410, ["unguard ana"]), (404, []), (500, [])])
+@pytest.mark.parametrize(("status", "events"), [(410, ["unguard ana", "erase ana"]), (404, []), (500, [])])
 def test_after_a_gap_only_a_did_that_is_gone_for_good_counts_as_deleted(reading, network, status, events):
     async def failing(_):
         return web.Response(status=status)

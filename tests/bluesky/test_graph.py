@@ -37,15 +37,16 @@ def test_a_like_that_is_rewritten_to_another_subject_is_taken_back(store):
 
 
 @pytest.mark.parametrize(
-    "leaving", [wire.commit(9, "ana", delete(LIKE, "like")), account(9, "ana", "deleted")]
+    ("leaving", "erasure"),
+    [(wire.commit(9, "ana", delete(LIKE, "like")), []), (account(9, "ana", "deleted"), ["erase ana"])],
 )
-def test_whoever_leaves_is_erased_from_the_files(store, leaving):
+def test_whoever_leaves_is_erased_from_the_files(store, leaving, erasure):
     reading = Reading(store, keep_shares=True)
     reading.commit("ana", like(), follow("ben"), wire.post("1", wire.MASTS))
     reading.commit("ben", follow("cal"))
     store.execute("INSERT INTO deliveries (user, claim) VALUES (?, 'lemons')", (did("ana"),))
     assert b"did:plc:ana" in stored_bytes(store.path)
-    assert reading.take(leaving) == ["unguard ana", "unfollow ana ben", "unfollow ben cal"]
+    assert reading.take(leaving) == ["unguard ana", "unfollow ana ben", "unfollow ben cal", *erasure]
     store.scrub()
     assert b"did:plc" not in stored_bytes(store.path)
 
@@ -67,7 +68,9 @@ def test_the_daemon_is_told_exactly_the_follows_within_the_horizon(store, seed):
 
     def hear(events):
         for kind, *subject in map(str.split, events):
-            if kind.startswith("un"):
+            if kind == "erase":
+                assert not any(subject[0] in each for each in told)
+            elif kind.startswith("un"):
                 told.remove(tuple(subject))
             else:
                 assert tuple(subject) not in told

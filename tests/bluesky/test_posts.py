@@ -1,9 +1,13 @@
 """The post that is made of a claim's prebunk."""
 
+import asyncio
 import json
 import re
 
-from scheduler.bluesky.setup import post_key, post_record
+import pytest
+
+from scheduler.bluesky.setup import _publish_posts, post_key, post_record
+from scheduler.core.contents import Catalogue
 from scheduler.core.events import Content
 from scheduler.formats.files.catalogue import read_catalogue
 
@@ -45,3 +49,28 @@ def test_a_review_with_no_words_but_the_false_claim_is_posted_as_its_verdict_and
     post = post_record(read_catalogue(path)[myth])
     card = {"uri": "https://checks.example/1", "title": "", "description": "False"}
     assert (post["text"], post["embed"]["external"]) == ("False", card)
+
+
+def test_a_catalogue_that_takes_days_says_so_and_posts_first_what_a_link_can_match(store, caplog):
+    class OutOfPointsError(Exception):
+        pass
+
+    class Account:
+        did = "did:plc:team"
+
+        async def records(self, _):
+            return {}
+
+        async def put(self, key, record, before):
+            raise OutOfPointsError(record["text"])
+
+    contents = {str(number): Content(f"Review {number}") for number in range(20_000)}
+    contents |= {
+        name: Content(name, appearances=(f"https://rumours.example/{name}",)) for name in ("old", "new")
+    }
+    with pytest.raises(OutOfPointsError, match="new"):
+        asyncio.run(
+            _publish_posts(Account(), store, Catalogue(contents, published={"old": 1, "new": 2}), "en")
+        )
+    assert "cost 40004 write points" in caplog.text
+    assert "about 25 hours" in caplog.text

@@ -1,5 +1,6 @@
 """`read` as a process, against a relay that hangs up, forgets and sends rubbish."""
 
+import asyncio
 import random
 import subprocess
 import time
@@ -24,7 +25,9 @@ def hears(command, *events):
     eventually(lambda: set(events) <= set(map(brief, command.events)), events)
 
 
-def test_it_goes_on_through_whatever_the_relay_does(read, network, catalogue):
+@pytest.mark.parametrize("gives_notices", [False, True], ids=["like indigo", "like the specification"])
+def test_it_goes_on_through_whatever_the_relay_does(read, network, catalogue, gives_notices):
+    network.gives_notices = gives_notices
     network.follows["ana"], network.likes = {"1": "ben"}, {("ana", "like")}
     network.commit("ana", wire.like())
     with read() as command:
@@ -39,7 +42,6 @@ def test_it_goes_on_through_whatever_the_relay_does(read, network, catalogue):
 
         network.hang_up()
         network.commit("ben", wire.repost(wire.uri("cal", "1")))
-        eventually(lambda: len(network.asked("subscribeRepos")) == 2)
         hears(command, "share ben masts")
         assert (command.metric("gaps_total"), "INPUT LOST" in command.log) == (0, False)
 
@@ -59,8 +61,10 @@ def test_it_goes_on_through_whatever_the_relay_does(read, network, catalogue):
         assert (command.metric("gaps_total"), "INPUT LOST" in command.log) == (1, True)
 
         # It is set up anew, and numbers its frames from 1.
+        before, network.frames, network.oldest = network.connections, [], 1
         network.hang_up()
-        network.frames, network.oldest = [(1, wire.commit(1, "eve", post("1", MASTS)))], 1
+        eventually(lambda: network.connections > before)
+        network.commit("eve", post("1", MASTS))
         hears(command, "share eve masts")
         assert command.metric("gaps_total") == 2
 
@@ -112,7 +116,39 @@ def test_events_that_could_not_leave_wait_and_another_relays_cursor_is_not_used(
     network.frames.clear()
     with read(relay=network.relay.replace("127.0.0.1", "localhost")) as command:
         hears(command, "share cal masts")
-        eventually(lambda: len(network.asked("subscribeRepos")) == 2)
-        assert network.asked("subscribeRepos")[1][1].query["cursor"] == "0"
+        eventually(lambda: len(network.asked("subscribeRepos")) == 4)
+        assert [url.query.get("cursor") for _, url in network.asked("subscribeRepos")[2:]] == [None, "0"]
         assert "INPUT LOST" in command.log
         assert command.metric_names() == documented_metrics("read")
+
+
+def test_an_unlike_in_a_silent_gap_is_found_and_a_takedowns_jump_is_no_gap(read, network):
+    network.likes = {("ana", "like")}
+    network.commit("ana", wire.like())
+    with read() as command:
+        hears(command, "guard ana")
+        network.hang_up()
+        network.frames.append((5, wire.commit(5, "cal", post("1", MASTS))))
+        hears(command, "share cal masts")
+        assert (command.metric("gaps_total"), command.stop()) == (0, 0)
+    network.likes.clear()
+    network.commit("ana", wire.delete(wire.LIKE, "like"))
+    network.commit("dee", post("1"))
+    network.oldest = network.seq
+    with read() as command:
+        hears(command, "unguard ana")
+        assert command.metric("gaps_total") == 1
+
+
+def test_a_first_start_on_a_busy_relay_reads_only_its_latest_frames(read, network):
+    for seq in (1, 900_000, 900_001, 1_000_000):
+        network.frames.append((seq, wire.commit(seq, f"u{seq}", post("1", MASTS))))
+
+    async def busy(_):
+        del network.overrides["subscribeRepos"]
+        asyncio.get_running_loop().call_later(0.2, network.commit, "live", post("1", MASTS))
+
+    network.overrides["subscribeRepos"] = busy
+    with read() as command:
+        hears(command, "share live masts")
+        assert [brief(event).split()[1] for event in command.events] == ["u900001", "u1000000", "live"]

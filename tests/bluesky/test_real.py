@@ -89,6 +89,75 @@ def test_setup_posts_each_claim_once_and_follows_the_catalogue(set_up, team, cat
     assert not any(uri.endswith(post_key("lemons")) for uri in posts())
 
 
+def operations_on_posts(real, team):
+    """What the firehose says that the account has done to its posts, up to a follow that this adds."""
+    team.follow(team)
+
+    async def read():
+        actions, address = [], f"{real['pds']}/xrpc/com.atproto.sync.subscribeRepos?cursor=0"
+        async with (
+            asyncio.timeout(60),
+            aiohttp.ClientSession() as session,
+            session.ws_connect(address) as stream,
+        ):
+            async for message in stream:
+                body = libipld.decode_dag_cbor_multi(message.data)[1]
+                for operation in body["ops"] if body.get("repo") == team.did else ():
+                    if operation["path"].startswith(wire.FOLLOW):
+                        return actions
+                    actions += [operation["action"]] * operation["path"].startswith(POST)
+        pytest.fail("the stream ended without the follow")
+
+    return asyncio.run(read())
+
+
+def test_a_corrected_post_is_deleted_and_made_anew_since_apps_ignore_an_update(real, set_up, team, catalogue):
+    for title in ("Masts are sfae", "Masts are safe", "Masts are safe"):
+        catalogue.write_text(f"claim,title\nmasts,{title}\n")
+        set_up()
+    assert [record["value"]["text"] for record in team.records(POST)] == ["Masts are safe"]
+    assert operations_on_posts(real, team) == ["create", "delete", "create"]
+
+
+def test_each_language_has_a_post_until_it_or_its_claim_is_withdrawn(
+    set_up, team, catalogue, tmp_path, caplog
+):
+    def posted(*lines, retract=(), **options):
+        catalogue.write_text("\n".join(("claim,language,title", *lines)))
+        set_up(*retract, **options)
+        found = {record["uri"]: record["value"] for record in team.records(POST)}
+        stored = rows(tmp_path / "bridge.db", "SELECT post, language FROM versions")
+        assert dict(stored) == {uri: post.get("langs", [""])[0].lower() for uri, post in found.items()}
+        return sorted((post["text"], *post.get("langs", ())) for post in found.values())
+
+    english, german, plain = "masts,en,Safe", "masts,de,Sicher", "lemons,,No cure"
+    assert posted(english, german, plain) == [("No cure",), ("Safe", "en"), ("Sicher", "de")]
+    assert "1 posts name no language" in caplog.text
+    assert posted(german, english, plain, language="en") == [
+        ("No cure", "en"),
+        ("Safe", "en"),
+        ("Sicher", "de"),
+    ]
+    assert posted(german, plain) == [("No cure", "en"), ("Sicher", "de")]
+    assert len(posted(german, english, plain)) == 3
+    assert posted(plain, retract=["masts"]) == [("No cure", "en")]
+
+
+def test_the_post_of_a_claim_that_is_now_rated_true_is_deleted(set_up, team, catalogue):
+    for verdict, count in [("False", 2), ("True", 1)]:
+        reviews = [
+            {
+                "claimReviewed": claim,
+                "url": f"https://checks.example/{claim}",
+                "reviewRating": {"alternateName": rating},
+            }
+            for claim, rating in [("masts", "False"), ("lemons", verdict)]
+        ]
+        catalogue.write_text(json.dumps(reviews))
+        set_up()
+        assert len(team.records(POST)) == count
+
+
 def test_setup_names_what_is_wrong(set_up, team, catalogue):
     with pytest.raises(InputError, match="cannot log in"):
         set_up(password="wrong")
@@ -130,6 +199,7 @@ def test_leaving_is_noticed_on_the_firehose_and_also_after_a_gap(real, set_up, t
         eventually(lambda: deletes.did not in guarded())
         assert command.stop() == 0
         assert [event["user"] for event in command.events if event.get("type") == "unguard"] == [deletes.did]
+        assert [event["user"] for event in command.events if event.get("type") == "erase"] == [deletes.did]
         assert "unreadable" not in command.log
 
     pauses.call("server.deactivateAccount", {}), unlikes.remove(likes[unlikes]), vanishes.delete()

@@ -223,3 +223,20 @@ def test_the_public_address_describes_the_service_and_has_no_metrics(served):
     assert http(f"{address}/.well-known/did.json")[1]["service"] == [service]
     assert http(f"{address}/metrics")[0] == 404
     assert served.command.metric_names() == documented_metrics("serve")
+
+
+@pytest.mark.parametrize(
+    ("name", "read", "sent", "post"),
+    [
+        ("lia", "pt-PT,de", None, "pt"),
+        ("mia", "fr, de-AT;q=0.8", "pt-BR", "de"),
+        ("nia", "fr", "pt-BR", "pt"),
+        ("pia", "*", None, "tides"),
+    ],
+)
+def test_a_feed_has_a_claim_once_in_the_apps_language_or_else_the_deliverys(served, name, read, sent, post):
+    guard(served.store, name, "tides")
+    versions = [("de", "post-de"), ("en", "post-tides"), ("pt-br", "post-pt")]
+    served.store.executemany("REPLACE INTO versions VALUES ('tides', ?, ?)", versions)
+    served.deliver(delivery(name, "tides", 1) | {"content": {"language": sent}})
+    assert claims_in(ask(served.command, served.token(name), {"Accept-Language": read})) == [post]

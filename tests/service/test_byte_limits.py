@@ -44,7 +44,6 @@ def test_sixty_records_of_50_mb_are_dead_letters_in_under_a_gibibyte(kafka, uniq
         running.until(lambda: running.metric("prebunk_deliveries_total", reason="exposed"))
         status = Path(f"/proc/{running.process.pid}/status").read_text()
         assert "Scanning about 61 waiting messages" in running.log
-    print(re.search(r"VmHWM:\s*(\d+) kB", status)[0])
     assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) * 1024 < 1024 * MIB
     assert ("bob", "c") in pairs(output_of(topology))
     letters = [*map(json.loads, read_topic(topology.cluster, topology.dead_letter_topic))]

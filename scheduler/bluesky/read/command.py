@@ -40,7 +40,7 @@ async def run(options: ReadOptions, cluster: Cluster | None) -> None:
         likers = "SELECT count(DISTINCT user) FROM likes"
         monitor.gauge("guarded_users", "People who like the feed.", lambda: store.value(likers))
         tracker = Tracker(store, graph, options.claim_ttl, options.restate)
-        relay = Relay(options.relay, store, decoder, tracker, monitor)
+        relay = Relay(options.relay, options.lookback_frames, store, decoder, tracker, monitor)
         sender = Sender(store, KafkaSink(cluster, options.input_topic) if cluster else PipeSink(), monitor)
 
         async with Network(options.allow_local, max_wait=2) as network, monitor.serving(options.http, _PORT):

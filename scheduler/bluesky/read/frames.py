@@ -7,10 +7,12 @@ import libipld
 from msgspec import Struct, ValidationError, convert
 
 from scheduler.bluesky.names import FOLLOW, LIKE, POST, REPOST, is_did
-from scheduler.formats.links import Appearances
+from scheduler.formats.links import Appearances, links_in
 
 #: What libipld and msgspec raise for bytes that are not what they should be.
 _MALFORMED = (ValueError, RecursionError, ValidationError)
+#: The most characters in a valid post.
+_MAX_TEXT = 3_000
 
 
 class Posted(Struct):
@@ -178,5 +180,9 @@ class Decoder:
             quoted = None
             for facet in _listed(_at(record, "facets")):
                 links += (_at(feature, "uri") for feature in _listed(_at(facet, "features")))
+            if isinstance(text := _at(record, "text"), str) and "." in text:
+                # A program may post a link with no facet. One that an app has cut short is whole in a facet.
+                words = (word for word in text[:_MAX_TEXT].split() if not word.endswith(("...", "…")))
+                links += links_in(" ".join(words))
         claims = {claim for link in links if isinstance(link, str) for claim in self.appearances.claims(link)}
         return Posted(key, claims, quoted) if claims else None

@@ -7,8 +7,9 @@ daemon, exactly while that is less than the horizon. Every method must be called
 from collections import deque
 from collections.abc import Iterable
 
+from scheduler.bluesky.process import now
 from scheduler.bluesky.store import Store
-from scheduler.core.events import Follow, Guard, Unfollow, Unguard
+from scheduler.core.events import Erase, Follow, Guard, Unfollow, Unguard
 
 _FETCH_AGAIN = "UPDATE accounts SET round = round + 1, due = 0, server = NULL, page = NULL, pages = 0"
 
@@ -33,14 +34,16 @@ class Graph:
         is_new = not store.is_guarded(user)
         store.execute("INSERT OR IGNORE INTO likes VALUES (?, ?)", (user, key))
         if is_new:
-            store.emit(Guard(user, time))
+            store.emit(guard := Guard(user, self._date_choice(time)))
+            store.execute("REPLACE INTO opt_ins VALUES (?, ?)", (user, guard.time))
             self._update_hops([user], time)
 
     def unlike(self, user: str, key: str, time: int) -> None:
         store = self._store
         was_ours = store.execute("DELETE FROM likes WHERE user = ? AND key = ?", (user, key)).rowcount
         if was_ours and not store.is_guarded(user):
-            store.emit(Unguard(user, time))
+            store.emit(Unguard(user, self._date_opt_out(time)))
+            store.execute("DELETE FROM opt_ins WHERE user = ?", (user,))
             store.execute("DELETE FROM deliveries WHERE user = ?", (user,))
             self._update_hops([user], time)
             if not store.value("SELECT 1 FROM follows WHERE followee = ?", user):
@@ -74,7 +77,7 @@ class Graph:
                 self._update_hops([followee], time)
 
     def delete(self, user: str, time: int) -> None:
-        """Remove every trace of an account, others' follows of it too."""
+        """Remove every trace of an account, others' follows of it too, and have the daemon do the same."""
         store = self._store
         for key in store.column("SELECT key FROM likes WHERE user = ?", user):
             self.unlike(user, key, time)
@@ -82,6 +85,8 @@ class Graph:
         for follower, key in follows:
             self.unfollow(follower, key, time)
         store.execute("DELETE FROM shares WHERE user = ?", (user,))
+        # The daemon may hold shares by anyone, and we keep no list of whose were sent.
+        store.emit(Erase(user, self._date_opt_out(time)))
 
     def fetch_again(self, user: str) -> None:
         self._store.execute(f"{_FETCH_AGAIN} WHERE user = ?", (user,))
@@ -90,6 +95,19 @@ class Graph:
     def fetch_all_again(self) -> None:
         self._store.execute(_FETCH_AGAIN)
         self.changed_during_fetch.clear()
+
+    def _date_choice(self, time: int) -> int:
+        """A date later than every earlier choice's. The daemon ignores a `guard` dated before an opt-out.
+
+        A frame's own time will not do: it is by the clock of the account's server, which may say anything.
+        """
+        date: int = max(min(time, now()), (self._store.fact("chosen_at") or 0) + 1)
+        self._store.set_fact("chosen_at", date)
+        return date
+
+    def _date_opt_out(self, time: int) -> int:
+        self._store.set_fact("left_at", max(min(time, now()), self._store.fact("left_at") or 0))
+        return self._date_choice(time)
 
     def _update_hops(self, users: Iterable[str], time: int) -> None:
         """Work out these accounts' hops again, and then those of whoever that may move.

@@ -1,8 +1,13 @@
-"""Follows the firehose from the stored cursor, and connects again whenever it ends."""
+"""Follows the firehose from the stored cursor, and connects again whenever it ends.
+
+By the specification, a relay says so when a cursor is too old or too new. Bluesky's own does not: it starts
+at its oldest frame, or sends live frames with lower numbers. So gaps are also told by the frames' numbers.
+"""
 
 import asyncio
 import logging
 import time
+from contextlib import AbstractAsyncContextManager, suppress
 from typing import NoReturn
 
 import aiohttp
@@ -20,12 +25,16 @@ log = logging.getLogger(__name__)
 #: A transaction takes in the frames of this many seconds, and at most this many.
 _BATCH_SECONDS, _BATCH_FRAMES = 0.05, 2_000
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 30
+#: The public network has hundreds of frames a second. A relay with none for this many seconds is a small one.
+_QUIET_SECONDS = 2
 
 
 class Relay:
     def __init__(
-        self, address: str, store: Store, decoder: Decoder, tracker: Tracker, monitor: Monitor
+        self, address: str, lookback: int, store: Store, decoder: Decoder, tracker: Tracker, monitor: Monitor
     ) -> None:
+        """With no cursor, reading starts `lookback` frames before the newest."""
+        self._lookback = lookback
         self._address, self._decoder, self._tracker, self._monitor = address, decoder, tracker, monitor
         self._batch: list[Frame] = []
         self._next_warning = 0.0
@@ -69,11 +78,10 @@ class Relay:
 
     async def _listen(self, session: aiohttp.ClientSession, cursor: int) -> str:
         """Returns why the stream ended."""
-        address = f"{self._address}/xrpc/com.atproto.sync.subscribeRepos?cursor={cursor}"
-        # A size limit would end the connection at a large frame, and at the same one after each new start.
-        async with session.ws_connect(address, heartbeat=30, max_msg_size=0) as stream:
-            start = f"frame {cursor}" if cursor else "its oldest frame"
-            log.info("Reading %s from %s.", self._address, start)
+        last = cursor or max((await self._first_seq(session, None) or 0) - 1 - self._lookback, 0)
+        may_have_gap = bool(cursor)
+        async with self._connect(session, last) as stream:
+            log.info("Reading %s from %s.", self._address, f"frame {last}" if last else "its oldest frame")
             self._monitor.clear("relay")
             cause = "it closed the connection"
             async for message in stream:
@@ -81,17 +89,45 @@ class Relay:
                     return str(message.data)
                 is_binary = message.type is aiohttp.WSMsgType.BINARY
                 frame = self._decoder.decode(message.data) if is_binary else Frame(fault="it is text")
-                if frame.notice == "FutureCursor":
+                if frame.notice == "FutureCursor" or (frame.seq or cursor) < cursor:
                     self._gap(f"the relay has not got to frame {cursor}, so it was reset", start_over=True)
-                    return "it refused the cursor"
-                if frame.notice == "OutdatedCursor":
-                    if cursor:
+                    return "it does not know the cursor"
+                if may_have_gap and (frame.seq or frame.notice == "OutdatedCursor"):
+                    may_have_gap = False
+                    if not frame.seq or await self._has_dropped(session, cursor, frame.seq):
                         self._gap(f"the relay has dropped the frames after {cursor}", start_over=False)
-                elif frame.notice:
-                    cause = f"it said {frame.notice[:100]}"
-                elif frame.seq is None or frame.seq > cursor:
+                if frame.notice:
+                    cause = cause if frame.notice == "OutdatedCursor" else f"it said {frame.notice[:100]}"
+                elif frame.seq is None or frame.seq > last:
+                    last = frame.seq or last
                     self._take(frame)
             return cause
+
+    def _connect(
+        self, session: aiohttp.ClientSession, cursor: int | None
+    ) -> AbstractAsyncContextManager[aiohttp.ClientWebSocketResponse]:
+        """Without a cursor, only live frames come."""
+        address = f"{self._address}/xrpc/com.atproto.sync.subscribeRepos"
+        query, timeout = {} if cursor is None else {"cursor": cursor}, aiohttp.ClientWSTimeout(ws_close=1)
+        # A size limit would end the connection at a large frame, and at the same one after each new start.
+        return session.ws_connect(address, params=query, timeout=timeout, heartbeat=30, max_msg_size=0)
+
+    async def _first_seq(self, session: aiohttp.ClientSession, cursor: int | None) -> int | None:
+        """The number of the first frame on a connection of its own. None if the relay is quiet."""
+        async with self._connect(session, cursor) as stream:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_QUIET_SECONDS):
+                    async for message in stream:
+                        if isinstance(message.data, bytes) and (
+                            seq := self._decoder.decode(message.data).seq
+                        ):
+                            return seq
+                raise ConnectionError("it closed the connection")
+        return None
+
+    async def _has_dropped(self, session: aiohttp.ClientSession, cursor: int, first: int) -> bool:
+        """Numbers also jump where an account was taken down. Then the relay still has the cursor's frame."""
+        return first > cursor + 1 and (await self._first_seq(session, cursor - 1) or first) > cursor
 
     def _take(self, frame: Frame) -> None:
         if frame.fault:

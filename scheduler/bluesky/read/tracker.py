@@ -38,7 +38,7 @@ class Tracker:
 
     @property
     def cursor(self) -> int:
-        """The last frame applied. 0 asks a relay for all that it has, so that no earlier like is missed."""
+        """The last frame applied, or 0 if there is none in this relay's numbering."""
         return int(self._store.fact("cursor") or 0)
 
     def apply(self, batch: Sequence[frames.Frame]) -> None:
@@ -59,6 +59,8 @@ class Tracker:
             self._graph.fetch_all_again()
             if start_over:
                 self._store.set_fact("cursor", 0)
+                # Old frames may now come again, among them a like that has since been taken back.
+                self._store.set_fact("likes_from", self._store.fact("left_at") or 0)
 
     def _act(self, user: str, action: frames.Action, time: int) -> None:
         graph = self._graph
@@ -80,7 +82,7 @@ class Tracker:
                 # To quote a post of a claim is to comment on it, even with its link repeated.
                 own = claims.difference(self._claims(_hashed(quoted), time) if quoted else ())
                 self._share(user, _hashed(record_uri(user, POST, key)), sorted(own), time)
-            case frames.Liked(key):
+            case frames.Liked(key) if time >= (self._store.fact("likes_from") or 0):
                 graph.like(user, key, time)
             case frames.Deleted():
                 graph.delete(user, time)
@@ -120,7 +122,9 @@ def restated(store: Store) -> Generator[Event, None, None]:
     """Events that bring a daemon from nothing to where the stored ones would have."""
     time = now()
     yield from (Retract(claim, time) for claim in store.column("SELECT claim FROM claims WHERE retracted"))
-    yield from (Guard(user, time) for user in store.column("SELECT DISTINCT user FROM likes"))
+    # With its first date, a `guard` cannot undo an opt-out that the daemon has had from elsewhere since.
+    likers = store.execute("SELECT DISTINCT user, time FROM likes LEFT JOIN opt_ins USING (user)")
+    yield from (Guard(user, date or time) for user, date in likers)
     follows = store.execute("SELECT user, followee FROM follows")
     yield from (Follow(user, followee, time) for user, followee in follows)
     yield from (Share(*row) for row in store.execute("SELECT user, claim, time FROM shares ORDER BY rowid"))

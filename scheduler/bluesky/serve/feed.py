@@ -11,14 +11,16 @@ from scheduler.bluesky.network import RemoteError
 from scheduler.bluesky.process import Monitor, Routes
 from scheduler.bluesky.serve.tokens import RefusedError, Tokens
 from scheduler.bluesky.store import Store
+from scheduler.core.contents import choose_version, language_key
 
 log = logging.getLogger(__name__)
 
 _PAGE = """
-SELECT post, time, number FROM deliveries JOIN claims USING (claim)
+SELECT time, number, claim, language, post FROM deliveries JOIN claims USING (claim)
 WHERE user = ? AND (time, number) < (?, ?) AND post IS NOT NULL AND listed AND NOT retracted
 ORDER BY time DESC, number DESC LIMIT ?
 """
+_VERSIONS = "SELECT language, post FROM versions WHERE claim = ?"
 _TOP = f"{'9' * 18}-0"
 _OUTCOMES = {200: "ok", 400: "bad_request", 401: "refused", 503: "unavailable"}
 
@@ -64,11 +66,23 @@ class Feed:
             return _error(503, "UpstreamFailure", "the key of the token's issuer cannot be fetched")
         size = int(limit)
         rows = self._store.execute(_PAGE, (user, *map(int, cursor.split("-")), size + 1)).fetchall()
-        page: dict[str, object] = {"feed": [{"post": post} for post, _, _ in rows[:size]]}
+        # An app sends the languages that its user reads, and hides posts in any other.
+        read = re.findall(r"(?:^|,) *([A-Za-z][\w-]{1,34})", request.headers.get("Accept-Language", ""))[:10]
+        posts = (self._version(claim, [*read, sent]) or post for *_, claim, sent, post in rows[:size])
+        page: dict[str, object] = {"feed": [{"post": post} for post in posts]}
         if len(rows) > size:
-            _, time, number = rows[size - 1]
+            time, number, *_ = rows[size - 1]
             page["cursor"] = f"{time}-{number}"
         return web.json_response(page)
+
+    def _version(self, claim: str, wanted: list[str | None]) -> str | None:
+        """The claim's post in the first of these languages that it has."""
+        posts: dict[str, str] = dict(self._store.execute(_VERSIONS, (claim,)))
+        for language in filter(None, wanted if posts else ()):
+            place, fallback = choose_version(tuple(posts), language_key(language), None)
+            if fallback != "first":
+                return list(posts.values())[place]
+        return None
 
     async def _description(self, _: web.Request) -> web.Response:
         return web.json_response({"did": self._service, "feeds": [{"uri": self._feed}]})

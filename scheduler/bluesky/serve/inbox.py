@@ -28,10 +28,10 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.5
 #: How often a topic's partitions are counted, to notice new ones.
 _COUNT_SECONDS = 30
-#: A claim has one post, so a feed has it once. Delivered anew after it was forgotten, it moves to the top.
+#: A feed has each claim once. Delivered anew after it was forgotten, it moves to the top.
 _DELIVER = """
-INSERT INTO deliveries (user, claim, id, time) VALUES (?1, ?2, ?3, ?4)
-ON CONFLICT DO UPDATE SET id = ?3, time = ?4 WHERE id != ?3 AND time < ?4
+INSERT INTO deliveries (user, claim, id, time, language) VALUES (?1, ?2, ?3, ?4, ?5)
+ON CONFLICT DO UPDATE SET id = ?3, time = ?4, language = ?5 WHERE id != ?3 AND time < ?4
 """
 
 
@@ -118,7 +118,9 @@ class Inbox:
             self._warn_once(
                 "unposted", "A delivered claim has no post yet. Feeds will show it once `setup` has been run."
             )
-        return "stored" if store.execute(_DELIVER, (user, claim, identity, when)).rowcount else "repeated"
+        language = content.get("language") if isinstance(content := fields.get("content"), dict) else None
+        row = user, claim, identity, when, language if isinstance(language, str) else None
+        return "stored" if store.execute(_DELIVER, row).rowcount else "repeated"
 
 
 class _Topic:
