@@ -42,8 +42,10 @@ def import_group(cluster: Cluster, group: str, path: Path, changes: Mapping[str,
                 raise InputError(
                     f"the group {group} has state already, which an import would destroy. Name a new --group"
                 )
-        input_id = topic_id(cluster, identity.input_topic)
-        reads_on = all(origin.read_from(identity.input_topic, input_id) for origin in origins)
+        name, input_id = identity.input_topic, topic_id(cluster, identity.input_topic)
+        reads_on = staging.find_topic(cluster, name) and all(
+            each.read_from(name, input_id) for each in origins
+        )
         checkpoints = export if reads_on else _with_common_part(export, ends)
         copies = staging.Copies(identity, export.manifest.erased_at, checkpoints)
         staging.replace_state(cluster, topology, old, lambda: copies)

@@ -161,6 +161,20 @@ def test_with_another_topic_a_shard_that_was_behind_gets_what_the_furthest_had_r
     assert difference(expected, pairs(output_of(new))) == ([], [])
 
 
+def test_a_topic_of_the_same_name_on_another_cluster_is_read_from_its_start(stopped, tmp_path, caplog):
+    world, old = stopped
+    path, new = exported(old, tmp_path), replace(old, group=f"{old.group}x")
+    with old.cluster.client.admin() as admin:
+        admin.delete_topic(old.input_topic)
+    assert "from the start" in import_group(new.cluster, new.group, path, {})
+    ensure_topic(new.cluster, new.input_topic, 1)
+    world.events.append(Share("star", "y", START + 2))
+    publish(new, world.events[-1:])
+    assert "INPUT" not in checked(new, tmp_path, "--clock=event")
+    finish(world, new, replayed(world))
+    assert "INPUT" not in caplog.text
+
+
 def test_deliveries_that_were_owed_are_sent_by_the_new_group(kafka, unique, tmp_path):
     follows = nx.DiGraph([(f"fan {number}", "star") for number in range(12_000)])
     world = World(follows, None, [Share("star", "x", START)], DELAYED)
