@@ -201,7 +201,6 @@ def stopped(kafka, unique):
     return world, topology
 
 
-@pytest.mark.usefixtures("client")
 def test_an_import_can_be_run_again_after_a_crash_at_any_step(stopped, tmp_path, monkeypatch):
     world, old = stopped
     path, new = exported(old, tmp_path), replace(old, group=f"{old.group}x")
