@@ -52,7 +52,7 @@ class Merger:
         """Merge the log's parts into the new state `merged`, and commit it."""
         if len(self._ends) == 1:
             for part, copies in self._parts():
-                self._restore(merged, copies)
+                merged.restore(self._decoded(copies), self._heartbeat)
                 _move_owed(merged, merged, part)
         else:
             merged.outbox.enqueue(merged.engine.state.restore(self._ledgers(merged), self._heartbeat))
@@ -78,9 +78,6 @@ class Merger:
             for checkpoint in decode_checkpoints(stored[:2] for stored in same if stored.data):
                 yield converted(checkpoint, origin, group, self._input_id) if origin else checkpoint
 
-    def _restore(self, state: ShardState, copies: Iterable[Stored]) -> None:
-        state.restore(self._decoded(copies), self._heartbeat)
-
     def _ledgers(self, merged: ShardState) -> Iterator[SavedLedger]:
         """Catch each part up and yield its engine's state. Also moves its unsent deliveries to `merged`."""
         ends = [next(self._decoded([stored])) for stored in self._ends.values() if stored.data]
@@ -90,7 +87,8 @@ class Merger:
         last_shared: dict[str, int] = {}
         remembered: list[set[str]] = []
         for part, copies in self._parts():
-            self._restore(state := self._setup.new_state(part, self._key), copies)
+            state = self._setup.new_state(part, self._key)
+            state.restore(self._decoded(copies), self._heartbeat)
             letters = self._catch_up(state, merged.cursors, closed_tick)
             self._dead_letters += letters if part[0] == 0 else ()
             _move_owed(state, merged, part)
@@ -100,18 +98,11 @@ class Merger:
                 for claim in saved.claims:
                     remembered[-1].add(claim.name)
                     last_shared[claim.name] = max(claim.last_shared, last_shared.get(claim.name, NEVER))
-                # Parts that could not catch up may have given one serial to two claims.
-                claims = (
-                    [claim._replace(serial=None) for claim in saved.claims]
-                    if remembered[1:]
-                    else saved.claims
-                )
-                saved = replace(saved, forgotten=(), claims=claims)
-                yield (
-                    replace(saved, edges=SavedEdges(), erasures=SavedErasures(), pauses={})
-                    if is_outdated
-                    else saved
-                )
+                if len(remembered) > 1:  # Parts that could not catch up may use one serial for two claims.
+                    saved = replace(saved, claims=[claim._replace(serial=None) for claim in saved.claims])
+                if is_outdated:
+                    saved = replace(saved, edges=SavedEdges(), erasures=SavedErasures(), pauses={})
+                yield replace(saved, forgotten=())
         # One part may have expired a claim a moment sooner, and forgotten who had its prebunk. Such a claim
         # is forgotten in all parts.
         in_some = last_shared.keys() - set.intersection(*remembered)
@@ -119,7 +110,7 @@ class Merger:
         yield SavedLedger(False, True, NEVER, closed_tick, NEVER, forgotten=sorted(expired))
 
     def _is_outdated(self, part: ShardId) -> bool:
-        """Whether the common part has read all that this one has, and so may have ended what it stores."""
+        """Whether the common part has read all that this one has, whose follows and pauses are then old."""
         if part == COMMON_PART or COMMON_PART not in self._ends:
             return False
         common, own = self._ends[COMMON_PART].cursors(), self._ends[part].cursors()
