@@ -118,7 +118,7 @@ def sample(command: Command) -> tuple[float, float, float, float]:
 
 async def only_decoding(port: int, count: int) -> float:
     """Frames a CPU second of a client that opens every frame's records, and does nothing with them."""
-    address = f"ws://127.0.0.1:{port}/xrpc/com.atproto.sync.subscribeRepos"
+    address = f"ws://127.0.0.1:{port}/xrpc/com.atproto.sync.subscribeRepos?cursor=0"
     async with aiohttp.ClientSession() as session, session.ws_connect(address) as stream:
         started = time.process_time()
         for _ in range(count):
