@@ -24,10 +24,12 @@ _LOWEST, _HIGHEST = math.log(1e-5), math.log(20)
 _MAX_TRIES = 8
 #: Before the budget is bracketed, a step changes the expected exposures by these factors at least and most.
 _STEPS = math.log(1.03), math.log(8)
-#: The search ends with this part of the budget spent, or when it can gain no more than the rest.
+#: The search ends with this part of the budget spent.
 _ENOUGH_SPENT = 0.96
-#: Of the thresholds that warn of this part of the most, the highest is taken, since it sends least.
-_NEAR_BEST = 0.995
+#: Forecasts of warning are noisy. Of the thresholds that reach this part of the best, the lowest is taken.
+_NEAR_BEST = 0.99
+#: The volume is taken to fall with more claims only where a doubling divides its excess by more than this.
+_VOLUME_MARGIN = 1.15
 #: The volume, peak and warning of `delayed`. A difference from them of under `_MIN_GAIN` shows no trend.
 _DELAYED_OUTCOME, _MIN_GAIN = np.array([1.0, 1.0, 0.0]), 0.02
 #: The peak's trend steepens as users run out whom no other claim reaches: on WICO from 1.5 a doubling to 2.1.
@@ -36,6 +38,8 @@ _PEAK_TREND_FACTOR = 1.4
 _VOLUME_USED, _PEAK_BINDS = 0.9, 0.5
 #: Any headroom from 0.2 to 0.5 does about the same. It allows for about this much of the threshold.
 _LOW_HEADROOM, _LOWER_THRESHOLD = 0.4, 0.7
+#: Less headroom is taken as a precaution only if it keeps this part of the warning.
+_WARNING_KEPT = 0.9
 
 
 class Caps(NamedTuple):
@@ -89,7 +93,7 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
 
     The more claims there are, the less often a policy has room for a prebunk, and the less often a needless
     one is a user's peak. Halving the claims once more shows by how much, and that is carried forward.
-    The volume falls a little too. That is left as a margin, since a few large cascades can raise it by more.
+    The volume falls too. A slight fall is left as a margin, since a few large cascades can raise it by more.
     """
     exposures, peaks, _ = np.sum([fold.baseline for fold in folds], axis=0)
     totals = np.sum([fold.totals(min_risk, headroom=headroom) for fold in folds], axis=0)
@@ -99,7 +103,8 @@ def outcome_of(folds: Sequence[Fold], min_risk: float, part: float = 1.0, headro
     thinned = [fold.thinned for fold in folds]
     thinner = outcome_of(thinned, min_risk, headroom=headroom)[1:4] - _DELAYED_OUTCOME
     trend = np.where(gains > _MIN_GAIN, thinner / np.maximum(gains, _MIN_GAIN), 1).clip(min=1)
-    per_doubling = [1, trend[1] * _PEAK_TREND_FACTOR if gains[1] > 0 else 1, trend[2]]
+    for_peak = trend[1] * _PEAK_TREND_FACTOR if gains[1] > 0 else 1
+    per_doubling = [max(trend[0] / _VOLUME_MARGIN, 1), for_peak, trend[2]]
     carried = gains * np.minimum(per_doubling, 2) ** math.log2(part)
     volume, peak, warned = (carried + _DELAYED_OUTCOME).tolist()
     return Outcome(min_risk, volume, peak, warned, measured_peak=1 + float(gains[1]))
@@ -110,8 +115,8 @@ def with_less_headroom(
 ) -> tuple[Outcome, float]:
     """`best` and a headroom of 1, unless the peak left volume unspent, and less headroom turns it to account.
 
-    Less is also taken if `best` keeps to the peak only as carried forward, since it costs little warning and
-    that forecast is rough. `outcome` takes a threshold and a headroom.
+    Less is also taken if `best` keeps to the peak only as carried forward, which is a rough forecast,
+    provided that it costs little warning. `outcome` takes a threshold and a headroom.
     """
     leaves_volume = best.volume - 1 < _VOLUME_USED * (limits.volume - 1)
     binds = leaves_volume and best.peak - 1 >= _PEAK_BINDS * (limits.peak - 1)
@@ -120,7 +125,8 @@ def with_less_headroom(
         return best, 1.0
     guess = -math.log1p(-best.min_risk) * _LOWER_THRESHOLD
     other = best_threshold(lambda min_risk: outcome(min_risk, _LOW_HEADROOM), limits, guess)
-    is_better = other.within(limits) and (in_doubt or other.warned > best.warned or not best.within(limits))
+    to_beat = best.warned * (_WARNING_KEPT if in_doubt else 1)
+    is_better = other.within(limits) and (other.warned > to_beat or not best.within(limits))
     return (other, _LOW_HEADROOM) if is_better else (best, 1.0)
 
 
@@ -140,8 +146,9 @@ def best_threshold(outcome: Callable[[float], Outcome], limits: Caps, guess: flo
         tried |= {place: outcome(_risk(place)) for place in map(math.log, (0.03, 0.1, 0.3, 1, 3))}
     if within := [each for each in tried.values() if each.within(limits)]:
         most = max(each.warned for each in within)
-        near_best = [each for each in within if each.warned >= _NEAR_BEST * most]
-        return max(near_best, key=lambda each: each.min_risk)
+        lowest = min(each for each in within if each.warned >= _NEAR_BEST * most)
+        # Where a higher threshold warns of exactly as many, the lower one only sends needless prebunks.
+        return max(each for each in within if each.warned == lowest.warned)
     return min(
         tried.values(),
         key=lambda each: (max(each.volume / limits.volume, each.peak / limits.peak), -each.min_risk),
@@ -157,7 +164,7 @@ def _next_log_threshold(tried: dict[float, Outcome], limits: Caps) -> float | No
     if inside is not None and spent[inside] >= math.log(_ENOUGH_SPENT):
         return None
     if inside is not None and over is not None:
-        if tried[inside].warned >= (1 + _ENOUGH_SPENT) / 2 * tried[over].warned or inside - over < _STEPS[0]:
+        if tried[inside].warned >= tried[over].warned or inside - over < _STEPS[0]:
             return None
         along = (spent[over] - aim) / (spent[over] - spent[inside])
         return over + min(max(along, 0.15), 0.85) * (inside - over)

@@ -103,6 +103,24 @@ def test_less_headroom_is_taken_where_the_peak_holds_only_as_carried_forward():
     assert with_less_headroom(best_threshold(curve, Caps(), 0.3), curve, Caps())[1] == 0.4
 
 
+def test_less_headroom_is_no_precaution_where_it_leaves_no_room_to_spend():
+    def curve(risk, headroom=1):
+        volume = min(1 + 0.1 / risk, 2 if headroom == 1 else 1.18)
+        return Outcome(risk, volume, 1.03, (volume - 1) / 2, measured_peak=1.09)
+
+    best, headroom = with_less_headroom(best_threshold(curve, Caps(), 0.3), curve, Caps())
+    assert (headroom, best.volume) == (1, pytest.approx(1.49, abs=0.01))
+
+
+@pytest.mark.parametrize("guess", [0.02, 0.3, 2])
+def test_the_budget_is_spent_though_the_last_of_it_gains_little(guess):
+    def curve(risk):
+        extra = 0.06 / -math.log1p(-risk)
+        return Outcome(risk, 1 + extra, 1.0, 0.5 + extra / 200)
+
+    assert 1.48 <= best_threshold(curve, Caps(), guess).volume <= 1.5
+
+
 def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
     model = replace(MODEL, calibration=5)
     full, less = (
