@@ -174,6 +174,9 @@ class Probe(Protocol):
     ) -> dict[TopicPartition, int]:
         """ "stable" is the last stable offset: where the oldest open transaction starts, or else the end."""
 
+    def offsets_at(self, partitions: Iterable[TopicPartition], time: int) -> dict[TopicPartition, int]:
+        """The first offset whose timestamp is `time` microseconds or later, or -1 if there is none."""
+
     def epoch_ends(self, epochs: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
         """The offset after the last record of this leader epoch or an earlier one. -1 if it is unknown."""
 

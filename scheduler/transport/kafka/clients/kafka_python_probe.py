@@ -74,16 +74,25 @@ class KafkaPythonProbe:
     def offsets(
         self, wanted: Iterable[TopicPartition], which: Literal["start", "stable", "end"]
     ) -> dict[TopicPartition, int]:
+        found = self._list_offsets(wanted, -2 if which == "start" else -1, which == "stable")
+        return {tp: offset for tp, offset in found.items() if offset >= 0}
+
+    @translated()
+    def offsets_at(self, wanted: Iterable[TopicPartition], time: int) -> dict[TopicPartition, int]:
+        return self._list_offsets(wanted, max(time // 1000, 0), False)
+
+    def _list_offsets(
+        self, wanted: Iterable[TopicPartition], when: int, stable: bool
+    ) -> dict[TopicPartition, int]:
         kind = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
-        when = -2 if which == "start" else -1
         answers = self._ask_leaders(
             wanted,
             lambda at, epoch: kind(partition_index=at.partition, current_leader_epoch=epoch, timestamp=when),
             lambda topics: ListOffsetsRequest(
-                replica_id=-1, isolation_level=int(which == "stable"), topics=topics, min_version=5
+                replica_id=-1, isolation_level=int(stable), topics=topics, min_version=5
             ),
         )
-        return {tp: found.offset for tp, found in answers if found.offset >= 0}
+        return {tp: found.offset for tp, found in answers}
 
     @translated()
     def epoch_ends(self, epochs: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
