@@ -88,6 +88,21 @@ services:
     depends_on:
       scheduler: {condition: service_healthy}
 
+  # Raw posts from the topic `posts`, matched with a catalogue (docs/match.md): docker compose --profile match up
+  match:
+    <<: *image
+    profiles: [match]
+    command: prebunk-scheduler match
+    # A folder is mounted, because a mounted file would not show its replacement.
+    volumes: ["${CATALOGUE_FOLDER:-./out}:/catalogue:ro"]
+    environment:
+      PREBUNK_CATALOGUE: /catalogue/${CATALOGUE_FILE:-reviews.json}
+      PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
+    healthcheck: *ready
+    restart: unless-stopped
+    depends_on:
+      kafka: {condition: service_healthy}
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]

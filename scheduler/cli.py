@@ -16,6 +16,7 @@ from scheduler.admin.explain import ask, described
 from scheduler.console import failure_logged, run_app
 from scheduler.core.errors import InputError
 from scheduler.logs import configure_logs
+from scheduler.match.options import MatchOptions
 from scheduler.options import ReadingOptions, SchedulingOptions, with_options
 from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.service.options import (
@@ -82,6 +83,15 @@ def check(
     from scheduler.service.check.command import check_all
 
     raise typer.Exit(check_all(Configuration(daemon, scheduling, cluster, monitoring, reading), print))
+
+
+@app.command()
+@with_options
+def match(options: MatchOptions, cluster: ClusterOptions, reading: ReadingOptions) -> None:
+    """Turn raw posts and a catalogue of fact checks into the daemon's prebunk and share events."""
+    from scheduler.match.command import run
+
+    run(options, cluster.cluster(options.group), reading.reading())
 
 
 @app.command()

@@ -22,7 +22,7 @@ DECLARED = [
     (item.flag or item.variable, item.default)
     for group in Options.groups()
     if group.__module__.startswith(f"{scheduler.__name__}.")
-    and not group.__module__.startswith("scheduler.bluesky.")  # The bridge has a page of its own.
+    and not group.__module__.startswith(("scheduler.bluesky.", "scheduler.match."))  # They have own pages.
     for item in group.declared()
 ]
 

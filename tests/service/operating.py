@@ -85,13 +85,15 @@ class Process:
 
 
 @contextmanager
-def daemon(folder: Path, *arguments: object, env: Mapping[str, str] | None = None) -> Iterator[Process]:
+def daemon(
+    folder: Path, *arguments: object, env: Mapping[str, str] | None = None, name: str = "run"
+) -> Iterator[Process]:
     folder.mkdir(exist_ok=True)
     with (
         (folder / "output").open("wb") as output,
         (folder / "log").open("wb") as log,
         subprocess.Popen(
-            [*COMMAND, "run", *map(str, arguments)],
+            [*COMMAND, name, *map(str, arguments)],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=log,

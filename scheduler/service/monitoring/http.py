@@ -89,12 +89,14 @@ def monitoring_routes(metrics: HasRegistry, health: Health) -> dict[str, Route]:
 
 
 @contextmanager
-def serving(routes: Mapping[str, Route], address: Address | None) -> Iterator[Address]:
+def serving(
+    routes: Mapping[str, Route], address: Address | None, usual: Address = DEFAULT_ADDRESS
+) -> Iterator[Address]:
     """Serve `routes` until the `with` block ends, and yield the address that they are served on.
 
-    A busy `address` is an error. None means the default port, or a free one if another process has that port.
+    A busy `address` is an error. None means the `usual` one, or a free port if another process has that.
     """
-    with _listen(routes, address) as server:
+    with _listen(routes, address, usual) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
         try:
             yield server.address
@@ -102,17 +104,15 @@ def serving(routes: Mapping[str, Route], address: Address | None) -> Iterator[Ad
             server.shutdown()
 
 
-def _listen(routes: Mapping[str, Route], address: Address | None) -> "_Server":
+def _listen(routes: Mapping[str, Route], address: Address | None, usual: Address) -> "_Server":
     try:
-        return _Server(address or DEFAULT_ADDRESS, routes)
+        return _Server(address or usual, routes)
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         if address:
             raise InputError(f"cannot listen on {address}: {cause}. Give --http another address.") from error
-    server = _listen(routes, DEFAULT_ADDRESS._replace(port=0))
-    log.warning(
-        "Cannot listen on %s (%s), so using %s. Choose with --http.", DEFAULT_ADDRESS, cause, server.address
-    )
+    server = _listen(routes, usual._replace(port=0), usual)
+    log.warning("Cannot listen on %s (%s), so using %s. Choose with --http.", usual, cause, server.address)
     return server
 
 
