@@ -16,6 +16,7 @@ BENCHMARKS = [
     "daemon",
     "choices",
     "pause",
+    "match",
     "bluesky",
 ]
 

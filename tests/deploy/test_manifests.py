@@ -12,6 +12,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from scheduler.bluesky.options import ReadOptions, ServeOptions, SetupOptions
+from scheduler.match.options import MatchOptions
 from scheduler.options import SchedulingOptions
 from scheduler.options.address import DEFAULT_ADDRESS
 from scheduler.options.sources import Sources
@@ -74,6 +75,16 @@ def test_the_bridges_services_accept_their_variables_and_agree_with_their_daemon
     assert [name for name in services if "PREBUNK_APP_PASSWORD" in services[name].get("environment", {})] == [
         "bluesky-setup"
     ]
+
+
+def test_match_accepts_its_variables_and_writes_to_the_daemons_input():
+    services = read_yaml(ROOT / "docker-compose.yml")["services"]
+    match, daemon = (
+        Sources({}, services[name]["environment"], None).load(group)
+        for name, group in (("match", MatchOptions), ("scheduler", DaemonOptions))
+    )
+    assert match.input_topic == daemon.input_topic
+    assert match.group != daemon.group
 
 
 def test_every_folder_that_compose_mounts_exists():

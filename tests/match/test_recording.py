@@ -1,11 +1,17 @@
 import json
+import os
+import re
+import shlex
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from replay import compare_policies
 from scheduler.cli import main
 from tests.match.reviews import LINK, publish, review
+from tests.service.operating import COMMAND
 
 OTHER = "https://rumours.example/fares"
 
@@ -148,3 +154,20 @@ def test_its_output_is_an_honest_recording_for_a_replay(match, tmp_path):
     delayed = compare_policies(graph=tmp_path / "graph", events=tmp_path / "events")["policies"]["delayed"]
     assert (delayed["deliveries"], delayed["exposures"], delayed["exposures_before_review"]) == (2, 1, 1)
     assert not any(delayed["violations"].values())
+
+
+def test_the_walkthroughs_way_in_does_what_it_says(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "walkthrough.md").read_text()
+    script = re.search(r"## From raw posts.*?```sh\n(.*?)```", page, re.DOTALL)[1]
+    script = script.replace("prebunk-scheduler", shlex.join(COMMAND))
+    variables = os.environ | {"PREBUNK_HTTP": "127.0.0.1:0"}
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=tmp_path, env=variables, capture_output=True, text=True, check=True
+    )
+    sent = [json.loads(line) for line in done.stdout.splitlines()]
+    assert [(each["user"], each["time"], each.get("interrupt")) for each in sent] == [
+        ("ben", day(3), False),
+        ("ana", day(4, 9), None),
+    ]
+    assert {each["content"]["title"] for each in sent} == {"Water is not magnetic"}
+    assert "1  https://rumours.example/fares" in done.stderr
