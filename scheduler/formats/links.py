@@ -28,6 +28,8 @@ ESCAPED_AND = re.compile(r"&(?:amp|#0?38);")
 #: An archive may leave one slash of its target's two.
 _SCHEME = re.compile(r"\A(?:(?:[a-z][a-z0-9+.-]*:)?//|https?:/)", re.IGNORECASE)
 _PLAIN_PATH = re.compile(r"[\w./~-]*", re.ASCII)
+#: The host, path and query of a link so plain that it needs no `urlsplit`, which is most of the cost.
+_SIMPLE_LINK = re.compile(r"https?://([a-z0-9.-]+)(/[\w./~%-]*)?(?:\?([\w=&%.~+-]*))?", re.ASCII)
 #: A link in prose has a scheme, `www.` or a path. It ends at a space, a quote or East Asian punctuation.
 _IN_TEXT = re.compile(
     r"(?:https?://|(?<![a-z0-9_@./-])(?:www\.|(?:[a-z0-9-]{1,63}\.){1,8}[a-z]{2,24}/))"
@@ -40,6 +42,10 @@ def normal_link(link: str) -> str:
     """The same text for every address of one page. What is not an address matches only itself."""
     normal = link = link.strip()
     with suppress(ValueError):
+        if simple := _SIMPLE_LINK.fullmatch(link):
+            host, wrappers, pages = _site(simple[1])
+            if not wrappers and not pages:
+                return host + _normal_path(simple[2] or "", simple[3] or "", host)
         for _ in range(_MAX_WRAPPERS):
             address = ESCAPED_AND.sub("&", _SCHEME.sub("", link))
             parts = urlsplit(f"//{address}")
@@ -125,6 +131,8 @@ def links_in(text: str) -> list[str]:
 
 def _without_punctuation(link: str) -> str:
     """A closing bracket stays if the link opened it, as in Wikipedia's `/Mercury_(planet)`."""
+    if link[-1].isalnum():
+        return link
     unopened = {close: link.count(close) - link.count(opening) for opening, close in ("()", "[]", "{}")}
     end = len(link)
     while (last := link[end - 1]) in ".,;:!?'*…\u2019\u060c\u061f\u0964" or unopened.get(last, 0) > 0:

@@ -10,7 +10,6 @@
 from contextlib import closing
 from threading import Event
 
-from scheduler.match.claims import Claims
 from scheduler.match.live import WATCH_EVERY, CatalogueWatch, Live
 from scheduler.match.topics import CLAIM, MOMENT, Stored, Topics
 from scheduler.transport.kafka.source import KafkaSource
@@ -26,7 +25,7 @@ def announce(live: Live, topics: Topics, has_read: Event, stop: Event) -> None:
         with closing(KafkaSource(topics.cluster, topics.reviews, live.metrics)) as source:
             (stored := Stored(source)).catch_up()
         latest = max((since for claim in stored.claims.values() for since in claim.links.values()), default=0)
-        watch, moment = CatalogueWatch(live, Claims(stored.claims), max(latest, stored.moment)), stored.moment
+        watch, moment = CatalogueWatch(live, stored.claims, max(latest, stored.moment)), stored.moment
         del stored
         while not stop.is_set():
             revisions = watch.revisions()

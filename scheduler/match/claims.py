@@ -17,6 +17,7 @@ from scheduler.core.events import Content, Prebunk, Retract
 from scheduler.formats.files.reviews import Review, catalogue_of
 from scheduler.formats.limits import shown
 from scheduler.formats.links import is_home_page, normal_link
+from scheduler.formats.verdicts import by_words
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +45,9 @@ class Revision(NamedTuple):
 
 
 class Claims:
-    def __init__(self, stored: Mapping[str, Claim] | None = None) -> None:
-        self.by_name = dict(stored or {})
+    def __init__(self, stored: Mapping[str, Claim] = {}, verdicts: Mapping[str, bool] = {}) -> None:
+        """`verdicts` are the operator's own classes."""
+        self.by_name, self._verdicts = dict(stored), verdicts
         self._name_of = {source: name for name, claim in self.by_name.items() for source in claim.sources}
         #: By normal link, the claims that it has been an appearance of.
         self._names_at: dict[str, tuple[str, ...]] = {}
@@ -84,7 +86,10 @@ class Claims:
                 own = [source for source in claim.sources if source in reviews]
                 found = [link for source in own for link in links.get(source) or _links(reviews[source])]
                 together = [replace(each, claim=name) for source in own for each in reviews[source]]
-                claim, events = _revised(name, claim, together, found, moment, may_be_old)
+                if content := catalogue_of(together).get(name):
+                    claim, events = _revised(name, claim, content, found, moment, may_be_old)
+                else:
+                    claim, events = self._withdrawn(name, claim, together, moment)
             if claim != old:
                 self.by_name[name] = claim
                 yield Revision(name, claim, events)
@@ -92,6 +97,24 @@ class Claims:
     def covers(self, link: str) -> bool:
         """Whether any review so far, whatever its verdict, has had this normal link as an appearance."""
         return link in self._names_at
+
+    def _withdrawn(
+        self, name: str, claim: Claim, reviews: list[Review], moment: int
+    ) -> tuple[Claim, list[Prebunk | Retract]]:
+        """Stop matching a claim that is rated true, or has no review left. A retraction is for good."""
+        if reviews and (claim.words or claim.links):
+            if self._is_clearly_true(reviews):
+                return Claim(claim.sources, retracted=True), [Retract(name, moment)]
+            if claim.links:
+                log.warning("%s may be true: it is not retracted, but is no longer matched", shown(name))
+        return msgspec.structs.replace(claim, links={}), []
+
+    def _is_clearly_true(self, reviews: list[Review]) -> bool:
+        """Not by a top score beside unknown words, nor against a review of the same date."""
+        latest = max((each for each in reviews if each.is_true), key=lambda each: each.published or 0)
+        rivals = (each for each in reviews if each.is_true is False and each.published == latest.published)
+        words = latest.content.verdict
+        return not (latest.published and any(rivals)) and (not words or bool(by_words(words, self._verdicts)))
 
     def _note_links(self, name: str, links: Iterable[str]) -> None:
         for link in links:
@@ -128,21 +151,8 @@ def _languages(sources: Iterable[str], reviews: Mapping[str, Sequence[Review]]) 
 
 
 def _revised(
-    name: str, claim: Claim, reviews: list[Review], links: list[str], moment: int, may_be_old: bool
+    name: str, claim: Claim, content: Content, links: list[str], moment: int, may_be_old: bool
 ) -> tuple[Claim, list[Prebunk | Retract]]:
-    disputed = []
-    catalogue = catalogue_of(
-        reviews, lambda about, _, kept: disputed.append(about == "verdict" and kept.published)
-    )
-    if not (content := catalogue.get(name)):
-        # A retraction is for good. So there is none for a claim that has only left the catalogue, or that two
-        # reviews of one date disagree about, or that the daemon has never heard of.
-        if name in catalogue.rated_true and not any(disputed) and (claim.words or claim.links):
-            return Claim(claim.sources, retracted=True), [Retract(name, moment)]
-        if any(disputed) and claim.links:
-            log.warning("Reviews of one date disagree on %s, so its links are no longer matched", shown(name))
-        return msgspec.structs.replace(claim, links={}), []
-
     words, replaced, changed = dict(claim.words), claim.replaced, list[Content]()
     # Words with no language replace all others, so they go first. The last to be sent becomes the default.
     for version in sorted(present_contents(content, None), key=lambda version: not version.language)[::-1]:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Event
@@ -11,7 +12,7 @@ from scheduler.core.events import Share
 from scheduler.formats.files.catalogue import read_reviews
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.unpacking import part_files
-from scheduler.match.claims import Claims, Revision, by_source
+from scheduler.match.claims import Claim, Claims, Revision, by_source
 from scheduler.match.metrics import Metrics
 from scheduler.match.posts import Matcher, links_of
 from scheduler.service.monitoring.health import Health
@@ -42,8 +43,8 @@ class Live:
 
 
 class CatalogueWatch:
-    def __init__(self, live: Live, claims: Claims, latest: int = 0) -> None:
-        self._live, self._claims = live, claims
+    def __init__(self, live: Live, stored: Mapping[str, Claim], latest: int = 0) -> None:
+        self._live, self._claims = live, Claims(stored, live.reading.verdicts)
         #: When a catalogue was last taken up. It always rises, even if the clock is set back.
         self.moment = latest
         self._seen = self._signature()

@@ -6,13 +6,12 @@ from typing import BinaryIO
 
 from scheduler.core.events import Event
 from scheduler.formats.messages.codec import encode_event
-from scheduler.match.claims import Claims
 from scheduler.match.live import WATCH_EVERY, CatalogueWatch, Live, LiveMatcher
 from scheduler.transport.pipes import PipeSource
 
 
 def match_pipe(live: Live, posts: BinaryIO, output: BinaryIO) -> None:
-    watch, matcher, source = CatalogueWatch(live, Claims()), LiveMatcher(live), PipeSource(posts)
+    watch, matcher, source = CatalogueWatch(live, {}), LiveMatcher(live), PipeSource(posts)
     links: dict[str, dict[str, int]] = {}
     watch_at = 0.0
     while not source.exhausted:

@@ -29,7 +29,7 @@ def match_recording(
     posts: Path, reviews: Sequence[Review], reading: Reading, lookback: int
 ) -> tuple[list[Share | Prebunk | Retract], str]:
     """The events in recorded order, and a report for the user."""
-    claims, matcher = Claims(), Matcher(reading, lookback)
+    claims, matcher = Claims(verdicts=reading.verdicts), Matcher(reading, lookback)
     events, gaps = _take_up_by_date(reviews, claims, matcher)
     uncovered, start = Counter[str](), min(filter(None, (each.published for each in reviews)), default=0)
     spellings: dict[str, str] = {}

@@ -1,8 +1,8 @@
 """`prebunk-scheduler match` with 100,000 reviews on real Kafka, beside the daemon reading shares.
 
 Both run with their defaults. The daemon has the graph and the shares of the `daemon` benchmark, with six
-followers a user. A post has some words and one link. One link in fifty is reviewed, and the others have a long
-tail: over half of them are seen once.
+followers a user. A post has some words and one link. One link in fifty is reviewed, and the others have
+a long tail: over half of them are seen once.
 """
 
 import json

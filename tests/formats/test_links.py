@@ -1,4 +1,5 @@
 import json
+import random
 
 import pytest
 
@@ -124,3 +125,31 @@ def test_claims_that_have_one_appearance_in_common_cost_no_more_each_as_they_gro
         appearances.announce(Counted(number), Content(appearances=("https://a.example/story",)))
     assert touches < 20 * 1_000
     assert len(appearances.claims("https://a.example/story")) == 1_000
+
+
+def test_the_short_cut_for_plain_links_changes_no_result():
+    """A scheme in capitals means the same, and does not take the short cut."""
+    rng = random.Random(0)
+    hosts = ["a.example", "www.a.example.", "m.b.example", "youtu.be", "x.com", "l.facebook.com", "."]
+    pieces = [
+        "/",
+        "/",
+        "a",
+        "B",
+        "%41",
+        "%2f",
+        "%",
+        ".",
+        "?",
+        "&",
+        "=",
+        "utm_id=1",
+        "s=2",
+        "+",
+        "~",
+        "&amp;",
+        "#",
+    ]
+    for _ in range(3_000):
+        rest = rng.choice(hosts) + "".join(rng.choices(pieces, k=rng.randrange(9)))
+        assert normal_link(f"https://{rest}") == normal_link(f"HTTPS://{rest}"), rest

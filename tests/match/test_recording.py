@@ -171,3 +171,15 @@ def test_the_walkthroughs_way_in_does_what_it_says(tmp_path):
     ]
     assert {each["content"]["title"] for each in sent} == {"Water is not magnetic"}
     assert "1  https://rumours.example/fares" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "last"), [((), "prebunk"), (("--verdict", "Five lanterns=true"), "retract")]
+)
+def test_a_top_score_beside_unknown_words_retracts_only_once_the_operator_has_classed_them(
+    match, flags, last
+):
+    rating = {"alternateName": "Five lanterns", "ratingValue": 5, "bestRating": 5, "worstRating": 1}
+    reviews = [review("c", date="2026-03-01"), review("c", date="2026-03-02") | {"reviewRating": rating}]
+    events, _ = match(reviews, [{"user": "ana", "link": LINK, "time": day(3)}], *flags)
+    assert events[-1]["type"] == last
