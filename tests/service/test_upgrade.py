@@ -87,11 +87,12 @@ def left_by_the_release(kafka, unique, clock, version=1):
     )
 
 
-def finish(world, topology, before):
+def finish(world, topology, before, is_done=lambda: True):
     expected = replayed(world)
     assert 0.2 < len(before) / len(expected) < 0.8
     with hosted(world, topology) as host:
         await_output(host, topology, len(expected) - len(before))
+        host.until(is_done)
     assert difference(expected, [*before, *output_of(topology)]) == ([], [])
 
 
@@ -110,7 +111,7 @@ def test_the_joined_output_equals_the_replay_though_the_migration_is_cut_short_t
 
     world = world.with_limits(**SLOW_SNAPSHOTS | {"snapshot_rows": 500})
     monkeypatch.setattr(KafkaWriter, "commit", failing)
-    finish(world, topology, before)
+    finish(world, topology, before, lambda: len(cut_short) == 2)
     assert cut_short == [True, True]
 
     def versions():
