@@ -1,5 +1,6 @@
 """A recording through the engine, offline."""
 
+import heapq
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -28,24 +29,41 @@ def replay(
     catalogue: Mapping[str, Content] | None = None,
     advance: Callable[[int], None] | None = None,
 ) -> Iterator[Deliveries]:
-    """What a daemon on the event clock would deliver. `advance` is called with each count of events done."""
+    """What a daemon on the event clock would deliver. `advance` is called with each count of events done.
 
-    def steps() -> Iterator[Step]:
-        size = max(recording.event_count // 50, 1_000)
-        for step in recording.events:
-            count = len(step) if isinstance(step, Activity) else 1
-            for start in range(0, count, size):
-                yield step[start : start + size] if isinstance(step, Activity) else step
-                if advance:
-                    advance(min(size, count - start))
+    The catalogue is the recording's, unless one is given. Shards' deliveries are merged tick by tick.
+    """
 
-    threads = min(os.cpu_count() or 1, _MAX_THREADS)
+    def run(engine: Engine, advance: Callable[[int], None] | None) -> Iterator[Deliveries]:
+        return filter(len, event_time.run(engine, _steps(recording, advance)))
+
+    catalogue = recording.catalogue if catalogue is None else catalogue
+    threads, count = (
+        min(os.cpu_count() or 1, _MAX_THREADS),
+        settings.max_rate.shards if settings.max_rate else 1,
+    )
     with ThreadPoolExecutor(threads) as pool:
         mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
-        engine = Engine(recording.graph, settings, guarded, catalogue=catalogue, mapper=mapper)
-        yield from filter(len, event_time.run(engine, steps()))
-    if refused := engine.take_refused():
+        engines = [
+            Engine(
+                recording.graph, settings, guarded, shard=(index, count), catalogue=catalogue, mapper=mapper
+            )
+            for index in range(count)
+        ]
+        shards = [run(engine, advance if engine is engines[0] else None) for engine in engines]
+        yield from heapq.merge(*shards, key=lambda part: int(part.rows["decided"][0]))
+    if refused := engines[0].take_refused():
         log.warning(
             "%d shares were refused because %d claims were active, first for %r: see --max-claims",
             *(len(refused), settings.max_claims, refused[0].claim),
         )
+
+
+def _steps(recording: Recording, advance: Callable[[int], None] | None) -> Iterator[Step]:
+    size = max(recording.event_count // 50, 1_000)
+    for step in recording.events:
+        count = len(step) if isinstance(step, Activity) else 1
+        for start in range(0, count, size):
+            yield step[start : start + size] if isinstance(step, Activity) else step
+            if advance:
+                advance(min(size, count - start))

@@ -8,21 +8,27 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from replay.pushes import Pushes
 from replay.recording import Recording
 from replay.scoring import Score
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
+from scheduler.formats.rates import format_rate
 from scheduler.formats.time_zones import describe_limits, format_quiet_hours
 from scheduler.formats.times import format_duration
 
+FIRST_COME = "first come"
 _WIDTH = 80
 
 
 def print_table(
-    recording: Recording, settings: Settings, scores: Mapping[str, Score], optimum: float | None = None
+    recording: Recording,
+    settings: Settings,
+    runs: Mapping[str, tuple[Score, Pushes]],
+    optimum: float | None = None,
 ) -> None:
     """A column for each policy."""
-    score, graph = next(iter(scores.values())), recording.graph
+    (score, _), graph = next(iter(runs.values())), recording.graph
     say(
         f"{recording.name}: {graph.user_count:,} users, {graph.edge_count:,} follows, "
         f"{recording.event_count:,} events"
@@ -37,12 +43,25 @@ def print_table(
     )
     if limits := describe_limits(settings):
         say(limits)
-    columns = [_cells(score, settings, optimum) for score in scores.values()]
-    print_columns(scores, {measure: [column[measure] for column in columns] for measure in columns[0]})
+    columns = [_cells(*run, optimum) for run in runs.values()]
+    print_columns(runs, {measure: [column[measure] for column in columns] for measure in columns[0]})
+    if FIRST_COME in runs:
+        say(against_first_come(runs))
     if optimum is not None:
         say(f"Optimum: a policy that knew the future could reach a mean peak load of {optimum:.3f}.")
     if recording.caveat:
         say(recording.caveat)
+
+
+def against_first_come(runs: Mapping[str, tuple[Score, Pushes]]) -> str:
+    """What spending `--max-rate` by priority gains and costs, under `delayed`."""
+    (score, ours), (_, theirs) = runs["delayed"], runs[FIRST_COME]
+    preceded = [each.shares_preceded_by_push / max(score.shares, 1) for each in (ours, theirs)]
+    return (
+        f"First come is delayed with the cap spent in order of arrival. By priority, delayed's pushes cover "
+        f"{ours.spread_covered:.1%} of the spread, against {theirs.spread_covered:.1%}. They precede "
+        f"{preceded[0]:.1%} of the shares, against {preceded[1]:.1%}."
+    )
 
 
 def print_columns(headings: Iterable[str], rows: Mapping[str, Iterable[str]]) -> None:
@@ -82,6 +101,8 @@ def described(recording: Recording, settings: Settings, guarded_users: int) -> d
             "daily_cap": settings.daily_cap,
             "time_zone": settings.zones.default,
         }
+    if rate := settings.max_rate:
+        used |= {"max_rate": format_rate(rate), "shards": rate.shards}
     return {"source": described_source(recording, guarded_users), "settings": used}
 
 
@@ -89,16 +110,21 @@ def print_json(results: Mapping[str, Any]) -> None:
     print(json.dumps(results, indent=2, allow_nan=False))
 
 
-def _cells(score: Score, settings: Settings, optimum: float | None) -> dict[str, str]:
+def _cells(score: Score, pushes: Pushes, optimum: float | None) -> dict[str, str]:
     return {
         "Peak load, mean over users": f"{score.peak_load:.3f}",
         **({"  times the optimum": f"{score.peak_load / optimum:.2f}"} if optimum else {}),
         "Prebunks": f"{score.deliveries:,}",
         "  never followed by exposure": f"{score.unneeded_share:.1%}",
-        **({"  that may not interrupt": f"{score.silent:,}"} if settings.limits_interruptions else {}),
+        **({"  that may not interrupt": f"{score.silent:,}"} if score.silent is not None else {}),
         "Exposures warned a tick ahead": f"{score.warned_share:.1%}",
         "  median lead time": _roughly(score.median_lead),
         "Shares preceded by a prebunk": f"{score.preceded_share:.1%}",
+        "  by a push": f"{pushes.shares_preceded_by_push / max(score.shares, 1):.1%}",
+        "Spread covered by a push": f"{pushes.spread_covered:.1%}",
+        "Pushes a user and day, median": f"{pushes.pushes_per_user_day_median:,}",
+        "  99th percentile": f"{pushes.pushes_per_user_day_p99:,}",
+        "Pushes in the busiest minute": f"{pushes.busiest_minute:,}",
         "Unreachable shares": f"{score.unreachable:,}",
         "Guarantee violations": f"{score.violations.total:,}",
     }

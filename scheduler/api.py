@@ -52,6 +52,7 @@ from scheduler.formats.messages.fields import (
     parse_profile,
     parse_sources,
 )
+from scheduler.formats.rates import parse_rate
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.time_zones import with_local_time
 from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
@@ -94,6 +95,8 @@ class Delivery:
     content: Content | None
     #: If false, as in the user's quiet hours: show it, and do not push it.
     interrupt: bool = True
+    #: With `max_rate`: what a push is worth. Higher is worth more.
+    priority: float | None = None
 
 
 class Scheduler:
@@ -127,6 +130,7 @@ class Scheduler:
         quiet_hours: str | None = None,
         time_zone: str = _DEFAULT.zones.default,
         daily_cap: int | None = None,
+        max_rate: str | None = None,
         stale_after: Duration | None = None,
         omit_followee: bool = False,
         model: File | None = None,
@@ -151,6 +155,7 @@ class Scheduler:
             max_claims=max_claims,
             holdout=holdout,
             daily_cap=daily_cap,
+            max_rate=None if max_rate is None else parse_rate(max_rate),
             stale_after=None if stale_after is None else _duration(stale_after),
             omit_followee=omit_followee,
             language=None if language is None else parse_language(language),
@@ -271,11 +276,14 @@ class Scheduler:
 
     def _plain(self, outputs: Iterable[Deliveries]) -> Iterator[Delivery]:
         for deliveries in outputs:
-            for id_, user, claim, time, reason, followee, risk, expected, content, interrupt in deliveries:
+            for sent in deliveries:
+                id_, user, claim, time, reason, followee, risk, expected, content, interrupt, priority = sent
                 label = cast(Reason, reason.label)
                 exposure = None if expected is None else to_datetime(expected)
                 at, words = to_datetime(time), words_of(content)
-                yield Delivery(id_, user, claim, at, label, followee, risk, exposure, words, interrupt)
+                yield Delivery(
+                    id_, user, claim, at, label, followee, risk, exposure, words, interrupt, priority
+                )
         self._engine.state.release_users()
         self._appearances.forget(self._engine.take_dropped())
         if ignored := self._engine.take_ignored():

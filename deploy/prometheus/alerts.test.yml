@@ -232,6 +232,32 @@ tests:
           - exp_labels: {job: rising, severity: warning}
             exp_annotations: {summary: "The mean load is 3, over twice that of the hours before."}
 
+  - name: a cap that is mostly used up alerts, and so does a rising price
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_push_cap{job="full", shard="0"}', values: 100x240}
+      - {series: 'prebunk_pushes_used{job="full", shard="0"}', values: 50x120 100x120}
+      - {series: 'prebunk_push_price{job="full", shard="0"}', values: 10x180 80x60}
+      - {series: 'prebunk_push_cap{job="paced", shard="0"}', values: 100x240}
+      - {series: 'prebunk_pushes_used{job="paced", shard="0"}', values: 99x240}
+      - {series: 'prebunk_push_price{job="paced", shard="0"}', values: 10x180 20x60}
+      - {series: 'prebunk_push_cap{job="uncapped", shard="0"}', values: 0x240}
+      - {series: 'prebunk_pushes_used{job="uncapped", shard="0"}', values: 0x240}
+      - {series: 'prebunk_push_price{job="uncapped", shard="0"}', values: 0x240}
+    alert_rule_test:
+      - {alertname: PrebunkPushesUsedUp, eval_time: 140m}
+      - {alertname: PrebunkPushPriceRising, eval_time: 200m}
+      - alertname: PrebunkPushesUsedUp
+        eval_time: 200m
+        exp_alerts:
+          - exp_labels: {job: full, severity: warning}
+            exp_annotations: {summary: A shard has had no push left for 100% of the last half hour.}
+      - alertname: PrebunkPushPriceRising
+        eval_time: 235m
+        exp_alerts:
+          - exp_labels: {job: full, severity: warning}
+            exp_annotations: {summary: A push needs 8 times the priority that it needed in the day before.}
+
   - name: volume that stays over its own budget alerts, unless it is a handful of prebunks
     interval: 5m
     input_series:

@@ -142,6 +142,25 @@ groups:
               + sum by (job) (increase(prebunk_scheduled_exposed_total[1d]))
             )
 
+      - alert: PrebunkPushesUsedUp
+        # The price should make a window's pushes last until its end.
+        expr: |
+          max by (job) (avg_over_time(((prebunk_pushes_used >= bool prebunk_push_cap) and prebunk_push_cap > 0)[30m:15s]))
+            > 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A shard has had no push left for {{ $value | humanizePercentage }} of the last half hour."
+
+      - alert: PrebunkPushPriceRising
+        expr: |
+          max by (job) (avg_over_time(prebunk_push_price[30m]))
+            / max by (job) (avg_over_time(prebunk_push_price[1d] offset 1h) > 0) > 4
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A push needs {{ $value | humanize }} times the priority that it needed in the day before."
+
       - alert: PrebunkVolumeOverBudget
         # `fit` aims at the budget itself, hence the tenth of slack. Prebunks come before their exposures, so
         # a new wave of claims is over any budget for a while.

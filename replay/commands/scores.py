@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from replay.commands.outputs import prepared
-from replay.compare import compare
+from replay.compare import ShardOptions, compare
 from replay.deliveries import written
+from replay.pushes import PushCounter, Spread
 from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Truth, score
@@ -38,23 +39,28 @@ class RunOptions(JsonOptions):
 
 @with_options
 def run_command(
-    source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: RunOptions
+    source: SourceOptions,
+    scheduling: SchedulingOptions,
+    shards: ShardOptions,
+    files: ReadingOptions,
+    output: RunOptions,
 ) -> None:
     """Replay a recording under one policy, and score the deliveries."""
     reading = files.reading()
-    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
+    settings, guarded = scheduling.with_users(scheduling.settings().for_shards(shards.shards), reading)
     path = output.deliveries and prepared(output.deliveries, source, scheduling)
     with progress("Reading"):
         recording = load(source, reading, guarded, settings.claim_ttl)
         truth = Truth(recording, settings, guarded)
     with progress("Replaying", recording.event_count) as advance:
-        deliveries = replay(recording, settings, guarded, catalogue=recording.catalogue, advance=advance)
+        counter = PushCounter(Spread(recording, truth), settings)
+        deliveries = counter.watch(replay(recording, settings, guarded, advance=advance))
         result = score(truth, settings, written(deliveries, path) if path else deliveries)
     if output.json_:
         about = described(recording, settings, len(truth.guarded))
-        print_json(about | {"policy": settings.policy} | result.summary())
+        print_json(about | {"policy": settings.policy} | result.summary() | counter.result().summary())
     else:
-        print_table(recording, settings, {settings.policy: result})
+        print_table(recording, settings, {settings.policy: (result, counter.result())})
 
 
 class CompareOptions(JsonOptions):
@@ -63,11 +69,15 @@ class CompareOptions(JsonOptions):
 
 @with_options
 def compare_command(
-    source: SourceOptions, scheduling: SchedulingOptions, files: ReadingOptions, output: CompareOptions
+    source: SourceOptions,
+    scheduling: SchedulingOptions,
+    shards: ShardOptions,
+    files: ReadingOptions,
+    output: CompareOptions,
 ) -> None:
     """Replay a recording under every policy, and show the scores beside the optimum."""
     reading = files.reading()
-    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
+    settings, guarded = scheduling.with_users(scheduling.settings().for_shards(shards.shards), reading)
     report = output.report and prepared(output.report, source, scheduling)
     with progress("Reading"):
         recording = load(source, reading, guarded, settings.claim_ttl)
@@ -77,12 +87,12 @@ def compare_command(
 def _show_comparison(
     recording: Recording, settings: Settings, guarded: Texts | None, report: Path | None, *, as_json: bool
 ) -> None:
-    with progress("Comparing", len(POLICIES) * recording.event_count) as advance:
+    with progress("Comparing", (len(POLICIES) + bool(settings.max_rate)) * recording.event_count) as advance:
         comparison = compare(recording, settings, guarded, advance=advance)
     if as_json:
         print_json(described(recording, settings, len(comparison.truth.guarded)) | comparison.summary())
     else:
-        print_table(recording, settings, comparison.scores, comparison.optimum)
+        print_table(recording, settings, comparison.columns, comparison.optimum)
     if report:
         from replay.report.page import write_report
 

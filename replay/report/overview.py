@@ -1,15 +1,17 @@
 """The sections made from the scores alone: the finding, the table, and how peak load and lead time vary."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from replay.compare import Comparison
+from replay.pushes import Pushes
 from replay.report.chart import Axis, Chart, Panel, round_step
 from replay.report.words import against, counted, duration, listed, percent
 from replay.scoring import Score
+from replay.table import against_first_come
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 
@@ -85,17 +87,54 @@ def overview(comparison: Comparison, featured: str) -> Overview:
     return Overview(finding, cards, policies, rows, optimum)
 
 
+def _row(name: str, meaning: str, values: Mapping[str, float | None], text: Callable[[float], str]) -> Row:
+    full = 1.0 if text is percent else max(value or 0 for value in values.values()) or 1.0
+    cells = {
+        policy: ("\N{EN DASH}", 0.0) if value is None else (text(value), value / full)
+        for policy, value in values.items()
+    }
+    return Row(name, meaning, cells)
+
+
+class PushTable(NamedTuple):
+    policies: list[str]
+    rows: list[Row]
+    text: str
+
+
+def push_table(comparison: Comparison) -> PushTable:
+    runs, whole = comparison.columns, "{:,}".format
+    shares = max(comparison.scores[BASELINE].shares, 1)
+
+    def row(name: str, meaning: str, measure: Callable[[Pushes], float], text: Callable[[float], str]) -> Row:
+        return _row(name, meaning, {run: measure(pushes) for run, (_, pushes) in runs.items()}, text)
+
+    rows = [
+        row("Pushes", "To all guarded users together.", lambda p: p.pushes, whole),
+        row(
+            "A typical day",
+            "The median for a user, of days with any.",
+            lambda p: p.pushes_per_user_day_median,
+            whole,
+        ),
+        row("A heavy day", "The 99th percentile of those.", lambda p: p.pushes_per_user_day_p99, whole),
+        row("Busiest minute", "What the push provider must take.", lambda p: p.busiest_minute, whole),
+        row("Spread covered", "Higher is better.", lambda p: p.spread_covered, percent),
+        row(
+            "Shares preceded",
+            "Those that came after a push.",
+            lambda p: p.shares_preceded_by_push / shares,
+            percent,
+        ),
+    ]
+    return PushTable(list(runs), rows, against_first_come(runs) if comparison.first_come else "")
+
+
 def _rows(comparison: Comparison) -> list[Row]:
     def row(
         name: str, meaning: str, measure: Callable[[Score], float | None], text: Callable[[float], str]
     ) -> Row:
-        values = {policy: measure(score) for policy, score in comparison.scores.items()}
-        full = 1.0 if text is percent else max(value or 0 for value in values.values()) or 1.0
-        cells = {
-            policy: ("\N{EN DASH}", 0.0) if value is None else (text(value), value / full)
-            for policy, value in values.items()
-        }
-        return Row(name, meaning, cells)
+        return _row(name, meaning, {policy: measure(own) for policy, own in comparison.scores.items()}, text)
 
     tick = duration(comparison.scores[BASELINE].tick)
     decimal, whole = "{:,.2f}".format, "{:,}".format

@@ -7,7 +7,7 @@ import numpy as np
 
 from replay.compare import Comparison
 from replay.recording import Recording
-from replay.report.overview import featured_policy, lead_times, overview, peak_loads
+from replay.report.overview import featured_policy, lead_times, overview, peak_loads, push_table
 from replay.report.risk import reliability, trade
 from replay.report.template import write_page
 from replay.report.timeline import timeline
@@ -38,6 +38,7 @@ def write_report(
     span = int(times[-1] - times[0]) if len(times) else 0
     makers: dict[str, Callable[[], object]] = {
         "overview": lambda: overview(comparison, featured),
+        "pushes": lambda: push_table(comparison),
         "timeline": lambda: timeline(recording, settings, guarded, comparison),
         "peaks": lambda: peak_loads(comparison, featured),
         "leads": lambda: lead_times(comparison),

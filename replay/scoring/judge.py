@@ -136,12 +136,11 @@ def score(truth: Truth, settings: Settings, deliveries: Iterable[Deliveries]) ->
 class _Judge:
     def __init__(self, truth: Truth, settings: Settings) -> None:
         self._truth = truth
-        self._tick, self._limited = settings.tick, settings.limits_interruptions
+        self._tick, self._limited = settings.tick, settings.limits_interruptions or bool(settings.max_rate)
         self._log_decay = math.log(settings.beta) / settings.tick
         self._lives = _LifeIndex(truth)
-        #: The numbering of users in the deliveries, and the truth's number for each.
-        self._their_names: IdTable | None = None
-        self._numbers = np.zeros(0, np.int32)
+        #: For each engine's numbering of users, the truth's number for each.
+        self._numbers: dict[IdTable, Ints] = {}
         self._last = np.full(len(truth.names), NEVER, np.int64)
         self._load, self._peak = np.zeros((2, len(truth.names)))
         #: By row of the truth, the moment of its first delivery.
@@ -231,10 +230,10 @@ class _Judge:
 
     def _translated(self, names: IdTable) -> Ints:
         """The truth's number of each of `names`, which may have grown since the last call."""
-        known = self._numbers if names is self._their_names else self._numbers[:0]
+        known = self._numbers.get(names, np.zeros(0, np.int32))
         if len(known) < len(names):
             known = np.concatenate([known, self._truth.names.find(names.column[len(known) :])])
-        self._their_names, self._numbers = names, known
+        self._numbers[names] = known
         return known
 
     def _steps_at(self, users: Ints, moments: Longs) -> Spans:

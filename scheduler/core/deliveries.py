@@ -67,12 +67,14 @@ class Delivery(NamedTuple):
     content: Content | None
     #: If false, as in the user's quiet hours: show the prebunk, but send no notification.
     interrupt: bool = True
+    #: With `max_rate`: what a push is worth.
+    priority: float | None = None
 
 
 #: A `Delivery` as an array row; `silent` is `not interrupt`. `user` and `followee` index `Deliveries.names`,
 #: and `subject` indexes `Deliveries.subjects`. Ignore the fields that do not apply to the row's reason. A
 #: negative `followee` is not shown. `decided` is the engine's time of the decision, and `posted` is when the
-#: share that caused it was made.
+#: share that caused it was made. A `priority` of 0 is not shown.
 ROW = np.dtype(
     [
         ("time", np.int64),
@@ -85,6 +87,7 @@ ROW = np.dtype(
         ("silent", np.bool_),
         ("decided", np.int64),
         ("posted", np.int64),
+        ("priority", np.float64),
     ]
 )
 
@@ -146,7 +149,7 @@ class Deliveries:
             followees = iter(self.names.strings(rows["followee"][part.names_followee]))
             columns = part.ids(users).to_pylist(), users.to_pylist(), part.names_followee.tolist()
             for row, id_, user, names_followee in zip(rows.tolist(), *columns, strict=True):
-                time, _, subject, code, _, risk, expected, silent, *_ = row
+                time, _, subject, code, _, risk, expected, silent, *_, priority = row
                 claim, _, content = self.subjects[subject]
                 reason = reasons[code]
                 scheduled = reason is Reason.SCHEDULED
@@ -161,4 +164,5 @@ class Deliveries:
                     expected if scheduled else None,
                     content,
                     not silent,
+                    priority or None,
                 )

@@ -15,7 +15,7 @@ and prebunks them in batches, each before any other event affects them, so their
 
 **Determinism.** Events act one by one, in order, on sets. Floating point enters only at a tick, from the
 set of shares that fell in it, and a policy sees one user's rows. So deliveries depend neither on how the
-events were batched nor on how the users are sharded.
+events were batched nor, unless `max_rate` is set, on how the users are sharded.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -29,7 +29,7 @@ from scheduler.core.errors import lookup_option
 from scheduler.core.events import GUARD, Activity, Arrival, Content, Guard, Share, Step, effective_times
 from scheduler.core.exposure.dispatch import Dispatcher
 from scheduler.core.exposure.intake import Intake
-from scheduler.core.exposure.recall import recheck
+from scheduler.core.exposure.recall import begin_commit, recheck, with_priorities
 from scheduler.core.exposure.stops_ahead import StopsAhead
 from scheduler.core.exposure.totals import Totals
 from scheduler.core.ledger import retention
@@ -82,6 +82,7 @@ class Engine:
         network = LiveGraph(graph, settings, guarded, shard, erasure_key)
         self.settings, self.totals = settings, Totals()
         self._ledger = ledger = Ledger(network, settings, catalogue)
+        self.rate = ledger.interruptions.rate
         ledger.unsaved = UnsavedWrites() if incremental else None
         self._planner = None
         if policy.choose and settings.horizon > 1:
@@ -123,6 +124,13 @@ class Engine:
     def recheck(self, deliveries: Deliveries, now: int, ahead: StopsAhead | None = None) -> Deliveries:
         """Drop, silence or amend the queued deliveries that events or the time have since overtaken."""
         return recheck(self._ledger, deliveries, now, ahead)
+
+    def with_priorities(self, deliveries: Deliveries) -> Deliveries:
+        return with_priorities(self._ledger, deliveries)
+
+    def begin_commit(self, parts: list[Deliveries], now: int) -> list[Deliveries]:
+        """Keep the pushes that are written within `max_rate`. Each call needs a later `rate.end_commit`."""
+        return begin_commit(self._ledger, parts, now)
 
     def may_end_an_erasure(self, step: Step) -> bool:
         erasures = self._ledger.network.erasures

@@ -1,6 +1,6 @@
 """The scheduling options and their defaults."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 from scheduler.core.arrays import Texts, texts
@@ -13,6 +13,7 @@ from scheduler.core.units import DAY, MINUTE
 SOLVERS = ("glop", "closed-form")
 MAX_HORIZON = 16
 MAX_DAILY_CAP = 10**9
+MAX_PUSHES = 10**12
 
 
 def beta_for(beta: float | None, half_life: int | None, tick: int) -> float:
@@ -40,6 +41,27 @@ NO_LANGUAGES = UserLanguages()
 
 
 @dataclass(frozen=True)
+class MaxRate:
+    """At most `pushes` deliveries may interrupt in each `window` since the Unix epoch, over all shards."""
+
+    pushes: int
+    window: int
+    #: The shards that a replay divides the pushes among. An engine is told of its own shard separately.
+    shards: int = 1
+    #: Ignore priorities, as a baseline for comparisons. No option sets this.
+    is_first_come: bool = False
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.pushes <= MAX_PUSHES and self.window > 0):
+            raise InputError(f"max-rate must be 1 to {MAX_PUSHES:,} pushes in a time longer than 0")
+        if self.pushes < self.shards:
+            raise InputError(
+                f"--max-rate allows {self.pushes} in a window, which leaves none for some of the "
+                f"{self.shards} shards: give a longer window with at least {self.shards} pushes"
+            )
+
+
+@dataclass(frozen=True)
 class Settings:
     """Everything but the graph and the events that decides a delivery. Durations are in microseconds."""
 
@@ -58,6 +80,7 @@ class Settings:
     quiet_hours: QuietHours | None = None
     #: The most deliveries that may interrupt a user in one local calendar day.
     daily_cap: int | None = None
+    max_rate: MaxRate | None = None
     zones: Zones = ALL_IN_UTC
     #: A prebunk's deadline is this quantile of the estimated time until the user's exposure.
     quantile: float = 0.1
@@ -99,6 +122,10 @@ class Settings:
     @property
     def limits_interruptions(self) -> bool:
         return self.quiet_hours is not None or self.daily_cap is not None
+
+    def for_shards(self, count: int) -> "Settings":
+        """These settings with `max_rate` divided among this many shards. Nothing else depends on that."""
+        return replace(self, max_rate=self.max_rate and replace(self.max_rate, shards=count))
 
     def tick_of(self, time: int) -> int:
         """The number of the first tick that closes at or after `time`."""

@@ -30,4 +30,6 @@ def warm_up(settings: Settings) -> None:
     engine.view.explain("d")
     deque(engine.view.user("d", list, 1), 0)
     engine.view.load_summary()
+    if engine.rate:
+        engine.rate.price(engine.clock)
     Engine(graph, settings).state.restore([engine.state.checkpoint(begin_snapshot=True)])

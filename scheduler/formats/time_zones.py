@@ -14,6 +14,7 @@ from scheduler.core.local_time import QuietHours, Zones
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.limits import shown
+from scheduler.formats.rates import format_rate
 from scheduler.formats.times import EPOCH, MICROSECOND
 
 _CLOCK = r"\s*([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)\s*"
@@ -37,11 +38,15 @@ def with_local_time(settings: Settings, quiet_hours: str | None, time_zone: str)
 
 
 def describe_limits(settings: Settings) -> str:
-    """The quiet hours and the cap in words, or nothing if there are none."""
+    """The quiet hours and the caps in words, or nothing if there are none."""
     limits = [f"quiet hours {format_quiet_hours(settings.quiet_hours)}"] if settings.quiet_hours else []
     if settings.daily_cap is not None:
         limits.append(f"daily cap {settings.daily_cap}")
-    return ", ".join([*limits, f"default time zone {settings.zones.default}"]) if limits else ""
+    if limits:
+        limits.append(f"default time zone {settings.zones.default}")
+    if rate := settings.max_rate:
+        limits.append(f"max rate {format_rate(rate)}" + f" over {rate.shards} shards" * (rate.shards > 1))
+    return ", ".join(limits)
 
 
 def format_quiet_hours(hours: QuietHours) -> str:

@@ -18,6 +18,7 @@ from scheduler.formats.files.models import with_model
 from scheduler.formats.files.users import with_users
 from scheduler.formats.languages import parse_language
 from scheduler.formats.messages.fields import parse_sources
+from scheduler.formats.rates import parse_rate
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
 from scheduler.formats.time_zones import parse_quiet_hours, parse_zone, with_local_time
@@ -27,7 +28,7 @@ from scheduler.options.sources import expanded
 
 CATALOGUE_HELP = "Each claim's prebunk and appearances: a table, JSON or ClaimReview."
 _DEFAULT = Settings()
-_AS_IN_SETTINGS = {field.name for field in fields(Settings)} - {"model", "quiet_hours", "zones"}
+_AS_IN_SETTINGS = {field.name for field in fields(Settings)} - {"model", "quiet_hours", "zones", "max_rate"}
 
 
 class SchedulingOptions(Options):
@@ -65,6 +66,9 @@ class SchedulingOptions(Options):
     daily_cap: int | None = option(
         None, "Deliveries that may interrupt a user in one local day.", metavar="N"
     )
+    max_rate: Annotated[str, AfterValidator(lambda text: parse_rate(text) and text)] | None = option(
+        None, "Deliveries that may interrupt in each window, over all users, such as 2000/1m.", metavar="N/D"
+    )
     stale_after: Duration | None = option(
         None, "A prebunk for a share that is older than this does not interrupt. Default: off."
     )
@@ -99,6 +103,7 @@ class SchedulingOptions(Options):
         values = self.model_dump(include=_AS_IN_SETTINGS - {"min_risk"})
         beta = self.beta if "beta" in self.model_fields_set else None
         values["beta"] = beta_for(beta, self.load_half_life, self.tick)
+        values["max_rate"] = parse_rate(self.max_rate) if self.max_rate else None
         values["solver"] = self.solver or default_solver
         settings = with_local_time(Settings(**values), self.quiet_hours, self.time_zone)
         return with_model(settings, self.model, self.min_risk)

@@ -161,7 +161,7 @@ class Configuration:
 
     @cached_property
     def settings(self) -> Settings:
-        return self.scheduling.settings(default_solver="glop")
+        return self.scheduling.settings(default_solver="glop").for_shards(self.daemon.shards)
 
     @cached_property
     def token(self) -> str | None:

@@ -61,6 +61,8 @@ class Affected(NamedTuple):
     cause: Ints
     #: Four columns: the claim's number, the event's index, the sharer, and `SELF`, `FOLLOWER` or `FURTHER`.
     causes: Ints
+    #: For each event: 1 if it added a share or an edge, -1 if it removed an edge, and otherwise 0.
+    gains: Longs
 
 
 class _Graph(NamedTuple):
@@ -93,16 +95,16 @@ def find_affected(ledger: Ledger, reach: Reach, events: NumberedEvents, hops: in
     followees = follows.followers if is_share.all() else follows.followees  # Shares need no reverse index.
     tables = follows.followers.rows, followees.rows, network.audience.rows, shared_by.rows
     graph = _Graph(*tables, network.slot_of, network.guarded)
-    effective, slots, cause, causes = _apply_in_order(graph, events, order, hops, reach.marks)
-    return Affected(effective, slots, cause, causes.reshape(-1, 4))
+    effective, slots, cause, causes, gains = _apply_in_order(graph, events, order, hops, reach.marks)
+    return Affected(effective, slots, cause, causes.reshape(-1, 4), gains)
 
 
 @kernel
 def _apply_in_order(
     graph: _Graph, events: NumberedEvents, order: Longs, hops: int, marks: Bytes
-) -> tuple[Bools, Ints, Ints, Ints]:
+) -> tuple[Bools, Ints, Ints, Ints, Longs]:
     """Returns the fields of `Affected`, with `causes` flat. `marks` is the searches' visited array."""
-    effective = np.zeros(len(order), np.bool_)
+    effective, gains = np.zeros(len(order), np.bool_), np.zeros(len(order), np.int64)
     found, slots, cause, causes = new_list(), new_list(), new_list(), new_list()
     walked_for = np.int32(ABSENT)
     # Unpacked once: passing `graph` makes numba count a reference to each array, which outweighs a share.
@@ -116,6 +118,7 @@ def _apply_in_order(
         if is_share:
             if other != ABSENT:
                 effective[event] = kind == REAPPLY or put(shared_by, user, other, _NO_WEIGHT)
+                gains[event] = effective[event] and kind == SHARE
             affects_shard = hops > 1 or slot_of[user] != NO_SLOT or audience.start[user] < audience.end[user]
             if effective[event] and affects_shard:
                 _collect_downstream(graph, other, event, user, hops, marks, found, slots, cause, causes)
@@ -127,11 +130,12 @@ def _apply_in_order(
         elif kind in (FOLLOW, UNFOLLOW) and user != other:
             hazard = events.hazards[event]
             effective[event], gains_sources = _edit_edge(graph, kind == FOLLOW, user, other, hazard)
+            gains[event] = int(gains_sources) if kind == FOLLOW else -int(effective[event])
         if gains_sources:
             gap = int(kind == FOLLOW)
             _collect_upstream(graph, event, user, other, gap, hops, marks, found, slots, cause, causes)
     clear(marks, found)
-    return effective, as_array(slots), as_array(cause), as_array(causes)
+    return effective, as_array(slots), as_array(cause), as_array(causes), gains
 
 
 @inner

@@ -15,6 +15,7 @@ from scheduler.core.arrays import NO_INTS, Bools, Bytes, Ints, Longs, distinct, 
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.events import GUARD, SHARE, UNFOLLOW, UNGUARD
 from scheduler.core.exposure.affected import FOLLOWER, REAPPLY, SELF, Affected, NumberedEvents, find_affected
+from scheduler.core.exposure.offers import Batch, Settled, offers_of
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.fan_outs import FanOut, Taken
 from scheduler.core.ledger.ledger import Ledger
@@ -55,7 +56,7 @@ class Dispatcher:
 
     def prebunk_reached(self, events: NumberedEvents, affected: Affected, timing: Timing) -> Deliveries:
         """Prebunk the affected users, in the order of the events. The events' shares must be recorded."""
-        ledger, (_, slots, cause, causes) = self._ledger, affected
+        ledger, (_, slots, cause, causes, gains) = self._ledger, affected
         if not len(slots) and not ledger.fan_outs:
             return Deliveries.none(ledger.network.names)
         kinds, parts = events.kinds[causes[:, 1]], list[Deliveries]()
@@ -65,7 +66,7 @@ class Dispatcher:
             parts, slots, cause = self._defer_fan_outs(events, slots, cause, causes, timing)
         if (kinds == GUARD).any():
             cause = self._in_naming_order(np.flatnonzero(kinds[cause] == GUARD), cause, causes, timing)
-        return Deliveries.join([*parts, self._prebunk(slots, cause, causes, timing)])
+        return Deliveries.join([*parts, self._prebunk(slots, cause, causes, timing, (events, gains))])
 
     def drain_fan_outs(self, of: Callable[[FanOut], bool] = lambda _: True) -> Iterator[Deliveries]:
         """Prebunk queued followers in slices, oldest first, until no queued fan-out passes the test `of`."""
@@ -174,11 +175,13 @@ class Dispatcher:
             Timing(*times.reshape(-1, 3).T),
         )
 
-    def _prebunk(self, slots: Ints, cause: Ints, causes: Ints, timing: Timing) -> Deliveries:
+    def _prebunk(
+        self, slots: Ints, cause: Ints, causes: Ints, timing: Timing, batch: Batch | None = None
+    ) -> Deliveries:
         """Settle each of `slots`, and prebunk the newly settled users other than the sharer.
 
         `causes[cause[i]]` is the claim's number, the event, the sharer and the distance for `slots[i]`.
-        `timing` is parallel to `causes`.
+        `timing` is parallel to `causes`. `batch` has the events, if they have only just been applied.
         """
         ledger = self._ledger
         if ledger.claims.pauses and len(slots):
@@ -195,8 +198,13 @@ class Dispatcher:
         if ledger.outcomes and len(old := np.flatnonzero(~is_new)):
             is_exposed = distance[old] != SELF
             ledger.outcomes.reached(claims, subject[old], slots[old], is_exposed, timing.times[cause[old]])
-        owed = np.flatnonzero(is_new & (distance != SELF))
-        owed = owed.take(stable_argsort(event.take(owed)))
+        new = np.flatnonzero(is_new)
+        new = new.take(stable_argsort(event.take(new)))
+        is_owed = distance.take(new) != SELF
+        owed, offers = new[is_owed], None
+        if ledger.interruptions.are_limited and len(owed):
+            pairs = Settled(subject[new], slots[new], event[new], distance[new], timing.times[cause[new]])
+            offers = offers_of(ledger, claims, pairs, batch)
 
         slots, cause, rows = slots.take(owed), cause.take(owed), np.zeros(len(owed), ROW)
         is_exposed, times = distance.take(owed) == FOLLOWER, timing.times.take(cause)
@@ -205,6 +213,11 @@ class Dispatcher:
         rows["subject"] = subject.take(owed)
         rows["reason"] = np.where(is_exposed, Reason.EXPOSED.value, Reason.EARLY.value)
         rows["silent"] = timing.silent | self._is_stale(rows["posted"], times)
+        if offers:
+            rows["silent"], rows["priority"] = (
+                ~ledger.interruptions.grant(offers, ~rows["silent"]),
+                offers.priority,
+            )
         self.wake(slots)
         return ledger.record_deliveries(claims, rows, slots, times)
 

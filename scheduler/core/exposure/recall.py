@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Ints, groups
+from scheduler.core.arrays import Bools, Ints, Longs, groups
 from scheduler.core.deliveries import Deliveries, Reason, Subject
 from scheduler.core.exposure.stops_ahead import StopsAhead
 from scheduler.core.ledger.ledger import Ledger
@@ -33,17 +33,48 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int, ahead: StopsAhead 
 
     is_quiet, is_stale = _is_quiet(ledger, users, now), _is_stale(ledger, deliveries, now)
     if (withdrawn := ~rows["silent"] & (recalled | is_quiet | is_stale)).any():
-        slots = network.slot_of[users[withdrawn]]
-        ledger.refund_pushes(slots[slots != NO_SLOT], rows["decided"][withdrawn][slots != NO_SLOT])
-        rows = rows.copy()
-        rows["silent"] |= withdrawn
+        deliveries = _silenced(ledger, deliveries, np.flatnonzero(withdrawn))
         # A scheduled delivery cannot be withdrawn in quiet hours, since the user may have been exposed since
         # and got no other prebunk. But no delivery in quiet hours may be `SCHEDULED`.
-        rows["reason"][is_quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
-        deliveries = replace(deliveries, rows=rows)
+        deliveries.rows["reason"][is_quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
     if (network.erasures or ahead) and (hidden := _names_erased(ledger, deliveries, ahead)).any():
         deliveries = deliveries.without_followees(hidden)
     return deliveries[~recalled] if recalled.any() else deliveries
+
+
+def begin_commit(ledger: Ledger, parts: list[Deliveries], now: int) -> list[Deliveries]:
+    """Count one commit's pushes against `max_rate`. If some do not fit, the lowest priorities go silent."""
+    if not (rate := ledger.interruptions.rate):
+        return parts
+    pushes = [np.flatnonzero(~part.rows["silent"]) for part in parts]
+    wanted = sum(map(len, pushes))
+    if (allowed := rate.begin_commit(wanted, now)) == wanted:
+        return parts
+    priorities = [part.rows["priority"][rows] for part, rows in zip(parts, pushes, strict=True)]
+    is_over = np.zeros(wanted, np.bool_)
+    is_over[np.argsort(-np.concatenate(priorities), kind="stable")[allowed:]] = True
+    overs = np.split(is_over, np.cumsum([len(rows) for rows in pushes]))
+    return [
+        _silenced(ledger, part, rows[over]) for part, rows, over in zip(parts, pushes, overs, strict=False)
+    ]
+
+
+def with_priorities(ledger: Ledger, deliveries: Deliveries) -> Deliveries:
+    """Under `max_rate`, give its claim's harm as the priority of a delivery that was queued without one."""
+    if not ledger.settings.max_rate or deliveries.rows["priority"].all():
+        return deliveries
+    rows, harms = deliveries.rows.copy(), np.array([ledger.harm(each.claim) for each in deliveries.subjects])
+    rows["priority"] = np.where(rows["priority"], rows["priority"], harms[rows["subject"]])
+    return replace(deliveries, rows=rows)
+
+
+def _silenced(ledger: Ledger, deliveries: Deliveries, pushes: Longs) -> Deliveries:
+    """A copy in which these rows do not interrupt. Their users get back what they used of the daily cap."""
+    rows = deliveries.rows.copy()
+    slots = ledger.network.slot_of[_own_numbers(ledger, deliveries, rows["user"][pushes])]
+    ledger.refund_pushes(slots[slots != NO_SLOT], rows["decided"][pushes][slots != NO_SLOT])
+    rows["silent"][pushes] = True
+    return replace(deliveries, rows=rows)
 
 
 def _unsend(ledger: Ledger, subject: Subject, users: Ints, is_exposed: Bools) -> None:

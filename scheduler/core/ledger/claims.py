@@ -16,7 +16,7 @@ from scheduler.core.network.adjacency import Adjacency
 from scheduler.core.units import FOREVER, NEVER
 
 #: The names of a claim's stored sets of slots, which are fields of `Claim`.
-SetName = Literal["settled", "shared_first", "uncertain", "held"]
+SetName = Literal["settled", "shared_first", "uncertain", "held", "likely"]
 SET_NAMES: tuple[SetName, ...] = get_args(SetName)
 
 
@@ -36,6 +36,8 @@ class Notes(dict[str, Note]):
         self.retracted: set[str] = set()
         #: The bytes of text in all contents.
         self.size = 0
+        #: How many of the contents give a harm.
+        self.harms = 0
 
 
 @dataclass(eq=False, slots=True)
@@ -68,6 +70,8 @@ class Claim:
     uncertain: UserSet = field(default_factory=UserSet)
     #: The slots that were exposed during a pause, and get the prebunk when it ends.
     held: UserSet = field(default_factory=UserSet)
+    #: The slots for which it was pending at `min_risk` or above at the last tick, if `Ledger.ranks_by_harm`.
+    likely: UserSet = field(default_factory=UserSet)
     #: The slots that had a scheduled prebunk and are not exposed to the claim yet. For metrics only.
     awaiting: UserSet = field(default_factory=UserSet)
     forgotten: bool = False

@@ -62,7 +62,7 @@ def forget_users(ledger: Ledger, users: Ints, *, keep_file_edges: bool = False) 
     slots = network.slot_of[users]
     bitmap = to_bitmap(slots := slots[slots != NO_SLOT])
     for claim in ledger.claims if bitmap else ():
-        if claim.settled.bitmap.intersect(bitmap) or claim.held.bitmap.intersect(bitmap):
+        if any(each.bitmap.intersect(bitmap) for each in (claim.settled, claim.held, claim.likely)):
             ledger.unsettle(claim, slots)
     ledger.loads.clear(slots)
     ledger.interruptions.counts.clear(slots)

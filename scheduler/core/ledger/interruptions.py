@@ -1,38 +1,76 @@
-"""Whether a delivery may interrupt its user with a push: not in quiet hours, and not over the daily cap."""
+"""Whether a delivery may interrupt its user with a push: not in quiet hours, nor over either cap."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Ints, Longs, groups, with_room
+from scheduler.core.arrays import Bools, Doubles, Ints, Longs, groups, kernel, with_room
+from scheduler.core.ledger.max_rate import Market, RateCap, buckets_of, take_push
 from scheduler.core.ledger.profiles import UserZones
+from scheduler.core.network.ids import hashes
 from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY
 
-_NO_DAY = -(2**30)
+_NO_DAY, _NO_CAP = -(2**30), -1
+_NO_MARKET = Market(_NO_CAP, 1, 0, np.zeros(0, np.int64), np.zeros(0), False)
+
+
+class Offers(NamedTuple):
+    """Deliveries that would like to interrupt, as parallel arrays in the order of the events."""
+
+    #: Guarded users' indices.
+    slots: Ints
+    times: Longs
+    #: Equal for the deliveries of one event or tick. They are known together, so the best may go first.
+    events: Ints
+    harm: Doubles
+    #: 0 without `max_rate`.
+    priority: Doubles
+    #: Whether the delivery must leave its user's last push of the day to a more harmful claim.
+    is_outranked: Bools
 
 
 class Interruptions:
     def __init__(self, network: LiveGraph, zones: UserZones, settings: Settings) -> None:
         self._network, self._zones, self._settings = network, zones, settings
         self.counts = DailyCounts()
+        self.rate = RateCap(settings.max_rate, network.shard) if settings.max_rate else None
+        #: If false, every delivery may interrupt.
+        self.are_limited = settings.limits_interruptions or self.rate is not None
 
-    def allows(self, slots: Ints, now: int) -> Bools:
-        """A dry run of `grant`: whether a delivery now to each slot (guarded user's index) may interrupt."""
-        if not self._settings.limits_interruptions:
-            return np.ones(len(slots), np.bool_)
-        days, quiet = self._zones.local(self._network.user_of[slots], np.full(len(slots), now))
-        cap = self._settings.daily_cap
-        return ~quiet if cap is None else ~quiet & self.counts.within_cap(slots, days, cap)
+    def grant(self, offers: Offers, wanted: Bools, *, can_wait: bool = False) -> Bools:
+        """Which of the `wanted` offers may interrupt. Only those count against the daily cap and `max_rate`.
 
-    def grant(self, slots: Ints, times: Longs) -> Bools:
-        """Whether each delivery, in order, may interrupt. Each that may is counted against the daily cap."""
-        if not self._settings.limits_interruptions or not len(slots):
-            return np.ones(len(slots), np.bool_)
-        days, quiet = self._zones.local(self._network.user_of[slots], times)
-        granted = ~quiet
-        if (cap := self._settings.daily_cap) is not None:
-            granted[~quiet] = self.counts.add(slots[~quiet], days[~quiet], cap)
+        `can_wait` says that a refused delivery stays pending, and is not sent silently.
+        """
+        settings, rate, granted = self._settings, self.rate, np.zeros(len(wanted), np.bool_)
+        days, rows = np.zeros(len(wanted), np.int64), self._best_first(offers)
+        if settings.limits_interruptions:
+            days, quiet = self._zones.local(self._network.user_of[offers.slots], offers.times)
+            wanted = wanted & ~quiet
+        rows, buckets = rows[wanted[rows]], buckets_of(offers.priority)
+        cap, counts = _NO_CAP if settings.daily_cap is None else settings.daily_cap, self.counts.arrays
+        if not rate:
+            _grant(offers, rows, days, counts, int(cap), _NO_MARKET, buckets, can_wait, granted)
+            return granted
+        for _, places in groups(offers.times[rows] // rate.window):
+            market = rate.market(int(offers.times[rows[places]].max()))
+            refused = _grant(offers, rows[places], days, counts, int(cap), market, buckets, can_wait, granted)
+            rate.close(market, 0 if can_wait else refused)
         return granted
+
+    def _best_first(self, offers: Offers) -> Longs:
+        """The order in which to decide. It must not depend on slots, which differ after a restart."""
+        if not (rate := self._settings.max_rate):
+            has_harms = len(offers.harm) and offers.harm.min() < offers.harm.max()
+            return np.lexsort((-offers.harm, offers.events)) if has_harms else np.arange(len(offers.harm))
+        # Ties are drawn by lot, anew for each time, so that they do not always favour the same users.
+        ids = self._network.names.texts(self._network.user_of[offers.slots])
+        lots = hashes(ids) * (2 * offers.times + 1).astype(np.uint32)
+        return np.lexsort(
+            (lots, offers.events) if rate.is_first_come else (lots, -offers.priority, offers.events)
+        )
 
     def refund(self, slots: Ints, times: Longs) -> Ints:
         """Undo `grant` for deliveries that will not interrupt after all. Returns the slots that changed."""
@@ -71,26 +109,9 @@ class DailyCounts:
         before = np.where(passed <= 0, self.previous[slots], np.where(passed == 1, count, none))
         return np.where(passed <= 0, count, none), before
 
-    def within_cap(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Whether each delivery, in order, would be within the cap. Give a repeated slot the same day."""
-        order = np.argsort(slots, kind="stable")
-        ordered, earlier = slots[order], np.empty(len(slots), np.int64)
-        earlier[order] = np.arange(len(slots)) - ordered.searchsorted(ordered)
-        return self.at(slots, days)[0] + earlier < cap
-
-    def add(self, slots: Ints, days: Longs, cap: int) -> Bools:
-        """Count each delivery, in order, unless it would exceed the cap. Returns which were counted."""
-        order, latest = np.argsort(slots, kind="stable"), np.empty_like(days)
-        shift = slots[order].astype(np.int64) << 32
-        latest[order] = np.maximum.accumulate(shift + days[order]) - shift
-        within = np.zeros(len(slots), np.bool_)
-        for day, rows in groups(latest):
-            within[rows] = self.within_cap(slots[rows], latest[rows], cap)
-            counted = slots[rows[within[rows]]]
-            self.count[counted], self.previous[counted] = self.at(counted, np.full(len(counted), day))
-            self.day[counted] = np.maximum(self.day[counted], day)
-            np.add.at(self.count, counted, np.int32(1))
-        return within
+    @property
+    def arrays(self) -> tuple[Ints, Ints, Ints]:
+        return self.day, self.count, self.previous
 
     def has_count(self, slots: Ints) -> Bools:
         return np.asarray(self.day[slots] != _NO_DAY)
@@ -101,3 +122,41 @@ class DailyCounts:
 
     def clear(self, slots: Ints) -> None:
         self.day[slots], self.count[slots], self.previous[slots] = _NO_DAY, 0, 0
+
+
+@kernel
+def _grant(
+    offers: Offers,
+    rows: Longs,
+    days: Longs,
+    counts: tuple[Ints, Ints, Ints],
+    cap: int,
+    market: Market,
+    buckets: Longs,
+    can_wait: bool,
+    granted: Bools,
+) -> int:
+    """Decide `rows` in turn, and mark them in `granted`. Returns how many the market refused."""
+    latest_day, count, refused = counts[0], counts[1], 0
+    for row in rows:
+        slot = offers.slots[row]
+        today = count[slot] if days[row] <= latest_day[slot] else 0
+        if cap != _NO_CAP and today + offers.is_outranked[row] >= cap:
+            continue
+        granted[row] = market.cap == _NO_CAP or take_push(
+            market, buckets[row], offers.harm[row], offers.times[row], can_wait
+        )
+        refused += not granted[row]
+        if granted[row] and cap != _NO_CAP:
+            count_push(counts, slot, days[row])
+    return refused
+
+
+@kernel
+def count_push(counts: tuple[Ints, Ints, Ints], slot: int, day: int) -> None:
+    """Add one interruption on a local day to the `arrays` of a `DailyCounts`."""
+    latest_day, count, previous = counts
+    if day > latest_day[slot]:
+        previous[slot] = count[slot] if day == latest_day[slot] + 1 else 0
+        latest_day[slot], count[slot] = day, 0
+    count[slot] += 1

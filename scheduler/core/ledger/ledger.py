@@ -12,8 +12,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, Texts, stable_argsort
-from scheduler.core.contents import Catalogue
+from scheduler.core.arrays import NO_INTS, Bools, Doubles, Ints, Longs, Texts, stable_argsort
+from scheduler.core.contents import DEFAULT_HARM, Catalogue
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Content, size_of
 from scheduler.core.ledger.change_logs import UnplannedWrites, UnsavedWrites
@@ -23,7 +23,7 @@ from scheduler.core.ledger.interruptions import Interruptions
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.ledger.profiles import Profiles
-from scheduler.core.ledger.user_sets import add_to_each, take_from_each
+from scheduler.core.ledger.user_sets import add_to_each, take_from_each, to_bitmap, to_numbers
 from scheduler.core.ledger.wording import Wording
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import LiveGraph
@@ -39,6 +39,7 @@ class Ledger:
         self.claims, self.notes = Claims(settings.claim_ttl, len(network.names)), Notes()
         self.profiles, self.loads = Profiles(network, settings), Loads(settings)
         self.wording = Wording(self.catalogue, self.notes, self.profiles.languages, settings.language)
+        self._lists_harms = any(content.harm for content in self.catalogue.values())
         self.interruptions = Interruptions(network, self.profiles.zones, settings)
         self.fan_outs = FanOuts(settings.limits.fan_out_slice)
         self.outcomes: Outcomes | None = None
@@ -109,22 +110,40 @@ class Ledger:
         """The harm of the claim with this name: its latest event's, else the catalogue's, else 1."""
         return self.wording.harm(name)
 
+    @property
+    def has_harms(self) -> bool:
+        return self._lists_harms or self.notes.harms > 0
+
+    @property
+    def ranks_by_harm(self) -> bool:
+        """Whether harm decides which claim gets a user's last push of the day."""
+        return self.settings.daily_cap is not None and self.has_harms
+
+    def harms(self, claims: Sequence[Claim | None]) -> Doubles:
+        if not self.has_harms:
+            return np.full(len(claims), DEFAULT_HARM)
+        return np.array([self.harm(claim.name) if claim else DEFAULT_HARM for claim in claims], np.float64)
+
     def is_withdrawn(self, name: str) -> bool:
         """Whether the claim gets no prebunks: an event retracted it, or the catalogue rates it true."""
         return name in self.notes.retracted or name in self.catalogue.rated_true
 
     def set_note(self, name: str, note: Note | None) -> None:
         """Record a claim's content or retraction. None deletes the record."""
-        notes = self.notes
+        notes, was_ranking = self.notes, self.ranks_by_harm
         notes.retracted.discard(name)
         if (old := notes.pop(name, None)) and old.content:
             notes.size -= size_of(old.content)
+            notes.harms -= bool(old.content.harm)
         if note:
             notes[name] = note
             if note.content:
                 notes.size += size_of(note.content)
+                notes.harms += bool(note.content.harm)
             else:
                 notes.retracted.add(name)
+        if self.ranks_by_harm and not was_ranking:  # The next tick has to fill the claims' `likely` sets.
+            self.unplanned.claims = dict.fromkeys(self.claims, False) | self.unplanned.claims
         if self.unsaved:
             self.unsaved.notes.add(name)
 
@@ -213,6 +232,20 @@ class Ledger:
                 self.unsaved.added[name].discard(claim.serial, slots)
                 self.unsaved.removed[name].add(claim.serial, slots)
 
+    def set_likely(self, slots_of: Mapping[Claim, Ints]) -> None:
+        """Replace these claims' `likely` sets. No estimate depends on them, so the next tick is not told."""
+        added = []
+        for claim, slots in slots_of.items():
+            old, claim.likely.bitmap = claim.likely.bitmap, to_bitmap(slots)
+            if self.unsaved and old != claim.likely.bitmap:
+                self.unsaved.claims[claim.serial] = claim
+                if len(removed := to_numbers(old - claim.likely.bitmap)):
+                    self.unsaved.added["likely"].discard(claim.serial, removed)
+                    self.unsaved.removed["likely"].add(claim.serial, removed)
+                added.append((claim.serial, to_numbers(claim.likely.bitmap - old)))
+        for serial, slots in added:  # Last, because each `discard` reads the whole log.
+            cast(UnsavedWrites, self.unsaved).added["likely"].add(serial, slots)
+
     def unsettle(self, claim: Claim, slots: Ints) -> None:
         """Take these slots out of all the claim's sets, as if the claim had never reached their users."""
         claim.awaiting.discard(slots)
@@ -224,12 +257,10 @@ class Ledger:
     ) -> Deliveries:
         """Turn `rows`, one for each newly settled slot in `slots`, into deliveries of `claims`.
 
-        Fills in each row's `user` and `decided`, silences the rows that may not interrupt, and adds to the
-        user's decaying and daily counts. A row that is silent already does not count against the daily cap.
+        Fills in each row's `user` and `decided`, and adds to the user's load. `Interruptions.grant` must
+        have allowed each row that is not silent.
         """
         rows["user"], rows["decided"] = self.network.user_of.take(slots), times
-        wanted = np.flatnonzero(~rows["silent"])
-        rows["silent"][wanted] = ~self.interruptions.grant(slots[wanted], times[wanted])
         self.loads.add(slots, times)
         if self.unsaved:
             self.unsaved.recipients.append(slots)

@@ -17,10 +17,10 @@ from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.erasing import forget_erased_users, forget_users
 from scheduler.core.ledger.fan_outs import FanOut
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.ledger.saved import SavedEdges, SavedFanOut, SavedLedger, SavedPairs
+from scheduler.core.ledger.saved import SavedEdges, SavedFanOut, SavedLedger, SavedPairs, SavedRate
 from scheduler.core.ledger.user_sets import UserSet, to_bitmap
 from scheduler.core.network.ids import UNKNOWN
-from scheduler.core.network.live_graph import NO_SLOT
+from scheduler.core.network.live_graph import NO_SLOT, ShardId
 
 _NO_SLOT_YET = -2
 
@@ -31,6 +31,7 @@ class Loader:
         #: By key: the user's number in this process, and their slot, or `_NO_SLOT_YET` until it is needed.
         self._user_of, self._slot_of, self._key_count = NO_INTS, NO_INTS, 0
         self._fan_outs: Sequence[SavedFanOut] = ()
+        self._rates: dict[ShardId, SavedRate] = {}
         #: Snapshots begun since the last complete one. In storage format 1, each part counts as a snapshot.
         self.interrupted_snapshots = 0
         #: True if the last checkpoint was of format 1 or 2.
@@ -70,6 +71,8 @@ class Loader:
         ledger.graph_change_tick = max(ledger.graph_change_tick, saved.graph_change_tick)
         ledger.unplanned = UnplannedWrites()
         self._fan_outs = saved.fan_outs
+        if saved.rate:
+            self._rates[saved.rate.shard] = saved.rate
         self.interrupted_snapshots = 0 if saved.complete else self.interrupted_snapshots + saved.begins
 
     def finish(self, heartbeat: Callable[[], None]) -> Ints:
@@ -78,6 +81,8 @@ class Loader:
         if self._is_legacy:
             self._migrate()
         forget_erased_users(ledger, heartbeat)
+        if rate := ledger.interruptions.rate:
+            rate.load(list(self._rates.values()))
         for claim in ledger.claims:
             claim.keep_shares()
             ledger.claim_edited(claim)

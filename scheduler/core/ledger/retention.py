@@ -89,6 +89,7 @@ def release_users(ledger: Ledger) -> Ints:
         for claim in ledger.claims if unsettled else ():
             unsettled -= claim.settled.bitmap
             unsettled -= claim.held.bitmap
+            unsettled -= claim.likely.bitmap
         free[rows] = np.isin(slots[rows], to_numbers(unsettled))
         ledger.loads.clear(slots[rows[free[rows]]])
         counts.clear(slots[rows[free[rows]]])

@@ -120,6 +120,29 @@ class SavedFanOut(NamedTuple):
     posted: int | None = None
 
 
+class SavedTally(NamedTuple):
+    """The pushes in the window of the time `latest`, the most in an earlier one, and all in earlier ones."""
+
+    latest: int
+    pushes: int
+    most: int
+    earlier: int
+
+
+class SavedRate(NamedTuple):
+    """What a shard has used of `--max-rate`, and the recent offers that set its price."""
+
+    shard: tuple[int, int]
+    window: int
+    decided: SavedTally
+    written: SavedTally
+    #: The pushes of this checkpoint's commit, and of any earlier one that had not ended.
+    unfinished: int
+    mean_harm: float
+    #: The entries of `Market.offers` that are not 0.
+    offers: dict[int, int]
+
+
 @dataclass(frozen=True, eq=False)
 class SavedLedger:
     """One checkpoint. A restore applies its fields in this order."""
@@ -158,5 +181,7 @@ class SavedLedger:
     counts: SavedCounts = field(default_factory=SavedCounts)
     #: All the shares with followers still queued, not only new ones: a restore uses the last list alone.
     fan_outs: Sequence[SavedFanOut] = ()
+    #: The whole state of `--max-rate`, if that is set: a restore uses each shard's last one.
+    rate: SavedRate | None = None
     #: True if read from format 1 or 2. Those lack `posted`, the dates of choices, and all sets but `settled`.
     is_legacy: bool = False

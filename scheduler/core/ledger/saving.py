@@ -116,6 +116,7 @@ class Saver:
                 )
                 for each in ledger.fan_outs
             ],
+            rate=ledger.interruptions.rate.save() if ledger.interruptions.rate else None,
             ids=self._take_new_ids(),  # Last, when every key has been given out.
         )
 

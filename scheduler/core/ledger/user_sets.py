@@ -50,6 +50,13 @@ def take_from_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools
     return _for_each(sets, places, values, _take_few, _take_many)
 
 
+def in_each(sets: Sequence[UserSet], places: Ints, values: Ints) -> Bools:
+    """Whether each `values[i]` is in `sets[places[i]]`."""
+    bitmaps = [each.bitmap for each in sets]
+    pairs = zip(places.tolist(), values.tolist(), strict=True)
+    return np.array([value in bitmaps[place] for place, value in pairs], np.bool_)
+
+
 def _add_few(pairs: Iterable[tuple[Any, int]]) -> list[bool]:
     return [value not in bitmap and not bitmap.add(value) for bitmap, value in pairs]
 

@@ -44,7 +44,7 @@ class LiveGraph:
         erasure_key: Callable[[], bytes] = bytes,
     ) -> None:
         self.graph, self.names, self.follows = graph, graph.names, Follows(graph, settings)
-        self._shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
+        self.shard, self._guards_everyone, self._holdout = shard, guarded is None, settings.holdout
         self._scaling = ShareScaling.of(settings.model, settings.tick)
 
         #: By user: whether any shard guards them. This is derived, from `choice`, `erased`, the users file
@@ -124,7 +124,7 @@ class LiveGraph:
     def slots(self, users: Ints) -> Ints:
         """Each user's slot, made now if they have none; `NO_SLOT` if they belong to another shard."""
         if len(new := users[self.slot_of[users] == NO_SLOT]):
-            index, count = self._shard
+            index, count = self.shard
             new = distinct(new)
             new = new[shard_of(self.names.texts(new), count) == index]
             reused, self._free_slots = self._free_slots[: len(new)], self._free_slots[len(new) :]

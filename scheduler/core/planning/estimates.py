@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Floats, Ints, Longs, kernel, ranges
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, kernel, ranges
 from scheduler.core.units import LONGEST_WAIT
 
 
@@ -38,6 +38,13 @@ class Estimates(NamedTuple):
         pairs, indptr = ranges(self.indptr[users], counts), np.append(0, counts.cumsum()).astype(np.int32)
         by_pair = self.claim[pairs], self.risk[pairs], self.wait[pairs]
         return Estimates(self.slots[users], indptr, *by_pair, self.age[users]), pairs
+
+    def only(self, kept: Bools) -> "Estimates":
+        """A copy with only these pairs, which must include one of each user's."""
+        indptr = np.append(0, kept.cumsum())[self.indptr].astype(np.int32)
+        return self._replace(
+            indptr=indptr, claim=self.claim[kept], risk=self.risk[kept], wait=self.wait[kept]
+        )
 
     def with_age(self, tick: int, first_share_tick: Longs) -> "Estimates":
         """A copy with `age` filled in. `first_share_tick` is indexed by claim number."""

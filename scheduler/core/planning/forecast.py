@@ -1,16 +1,21 @@
-"""Predicts one user's deliveries if no event follows, by running the planner on a copy of their state."""
+"""Predicts one user's deliveries if no event follows, by running the planner on a copy of their state.
+
+It leaves out `max_rate`, under which a delivery also depends on other users.
+"""
 
 from collections.abc import Generator
 
 import numpy as np
 
 from scheduler.core.arrays import Ints
+from scheduler.core.ledger.interruptions import count_push
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.loads import Loads
 from scheduler.core.planning import spacing_lp
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.curves import exposures_for
 from scheduler.core.planning.planner import Planner
+from scheduler.core.planning.preferring import keep_last_push
 from scheduler.core.planning.waking_hours import window_at
 
 #: The user's slot (index) in the copied arrays, which hold nobody else.
@@ -51,18 +56,22 @@ class Forecast:
                 if not window.quota[0]:
                     tick += int(window.reopens[0])
                     continue
+                if ledger.ranks_by_harm:
+                    estimates, window = keep_last_push(estimates, window, ledger.harms(self.claims))
             loads = self._loads.at(_SLOT_0, now)
             due, sleep = planner.choose(estimates, loads, window, spacing_lp.closed_form)
             if len(sent := estimates.claim[due]):
                 planned.update(dict.fromkeys(sent.tolist(), now))
                 self._simulate_sending(sent, now)
-            tick += 1 if len(sent) or planner.estimator.needs_every_tick(estimates)[0] else int(sleep[0])
+            is_awake = len(sent) or ledger.ranks_by_harm or planner.estimator.needs_every_tick(estimates)[0]
+            tick += 1 if is_awake else int(sleep[0])
         return planned
 
     def _simulate_sending(self, claims: Ints, now: int) -> None:
         slots, times = _SLOT_0.repeat(len(claims)), np.full(len(claims), now)
         self._unsent[claims] = False
         self._loads.add(slots, times)
-        if (cap := self._ledger.settings.daily_cap) is not None:
+        if self._ledger.settings.daily_cap is not None:
             days, _ = self._ledger.profiles.zones.local(self._users.repeat(len(claims)), times)
-            self._counts.add(slots, days, cap)
+            for day in days.tolist():
+                count_push(self._counts.arrays, 0, day)

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints
+from scheduler.core.arrays import NO_INTS, Bools, Doubles, Ints, groups
 from scheduler.core.ledger.change_logs import UnplannedWrites
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
@@ -25,6 +25,7 @@ from scheduler.core.planning.parallel import Mapper, in_rounds
 from scheduler.core.planning.paths.table import View
 from scheduler.core.planning.pending_pairs import ANYTHING, PendingPairs
 from scheduler.core.planning.policies.base import UNTIL_WOKEN, Choice, Choose, Policy
+from scheduler.core.planning.preferring import above_price, keep_last_push
 from scheduler.core.planning.wake_schedule import WakeSchedule
 from scheduler.core.planning.waking_hours import Window, choose_within, window_at
 from scheduler.core.units import FOREVER, NEVER
@@ -55,11 +56,13 @@ class Planner:
         self.schedule = WakeSchedule(ledger.network)
         #: The claims with a share after the last tick's end, which the next tick has to update.
         self._shared_later: list[Claim] = []
+        #: The claims whose `likely` set has members. None until the first tick, as a restore may fill any.
+        self._likely: list[Claim] | None = None
 
     @property
     def next_tick(self) -> int:
         """The number of the first tick that may have work to do, or `FOREVER` if none has."""
-        return NEVER if self._shared_later else self.schedule.first_tick
+        return NEVER if self._shared_later or self._likely else self.schedule.first_tick
 
     def update_estimates(self, writes: UnplannedWrites, tick: int) -> Iterator[None]:
         """Bring the estimates up to a tick. Yields between short slices, when events may be applied."""
@@ -77,6 +80,8 @@ class Planner:
                     changes[claim] = changes.get(claim, 0) | change
                 yield
         yield from map(self.schedule.wake, self.pending.update(changes, tick))
+        if self._settings.daily_cap is not None:
+            yield from self._record_likely(tick)
 
     def plan(self, tick: int) -> Iterator[DuePairs | None]:
         """Run the policy, after `update_estimates`. Each slice yields None, or some users' due pairs."""
@@ -87,12 +92,19 @@ class Planner:
         windows = self._open_windows(awake, tick) if settings.limits_interruptions else None
         view = self.pending.view(tick, self._min_path_risk)
         glop_budget = settings.max_lps if self._policy.solves and settings.solver == "glop" else 0
-        decide = partial(self._decide, view, tick, windows)
+        rate = self._ledger.interruptions.rate
+        harms = self._ledger.harms(self.pending.claims if rate or self._ledger.ranks_by_harm else ())
+        price = rate.price(tick * settings.tick) if rate else None
+        decide = partial(self._decide, view, tick, windows, harms, price)
         for decisions in in_rounds(self._mapper, decide, _blocks(view, awake)):
             for decision in decisions:
                 glop_budget -= yield from self._solve_with_glop(decision, glop_budget)
                 parts.append(self._due_pairs_and_sleep(decision, tick))
-            if sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice:
+            # Under `max_rate` all users' due pairs compete for the pushes, so they go in one batch.
+            if (
+                not rate
+                and sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice
+            ):
                 yield self._flush_due_pairs(parts)
             yield None
         self.schedule.update_first_tick()
@@ -131,6 +143,22 @@ class Planner:
         is_ours = network.slot_of[ends[0]] != NO_SLOT
         return (users, followees), (ends[0][is_ours], ends[1][is_ours])
 
+    def _record_likely(self, tick: int) -> Iterator[None]:
+        """Store each claim's `likely` set, which exposures read until the next tick, and wake its users."""
+        ledger, slots, numbers = self._ledger, [NO_INTS], [NO_INTS]
+        if ledger.ranks_by_harm:
+            view = self.pending.view(tick, self._min_path_risk)
+            for block in _blocks(view, np.ones(self._network.slot_count, np.bool_)):
+                estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
+                slots.append(estimates.slot_of_pairs())
+                numbers.append(estimates.claim)
+                yield
+        self.schedule.wake(slot := np.concatenate(slots))
+        likely = {self.pending.claims[number]: slot[rows] for number, rows in groups(np.concatenate(numbers))}
+        emptied = dict.fromkeys(ledger.claims if self._likely is None else self._likely, NO_INTS)
+        ledger.set_likely({c: own for c, own in (emptied | likely).items() if c and not c.forgotten})
+        self._likely = list(filter(None, likely))
+
     def _open_windows(self, awake: Bools, tick: int) -> tuple[Ints, Window]:
         """Remove from `awake` the users in quiet hours or at their cap. Returns the others, with windows."""
         ledger, slots = self._ledger, np.flatnonzero(awake).astype(np.int32)
@@ -145,13 +173,29 @@ class Planner:
         return estimates.with_age(tick, self.pending.first_share_tick)
 
     def _decide(
-        self, view: View, tick: int, windows: tuple[Ints, Window] | None, block: tuple[int, Bools]
+        self,
+        view: View,
+        tick: int,
+        windows: tuple[Ints, Window] | None,
+        harms: Doubles,
+        price: float | None,
+        block: tuple[int, Bools],
     ) -> _Decision:
-        """Run the policy on a block, with the closed-form solver. Thread-safe, as it writes nothing."""
+        """Run the policy on a block, with the closed-form solver. Thread-safe, as it writes nothing.
+
+        `harms` is by claim number, and empty if nothing depends on harm.
+        """
         estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
         loads = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
         window = windows[1].select(windows[0].searchsorted(estimates.slots)) if windows else None
+        indptr = estimates.indptr
+        if window and len(harms) and self._ledger.ranks_by_harm:
+            estimates, window = keep_last_push(estimates, window, harms)
+        if price is not None:
+            estimates = above_price(self._ledger, estimates, harms, price)
         choice = self.choose(estimates, loads, window, spacing_lp.closed_form)
+        if price is not None:  # The price moves, and with it the pairs that the policy is shown.
+            choice.sleep[np.diff(indptr) > 1] = 1
         return _Decision(estimates, loads, window, choice)
 
     def _solve_with_glop(self, decision: _Decision, budget: int) -> Generator[None, None, int]:

@@ -37,6 +37,8 @@ class Window(NamedTuple):
 
     #: How many prebunks may be scheduled now.
     quota: Longs
+    #: The pushes that are left of today's cap.
+    left: Longs
     #: If the quota is 0, the ticks until it may next be above 0.
     reopens: Longs
     #: The last tick before quiet hours, and the first tick after them.
@@ -71,7 +73,7 @@ def window_at(ledger: Ledger, tick: int, users: Ints, counts: DailyCounts, slots
     pace = (1 + -start // ramp) * -(-length // HOUR)
     quota = np.where(quiet | (start > 0), 0, np.clip(left, 0, pace))
     reopens = np.where(quiet, quiet_end, np.where(left > 0, np.minimum(start, next_midnight), next_midnight))
-    return Window(quota, reopens, quiet_start - 1, quiet_end, jitter)
+    return Window(quota, left, reopens, quiet_start - 1, quiet_end, jitter)
 
 
 def choose_within(

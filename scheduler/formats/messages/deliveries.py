@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Bools, Floats, Longs, Texts, as_bytes, texts
+from scheduler.core.arrays import Bools, Doubles, Floats, Longs, Texts, as_bytes, texts
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.events import Content
 from scheduler.core.splicing import NOTHING, Piece, spliced
@@ -67,6 +67,7 @@ def _encode_part(
         *_optional_piece(scheduled, stamps, places[len(rows) :]),
         *_optional_piece(scheduled, _ZONE, 0),
         (contents, subjects),
+        *_priorities(rows["priority"]),
         (_INTERRUPTS, rows["silent"].view(np.int8)),
         end,
     )
@@ -79,6 +80,14 @@ def _optional_piece(wanted: Bools, column: Texts, places: Longs | int) -> Iterat
         picks = np.full(len(wanted), NOTHING)
         picks[wanted] = places
         yield column, picks
+
+
+def _priorities(priorities: Doubles) -> Iterator[Piece]:
+    if (has_one := priorities > 0).any():
+        encoded = pa.array(priorities[has_one]).dictionary_encode()
+        numbers = _encode(encoded.dictionary.to_numpy().tolist())[1:-1].decode().split(",")
+        pieces = texts(f',"priority":{number}' for number in numbers)
+        yield from _optional_piece(has_one, pieces, encoded.indices.to_numpy())
 
 
 def _times(times: Longs) -> tuple[Texts, Longs]:

@@ -136,6 +136,7 @@ class Delivery(Struct, omit_defaults=True, gc=False):
     risk: Annotated[Chance | None, Meta(description="If scheduled: the chance of ever being exposed.")] = None
     expected_exposure: Annotated[UtcTime | None, Meta(description="If scheduled: an early estimate.")] = None
     content: Content | None = None
+    priority: Annotated[float | None, Meta(description="With --max-rate: higher is worth more.")] = None
     interrupt: Annotated[
         bool, Meta(description="Present only if false, as in quiet hours: show it, and do not push it.")
     ] = True

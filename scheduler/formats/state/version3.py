@@ -24,6 +24,7 @@ from scheduler.core.ledger.saved import (
     SavedLoads,
     SavedPairs,
     SavedProfiles,
+    SavedRate,
 )
 from scheduler.formats.state.checkpoints import Cursor, ShardCheckpoint
 from scheduler.formats.state.columns import (
@@ -87,6 +88,7 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True
     posted: bytes = b""
     removed: dict[SetName, list[bytes]] = {}
     added: dict[SetName, list[bytes]] = {}
+    rate: SavedRate | None = None
 
 
 def encode(checkpoint: ShardCheckpoint) -> bytes:
@@ -121,6 +123,7 @@ def encode(checkpoint: ShardCheckpoint) -> bytes:
         posted=pack_planes(state.posted, "i8"),
         removed={name: _pack(pairs) for name, pairs in state.removed.items()},
         added={name: _pack(pairs) for name, pairs in state.added.items()},
+        rate=state.rate,
     )
     return msgspec.msgpack.encode(stored, enc_hook=int)  # The hook is for numpy's integers.
 
@@ -158,6 +161,7 @@ def decode(data: bytes, version: int) -> ShardCheckpoint:
         loads=_unpack(SavedLoads, stored.loads),
         counts=_unpack(SavedCounts, stored.counts),
         fan_outs=stored.fan_outs,
+        rate=stored.rate,
         is_legacy=version == 2,
     )
     queued = list(map(unpack_deliveries, stored.queued))

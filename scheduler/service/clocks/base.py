@@ -67,7 +67,15 @@ class Clock(ABC):
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
         """The deliveries as they may be written now. Returns the same object if nothing has to change."""
         # They may have been queued before a restart, under other options.
+        deliveries = self._engine.with_priorities(deliveries)
         return deliveries.without_followees() if self._engine.settings.omit_followee else deliveries
+
+    def begin_commit(self, parts: list[Deliveries]) -> list[Deliveries]:
+        """All the deliveries of a commit, as they may be written. Call it just before its checkpoint."""
+        return list(map(self.before_writing, parts))
+
+    def end_commit(self, at: int) -> None:  # noqa: B027
+        """Note that the oldest commit under way was written by the time `at`."""
 
     def overtakes_queue(self, step: Step) -> tuple[bool, bool]:
         """Whether all unsent deliveries must pass `before_writing` before this step, and after it."""

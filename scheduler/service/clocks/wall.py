@@ -37,6 +37,7 @@ class WallClock(Clock):
         self._open_tick: Iterator[Deliveries] | None = None
         self._tick_started_at = 0
         self._latest = now()
+        self.end_commit(now())  # The last owner's last commit, of which only the beginning is stored.
         if backlog:
             self._catch_up_to = self._catch_up_to or backlog.ends
             for event in backlog.to_apply_first():  # A restored engine has no fan-out left to deliver.
@@ -77,6 +78,13 @@ class WallClock(Clock):
         wanted = self._engine.recheck(deliveries, now(), self._backlog.stops if self._backlog else None)
         self.metrics.process.recalled.inc(len(deliveries) - len(wanted))
         return super().before_writing(wanted)
+
+    def begin_commit(self, parts: list[Deliveries]) -> list[Deliveries]:
+        return self._engine.begin_commit(super().begin_commit(parts), now())
+
+    def end_commit(self, at: int) -> None:
+        if (rate := self._engine.rate) and rate.unfinished:
+            rate.end_commit(at)
 
     def overtakes_queue(self, step: Step) -> tuple[bool, bool]:
         # Neither may wait for the time of writing, when the erasure or the pause may have ended.

@@ -89,6 +89,10 @@ class Metrics:
         )
 
         self.silent = counter("silent_deliveries", "Deliveries committed that may not interrupt.")
+        self.push_cap = gauge("push_cap", "The shard's part of --max-rate in a window, or 0.", "shard")
+        self.pushes_used = gauge("pushes_used", "What is used of that part in this window.", "shard")
+        self.push_price = gauge("push_price", "The lowest priority that gets a push now.", "shard")
+        self.over_rate = counter("over_rate_deliveries", "Deliveries made silent by --max-rate.")
         self.scheduled_exposed = counter("scheduled_exposed", "Scheduled prebunks that an exposure followed.")
         self.scheduled_unexposed = counter(
             "scheduled_unexposed",
@@ -224,6 +228,10 @@ class ShardMetrics:
         metrics.guarded_users.labels(shard).set(loads.users)
         metrics.load_mean.labels(shard).set(loads.mean)
         metrics.load_max.labels(shard).set(loads.highest)
+        rate = engine.rate
+        metrics.push_price.labels(shard).set(rate.price(engine.clock) if rate else 0)
+        metrics.push_cap.labels(shard).set(rate.cap if rate else 0)
+        metrics.pushes_used.labels(shard).set(rate.decided.count if rate else 0)
         if engine.view.outcomes:
             leads, weights = engine.view.outcomes.take_leads()
             metrics.lead_time.observe(leads / SECOND, weights)
@@ -250,6 +258,7 @@ class ShardMetrics:
             metrics.erased.labels(self._shard): counts.erased,
             metrics.dropped.labels(self._shard): counts.dropped_notes,
             **{metrics.fallbacks.labels(self._shard, to): count for to, count in fallbacks.items()},
+            metrics.over_rate: self._engine.rate.refused if self._engine.rate else 0,
             metrics.scheduled_exposed: outcomes.exposed if outcomes else 0,
             metrics.scheduled_unexposed: outcomes.unexposed if outcomes else 0,
         }

@@ -36,8 +36,11 @@ class Committer:
         """Without a `log`, no checkpoints are taken."""
         self._feed = feed
         self._state, self._reader, self._writer, self._log = state, reader, writer, log
-        self._writing: Future[None] | None = None
+        self._writing: Future[int] | None = None
         self._committed_ticks, self._began_snapshot = state.engine.totals.ticks, False
+        #: True if the last checkpoint leaves open when some pushes were written, so that a restore would
+        #: count them against its own window of `max_rate`.
+        self._has_undated_pushes = False
         self._next_quiet_commit, self._backlog_since = 0.0, time.monotonic()
         #: By input partition, the next offset as of the last commit that is written. Any thread may read it.
         self.committed_offsets: Mapping[int, int] = {}
@@ -67,10 +70,13 @@ class Committer:
         old_after = _OLD_AFTER * min(engine.settings.tick, MINUTE) / SECOND
         deliveries = state.outbox.take(backlog_is_old=time.monotonic() - self._backlog_since > old_after)
         has_progress = reader.has_uncommitted or engine.totals.ticks != self._committed_ticks
-        if not (deliveries or has_progress or self.has_snapshot_work):
+        if not (deliveries or has_progress or self.has_snapshot_work or self._has_undated_pushes):
             return
+        if self._writing and self._writing.done():
+            self.wait()
         dead_letters = reader.take_uncommitted()
-        deliveries = list(map(reader.clock.before_writing, deliveries))
+        deliveries = reader.clock.begin_commit(deliveries)
+        self._has_undated_pushes = bool(self._log and engine.rate and any(engine.rate.unfinished))
         # The log may not know yet of a snapshot that the last checkpoint began.
         self._began_snapshot = self._log is not None and self._log.wants_snapshot and not self._began_snapshot
         checkpoint = state.checkpoint(self._began_snapshot) if self._log else None
@@ -88,7 +94,7 @@ class Committer:
     def wait(self) -> None:
         """Block until the last commit is written. Raises what the writer raised."""
         if self._writing:
-            self._writing.result()
+            self._reader.clock.end_commit(self._writing.result())
             self._writing = None
 
     def close(self) -> None:
@@ -96,11 +102,13 @@ class Committer:
         with suppress(Exception):  # Another error is ending the shard already.
             self.wait()
 
-    def _write(self, commit: Commit, offsets: Mapping[int, int], read_at: int | None) -> None:
+    def _write(self, commit: Commit, offsets: Mapping[int, int], read_at: int | None) -> int:
+        """Returns the time at which the commit had been written."""
         metrics = self._reader.metrics.process
         with metrics.failed_transactions.count_exceptions():
             self._writer.commit(commit)
-        self.committed_offsets = offsets
+        self.committed_offsets, written_at = offsets, now()
         for part in commit.deliveries:
-            metrics.delivered(part, now(), read_at)
+            metrics.delivered(part, written_at, read_at)
             self._reader.metrics.committed(part)
+        return written_at
