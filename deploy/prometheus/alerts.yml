@@ -145,8 +145,7 @@ groups:
       - alert: PrebunkPushesUsedUp
         # The price should make a window's pushes last until its end.
         expr: |
-          max by (job) (avg_over_time(((prebunk_pushes_used >= bool prebunk_push_cap) and prebunk_push_cap > 0)[30m:15s]))
-            > 0.5
+          max by (job) (avg_over_time(clamp_max(floor(prebunk_pushes_used / (prebunk_push_cap > 0)), 1)[30m:15s])) > 0.5
         for: 30m
         labels: {severity: warning}
         annotations:

@@ -20,7 +20,7 @@ class PaperOptions(FolderOptions):
 
 @with_options
 def paper_command(options: PaperOptions) -> None:
-    """Rerun the paper's two experiments, and write their plots and numbers. Takes a few minutes."""
+    """Run the paper's two experiments and a third, and write their plots and numbers. Takes a few minutes."""
     from replay.paper.experiments import reproduce
 
     efficacies = tuple(dict.fromkeys(options.efficacy)) or Plan.efficacies

@@ -1,4 +1,4 @@
-"""The two experiments of Bayiz and Topcu's paper, on the real engine. docs/paper.md has the findings.
+"""The two experiments of Bayiz and Topcu's paper, and a third of ours. docs/paper.md has the findings.
 
 Of `replay` it may import `guarding`, `optimum`, `run`, `scoring`, `sources` and `recording`.
 """

@@ -1,7 +1,8 @@
-"""Runs both experiments, prints their main figures, and writes their plots and numbers into a folder."""
+"""Runs the experiments, prints their main figures, and writes their plots and numbers into a folder."""
 
 import csv
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,7 +11,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from replay.paper import peak_load, plots, spread
+from replay.paper import capped, peak_load, plots, spread
+from replay.paper.capped import Capped
 from replay.paper.peak_load import Result, mean_and_deviation
 from replay.paper.setting import Plan
 from replay.paper.spread import Spread
@@ -33,6 +35,12 @@ def reproduce(plan: Plan, folder: Path) -> None:
     _write_csv(folder / "spread.csv", list(_spread_rows(spreads)))
     plots.plot_spread(spreads, folder / "spread.png")
     _print_spread(spreads)
+
+    last = replace(plan, outbreaks=plan.outbreaks[-1:])
+    by_cap = _measured("Shares under a cap", capped.measure, last, len(plan.caps) * len(capped.HALF_LIVES))
+    _write_csv(folder / "capped.csv", [_capped_row(result) for case in by_cap for result in case])
+    plots.plot_capped(by_cap, folder / "capped.png")
+    _print_capped(by_cap)
     print(f"\nThe plots and all numbers are in {folder}")
 
 
@@ -56,6 +64,11 @@ def _spread_rows(spreads: Iterable[Spread]) -> Iterator[dict[str, object]]:
             mean, deviation = mean_and_deviation(claims)
             quantiles = zip(("p10", "median", "p90"), np.quantile(claims, (0.1, 0.5, 0.9)), strict=True)
             yield {**case, "tick": tick, "misinformed": mean, "misinformed_sd": deviation, **dict(quantiles)}
+
+
+def _capped_row(result: Capped) -> dict[str, object]:
+    mean, deviation = mean_and_deviation(result.shares.astype(np.float64))
+    return result._asdict() | {"shares": mean, "shares_sd": deviation}
 
 
 def _write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
@@ -86,6 +99,16 @@ def _print_spread(spreads: Sequence[Spread]) -> None:
     fractions = dict.fromkeys(f"{result.fraction:.0%} guarded" for result in spreads)
     print("Users who have shared a claim by its last tick: the mean over claims (standard deviation)")
     _print(["graph", "efficacy", *fractions], ([*case, *cells] for case, cells in cases.items()))
+
+
+def _print_capped(by_cap: Sequence[Sequence[Capped]]) -> None:
+    cell = "{shares:,.0f} ({shares_sd:,.0f})".format_map
+    print("\nShares when a push stops half of its readers: the mean over runs (standard deviation)")
+    rows = (
+        [case[0].spreading, f"{case[0].cap:,}", *(cell(_capped_row(result)) for result in case)]
+        for case in by_cap
+    )
+    _print(["spreading", "pushes a tick", *(result.rule for result in by_cap[0])], rows)
 
 
 def _print(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,4 +1,4 @@
-"""The paper's two figures, redrawn. Figures are built directly, so no display or global style is touched."""
+"""Each experiment's plot. Figures are built directly, so no display or global style is touched."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from replay.paper.capped import BEST_CONNECTED, FIRST_COME, HALF_LIVES, OURS, Capped
 from replay.paper.peak_load import MEAN_ARRIVAL, OPTIMUM, Result
 from replay.paper.spread import Spread
 
@@ -20,6 +21,11 @@ _STYLES = {
     "equidistant": ("equidistant (Algorithm 3, our estimate)", "#0072b2", "o"),
     "leveled": ("leveled", "#009e73", "s"),
     OPTIMUM: ("optimum (knows the future)", "#555555", "x"),
+}
+_RULES = {
+    FIRST_COME: ("first come", "#d55e00", "v"),
+    BEST_CONNECTED: ("only the best-connected users, as in the paper", "#e69f00", "^"),
+    OURS: ("by priority (--max-rate)", "#0072b2", "o"),
 }
 _DPI = 100
 
@@ -69,6 +75,23 @@ def plot_spread(spreads: Sequence[Spread], path: Path) -> None:
         axes.label_outer()
     figure.supxlabel("Ticks since the claim began")
     figure.supylabel("Users who have shared (each claim; mean in black)")
+    figure.savefig(path, dpi=_DPI)
+
+
+def plot_capped(by_cap: Sequence[Sequence[Capped]], path: Path) -> None:
+    """A column for each way of spreading."""
+    figure, panels = _grid(1, len(HALF_LIVES))
+    for axes, spreading in zip(panels, HALF_LIVES, strict=True):
+        for results in zip(*(case for case in by_cap if case[0].spreading == spreading), strict=True):
+            label, colour, marker = _RULES[results[0].rule]
+            caps, shares = [each.cap for each in results], np.array([each.shares for each in results])
+            axes.plot(caps, shares.mean(axis=1), label=label, color=colour, marker=marker)
+            axes.fill_between(caps, shares.min(axis=1), shares.max(axis=1), color=colour, alpha=0.15, lw=0)
+        axes.set(title=spreading, xscale="log", ylim=(0, None))
+        axes.set_xticks(caps, [f"{cap:,}" for cap in caps])
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.supxlabel("Pushes allowed in a tick")
+    figure.supylabel("Shares (mean and range over runs)")
     figure.savefig(path, dpi=_DPI)
 
 

@@ -1,4 +1,4 @@
-"""What both experiments run on. The paper leaves beta, C and gamma open, so these are ours."""
+"""What the experiments run on. The paper leaves beta, C and gamma open, so these are ours."""
 
 import math
 from dataclasses import dataclass, replace
@@ -34,6 +34,10 @@ class Plan:
     #: Parts of the users guarded in the second experiment. It has one run: each claim is a sample already.
     fractions: tuple[float, ...] = (0.0, 0.01, 0.05, 0.2)
     efficacies: tuple[float, ...] = (1.0, 0.5)
+
+    #: Pushes a tick in the third experiment, which uses the last outbreak and at most this many of the runs.
+    caps: tuple[int, ...] = (10, 30, 100, 300, 1_000)
+    capped_runs: int = 3
 
     def run_seeds(self) -> list[int]:
         """Hashed, so that the plans of neighbouring seeds have no run in common."""

@@ -34,6 +34,8 @@ class World:
     delays: Ints
     #: (claims, users): a prebunk works if the efficacy is above this.
     stubbornness: Doubles
+    #: (claims, users): how far into its tick the share falls, from 0 to 1.
+    moments: Doubles
 
     @classmethod
     def draw(cls, outbreak: Outbreak, seed: int) -> "World":
@@ -41,12 +43,14 @@ class World:
         graph, starts = outbreak.graph(rng), outbreak.starts(rng)
         if graph.probability is None:
             raise ValueError("every edge needs a probability")
+        origins = rng.integers(graph.user_count, size=len(starts))
+        delays = rng.geometric(graph.probability, (len(starts), graph.edge_count))
+        if (retention := 0.5 ** (outbreak.tick / outbreak.half_life)) < 1:
+            # A fading share takes longer to add up to the same hazard, and may never do so.
+            faded = np.cumsum(retention ** np.arange(outbreak.ticks))
+            delays = faded.searchsorted(delays) + 1
         return cls(
-            graph,
-            starts,
-            rng.integers(graph.user_count, size=len(starts)),
-            rng.geometric(graph.probability, (len(starts), graph.edge_count)).astype(np.int32),
-            rng.random((len(starts), graph.user_count)),
+            graph, starts, origins, delays.astype(np.int32), *rng.random((2, len(starts), graph.user_count))
         )
 
 
@@ -85,13 +89,15 @@ def closed_loop(world: World, settings: Settings, guarded: Texts, efficacy: floa
         claims, users = np.nonzero(due & ~immune)
 
         time = now * settings.tick
-        shares = Activity.of_shares(graph.ids.take(users), names.take(claims), np.full(len(users), time))
+        times = time - 1 - ((1 - world.moments[claims, users]) * (settings.tick - 2)).astype(np.int64)
+        shares = Activity.of_shares(graph.ids.take(users), names.take(claims), times)
         for deliveries in (
             *event_time.feed(engine, [shares.in_recorded_order()]),
             *event_time.advance(engine, time),
         ):
             subjects = np.array([int(subject.claim) for subject in deliveries.subjects], np.int64)
-            pairs = subjects[deliveries.rows["subject"]], deliveries.rows["user"]
+            pushes = deliveries.rows[~deliveries.rows["silent"]]
+            pairs = subjects[pushes["subject"]], pushes["user"]
             immune[pairs] = world.stubbornness[pairs] < efficacy
 
         counts = graph.follower_counts()[users]

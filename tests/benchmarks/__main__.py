@@ -14,6 +14,7 @@ BENCHMARKS = [
     "commands",
     "cascade",
     "daemon",
+    "max_rate",
     "choices",
     "pause",
     "match",

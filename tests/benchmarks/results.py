@@ -7,7 +7,8 @@ DATA holds the folders `wico`, `christianity` and `douban`, which has graph.csv.
 
 import argparse
 import math
-from collections import defaultdict
+from bisect import bisect_left
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
@@ -19,19 +20,22 @@ from replay.compare import Comparison, compare
 from replay.fitting import DEFAULT_CAPS, calibration, fit
 from replay.fitting.sample import some_users
 from replay.guarding import eligible
+from replay.pushes import PushCounter, Spread
 from replay.recording import Recording
 from replay.run import replay
-from replay.scoring import Score, Truth, score
+from replay.scoring import NOT_EVER, Score, Truth, score
 from replay.scoring.history import History
 from replay.sources.datasets import Starts, read_cascades, read_wico
 from replay.sources.parts import Part, part_of
 from replay.sources.scenarios import BURST, STEADY
 from scheduler.core.arrays import Texts
 from scheduler.core.model import Model
-from scheduler.core.settings import Settings
+from scheduler.core.planning.policies import POLICIES
+from scheduler.core.settings import MaxRate, Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
 from scheduler.formats.files.events import read_events
 from scheduler.formats.files.graphs import read_graph
+from scheduler.formats.rates import format_rate
 from tests.benchmarks.oracle import warned_by_oracle
 from tests.replay.trials import TRIALS, coverage
 
@@ -219,6 +223,33 @@ def budget(data: Path) -> None:
     table.print()
 
 
+def max_rate(data: Path) -> None:
+    """With everyone guarded and no model file, at the cap where first come pushes a tenth of exposures."""
+    table = Table()
+    for name, window in (("WICO", 6 * HOUR), ("Christianity", 30 * DAY), ("Douban", 30 * DAY)):
+        recording, settings = _recording(data, name, 0)
+        truth = Truth(recording, settings)
+        spread, exposures = Spread(recording, truth), truth.exposed[truth.exposed != NOT_EVER]
+        by_window = np.unique(exposures // window, return_counts=True)[1]
+        cap = bisect_left(
+            range(len(exposures)), len(exposures) / 10, key=lambda n: by_window.clip(max=n).sum()
+        )
+        for policy in ("first come", *POLICIES):
+            rate = MaxRate(cap, window, is_first_come=policy not in POLICIES)
+            capped = replace(settings, policy=policy if policy in POLICIES else "delayed", max_rate=rate)
+            counter = PushCounter(spread, capped)
+            deque(counter.watch(replay(recording, capped)), 0)
+            pushes = counter.result()
+            measures = {
+                "Spread covered": pushes.spread_covered,
+                "Shares preceded": pushes.shares_preceded_by_push / len(spread.keys),
+                "Pushes / exposures": pushes.pushes / len(exposures),
+                "Pushes a user and day, p99": pushes.pushes_per_user_day_p99,
+            }
+            table.add(f"{name}, {format_rate(rate)}, {policy}", measures)
+    table.print()
+
+
 def risks(data: Path) -> None:
     table = Table()
     for seed in SPLITS[:3]:
@@ -265,7 +296,7 @@ def trials(data: Path) -> None:
 
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__.replace("_", "-"): section
-    for section in (simulated, estimators, recovery, budget, risks, wrong_models, trials)
+    for section in (simulated, estimators, recovery, budget, max_rate, risks, wrong_models, trials)
 }
 
 

@@ -13,7 +13,7 @@ from scheduler.core.errors import InputError
 def test_flags_reach_the_experiments(tmp_path, monkeypatch):
     """Everything runs, on a plan cut down to size."""
     tiny, reproduce = (replace(SAMPLED, users=60, claims=3, ticks=20),), experiments.reproduce
-    small = {"outbreaks": tiny, "horizons": (2,), "betas": (0.5,)}
+    small = {"outbreaks": tiny, "horizons": (2,), "betas": (0.5,), "caps": (2,)}
     monkeypatch.setattr(experiments, "reproduce", lambda plan, out: reproduce(replace(plan, **small), out))
 
     flags = ["--out", str(tmp_path), "--runs", "1", "--seed", "3", "--efficacy", "0.25"]
@@ -24,6 +24,7 @@ def test_flags_reach_the_experiments(tmp_path, monkeypatch):
 
     assert "Guarantee violations: 0" in result.stdout
     assert column("spread.csv", "efficacy") == {"0.25"}
+    assert column("capped.csv", "rule") == {"first-come", "best-connected", "priority"}
     assert column("peak_load.csv", "peak_load_sd") == {"0"}
 
 

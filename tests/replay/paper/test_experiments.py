@@ -22,6 +22,8 @@ PLAN = Plan(
     betas=(0.5, 0.9),
     fractions=(0, 0.1),
     efficacies=(1,),
+    caps=(1, 50),
+    capped_runs=1,
 )
 
 

@@ -10,7 +10,7 @@ from scheduler.core.events import Share, in_steps
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE
 
-SECTIONS = ["table", "timeline", "peaks", "leads", "trade", "calibration"]
+SECTIONS = ["table", "pushes", "timeline", "peaks", "leads", "trade", "calibration"]
 HOSTILE = [
     "<script>document.title='run'</script>",
     "</title></circle></svg><img src=x onerror=alert(1)>",
