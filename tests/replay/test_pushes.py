@@ -47,7 +47,7 @@ def test_pushes_are_counted_by_user_and_day_and_by_minute():
 
 @pytest.fixture
 def source(cli):  # noqa: F811
-    assert cli("simulate", "--out", "sim", "--users", 300, "--claims", 6, "--ticks", 60).status == 0
+    assert cli("simulate", "--out", "sim", "--user-count", 300, "--claims", 6, "--ticks", 60).status == 0
     return ("--dataset", "sim")
 
 

@@ -32,9 +32,12 @@ def test_a_pipe_keeps_to_the_cap_and_reports_it(clock):
     assert (len(lines), host.metric("over_rate_deliveries_total")) == (50, 49)
 
 
-def test_fewer_pushes_than_shards_are_refused():
-    done = command("run", "--bootstrap-servers=127.0.0.1:1", "--shards=3", "--max-rate=2/1m")
-    assert (done.returncode, "3 shards" in done.stderr) == (2, True)
+@pytest.mark.kafka
+def test_fewer_pushes_than_shards_are_refused(kafka):
+    status, _, errors = command(
+        "run", f"--bootstrap-servers={kafka.address}", "--shards=3", "--max-rate=2/1m"
+    )
+    assert (status, "3 shards" in errors) == (2, True)
 
 
 @pytest.mark.kafka
