@@ -142,7 +142,7 @@ def test_a_sound_daemon_delivers_and_fires_no_alert(prometheus):
     assert prometheus.query('prebunk_deliveries_total{reason="exposed"} > 0')
     assert prometheus.query('ALERTS{alertstate="firing"}') == []
     labels = set(prometheus.api("labels", **{"match[]": '{__name__=~"prebunk_.*"}'}))
-    assert labels == {"__name__", "job", "instance", "le", "shard", "type", "reason", "cause", "solver"}
+    assert labels == {"__name__", "job", "instance", "le", "shard", "type", "reason", "cause", "solver", "to"}
 
 
 @pytest.mark.parametrize("task", ["check config prometheus.yml", "test rules alerts.test.yml"])
