@@ -10,13 +10,14 @@ import pytest
 
 from scheduler.core.events import Share
 from scheduler.core.settings import MaxRate
-from scheduler.core.units import DAY, HOUR, SECOND
+from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.messages.codec import encode_event
 from scheduler.service.clocks.base import now
 from scheduler.service.reshard import reshard
 from scheduler.transport.kafka.writer import KafkaWriter
 from tests.core.test_max_rate import START, delayed, star
-from tests.service.hosting import Reader, await_output, hosted, produce, through_pipe, wired
+from tests.core.worlds import random_world
+from tests.service.hosting import Reader, await_output, hosted, produce, replayed, through_pipe, wired
 from tests.service.operating import command
 
 
@@ -75,3 +76,9 @@ def test_on_the_wall_clock_no_window_of_writing_exceeds_the_cap_though_commits_a
     used = Counter(record.timestamp * 1000 // window for record in reader.records if pushes([record.value]))
     assert len(used) > 1
     assert max(used.values()) <= 20
+
+
+def test_the_event_clock_writes_a_replays_priorities():
+    for seed in (1, 5):
+        world = random_world(seed, max_rate=MaxRate(5, 2 * MINUTE))
+        assert through_pipe(world)[1] == replayed(world)

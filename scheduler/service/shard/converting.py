@@ -37,6 +37,7 @@ def _with_nothing_sent(state: SavedLedger) -> SavedLedger:
         loads=SavedLoads(),
         counts=SavedCounts(),
         fan_outs=(),
+        rate=None,
     )
 
 

@@ -21,6 +21,7 @@ def encode_delivery(delivery: Delivery) -> bytes:
             delivery.risk,
             None if expected is None else format_time(expected),
             shapes.Content(*parts) if any(parts) else None,
-            delivery.interrupt,
+            priority=delivery.priority,
+            interrupt=delivery.interrupt,
         )
     )
