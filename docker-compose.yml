@@ -1,5 +1,5 @@
 # A whole system on one machine, fed by a simulated outbreak: docker compose up --build
-# The dashboard is then at http://127.0.0.1:3000. Nothing here asks for a password, so every port is on loopback.
+# The dashboard is then at http://127.0.0.1:3000. Only the console asks for a password, so every port is on loopback.
 
 x-image: &image
   build: {context: ., dockerfile: deploy/Dockerfile}
@@ -54,15 +54,24 @@ services:
 
   simulate:
     <<: *image
-    command: prebunk-replay simulate --scenario steady --seed 1 --out /data
+    # It also makes the console's token, once.
+    command:
+      - sh
+      - -c
+      - >-
+        prebunk-replay simulate --scenario steady --seed 1 --out /data && umask 077 &&
+        { test -s /data/admin-token || python -c 'import secrets; print(secrets.token_hex(16))' > /data/admin-token; }
 
-  # One process for each shard. Their port is not published, because they would both need it.
+  # One process for each shard. Each gets a free port for its console: see `docker compose ps`.
   scheduler:
     <<: *image
     command: prebunk-scheduler run
     deploy: {replicas: 2}
+    ports: ["127.0.0.1::9788"]
     environment:
       PREBUNK_GRAPH: /data/graph.csv
+      PREBUNK_ADMIN: "true"
+      PREBUNK_ADMIN_TOKEN_FILE: /data/admin-token
       PREBUNK_BOOTSTRAP_SERVERS: kafka:19092
       PREBUNK_SHARDS: 2
       # The recording has a tick of 60 s, and is played 12 times as fast, so 30m stands for six hours.

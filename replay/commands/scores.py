@@ -15,6 +15,7 @@ from replay.scoring import Truth, score
 from replay.sources.options import SourceOptions, load
 from replay.sources.scenarios import BURST
 from replay.table import described, print_json, print_table
+from scheduler.admin.options import AdminTokenOptions
 from scheduler.console import progress
 from scheduler.core.arrays import Texts
 from scheduler.core.events import unbatched
@@ -22,6 +23,7 @@ from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.messages.codec import encode_deliveries, encode_event
 from scheduler.options import Options, ReadingOptions, SchedulingOptions, option, with_options
+from scheduler.options.address import DEFAULT_ADDRESS, Address
 
 _DEMO_SCENARIO = replace(BURST, name="A small burst", users=500, guarded=100)
 _DEMO_SETTINGS = Settings(horizon=3, beta=0.5)
@@ -101,17 +103,26 @@ def _show_comparison(
         print(f"The report is in {report}", file=sys.stderr)
 
 
-class DemoOptions(Options):
+class DemoOptions(AdminTokenOptions):
     report: Path = option(Path("prebunk-report.html"), "Where to write the report.")
+    live: bool = option(False, "Instead, serve the console on a simulated outbreak until stopped.")
+    http: str | None = option(
+        None, f"With --live: its address. Default: {DEFAULT_ADDRESS}.", metavar="HOST:PORT"
+    )
 
 
 @with_options
 def demo_command(output: DemoOptions) -> None:
     """Run the daemon on a simulated stream, compare the policies and write a report. Needs no broker."""
-    report = prepared(output.report)
     print(
         "Simulating a stream for the daemon. A first run also compiles, which takes a while.", file=sys.stderr
     )
+    if output.live:
+        from replay.live_demo import run_live_demo
+
+        run_live_demo(Address.parse(output.http) if output.http else None, output.admin_token_if_given())
+        return
+    report = prepared(output.report)
     with progress("Running the daemon"):
         recording, guarded = _DEMO_SCENARIO.simulate(seed=0)
         delivered = _through_daemon(recording, guarded)
@@ -122,6 +133,7 @@ def demo_command(output: DemoOptions) -> None:
     print(f"The daemon read {recording.event_count:,} shares and sent {len(delivered):,} prebunks, such as:")
     print(f"{delivered[len(delivered) // 2].decode()}\n", flush=True)
     _show_comparison(recording, _DEMO_SETTINGS, guarded, report, as_json=False)
+    print(f"To watch a daemon in its console, run: {sys.argv[0]} demo --live", file=sys.stderr)
 
 
 def _through_daemon(recording: Recording, guarded: Texts) -> list[bytes]:

@@ -18,8 +18,9 @@ log = logging.getLogger(__name__)
 
 #: A daemon that listens on every interface is asked on loopback.
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-#: Longer than the daemon itself waits for Kafka, so that its own error arrives.
-_TIMEOUT_SECONDS = 60
+#: Longer than the daemon itself waits, so that its own error arrives; and for routes that never wait.
+_TIMEOUT_SECONDS, _SHORT_TIMEOUT_SECONDS = 60, 10
+_NEVER_WAIT = "/admin/status", "/admin/applied"
 _POLL_SECONDS, _NAMES_PER_REQUEST = 0.1, 40
 
 
@@ -35,9 +36,10 @@ def request(address: Address, target: str, token: str | None, body: Answer | Non
     """GET, or POST `body`. Raises `RefusedError` if the caller is at fault, else `ConnectionError`."""
     address = address._replace(host=_LOOPBACK_OF.get(address.host, address.host))
     headers = {"Authorization": f"Bearer {token}"} if token else {}
+    timeout = _SHORT_TIMEOUT_SECONDS if target in _NEVER_WAIT else _TIMEOUT_SECONDS
     try:
         # Unlike urllib, this follows no redirect and uses no proxy, either of which would see the token.
-        with closing(HTTPConnection(*address, timeout=_TIMEOUT_SECONDS)) as connection:
+        with closing(HTTPConnection(*address, timeout=timeout)) as connection:
             method, data = ("GET", None) if body is None else ("POST", json.dumps(body).encode())
             connection.request(method, target, data, headers)
             response = connection.getresponse()

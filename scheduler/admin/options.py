@@ -19,8 +19,11 @@ class AdminTokenOptions(Options):
         None, "A file that holds the token of the admin routes. PREBUNK_ADMIN_TOKEN may hold it instead."
     )
 
+    def admin_token_if_given(self) -> str | None:
+        return read_token("admin-token", self.admin_token, self.admin_token_file)
+
     def required_admin_token(self) -> str:
-        if token := read_token("admin-token", self.admin_token, self.admin_token_file):
+        if token := self.admin_token_if_given():
             return token
         raise InputError(
             "the admin routes always need a token: set PREBUNK_ADMIN_TOKEN, or give --admin-token-file. "

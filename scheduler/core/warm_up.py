@@ -28,7 +28,7 @@ def warm_up(settings: Settings) -> None:
     engine = Engine(graph, settings, outcomes=True)
     deque(chain.from_iterable(event_time.run(engine, events)), 0)
     engine.view.explain("d")
-    deque(engine.view.user("d", list, 1), 0)
+    deque(chain(engine.view.user("d", list, 1), engine.view.claims.table(1)), 0)
     engine.view.load_summary()
     if engine.rate:
         engine.rate.price(engine.clock)

@@ -18,6 +18,7 @@ BENCHMARKS = [
     "choices",
     "pause",
     "match",
+    "consoles",
     "bluesky",
 ]
 

@@ -3,7 +3,9 @@
 import os
 import re
 import subprocess
+import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import yaml
@@ -131,3 +133,17 @@ def test_compose_comes_back_after_a_reboot_and_the_feed_does_not_wait_for_every_
     assert one_off == {"simulate", "replay", "bluesky-setup"}
     for name in ("bluesky-read", "bluesky-serve"):
         assert services[name]["depends_on"]["bluesky-setup"] == {"condition": "service_started"}
+
+
+def test_compose_makes_a_token_that_its_daemons_accept_and_keeps_it(tmp_path):
+    text = (ROOT / "docker-compose.yml").read_text().replace("/data", str(tmp_path))
+    services, tokens = yaml.safe_load(text)["services"], set()
+    environment = {
+        name: value for name, value in services["scheduler"]["environment"].items() if "ADMIN" in name
+    }
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for _ in range(2):
+        subprocess.run(services["simulate"]["command"], env=os.environ | {"PATH": path}, check=True)
+        options = Sources({}, environment, None).load(MonitoringOptions)
+        tokens.add(options.admin and options.required_admin_token())
+    assert [len(token) for token in tokens] == [32]

@@ -3,14 +3,15 @@
 import {$, confirmed, count, csvCell, download, el, notice, number, show} from "./page.js";
 import * as views from "./views.js";
 
-const REFRESH_MS = 2_000, PERSON_REFRESH_MS = 10_000, TIMEOUT_MS = 60_000, STATUS_TIMEOUT_MS = 5_000;
-const PAGE = 50, MAX_CLAIMS = 1_000, FOLLOWS_SHOWN = 12;
+const REFRESH_MS = 2_000, PERSON_REFRESH_MS = 30_000, TIMEOUT_MS = 60_000, STATUS_TIMEOUT_MS = 5_000;
+const PAGE = 50, MAX_CLAIMS = 1_000, FOLLOWS_SHOWN = 8;
 const VIEWS = ["sign-in", "now", "claims", "claim", "person"];
 
 /** What is open, and the answers that it shows. A person's id stays out of the address, and so of the history. */
 const open = {view: null, claimId: null, userId: null, limit: PAGE, status: null, claim: null, person: null};
 let latestRefresh = 0, timer, answeredAt = null, personAt = 0;
 
+/** No answer came from the daemon, so it may or may not have acted. */
 class Lost extends Error {}
 
 async function ask(route, parameters = {}, timeout = TIMEOUT_MS) {
@@ -25,6 +26,7 @@ async function ask(route, parameters = {}, timeout = TIMEOUT_MS) {
   } catch {
     throw new Lost("the daemon does not answer");
   }
+  if ([502, 504].includes(response.status)) throw new Lost("a proxy cannot reach the daemon");
   if (response.status === 401 && token === sessionStorage.token) signOut("That token is wrong.");
   if (!response.ok) throw new Error(text.trim().slice(0, 500));
   return JSON.parse(text);
@@ -71,18 +73,18 @@ async function refresh() {
   const mine = ++latestRefresh, isCurrent = () => mine === latestRefresh;
   clearTimeout(timer);
   if (open.view === "sign-in") return;
-  let lines = [];
+  let lines = [], hasStatus = false;
   try {
     const status = await ask("status", {}, STATUS_TIMEOUT_MS);
     if (!isCurrent()) return;
-    answeredAt = new Date();
+    [answeredAt, hasStatus] = [new Date(), true];
     views.now(open.status = status);
     lines = views.warnings(status);
     const draw = status.shards.answered.length ? await LOADERS[open.view](status) : null;
     if (isCurrent()) draw?.();
   } catch (error) {
     const since = answeredAt ? ` What you see is from ${answeredAt.toLocaleTimeString("en-GB")}.` : "";
-    if (error instanceof Lost && isCurrent()) show($("mode"), "Not connected");
+    if (!hasStatus && isCurrent()) show($("mode"), "Not connected");
     lines.unshift(error instanceof Lost ? `The connection to the daemon is lost.${since} Trying again…`
       : `This view could not be brought up to date: ${error.message}.`);
   }
@@ -130,7 +132,7 @@ async function change(route, parameters, done) {
     written = await ask(route, parameters);
   } catch (error) {
     say(error instanceof Lost ? "The connection was lost, so the change may or may not have been made. Check, and try again."
-      : `Not done: ${error.message}.`);
+      : `That did not work: ${error.message}.`);
     return false;
   }
   for (let delay = 100; sessionStorage.token; delay = Math.min(1.3 * delay, REFRESH_MS)) {
@@ -159,7 +161,7 @@ function on(id, action) {
     try {
       await action();
     } catch (error) {
-      notice("")(`Not done: ${error.message}.`);
+      notice("")(`That did not work: ${error.message}.`);
     }
     button.ariaDisabled = null;
   });

@@ -7,6 +7,12 @@ export const when = time => new Date(time).toLocaleString("en-GB", {
   day: "numeric", month: "short", year: "numeric", hour: "2-digit", minute: "2-digit", timeZoneName: "short",
 });
 
+export function duration(seconds) {
+  const units = [["day", 86_400], ["hour", 3_600], ["minute", 60]];
+  const [unit, length] = units.find(([, length]) => seconds % length === 0) ?? ["second", 1];
+  return seconds === length ? unit : count(seconds / length, unit);
+}
+
 export function el(tag, attributes = {}, ...children) {
   const isDrawn = tag === "svg" || tag === "path";
   const node = isDrawn ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);

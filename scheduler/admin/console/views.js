@@ -1,6 +1,6 @@
 // Turns the admin routes' answers into what each view shows.
 
-import {$, count, el, number, show, when} from "./page.js";
+import {$, count, duration, el, number, show, when} from "./page.js";
 
 const STATES = {active: "Active", paused: "Paused", retracted: "Retracted"};
 const CHOICES = {
@@ -43,7 +43,7 @@ export function now(status) {
     status.paused && `Nothing has been sent since ${when(status.paused_since)}. Shares are still being read.`,
     status.behind ? `Behind by about ${count(status.behind, "message")}.` : "Up to date.",
     status.owed && `About ${count(status.owed, "prebunk waits", "prebunks wait")} to go out.`,
-    status.paused_claims && `${count(status.paused_claims, "claim has a pause", "claims have a pause")} of their own.`,
+    status.paused_claims && `${count(status.paused_claims, "claim is", "claims are")} paused separately.`,
   ].filter(Boolean).join(" "));
   $("switch-all").hidden = false;
   show($("switch-all"), status.paused ? "Resume everything" : "Pause everything");
@@ -54,7 +54,7 @@ export function now(status) {
     card(number(hour.pushes), "pushes", "prebunks that could notify someone"),
     card(number(hour.silent), "silent prebunks", "to be shown without a notification"),
     cap ? card(`${number(cap.used)} of ${number(cap.pushes)}`, "pushes of the cap used",
-      el("meter", {max: cap.pushes, value: cap.used, "aria-label": "The cap"}), `It starts afresh every ${cap.window}.`)
+      el("meter", {max: cap.pushes, value: cap.used, "aria-label": "The cap"}), `It starts afresh every ${duration(cap.window_seconds)}.`)
       : card("No cap", "on all pushes together"),
   ]);
   const isYoung = isServing && Date.now() - new Date(status.serving_since) < 3_600_000;
@@ -109,7 +109,7 @@ function prebunk(content, place) {
 }
 
 export function claim(claim) {
-  const isRetracted = claim.status === "retracted";
+  const isRetracted = claim.status === "retracted", isEstimated = claim.status === "active" && claim.pending !== null;
   show($("claim-facts"), state(claim), " · ", isRetracted ? "Its prebunk is never sent again." : `Harm ${number(claim.harm)}`,
     claim.held && ` · ${count(claim.held, "person gets", "people get")} the prebunk when the pause ends`);
   show($("switch-claim"), claim.own_pause ? "Resume this claim" : "Pause this claim");
@@ -118,8 +118,8 @@ export function claim(claim) {
     card(number(claim.recent_shares), "shares in the last hour", `${number(claim.earlier_shares)} in the hour before`),
     card(number(claim.sharers), "sharers in all"),
     card(number(claim.prebunked), "have the prebunk"),
-    card(claim.pending === null ? "–" : number(claim.pending), "may be reached next",
-      claim.pending === null ? "This daemon does not estimate that" : "and have no prebunk yet"));
+    card(isEstimated ? number(claim.pending) : "–", "may be reached next",
+      isEstimated ? "and have no prebunk yet" : "This is not being estimated"));
   show($("claim-chart"),
     el("small", {}, `Shares in each five minutes. The most is ${number(Math.max(...claim.shares))}.`), chart(claim.shares),
     el("div", {class: "axis"}, ...["2 hours ago", "1 hour ago", "now"].map(label => el("small", {}, label))));
@@ -138,7 +138,7 @@ function section(title, labels, rows, ifEmpty) {
 }
 
 export function person(person) {
-  const title = text("h2", person.user);
+  const title = el("h2", {}, "About ", text("span", person.user));
   $("person-actions").hidden = false;
   $("erase").hidden = Boolean(person.erased_at);
   if (!person.known) {
@@ -147,7 +147,7 @@ export function person(person) {
     return show($("person-facts"), title, note(erased || "Nothing is held about this id."));
   }
   const chosen = person.choice === "opted in" ? person.opted_in_at : person.opted_out_at;
-  const some = (ids, total) => ids.length ? `${number(total)}: ${ids.join(", ")}${total > ids.length ? ", …" : ""}` : "Nobody";
+  const some = (ids, total) => total ? `${count(total, "account")}${total > ids.length ? ", such as" : ":"} ${ids.join(", ")}` : "Nobody";
   const facts = {
     "Gets prebunks": person.guarded ? "Yes" : person.held_out ? "No: they are in the control group" : "No",
     "Choice": CHOICES[person.choice] + (chosen && person.choice !== "uncertain" ? ` on ${when(chosen)}` : ""),

@@ -76,9 +76,6 @@ def user_facts(
     facts.time_zone, facts.language = profiles.zones.own(users), profiles.languages.own(users)
     follows, shared = network.follows, [ledger.claims.by_number[n] for n in ledger.claims.shared_by[user]]
     facts.follow_count, facts.follower_count = len(follows.followees[user]), len(follows.followers[user])
-    pinned = follows.pinned.rows_with(user)
-    ended = pinned[follows.followers.places(pinned, users.repeat(len(pinned))) == ABSENT]
-    facts.unfollowed = network.names.strings(ended[:most])
     if (slots := network.slot_of[users])[0] != NO_SLOT:
         _add_counts(ledger, facts, users, slots)
         facts.prebunks = yield from _prebunks(ledger, name, int(slots[0]), unsent())
@@ -86,6 +83,7 @@ def user_facts(
         if len(places := np.flatnonzero(np.frombuffer(claim.sharers, np.int32) == user)):
             facts.shares.append((claim.name, claim.posted[places[0]]))
         yield
+    facts.unfollowed = (yield from _unfollowed(ledger, user))[:most]
     facts.follows = yield from _neighbours(ledger, follows.followees, user, most)
     facts.followers = yield from _neighbours(ledger, follows.followers, user, most)
     if network.names.number(name) != user or network.erased[user]:  # Forgotten or erased meanwhile.
@@ -124,6 +122,18 @@ def _sent(claim: Claim, slot: int, queued: set[str]) -> Prebunked:
     if claim.name in queued:
         return Prebunked(claim.name, "queued")
     return Prebunked(claim.name, "uncertain" if slot in claim.uncertain.bitmap else "sent")
+
+
+def _unfollowed(ledger: Ledger, user: int) -> Query[list[str]]:
+    follows, found = ledger.network.follows, list[str]()
+    with_pins = np.flatnonzero(follows.pinned.lengths(slice(None)) > 0).astype(np.int32)
+    for start in range(0, len(with_pins), _IDS_PER_SLICE):
+        yield
+        followees = with_pins[start : start + _IDS_PER_SLICE]
+        own = np.full(len(followees), user, np.int32)
+        ended = follows.is_pinned(own, followees) & (follows.followers.places(followees, own) == ABSENT)
+        found += ledger.network.names.strings(followees[ended])
+    return found
 
 
 def _neighbours(ledger: Ledger, edges: Adjacency, user: int, most: int) -> Query[list[str]]:

@@ -12,15 +12,14 @@ import pyarrow.compute as pc
 
 from scheduler.admin.answers import SORTS
 from scheduler.core.queries import Query
-from scheduler.service.shard.queries import ANSWER_WITHIN
 from scheduler.service.shard.served import ServedShard
 
 #: A copy is used for this many times the CPU time that it took, so that copying takes 1/50 of a core.
 _REUSE_FACTOR = 50
 #: While a new copy is being made, one that is up to this many seconds old may be used.
 _OLDEST = 120.0
-#: The seconds for which a request waits for a new copy, if it has a usable old one.
-_PATIENCE = 1.0
+#: The seconds for which a request waits for a new copy, if it has a usable old one, and if not.
+_SHORT_WAIT, _LONG_WAIT = 1.0, 40.0
 _LISTS_KEPT, _CANDIDATES, _MOST_FRAGMENTS = 32, 100, 16
 
 
@@ -75,9 +74,9 @@ class Rankings:
             making = self._making = shard, shard.queries.ask(self._copy(shard), within=_OLDEST)
         if self._latest and time.monotonic() < self._made_at + _OLDEST:
             with suppress(TimeoutError):
-                making[1].result(_PATIENCE)
+                making[1].result(_SHORT_WAIT)
         else:
-            making[1].result(ANSWER_WITHIN)
+            making[1].result(_LONG_WAIT)
         return cast(Ranking, self._latest)
 
     def _copy(self, shard: ServedShard) -> Query[None]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 import zstandard
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
 from scheduler.core.events import Follow, Share
 from scheduler.core.units import SECOND
@@ -44,7 +44,7 @@ class Latencies:
         return float(np.percentile(self.waits[overlap], 99)) if np.any(overlap) else float("nan")
 
 
-def of_exposures(work, running, events, rate, before_sending=lambda: None):
+def of_exposures(work, running, events, rate, before_sending=lambda: None, from_end=False):
     """Send `rate` events a second. One output partition is read, which is a sample of the users."""
     producer, sent, seen = work.producer(), [], []
     records = as_records(events)
@@ -61,7 +61,7 @@ def of_exposures(work, running, events, rate, before_sending=lambda: None):
             producer.flush()
 
     sender = threading.Thread(target=send)
-    with closing(_reader(work, running.target)) as consumer:
+    with closing(_reader(work, running.target, OFFSET_END if from_end else 0)) as consumer:
         consumer.poll(1)
         before_sending()
         sender.start()
@@ -94,7 +94,7 @@ def of_exposures(work, running, events, rate, before_sending=lambda: None):
     return Latencies(*np.array(rows).T, ticks, _snapshots(work, running.state_topic), crowd_served)
 
 
-def _reader(work, topic):
+def _reader(work, topic, offset=0):
     consumer = Consumer(
         {
             "bootstrap.servers": work.address,
@@ -104,7 +104,7 @@ def _reader(work, topic):
             "fetch.queue.backoff.ms": 5,
         }
     )
-    consumer.assign([TopicPartition(topic, 0, 0)])
+    consumer.assign([TopicPartition(topic, 0, offset)])
     return consumer
 
 

@@ -42,7 +42,7 @@ class Running:
 class RunningDaemon(Running):
     def __init__(self, source, target, process):
         super().__init__(source, target, self._counts)
-        self._process, self.state_topic = process, f"{target}.state"
+        self.process, self.state_topic = process, f"{target}.state"
 
     def rates_over_a_tick(self, seconds):
         """As `rates`, for the seconds that end when the first tick has closed."""
@@ -57,10 +57,10 @@ class RunningDaemon(Running):
 
     @property
     def peak(self):
-        return memory("VmHWM", self._process.process.pid)
+        return memory("VmHWM", self.process.process.pid)
 
     def metric(self, name, **labels):
-        return self._process.metric(f"prebunk_{name}", **labels)
+        return self.process.metric(f"prebunk_{name}", **labels)
 
     def _counts(self):
         events = self.metric("events_total")

@@ -2,9 +2,7 @@
 
 import html
 import json
-import os
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 
@@ -14,6 +12,7 @@ from replay.effect import effect
 from replay.report.effect import write_report
 from scheduler.core.arrays import texts
 from scheduler.core.settings import Settings
+from tests.browser import chromium_command
 from tests.replay.report.pages import HOSTILE, SECTIONS, chain, report
 from tests.replay.trials import trial
 
@@ -46,18 +45,9 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(
 
 def measured(tmp_path):
     """The folder's report.html on a phone and on a desk."""
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("Chromium is not on the PATH")
     (tmp_path / "probe.html").write_text(PROBE)
-
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update", "--allow-file-access-from-files"),
-        *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    command = [browser, *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    flags = "--allow-file-access-from-files", "--dump-dom"
+    command = [*chromium_command(tmp_path), *flags, (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     return json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom)[1]))
 
