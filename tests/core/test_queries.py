@@ -3,7 +3,7 @@
 import pytest
 
 from scheduler.core import event_time
-from scheduler.core.events import Erase, Share, Unfollow
+from scheduler.core.events import Erase, Pause, Retract, Share, Unfollow
 from scheduler.core.settings import Settings
 from tests.core.worlds import START, World, chain
 
@@ -49,3 +49,12 @@ def test_the_table_has_each_claim_once_however_many_slices_it_takes():
     table = answer(engine.view.claims.table(START))
     assert sorted(table["claim"].to_pylist()) == sorted(f"c{number}" for number in range(750))
     assert set(table["recent_shares"].to_pylist()) == set(table["reach"].to_pylist()) == {1}
+
+
+@pytest.mark.parametrize("kinds", [(Pause, Retract), (Retract, Pause)])
+def test_a_retracted_claim_has_no_pause_and_its_recipients_expire(kinds):
+    events = [Share("a", "c", START), *(kind("c", START + 1) for kind in kinds)]
+    engine, _ = fed(chain("a", "b"), events)
+    assert (engine.view.pauses, answer(engine.view.claims.facts(["c"], START))[0].prebunked) == ({}, 1)
+    list(event_time.advance(engine, START + 2 * engine.settings.claim_ttl))
+    assert answer(engine.view.claims.facts(["c"], START))[0].prebunked == 0

@@ -14,7 +14,7 @@ from scheduler.core.events import Share, Unguard
 from scheduler.core.network.holdout import is_held_out
 from scheduler.core.units import DAY
 from scheduler.service.clocks.base import now
-from tests.admin.steering import ENV, admin_daemon, asked, row_of
+from tests.admin.steering import ENV, admin_daemon, asked, call, row_of
 from tests.docs.pages import code_blocks
 from tests.service.hosting import Reader, produce, wired
 from tests.service.operating import daemon
@@ -84,6 +84,7 @@ def test_a_wrong_prebunk_and_a_persons_request(tmp_path, monkeypatch):
                 shell(line, running.address)
         sent = [(each["user"], each["claim"]) for each in running.deliveries]
         assert sent == [("u42", "claim-17"), ("u43", "other")]
+        assert call(running, "status")[1]["paused_claims"] == 0
         assert Path("recipients.txt").read_text() == "u42\n"
         assert json.loads(Path("u42.json").read_text())["prebunks"] == [
             {"claim": "claim-17", "state": "sent"}

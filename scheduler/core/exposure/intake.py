@@ -61,6 +61,10 @@ class Intake:
                     yield from self._set_content(step.claim, None)
                     if claim := ledger.claims.get(step.claim):
                         ledger.retract(claim, max(first, min(step.time, ledger.clock)))
+                    if step.claim in ledger.claims.pauses:  # It would keep the recipients from expiring.
+                        ledger.set_pause(step.claim, None)
+                case Pause() if step.claim in ledger.notes.retracted:
+                    pass
                 case Prebunk():
                     if step.claim not in ledger.notes.retracted:
                         yield from self._set_content(step.claim, step.content)
