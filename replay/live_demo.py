@@ -15,7 +15,7 @@ from replay.recording import Recording
 from replay.sources.scenarios import Outbreak
 from scheduler.core.contents import Catalogue
 from scheduler.core.events import Event, Prebunk, Profile, Share, shares_in
-from scheduler.core.settings import Settings
+from scheduler.core.settings import MaxRate, Settings
 from scheduler.core.units import HOUR, MINUTE, SECOND
 from scheduler.formats.files.catalogue import read_catalogue
 from scheduler.formats.messages.codec import encode_event
@@ -42,7 +42,9 @@ _OUTBREAK = Outbreak(
 )
 #: The demo joins the outbreak this long after its start, so that the charts have a past.
 _JOINS_AT = 150 * MINUTE
-_SETTINGS = Settings(tick=_TICK, claim_ttl=_ROUND, stale_after=10 * MINUTE, language="en")
+_SETTINGS = Settings(
+    tick=_TICK, claim_ttl=_ROUND, stale_after=10 * MINUTE, language="en", max_rate=MaxRate(500, MINUTE)
+)
 
 
 def run_live_demo(address: Address | None, token: str | None) -> None:

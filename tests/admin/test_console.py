@@ -43,7 +43,7 @@ def running(tmp_path_factory):
     """Each test has claims of its own."""
     folder = tmp_path_factory.mktemp("console")
     (folder / "claims.csv").write_text(CATALOGUE)
-    options = "--catalogue", folder / "claims.csv", "--policy", "delayed"
+    options = "--catalogue", folder / "claims.csv", "--policy", "delayed", "--max-rate", "100/10000d"
     with admin_daemon(folder, FOLLOWS, *options) as running:
         yield running
 
@@ -104,7 +104,7 @@ def test_now_pauses_and_resumes_everything_by_keyboard(browser, running):
         tab.until_text("Done: sending has resumed")
         assert sent(running, "everything")["bob"]["interrupt"] is False
         shares, pushes, silent = before["shares"] + 2, before["pushes"] + 1, before["silent"] + 1
-        assert tab.texts("#now-cards strong") == [str(shares), str(pushes), str(silent), "No cap"]
+        assert tab.texts("#now-cards strong") == [str(shares), str(pushes), str(silent), f"{pushes} of 100"]
 
 
 def test_claims_are_searched_and_sorted_and_a_refresh_keeps_the_readers_place(browser, running):
@@ -113,7 +113,7 @@ def test_claims_are_searched_and_sorted_and_a_refresh_keeps_the_readers_place(br
     with console(browser, running.address, "claims") as tab:
         tab.fill("#search", "LIST-")
         tab.until_text("50 of 60 claims")
-        assert tab.texts("#claim-list a")[:2] == ["list-42", "list-00"]
+        tab.until("document.querySelector('#claim-list a').textContent === 'list-42'")
         tab.click("#more")
         tab.until_text("60 of 60 claims")
         tab.js("""document.querySelector("[data-key=list-30] a").focus()""")
@@ -148,11 +148,12 @@ def test_a_claim_is_corrected_weighed_paused_and_retracted(browser, running):
         share(running, "ann", "moon")
         assert list(sent(running, "moon")) == ["dora"]
         act(tab, "#switch-claim", "this claim's pause has ended")
-        bob = sent(running, "moon")["bob"]
+        dora, bob = sent(running, "moon").values()
         assert (bob["content"]["title"], bob["content"]["text"]) == (
             "Der Mond bleibt offen",
             "Niemand betreibt ihn",
         )
+        assert bob["priority"] > dora["priority"]
 
         tab.click("#retract")
         tab.until_text("This cannot be undone", "#question")

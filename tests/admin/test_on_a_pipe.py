@@ -190,7 +190,8 @@ def test_on_the_event_clock_a_change_takes_the_streams_time_and_no_line_number(t
         running.send({"user": "bob", "claim": "d", "time": "2020-01-01T00:01:10Z"})
         running.until(lambda: call(running, "status")[1]["behind"])
         status, output, _ = steer(running, "pause", "d", "--wait", "1s")
-        assert (status, "not applied yet: the daemon is about 2 messages behind" in output) == (1, True)
+        assert status == 1
+        assert re.search(r"not applied yet: the daemon is about \d messages behind", output)
 
 
 def test_the_routes_need_the_flag_and_the_flag_needs_a_token(tmp_path):

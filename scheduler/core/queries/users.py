@@ -56,9 +56,9 @@ class UserFacts:
     load: float = 0.0
     peak_load: float = 0.0
     last_delivery: int = NEVER
-    #: The pushes that count against `--daily-cap`, on the user's own today and yesterday.
-    pushes_today: int = 0
-    pushes_yesterday: int = 0
+    #: The pushes that count against `--daily-cap`, on the user's own today and yesterday, if any has.
+    pushes_today: int | None = None
+    pushes_yesterday: int | None = None
 
 
 def user_facts(
@@ -94,7 +94,8 @@ def user_facts(
 def _add_counts(ledger: Ledger, facts: UserFacts, users: Ints, slots: Ints) -> None:
     if (last := int(ledger.loads.last[slots[0]])) != NEVER:
         load, peak, _ = ledger.loads.at(slots, ledger.clock)
-        facts.last_delivery, facts.load, facts.peak_load = last, float(load[0]), float(peak[0])
+        facts.last_delivery = last
+        facts.load, facts.peak_load = round(float(load[0]), 4), round(float(peak[0]), 4)
     if ledger.interruptions.counts.has_count(slots)[0]:
         days, _ = ledger.profiles.zones.local(users, np.array([ledger.clock]))
         today, yesterday = ledger.interruptions.counts.at(slots, days)

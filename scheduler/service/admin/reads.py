@@ -11,7 +11,7 @@ from scheduler.core.errors import InputError, lookup_option
 from scheduler.core.events import ALL_CLAIMS
 from scheduler.core.network.live_graph import shard_of
 from scheduler.core.queries.claims import PERIODS, ClaimFacts
-from scheduler.core.units import NEVER
+from scheduler.core.units import NEVER, SECOND
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.shapes import Content, IdText
 from scheduler.formats.times import format_time
@@ -56,6 +56,7 @@ class Reads:
                 "silent": sum(each.recent_silent.total for each in metrics),
             },
             "daily_cap": shards[0].state.engine.settings.daily_cap if shards else None,
+            "cap": _cap(shards),
         }
 
     def claims(
@@ -129,6 +130,15 @@ class Reads:
             if nearest := self._rankings.get(shards[0]).nearest(claim):
                 cause += f". The nearest: {', '.join(map(shown, nearest))}"
         raise InputError(cause)
+
+
+def _cap(shards: list[ServedShard]) -> Answer | None:
+    """These shards' part of `--max-rate`, and what they have used of it in the present window."""
+    if not (rates := [rate for shard in shards if (rate := shard.state.engine.rate)]):
+        return None
+    window, at = rates[0].window, shards[0].present
+    used = sum(rate.decided.count for rate in rates if rate.decided.latest // window >= at // window)
+    return {"pushes": sum(rate.cap for rate in rates), "used": used, "window_seconds": window / SECOND}
 
 
 def _rows(shards: list[ServedShard], names: list[str]) -> list[Answer]:
