@@ -61,7 +61,8 @@ def revised(announced: Content | None, event: Content) -> Content:
 
 def present_contents(listed: Content | None, announced: Content | None) -> list[Content]:
     """A claim's versions as they are delivered now: the events', latest first, then the catalogue's."""
-    versions = _overlaid(_versions(announced), _versions(listed))
+    is_plain = announced is None and not (listed and listed.translations)  # Most claims, in every batch.
+    versions = [] if is_plain else _overlaid(_versions(announced), _versions(listed))
     return versions or list(filter(None, [words_of(listed)]))
 
 

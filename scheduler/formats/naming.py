@@ -56,8 +56,9 @@ class Headings:
         return replace(self, sources={name: sources[name] for name in self.headings if name in sources})
 
     def count(self, cells: Sequence[str]) -> int:
-        """How many of these cells are headings that we know."""
-        return sum(plain_heading(cell) in self._known for cell in self._renamed(cells))
+        """How many of these cells are headings that we know. A user's details are not: Lang is a name too."""
+        known = (self._known.get(plain_heading(cell)) for cell in self._renamed(cells))
+        return sum(name not in ("time_zone", "language") for name, _ in filter(None, known))
 
     def find(self, cells: Sequence[str]) -> dict[str, int]:
         """The place of each field that these cells name."""

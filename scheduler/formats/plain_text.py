@@ -20,20 +20,19 @@ _TAG = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _ENTITY = re.compile(r"&(#\d{1,7};|#x[0-9a-f]{1,6};|[a-z][a-z0-9]{1,30};)", re.IGNORECASE)
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
 #: Feeds often escape their HTML once more, and some twice.
 _MAX_ESCAPES = 3
 
 
 def plain_text(text: str) -> str:
     for _ in range(_MAX_ESCAPES):
-        before = text
+        if "<" not in text and "&" not in text:
+            break
         text, tags = _TAG.subn(lambda tag: "\n" if tag["block"] else "", text)
         if tags:
             text = "\n".join(filter(None, (" ".join(line.split()) for line in text.split("\n"))))
         text = _ENTITY.sub(_character, text)
-        if text == before:
-            break
     return _CONTROL.sub("", text).strip()
 
 

@@ -58,9 +58,8 @@ def by_score(value: float | None, best: float | None, worst: float | None) -> bo
 @lru_cache(maxsize=4096)
 def _by_table(verdict: str) -> bool | None:
     forms = _patterns()
-    clauses = [
-        words for words in map(_words, _CLAUSE_END.split(verdict)) if not forms["filler"].fullmatch(words)
-    ]
+    every = list(map(_words, _CLAUSE_END.split(verdict)))
+    clauses = [words for words in every if not forms["filler"].fullmatch(words)] or ["".join(every)]
     first, rest = "".join(clauses[:1]), "".join(clauses[1:])
     if forms["true"].fullmatch(first) and not re.match(r"[^.]*[?\uff1f\u061f]", verdict):
         if not forms["doubt"].search(rest):

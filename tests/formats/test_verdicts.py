@@ -94,6 +94,8 @@ def test_no_other_language_changes_a_listed_word_or_its_qualified_forms(language
         ("Correct. But the figure is from another year and place.", None),
         ("This photo is not fake", None),
         ("True?", None),
+        ("Fact", True),
+        ("FACT: the video is from 2019", None),
         ("50% true", None),
         ("Not rated", None),
         ("सोच", None),

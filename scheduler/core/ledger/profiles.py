@@ -120,6 +120,11 @@ class Labels:
         users = names.find(listed)
         self._from_file[users[users != UNKNOWN]] = self._encode(their_labels)[users != UNKNOWN]
 
+    @property
+    def is_unused(self) -> bool:
+        """True if no user has had a label of their own."""
+        return not self._codes
+
     def set_by_event(self, users: Ints, labels: Texts) -> None:
         if len(users):
             self._from_event = with_room(self._from_event, int(users.max()) + 1)

@@ -35,7 +35,8 @@ class Wording:
         tags = [tuple(version.language for version in each) for each in versions]
         # By (claim, version), the index of its subject.
         chosen = {(place, 0): place for place in range(len(claims))}
-        for language, members in self._languages.grouped(rows["user"]):
+        has_choice = self._default or not self._languages.is_unused
+        for language, members in self._languages.grouped(rows["user"]) if has_choice else ():
             if not (language or self._default):
                 continue
             for place, among in groups(rows["subject"][members]):

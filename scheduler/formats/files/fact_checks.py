@@ -95,8 +95,8 @@ def _appearances(review: Review) -> list[str]:
     """The reviewed work's own address counts too, unless it is only the site's, or the review's."""
     works = [work for place in _APPEARANCES for work in _values(review, place)]
     links = [link for work in works for link in _addresses(work) if isinstance(link, str)]
-    own = {normal_link(str(link)) for link in values_at(review, PLACES["link"])}
-    reviewed = (link for link in values_at(review, ("itemReviewed.url",)) if isinstance(link, str))
+    reviewed = [link for link in values_at(review, ("itemReviewed.url",)) if isinstance(link, str)]
+    own = {normal_link(str(link)) for link in values_at(review, PLACES["link"])} if reviewed else set()
     return [*links, *(link for link in reviewed if not is_home_page(link) and normal_link(link) not in own)]
 
 
@@ -160,6 +160,7 @@ def values_at(review: Review, places: tuple[str, ...]) -> list[Any]:
     found = (
         next(filter(None, map(value.get, _WRAPPED)), None) if isinstance(value, dict) else value
         for place in places
+        if place.partition(".")[0] in review
         for value in _values(review, place)
     )
     return [value for value in found if value is not None and str(value).strip()]

@@ -118,3 +118,7 @@ def test_the_daemon_counts_posts_without_links_and_makes_no_dead_letter():
 def test_a_guard_takes_the_names_of_the_users_table(more, details):
     event = decode_event(json.dumps({"type": "guard", "user": "u", "time": 0} | more).encode())
     assert event == Guard("u", 0, *details)
+
+
+def test_a_first_user_who_is_named_like_a_heading_of_languages_is_no_header(folder):
+    assert folder.read(shares, f"lang,a,{TIME}\nzone,b,{TIME}\n") == [("lang", "a"), ("zone", "b")]
