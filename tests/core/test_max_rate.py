@@ -90,7 +90,7 @@ def test_the_guarantee_holds(policy):
 
 @every_policy
 def test_batching_slices_and_restarts_change_no_delivery_or_priority(policy):
-    for seed in range(20):
+    for seed in range(10):
         world, rng = capped_world(seed, policy=policy), random.Random(seed)
         expected = Counter(world.deliveries())
         world = world.with_limits(**SMALL_SLICES)

@@ -214,10 +214,8 @@ class Dispatcher:
         rows["reason"] = np.where(is_exposed, Reason.EXPOSED.value, Reason.EARLY.value)
         rows["silent"] = timing.silent | self._is_stale(rows["posted"], times)
         if offers:
-            rows["silent"], rows["priority"] = (
-                ~ledger.interruptions.grant(offers, ~rows["silent"]),
-                offers.priority,
-            )
+            rows["silent"] = ~ledger.interruptions.grant(offers, ~rows["silent"])
+            rows["priority"] = offers.priority
         self.wake(slots)
         return ledger.record_deliveries(claims, rows, slots, times)
 

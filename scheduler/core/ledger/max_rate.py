@@ -152,10 +152,8 @@ class RateCap:
             scale = saved.shard[1] / self._shard[1]
             self.decided.load(saved.decided, saved.window, scale)
             self._written.load(saved.written, saved.window, scale)
-            unfinished, self._mean_harm = (
-                max(unfinished, math.ceil(saved.unfinished * scale)),
-                saved.mean_harm,
-            )
+            unfinished = max(unfinished, math.ceil(saved.unfinished * scale))
+            self._mean_harm = saved.mean_harm
             if (saved.shard, saved.window) == (self._shard, self.window):
                 self._offers[list(saved.offers)] = list(saved.offers.values())
         self.unfinished.extend([unfinished] if unfinished else [])

@@ -100,11 +100,8 @@ class Planner:
             for decision in decisions:
                 glop_budget -= yield from self._solve_with_glop(decision, glop_budget)
                 parts.append(self._due_pairs_and_sleep(decision, tick))
-            # Under `max_rate` all users' due pairs compete for the pushes, so they go in one batch.
-            if (
-                not rate
-                and sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice
-            ):
+            is_full = sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice
+            if is_full and not rate:  # Under `max_rate` all users' pairs compete, so they go in one batch.
                 yield self._flush_due_pairs(parts)
             yield None
         self.schedule.update_first_tick()
