@@ -27,7 +27,7 @@ from scheduler.transport.kafka.watch import ClusterWatch
 
 log = logging.getLogger(__name__)
 
-#: In seconds: the longest wait for a post, the time between two saves, and the wait for the announcer to end.
+#: In seconds: the longest wait for a post, the time between two saves, and the wait for a thread to end.
 _WAIT, _SAVE_EVERY, _STOP_WITHIN = 0.05, 0.5, 10.0
 
 
@@ -40,10 +40,10 @@ def match_topics(live: Live, topics: Topics, session_timeout: float) -> None:
         raise InputError(f"{topics.reviews} needs cleanup.policy=compact, or reviews would be sent again")
     with (
         closing(ClusterWatch(cluster, names, topics.group)) as watch,
-        closing(Membership(cluster, topics.group, topics.posts, session_timeout)) as membership,
+        closing(_Member(topics, session_timeout)) as member,
     ):
         while not live.stop.is_set():
-            owned = membership.poll(_SAVE_EVERY)
+            owned = member.partitions()
             # A member that has no partition is a spare, and is ready.
             problem = watch.problem() or (None if owned == frozenset() else "joining the group")
             live.health.set_ready(not problem, problem or "")
@@ -51,10 +51,41 @@ def match_topics(live: Live, topics: Topics, session_timeout: float) -> None:
             try:
                 if owned:
                     with ExitStack() as cleanup:
-                        _Session(live, topics, owned, cleanup).run(membership, watch)
+                        _Session(live, topics, owned, cleanup).run(member, watch)
+                else:
+                    live.stop.wait(_WAIT)
             except ClusterError as error:
                 log.warning("Starting again from what is stored: %s", error)
                 live.stop.wait(1)
+
+
+class _Member:
+    """Takes part in the group from a thread of its own. With only brief polls, a rebalance may never end."""
+
+    def __init__(self, topics: Topics, session_timeout: float) -> None:
+        #: By partition, the offset to show in Kafka's tools.
+        self.offsets: dict[int, int] = {}
+        self._owned: frozenset[int] | None = None
+        self._closed = Event()
+        self._thread = in_thread("member", lambda: self._take_part(topics, session_timeout))
+
+    def partitions(self) -> frozenset[int] | None:
+        """None while we are not in the group."""
+        if self._thread.done():
+            self._thread.result()  # Until `close`, it ends only by an error.
+        return self._owned
+
+    def close(self) -> None:
+        self._closed.set()
+        futures.wait([self._thread], _STOP_WITHIN)
+
+    def _take_part(self, topics: Topics, session_timeout: float) -> None:
+        with closing(Membership(topics.cluster, topics.group, topics.posts, session_timeout)) as membership:
+            while not self._closed.is_set():
+                self._owned = owned = membership.poll(_SAVE_EVERY)
+                membership.report_offsets(
+                    topics.posts, {p: at for p, at in self.offsets.items() if p in (owned or ())}
+                )
 
 
 class _Session:
@@ -84,7 +115,7 @@ class _Session:
         self._saved: dict[int, tuple[int, int]] = {}
         log.info("Matching partitions %s of %s", ", ".join(map(str, sorted(owned))), topics.posts)
 
-    def run(self, membership: Membership, watch: ClusterWatch) -> None:
+    def run(self, member: _Member, watch: ClusterWatch) -> None:
         save_at = 0.0
         while True:
             is_busy = self._stored.read() or self._look_back is not None
@@ -98,8 +129,9 @@ class _Session:
             self._live.health.heartbeat()
             if (is_stopping := self._live.stop.is_set()) or time.monotonic() >= save_at:
                 self._save()
-                self._report(membership, watch)
-                if is_stopping or membership.poll(0) != self._owned:
+                self._report(watch)
+                member.offsets = {number: each.cursor.offset for number, each in self._progress.items()}
+                if is_stopping or member.partitions() != self._owned:
                     return
                 save_at = time.monotonic() + _SAVE_EVERY
 
@@ -144,13 +176,10 @@ class _Session:
                 self._saved[number] = reached
         self._producer.confirm()
 
-    def _report(self, membership: Membership, watch: ClusterWatch) -> None:
+    def _report(self, watch: ClusterWatch) -> None:
         if self._announcer and self._announcer.done():
             self._announcer.result()  # It ends only by an error.
         positions, metrics = self._posts.positions(), self._live.metrics
-        membership.report_offsets(
-            self._topics.posts, {p: each.cursor.offset for p, each in self._progress.items()}
-        )
         if ends := self._posts.end_offsets():
             metrics.lag.set(sum(max(ends[number] - positions[number], 0) for number in self._owned))
         metrics.links.set(len(self._matcher.index))

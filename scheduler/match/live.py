@@ -119,6 +119,8 @@ class LiveMatcher(Matcher):
             self._metrics.posts.labels(outcome).inc(number)
         if self.outcomes.keys() - {"no_link", "invalid"}:
             self._warnings.pop("no_link", None)
-        for outcome, is_due in (("too_old", self.outcomes["too_old"]), ("no_link", self._count >= 1_000)):
+        if is_fair_sample := self._count >= 1_000:
+            self.warn_of_unseen_fields()
+        for outcome, is_due in (("too_old", self.outcomes["too_old"]), ("no_link", is_fair_sample)):
             if is_due and (text := self._warnings.pop(outcome, None)):
                 log.warning("%s", text)

@@ -48,7 +48,9 @@ _decode_plain = msgspec.json.Decoder(_Plain).decode
 class Matcher:
     def __init__(self, reading: Reading, lookback: int) -> None:
         self._headings, self._lookback = POST_HEADINGS.given(reading.fields), lookback
-        self.date_order = reading.date_order
+        self.date_order, self._warn = reading.date_order, reading.warn
+        #: The fields that `--field` names, and that no post has had yet. A typing error must not pass unseen.
+        self._unseen = {name for name, source in self._headings.sources.items() if source}
         #: By normal link: each claim that has appeared there, and the time since which that is known.
         self.index: dict[str, tuple[tuple[str, int], ...]] = {}
         self.outcomes: Counter[str] = Counter()
@@ -72,9 +74,19 @@ class Matcher:
         if contents.record is None or contents.deleted:
             return {}
         post = self._headings.pick(contents.record)
+        if self._unseen:
+            self.saw(self._headings.at_paths(contents.record))
         if "user" not in post:
             raise InputError(f"the post has no user; {remedy(['user'], paths(contents.record))}")
         return post if post.get("time") or not contents.time else post | {"time": contents.time}
+
+    def saw(self, names: Iterable[str]) -> None:
+        self._unseen.difference_update(names)
+
+    def warn_of_unseen_fields(self) -> None:
+        for name in sorted(self._unseen):
+            self._warn(f"--field {name}: no post so far has {shown(self._headings.sources[name])}")
+        self._unseen.clear()
 
     def shares(self, post: Post, links: Iterable[str], written: int = 0, after: int = -1) -> list[Share]:
         """The shares of the claims at those of a post's normal `links` that became known `after` that time.

@@ -52,6 +52,7 @@ def match_recording(
             spellings = {link: spellings[link] for link in uncovered}
 
     counts = matcher.outcomes
+    matcher.warn_of_unseen_fields()
     if counts["no_link"] == counts.total():
         log.warning("%s: no post has a link. If they are in another field, give --field link=NAME", posts)
     report = [
@@ -109,6 +110,7 @@ def _read(path: Path, reading: Reading, matcher: Matcher) -> Iterator[tuple[str,
                 if post:
                     yield f"{part.path}, line {line}", {**part.constants, **post}
             continue
+        matcher.saw(POST_HEADINGS.given(reading.fields).chosen(part.header))
         for rows in part:
             times.learn(rows.columns["time"].unique().to_pylist())
             matcher.date_order, users = times.date_order, ids.column(rows, "user").to_pylist()

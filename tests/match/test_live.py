@@ -16,7 +16,7 @@ from scheduler.match.options import MatchOptions
 from scheduler.transport.kafka.cluster import ensure_topic
 from tests.match.reviews import LINK, publish, review
 from tests.raw_kafka import cluster_at
-from tests.service.operating import daemon, eventually, get
+from tests.service.operating import command, daemon, eventually, get
 
 OTHER = "https://rumours.example/fares"
 HOUR = 3600
@@ -171,7 +171,9 @@ def test_a_group_shares_the_posts_and_a_restart_neither_looks_back_nor_repeats_w
     def partitions(match):
         return ["", *re.findall(r"Matching partitions (.*) of", match.log)][-1].split(", ")
 
-    before, pair = post("before"), [site.match(), site.match()]
+    before, pair = post("before"), [site.match()]
+    pair[0].until_ready()
+    pair.append(site.match())  # The first has to give up a partition while it is at work.
     pair[0].until(lambda: sorted(partitions(pair[0]) + partitions(pair[1])) == ["0", "1", "2"])
     publish(site.catalogue, review("c"))
     pair[0].until(lambda: site.sharers() == before)
@@ -191,6 +193,16 @@ def test_a_group_shares_the_posts_and_a_restart_neither_looks_back_nor_repeats_w
     assert (match.metric("prebunk_match_posts_reread_total"), get(match.address, "/healthz")[0]) == (0, 200)
     publish(site.catalogue, review("c", verdict="True"))
     match.until(lambda: site.read("in")[-1].get("type") == "retract")
+
+
+def test_a_recording_can_go_to_the_daemons_topic(site):
+    (site.folder / "posts.csv").write_text(f"user,link,time\nana,{OTHER},2026-03-01\n")
+    assert (
+        command("match", "--catalogue", site.catalogue, "--posts", site.folder / "posts.csv", *site.flags)[0]
+        == 0
+    )
+    eventually(site.sharers)
+    assert [event.get("type") for event in site.read("in")] == ["prebunk", None]
 
 
 def test_the_page_has_every_option_and_metric():

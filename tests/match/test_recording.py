@@ -183,3 +183,13 @@ def test_a_top_score_beside_unknown_words_retracts_only_once_the_operator_has_cl
     reviews = [review("c", date="2026-03-01"), review("c", date="2026-03-02") | {"reviewRating": rating}]
     events, _ = match(reviews, [{"user": "ana", "link": LINK, "time": day(3)}], *flags)
     assert events[-1]["type"] == last
+
+
+@pytest.mark.parametrize(
+    "posts", [[{"user": "a", "time": 1, "link": LINK, "m": ""}], f"user,time,link,m\na,1,{LINK},\n"]
+)
+def test_a_field_that_no_post_has_gets_a_warning(match, caplog, posts):
+    match([review("c")], posts, "--field", "link=lnik", "--field", "text=m")
+    assert [text for text in caplog.messages if "no post so far" in text] == [
+        "--field link: no post so far has 'lnik'"
+    ]
