@@ -34,11 +34,15 @@ class EngineState:
             yield (saved := self.checkpoint(False, speed))
 
     def restore(
-        self, checkpoints: Iterable[SavedLedger], heartbeat: Callable[[], None] = lambda: None
+        self,
+        checkpoints: Iterable[SavedLedger],
+        heartbeat: Callable[[], None] = lambda: None,
+        present: Callable[[], int] = lambda: NEVER,
     ) -> Deliveries:
         """Load checkpoints into a new engine, and call `heartbeat` after each short slice of work.
 
         Returns the deliveries now due: to followers who were still queued, or whom changed files expose.
+        They count as decided at the time `present()`, unless the stored clock is later.
         """
         ledger, dispatcher, loader = self._ledger, self._dispatcher, Loader(self._ledger)
         unsaved, ledger.unsaved = ledger.unsaved, None
@@ -46,21 +50,21 @@ class EngineState:
             loader.load(saved)
             heartbeat()
         self._saver.continue_from(loader.finish(heartbeat), loader.interrupted_snapshots)
-        ledger.unsaved = unsaved
+        ledger.unsaved, date, ledger.clock = unsaved, ledger.clock, max(ledger.clock, present())
         due = [Deliveries.none(ledger.network.names)]
-        for deliveries in chain(dispatcher.drain_fan_outs(), self._reapply_shares()):
+        for deliveries in chain(dispatcher.drain_fan_outs(), self._reapply_shares(date)):
             due += [deliveries] if deliveries else []
             heartbeat()
         ledger.outcomes = ledger.outcomes and Outcomes(ledger.settings.limits.lead_time_sample)
         return Deliveries.join(due)
 
-    def _reapply_shares(self) -> Iterator[Deliveries]:
+    def _reapply_shares(self, date: int) -> Iterator[Deliveries]:
         """Apply every remembered share again, since the files may have changed during the restart."""
         ledger = self._ledger
         claims = ledger.claims.covered_by(ALL_CLAIMS)
         for claim in claims if ledger.outcomes else ():  # Reapplying takes out those who have been exposed.
             claim.awaiting.bitmap = claim.settled.bitmap.copy()
-        yield from self._dispatcher.reapply_shares(claims, ledger.clock)
+        yield from self._dispatcher.reapply_shares(claims, date)
 
     @property
     def has_users_to_release(self) -> bool:

@@ -82,6 +82,8 @@ class Guard:
 class Unguard:
     user: str
     time: int
+    #: The date that the event came with, if a clock has replaced its `time`. Guards are compared with this.
+    posted: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,6 +98,8 @@ class Profile:
 class Erase:
     user: str
     time: int
+    #: As in `Unguard`.
+    posted: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,7 +174,7 @@ class Activity:
     times: Longs
     #: The chance per tick that a claim crosses a follow's edge. NaN if not given, and for other events.
     probability: Doubles
-    #: A share's `posted`. `NEVER` if not given, and for other events.
+    #: A share's or an unguard's `posted`. `NEVER` if not given, and for other events.
     posted: Longs
 
     @classmethod
@@ -222,7 +226,7 @@ class Activity:
             elif kind == UNFOLLOW:
                 yield Unfollow(user, other, time)
             elif kind == UNGUARD:
-                yield Unguard(user, time)
+                yield Unguard(user, time, None if posted == NEVER else posted)
             else:
                 yield (Guard if kind == GUARD else Profile)(user, time, *split_details(other))
 

@@ -1,6 +1,6 @@
 """The paper's three algorithms on networkx: one user at a time, every tick, nothing cached.
 
-It shares no code with the engine but the event types, and is meant to be checked by reading.
+It shares no code with the engine but the event types and a hash, and is meant to be checked by reading.
 """
 
 import math
@@ -10,6 +10,7 @@ from fractions import Fraction
 
 import networkx as nx
 
+from scheduler.core.arrays import texts
 from scheduler.core.events import (
     ALL_CLAIMS,
     Erase,
@@ -22,6 +23,8 @@ from scheduler.core.events import (
     Unfollow,
     Unguard,
 )
+from scheduler.core.network.ids import hashes
+from scheduler.core.units import HOUR
 
 LONGEST_WAIT = 1024
 
@@ -32,6 +35,7 @@ class Claim:
     sharers: dict = field(default_factory=dict)  # user -> the tick of their first share
     prebunked: set = field(default_factory=set)
     posted: dict = field(default_factory=dict)  # user -> when they made that share
+    ramp: tuple = (0, 0)  # when its last pause ended, and how long scheduled prebunks are spread out
     held: set = field(default_factory=set)  # exposed during a pause
 
 
@@ -133,6 +137,7 @@ class Reference:
                 since = self.pauses.pop(name)
                 for claim in (c for n, c in self.claims.items() if name in (n, ALL_CLAIMS)):
                     claim.last_shared += time - max(since, claim.last_shared)
+                    claim.ramp = time, min(time - since, 6 * HOUR)
 
     def erase(self, user):
         self.erased.add(user)
@@ -151,7 +156,10 @@ class Reference:
         if self.settings.policy == "equidistant":
             for user in self.guarded():
                 for name in self.equidistant(user, now):
-                    self.deliver(user, name, time, "scheduled")
+                    start, length = self.claims[name].ramp
+                    point = sum(hashes(texts([user, name])).tolist()) % 2**32 / 2**32
+                    if point * length <= time - start:
+                        self.deliver(user, name, time, "scheduled")
 
     def equidistant(self, user, now):
         """Algorithm 3, in exact arithmetic and ticks from now."""

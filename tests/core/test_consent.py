@@ -1,5 +1,6 @@
 """A user's choice and a retraction outlast snapshots, changed files and options, and other events."""
 
+from collections import Counter
 from dataclasses import replace
 
 import networkx as nx
@@ -8,6 +9,7 @@ import pytest
 from scheduler.core import event_time
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import (
+    ALL_CLAIMS,
     Content,
     Erase,
     Follow,
@@ -218,3 +220,35 @@ def test_going_from_a_twentieth_of_the_users_to_nearly_all_interrupts_nobody_for
     assert len(burst) > 10 * before > 0
     assert {d.claim for d in burst if d.interrupt} == {"fresh"} - {d.claim for d in burst if not d.interrupt}
     assert any(d.interrupt for d in burst)
+
+
+@pytest.mark.parametrize("policy", ["delayed", "early"])
+def test_a_wider_audience_does_not_prebunk_those_who_have_shared_the_claim(policy):
+    world = CHAIN.with_settings(policy=policy)
+    engine = replace(world, guarded=[]).engine()
+    recipients(engine, SHARE, replace(SHARE, user="ben"))
+    assert [delivery.user for delivery in world.engine().state.restore(engine.state.snapshot())] == ["cy"]
+
+
+def test_a_restore_after_downtime_judges_staleness_at_the_present():
+    world = WORLD.with_settings(stale_after=HOUR, daily_cap=1)
+    engine, restored, later = replace(world, guarded=[]).engine(), world.engine(), SHARE.time + 2 * HOUR
+    recipients(engine, SHARE)
+    [old] = restored.state.restore(engine.state.snapshot(), present=lambda: later)
+    [fresh] = flat(event_time.run(restored, [Share("ana", "y", later)]))
+    assert (old.interrupt, fresh.interrupt) == (False, True)
+
+
+@pytest.mark.parametrize("policy", ["equidistant", "leveled"])
+def test_a_resume_spreads_out_the_scheduled_prebunks_that_fell_due_in_the_pause(policy):
+    follows = nx.DiGraph((f"fan {number}", "friend", {"p": 0.3}) for number in range(300))
+    follows.add_edge("friend", "source", p=0.05)
+    world, end = World(follows, None, [], Settings(policy)), START + 200 * TICK
+    shares = [Share("source", f"claim {number}", START + 10 * number * TICK) for number in range(20)]
+
+    def busiest_ten_minutes(*events):
+        sent = flat(event_time.run(world.engine(), [*events, Share("nobody", "last", end + DAY)]))
+        return max(Counter(d.time // (10 * TICK) for d in sent if d.interrupt).values())
+
+    usual = busiest_ten_minutes(*shares)
+    assert 0 < busiest_ten_minutes(Pause(ALL_CLAIMS, START), *shares, Resume(ALL_CLAIMS, end)) <= 1.5 * usual

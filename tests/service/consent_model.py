@@ -24,6 +24,8 @@ class ConsentModel:
         self.sharers, self.retracted, self.pauses = defaultdict(set), set(), set()
         #: By (user, claim), the time of the last delivery.
         self.sent = {}
+        #: The (user, claim) pairs of the shares from before this round.
+        self.shared_earlier = set()
         #: The round's states so far, and by date those just after the events with that date.
         self.moments, self.after = [], defaultdict(list)
 
@@ -88,6 +90,8 @@ class ConsentModel:
                 user in guarded and claim not in stopped for guarded, stopped, *_ in causes
             ):
                 faults.append(("decided while opted out, retracted or paused", delivery))
+            if (user, claim) in self.shared_earlier:
+                faults.append(("had shared it", delivery))
             if followee and all(followee in erased for *_, erased in moments):
                 faults.append(("names an erased user", delivery))
             if followee and not any((user, followee) in follows for _, _, follows, _ in self.moments):
@@ -107,11 +111,13 @@ class ConsentModel:
                 if is_owed and self.sent.get((user, claim), 0) <= self.erased_at[user]:
                     faults.append(("missing", user, claim))
         self.moments, self.after = self.moments[-1:], defaultdict(list)
+        self.shared_earlier = {(user, claim) for claim, sharers in self.sharers.items() for user in sharers}
         return faults
 
     def _erase(self, user, time):
         self.erased.add(user)
         self.erased_at[user] = time
+        self.shared_earlier = {pair for pair in self.shared_earlier if pair[0] != user}
         self.said = {edge: follows for edge, follows in self.said.items() if user not in edge}
         self.kept = {edge for edge in self.kept if user not in edge}
         for sharers in self.sharers.values():

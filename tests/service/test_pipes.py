@@ -188,3 +188,33 @@ def test_a_shadow_run_marks_every_delivery_and_changes_nothing_else():
     lines = io.BytesIO(b"\n".join(map(encode_event, world.events)))
     Hosted(world, Topology(clock="event", input=lines, output=output, shadow=True)).join()
     assert output.getvalue().splitlines() == [line[:-1] + b',"shadow":true}' for line in replayed(world)]
+
+
+@pytest.mark.parametrize("opt_out", [Unguard, Erase])
+def test_retried_guards_do_not_make_the_event_clock_redate_an_opt_out(opt_out):
+    guard, later = Guard("ben", START), START + 10 * DAY
+    events = [
+        guard,
+        opt_out("ben", later),
+        guard,
+        guard,
+        Follow("ben", "ana", START),
+        Share("ana", "x", later),
+    ]
+    host, output = through_pipe(World(chain("ana", "ben"), None, events, Settings()))
+    assert (output, host.metric("future_events_total"), host.metric("ignored_guards_total")) == ([], 1, 2)
+
+
+@pytest.mark.parametrize(
+    ("message", "sent", "dead"),
+    [
+        ({"specversion": "1.0", "type": "com.example.unguard", "data": {"user": "ben"}}, 0, 0),
+        ({"action": "unguard", "user": "ben"}, 1, 1),
+        ({"type": "resume", "link": "https://example.org/a"}, 1, 1),
+    ],
+)
+def test_a_stop_is_never_skipped_as_a_post_without_a_link(message, sent, dead):
+    lines = [{"user": "ana", "link": "https://example.org/b"}, message, {"user": "ana", "claim": "x"}]
+    world = World(chain("ana", "ben"), None, [], Settings())
+    host, output = through_pipe(world, [json.dumps(line).encode() for line in lines], clock="wall")
+    assert (len(output), host.metric("dead_letters_total")) == (sent, dead)

@@ -20,6 +20,7 @@ from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.fan_outs import FanOut, Taken
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
+from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach
 
 #: Shares are reapplied for about this many pairs of a user and a claim in one slice.
@@ -82,6 +83,11 @@ class Dispatcher:
         ledger, users, numbers, work = self._ledger, [], [], 0
         claims = sorted(claims, key=lambda claim: claim.serial)
         rank = ledger.network.follows.order(ledger.network.names).rank
+        for claim in claims:  # A sharer who has only now become guarded needs no prebunk.
+            slots = ledger.network.slot_of[claim.shares()[0]]
+            slots = slots[slots != NO_SLOT]
+            slots = slots[ledger.add_to("settled", [claim], np.zeros_like(slots), slots)]
+            ledger.add_to("shared_first", [claim], np.zeros_like(slots), slots)
         for hops in sorted({1, self._hops}):
             for claim in claims:
                 # A delivery names the first of these sharers whom the user follows: see `_in_naming_order`.

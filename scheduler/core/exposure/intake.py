@@ -27,7 +27,10 @@ from scheduler.core.exposure.totals import Totals
 from scheduler.core.ledger import erasing, retention
 from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.ledger import Ledger
-from scheduler.core.units import NEVER
+from scheduler.core.units import HOUR, NEVER
+
+#: What fell due during a pause is scheduled over as long again, but over no longer than this.
+_LONGEST_RAMP = 6 * HOUR
 
 
 class Intake:
@@ -63,16 +66,11 @@ class Intake:
                         ledger.retract(claim, max(first, min(step.time, ledger.clock)))
                     if step.claim in ledger.claims.pauses:  # It would keep the recipients from expiring.
                         ledger.set_pause(step.claim, None)
-                case Pause() if step.claim in ledger.notes.retracted:
-                    pass
                 case Prebunk():
                     if step.claim not in ledger.notes.retracted:
                         yield from self._set_content(step.claim, step.content)
                 case Pause():
-                    yield from self._dispatcher.drain_fan_outs()
-                    ledger.set_pause(
-                        step.claim, ledger.claims.pauses.get(step.claim, min(step.time, ledger.clock))
-                    )
+                    yield from self._pause(step)
                 case Resume():
                     yield from self._resume(step, first)
                 case _:
@@ -89,7 +87,13 @@ class Intake:
         users = ledger.intern(texts([event.user]))
         yield from dispatcher.drain_fan_outs(of=lambda each: each.sharer == users[0])
         yield dispatcher.deliver_waiting_now(ledger.network.slot_of[users])
-        erasing.erase(ledger, int(users[0]), event.time, tick)
+        erasing.erase(ledger, int(users[0]), event.posted or event.time, tick)
+
+    def _pause(self, event: Pause) -> Iterator[Deliveries]:
+        ledger = self._ledger
+        if event.claim not in ledger.notes.retracted and event.claim not in ledger.claims.pauses:
+            yield from self._dispatcher.drain_fan_outs()
+            ledger.set_pause(event.claim, min(event.time, ledger.clock))
 
     def _resume(self, event: Resume, arrived: int) -> Iterator[Deliveries]:
         ledger, claims = self._ledger, self._ledger.claims
@@ -99,6 +103,7 @@ class Intake:
         covered = claims.covered_by(event.claim)
         for claim in covered:  # The time spent in a pause does not count against a claim's TTL.
             claim.last_shared += max(arrived - max(since, claim.last_shared), 0)
+            claim.resumed_at, claim.ramp = arrived, min(max(arrived - since, 0), _LONGEST_RAMP)
             ledger.claim_edited(claim)
         ledger.set_pause(event.claim, None)
         yield from self._dispatcher.release_held([c for c in covered if not claims.is_stopped(c)], event.time)

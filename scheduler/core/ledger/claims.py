@@ -55,6 +55,9 @@ class Claim:
     origin: int
     #: A tick number. A rebuild of the risk estimates takes all shares up to it at once, not tick by tick.
     base: int = NEVER
+    #: When the claim's last pause ended, and for how long after that its scheduled prebunks are spread out.
+    resumed_at: int = NEVER
+    ramp: int = 0
     #: The users who shared the claim, earliest first, and the number of the tick of each one's first share.
     sharers: "array[int]" = field(default_factory=lambda: array("i"))
     shared_in: "array[int]" = field(default_factory=lambda: array("q"))

@@ -125,12 +125,13 @@ class Loader:
 
     def _load_claims(self, saved: SavedLedger) -> None:
         ledger, user_of, claims = self._ledger, self._user_of, []
-        for name, first_shared, last_shared, serial, key, base in saved.claims:
+        for name, first_shared, last_shared, serial, key, base, resumed_at, ramp in saved.claims:
             origin = UNKNOWN if key == UNKNOWN else int(user_of[key])
             claim = ledger.claims.get(name)
             claim = claim or ledger.claims.start(name, origin, first_shared, last_shared, serial)
             claim.last_shared = max(claim.last_shared, last_shared)
             claim.base, claim.origin = max(claim.base, base), origin
+            claim.resumed_at, claim.ramp = resumed_at, ramp
             claims.append(claim)
         for claim, rows in _by_claim(claims, saved.unshared):
             ledger.remove_sharers(claim, user_of[saved.unshared.keys[rows]])

@@ -36,6 +36,9 @@ class SavedClaim(NamedTuple):
     origin: int
     #: The number of the tick up to which a rebuild of the risk estimates takes all shares in one step.
     base: int
+    #: As in `Claim`. Absent before format 3.
+    resumed_at: int = NEVER
+    ramp: int = 0
 
 
 class SavedPairs(NamedTuple):

@@ -95,7 +95,16 @@ class Saver:
             pauses={name: ledger.claims.pauses.get(name) for name in sorted(unsaved.pauses)},
             forgotten=unsaved.forgotten,
             claims=[
-                SavedClaim(each.name, each.first_shared, each.last_shared, each.serial, origin, each.base)
+                SavedClaim(
+                    each.name,
+                    each.first_shared,
+                    each.last_shared,
+                    each.serial,
+                    origin,
+                    each.base,
+                    each.resumed_at,
+                    each.ramp,
+                )
                 for each, origin in zip(claims, origins.tolist(), strict=True)
             ],
             unshared=self._pairs(unsaved.unshared, serials)[0],

@@ -16,7 +16,7 @@ from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
 from scheduler.formats.links import home_page_warning
 from scheduler.formats.messages import shapes
-from scheduler.formats.messages.envelopes import unwrapped
+from scheduler.formats.messages.envelopes import STOP_TYPES, unwrapped
 from scheduler.formats.messages.fields import FIELDS, LinkShare, Mark, MissingFieldError, kind_of, parse_event
 from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
@@ -122,6 +122,8 @@ class EventDecoder:
             self._resolve_claim(fields)
             self._drop_if_foreign(fields, record, date_order or self._reading.date_order)
             self._allow_no_link(fields, record)
+            if kind_of(fields) is shapes.Resume and fields.get("link") and not fields.get("claim"):
+                raise InputError("a resume takes a claim, or none for all claims, and not a link")
             event = parse_event(fields, date_order or self._reading.date_order)
         except MissingFieldError as error:
             name = error.names[0]
@@ -154,6 +156,8 @@ class EventDecoder:
         has_no_claims = not fields.keys() & {"claim", "link"}
         # Where the database keeps only a deleted row's key, its other columns are null.
         is_follow = tag == "follow" if tag else "followee" in fields and has_no_claims
+        if tag == "guard":
+            self._warn("deleted guard", "a deleted guard row opts nobody out: write an unguard event")
         if not is_follow and (tag or kind_of(fields) is not shapes.Follow):
             raise NoEventError("a deleted row")
         if fields.get("followee") in (None, ""):
@@ -193,7 +197,10 @@ class EventDecoder:
             return
         self.has_posts |= "link" in fields
         is_post = "link" in fields or ("claim" not in fields and (self.has_posts or "text" in fields))
-        if is_post and fields.get("link") is None:
+        is_stop = any(
+            str(value).lower() in STOP_TYPES for key, value in record.found.items() if key != "text"
+        )
+        if is_post and fields.get("link") is None and not is_stop:
             fields["link"] = ""
             if not self.has_posts:
                 found = remedy(["claim"], paths(record.found))

@@ -14,6 +14,8 @@ from scheduler.formats.messages.json_text import decode_json
 
 #: Envelopes that are taken off one record at most. No real pipeline nests this many.
 _MAX_ENVELOPES = 6
+#: The types of event that stop deliveries. None of them may be taken for a post without a link, and skipped.
+STOP_TYPES = ("unguard", "erase", "retract", "pause")
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +76,13 @@ def _cloud_event(keys: dict[str, Any]) -> Unwrapped | None:
         record = {key: value for key, value in keys.items() if key not in ("specversion", "type")}
     elif "iodebeziumop" in keys:  # Debezium's converter moves the operation out to an attribute.
         record = (unwrapped(record).record or {}) | {"op": keys["iodebeziumop"]}
-    return Unwrapped(record, keys.get("time"))
+    return Unwrapped(with_cloud_type(record, keys.get("type")), keys.get("time"))
+
+
+def with_cloud_type(record: dict[str, Any], cloud_type: object) -> dict[str, Any]:
+    """A record with no type takes its CloudEvent's, if that ends in one that stops deliveries."""
+    name = str(cloud_type).rpartition(".")[2].lower()
+    return {"type": name} | record if name in STOP_TYPES else record
 
 
 _ENVELOPES: tuple[Callable[[dict[str, Any]], Unwrapped | None], ...] = (_connect, _debezium, _cloud_event)

@@ -65,7 +65,7 @@ class _Checkpoint(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True
     edges: list[bytes]
     notes: dict[str, tuple[int, Content | None] | None]
     forgotten: list[str]
-    claims: list[tuple[str, int, int, int | None, int, int]]
+    claims: list[SavedClaim]
     unshared: list[bytes]
     shared: list[bytes]
     share_ticks: bytes
@@ -151,7 +151,7 @@ def decode(data: bytes, version: int) -> ShardCheckpoint:
         pauses=stored.pauses,
         notes={name: note and Note(*note) for name, note in stored.notes.items()},
         forgotten=stored.forgotten,
-        claims=[SavedClaim(*fields) for fields in stored.claims],
+        claims=stored.claims,
         unshared=_unpack(SavedPairs, stored.unshared),
         shared=_unpack(SavedPairs, stored.shared),
         share_ticks=unpack_planes(stored.share_ticks, "i8"),

@@ -2,15 +2,21 @@
 
 The *backlog* is the input that was waiting when a shard started. A share near its start may be followed, much
 later, by an opt-out, an erasure, a retraction or a pause. Opt-outs and erasures recall deliveries until they
-are applied in their turn. A retraction, and a pause that the backlog does not end, are applied first of all.
+are applied in their turn. A retraction is applied first of all. So is a pause, unless the backlog ends it and
+corrects none of its claims' words.
 """
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from scheduler.core.events import Pause, Resume, Retract, Step
+from scheduler.core.events import ALL_CLAIMS, UNGUARD, Erase, Pause, Prebunk, Resume, Retract, Step
 from scheduler.core.exposure.stops_ahead import StopsAhead
 from scheduler.service.clocks.entries import RARE, Entries
+
+
+def has_stops(batch: Entries) -> bool:
+    rare = batch.others[batch.rows_of(RARE)]
+    return UNGUARD in batch.events.kinds or any(isinstance(event, Erase | Retract | Pause) for event in rare)
 
 
 class Backlog:
@@ -20,7 +26,9 @@ class Backlog:
         self._retractions: dict[str, Retract] = {}
         #: By claim and partition, the last pause or resume, with the time by which partitions are merged.
         self._switches: dict[str, dict[int, tuple[int, Pause | Resume]]] = {}
+        self._pauses: dict[str, Pause] = {}
         self._pauses_ahead: Counter[str] = Counter()
+        self._corrected: set[str] = set()
 
     def scan(self, batch: Entries) -> None:
         """Take note of the next batch of one partition."""
@@ -29,17 +37,22 @@ class Backlog:
             self.stops.found(event := batch.others[row])
             if isinstance(event, Retract):
                 self._retractions[event.claim] = event
+            elif isinstance(event, Prebunk):
+                self._corrected |= {event.claim, ALL_CLAIMS}
             elif isinstance(event, Pause | Resume):
                 time = min(event.time, int(batch.timestamps[row]))
                 self._switches.setdefault(event.claim, {})[batch.messages[row].partition] = time, event
-                self._pauses_ahead[event.claim] += isinstance(event, Pause)
+                if isinstance(event, Pause):
+                    self._pauses[event.claim] = event
+                    self._pauses_ahead[event.claim] += 1
 
     def to_apply_first(self) -> Iterator[Retract | Pause]:
         yield from self._retractions.values()
-        for claim, by_partition in self._switches.items():
-            _, last = max(by_partition.values(), key=lambda each: (each[0], isinstance(each[1], Pause)))
-            if isinstance(last, Pause):
-                yield last
+        for claim, pause in self._pauses.items():
+            switches = self._switches[claim].values()
+            _, last = max(switches, key=lambda each: (each[0], isinstance(each[1], Pause)))
+            if isinstance(last, Pause) or claim in self._corrected:
+                yield pause
             else:
                 del self._pauses_ahead[claim]
 

@@ -9,10 +9,11 @@ order is never changed, and the verdict depends only on the topic's contents unl
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from scheduler.core.events import Erase, Unguard
 from scheduler.core.units import HOUR, NEVER
 from scheduler.service.clocks.entries import ERROR, MARK, NO_ENTRIES, Entries
 from scheduler.service.clocks.merge import PartitionBuffer
@@ -70,7 +71,10 @@ class MisdatedGate:
                 self._warn_of_future_start(message)
                 return
             self._on_misdated(message)
-            first = Entries.of(first.messages, [replace(cast(Any, first.event(0)), time=time)])
+            event: Any = first.event(0)
+            # The earlier dates after an opt-out may be retried guards, which it must still overrule.
+            own_date = {"posted": date} if isinstance(event, Unguard | Erase) else {}
+            first = Entries.of(first.messages, [replace(event, time=time, **own_date)])
         self._buffer.add(first, first.events.times, sort_ties=True)
         self.waiting = self.waiting[1:]
         self._pass_until_jump()

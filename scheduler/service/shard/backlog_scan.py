@@ -3,11 +3,12 @@
 import logging
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from copy import deepcopy
 
+from scheduler.formats.messages.registry import RegistryDownError
 from scheduler.formats.state.checkpoints import Cursor
-from scheduler.service.clocks.backlog import Backlog
+from scheduler.service.clocks.backlog import Backlog, has_stops
 from scheduler.service.input.decoding import DecodedSource, MessageDecoder
 from scheduler.transport.bounded_source import BoundedSource
 from scheduler.transport.interfaces import POLL_SIZE, Source
@@ -31,12 +32,17 @@ class BacklogScan:
     ) -> Backlog | None:
         """Scan from `cursors` to the present end of `source`, on a consumer of its own.
 
-        It waits for every partition, since any may hold an opt-out. Returns None once `goes_on()` is false.
+        It waits for every partition, since any may hold an opt-out, and for any open transaction that hides
+        one. Returns None once `goes_on()` is false.
         """
-        while (ends := source.end_offsets()) is None:
-            if not goes_on():
+        if (ends := _stable_ends(source, {}, goes_on)) is None:
+            return None
+        if hidden := self._ends_past_hidden_stops(ends, goes_on):
+            log.warning(
+                "Waiting for a producer's open transaction, which hides an opt-out, retraction or pause"
+            )
+            if (ends := _stable_ends(source, hidden, goes_on)) is None:
                 return None
-            time.sleep(_WAIT_SECONDS)
         backlog = Backlog(ends)
         if waiting := sum(
             end - cursors[number].offset if number in cursors else end for number, end in ends.items()
@@ -53,3 +59,32 @@ class BacklogScan:
                         backlog.scan(batch)
                     bounded.set_paused(())
         return backlog
+
+    def _ends_past_hidden_stops(
+        self, stable: Mapping[int, int], goes_on: Callable[[], bool]
+    ) -> dict[int, int]:
+        """The end offset of each partition with a stop that a committed reader cannot see yet."""
+        hidden = {}
+        with closing(self._cluster.client.consumer(self._topic, committed=False, trusted=False)) as consumer:
+            ends = {
+                number: end for number, end in consumer.end_offsets(stable).items() if end > stable[number]
+            }
+            consumer.assign({number: stable[number] for number in ends})
+            while any(consumer.position(number) < end for number, end in ends.items()) and goes_on():
+                for batch in consumer.poll(_WAIT_SECONDS, size=_MESSAGES_PER_POLL):
+                    with suppress(RegistryDownError):  # What cannot be decoded may be a stop.
+                        if not has_stops(self._decoder.decode(batch)):
+                            continue
+                    hidden[batch[0].partition] = ends[batch[0].partition]
+        return hidden
+
+
+def _stable_ends(
+    source: Source, least: Mapping[int, int], goes_on: Callable[[], bool]
+) -> Mapping[int, int] | None:
+    """The end offsets for a committed reader, once all partitions answer and have reached `least`."""
+    while goes_on():
+        if (ends := source.end_offsets()) is not None and all(ends[p] >= end for p, end in least.items()):
+            return ends
+        time.sleep(_WAIT_SECONDS)
+    return None

@@ -55,7 +55,8 @@ class Merger:
                 merged.restore(self._decoded(copies), self._heartbeat)
                 _move_owed(merged, merged, part)
         else:
-            merged.outbox.enqueue(merged.engine.state.restore(self._ledgers(merged), self._heartbeat))
+            due = merged.engine.state.restore(self._ledgers(merged), self._heartbeat, merged.present)
+            merged.outbox.enqueue(due)
         if COMMON_PART in self._ends:  # A part that was behind has decided without knowing every opt-out.
             merged.outbox.amend(partial(merged.engine.recheck, now=merged.engine.clock))
         complete = False

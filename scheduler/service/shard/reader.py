@@ -44,6 +44,8 @@ class Reader:
         #: True if a message has been applied since the last `take_uncommitted`.
         self.has_uncommitted = True
         self.dead_letters: list[DeadLetter] = []
+        # What went stale during downtime must give back the daily cap before new exposures ask for it.
+        state.outbox.amend(clock.before_writing)
 
     @property
     def is_exhausted(self) -> bool:

@@ -10,9 +10,10 @@ from scheduler.core.events import Content
 from scheduler.core.network.live_graph import ShardId
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.settings import Settings
+from scheduler.core.units import NEVER
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.service.clocks.backlog import Backlog
-from scheduler.service.clocks.base import Clock, ClockInputs
+from scheduler.service.clocks.base import Clock, ClockInputs, now
 from scheduler.service.clocks.event import EventClock
 from scheduler.service.clocks.wall import WallClock
 from scheduler.service.input.decoding import DecodedSource, MessageDecoder
@@ -33,6 +34,8 @@ class _ClockMode(NamedTuple):
 
     clock: type[Clock]
     outbox: type[Outbox]
+    #: As in `ShardState`.
+    present: Callable[[], int]
     #: Whether the engine defers large accounts' followers and keeps checkpoints small, to cut latency.
     low_latency: bool
     #: Whether a pipe's line with no time is dated when it is read, which would be wrong for a recording.
@@ -43,9 +46,11 @@ class _ClockMode(NamedTuple):
 
 _MODES = {
     "wall": _ClockMode(
-        WallClock, PriorityOutbox, low_latency=True, dates_pipe_lines=True, scans_backlog=True
+        WallClock, PriorityOutbox, now, low_latency=True, dates_pipe_lines=True, scans_backlog=True
     ),
-    "event": _ClockMode(EventClock, Outbox, low_latency=False, dates_pipe_lines=False, scans_backlog=False),
+    "event": _ClockMode(
+        EventClock, Outbox, lambda: NEVER, low_latency=False, dates_pipe_lines=False, scans_backlog=False
+    ),
 }
 
 
@@ -77,7 +82,7 @@ class ShardSetup:
             low_latency=self._mode.low_latency,
             erasure_key=erasure_key,
         )
-        return ShardState(engine, self._mode.outbox(self.settings.limits))
+        return ShardState(engine, self._mode.outbox(self.settings.limits), self._mode.present)
 
     def new_reader(
         self,

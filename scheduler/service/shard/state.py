@@ -16,6 +16,8 @@ from scheduler.service.shard.outbox import Outbox
 class ShardState:
     engine: Engine
     outbox: Outbox
+    #: The time at which a restore's deliveries are decided. `NEVER` leaves that to the stored clock.
+    present: Callable[[], int] = lambda: NEVER
     #: By input partition, the position up to which its messages have been applied.
     cursors: dict[int, Cursor] = field(default_factory=dict)
     #: On the wall clock: every record with a timestamp up to this one has been applied.
@@ -40,7 +42,7 @@ class ShardState:
                 self.watermark = checkpoint.watermark
                 yield checkpoint.state
 
-        self.outbox.add(self.engine.state.restore(ledgers(), heartbeat))
+        self.outbox.add(self.engine.state.restore(ledgers(), heartbeat, self.present))
 
     def checkpoint(self, begin_snapshot: bool, speed: int = 1) -> ShardCheckpoint:
         """The changes since the last checkpoint, copied so that another thread may write them."""

@@ -1,17 +1,31 @@
 """On the wall clock, whatever stops a delivery holds however long the backlog, and however much is owed."""
 
 import json
+from contextlib import closing
 from dataclasses import replace
 
 import networkx as nx
 import pytest
 
-from scheduler.core.events import ALL_CLAIMS, Erase, Guard, Pause, Resume, Retract, Share, Unguard
+from scheduler.core.events import (
+    ALL_CLAIMS,
+    Content,
+    Erase,
+    Guard,
+    Pause,
+    Prebunk,
+    Resume,
+    Retract,
+    Share,
+    Unguard,
+)
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR
+from scheduler.formats.messages.codec import encode_event
 from scheduler.service.clocks.base import now
 from tests.core.worlds import START, World
-from tests.service.hosting import hosted, output_of, pairs, produce, stop_while_owing, wired
+from tests.raw_kafka import raw_producer
+from tests.service.hosting import await_output, hosted, output_of, pairs, produce, stop_while_owing, wired
 from tests.service.stored import stored_progress
 
 pytestmark = pytest.mark.kafka
@@ -105,3 +119,27 @@ def test_after_downtime_old_exposures_leave_the_daily_cap_to_the_fresh_one(group
     shares = [Share("ana", f"{hours} h ago", at - hours * HOUR) for hours in (5, 4, 3, 0)]
     sent = group.serve(world, *shares, Share("ana", "reported late", at, posted=at - DAY))
     assert (len(sent), {d["claim"] for d in sent if d.get("interrupt", True)}) == (10, {"0 h ago"})
+
+
+def test_a_backlog_with_a_pause_and_a_correction_sends_only_the_corrected_words(group):
+    wrong, right = (Prebunk("x", Content(title), START) for title in ("Wrong", "Right"))
+    events = wrong, Share("ana", "x", START), *FILLER, Pause("x", START), right, Resume("x", START)
+    sent = group.serve(THREE.with_limits(deliveries_per_commit=1), *events)
+    assert [delivery["content"]["title"] for delivery in sent] == ["Right", "Right"]
+
+
+def test_a_start_waits_for_an_open_transaction_only_if_it_hides_a_stop(kafka, unique, client, caplog):
+    topology = wired(kafka.address, unique, partitions=2, clock="wall")
+    with closing(raw_producer(topology.cluster, transactional_id=f"other {unique}")) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(topology.input_topic, encode_event(FILLER[0]), partition=1).get()
+        produce(topology, [(0, Share("ana", "first", START))])
+        with hosted(THREE, topology) as host:
+            await_output(host, topology, 2)
+        produce(topology, [(0, Share("ana", "second", START)), (1, Unguard("ben", START + 1))])
+        with hosted(THREE, topology) as host:
+            host.until(lambda: "open transaction" in caplog.text)
+            producer.abort_transaction()
+            await_output(host, topology, 3)
+    assert sorted(pairs(output_of(topology))) == [("ben", "first"), ("cy", "first"), ("cy", "second")]
