@@ -120,6 +120,10 @@ def test_claims_are_searched_and_sorted_and_a_refresh_keeps_the_readers_place(br
         running.send(*({"user": f"u{number}", "claim": "list-59"} for number in range(3)))
         tab.until("document.querySelector('#claim-list a').textContent === 'list-59'")
         assert tab.js("[document.activeElement.textContent, scrollY > 500]") == ["list-30", True]
+        tab.press("Enter")
+        tab.until_text("list-30", "#claim-name")
+        tab.click("[href='#claims']")
+        tab.until("document.activeElement.textContent === 'list-30' && scrollY > 500")
         tab.js("sort.value = 'name'; sort.dispatchEvent(new Event('change'))")
         tab.until("document.querySelector('#claim-list a').textContent === 'list-00'")
         tab.fill("#search", "no such thing")
@@ -140,6 +144,9 @@ def test_a_claim_is_corrected_weighed_paused_and_retracted(browser, running):
         tab.until("document.querySelector('#claim-cards strong').textContent === '1'")
         assert tab.js("document.activeElement.value") == "Der Mond bleibt offen"
         act(tab, "#words .primary", "the words are corrected")
+        tab.fill("#harm input", "0.0001")
+        act(tab, "#harm button", "the harm is set")
+        assert "Harm 0.0001" in tab.text("#claim-facts")
         tab.fill("#harm input", "7.5")
         act(tab, "#harm button", "the harm is set")
         assert "Harm 7.5" in tab.text("#claim-facts")
@@ -161,11 +168,32 @@ def test_a_claim_is_corrected_weighed_paused_and_retracted(browser, running):
         tab.click("#retract")
         assert row_of(running, "moon")["status"] == "active"
         act(tab, "#yes", "the claim is retracted")
+        assert "sharers in all" not in tab.text("#claim")
         running.send({"user": "ed", "claim": "moon"}, {"user": "ed", "claim": "after-moon"})
         running.until(lambda: sent(running, "after-moon"))
         assert list(sent(running, "moon")) == ["dora", "bob"]
         tab.click("#recipients")
         assert browser.downloaded("recipients-moon.csv") == 'user,sent\r\n"bob",yes\r\n"dora",yes\r\n'
+
+
+def test_adding_a_language_needs_a_tag_and_words_and_asks_before_it_replaces_any(browser, running):
+    running.send({"type": "prebunk", "claim": "sun", "language": "pt-BR", "title": "O sol"})
+    running.until(lambda: row_of(running, "sun"))
+    with console(browser, running.address, "claim/sun") as tab:
+        tab.click("#add-words")
+        tab.press("Enter")
+        tab.click("#yes")
+        tab.until_text("a prebunk needs a title, a text or a link", "#notices")
+        tab.fill("#words [name=title]", "Le soleil")
+        tab.fill("#words [name=language]", "French")
+        assert not tab.js("words.checkValidity()")
+        tab.fill("#words [name=language]", "pt_br")
+        tab.press("Enter")
+        tab.until_text("replace those in Brazilian Portuguese", "#question")
+        tab.click("#no")
+        tab.fill("#words [name=language]", "fr")
+        act(tab, "#words .primary", "the words are corrected")
+        assert tab.texts("#contents h3") == ["Le soleil", "O sol"]
 
 
 def test_markup_stays_text_in_every_view_and_download_and_fits_a_phone(browser, running):
@@ -261,6 +289,7 @@ def test_a_person_is_looked_up_and_erased_and_the_page_says_what_it_does_not_kno
         assert [each["claim"] for each in running.deliveries if each["user"] == "cat"] == ["had"]
         running.process.kill()
         tab.until_text("The connection to the daemon is lost", "#warnings")
+        assert tab.texts("#mode, #mode-facts") == ["Not connected", ""]
 
 
 @pytest.mark.kafka

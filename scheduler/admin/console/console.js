@@ -9,7 +9,7 @@ const VIEWS = ["sign-in", "now", "claims", "claim", "person"];
 
 /** What is open, and the answers that it shows. A person's id stays out of the address, and so of the history. */
 const open = {view: null, claimId: null, userId: null, limit: PAGE, status: null, claim: null, person: null};
-let latestRefresh = 0, timer, answeredAt = null, personAt = 0;
+let latestRefresh = 0, timer, answeredAt = null, personAt = 0, lastHash = null;
 
 /** No answer came from the daemon, so it may or may not have acted. */
 class Lost extends Error {}
@@ -84,7 +84,10 @@ async function refresh() {
     if (isCurrent()) draw?.();
   } catch (error) {
     const since = answeredAt ? ` What you see is from ${answeredAt.toLocaleTimeString("en-GB")}.` : "";
-    if (!hasStatus && isCurrent()) show($("mode"), "Not connected");
+    if (!hasStatus && isCurrent()) {
+      show($("mode"), "Not connected");
+      show($("mode-facts"));
+    }
     lines.unshift(error instanceof Lost ? `The connection to the daemon is lost.${since} Trying again…`
       : `This view could not be brought up to date: ${error.message}.`);
   }
@@ -107,7 +110,9 @@ function navigate() {
     $("claim-body").hidden = $("words").hidden = true;
     $("harm").reset();
   }
-  (open.view === "sign-in" ? $("token") : $(open.view).querySelector("h1")).focus();
+  const cameFrom = [...$(open.view).querySelectorAll("tbody a")].find(link => link.hash === lastHash);
+  (open.view === "sign-in" ? $("token") : cameFrom ?? $(open.view).querySelector("h1")).focus();
+  lastHash = location.hash;
   refresh();
 }
 
@@ -169,8 +174,10 @@ function on(id, action) {
 
 function editWords(content) {
   for (const field of $("words").querySelectorAll("[name]")) field.value = content[field.name] ?? "";
+  const {language, title} = $("words").elements;
+  language.readOnly = Boolean(content.language);  // Another tag would add a language, and leave the wrong words.
   $("words").hidden = false;
-  $("words").elements[content.title || content.text ? "title" : "language"].focus();
+  (content.language ? title : language).focus();
 }
 
 function closeWords() {
@@ -210,9 +217,11 @@ $("contents").onclick = ({target}) => {
 
 on("words", async () => {
   const claim = open.claimId, words = Object.fromEntries([...new FormData($("words"))].map(([name, value]) => [name, value.trim()]));
-  const warning = "Words with no language replace the words in every language. This cannot be undone.";
-  const replacesAll = !words.language && open.claim.contents.some(content => content.language);
-  if (replacesAll && !await confirmed("Replace all languages?", warning, "Replace them all")) return;
+  const key = tag => tag.toLowerCase().replaceAll("_", "-"), isNew = !$("words").elements.language.readOnly;
+  const replaced = open.claim.contents.map(content => content.language)
+    .filter(tag => isNew && tag && (!words.language || key(tag) === key(words.language)));
+  const warning = `These words replace those in ${replaced.map(views.languageName).join(" and ")}. This cannot be undone.`;
+  if (replaced.length && !await confirmed("Replace the words?", warning, "Replace them")) return;
   if (await change("prebunk", {claim, ...words}, "the words are corrected.") && claim === open.claimId) closeWords();
 });
 

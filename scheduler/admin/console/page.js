@@ -1,7 +1,7 @@
 // Builds and updates the page. Strings only ever become text nodes, so no id or prebunk can be markup.
 
 export const $ = id => document.getElementById(id);
-export const number = value => value.toLocaleString("en", {maximumFractionDigits: 3});
+export const number = value => value.toLocaleString("en", value < 1 ? {maximumSignificantDigits: 3} : {});
 export const count = (value, one, many = `${one}s`) => `${number(value)} ${value === 1 ? one : many}`;
 export const when = time => new Date(time).toLocaleString("en-GB", {
   day: "numeric", month: "short", year: "numeric", hour: "2-digit", minute: "2-digit", timeZoneName: "short",

@@ -75,7 +75,7 @@ export function claimTable(parent, claims, ifEmpty) {
     el("th", {scope: "row"}, claimLink(claim.claim), claim.title && text("small", claim.title)),
     ...[
       [chart(claim.shares)],
-      [number(claim.recent_shares), claim.rising && el("small", {class: "rising"}, "▲ rising")],
+      [claim.status === "retracted" ? "Not counted" : number(claim.recent_shares), claim.rising && el("small", {class: "rising"}, "▲ rising")],
       [number(claim.prebunked + claim.pending)],
       [number(claim.harm)],
       [state(claim)],
@@ -89,7 +89,7 @@ function link(address) {
   return isWeb ? text("a", address, {href: address, target: "_blank", rel: "noopener noreferrer"}) : text("p", address);
 }
 
-function languageName(tag) {
+export function languageName(tag) {
   try {
     return `${new Intl.DisplayNames("en", {type: "language"}).of(tag.replaceAll("_", "-"))} (${tag})`;
   } catch {
@@ -113,10 +113,10 @@ export function claim(claim) {
   show($("claim-facts"), state(claim), " · ", isRetracted ? "Its prebunk is never sent again." : `Harm ${number(claim.harm)}`,
     claim.held && ` · ${count(claim.held, "person gets", "people get")} the prebunk when the pause ends`);
   show($("switch-claim"), claim.own_pause ? "Resume this claim" : "Pause this claim");
-  for (const id of ["switch-claim", "retract", "editing"]) $(id).hidden = isRetracted;
-  show($("claim-cards"),
-    card(number(claim.recent_shares), "shares in the last hour", `${number(claim.earlier_shares)} in the hour before`),
-    card(number(claim.sharers), "sharers in all"),
+  for (const id of ["switch-claim", "retract", "editing", "claim-chart"]) $(id).hidden = isRetracted;
+  show($("claim-cards"),  // A retracted claim's shares are not kept.
+    !isRetracted && card(number(claim.recent_shares), "shares in the last hour", `${number(claim.earlier_shares)} in the hour before`),
+    !isRetracted && card(number(claim.sharers), "sharers in all"),
     card(number(claim.prebunked), "have the prebunk"),
     card(isEstimated ? number(claim.pending) : "–", "may be reached next",
       isEstimated ? "and have no prebunk yet" : "This is not being estimated"));

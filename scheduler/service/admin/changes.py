@@ -56,7 +56,7 @@ class Changes:
         if self._shards.some()[0].state.engine.view.claims.status(claim) == "retracted":
             raise InputError(f"the claim {shown(claim)} is retracted, so its prebunk cannot be changed")
         words = {"title": title, "text": text, "link": link, "verdict": verdict}
-        if (language or verdict) and not (title or text or link):
+        if (language or verdict or harm is None) and not (title or text or link):
             raise InputError("a prebunk needs a title, a text or a link")
         return self._write("prebunk", claim=claim, language=language, harm=harm, **words)
 
