@@ -19,6 +19,7 @@ from scheduler.formats.limits import shown
 
 _RULES = tomllib.loads(files(__package__).joinpath("links.toml").read_text("utf-8"))
 _TRACKING = re.compile("|".join(_RULES["tracking"]), re.IGNORECASE)
+_AMP_PATH = re.compile(_RULES["amp_path"])
 #: The second part is for Wikipedia and its sisters, whose mobile hosts are like de.m.wikipedia.org.
 _HOST_PREFIX = re.compile(rf"\A(?:{_RULES['host_prefix']}(?=.*\.))+|(?<=\.)m\.(?=wik\w+\.org\Z)")
 #: Wrappers that are taken off one link at most: an archive's copy of a redirect to an AMP page has three.
@@ -30,10 +31,12 @@ _SCHEME = re.compile(r"\A(?:(?:[a-z][a-z0-9+.-]*:)?//|https?:/)", re.IGNORECASE)
 _PLAIN_PATH = re.compile(r"[\w./~-]*", re.ASCII)
 #: The host, path and query of a link so plain that it needs no `urlsplit`, which is most of the cost.
 _SIMPLE_LINK = re.compile(r"https?://([a-z0-9.-]+)(/[\w./~%-]*)?(?:\?([\w=&%.~+-]*))?", re.ASCII)
-#: A link in prose has a scheme, `www.` or a path. It ends at a space, a quote or East Asian punctuation.
+#: A link in prose has a scheme, `www.` or a path. It ends at a space, a quote, a symbol, or where East
+#: Asian text goes on without a space.
 _IN_TEXT = re.compile(
     r"(?:https?://|(?<![a-z0-9_@./-])(?:www\.|(?:[a-z0-9-]{1,63}\.){1,8}[a-z]{2,24}/))"
-    r"(?:(?![,;|]https?://|\]\()[^\s<>\"“”«»\u200b-\u200f\u3000-\u303f\uff01-\uff1f\U0001f000-\U0001faff])+",
+    r"(?:(?![,;|]https?://|\]\(|&(?:quot|lt|gt|nbsp);|(?<=[a-z0-9])[\u3040-\u9fff\uac00-\ud7af])"
+    r"[^\s<>\"`“”«»\u200b-\u200f\u2014\u2028-\u2bff\u3000-\u303f\uff01-\uff1f\U0001f000-\U0001faff])+",
     re.IGNORECASE,
 )
 
@@ -82,13 +85,14 @@ def _site(host: str) -> tuple[str, list[Any], list[Any]]:
 
 
 def _normal_path(path: str, query: str, host: str) -> str:
-    path = path.rstrip("/")
+    path = _AMP_PATH.sub("", path.rstrip("/")) if "amp" in path else path.rstrip("/")
     if not _PLAIN_PATH.fullmatch(path):
         path = "/".join(quote(unquote_to_bytes(step), safe="") for step in path.split("/"))
+    own = query and (_RULES["tracking_at"].get(host) or _RULES["tracking_at"].get(host.partition(".")[2], ()))
     kept = query and [
         (name, value)
         for name, value in parse_qsl(query, keep_blank_values=True, errors="surrogateescape")
-        if not _TRACKING.fullmatch(name) and name not in _RULES["tracking_at"].get(host, ())
+        if not _TRACKING.fullmatch(name) and name not in own
     ]
     if not kept:
         return path
@@ -135,7 +139,7 @@ def _without_punctuation(link: str) -> str:
         return link
     unopened = {close: link.count(close) - link.count(opening) for opening, close in ("()", "[]", "{}")}
     end = len(link)
-    while (last := link[end - 1]) in ".,;:!?'*…\u2019\u060c\u061f\u0964" or unopened.get(last, 0) > 0:
+    while (last := link[end - 1]) in ".,;:!?'*|~…\u2019\u060c\u061f\u0964" or unopened.get(last, 0) > 0:
         unopened[last], end = unopened.get(last, 0) - 1, end - 1
     return link[:end]
 

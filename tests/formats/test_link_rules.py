@@ -15,6 +15,13 @@ CODED = quote(STORY, safe="")
 #: Each list is one page, and no two lists are.
 PAGES = [
     [
+        "https://a.blogspot.com/p.html",
+        "https://a.blogspot.com/p.html?m=1",
+        "https://a.blogspot.com/p.amp.html",
+    ],
+    ["https://a.blogspot.com/amp"],
+    ["https://a.blogspot.com/"],
+    [
         STORY,
         "https://m.daily.example/2026/story?id=7&p=2",
         "https://www.amp.daily.example/2026/story?id=7&p=2#comments",
@@ -37,6 +44,12 @@ PAGES = [
         f"https://out.reddit.com/t3_1?url={CODED}",
         f"https://vk.com/away.php?to={CODED}",
         f"https://href.li/?{STORY}",
+        f"https://translate.google.com/translate?sl=auto&u={CODED}",
+        f"https://urldefense.com/v3/__{STORY}__;!!Ab1$",
+        "https://www.google.com/amp/s/daily.example/2026/story/amp/?id=7&p=2",
+        "https://daily.example/amp/2026/story?id=7&p=2",
+        "https://daily.example/2026/story.amp?id=7&p=2",
+        f"{STORY}&amp=1",
         "https://www.google.com/amp/s/daily.example/2026/story?id=7&p=2",
         "https://daily-example.cdn.ampproject.org/v/s/daily.example/2026/story?id=7&p=2&amp_js_v=0.1",
         f"https://web.archive.org/web/20260102/https://l.facebook.com/l.php?u={CODED}",
@@ -172,3 +185,10 @@ def test_no_damage_to_a_link_raises(link, place, text):
     damaged = link[:place] + text + link[place + len(text) :]
     assert all(map(normal_link, links_in(damaged)))
     assert isinstance(normal_link(damaged), str)
+
+
+@pytest.mark.parametrize(
+    "after", ["\u2764\ufe0f", "\u203c", "\u2014wow", "这个", "를", "`", "||", "&quot;", "\u2069"]
+)
+def test_what_follows_a_link_without_a_space_is_no_part_of_it(after):
+    assert links_in(f"See {STORY}{after}") == [STORY]
