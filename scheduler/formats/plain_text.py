@@ -10,9 +10,11 @@ from html.entities import html5
 
 _BLOCKS = (
     "p|br|div|li|ul|ol|h[1-6]|blockquote|tr|table|tbody|hr|section|article|figure|figcaption|pre|html|body"
+    "|thead|tfoot|caption|center|header|footer|aside|main|nav|dl|dt|dd|details|summary"
 )
 _INLINE = (
     "a|b|i|u|s|em|strong|span|font|small|sub|sup|mark|code|cite|q|abbr|time|img|iframe|td|th|del|ins|o:p"
+    "|video|audio|source|picture|embed|svg|path|button|strike|big|tt|wbr|nobr|bdi|meta"
 )
 _TAG = re.compile(
     r"<!--.*?(?:-->|\Z)|<(script|style)(?:\s[^<>]*)?>.*?(?:</\1>|\Z)|<!\[CDATA\[|\]\]>\s*\Z"

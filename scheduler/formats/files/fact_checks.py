@@ -3,11 +3,12 @@
 import html
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from scheduler.formats.links import is_home_page, normal_link
 from scheduler.formats.naming import plain_heading
+from scheduler.formats.verdicts import by_words
 
 #: For each field, where to look in a review, the best first.
 PLACES = {
@@ -30,8 +31,10 @@ _MYTH = ("claimReviewed", "itemReviewed.text", "itemReviewed.name", "itemReviewe
 #: Words that are put around a claim in a headline, and give no verdict on it.
 _LABEL = re.compile(
     r"(?:(?:fact ?check(?:ed|ing)?|faktencheck|check|claims?|verify|viral|posts?|says?|that|the"
-    r"|is it true) )*"
+    r"|is it true|verificación|verificação|vérification|checagem|cek fakta) )*"
 )
+#: What may be a site's name, at the end of a page's title.
+_SITE = re.compile(r"\s[|\u2013\u2014-]\s(\S+(?: \S+){0,3})\Z")
 _APPEARANCES = (
     "itemReviewed.firstAppearance",
     "itemReviewed.appearance",
@@ -39,7 +42,7 @@ _APPEARANCES = (
     "claimAppearances",
 )
 #: Where JSON-LD puts the plain value of something that it has wrapped in an object.
-_WRAPPED = ("@value", "value", "alternateName", "name", "@id")
+_WRAPPED = ("@value", "value", "alternateName", "name", "label", "@id")
 
 Review = dict[str, Any]
 
@@ -59,11 +62,9 @@ def reviews_in(value: object) -> Iterator[Review]:
                 yield review | {key: review.get(key) or item for key, item in shared.items()}
         elif isinstance(graph := value.get("@graph"), list):
             nodes = {node["@id"]: node for node in graph if _has_id(node)}
-            for review in reviews_in(graph):
-                yield {
-                    key: _dereferenced(item, nodes) if key in ("itemReviewed", "reviewRating") else item
-                    for key, item in review.items()
-                }
+            yield from (
+                _resolved(review, ("itemReviewed", "reviewRating"), nodes) for review in reviews_in(graph)
+            )
         else:
             yield from reviews_in(list(value.values()))
     elif isinstance(value, list):
@@ -83,8 +84,12 @@ def entry_of(review: Review, chosen: dict[str, Any]) -> dict[str, list[Any]]:
     entry["claim"] += [
         each.strip() if isinstance(each, str) else each for each in values_at(review, _MYTH[:1])
     ]
-    entry["verdict"] += [rating for rating in _values(review, "reviewRating") if isinstance(rating, str)]
-    entry["myths"] = values_at(review, _MYTH)
+    # A blank node's id, such as `_:b0`, is given to another claim on the next page.
+    entry["claim"].sort(key=lambda each: str(each).startswith("_:"))
+    entry["verdict"] += [
+        rating for rating in _values(review, "reviewRating") if isinstance(rating, str | int)
+    ]
+    entry["myths"] = values_at(review, (*_MYTH, *(f"{place}.headline" for place in _APPEARANCES)))
     for name, value in chosen.items():
         entry[name] = [value, *entry.get(name, ())] if value else entry.get(name, [])
     entry["appearances"] = [chosen.get("appearances") or _appearances(review)]
@@ -106,8 +111,15 @@ def _addresses(work: object) -> list[Any]:
     return [*(values_at(work, ("url",)) or values_at(work, ("@id",))), *values_at(work, ("archivedAt",))]
 
 
-def repeats(value: object, myths: Iterable[object]) -> bool:
-    """Whether a text only repeats one of these false claims: whole, under a label, or cut short."""
+def repeats(value: object, myths: Sequence[object]) -> bool:
+    """Whether a text only repeats one of these false claims: whole, cut short, or with a label or a site."""
+    site = _SITE.search(str(value))
+    if site and by_words(site[1], {}) is None and _repeats(str(value)[: site.start()], myths):
+        return True
+    return _repeats(value, myths)
+
+
+def _repeats(value: object, myths: Sequence[object]) -> bool:
     words, is_cut = _normalised(value), str(value).rstrip(" \"'”]").endswith(("…", "..."))
     for myth in filter(None, map(_normalised, myths)):
         before, found, after = f" {words} ".partition(f" {myth} ")
@@ -138,9 +150,13 @@ def _has_id(node: object) -> bool:
     return isinstance(node, dict) and isinstance(node.get("@id"), str)
 
 
-def _dereferenced(item: Any, nodes: dict[str, Any]) -> Any:
-    """In a `@graph`, one node may stand for another by its id alone."""
-    return nodes.get(item["@id"], {}) | item if _has_id(item) else item
+def _resolved(node: Any, keys: tuple[str, ...], nodes: dict[str, Any]) -> Any:
+    """In a `@graph`, a node, and the nodes under its `keys`, may stand for others by their ids alone."""
+    node = nodes.get(node["@id"], {}) | node if _has_id(node) else node
+    for key in node.keys() & keys if isinstance(node, dict) else ():
+        inner = ("appearance", "firstAppearance") if key == "itemReviewed" else ()
+        node = node | {key: [_resolved(each, inner, nodes) for each in _as_list(node[key])]}
+    return node
 
 
 def _as_list(value: object) -> list[Any]:

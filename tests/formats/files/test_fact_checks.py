@@ -231,3 +231,35 @@ def test_a_home_page_as_an_appearance_gets_a_warning(folder):
 def test_a_list_of_false_stories_gets_a_warning(folder, table, fields):
     folder.read(read_catalogue, table, fields=fields)
     assert folder.warned("false stories", "titles")
+
+
+@pytest.mark.parametrize(
+    ("headline", "is_sent"),
+    [
+        ("Taps are magnetic | Checks.example", False),
+        ("Taps are magnetic - The Daily Check", False),
+        ("Verificación: Taps are magnetic", False),
+        ("Magnets in our taps!", False),
+        ("Taps are magnetic - False", True),
+        ("Taps are not magnetic | Checks.example", True),
+    ],
+)
+def test_a_false_headline_is_not_sent_under_a_site_name_or_from_an_appearance(folder, headline, is_sent):
+    work = {"appearance": {"url": "https://r.example/a", "headline": "Magnets in our taps"}}
+    review = {"claimReviewed": "Taps are magnetic", "headline": headline, "itemReviewed": work}
+    [content] = folder.read(read_catalogue, json.dumps(review)).values()
+    assert content.title == (headline if is_sent else None)
+
+
+def test_a_graph_is_followed_to_its_ratings_and_appearances_and_blank_ids_name_no_claim(folder):
+    def page(claim, verdict):
+        review = {"claimReviewed": claim, "itemReviewed": {"@id": "_:0"}, "reviewRating": [{"@id": "_:1"}]}
+        nodes = (
+            {"appearance": [{"@id": "_:2"}]},
+            {"alternateName": verdict},
+            {"url": f"https://r.example/{claim}"},
+        )
+        return {"@graph": [review, *({"@id": f"_:{n}"} | node for n, node in enumerate(nodes))]}
+
+    catalogue = folder.read(read_catalogue, json.dumps([page("c", "True"), page("d", "False")]))
+    assert (catalogue.rated_true, catalogue["d"].appearances) == ({"c"}, ("https://r.example/d",))
