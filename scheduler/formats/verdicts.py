@@ -16,20 +16,20 @@ from scheduler.formats.limits import shown
 
 #: Only the start of a verdict is judged: some are a paragraph.
 _JUDGED_CHARACTERS = 500
-_CLAUSE_END = re.compile(r"[.,!;:()\n\u3001\u3002\uff01\uff0c\uff1a\u060c\u0964]|\s[-\u2013\u2014|]\s")
+_CLAUSE_END = re.compile(r"[.,!;:()/\n\u274c\u3001\u3002\uff01\uff0c\uff1a\u060c\u0964]|\s[-\u2013\u2014|]\s")
 #: Accents, and the vowel signs that Arabic and Hebrew may leave out. Those of Indic scripts are letters.
 _OPTIONAL_MARKS = re.compile(r"[\u0300-\u036f\u0591-\u05c7\u0640\u064b-\u065f]")
 #: How each language's lists are combined. `_` is the space between words, if the language has one.
 _FORMS = {
     "filler": "(?:{filler}_)*",
-    "true": "(?:{filler}_)*(?:{true}|{not}_{false})_(?:{filler}_)*",
+    "true": "(?:{filler}_)*(?:(?:{true}_)?{true}|{not}_{false})_(?:{filler}_)*",
     "not_false": "{start}{not}_(?:{filler}_|\\S+ )?{false}_",
     "false": (
         "{start}{false}_|^{not}_$"
         "|{start}(?:{not}|{partly})_(?:{filler}_|\\S+ ){{0,2}}{true}_"
         "|{start}{true}_(?:\\S{{1,3}}_)?(?:{not}|{partly})_"
     ),
-    "doubt": "{start}(?:{false}|{partly})_",
+    "doubt": "{start}(?:{false}|{partly})_|^{not}_$",
 }
 
 
@@ -62,13 +62,19 @@ def _by_table(verdict: str) -> bool | None:
     clauses = [words for words in every if not forms["filler"].fullmatch(words)] or ["".join(every)]
     first, rest = "".join(clauses[:1]), "".join(clauses[1:])
     if forms["true"].fullmatch(first) and not re.match(r"[^.]*[?\uff1f\u061f]", verdict):
-        if not forms["doubt"].search(rest):
+        if not any(map(forms["doubt"].search, clauses[1:])):
             return True
         # "True, but misleading" is a rating. A sentence may have such words for any reason.
         return False if rest.count(" ") <= 3 else None
     if any(map(forms["not_false"].search, clauses)):
         return None
-    return False if any(map(forms["false"].search, clauses)) else None
+    if any(map(forms["false"].search, clauses)):
+        return False
+    # An unknown word or two may only introduce the verdict, as in "Our conclusion: true".
+    is_label = (
+        ":" in verdict and len(clauses) == 2 and first.count(" ") <= 2 and not forms["doubt"].search(first)
+    )
+    return _by_table(verdict.partition(":")[2]) if is_label else None
 
 
 @cache

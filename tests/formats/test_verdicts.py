@@ -52,6 +52,14 @@ SAMPLES = {
     "tl": ("Totoo", "Hindi totoo", "Medyo totoo"),
     "vi": ("Đúng", "Không đúng", "Đúng một phần"),
     "sw": ("Ni kweli", "Si kweli", "Kweli kiasi"),
+    "lt": ("Tiesa", "Iš dalies tiesa", "Netiesa"),
+    "lv": ("Patiesība", "Nav taisnība", "Drīzāk patiesība", "Puspatiesība"),
+    "sl": ("Drži", "Ne drži", "Delno drži"),
+    "sq": ("E vërtetë", "Nuk është e vërtetë", "Gjysmë e vërtetë"),
+    "ka": ("სიმართლე", "მეტწილად სიმართლე", "ტყუილი"),
+    "ml": ("ശരി", "ഭാഗികമായി ശരി"),
+    "kn": ("ನಿಜ", "ಅರ್ಧ ಸತ್ಯ"),
+    "gu": ("સાચું", "સાચું નથી"),
     "th": ("ข่าวจริง", "ไม่จริง", "จริงบางส่วน", "ข่าวปลอม"),
     "zh": ("正確", "不正确", "部分属实", "不是真的", "部分錯誤"),
     "ja": ("正確", "事実ではない", "ほぼ正確", "不正確", "事実無根"),
@@ -90,6 +98,16 @@ def test_no_other_language_changes_a_listed_word_or_its_qualified_forms(language
         ("Four Pinocchios", False),
         ("No, false", False),
         ("No", False),
+        ("NO/FALSE", False),
+        ("Nein falsch", False),
+        ("Accurate: No", False),
+        ("Sí", True),
+        ("Verdadero/True", True),
+        ("Verified true", True),
+        ("La afirmación es verdadera", True),
+        ("Fact check: True", True),
+        ("Fact check", None),
+        ("Mostly: true", None),
         ("True - but misleading", False),
         ("Correct. But the figure is from another year and place.", None),
         ("This photo is not fake", None),
@@ -141,10 +159,21 @@ def parquet(**columns):
         ),
         "claim;title;ratingValue;bestRating\nc;T;5,0;5\nd;T;4,5;5\n",
         "claim,title,rating,best_rating,worst_rating\nc,T,1,1,6\nd,T,6,1,6\n",
+        "claim,title,rating,bestRating,alternateName\nc,T,5,5,\nd,T,1,5,\n",
+        "claim,title,verdict,rating\nc,T,,True\nd,T,,False\n",
+        "claim,title,rating\nc,T,5/5\nd,T,1 / 5\n",
+        "claim,title,score,max_score\nc,T,5,5\nd,T,1,5\n",
+        "claim,title,Fact check rating\nc,T,True\nd,T,False\n",
+        "claim,title,conclusion\nc,T,True\nd,T,False\n",
+        "claim,title,verdict,date\nc,T,True,\nd,T,True,2026-01-01\nd,T,False,2026-01-02\n",
+        json.dumps([review(ratingValue="Verdadero", bestRating=5), review("d", ratingValue="Falso")]),
+        json.dumps([review(alternateName=["Two owls", "True"]), review("d")]),
+        json.dumps([review(alternateName="5", name="True"), review("d")]),
         parquet(ratingValue=[5.0, 2.5], bestRating=[5, 5]),
         parquet(verdict=[True, False]),
+        parquet(rating=[True, False]),
     ],
-    ids=range(13),
+    ids=range(24),
 )
 def test_every_format_is_judged_alike_and_words_outrank_a_scale(folder, content):
     catalogue = folder.read(read_catalogue, content)
@@ -188,3 +217,18 @@ def test_unknown_verdicts_are_counted_and_the_operator_can_class_any(folder):
 
 def test_a_label_that_is_no_verdict_is_not_delivered(folder):
     assert folder.read(read_catalogue, "claim,title,label\nc,T,Vaccines\n")["c"].verdict is None
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("claim,title,status\nc,T,Vrai\nd,T,Faux\n", "status"),
+        ("claim,title,truth_score\nc,T,1\n", "truth_score"),
+        (json.dumps({"claim": "c", "title": "T", "check": {"verdict": "True"}}), "check.verdict"),
+    ],
+)
+def test_an_unread_column_that_may_hold_verdicts_is_named(folder, content, column):
+    assert "c" in folder.read(read_catalogue, content)
+    assert folder.warned(f"'{column}' may hold verdicts", "--field verdict=")
+    folder.read(read_catalogue, content, fields={"verdict": column})
+    assert not folder.warned("may hold verdicts")

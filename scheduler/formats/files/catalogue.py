@@ -20,10 +20,7 @@ from scheduler.formats.files.fact_checks import PLACES
 from scheduler.formats.files.reviews import Review, catalogue_of
 from scheduler.formats.limits import shown
 from scheduler.formats.messages.decoding import two_claims
-from scheduler.formats.messages.fields import (
-    MissingFieldError,
-    parse_harm,
-)
+from scheduler.formats.messages.fields import MissingFieldError, parse_harm
 from scheduler.formats.naming import LANGUAGE_HEADINGS, RIVAL_CLAIM, Headings, paths, plain_heading, remedy
 from scheduler.formats.reading import DEFAULT_READING, Reading
 from scheduler.formats.records.cells import NO_VALUE
@@ -32,6 +29,7 @@ from scheduler.formats.records.json_objects import JsonTable
 from scheduler.formats.records.parts import read_parts
 from scheduler.formats.records.rows import Part
 from scheduler.formats.records.tables import Table
+from scheduler.formats.verdicts import by_words
 
 _HEADINGS = Headings(
     {
@@ -42,23 +40,30 @@ _HEADINGS = Headings(
         "language": LANGUAGE_HEADINGS,
         "appearances": "",
         "harm": "",
-        "published": "date_published review_date published_at publish_date claimReview.0.reviewDate",
-        "claim_reviewed": "",
+        "published": "date_published review_date published_at publish_date claimReview.0.reviewDate"
+        " published_date publication_date reviewed_at date",
+        "claim_reviewed": "claim_text statement",
         "verdict": " ".join(PLACES["verdict"])
         + " alternateName rating.alternateName claimReview.0.textualRating claimReview.textualRating"
-        + " rating_name rating_label ruling truth_rating veracity review_rating rating",
-        "label": "class",
-        **{name: " ".join(PLACES[name]) for name in ("rating_value", "best_rating", "worst_rating")},
+        + " ruling veracity veredicto veredito verdetto",
+        "rating": "rating_name rating_label rating_text verdict_text truth_rating review_rating"
+        " review_verdict claim_rating our_rating fact_check_rating fact_check_verdict",
+        "label": "class classification conclusion assessment truth truth_value is_true bewertung",
+        "rating_value": " ".join([*PLACES["rating_value"], "score"]),
+        "best_rating": " ".join([*PLACES["best_rating"], "max_rating", "max_score"]),
+        "worst_rating": " ".join([*PLACES["worst_rating"], "min_rating", "min_score"]),
     },
     required=["claim"],
     expected=("title", "text", "link", "language", "appearances", "verdict", "harm"),
 )
 #: A table with one of these columns was exported from fact checks.
-_OF_AN_EXPORT = {"claim_reviewed", "verdict", "rating_value"}
+_OF_AN_EXPORT = {"claim_reviewed", "verdict", "rating", "rating_value"}
 #: Headings, as `plain_heading` gives them, of data sets that list false stories under their own headlines.
 _OF_STORIES = re.compile(
-    r"(news|article|story|post|site)(url|link|title)|tweetids?|(is)?fake(news)?|label|domain|retweets?(count)?"
+    r"(news|article|story|post|site|fake)(url|link|title)|tweetids?|(is)?fake(news)?|label|domain"
+    r"|(retweet|share|like)s?(count)?"
 )
+_OF_VERDICTS = re.compile(r"verdict|(?<!ope)rating|ruling|truth|judge?ment|accura")
 #: Warnings shown for each kind of fault. A feed may have thousands, so the rest are only counted.
 _WARNINGS_OF_A_KIND = 5
 _VERDICTS_LISTED = 40
@@ -94,6 +99,8 @@ class _Reader:
         self._faults_by_kind: Counter[str] = Counter()
         #: Where the operator's own entries stand, and the headings of all that are not fact checks.
         self._own, self._headings_seen = set[str](), set[str]()
+        #: The headings of the columns whose first cells have a true verdict.
+        self._with_true = set[str]()
 
     def add_objects(self, part: JsonTable) -> None:
         is_feed, faults = False, []
@@ -125,6 +132,8 @@ class _Reader:
     def add_rows(self, part: Part) -> None:
         if isinstance(part, Table):
             part.allow_long_rows(None if _OF_AN_EXPORT.isdisjoint(part.places) else self._skip)
+            cells = (pair for row in part.head[1:] for pair in zip(part.header, row, strict=False))
+            self._with_true.update(heading for heading, cell in cells if by_words(cell, {}))
         for rows in part:
             claims = self._ids.check(self._ids.cells(rows, "claim"), rows.where).to_pylist()
             if "published" in rows.columns:
@@ -146,8 +155,9 @@ class _Reader:
             raise InputError(f"{where}: {two_claims(claim, rival)}")
         entry = {name: [cell] for name, cell in fields.items() if cell not in (None, "")}
         entry = {"claim": [], "is_row": [True]} | entry
-        for name in ("verdict", "rating_value", "best_rating", "worst_rating") if value else ():
-            entry[name] = fact_checks.values_at(value, PLACES[name]) + fact_checks.values_at(fields, (name,))
+        for name in ("verdict", "rating", "rating_value", "best_rating", "worst_rating") if value else ():
+            nested = fact_checks.values_at(value, PLACES.get(name, ()))
+            entry[name] = nested + fact_checks.values_at(fields, (name,))
         # An export keeps the false claim's words in some column.
         myths = [
             fields.get("claim_reviewed"),
@@ -194,6 +204,11 @@ class _Reader:
                 f"{path}: these verdicts are not recognised, so their claims get prebunks unless a score "
                 f"rates them true: {', '.join(listed)}{more}. Class each with --verdict WORDS=true or =false"
             )
+        if not unknown and (heading := self._unread_verdicts()):
+            warn(
+                f"{path}: no claim is rated, but the column {shown(heading)} may hold verdicts. "
+                "Name it with --field verdict=NAME, or give --field verdict= if there is none"
+            )
         if sign := self._sign_of_stories():
             warn(
                 f"{path}: this looks like a list of false stories and not of their reviews, as {sign}. "
@@ -203,6 +218,12 @@ class _Reader:
         if not catalogue:
             warn(f"{path}: there are no prebunks in it")
         return catalogue
+
+    def _unread_verdicts(self) -> str | None:
+        if "verdict" in self._reading.fields or any(each.is_true is not None for each in self.reviews):
+            return None
+        named = (each for each in self._headings_seen if _OF_VERDICTS.search(each.lower()))
+        return min((each for each in (*named, *self._with_true) if not _HEADINGS.usual([each])), default=None)
 
     def _sign_of_stories(self) -> str | None:
         titled = [review.content for review in self.reviews if review.content.title or review.content.text]

@@ -33,6 +33,9 @@ _Value = TypeVar("_Value")
 
 #: In the order in which they get room in a prebunk.
 _WORDS = ("language", "link", "title", "verdict", "text")
+#: The fields that may have a verdict, in words or as a score such as `4,5` or `4/5`.
+_RATINGS = ("verdict", "rating", "label", "rating_value")
+_SCORE = re.compile(r"(-?\d+(?:[.,]\d+)?)(?: ?(?:/|of|out of) ?(\d+))?")
 #: A date before this is a year, or a spreadsheet's day number, that was read as Unix seconds.
 _FIRST_DATE = 365 * DAY
 
@@ -101,21 +104,23 @@ class EntryReader:
 
     def _judge(self, entry: Entry) -> tuple[bool | None, str]:
         """Whether the claim is rated true, by words or else by a scale; and the verdict to deliver."""
-        given = [value for name in ("verdict", "label") for value in entry.get(name, ())]
-        texts = (plain_text(str(value)) for value in given if isinstance(value, str | int | float))
-        verdict = next((text for text in texts if text.lower() not in NO_VALUE), "")
-        scale = [_number(*entry.get(name, ())) for name in ("rating_value", "best_rating", "worst_rating")]
-        number = _number(verdict)
-        by_score = verdicts.by_score(number if scale[0] is None else scale[0], *scale[1:])
-        # A score without a scale is judged as words are, so that the operator can class it.
-        is_bare_score = by_score is None and scale[0] is not None and scale[0] >= 0
-        words = verdict or (f"{scale[0]:g}" if is_bare_score else "")
-        by_words = verdicts.by_words(words, self._reading.verdicts) if words else None
-        if words and by_words is None and (number is None or by_score is None):
-            self.unknown_verdicts[words] += 1
+        names = ("verdict", "rating_value") if "verdict" in self._reading.fields else _RATINGS
+        given = [value for name in names for value in entry.get(name, ())]
+        texts = [plain_text(str(value)) for value in given if isinstance(value, str | int | float)]
+        texts = [text for text in texts if text.lower() not in NO_VALUE]
+        # The last score is the one from the field that is meant for it.
+        score = next(filter(None, map(_SCORE.fullmatch, reversed(texts))), None)
+        best, worst = (_number(*entry.get(name, ())) for name in ("best_rating", "worst_rating"))
+        by_score = score and verdicts.by_score(_number(score[1]), _number(score[2]) or best, worst)
+        words = [text for text in texts if not _SCORE.fullmatch(text)]
+        # A score is judged as words are, so that the operator can class it.
+        for text in words or (score and [score[0]]) or ():
+            if (by_words := verdicts.by_words(text, self._reading.verdicts)) is not None:
+                return by_words, text if words else ""
+        if words or (score and by_score is None and not score[0].startswith("-")):
+            self.unknown_verdicts[(words or texts[::-1])[0]] += 1
         # A column called `label` may as well hold a topic.
-        is_shown = number is None and (by_words is not None or entry.get("verdict"))
-        return by_score if by_words is None else by_words, verdict if is_shown else ""
+        return by_score, words[0] if words and (entry.get("verdict") or entry.get("rating")) else ""
 
     def _date(self, value: Any) -> int:
         day = re.sub(r"\A((?:19|20)\d\d)(\d\d)(\d\d)\Z", r"\1-\2-\3", str(value))

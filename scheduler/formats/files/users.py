@@ -38,6 +38,7 @@ _CONSENT_HEADING = re.compile(
     r"consent|opt(ed)?(in|out)|subscri|status(?!es)|state$|active$|activated|(en|dis)abled|block|banned|suspend"
     r"|^(?!__).*deleted|erased|allow|permi(t|ssion)|notif|push|donot|dnd|mute|suppress|marketing|gdpr|agree"
     r"|accept|enrol|guard|withdr|revoke|exclude|contactable|einwillig|abgemeldet"
+    r"|newsletter|alerts?$|wants|receive|prebunk|(mail|sms|contact)ok|^okto|eligible|participat"
 )
 _CONSENT_CELL = re.compile(
     r"unsub(scribed?)?|opt(ed)?[ _-]?out|inactive|deactivated|disabled|blocked|banned|suspended|deleted"

@@ -136,6 +136,7 @@ def _as_text(column: Any, name: str) -> Texts:
         "probability",
         "time",
         "harm",
+        "rating",
         "rating_value",
         "verdict",
         "label",
