@@ -1,5 +1,6 @@
 """From a post to its links, and to the shares of the claims that have appeared at them."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -29,6 +30,7 @@ OUTCOMES = ("matched", "unmatched", "no_link", "too_old", "invalid")
 #: Only links of up to this length are cached, which bounds the cache's bytes.
 _MAX_CACHED_LENGTH = 300
 _cached_normal_link = lru_cache(maxsize=1 << 16)(normal_link)
+_ADDRESS = re.compile(r"[a-z]+://|[\w-]+\.\w")
 
 Post = Mapping[str, Any]
 
@@ -126,7 +128,9 @@ def links_of(post: Post) -> dict[str, str]:
                 f"a link must be text, not {shown(each)}; give its path, as --field link=urls.*.url"
             )
         if each and not is_no_link(each):
-            links += split_links(each)
+            parts = split_links(each)  # With `--field link=text`, these are mostly words.
+            is_list = all(map(_ADDRESS.match, parts))
+            links += parts if is_list else links_in(each) or (parts if len(parts) == 1 else [])
     if isinstance(text, str) and ("/" in text or "www." in text):
         links += links_in(text)
     return {

@@ -193,3 +193,20 @@ def test_a_field_that_no_post_has_gets_a_warning(match, caplog, posts):
     assert [text for text in caplog.messages if "no post so far" in text] == [
         "--field link: no post so far has 'lnik'"
     ]
+
+
+def test_a_link_field_may_be_prose_and_is_not_taken_from_the_reviews_text(match):
+    texts = {
+        "ana": f"See this ({LINK}).",
+        "ben": f"看{LINK}这个",
+        "cy": "Nothing to see",
+        "di": f"Or {OTHER}!",
+    }
+    posts = [{"user": user, "text": text, "time": day(2)} for user, text in texts.items()]
+    events, report = match([review("c") | {"text": "It is not so."}], posts, "--field", "link=text")
+    assert [event.get("user") or event["link"] for event in events] == [
+        "https://checks.example/c",
+        "ana",
+        "ben",
+    ]
+    assert report.split("no review covers:")[1].split() == ["1", OTHER]

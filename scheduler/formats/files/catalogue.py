@@ -8,6 +8,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,8 @@ def read_reviews(path: Path, reading: Reading = DEFAULT_READING) -> list[Review]
 
 
 def _read(path: Path, reading: Reading) -> tuple[list[Review], Catalogue]:
+    if "text" in _HEADINGS.usual([reading.fields.get("link", "")]):  # `link=text` is meant for posts.
+        reading = replace(reading, fields={k: v for k, v in reading.fields.items() if k != "link"})
     reader = _Reader(reading)
     for part in read_parts(path, _HEADINGS, reading):
         if isinstance(part, JsonTable):
@@ -163,7 +166,7 @@ class _Reader:
             fields.get("claim_reviewed"),
             claim if str(claim).count(" ") >= _SPACES_IN_A_SENTENCE else None,
         ]
-        if "text" not in self._reading.fields and fact_checks.is_flattened_reply(found):
+        if self._reading.fields.get("text") not in found and fact_checks.is_flattened_reply(found):
             myths.append(fields.get("text"))
         entry["myths"] = list(filter(None, myths))
         self._headings_seen.update(found)

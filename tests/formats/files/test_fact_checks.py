@@ -263,3 +263,8 @@ def test_a_graph_is_followed_to_its_ratings_and_appearances_and_blank_ids_name_n
 
     catalogue = folder.read(read_catalogue, json.dumps([page("c", "True"), page("d", "False")]))
     assert (catalogue.rated_true, catalogue["d"].appearances) == ({"c"}, ("https://r.example/d",))
+
+
+def test_a_text_field_of_the_posts_does_not_let_the_false_claim_through(folder):
+    table = "id,text,textualRating,title\nc,Taps are magnetic,False,They are not\n"
+    assert folder.read(read_catalogue, table, fields={"text": "full_text"})["c"].text is None
