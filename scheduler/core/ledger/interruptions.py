@@ -29,6 +29,8 @@ class Offers(NamedTuple):
     priority: Doubles
     #: Whether the delivery must leave its user's last push of the day to a more harmful claim.
     is_outranked: Bools
+    #: The timestamps that count against `max_rate` as well as `times`. Empty if none do.
+    dates: Longs = np.zeros(0, np.int64)
 
 
 class Interruptions:
@@ -143,8 +145,9 @@ def _grant(
         today = count[slot] if days[row] <= latest_day[slot] else 0
         if cap != _NO_CAP and today + offers.is_outranked[row] >= cap:
             continue
+        date = offers.dates[row] if len(offers.dates) else market.end
         granted[row] = market.cap == _NO_CAP or take_push(
-            market, buckets[row], offers.harm[row], offers.times[row], can_wait
+            market, buckets[row], offers.harm[row], offers.times[row], date, can_wait
         )
         refused += not granted[row]
         if granted[row] and cap != _NO_CAP:

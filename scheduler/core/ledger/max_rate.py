@@ -44,19 +44,19 @@ class Tally:
         self._window = window
         #: `count` is for the window that holds the time `latest`.
         self.latest, self.count = NEVER, 0
-        #: The most pushes in any earlier window, and their sum. They bound the count of a longer window.
-        self._most = self._earlier = 0
+        #: The most pushes in any earlier window, and their sum. They bound the count of any past span.
+        self.most = self._earlier = 0
 
     def advance(self, time: int) -> int:
         """Move on to `time`, unless that is past. Returns how many windows have ended."""
         ended = max(time // self._window - self.latest // self._window, 0)
         if ended:
-            self._most, self._earlier, self.count = max(self._most, self.count), self._earlier + self.count, 0
+            self.most, self._earlier, self.count = max(self.most, self.count), self._earlier + self.count, 0
         self.latest = max(self.latest, time)
         return ended
 
     def save(self) -> SavedTally:
-        return SavedTally(self.latest, self.count, self._most, self._earlier)
+        return SavedTally(self.latest, self.count, self.most, self._earlier)
 
     def load(self, saved: SavedTally, window: int, scale: float) -> None:
         """Take on a tally that had this `window`, times `scale`. In doubt, count too many."""
@@ -66,7 +66,7 @@ class Tally:
             count += min(math.ceil(uncounted / window) * most, earlier)
             most = min((self._window // window + 2) * most, earlier)
         self.advance(saved.latest)
-        self._most, self._earlier = max(self._most, most), max(self._earlier, earlier)
+        self.most, self._earlier = max(self.most, most), max(self._earlier, earlier)
         if saved.latest // self._window == self.latest // self._window:
             self.count = max(self.count, count)
 
@@ -80,7 +80,7 @@ class Market(NamedTuple):
     end: int
     #: By bucket, the recent offers. One more entry has the ended windows that they are from. In `_UNIT`s.
     offers: Longs
-    #: The pushes so far, and their mean harm. `take_push` updates these and `offers` in place.
+    #: The pushes so far, their mean harm, and `Tally.most`. `take_push` updates these and `offers` in place.
     spent: Doubles
     is_first_come: bool
 
@@ -102,12 +102,14 @@ class RateCap:
         window, tally = self.window, self.decided
         if ended := tally.advance(time):
             _decay(self._offers, min(ended, _WINDOWS_TO_FORGET))
-        end, spent = (tally.latest // window + 1) * window, np.array([tally.count, self._mean_harm])
+        end = (tally.latest // window + 1) * window
+        spent = np.array([tally.count, self._mean_harm, tally.most])
         return Market(self.cap, window, end, self._offers, spent, self._rate.is_first_come)
 
     def close(self, market: Market, refused: int) -> None:
         self.refused += refused
-        self.decided.count, self._mean_harm = int(market.spent[0]), float(market.spent[1])
+        count, self._mean_harm, most = market.spent.tolist()
+        self.decided.count, self.decided.most = int(count), int(most)
 
     def price(self, time: int) -> float:
         """The lowest priority that gets a push at `time`, if one is left beside the reserve."""
@@ -164,14 +166,19 @@ def buckets_of(priorities: Doubles) -> Longs:
 
 
 @inner
-def take_push(market: Market, bucket: int, harm: float, time: int, can_wait: bool) -> bool:
-    """Decide one offer. One that can wait will be made again if it is refused, so it is not counted then."""
-    spent, left = market.spent, market.cap - market.spent[0]
+def take_push(market: Market, bucket: int, harm: float, time: int, date: int, can_wait: bool) -> bool:
+    """Decide one offer. One that can wait will be made again if it is refused, so it is not counted then.
+
+    A `date` in an ended window counts there too. That window is taken to be as full as the fullest.
+    """
+    spent, is_late = market.spent, date < market.end - market.window
+    left = 0 if is_late and spent[2] >= market.cap else market.cap - spent[0]
     reserve = 0.0 if harm > _GRAVER * spent[1] else _RESERVE * market.cap * _part_left(market, time)
     passes = left > 0 and (market.is_first_come or (left >= reserve + 0.5 and _affords(market, bucket, time)))
     if passes:
         spent[0] += 1
         spent[1] += (harm - spent[1]) / spent[0]
+        spent[2] += is_late
     if passes or not can_wait:
         market.offers[bucket] += _UNIT
     return bool(passes)
