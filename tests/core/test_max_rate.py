@@ -154,6 +154,14 @@ def test_a_burst_of_trivial_exposures_leaves_room_for_a_grave_claim(earlier_wind
     assert claims["trivial 0"] >= 50
 
 
+@pytest.mark.parametrize("cap", [2, 10])
+def test_trivial_exposures_until_the_end_of_a_window_leave_its_last_push(cap):
+    events = [Share("a", f"trivial {minute}", START + minute * MINUTE) for minute in range(59)]
+    events.append(Share("b", "grave", START + 59 * MINUTE))
+    sent = pushes(delayed(star(a=20, b=1), events, MaxRate(cap, HOUR)).deliveries(catalogue=HARMS))
+    assert (len(sent), sent[-1].claim) == (cap, "grave")
+
+
 def test_the_price_follows_the_traffic():
     follows = star(hubs=10, few=10, **{f"hubs{number}": 20 for number in range(10)})
     world = delayed(follows, rate=MaxRate(10, HOUR))

@@ -7,6 +7,7 @@ import numpy as np
 from scheduler.core.arrays import Bools, Doubles, Ints, Longs, groups, kernel, with_room
 from scheduler.core.ledger.max_rate import Market, RateCap, buckets_of, take_push
 from scheduler.core.ledger.profiles import UserZones
+from scheduler.core.ledger.wording import Wording
 from scheduler.core.network.ids import hashes
 from scheduler.core.network.live_graph import LiveGraph
 from scheduler.core.settings import Settings
@@ -34,8 +35,8 @@ class Offers(NamedTuple):
 
 
 class Interruptions:
-    def __init__(self, network: LiveGraph, zones: UserZones, settings: Settings) -> None:
-        self._network, self._zones, self._settings = network, zones, settings
+    def __init__(self, network: LiveGraph, zones: UserZones, settings: Settings, wording: Wording) -> None:
+        self._network, self._zones, self._settings, self._wording = network, zones, settings, wording
         self.counts = DailyCounts()
         self.rate = RateCap(settings.max_rate, network.shard) if settings.max_rate else None
         #: If false, every delivery may interrupt.
@@ -57,7 +58,7 @@ class Interruptions:
             _grant(offers, rows, days, counts, int(cap), _NO_MARKET, buckets, can_wait, granted)
             return granted
         for _, places in groups(offers.times[rows] // rate.window):
-            market = rate.market(int(offers.times[rows[places]].max()))
+            market = rate.market(int(offers.times[rows[places]].max()), has_harms=self._wording.has_harms)
             refused = _grant(offers, rows[places], days, counts, int(cap), market, buckets, can_wait, granted)
             rate.close(market, 0 if can_wait else refused)
         return granted

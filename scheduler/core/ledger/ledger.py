@@ -39,8 +39,7 @@ class Ledger:
         self.claims, self.notes = Claims(settings.claim_ttl, len(network.names)), Notes()
         self.profiles, self.loads = Profiles(network, settings), Loads(settings)
         self.wording = Wording(self.catalogue, self.notes, self.profiles.languages, settings.language)
-        self._lists_harms = any(content.harm for content in self.catalogue.values())
-        self.interruptions = Interruptions(network, self.profiles.zones, settings)
+        self.interruptions = Interruptions(network, self.profiles.zones, settings, self.wording)
         self.fan_outs = FanOuts(settings.limits.fan_out_slice)
         self.outcomes: Outcomes | None = None
         self.grow_slot_arrays()
@@ -111,16 +110,12 @@ class Ledger:
         return self.wording.harm(name)
 
     @property
-    def has_harms(self) -> bool:
-        return self._lists_harms or self.notes.harms > 0
-
-    @property
     def ranks_by_harm(self) -> bool:
         """Whether harm decides which claim gets a user's last push of the day."""
-        return self.settings.daily_cap is not None and self.has_harms
+        return self.settings.daily_cap is not None and self.wording.has_harms
 
     def harms(self, claims: Sequence[Claim | None]) -> Doubles:
-        if not self.has_harms:
+        if not self.wording.has_harms:
             return np.full(len(claims), DEFAULT_HARM)
         return np.array([self.harm(claim.name) if claim else DEFAULT_HARM for claim in claims], np.float64)
 

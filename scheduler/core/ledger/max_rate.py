@@ -3,8 +3,8 @@
 An exposure cannot wait to be compared with later ones, so each *offer* of a push is decided as it comes:
 
     expected = the offers of a higher priority in a recent window, times the part of this window that is left
-    reserve  = a quarter of the cap, times that same part; but 0 for a claim that is clearly more harmful than
-               those pushed so far in the window
+    reserve  = a quarter of the cap, times that same part, and at least 1 if claims have harms; but 0 for a
+               claim that is clearly more harmful than those pushed so far in the window
     push if the pushes left are above the reserve, and at least the expected offers
 
 The *price* is the lowest priority that passes. It rises as pushes are spent, and falls as the window passes.
@@ -83,6 +83,8 @@ class Market(NamedTuple):
     #: The pushes so far, their mean harm, and `Tally.most`. `take_push` updates these and `offers` in place.
     spent: Doubles
     is_first_come: bool
+    #: The pushes that stay reserved until the window ends.
+    least_reserve: int = 0
 
 
 class RateCap:
@@ -97,14 +99,15 @@ class RateCap:
         #: The deliveries that went silent because of the cap, since the engine was made.
         self.refused = 0
 
-    def market(self, time: int) -> Market:
+    def market(self, time: int, *, has_harms: bool = False) -> Market:
         """The window that holds `time`, or the present one if that is past. Pass it to `close` after use."""
         window, tally = self.window, self.decided
         if ended := tally.advance(time):
             _decay(self._offers, min(ended, _WINDOWS_TO_FORGET))
         end = (tally.latest // window + 1) * window
         spent = np.array([tally.count, self._mean_harm, tally.most])
-        return Market(self.cap, window, end, self._offers, spent, self._rate.is_first_come)
+        least_reserve = int(has_harms and self.cap > 1)
+        return Market(self.cap, window, end, self._offers, spent, self._rate.is_first_come, least_reserve)
 
     def close(self, market: Market, refused: int) -> None:
         self.refused += refused
@@ -173,7 +176,8 @@ def take_push(market: Market, bucket: int, harm: float, time: int, date: int, ca
     """
     spent, is_late = market.spent, date < market.end - market.window
     left = 0 if is_late and spent[2] >= market.cap else market.cap - spent[0]
-    reserve = 0.0 if harm > _GRAVER * spent[1] else _RESERVE * market.cap * _part_left(market, time)
+    reserve = max(_RESERVE * market.cap * _part_left(market, time), market.least_reserve)
+    reserve *= harm <= _GRAVER * spent[1]
     passes = left > 0 and (market.is_first_come or (left >= reserve + 0.5 and _affords(market, bucket, time)))
     if passes:
         spent[0] += 1

@@ -18,6 +18,11 @@ class Wording:
         self._catalogue, self._notes, self._languages, self._default = catalogue, notes, languages, default
         #: Deliveries that were decided in another language than their user's, by the kind of fallback.
         self.fallbacks: dict[str, int] = {"related": 0, "default": 0, "first": 0}
+        self._lists_harms = any(content.harm for content in catalogue.values())
+
+    @property
+    def has_harms(self) -> bool:
+        return self._lists_harms or self._notes.harms > 0
 
     def contents(self, name: str) -> list[Content]:
         """The claim's words in every language. The first is for a user whom no other suits."""
