@@ -14,6 +14,9 @@ from scheduler.core.events import Content, words_of
 DEFAULT_HARM = 1.0
 #: Events may give a claim this many versions. One more replaces the one that was set longest ago.
 MAX_VERSIONS = 200
+#: Other names of a language, which Android and X write, and the script that a Chinese region implies.
+_USUAL_TAG = {"iw": "he", "in": "id", "nb": "no", "fil": "tl"}
+_USUAL_TAG |= {"zh-cn": "zh-hans-cn", "zh-tw": "zh-hant-tw", "zh-hk": "zh-hant-hk"}
 
 
 class Catalogue(dict[str, Content]):
@@ -83,11 +86,18 @@ def choose_version(languages: tuple[str | None, ...], own: str, default: str | N
 
 def _closest(keys: list[str], tag: str) -> int | None:
     """For `de-at`: that, else `de`, else the first other kind of German, such as `de-ch`."""
-    parts = tag.split("-") if tag else []
+    if tag and tag in keys:
+        return keys.index(tag)
+    keys, parts = list(map(_usual, keys)), _usual(tag).split("-") if tag else []
     prefixes = ["-".join(parts[:count]) for count in range(len(parts), 0, -1)]
     exact = (keys.index(prefix) for prefix in prefixes if prefix in keys)
     related = (place for prefix in prefixes for place, key in enumerate(keys) if key.startswith(f"{prefix}-"))
     return next(exact, next(related, None))
+
+
+def _usual(tag: str) -> str:
+    language, dash, rest = _USUAL_TAG.get(tag, tag).partition("-")
+    return _USUAL_TAG.get(language, language) + dash + rest
 
 
 def _versions(content: Content | None) -> list[Content]:
