@@ -76,7 +76,8 @@ def test_no_window_exceeds_the_cap_for_any_number_of_shards(policy):
             for part in event_time.run(world.engine(shard=(shard, shards)), world.events):
                 assert (part.rows["priority"] > 0).all()
                 assert not part.rows["silent"][part.rows["reason"] == Reason.SCHEDULED].any()
-                used.update((part.rows["decided"][~part.rows["silent"]] // rate.window).tolist())
+                for column in ("decided", "time"):
+                    used.update((column, t // rate.window) for t in part.rows[column][~part.rows["silent"]])
         assert max(used.values()) <= rate.pushes, seed
         full += rate.pushes in used.values()
     assert full
@@ -140,6 +141,18 @@ def test_the_start_of_a_window_is_inside_it():
     events = [Share("a", "x", START - 2), Share("b", "x", START - 1), Share("c", "x", START)]
     deliveries = delayed(star(a=1, b=1, c=1), events, MaxRate(1, HOUR)).deliveries()
     assert [d.user for d in pushes(deliveries)] == ["a0", "c0"]
+
+
+@pytest.mark.parametrize(("low_latency", "expected"), [(False, 8), (True, 13)])
+def test_late_shares_fill_no_ended_window_unless_the_time_of_writing_counts(low_latency, expected):
+    world = delayed(star(a=5, b=2, c=6), rate=MaxRate(8, HOUR))
+    engine, late = world.engine(low_latency=low_latency), START + 59 * MINUTE
+    deliveries = flat(event_time.feed(engine, [Share("a", "x", late)]))
+    for hour, sharer in enumerate("bc", 2):
+        flat(event_time.advance(engine, START + hour * HOUR - MINUTE))
+        deliveries += flat(event_time.feed(engine, [Share(sharer, "x", late)]))
+    assert {delivery.time for delivery in deliveries} == {late}
+    assert len(pushes(deliveries)) == expected
 
 
 @pytest.mark.parametrize("earlier_windows", [0, 10])

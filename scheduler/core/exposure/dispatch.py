@@ -220,6 +220,8 @@ class Dispatcher:
         rows["reason"] = np.where(is_exposed, Reason.EXPOSED.value, Reason.EARLY.value)
         rows["silent"] = timing.silent | self._is_stale(rows["posted"], times)
         if offers:
+            if not self._defers_fan_outs:  # On the wall clock, the time of writing counts instead.
+                offers = offers._replace(dates=rows["time"].copy())
             rows["silent"] = ~ledger.interruptions.grant(offers, ~rows["silent"])
             rows["priority"] = offers.priority
         self.wake(slots)
