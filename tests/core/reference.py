@@ -156,16 +156,15 @@ class Reference:
         if self.settings.policy == "equidistant":
             for user in self.guarded():
                 for name in self.equidistant(user, now):
-                    start, length = self.claims[name].ramp
-                    point = sum(hashes(texts([user, name])).tolist()) % 2**32 / 2**32
-                    if point * length <= time - start:
-                        self.deliver(user, name, time, "scheduled")
+                    self.deliver(user, name, time, "scheduled")
 
     def equidistant(self, user, now):
         """Algorithm 3, in exact arithmetic and ticks from now."""
         deadlines = {}
         for name, claim in self.unprebunked(user).items():
-            if self.in_reach(user, claim, self.settings.horizon):
+            (start, length), point = claim.ramp, sum(hashes(texts([user, name])).tolist()) % 2**32 / 2**32
+            is_ready = not length or point <= (now * self.tick - start) / length
+            if is_ready and self.in_reach(user, claim, self.settings.horizon):
                 risk, wait = self.estimate(user, claim, now)
                 if risk >= self.settings.min_risk:
                     deadlines[name] = wait - 1

@@ -71,7 +71,7 @@ def test_batches_and_shards_change_nothing(policy, estimator, seeds):
     ("make", "policy", "estimator", "seeds"),
     [
         *((shifting_world, *case) for case in scheduling.args[1]),
-        (stopping_world, "equidistant", "hazard", SEEDS),
+        (stopping_world, "equidistant", "hazard", range(24)),
     ],
 )
 def test_restarts_in_the_middle_of_snapshots_change_nothing(make, policy, estimator, seeds):
@@ -88,7 +88,7 @@ def test_restarts_in_the_middle_of_snapshots_change_nothing(make, policy, estima
             engine.state.release_users()
             if began is not None and log[-1].complete:
                 log, began, completed = log[began:], None, completed + 1
-            if rng.random() < 0.04:
+            if rng.random() < (0.04 if make is shifting_world else 0.1):
                 engine, began, interrupted = (
                     world.engine(incremental=True),
                     None,

@@ -1,6 +1,7 @@
 """The Compose services run natively on a real broker, under a real Prometheus with the shipped rules."""
 
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -83,12 +84,15 @@ def prometheus(kafka, tmp_path_factory):
             .replace("kafka:19092", kafka.address)
         )
 
-    def replay_command(service, *changes):
-        executable, *arguments = map(native, shlex.split(SERVICES[service]["command"]))
+    def run(command, *changes):
+        executable, *arguments = map(native, shlex.split(command))
         subprocess.run([Path(sysconfig.get_path("scripts"), executable), *arguments, *changes], check=True)
 
     # The changes only make the run small and quick, and keep it apart from other tests on the broker.
-    replay_command("simulate", "--user-count", "200", "--claims", "10")
+    simulate, make_token = SERVICES["simulate"]["command"][-1].split(" && ", 1)
+    run(simulate, "--user-count", "200", "--claims", "10")
+    path = {"PATH": f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"}
+    subprocess.run(["sh", "-c", make_token.replace("/data", str(folder))], env=os.environ | path, check=True)
     environment = {key: native(value) for key, value in SERVICES["scheduler"]["environment"].items()}
     changes = ("--http", "127.0.0.1:0", "--tick", "1s", "--group", name)
     changes += ("--input-topic", name, "--output-topic", f"{name}.out")
@@ -97,7 +101,7 @@ def prometheus(kafka, tmp_path_factory):
         server = start_prometheus(stack, folder, running.address)
         running.until_ready()
         running.until(lambda: server.query("count(prebunk_shard_owned) == 2"))
-        replay_command("replay", "--topic", name, "--speed", "2000")
+        run(SERVICES["replay"]["command"], "--topic", name, "--speed", "2000")
         with closing(raw_producer(Cluster(kafka.address))) as producer:
             producer.send(name, b"junk").get()
         for sign in (

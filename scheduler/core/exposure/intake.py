@@ -103,7 +103,7 @@ class Intake:
         covered = claims.covered_by(event.claim)
         for claim in covered:  # The time spent in a pause does not count against a claim's TTL.
             claim.last_shared += max(arrived - max(since, claim.last_shared), 0)
-            claim.resumed_at, claim.ramp = arrived, min(max(arrived - since, 0), _LONGEST_RAMP)
+            claims.set_ramp(claim, arrived, min(max(arrived - since, 0), _LONGEST_RAMP))
             ledger.claim_edited(claim)
         ledger.set_pause(event.claim, None)
         yield from self._dispatcher.release_held([c for c in covered if not claims.is_stopped(c)], event.time)

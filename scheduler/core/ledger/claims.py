@@ -125,6 +125,8 @@ class Claims:
         self.retracted: set[str] = set()
         #: By the name of a paused claim, or `ALL_CLAIMS`: the date of the pause.
         self.pauses: dict[str, int] = {}
+        #: When the last claim's ramp after a pause ends.
+        self.ramps_end = NEVER
 
     @property
     def active_count(self) -> int:
@@ -141,6 +143,10 @@ class Claims:
         """The claims, other than retracted ones, that a pause of `name` or of `ALL_CLAIMS` applies to."""
         claims = self if name == ALL_CLAIMS else filter(None, [self.get(name)])
         return [claim for claim in claims if claim.name not in self.retracted]
+
+    def set_ramp(self, claim: Claim, resumed_at: int, length: int) -> None:
+        claim.resumed_at, claim.ramp = resumed_at, length
+        self.ramps_end = max(self.ramps_end, resumed_at + length)
 
     def set_pause(self, name: str, date: int | None) -> None:
         """Pause a claim, or `ALL_CLAIMS`, from `date` on. None ends the pause."""

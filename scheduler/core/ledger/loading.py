@@ -131,7 +131,7 @@ class Loader:
             claim = claim or ledger.claims.start(name, origin, first_shared, last_shared, serial)
             claim.last_shared = max(claim.last_shared, last_shared)
             claim.base, claim.origin = max(claim.base, base), origin
-            claim.resumed_at, claim.ramp = resumed_at, ramp
+            ledger.claims.set_ramp(claim, resumed_at, ramp)
             claims.append(claim)
         for claim, rows in _by_claim(claims, saved.unshared):
             ledger.remove_sharers(claim, user_of[saved.unshared.keys[rows]])

@@ -9,14 +9,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Ints, stable_argsort, texts
+from scheduler.core.arrays import Doubles, Floats, Ints, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.interruptions import Offers
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.priorities import is_outranked, priorities
 from scheduler.core.ledger.user_sets import in_each
-from scheduler.core.network.ids import UNKNOWN, hashes
+from scheduler.core.network.ids import UNKNOWN
 
 
 class DuePairs(NamedTuple):
@@ -45,9 +45,6 @@ def deliver_scheduled(
     claims = cast(list[Claim], list(compress(found, active)))
     pairs, counts = pairs[np.repeat(active, counts)], counts[active]
     places = np.repeat(np.arange(len(claims), dtype=np.int32), counts)
-    if any(now < claim.resumed_at + claim.ramp for claim in claims):
-        is_ready = _turn_has_come(ledger, claims, places, due.slot[pairs], now)
-        pairs, places = pairs[is_ready], places[is_ready]
     subject, priority = np.zeros(len(due.slot), np.int32), np.zeros(len(due.slot))
     subject[pairs] = places
     if ledger.interruptions.are_limited and len(pairs):
@@ -68,15 +65,6 @@ def deliver_scheduled(
     rows["risk"], rows["followee"] = due.risk[sent], UNKNOWN
     rows["expected_exposure"] = now + due.wait[sent] * np.int64(ledger.settings.tick)
     return ledger.record_deliveries(claims, rows, due.slot[sent], np.full(len(rows), now))
-
-
-def _turn_has_come(ledger: Ledger, claims: list[Claim], places: Ints, slots: Ints, now: int) -> Bools:
-    """After a pause, each pair waits for its own point in the claim's ramp, so that there is no burst."""
-    network = ledger.network
-    of_claim = hashes(texts(claim.name for claim in claims))[places]
-    point = (hashes(network.names.texts(network.user_of[slots])) + of_claim) / 2**32
-    start, length = np.array([(claim.resumed_at, claim.ramp) for claim in claims], np.int64)[places].T
-    return np.asarray(point * length <= now - start)
 
 
 def _offers(ledger: Ledger, due: DuePairs, harm: Doubles, now: int) -> Offers:

@@ -26,6 +26,7 @@ from scheduler.core.planning.paths.table import View
 from scheduler.core.planning.pending_pairs import ANYTHING, PendingPairs
 from scheduler.core.planning.policies.base import UNTIL_WOKEN, Choice, Choose, Policy
 from scheduler.core.planning.preferring import above_price, keep_last_push
+from scheduler.core.planning.ramps import Ramps
 from scheduler.core.planning.wake_schedule import WakeSchedule
 from scheduler.core.planning.waking_hours import Window, choose_within, window_at
 from scheduler.core.units import FOREVER, NEVER
@@ -58,11 +59,13 @@ class Planner:
         self._shared_later: list[Claim] = []
         #: The claims whose `likely` set has members. None until the first tick, as a restore may fill any.
         self._likely: list[Claim] | None = None
+        self._ramps: Ramps | None = None
 
     @property
     def next_tick(self) -> int:
         """The number of the first tick that may have work to do, or `FOREVER` if none has."""
-        return NEVER if self._shared_later or self._likely else self.schedule.first_tick
+        is_ramping = self._ledger.clock < self._ledger.claims.ramps_end + self._settings.tick
+        return NEVER if self._shared_later or self._likely or is_ramping else self.schedule.first_tick
 
     def update_estimates(self, writes: UnplannedWrites, tick: int) -> Iterator[None]:
         """Bring the estimates up to a tick. Yields between short slices, when events may be applied."""
@@ -86,6 +89,10 @@ class Planner:
     def plan(self, tick: int) -> Iterator[DuePairs | None]:
         """Run the policy, after `update_estimates`. Each slice yields None, or some users' due pairs."""
         settings, parts = self._settings, list[DuePairs]()
+        self._ramps = None
+        if (tick - 1) * settings.tick < self._ledger.claims.ramps_end:
+            self._ramps = Ramps(self._network, self.pending.claims, tick * settings.tick)
+            self.schedule.wake(self._network.guarded_slots())
         if self.schedule.first_tick > tick:
             return
         awake = self.schedule.take_awake(tick)
@@ -182,7 +189,10 @@ class Planner:
 
         `harms` is by claim number, and empty if nothing depends on harm.
         """
-        estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
+        rough = self.pending.estimates(view, *block)
+        estimates = self._refine(
+            self._ramps.ready(rough) if self._ramps else rough, tick, self._settings.min_risk
+        )
         loads = self._ledger.loads.at(estimates.slots, tick * self._settings.tick)
         window = windows[1].select(windows[0].searchsorted(estimates.slots)) if windows else None
         indptr = estimates.indptr

@@ -16,7 +16,7 @@ from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import shown
 from scheduler.formats.links import home_page_warning
 from scheduler.formats.messages import shapes
-from scheduler.formats.messages.envelopes import STOP_TYPES, unwrapped
+from scheduler.formats.messages.envelopes import unwrapped
 from scheduler.formats.messages.fields import FIELDS, LinkShare, Mark, MissingFieldError, kind_of, parse_event
 from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.messages.registry import Registry, decode_framed, is_framed
@@ -34,6 +34,8 @@ from scheduler.formats.reading import DEFAULT_READING, DateOrder, Reading, once_
 from scheduler.formats.time_zones import parse_zone
 from scheduler.formats.times import parse_time
 
+#: The types of event that stop deliveries. None of them may be taken for a post without a link, and skipped.
+_STOP_TYPES = ("unguard", "erase", "retract", "pause")
 #: What Debezium adds to a row when it is flattened out of its envelope.
 _FLATTENED = ("__deleted", "__op", "__source_ts_ms", "__ts_ms")
 #: Marks an event that the daemon wrote to its own input. It has our own keys, whatever `--field` says.
@@ -72,6 +74,7 @@ class Record:
     found: dict[str, Any]
     time: Any = None
     deleted: bool = False
+    cloud_type: Any = None
 
 
 class EventDecoder:
@@ -96,7 +99,7 @@ class EventDecoder:
         if contents.record is not None:
             is_own = OWN_EVENT.items() <= contents.record.items()
             fields = (EVENT_HEADINGS if is_own else self._headings).pick(contents.record)
-            record = Record(fields, contents.record, contents.time, contents.deleted)
+            record = Record(fields, contents.record, contents.time, contents.deleted, contents.cloud_type)
             self._has_seen_deletion |= _is_deletion(record)
             return record
         # Connect follows each deletion with a tombstone, whose key is a record too.
@@ -110,6 +113,9 @@ class EventDecoder:
     ) -> Event | LinkShare | Mark:
         """`written` is the Kafka record's timestamp, used if the event and its envelopes have no time."""
         fields = dict(record.fields)
+        is_share = "user" in fields and not fields.keys().isdisjoint(("claim", "claim_id", "link"))
+        if (name := str(record.cloud_type).rpartition(".")[2].lower()) in _STOP_TYPES and not is_share:
+            fields.setdefault("type", name)
         envelope_time = record.time or fields.get("__source_ts_ms") or fields.get("__ts_ms")
         if _is_deletion(record):
             fields = self._as_unfollow(fields, envelope_time or written)
@@ -198,7 +204,7 @@ class EventDecoder:
         self.has_posts |= "link" in fields
         is_post = "link" in fields or ("claim" not in fields and (self.has_posts or "text" in fields))
         is_stop = any(
-            str(value).lower() in STOP_TYPES for key, value in record.found.items() if key != "text"
+            str(value).lower() in _STOP_TYPES for key, value in record.found.items() if key != "text"
         )
         if is_post and fields.get("link") is None and not is_stop:
             fields["link"] = ""

@@ -14,8 +14,6 @@ from scheduler.formats.messages.json_text import decode_json
 
 #: Envelopes that are taken off one record at most. No real pipeline nests this many.
 _MAX_ENVELOPES = 6
-#: The types of event that stop deliveries. None of them may be taken for a post without a link, and skipped.
-STOP_TYPES = ("unguard", "erase", "retract", "pause")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +24,8 @@ class Unwrapped:
     time: Any = None
     #: The record is a row that was deleted.
     deleted: bool = False
+    #: The `type` of a CloudEvent.
+    cloud_type: Any = None
 
 
 def unwrapped(value: object) -> Unwrapped:
@@ -37,7 +37,12 @@ def unwrapped(value: object) -> Unwrapped:
         inner = next(filter(None, (envelope(keys) for envelope in _ENVELOPES)), None)
         if inner is None:
             break
-        contents = replace(inner, time=inner.time or contents.time, deleted=inner.deleted or contents.deleted)
+        contents = replace(
+            inner,
+            time=inner.time or contents.time,
+            deleted=inner.deleted or contents.deleted,
+            cloud_type=inner.cloud_type or contents.cloud_type,
+        )
     return contents
 
 
@@ -76,13 +81,7 @@ def _cloud_event(keys: dict[str, Any]) -> Unwrapped | None:
         record = {key: value for key, value in keys.items() if key not in ("specversion", "type")}
     elif "iodebeziumop" in keys:  # Debezium's converter moves the operation out to an attribute.
         record = (unwrapped(record).record or {}) | {"op": keys["iodebeziumop"]}
-    return Unwrapped(with_cloud_type(record, keys.get("type")), keys.get("time"))
-
-
-def with_cloud_type(record: dict[str, Any], cloud_type: object) -> dict[str, Any]:
-    """A record with no type takes its CloudEvent's, if that ends in one that stops deliveries."""
-    name = str(cloud_type).rpartition(".")[2].lower()
-    return {"type": name} | record if name in STOP_TYPES else record
+    return Unwrapped(record, keys.get("time"), cloud_type=keys.get("type"))
 
 
 _ENVELOPES: tuple[Callable[[dict[str, Any]], Unwrapped | None], ...] = (_connect, _debezium, _cloud_event)

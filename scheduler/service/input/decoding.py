@@ -10,7 +10,6 @@ import numpy as np
 from scheduler.core.errors import InputError
 from scheduler.formats.limits import END_OF_TIME
 from scheduler.formats.messages.decoding import EventDecoder
-from scheduler.formats.messages.envelopes import with_cloud_type
 from scheduler.formats.messages.registry import RegistryDownError, with_schema_header
 from scheduler.formats.times import format_time
 from scheduler.service.clocks.entries import Decoded, Entries
@@ -51,9 +50,7 @@ class MessageDecoder:
             if not record.time and (header := dict(message.headers).get("ce_time")):
                 record = replace(record, time=header.decode(errors="replace"))
             if header := dict(message.headers).get("ce_type"):
-                record = replace(
-                    record, fields=with_cloud_type(record.fields, header.decode(errors="replace"))
-                )
+                record = replace(record, cloud_type=header.decode(errors="replace"))
             is_dated = self._dates_by_timestamp and 0 < message.timestamp < END_OF_TIME
             return self._decoder.event(record, written=format_time(message.timestamp) if is_dated else None)
         except InputError as error:

@@ -75,11 +75,10 @@ def test_a_silent_client_and_a_failing_route_do_not_stop_the_probes():
         assert get(address, "/healthz?verbose")[0] == 200
 
 
-def test_a_busy_default_port_gives_way_and_a_chosen_one_is_an_error(monkeypatch, caplog):
+def test_a_busy_default_port_gives_way_and_a_chosen_one_is_an_error(caplog):
     routes = monitoring_routes(Metrics(), Health())
     with serving(routes, ANY_PORT) as busy:
-        monkeypatch.setattr(http, "DEFAULT_ADDRESS", busy)
-        with serving(routes, None) as other:
+        with serving(routes, None, usual=busy) as other:
             assert other.is_loopback
             assert other != busy
             assert get(other, "/healthz")[0] == 200
