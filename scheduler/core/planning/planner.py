@@ -64,7 +64,7 @@ class Planner:
     @property
     def next_tick(self) -> int:
         """The number of the first tick that may have work to do, or `FOREVER` if none has."""
-        is_ramping = self._ledger.clock < self._ledger.claims.ramps_end + self._settings.tick
+        is_ramping = NEVER < self._ledger.clock < self._ledger.claims.ramps_end + self._settings.tick
         return NEVER if self._shared_later or self._likely or is_ramping else self.schedule.first_tick
 
     def update_estimates(self, writes: UnplannedWrites, tick: int) -> Iterator[None]:

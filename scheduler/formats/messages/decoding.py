@@ -114,7 +114,8 @@ class EventDecoder:
         """`written` is the Kafka record's timestamp, used if the event and its envelopes have no time."""
         fields = dict(record.fields)
         is_share = "user" in fields and not fields.keys().isdisjoint(("claim", "claim_id", "link"))
-        if (name := str(record.cloud_type).rpartition(".")[2].lower()) in _STOP_TYPES and not is_share:
+        is_other = is_share or "followee" in fields or _is_deletion(record)
+        if (name := str(record.cloud_type).rpartition(".")[2].lower()) in _STOP_TYPES and not is_other:
             fields.setdefault("type", name)
         envelope_time = record.time or fields.get("__source_ts_ms") or fields.get("__ts_ms")
         if _is_deletion(record):
