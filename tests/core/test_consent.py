@@ -251,4 +251,4 @@ def test_a_resume_spreads_out_the_scheduled_prebunks_that_fell_due_in_the_pause(
         return max(Counter(d.time // (10 * TICK) for d in sent if d.interrupt).values())
 
     usual = busiest_ten_minutes(*shares)
-    assert 0 < busiest_ten_minutes(Pause(ALL_CLAIMS, START), *shares, Resume(ALL_CLAIMS, end)) <= 2 * usual
+    assert 0 < busiest_ten_minutes(Pause(ALL_CLAIMS, START), *shares, Resume(ALL_CLAIMS, end)) <= 1.25 * usual
