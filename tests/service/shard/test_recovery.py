@@ -104,7 +104,8 @@ def test_a_large_fan_out_survives_a_restart_and_keeps_no_other_exposure_waiting(
         host.until(lambda: host.metric("deliveries_total"))
     assert host.metric("deliveries_total") < len(fans)
     produce(topology, [(0, Share(quiet, "small", START))])
-    with hosted(DELAYED, topology, graph) as host:
+    # With the usual slices, the queue may be empty before the consumer's first fetch has returned.
+    with hosted(DELAYED.with_limits(queue_slice=150), topology, graph) as host:
         host.until(lambda: host.metric("events_total"))
         output = pairs(await_output(host, topology, len(fans) + 1))
     assert difference([(friend, "small"), *((fan, "big") for fan in fans)], output) == ([], [])
