@@ -29,7 +29,7 @@ from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.units import HOUR, NEVER
 
-#: What fell due during a pause is scheduled over as long again, but over no longer than this.
+#: After a resume, overdue scheduled prebunks are spread over a period as long as the pause, up to this.
 _LONGEST_RAMP = 6 * HOUR
 
 

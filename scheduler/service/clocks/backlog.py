@@ -15,6 +15,7 @@ from scheduler.service.clocks.entries import RARE, Entries
 
 
 def has_stops(batch: Entries) -> bool:
+    """Whether the batch has an opt-out, an erasure, a retraction or a pause."""
     rare = batch.others[batch.rows_of(RARE)]
     return UNGUARD in batch.events.kinds or any(isinstance(event, Erase | Retract | Pause) for event in rare)
 
@@ -26,8 +27,10 @@ class Backlog:
         self._retractions: dict[str, Retract] = {}
         #: By claim and partition, the last pause or resume, with the time by which partitions are merged.
         self._switches: dict[str, dict[int, tuple[int, Pause | Resume]]] = {}
+        #: By claim: its last pause, and how many of its pauses have not been applied yet.
         self._pauses: dict[str, Pause] = {}
         self._pauses_ahead: Counter[str] = Counter()
+        #: The claims with a `prebunk` event in the backlog, and `ALL_CLAIMS` if there is any.
         self._corrected: set[str] = set()
 
     def scan(self, batch: Entries) -> None:
