@@ -4,7 +4,7 @@ import json
 import re
 import ssl
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from pydantic import SecretStr
 
@@ -12,10 +12,8 @@ from scheduler.core.errors import InputError
 from scheduler.formats.reading import DEFAULT_READING
 from scheduler.formats.records.text import read_text
 from scheduler.options import Options, option
+from scheduler.transport.kafka.clients.oauth import Tokens
 from scheduler.transport.kafka.cluster import ClientChoice, Cluster
-
-if TYPE_CHECKING:
-    from scheduler.transport.kafka.clients.oauth import Tokens
 
 
 class ClusterOptions(Options):
@@ -112,7 +110,7 @@ class ClusterOptions(Options):
             "sasl_plain_password": password,
         }
 
-    def _tokens(self, settings: dict[str, Any]) -> "Tokens | None":
+    def _tokens(self, settings: dict[str, Any]) -> Tokens | None:
         if self.sasl_mechanism != "OAUTHBEARER":
             if self.oauth_token_url or self.oauth_scope or self.oauth_extension:
                 raise InputError("the --oauth options need --sasl-mechanism OAUTHBEARER")
@@ -125,8 +123,6 @@ class ClusterOptions(Options):
                     f"--oauth-extension {name!r}: SASL allows a name of letters other than auth, "
                     "and a value of printable ASCII"
                 )
-        from scheduler.transport.kafka.clients.oauth import Tokens
-
         return Tokens(
             self.oauth_token_url,
             settings["sasl_plain_username"],

@@ -27,7 +27,8 @@ from scheduler.service.group_state import (
 )
 from scheduler.service.input.decoding import MessageDecoder
 from scheduler.service.topology import Topology
-from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, Admin, ClusterError, Topic, TopicPartition
+from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, ClusterError, Topic, TopicPartition
+from scheduler.transport.kafka.clients.kafka_python_admin import Admin
 from scheduler.transport.kafka.cluster import ENOUGH_BYTES, Cluster, describe_topic, max_record_bytes
 from scheduler.transport.kafka.input_breaks import find_breaks, find_recreation
 from scheduler.transport.messages import Messages

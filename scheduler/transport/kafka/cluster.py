@@ -10,10 +10,12 @@ from itertools import chain, combinations
 from typing import TYPE_CHECKING, Any, Literal
 
 from scheduler.core.errors import InputError
-from scheduler.transport.kafka.clients.base import Admin, Client, Refusal, Topic
+from scheduler.transport.kafka.clients.base import Refusal, Topic
+from scheduler.transport.kafka.clients.oauth import Tokens
 
 if TYPE_CHECKING:
-    from scheduler.transport.kafka.clients.oauth import Tokens
+    from scheduler.transport.kafka.clients.kafka_python import KafkaPython
+    from scheduler.transport.kafka.clients.kafka_python_admin import Admin
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +53,7 @@ class Cluster:
     replication_factor: int | None = None
     choice: ClientChoice = "auto"
     #: The source of tokens for OAUTHBEARER.
-    tokens: "Tokens | None" = None
+    tokens: Tokens | None = None
     #: A consumer group that we may describe. librdkafka looks up a coordinator even for assigned partitions.
     group: str = "prebunk-scheduler"
 
@@ -69,13 +71,13 @@ class Cluster:
             )
 
     @cached_property
-    def client(self) -> Client:
+    def client(self) -> "KafkaPython":
         """The library is imported here, and not before it is needed. Nothing connects yet."""
         client, reason = self.choose()
         log.info("The Kafka client is %s%s", client.name, reason and f", because {reason}")
         return client
 
-    def choose(self) -> tuple[Client, str]:
+    def choose(self) -> tuple["KafkaPython", str]:
         """The client, and why if `auto` did not pick librdkafka. Raises `InputError` for a bad setting."""
         from scheduler.transport.kafka.clients.kafka_python import KafkaPython, knows
 
@@ -94,7 +96,7 @@ class Cluster:
         return KafkaPython(servers, self.settings, self.tokens), reason
 
 
-def describe_topic(admin: Admin, name: str) -> Topic | None:
+def describe_topic(admin: "Admin", name: str) -> Topic | None:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
         raise InputError(f"{name!r} cannot name a topic: use at most 249 letters, digits, '.', '_' and '-'")
     return admin.topic(name)
@@ -129,7 +131,7 @@ def ensure_topic(cluster: Cluster, name: str, partitions: int = 0, configs: Mapp
         return topic
 
 
-def _create(admin: Admin, topic: Topic) -> Refusal | None:
+def _create(admin: "Admin", topic: Topic) -> Refusal | None:
     """Create the topic with as many configs as are accepted. Managed services may not name the bad one."""
     optional = [key for key in topic.configs if key != _REQUIRED_CONFIG]
     refusals: list[Refusal] = []

@@ -8,10 +8,13 @@ a `guard` that is dated before one.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from scheduler.formats.state.checkpoints import Cursor
-from scheduler.transport.kafka.clients.base import Probe, TopicPartition
+from scheduler.transport.kafka.clients.base import TopicPartition
+
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.kafka_python_probe import Probe
 
 
 class InputBreak(NamedTuple):
@@ -42,7 +45,7 @@ def find_recreation(topic: str, topic_id: str, cursors: Mapping[int, Cursor]) ->
     return InputBreak("recreated", TopicPartition(topic, 0), 0, 0) if is_new else None
 
 
-def find_breaks(probe: Probe, topic: str, cursors: Mapping[int, Cursor]) -> dict[int, InputBreak | None]:
+def find_breaks(probe: "Probe", topic: str, cursors: Mapping[int, Cursor]) -> dict[int, InputBreak | None]:
     """By partition, its truncation or loss to retention, or None. One that cannot answer is left out."""
     partitions = {TopicPartition(topic, partition): cursor for partition, cursor in cursors.items()}
     starts, ends = probe.offsets(partitions, "start"), probe.offsets(partitions, "end")

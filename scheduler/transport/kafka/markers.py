@@ -18,10 +18,13 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from scheduler.core.limits import Limits
-from scheduler.transport.kafka.clients.base import ClusterError, Probe, TopicPartition, Transaction
+from scheduler.transport.kafka.clients.base import ClusterError, TopicPartition, Transaction
+
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.kafka_python_probe import Probe
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +46,7 @@ class Markers:
     """Checks and repairs one transactional id's markers. A call that times out raises `ClusterError`."""
 
     def __init__(
-        self, probe: Probe, transactional_id: str, heartbeat: Callable[[], None], limits: Limits
+        self, probe: "Probe", transactional_id: str, heartbeat: Callable[[], None], limits: Limits
     ) -> None:
         """`heartbeat` is called while waiting for Kafka."""
         self._probe, self._id = probe, transactional_id

@@ -8,9 +8,13 @@ import logging
 import time
 from collections.abc import Mapping
 from functools import partial
+from typing import TYPE_CHECKING
 
-from scheduler.transport.kafka.clients.base import ClusterError, Member
+from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import Cluster
+
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.kafka_python_member import Member
 
 log = logging.getLogger(__name__)
 

@@ -3,9 +3,13 @@
 import logging
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from scheduler.transport.kafka.clients.base import ClusterError, Probe, TopicPartition, UnreachableError
+from scheduler.transport.kafka.clients.base import ClusterError, TopicPartition, UnreachableError
 from scheduler.transport.kafka.cluster import Cluster
+
+if TYPE_CHECKING:
+    from scheduler.transport.kafka.clients.kafka_python_probe import Probe
 
 log = logging.getLogger(__name__)
 

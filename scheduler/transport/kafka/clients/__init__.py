@@ -1,1 +1,1 @@
-"""The interface to a Kafka client, and its adapters. Imports nothing else of `kafka`."""
+"""The adapters for the two Kafka clients. Imports nothing else of `kafka`."""

@@ -1,4 +1,4 @@
-"""The client interface on kafka-python, set up so that its defaults do no harm."""
+"""The adapter for kafka-python, set up so that its defaults do no harm."""
 
 import logging
 from collections import defaultdict
@@ -28,7 +28,7 @@ from scheduler.transport.kafka.clients.base import (
     TopicPartition,
     UnreachableError,
 )
-from scheduler.transport.kafka.clients.kafka_python_admin import KafkaPythonAdmin
+from scheduler.transport.kafka.clients.kafka_python_admin import Admin
 from scheduler.transport.kafka.clients.kafka_python_errors import connection_errors_captured, translated
 from scheduler.transport.kafka.clients.kafka_python_internals import (
     drop_unsent,
@@ -36,9 +36,9 @@ from scheduler.transport.kafka.clients.kafka_python_internals import (
     tolerate_empty_markers,
     tolerate_garbled_headers,
 )
-from scheduler.transport.kafka.clients.kafka_python_member import KafkaPythonMember
+from scheduler.transport.kafka.clients.kafka_python_member import Member
 from scheduler.transport.kafka.clients.kafka_python_network import Network, RequestClient
-from scheduler.transport.kafka.clients.kafka_python_probe import KafkaPythonProbe
+from scheduler.transport.kafka.clients.kafka_python_probe import Probe
 from scheduler.transport.kafka.clients.murmur import partitions_of
 from scheduler.transport.kafka.clients.oauth import Tokens
 from scheduler.transport.messages import Message, Messages, RecordAccessors, batches_of, cut, header_bytes
@@ -77,6 +77,12 @@ def knows(setting: str) -> bool:
 
 
 class KafkaPython:
+    """Each method opens new connections, and raises `UnreachableError` if it cannot.
+
+    No record passes through `admin`, `probe` or `member`, so the adapter for librdkafka inherits them.
+    """
+
+    #: The client's name in `--kafka-client`.
     name = "kafka-python"
 
     def __init__(self, servers: list[str], settings: Mapping[str, Any], tokens: Tokens | None) -> None:
@@ -84,18 +90,23 @@ class KafkaPython:
             raise InputError(f"kafka-python has no setting called {name!r}")
         self._servers, self._settings, self._tokens = servers, settings, tokens
 
-    def admin(self) -> closing[KafkaPythonAdmin]:
-        return closing(KafkaPythonAdmin(partial(self.connect, KafkaAdminClient)))
+    def admin(self) -> closing[Admin]:
+        return closing(Admin(partial(self.connect, KafkaAdminClient)))
 
-    def probe(self) -> KafkaPythonProbe:
-        return KafkaPythonProbe(self.connect(RequestClient))
+    def probe(self) -> Probe:
+        return Probe(self.connect(RequestClient))
 
     def consumer(self, topic: str, *, committed: bool = True, trusted: bool = True) -> Consumer:
+        """Unless the topic is `trusted`, memory stays bounded whatever its records expand to.
+
+        A key or a value over `MAX_MESSAGE_BYTES` is then cut short, and headers over it are dropped.
+        """
         level = "read_committed" if committed else "read_uncommitted"
         cutting = {} if trusted else {"key_deserializer": _Cutter(), "value_deserializer": _Cutter()}
         return _Consumer(self.connect(KafkaConsumer, isolation_level=level, **cutting), topic)
 
     def producer(self, transactional_id: str | None = None, batch_bytes: int | None = None) -> Producer:
+        """Records are sent in batches of at most `batch_bytes`, unless one alone is larger."""
         limits = {"max_block_ms": REQUEST_TIMEOUT * 1000} if transactional_id else {}
         if batch_bytes:
             limits["batch_size"] = min(batch_bytes, {**_PRODUCER, **self._settings}["batch_size"])
@@ -104,7 +115,7 @@ class KafkaPython:
             stay_fenced(client)
         return _Producer(client)
 
-    def member(self, group: str, topic: str, session_timeout: float) -> KafkaPythonMember:
+    def member(self, group: str, topic: str, session_timeout: float) -> Member:
         consumer = self.connect(
             KafkaConsumer,
             group_id=group,
@@ -113,7 +124,7 @@ class KafkaPython:
             partition_assignment_strategy=[StickyPartitionAssignor],
             auto_offset_reset="latest",
         )
-        return KafkaPythonMember(consumer, group, topic)
+        return Member(consumer, group, topic)
 
     def connect(self, kind: Any, **overrides: Any) -> Any:
         """Create and connect a kafka-python client of the class `kind`."""

@@ -1,4 +1,4 @@
-"""`Member` on kafka-python: a consumer that is given partitions, and reads none of them."""
+"""Takes part in a consumer group that hands out one topic's partitions, and reads none of them."""
 
 import logging
 import time
@@ -13,7 +13,7 @@ from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.clients.kafka_python_errors import translated
 
 
-class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
+class Member(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
     """The client calls the `on_partitions` methods in its I/O thread, so they only take note."""
 
     def __init__(self, client: KafkaConsumer, group: str, topic: str) -> None:
@@ -40,6 +40,7 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
 
     @translated()
     def poll(self, wait: float) -> frozenset[int] | None:
+        """Our partitions, or None while we are not in the group."""
         try:
             self._client.poll(wait * 1000)
         except errors.InvalidSessionTimeoutError:
@@ -55,7 +56,8 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
         return self._assigned
 
     def confirms(self, partition: int) -> bool:
-        """The coordinator accepts an offset only from a current member. The offset -1 means none."""
+        """Whether the coordinator says that we are still a member. A paused process may not have noticed."""
+        # The coordinator accepts an offset only from a current member. The offset -1 means none.
         with suppress(ClusterError), translated():
             self._client.commit(
                 {TopicPartition(self._topic, partition): kafka.OffsetAndMetadata(-1, "", -1)},
@@ -65,10 +67,12 @@ class KafkaPythonMember(kafka.ConsumerRebalanceListener):  # type: ignore[misc]
         return False
 
     def report_offsets(self, topic: str, offsets: Mapping[int, int]) -> None:
+        """Commit offsets to the group, for Kafka's tools to show. It does not wait, and ignores a failure."""
         wanted = {TopicPartition(topic, p): kafka.OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
         with suppress(errors.KafkaError):
             self._client.commit_async(wanted, lambda *_: None)
 
     def close(self) -> None:
+        """Leave, so that the others take our partitions at once."""
         with suppress(errors.KafkaError):
             self._client.close(timeout_ms=2_000)

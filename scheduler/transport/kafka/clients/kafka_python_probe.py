@@ -1,4 +1,4 @@
-"""`Probe` on kafka-python's protocol classes. Its own clients retry, and would hide what we ask about."""
+"""Single requests in Kafka's protocol. The library's own clients retry, and would hide what we ask about."""
 
 import time
 from collections import defaultdict
@@ -34,7 +34,13 @@ _METADATA_RETRY_SECONDS = 0.1
 _EPOCHS = 32_767
 
 
-class KafkaPythonProbe:
+class Probe:
+    """It has connections of its own, so that no request queues behind a fetch. For one thread.
+
+    Nothing is tried twice, and no answer is waited for longer than a second or two. A partition that
+    cannot answer just now is left out of the result. A coordinator that cannot raises `ClusterError`.
+    """
+
     def __init__(self, client: RequestClient) -> None:
         self._client, self.close = client, client.close
         #: By partition, its leader and the leader's epoch, until that fails to answer.
@@ -44,12 +50,14 @@ class KafkaPythonProbe:
         self._unreadable: set[str] = set()
         self._last_answered: object = None
         try:
+            #: False for brokers before Kafka 3.0. The methods on transactions must not be called then.
             self.describes_transactions = client.api_version(DescribeTransactionsRequest, max_version=0) == 0
         except errors.IncompatibleBrokerVersion:
             self.describes_transactions = False
 
     @translated()
     def metadata(self, topics: Iterable[str]) -> dict[str, TopicMetadata]:
+        """The metadata of those topics that exist. Raises `UnreachableError` if no broker answers."""
         wanted = [MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics]
         answer = self._ask_any(lambda: MetadataRequest(topics=wanted, allow_auto_topic_creation=False))
         self._client.cluster.update_metadata(answer)
@@ -74,11 +82,13 @@ class KafkaPythonProbe:
     def offsets(
         self, wanted: Iterable[TopicPartition], which: Literal["start", "stable", "end"]
     ) -> dict[TopicPartition, int]:
+        """The last stable offset is where the oldest open transaction starts, or else the end."""
         found = self._list_offsets(wanted, -2 if which == "start" else -1, which == "stable")
         return {tp: offset for tp, offset in found.items() if offset >= 0}
 
     @translated()
     def offsets_at(self, wanted: Iterable[TopicPartition], time: int) -> dict[TopicPartition, int]:
+        """The first offset whose timestamp is `time` microseconds or later, or -1 if there is none."""
         return self._list_offsets(wanted, max(time // 1000, 0), False)
 
     def _list_offsets(
@@ -96,6 +106,7 @@ class KafkaPythonProbe:
 
     @translated()
     def epoch_ends(self, epochs: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
+        """The offset after the last record of this leader epoch or an earlier one. -1 if it is unknown."""
         kind = OffsetForLeaderEpochRequest.OffsetForLeaderTopic.OffsetForLeaderPartition
         answers = self._ask_leaders(
             epochs,
@@ -108,6 +119,7 @@ class KafkaPythonProbe:
 
     @translated()
     def open_producers(self, wanted: Iterable[TopicPartition]) -> dict[TopicPartition, set[int]]:
+        """The producers with an open transaction there. Only for topics that we may read."""
         producers = {}
         try:
             for tp, found in self._ask_leaders(
@@ -127,6 +139,7 @@ class KafkaPythonProbe:
 
     @translated()
     def transaction(self, transactional_id: str) -> Transaction | None:
+        """None if the id has never been used, or has expired."""
         request = DescribeTransactionsRequest(transactional_ids=[transactional_id])
         (found,) = self._ask_coordinator(transactional_id, request).transaction_states
         if errors.for_code(found.error_code) is errors.TransactionalIdNotFoundError:
@@ -137,6 +150,7 @@ class KafkaPythonProbe:
 
     @translated()
     def abort(self, transactional_id: str, seen: Transaction) -> None:
+        """If a transaction is still open, abort it and fence its producer. If not, change nothing."""
         # The coordinator aborts an open transaction before it looks at the epoch, and then refuses this one.
         request = InitProducerIdRequest(
             transactional_id=transactional_id,
@@ -151,6 +165,7 @@ class KafkaPythonProbe:
 
     @translated()
     def initialise(self, transactional_id: str, timeout_ms: int) -> Transaction | Literal["busy", "too long"]:
+        """Start the id's next epoch. If "busy", an open transaction is aborted, and nothing else is done."""
         request = InitProducerIdRequest(
             transactional_id=transactional_id,
             transaction_timeout_ms=timeout_ms,
@@ -170,6 +185,7 @@ class KafkaPythonProbe:
     def mark(
         self, transactional_id: str, epoch: Transaction, wanted: Iterable[TopicPartition], commit: bool
     ) -> None:
+        """Add the partitions to a transaction and end it, so that each is sent a marker."""
         topics = defaultdict(list)
         for topic, partition in wanted:
             topics[topic].append(partition)
