@@ -15,7 +15,7 @@ from scheduler.core.errors import InputError
 from scheduler.formats.state.checkpoints import Cursor
 from scheduler.match.announcer import announce
 from scheduler.match.live import Live, LiveMatcher
-from scheduler.match.look_back import LookBack
+from scheduler.match.look_back import look_back
 from scheduler.match.topics import PARTITION, Progress, Stored, Topics
 from scheduler.threads import in_thread
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS
@@ -94,8 +94,6 @@ class _Session:
     def __init__(self, live: Live, topics: Topics, owned: frozenset[int], cleanup: ExitStack) -> None:
         self._live, self._topics, self._owned = live, topics, owned
         self._matcher = matcher = LiveMatcher(live)
-        self._look_back: LookBack | None = None
-        cleanup.callback(self._end_look_back)
         self._has_read_catalogue, self._announcer = Event(), None
         if 0 in owned:
             stop = Event()
@@ -112,14 +110,18 @@ class _Session:
         self._stored = Stored(reviews, lambda name, old, new: matcher.relink(name, old.links, new.links))
         self._stored.catch_up(live.health.heartbeat)
         self._progress = self._start_reading()
+        self._look_back = look_back(live, topics, matcher, self._stored, self._progress)
+        cleanup.callback(self._look_back.close)
         self._saved: dict[int, tuple[int, int]] = {}
         log.info("Matching partitions %s of %s", ", ".join(map(str, sorted(owned))), topics.posts)
 
     def run(self, member: _Member, watch: ClusterWatch) -> None:
         save_at = 0.0
         while True:
-            is_busy = self._stored.read() or self._look_back is not None
-            self._look_back_further()
+            is_busy = self._stored.read()
+            if (earlier_shares := next(self._look_back)) is not None:
+                self._topics.send(self._producer, earlier_shares)
+                is_busy = True
             for batch in self._posts.poll(0 if is_busy else _WAIT):
                 self._topics.send(self._producer, self._matcher.match(batch))
                 last = batch[-1]
@@ -147,26 +149,6 @@ class _Session:
         self._posts.start(cursors)
         self._posts.set_paused(set(self._posts.partitions) - self._owned)
         return {p: Progress(cursors[p], stored[p].moment if p in stored else 0) for p in self._owned}
-
-    def _look_back_further(self) -> None:
-        moment = self._stored.moment
-        if not self._look_back and (
-            behind := {p: each for p, each in self._progress.items() if each.moment < moment}
-        ):
-            self._look_back = LookBack(self._live, self._topics, self._matcher, behind, moment)
-            self._live.metrics.looking_back.set(1)
-        if self._look_back:
-            self._topics.send(self._producer, self._look_back.step(_WAIT / 10))
-            if self._look_back.done:
-                for each in self._progress.values():
-                    each.moment = max(each.moment, self._look_back.moment)
-                self._end_look_back()
-
-    def _end_look_back(self) -> None:
-        if self._look_back:
-            self._look_back.close()
-        self._look_back = None
-        self._live.metrics.looking_back.set(0)
 
     def _save(self) -> None:
         self._producer.confirm()
