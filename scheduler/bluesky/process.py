@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeAlias, TypeVar
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, disable_created_metrics
 from prometheus_client.aiohttp import make_aiohttp_handler
 
 from scheduler.core.errors import InputError
+from scheduler.metric_set import MetricSet
 from scheduler.options.address import Address
 from scheduler.threads import in_thread
 
@@ -26,24 +26,12 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
-class Monitor:
+class Monitor(MetricSet):
     """One process's metrics, and what keeps it from being ready. No label or reason names a user."""
 
     def __init__(self) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
-        self.registry = CollectorRegistry()
-        ProcessCollector(registry=self.registry)
+        super().__init__("prebunk_bluesky")
         self._unready_reasons: dict[str, str] = {}
-
-    def counter(self, name: str, text: str, **labels: tuple[str, ...]) -> Counter:
-        """With at most one label. Each of its values starts at 0, so that a first rise can be seen."""
-        counter = Counter(f"prebunk_bluesky_{name}", text, labels, registry=self.registry)
-        for value in next(iter(labels.values()), ()):
-            counter.labels(value)
-        return counter
-
-    def gauge(self, name: str, text: str, value: Callable[[], float]) -> None:
-        Gauge(f"prebunk_bluesky_{name}", text, registry=self.registry).set_function(value)
 
     def blocked(self, part: str, why: str) -> None:
         self._unready_reasons[part] = why
