@@ -8,7 +8,7 @@ import threading
 import time
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent import futures
 from concurrent.futures import Future
 from typing import BinaryIO
@@ -21,7 +21,7 @@ from scheduler.transport.messages import Message, Messages
 log = logging.getLogger(__name__)
 
 _WAIT_SECONDS, _INJECT_WITHIN = 0.1, 10.0
-#: A pipe takes this much whole or not at all, so giving up on a stalled reader leaves no half of a line.
+#: A pipe takes this much whole or not at all, so neither a kill nor giving up on a reader leaves half a line.
 _ATOMIC_BYTES = 4096
 
 
@@ -136,9 +136,7 @@ class PipeWriter:
     """Its public members may be read from any thread."""
 
     def __init__(self, stream: BinaryIO, line_of: Callable[[int], int], *, shadow: bool = False) -> None:
-        self._line_of, self._shadow = line_of, shadow
-        # Python flushes a buffered stream on exit, which would wait for a stalled reader.
-        self._stream: BinaryIO = getattr(stream, "raw", stream)
+        self._stream, self._line_of, self._shadow = stream, line_of, shadow
         #: The deliveries written so far, and those of the present commit that are not.
         self.written = self.unwritten = 0
         self._progressed_at = 0.0
@@ -154,20 +152,28 @@ class PipeWriter:
         self._progressed_at, self.unwritten = time.monotonic(), sum(map(len, commit.deliveries))
         for part in commit.deliveries:
             for _, values in encode_columns(part, shadow=self._shadow):
-                self._write(b"\n".join(values) + b"\n")
+                try:
+                    write_whole_lines(self._stream, values, self._count_written)
+                except OSError as error:
+                    is_closed = isinstance(error, BrokenPipeError)
+                    raise OutputError("its reader has closed it" if is_closed else error.strerror) from None
 
-    def _write(self, lines: bytes) -> None:
-        start = 0
-        while start < len(lines):
-            end = 1 + max(lines.rfind(b"\n", start, start + _ATOMIC_BYTES), lines.index(b"\n", start))
-            try:
-                taken = self._stream.write(lines[start:end])
-            except OSError as error:
-                is_closed = isinstance(error, BrokenPipeError)
-                raise OutputError("its reader has closed it" if is_closed else error.strerror) from None
-            if not taken:  # The pipe is full, and whoever made it has set it not to block.
-                select.select([], [self._stream], [])
-                continue
-            count, start = lines.count(b"\n", start, start + taken), start + taken
-            self.written, self.unwritten = self.written + count, self.unwritten - count
-            self._progressed_at = time.monotonic()
+    def _count_written(self, count: int) -> None:
+        self.written, self.unwritten = self.written + count, self.unwritten - count
+        self._progressed_at = time.monotonic()
+
+
+def write_whole_lines(
+    stream: BinaryIO, values: Iterable[bytes], on_written: Callable[[int], None] = lambda _: None
+) -> None:
+    """Write each value as a line, past any buffer. `on_written` is told how many lines each write ended."""
+    # Python flushes a buffered stream on exit, which would wait for a stalled reader.
+    raw: BinaryIO = getattr(stream, "raw", stream)
+    lines, start = b"\n".join([*values, b""]), 0
+    while start < len(lines):
+        end = 1 + max(lines.rfind(b"\n", start, start + _ATOMIC_BYTES), lines.index(b"\n", start))
+        if taken := raw.write(lines[start:end]):
+            on_written(lines.count(b"\n", start, start + taken))
+            start += taken
+        else:  # The pipe is full, and whoever made it has set it not to block.
+            select.select([], [raw], [])

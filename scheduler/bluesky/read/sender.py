@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import sys
 import time
 from collections.abc import Iterable, Sequence
@@ -15,27 +14,17 @@ from scheduler.core.events import Event
 from scheduler.formats.messages.codec import encode_record
 from scheduler.transport.kafka.clients.base import ClusterError, Producer
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
+from scheduler.transport.pipes import write_whole_lines
 
 log = logging.getLogger(__name__)
 
 _BATCH_SIZE = 2_000
 _IDLE_SECONDS = 0.05
-#: On Linux a pipe takes this many bytes whole or not at all, so a kill cannot leave half a line in it.
-_ATOMIC_WRITE_BYTES = 4_096
 
 
 class PipeSink:
     def send(self, records: Sequence[tuple[bytes, bytes]]) -> None:
-        lines = bytearray()
-        for _, value in records:
-            if len(lines) + len(value) >= _ATOMIC_WRITE_BYTES:
-                self._drain(lines)
-            lines += value + b"\n"
-        self._drain(lines)
-
-    def _drain(self, lines: bytearray) -> None:
-        while lines:
-            del lines[: os.write(sys.stdout.fileno(), lines)]
+        write_whole_lines(sys.stdout.buffer, (value for _, value in records))
 
 
 class KafkaSink:
