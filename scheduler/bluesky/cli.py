@@ -69,8 +69,7 @@ def serve(options: ServeOptions, kafka: ClusterOptions) -> None:
 def _running(options: BridgeOptions, cluster: Cluster | None, *secrets: str) -> Iterator[None]:
     if not all(map(find_spec, _EXTRA)):
         raise InputError("the bridge needs the extra `bluesky`: run pip install '.[bluesky]' in a clone")
-    settings = cluster.settings if cluster else {}
-    passwords = [str(value) for key, value in settings.items() if "password" in key]
+    passwords = cluster.passwords if cluster else []
     configure_logs(options.log_format, options.log_level).mask([*secrets, *passwords])
     with failure_logged(log):
         try:

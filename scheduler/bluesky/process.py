@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import signal
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
 from contextlib import asynccontextmanager
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 from aiohttp import web
 from prometheus_client.aiohttp import make_aiohttp_handler
 
+from scheduler.console import stop_on_signals
 from scheduler.core.errors import InputError
 from scheduler.metric_set import MetricSet
 from scheduler.options.address import Address
@@ -87,15 +87,11 @@ def stop_signal() -> asyncio.Event:
     """An event that SIGTERM or SIGINT sets."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
-    def on_signal(number: int, _: object) -> None:
-        # A second Ctrl-C means "now". Supervisors may repeat SIGTERM, and have SIGKILL for that.
-        if number == signal.SIGINT:
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
+    def set_from_signal() -> None:
         if not loop.is_closed():
             loop.call_soon_threadsafe(stop.set)
 
-    signal.signal(signal.SIGTERM, on_signal)
-    signal.signal(signal.SIGINT, on_signal)
+    stop_on_signals(set_from_signal)
     return stop
 
 

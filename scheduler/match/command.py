@@ -51,18 +51,13 @@ def run(options: MatchOptions, cluster: Cluster | None, reading: Reading) -> Non
 def _serve(options: MatchOptions, topics: Topics | None, reading: Reading) -> None:
     if topics and topics.posts == topics.events:
         raise InputError("--posts-topic and --input-topic must differ, or match would read its own events")
-    live, address = (
-        Live(options.catalogue_, reading, options.lookback),
-        options.http and Address.parse(options.http),
-    )
-    logs = configure_logs(options.log_format, options.log_level)
-    logs.mask(
-        str(v) for key, v in (topics.cluster.settings if topics else {}).items() if "password" in key and v
-    )
+    live = Live(options.catalogue_, reading, options.lookback)
+    address = Address.parse(options.http) if options.http else None
+    configure_logs(options.log_format, options.log_level).mask(topics.cluster.passwords if topics else ())
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: live.stop.set())
     routes = monitoring_routes(live.metrics, live.health)
-    with failure_logged(log), serving(routes, address or None, _USUAL_ADDRESS) as served:
+    with failure_logged(log), serving(routes, address, _USUAL_ADDRESS) as served:
         log.info("Serving %s on http://%s", ", ".join(routes), served)
         if topics:
             match_topics(live, topics, options.session_timeout / SECOND)

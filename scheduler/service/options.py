@@ -187,7 +187,6 @@ class Configuration:
     @property
     def secrets(self) -> list[str]:
         """Every value that a log must not show."""
-        cluster = self.topology.cluster
-        passwords = [value for key, value in cluster.settings.items() if "password" in key] if cluster else []
+        passwords = self.topology.cluster.passwords if self.topology.cluster else []
         login = self.topology.registry.login.partition(":")[2] if self.topology.registry else None
         return [str(secret) for secret in (*passwords, login, self.token, self.admin_token) if secret]

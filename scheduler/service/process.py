@@ -2,13 +2,11 @@
 
 import gc
 import logging
-import signal
 from importlib.metadata import version
-from types import FrameType
 
 from prometheus_client import disable_created_metrics
 
-from scheduler.console import COMPILING
+from scheduler.console import COMPILING, stop_on_signals
 from scheduler.core.arrays import on_compile
 from scheduler.core.settings import Settings
 from scheduler.formats.agreement.live import guarded_against
@@ -63,7 +61,7 @@ def serve(config: Configuration) -> None:
         health.set_ready(False, "starting")
         daemon = Daemon(graph, settings, guarded, catalogue, topology, metrics, health, _freeze_heap)
         explain.source, shards.served = daemon.explain, daemon.served
-        _stop_on_signals(daemon)
+        stop_on_signals(daemon.stop)
         daemon.run()
     log.info("Stopped")
 
@@ -82,14 +80,3 @@ def _freeze_heap() -> None:
     """Exempt all objects alive now from garbage collection, which would pause every shard to scan them."""
     gc.collect()
     gc.freeze()
-
-
-def _stop_on_signals(daemon: Daemon) -> None:
-    def stop(number: int, _: FrameType | None) -> None:
-        daemon.stop()
-        # A second Ctrl-C kills at once. A second SIGTERM does not, because supervisors may repeat it.
-        if number == signal.SIGINT:
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    signal.signal(signal.SIGTERM, stop)
-    signal.signal(signal.SIGINT, stop)

@@ -70,6 +70,11 @@ class Cluster:
                 "--kafka-client librdkafka needs the extra `fast`: run pip install '.[fast]' in a clone"
             )
 
+    @property
+    def passwords(self) -> list[str]:
+        """What a log must not show."""
+        return [str(value) for name, value in self.settings.items() if "password" in name and value]
+
     @cached_property
     def client(self) -> "KafkaPython":
         """The library is imported here, and not before it is needed. Nothing connects yet."""
