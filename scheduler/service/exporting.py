@@ -90,7 +90,7 @@ def _unapplied(cluster: Cluster, state: CheckpointLog, origin: Origin, ends: dic
     stored, applied = state.latest(), {}
     if stored and (stored.origin or origin).read_from(origin.input_topic, origin.input_id):
         applied = {p: at.offset for p, at in stored.cursors().items() if at.topic_id in ("", origin.input_id)}
-    with closing(cluster.client.consumer(origin.input_topic)) as consumer:
+    with closing(cluster.client.consumer(origin.input_topic, trusted=False)) as consumer:
         starts = {p: max(first, applied.get(p, 0)) for p, first in consumer.start_offsets(ends).items()}
         starts = {p: start for p, start in starts.items() if start < ends[p]}
         consumer.assign(starts)

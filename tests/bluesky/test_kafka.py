@@ -1,6 +1,8 @@
 """What only Kafka brings: offsets, aborted transactions, and retractions on the daemon's input."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +10,8 @@ from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 from tests.bluesky.running import Command, eventually
 from tests.bluesky.serving import ask, claims_in, delivery, guard
 from tests.bluesky.wire import FEED, SERVICE
+from tests.service.hosting import wired
+from tests.service.test_byte_limits import compress_into
 
 pytestmark = pytest.mark.kafka
 
@@ -52,3 +56,16 @@ def test_serve_reads_what_is_committed_and_goes_on_where_it_was_killed(
         assert f"INPUT LOST: {shares}" in command.log
         counts = [command.metric(f'deliveries_total{{outcome="{name}"}}') for name in ("stored", "repeated")]
         assert (counts, command.probe("/readyz")[0], command.stop()) == ([1, 0], 200, 0)
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the peak memory from /proc")
+def test_serve_finds_a_retraction_behind_a_gigabyte_of_compressed_input(kafka, unique, store, tmp_path):
+    topology = wired(kafka.address, unique)
+    retraction = json.dumps({"type": "retract", "claim": "b", "time": 4}).encode()
+    compress_into(topology, [{"value": b"x" * 50_000_000}] * 20 + [{"value": retraction}])
+    options = {"database": store.path, "feed": FEED, "service_did": SERVICE, "listen": "127.0.0.1:0"}
+    options |= {"input_topic": topology.input_topic, "output_topic": topology.output_topic}
+    with Command(tmp_path, "serve", bootstrap_servers=kafka.address, **options) as command:
+        eventually(lambda: store.value("SELECT retracted FROM claims WHERE claim = 'b'"), "the retraction")
+        status = Path(f"/proc/{command.process.pid}/status").read_text()
+    assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) < 800 * 1024

@@ -34,8 +34,8 @@ async def run(options: ServeOptions, cluster: Cluster | None) -> None:
                 if cluster:
                     # The daemon writes nothing for a retraction, so those are read from its input.
                     await race(
-                        inbox.from_topic(cluster, options.output_topic, inbox.take_delivery),
-                        inbox.from_topic(cluster, options.input_topic, inbox.take_retraction),
+                        inbox.from_topic(cluster, options.output_topic, inbox.take_delivery, trusted=True),
+                        inbox.from_topic(cluster, options.input_topic, inbox.take_retraction, trusted=False),
                         stop.wait(),
                     )
                 else:

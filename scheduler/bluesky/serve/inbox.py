@@ -61,8 +61,11 @@ class Inbox:
         while True:
             await asyncio.sleep(3600)
 
-    async def from_topic(self, cluster: Cluster, name: str, take: Callable[[Message], object]) -> NoReturn:
-        store, topic = self._store, _Topic(cluster, name)
+    async def from_topic(
+        self, cluster: Cluster, name: str, take: Callable[[Message], object], *, trusted: bool
+    ) -> NoReturn:
+        """A topic that others write to is not `trusted`: a compressed record may expand to any size."""
+        store, topic = self._store, _Topic(cluster, name, trusted)
         self._monitor.blocked(name, "connecting")
         while True:
             offsets = dict(store.execute("SELECT part, next FROM offsets WHERE topic = ?", (name,)))
@@ -126,8 +129,8 @@ class Inbox:
 class _Topic:
     """Every partition's committed messages. It blocks, and may be polled again after a `ClusterError`."""
 
-    def __init__(self, cluster: Cluster, name: str) -> None:
-        self._cluster, self._name = cluster, name
+    def __init__(self, cluster: Cluster, name: str, trusted: bool) -> None:
+        self._cluster, self._name, self._trusted = cluster, name, trusted
         self._consumer: Consumer | None = None
         self._partitions, self._next_count = 0, 0.0
 
@@ -146,7 +149,7 @@ class _Topic:
                 self._close()
             self._partitions, self._next_count = count, time.monotonic() + _COUNT_SECONDS
         if self._consumer is None:
-            self._consumer = self._cluster.client.consumer(self._name)
+            self._consumer = self._cluster.client.consumer(self._name, trusted=self._trusted)
             starts = self._consumer.start_offsets(range(self._partitions))
             self._consumer.assign({part: offsets.get(part, first) for part, first in starts.items()})
         return self._consumer
