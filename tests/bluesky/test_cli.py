@@ -1,4 +1,4 @@
-"""Usage errors, the missing extra, and the options that the page names."""
+"""Usage errors, the missing extra, and the options that the pages name."""
 
 import re
 import subprocess
@@ -80,7 +80,16 @@ def test_a_database_serves_one_feed(store):
         store.bind_feed(f"{wire.FEED}-2")
 
 
-def test_every_option_that_the_page_names_exists():
+@pytest.mark.parametrize(
+    ("page", "declared_elsewhere"),
+    [
+        (PAGE, {"--bootstrap-servers", "--help", "--retract", "--users"}),
+        (PAGE.parent / "internals" / PAGE.name, set()),
+    ],
+    ids=["manual", "internals"],
+)
+def test_every_option_that_a_page_names_exists(page, declared_elsewhere):
     declared = {item.flag for group in (SetupOptions, ReadOptions, ServeOptions) for item in group.declared()}
-    declared_elsewhere = {"--bootstrap-servers", "--help", "--retract", "--users"}
-    assert set(re.findall(r"`(?:\w+ )?(--[\w-]+)", PAGE.read_text())) - declared == declared_elsewhere
+    named = set(re.findall(r"`(?:\w+ )?(--[\w-]+)", page.read_text()))
+    assert named & declared
+    assert named - declared == declared_elsewhere
