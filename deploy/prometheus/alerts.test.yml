@@ -284,3 +284,18 @@ tests:
         exp_alerts:
           - exp_labels: {job: over, severity: warning}
             exp_annotations: {summary: Users get 2.667 times the prebunks that exposures alone would bring.}
+
+  - name: a catalogue that stays refused alerts until it is mended, and a brief fault does not
+    interval: 1m
+    input_series:
+      - {series: 'prebunk_match_catalogue_refused{job="match", instance="a"}', values: 0 1x8 0x5}
+      - {series: 'prebunk_match_catalogue_refused{job="match", instance="b"}', values: 0x5 1x2 0x5}
+    alert_rule_test:
+      - {alertname: PrebunkCatalogueRefused, eval_time: 5m}
+      - alertname: PrebunkCatalogueRefused
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: match, instance: a, severity: warning}
+            exp_annotations:
+              summary: The catalogue of a is empty or faulty, so new reviews are not matched.
+      - {alertname: PrebunkCatalogueRefused, eval_time: 11m}

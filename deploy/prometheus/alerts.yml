@@ -77,6 +77,14 @@ groups:
         annotations:
           summary: A pause has lasted for over an hour, and exposed users are waiting for their prebunks.
 
+      - alert: PrebunkCatalogueRefused
+        # A metric of `match`. A file that is written in place may be faulty for a moment.
+        expr: prebunk_match_catalogue_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The catalogue of {{ $labels.instance }} is empty or faulty, so new reviews are not matched."
+
       - record: job:prebunk_dead_letters:ratio_rate5m
         expr: |
           max by (job) (

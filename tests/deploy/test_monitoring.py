@@ -17,6 +17,7 @@ import yaml
 from scheduler.transport.kafka.cluster import Cluster
 from tests.broker import free_port
 from tests.deploy.files import DEPLOY, ROOT, program, read_yaml
+from tests.match.reviews import publish, review
 from tests.raw_kafka import raw_producer
 from tests.service.operating import daemon, eventually, get
 
@@ -52,13 +53,14 @@ class Prometheus:
             return get(self._address, "/-/ready")[0] == 200
 
 
-def start_prometheus(stack, folder, target):
+def start_prometheus(stack, folder, target, match_target):
     config = read_yaml(DEPLOY / "prometheus/prometheus.yml")
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
     config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
     (job,) = config["scrape_configs"]
     del job["dns_sd_configs"]
     job["static_configs"] = [{"targets": [target]}]
+    config["scrape_configs"].append({"job_name": "match", "static_configs": [{"targets": [match_target]}]})
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     address = f"127.0.0.1:{free_port()}"
     options = ["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb", f"--web.listen-address={address}"]
@@ -98,7 +100,9 @@ def prometheus(kafka, tmp_path_factory):
     changes += ("--input-topic", name, "--output-topic", f"{name}.out")
     with ExitStack() as stack:
         running = stack.enter_context(daemon(folder, *changes, env=environment))
-        server = start_prometheus(stack, folder, running.address)
+        flags = ("--catalogue", publish(folder / "reviews.json", review("c")), "--http", "127.0.0.1:0")
+        match = stack.enter_context(daemon(folder / "match", *flags, name="match"))
+        server = start_prometheus(stack, folder, running.address, match.address)
         running.until_ready()
         running.until(lambda: server.query("count(prebunk_shard_owned) == 2"))
         run(SERVICES["replay"]["command"], "--topic", name, "--speed", "2000")
@@ -106,6 +110,7 @@ def prometheus(kafka, tmp_path_factory):
             producer.send(name, b"junk").get()
         for sign in (
             "prebunk_lps_total",
+            "prebunk_match_links",
             "rate(prebunk_tick_duration_seconds_count[5m])",
             "rate(prebunk_delivery_latency_seconds_count[5m])",
             "job:prebunk_dead_letters:ratio_rate5m",
@@ -145,7 +150,7 @@ def test_every_rule_names_real_metrics_and_has_series_to_judge(prometheus, rule)
 def test_a_sound_daemon_delivers_and_fires_no_alert(prometheus):
     assert prometheus.query('prebunk_deliveries_total{reason="exposed"} > 0')
     assert prometheus.query('ALERTS{alertstate="firing"}') == []
-    labels = set(prometheus.api("labels", **{"match[]": '{__name__=~"prebunk_.*"}'}))
+    labels = set(prometheus.api("labels", **{"match[]": '{__name__=~"prebunk_.*", job="prebunk"}'}))
     assert labels == {"__name__", "job", "instance", "le", "shard", "type", "reason", "cause", "solver", "to"}
 
 
