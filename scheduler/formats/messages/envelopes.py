@@ -4,7 +4,6 @@ They nest, as Debezium's does inside Connect's, so each is taken off in turn unt
 """
 
 import base64
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,7 +33,7 @@ def unwrapped(value: object) -> Unwrapped:
         if contents.record is None:
             break
         keys = {key.lower(): value for key, value in contents.record.items()}  # ksqlDB has upper case.
-        inner = next(filter(None, (envelope(keys) for envelope in _ENVELOPES)), None)
+        inner = _connect(keys) or _debezium(keys) or _cloud_event(keys)
         if inner is None:
             break
         contents = replace(
@@ -82,9 +81,6 @@ def _cloud_event(keys: dict[str, Any]) -> Unwrapped | None:
     elif "iodebeziumop" in keys:  # Debezium's converter moves the operation out to an attribute.
         record = (unwrapped(record).record or {}) | {"op": keys["iodebeziumop"]}
     return Unwrapped(record, keys.get("time"), cloud_type=keys.get("type"))
-
-
-_ENVELOPES: tuple[Callable[[dict[str, Any]], Unwrapped | None], ...] = (_connect, _debezium, _cloud_event)
 
 
 def _inner(value: object) -> dict[str, Any] | None:

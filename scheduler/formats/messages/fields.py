@@ -10,25 +10,10 @@ from typing import Any, get_args
 
 import msgspec
 
+from scheduler.core import events
 from scheduler.core.contents import has_words, language_key
 from scheduler.core.errors import InputError
-from scheduler.core.events import (
-    ALL_CLAIMS,
-    Content,
-    Erase,
-    Event,
-    Follow,
-    Guard,
-    Pause,
-    Prebunk,
-    Profile,
-    Resume,
-    Retract,
-    Share,
-    Unfollow,
-    Unguard,
-    words_of,
-)
+from scheduler.core.events import ALL_CLAIMS, Content, Event, words_of
 from scheduler.formats.languages import parse_language
 from scheduler.formats.limits import MAX_CONTENT_BYTES, MAX_ID_LENGTH, shown
 from scheduler.formats.links import is_no_link, split_links
@@ -133,21 +118,12 @@ def parse_harm(value: object) -> float | None:
     raise InputError(f"the harm must be a number above 0, not {shown(value)}")
 
 
-def parse_content(
-    title: str | None,
-    text: str | None,
-    link: str | None,
-    language: str | None,
-    appearances: object = None,
-    verdict: str | None = None,
-    harm: object = None,
-) -> Content:
-    parts = {"title": title, "text": text, "link": link, "language": language, "verdict": verdict}
-    size = sum(len(parse_text(part, name).encode()) for name, part in parts.items() if part is not None)
-    content = Content(
-        title, text, link, language, parse_links(appearances), verdict or None, parse_harm(harm)
-    )
-    if not (has_words(content) or language or content.appearances or content.harm):
+def _content(given: shapes.Prebunk | Content) -> Content:
+    words = {name: getattr(given, name) for name in ("title", "text", "link", "language", "verdict")}
+    size = sum(len(parse_text(part, name).encode()) for name, part in words.items() if part is not None)
+    words["verdict"] = given.verdict or None
+    content = Content(**words, appearances=parse_links(given.appearances), harm=parse_harm(given.harm))
+    if not (has_words(content) or content.language or content.appearances or content.harm):
         raise MissingFieldError(
             "the prebunk has no title, text, link, language, appearances or harm", "title"
         )
@@ -158,8 +134,7 @@ def parse_content(
 
 def checked_content(content: Content) -> Content:
     """A caller's own `Content`, held to the rules of an event's."""
-    words = content.title, content.text, content.link, content.language
-    checked = parse_content(*words, content.appearances, content.verdict, content.harm)
+    checked = _content(content)
     others = tuple(map(checked_content, content.translations))
     if any(other != words_of(other) for other in others):
         raise InputError(
@@ -174,10 +149,10 @@ def parse_details(time_zone: str | None, language: str | None) -> tuple[str | No
     return parse_zone(time_zone) if time_zone else None, parse_language(language) if language else None
 
 
-def parse_profile(user: str, time: int, time_zone: str | None, language: str | None) -> Profile:
+def parse_profile(user: str, time: int, time_zone: str | None, language: str | None) -> events.Profile:
     if not time_zone and not language:
         raise MissingFieldError("the profile has no time_zone or language", "time_zone")
-    return Profile(user, time, *parse_details(time_zone, language))
+    return events.Profile(user, time, *parse_details(time_zone, language))
 
 
 def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) -> Event | LinkShare | Mark:
@@ -188,29 +163,27 @@ def parse_event(fields: Mapping[str, Any], date_order: DateOrder | None = None) 
             posted = None if message.posted is None else parse_time(message.posted, date_order)
             if message.claim is None:
                 return LinkShare(str(message.user), str(message.link), time, posted)
-            return Share(str(message.user), str(message.claim), time, posted)
+            return events.Share(str(message.user), str(message.claim), time, posted)
         case shapes.Follow():
-            return Follow(_follower(message), str(message.followee), time, message.probability)
+            return events.Follow(_follower(message), str(message.followee), time, message.probability)
         case shapes.Unfollow():
-            return Unfollow(_follower(message), str(message.followee), time)
+            return events.Unfollow(_follower(message), str(message.followee), time)
         case shapes.Guard():
-            return Guard(str(message.user), time, *parse_details(message.time_zone, message.language))
+            return events.Guard(str(message.user), time, *parse_details(message.time_zone, message.language))
         case shapes.Profile():
             return parse_profile(str(message.user), time, message.time_zone, message.language)
         case shapes.Erase():
-            return Erase(str(message.user), time)
+            return events.Erase(str(message.user), time)
         case shapes.Pause():
-            return Pause(str(message.claim or ALL_CLAIMS), time)
+            return events.Pause(str(message.claim or ALL_CLAIMS), time)
         case shapes.Resume():
-            return Resume(str(message.claim or ALL_CLAIMS), time)
+            return events.Resume(str(message.claim or ALL_CLAIMS), time)
         case shapes.Unguard():
-            return Unguard(str(message.user), time)
+            return events.Unguard(str(message.user), time)
         case shapes.Retract():
-            return Retract(str(message.claim), time)
+            return events.Retract(str(message.claim), time)
         case shapes.Prebunk():
-            words = message.title, message.text, message.link, message.language
-            content = parse_content(*words, message.appearances, message.verdict, message.harm)
-            return Prebunk(str(message.claim), content, time)
+            return events.Prebunk(str(message.claim), _content(message), time)
         case shapes.Mark():
             return Mark(time, message.end)
 

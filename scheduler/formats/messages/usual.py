@@ -78,10 +78,7 @@ class _Choice(msgspec.Struct, gc=False, forbid_unknown_fields=True):
 
 @lru_cache(maxsize=4096)
 def _details(time_zone: str | None, language: str | None) -> str:
-    try:
-        return join_details(*parse_details(time_zone, language))
-    except InputError as error:
-        raise ValueError(error) from None
+    return join_details(*parse_details(time_zone, language))
 
 
 _SHARE_KEYS = frozenset(_Share.__struct_encode_fields__)
