@@ -1,7 +1,7 @@
 """The follow graph as it was loaded: immutable, and shared by every engine in a process."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class LoadedGraph:
     followers: Ints
     #: By edge, the chance per tick that a claim crosses it. NaN, or no array, leaves it to the model.
     probability: Floats | None = None
+    #: By attribute of the nodes, their other names, so that a warning can suggest one that the events use.
+    other_names: Mapping[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def from_numbers(

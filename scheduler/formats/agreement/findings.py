@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 from scheduler.core.arrays import Texts, texts
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import DAY
-from scheduler.formats.files.networkx_graphs import NamedGraph
 from scheduler.formats.limits import shown
 from scheduler.formats.times import format_duration, format_time
 
@@ -68,7 +67,7 @@ def in_graph(what: str, ids: Texts, graph: LoadedGraph, added: Texts | None = No
 
 def node_attribute_hint(graph: LoadedGraph, ids: Texts, found: int) -> str | None:
     """The remedy, if an attribute of the graph's nodes has more of these ids than the `found` so far."""
-    names = graph.other_names if isinstance(graph, NamedGraph) else {}
+    names = graph.other_names
     counts = {key: pc.sum(pc.is_in(ids, texts(values)), min_count=0).as_py() for key, values in names.items()}
     best = max(counts, key=counts.__getitem__, default=None)
     if best is None or counts[best] <= found:

@@ -19,7 +19,6 @@ import pyarrow as pa
 from scheduler.core.errors import InputError
 from scheduler.core.network import loaded_graph
 from scheduler.core.network.loaded_graph import LoadedGraph
-from scheduler.formats.files.networkx_graphs import NamedGraph
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.writing import replacing
 
@@ -93,8 +92,7 @@ def _load(entry: Path, reading: Reading) -> LoadedGraph | None:
         entry.touch()
     for text in warnings:
         reading.warn(text)
-    graph = LoadedGraph(ids, indptr, followers, probability if len(probability) else None)
-    return NamedGraph.of(graph, other_names)
+    return LoadedGraph(ids, indptr, followers, probability if len(probability) else None, other_names)
 
 
 def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
@@ -110,7 +108,7 @@ def _store(entry: Path, graph: LoadedGraph, warnings: list[str]) -> None:
             followers=graph.followers,
             probability=np.zeros(0) if graph.probability is None else graph.probability,
             warnings=json.dumps(warnings),
-            other_names=json.dumps(graph.other_names if isinstance(graph, NamedGraph) else {}).encode(),
+            other_names=json.dumps(graph.other_names).encode(),
         )
     same_file = entry.name.rpartition("-")[0]
     others = sorted(set(folder.glob(_ENTRY)) - {entry}, key=lambda other: -other.stat().st_mtime)

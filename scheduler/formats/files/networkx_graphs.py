@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +22,6 @@ from scheduler.formats.reading import Direction, Reading
 from scheduler.formats.records.columns import parse_chance
 
 _GML = re.compile(r'(?:(?:Creator|Version)\s+(?:"[^"]*"|\S+)\s+|#.*\n\s*)*+graph\s*\[')
-
-
-@dataclass(frozen=True, eq=False)
-class NamedGraph(LoadedGraph):
-    """A graph with its nodes' other names, so that a warning can suggest one that the events use."""
-
-    #: By attribute, its values.
-    other_names: Mapping[str, list[str]] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, graph: LoadedGraph, other_names: Mapping[str, list[str]]) -> LoadedGraph:
-        if not other_names:
-            return graph
-        return cls(graph.ids, graph.indptr, graph.followers, graph.probability, other_names=other_names)
 
 
 def from_networkx(
@@ -75,7 +61,7 @@ def from_networkx(
     graph = LoadedGraph.from_numbers(texts(names), ends[0], ends[1], known)
     # A name tells its node from nearly all others, and differs from its id.
     others = {key: values for key, values in attributes.items() if 2 * len(set(values)) > len(names)}
-    return NamedGraph.of(graph, {key: values for key, values in others.items() if values != names})
+    return replace(graph, other_names={key: values for key, values in others.items() if values != names})
 
 
 def _node_attributes(network: Any) -> dict[str, list[str]]:
