@@ -12,7 +12,6 @@ from scheduler.formats.limits import shown
 from scheduler.formats.naming import Headings
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.rows import Part, Rows
-from scheduler.formats.records.tables import Table
 from scheduler.formats.records.text import fault
 
 ENDS = ("follower", "followee")
@@ -78,11 +77,7 @@ HEADINGS = _EdgeColumns(
 
 def has_weights(part: Part) -> bool:
     """Whether the file says that a third column is a weight, and so no probability."""
-    return any(map(_HAS_WEIGHTS.match, _remarks(part)))
-
-
-def _remarks(part: Part) -> list[str]:
-    return [text.strip() for text in part.remarks] if isinstance(part, Table) else []
+    return any(map(_HAS_WEIGHTS.match, part.remarks))
 
 
 class Directions:
@@ -111,14 +106,14 @@ class Directions:
 
     def of(self, part: Part, rows: Rows) -> tuple[bool, NDArray[np.bool_] | bool]:
         """Whether the second end is the follower, and which rows go both ways."""
-        remarks, flag = _remarks(part), self._reading.edge_direction
+        remarks, flag = part.remarks, self._reading.edge_direction
         for pattern, kind in _UNSUPPORTED.items():
             if remarks and re.match(pattern, remarks[0], re.IGNORECASE):
                 raise fault(part.path, 1, f"this is no follow graph, but {kind}")
         if flag == "mutual" or any(map(_IS_MUTUAL.match, remarks)):
             return False, True
         mutual = _is_any(rows, _BOTH_WAYS) if "type" in rows.columns else False
-        headings = [part.header[part.places[end]] for end in ENDS if part.header and end in part.places]
+        headings = [part.headings[end] for end in ENDS if end in part.headings]
         is_chosen = HEADINGS.given(self._reading.fields).chosen(part.header).keys() & ENDS
         if is_chosen or _DIRECTED_HEADINGS.count(headings) or (part.header and len(headings) < 2):
             return False, mutual  # The header says who follows whom. The flag is for files that do not.

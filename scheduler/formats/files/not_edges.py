@@ -67,7 +67,7 @@ def _is_adjacency_list(lines: list[list[str]]) -> bool:
 def check_rows(part: Part, rows: Rows) -> None:
     """For the first rows of a graph: each end must be one id, and not a count or a list of them."""
     ends = {end: rows.columns[end][:_SAMPLE] for end in ENDS}
-    names = {end: part.header[part.places[end]] for end in ENDS if part.header and end in part.places}
+    names = {end: heading for end, heading in part.headings.items() if end in ENDS}
     for end, other in (ENDS, ENDS[::-1]):
         is_plural = plain_heading(names.get(end, "")) in _PLURALS
         column = f"the column {shown(names[end])}" if end in names else f"the {end}"

@@ -23,7 +23,7 @@ from scheduler.formats.records.headers import LIST_HEAD_LINES
 from scheduler.formats.records.json_objects import is_json
 from scheduler.formats.records.parts import read_parts
 from scheduler.formats.records.rows import Part
-from scheduler.formats.records.tables import HEAD_LINES, Table
+from scheduler.formats.records.tables import HEAD_LINES
 from scheduler.formats.records.text import Block, fault
 from scheduler.formats.records.writing import id_cells, replacing, write_lines
 from scheduler.formats.time_zones import parse_zone
@@ -134,14 +134,12 @@ def _parse_detail(part: Part, name: str, warn: Callable[[str, str], None], cell:
 
 def _about_consent(part: Part, other_headings: list[str]) -> list[str]:
     """The unread columns whose heading, or whose cell in one of the first rows, suggests consent."""
-    first_rows = part.head if isinstance(part, Table) else []
-    cells = (pair for row in first_rows for pair in zip(part.header, row, strict=False))
+    cells = (pair for row in part.head for pair in zip(part.header, row, strict=False))
     found = [heading for heading, cell in cells if _CONSENT_CELL.fullmatch(cell)]
     found += [
         each for each in (*part.header, *other_headings) if _CONSENT_HEADING.search(plain_heading(each))
     ]
-    used = {part.header[place] for place in part.places.values() if part.header}
-    return [heading for heading in found if heading not in used]
+    return [heading for heading in found if heading not in part.headings.values()]
 
 
 def _preview(path: Path, keys: set[str], first: str, blocks: Iterator[Block]) -> Iterator[Block]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from scheduler.formats.messages.json_text import decode_json
 from scheduler.formats.naming import Headings, paths, remedy
 from scheduler.formats.records.cells import is_remark
 from scheduler.formats.records.columns import DELETED_ROW
-from scheduler.formats.records.rows import Rows
+from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.text import Block, fault
 
 #: Each object's first line, and its text.
@@ -28,7 +28,7 @@ def is_json(first_line: str) -> bool:
     return re.match(r'\[?\s*(\{\s*(["\'}]|$)|\]?$)', first_line) is not None
 
 
-class JsonTable:
+class JsonTable(Part):
     """Either take `objects`, or iterate for rows as if each were a line of a table."""
 
     def __init__(
@@ -43,8 +43,8 @@ class JsonTable:
         #: Fields that every object has, unless it says otherwise.
         self.constants = dict(constants)
         #: Known once the first rows have been taken. Until then, our own names.
-        self.header: Sequence[str] = list(columns.required)
-        self.places: Mapping[str, int] = columns.find(self.header)
+        self.header = list(columns.required)
+        self.places = columns.find(self.header)
         self._first_line, self._blocks = first_line, blocks
 
     def objects(self) -> Iterator[Objects]:

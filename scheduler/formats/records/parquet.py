@@ -1,9 +1,10 @@
 """Parquet. Its columns are turned into text, so that ids and times follow the rules of any other table."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections import UserDict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,17 @@ from scheduler.formats.limits import shown
 from scheduler.formats.naming import Headings, value_at
 from scheduler.formats.reading import Reading
 from scheduler.formats.records.headers import check_header
-from scheduler.formats.records.rows import Rows
+from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.unpacking import check_expansion
 
 MAGIC = b"PAR1\x15"
 
 _ROWS_AT_ONCE = 1 << 18
+#: The fields in which a number may have a fraction. In any other, it is an id.
+_FRACTIONAL = ("probability", "time", "harm", "rating", "rating_value", "verdict", "label")
 
 
-class ParquetTable:
+class ParquetTable(Part):
     """A struct's members are columns too, by their dotted paths. Only the wanted columns are read."""
 
     def __init__(self, path: Path, data: bytes | None, columns: Headings, reading: Reading) -> None:
@@ -36,13 +39,13 @@ class ParquetTable:
         with self._translated(), pq.ParquetFile(self._source) as file:
             self._size, self._metadata = path.stat().st_size or len(data or b""), file.metadata
             self.header = _flat(file.schema_arrow.empty_table()).column_names
-        self.places: Mapping[str, int] = columns.find(self.header)
+        self.places = columns.find(self.header)
         check_header(str(path), self.header, columns, reading)
 
     def __iter__(self) -> Iterator[Rows]:
         import pyarrow.parquet as pq
 
-        wanted = {name: self.header[place] for name, place in self.places.items()}
+        wanted = self.headings
         first, size = 1, 0
         with self._translated():
             groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
@@ -61,11 +64,11 @@ class ParquetTable:
                     cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
                     size += sum(map(_expanded_size, cells.values()))
                     check_expansion(self.path, self._size, size, self._limits)
-                    columns = _LazyTexts(cells, lambda column, name: self._text(column, name, wanted[name]))
-                    yield Rows(self.path, range(first, first + len(table)), columns, "row")
+                    columns = {name: cache(partial(self._text, cells[name], name)) for name in cells}
+                    yield Rows(self.path, range(first, first + len(table)), _LazyTexts(columns), "row")
                     first += len(table)
 
-    def _text(self, column: Any, name: str, heading: str) -> Texts:
+    def _text(self, column: Any, name: str) -> Texts:
         try:
             if "*" in (source := self._sources.get(name, "")):
                 inner = source[source.index("*") :]
@@ -74,7 +77,7 @@ class ParquetTable:
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, TypeError):
             values = f"{shown(str(column.type))} values"
             kind = "a list in each cell" if "list" in str(column.type) else values
-            cause = f"the column {shown(heading)} has {kind}, which cannot be the {name}"
+            cause = f"the column {shown(self.headings[name])} has {kind}, which cannot be the {name}"
             raise InputError(f"{self.path}: {cause}; export one value a row, as text") from None
         return cells.fill_null("") if cells.null_count else cells
 
@@ -90,24 +93,11 @@ class ParquetTable:
             ) from None
 
 
-class _LazyTexts(Mapping[str, Texts]):
+class _LazyTexts(UserDict[str, Callable[[], Texts]]):
     """Columns that are converted to text on first use, so that an unused one may have any type."""
 
-    def __init__(self, columns: Mapping[str, Any], convert: Callable[[Any, str], Texts]) -> None:
-        self._columns = columns
-        self._converted = cache(lambda name: convert(columns[name], name))
-
     def __getitem__(self, name: str) -> Texts:
-        return self._converted(name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._columns
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
+        return self.data[name]()
 
 
 def _flat(table: Any) -> Any:
@@ -132,15 +122,7 @@ def _as_text(column: Any, name: str) -> Texts:
         return texts(str(uuid.UUID(bytes=value)) if value else "" for value in column.to_pylist())
     if pa.types.is_timestamp(kind):
         column = column.cast(pa.timestamp("us"), safe=False)  # What is stored is UTC, whatever the zone.
-    elif pa.types.is_floating(kind) and name not in (
-        "probability",
-        "time",
-        "harm",
-        "rating",
-        "rating_value",
-        "verdict",
-        "label",
-    ):
+    elif pa.types.is_floating(kind) and name not in _FRACTIONAL:
         # pandas makes floats of whole numbers beside a gap. From 2^53 they have lost digits.
         if (pc.max(pc.abs(column)).as_py() or 0) >= (2**53 if kind == pa.float64() else 2**24):
             raise TypeError

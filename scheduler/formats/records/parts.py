@@ -91,7 +91,7 @@ def _without(columns: Headings, constants: Mapping[str, str]) -> Headings:
     return replace(columns, required=rest(columns.required), order=rest(columns.order), alternatives=others)
 
 
-class _Partition:
+class _Partition(Part):
     """A part, with the columns that its folders stand for."""
 
     def __init__(self, part: Part, constants: Mapping[str, str]) -> None:

@@ -1,9 +1,9 @@
 """What every kind of file is read into: rows of text, under the names of our fields."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
 
 import pyarrow as pa
 
@@ -41,7 +41,7 @@ class Rows:
             yield line, {name: cell for name, cell in row.items() if cell}
 
 
-class Part(Protocol):
+class Part(ABC):
     """One file: delimited text, JSON or Parquet. Iterate once, for its rows."""
 
     path: Path
@@ -49,5 +49,15 @@ class Part(Protocol):
     header: Sequence[str]
     #: The place of each wanted column that it has.
     places: Mapping[str, int]
+    #: Only in delimited text: the comments at the top, in which a file may say what it is; and the first
+    #: other lines, in cells. The header is among those.
+    remarks: Sequence[str] = ()
+    head: Sequence[list[str]] = ()
 
+    @property
+    def headings(self) -> dict[str, str]:
+        """By field, the file's own name for it. Empty if the file has no header."""
+        return {name: self.header[place] for name, place in self.places.items() if self.header}
+
+    @abstractmethod
     def __iter__(self) -> Iterator[Rows]: ...

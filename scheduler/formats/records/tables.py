@@ -29,7 +29,7 @@ from scheduler.formats.records.cells import (
     split,
 )
 from scheduler.formats.records.headers import Layout, find_layout
-from scheduler.formats.records.rows import Rows
+from scheduler.formats.records.rows import Part, Rows
 from scheduler.formats.records.text import Block, fault
 
 HEAD_LINES = 100
@@ -52,7 +52,7 @@ def _has_content(text: str) -> bool:
     return bool(text.strip(BLANKS)) and not is_remark(text)
 
 
-class Table:
+class Table(Part):
     """Iterate once, for the rows. The blocks must have content: see `first_content`."""
 
     def __init__(self, path: Path, blocks: Iterator[Block], columns: Headings, reading: Reading) -> None:
@@ -72,9 +72,7 @@ class Table:
             head = [(number, re.sub("^%+", "%%", text)) for number, text in head]
         self.layout: Layout = find_layout(path, head, columns, reading)
         self.header, self.places = self.layout.header, self.layout.places
-        #: The comments at the top, in which a file may say what it is.
-        self.remarks = [text for _, text in head if is_remark(text)]
-        #: The first lines that are not comments, in cells. The header is among them.
+        self.remarks = [text.strip() for _, text in head if is_remark(text)]
         self.head = [split(text, self.layout.delimiter) or [] for _, text in head if _has_content(text)]
         self._required = columns.needed(self.places)
         self._blocks = chain(seen, blocks)
