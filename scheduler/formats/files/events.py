@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import texts
+from scheduler.core.arrays import Texts, texts
 from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
@@ -203,13 +203,13 @@ class _Recording:
         if self._without_link:
             self._skip_posts_without_links()
         links = Activity.join(self._links)
-        matched, unmatched, self._changes = _match_links(links, self._changes, appearances)
-        self._shares += matched
-        if not (self._shares or self._changes):
+        if not (self._shares or links or self._changes):
             self._reading.warn(f"{self._path}: there are no events in it")
-        return Events(
-            without_true_claims(self._steps(), appearances.catalogue, self._reading), len(links), unmatched
-        )
+        prebunks = [change for change in self._changes if isinstance(change, Prebunk)]
+        matched, unmatched = _match_links(links.in_recorded_order(), prebunks, appearances)
+        self._shares.append(matched)
+        steps = without_true_claims(self._steps(), appearances.catalogue, self._reading)
+        return Events(steps, len(links), unmatched)
 
     def _skip_posts_without_links(self) -> None:
         posts = f"{self._path}: {self._without_link:,} posts have no link"
@@ -257,39 +257,26 @@ def without_true_claims(steps: list[Step], catalogue: Catalogue, reading: Readin
     return kept
 
 
-def _match_links(
-    links: Activity, changes: Sequence[Change], appearances: Appearances
-) -> tuple[list[Activity], Activity, list[Change]]:
-    """Turn shares of links into shares of claims, as the daemon would.
+def _match_links(links: Activity, prebunks: list[Prebunk], known: Appearances) -> tuple[Activity, Activity]:
+    """The shares of claims that these shares of links stand for, as in the daemon; and the unmatched links.
 
     `links` has a link in place of each claim. A `prebunk` event matches only shares from its own time on.
-    Returns the shares of claims, the links that matched none, and the changes in recorded order.
     """
-    links, changes = links.in_recorded_order(), sorted(changes, key=recorded_order)
-    shares: list[Activity] = []
-    is_matched = np.zeros(len(links), np.bool_)
-    done = 0
+    found, start = [], 0
+    for prebunk in sorted(prebunks, key=recorded_order):
+        if (stop := int(links.times.searchsorted(prebunk.time))) > start:
+            found.append(_claims_of(links.objects[start:stop], known))
+        known.announce(prebunk.claim, prebunk.content)
+        start = stop
+    claims = pa.concat_arrays([*found, _claims_of(links.objects[start:], known)])
+    shares = replace(links[pc.list_parent_indices(claims).to_numpy()], objects=claims.flatten())
+    return shares, links[np.flatnonzero(claims.value_lengths().to_numpy() == 0)]
 
-    def match_until(stop: int) -> None:
-        if stop > done:
-            encoded = links.objects[done:stop].dictionary_encode()
-            found = [appearances.claims(link) for link in encoded.dictionary.to_pylist()]
-            claims = pa.array(found, pa.list_(pa.string())).take(encoded.indices)
-            rows = done + pc.list_parent_indices(claims).to_numpy()
-            is_matched[rows] = True
-            shares.append(
-                Activity.of_shares(
-                    links.users.take(rows), claims.flatten(), links.times[rows], links.posted[rows]
-                )
-            )
 
-    for change in changes:
-        if isinstance(change, Prebunk):
-            match_until(stop := int(links.times.searchsorted(change.time)))
-            done = stop
-            appearances.announce(change.claim, change.content)
-    match_until(len(links))
-    return shares, links[np.flatnonzero(~is_matched)], changes
+def _claims_of(links: Texts, known: Appearances) -> pa.ListArray:
+    encoded = links.dictionary_encode()
+    claims = [known.claims(link) for link in encoded.dictionary.to_pylist()]
+    return pa.array(claims, pa.list_(pa.string())).take(encoded.indices)
 
 
 def _as_row(change: Change) -> Frequent:
