@@ -13,9 +13,8 @@ from replay.recording import Recording
 from replay.scoring import Score
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
-from scheduler.formats.rates import format_rate
 from scheduler.formats.time_zones import describe_limits, format_quiet_hours
-from scheduler.formats.times import format_duration
+from scheduler.formats.times import format_duration, format_rate
 
 FIRST_COME = "first come"
 _WIDTH = 80

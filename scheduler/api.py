@@ -52,10 +52,9 @@ from scheduler.formats.messages.fields import (
     parse_profile,
     parse_sources,
 )
-from scheduler.formats.rates import parse_rate
 from scheduler.formats.reading import DateOrder, Direction, Reading
 from scheduler.formats.time_zones import with_local_time
-from scheduler.formats.times import MICROSECOND, parse_duration, parse_time, to_datetime
+from scheduler.formats.times import MICROSECOND, parse_duration, parse_rate, parse_time, to_datetime
 from scheduler.formats.verdicts import parse_classes
 
 if TYPE_CHECKING:

@@ -14,8 +14,7 @@ from scheduler.core.local_time import QuietHours, Zones
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.limits import shown
-from scheduler.formats.rates import format_rate
-from scheduler.formats.times import EPOCH, MICROSECOND
+from scheduler.formats.times import EPOCH, MICROSECOND, format_rate
 
 _CLOCK = r"\s*([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)\s*"
 #: `datetime` ends with the years 1 and 9999. Beyond these instants an offset is taken to stay as it is.

@@ -1,4 +1,4 @@
-"""Times and durations: from the ways they are spelled to whole microseconds, and back."""
+"""Times, durations and rates: from the ways they are spelled to whole microseconds, and back."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from decimal import ROUND_HALF_UP, Decimal
 from numbers import Integral
 
 from scheduler.core.errors import InputError
+from scheduler.core.settings import MaxRate
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.limits import END_OF_TIME, MAX_DURATION, shown
 from scheduler.formats.reading import DateOrder
@@ -193,3 +194,15 @@ def format_duration(duration: int) -> str:
         return f"{Decimal(duration) / SECOND}s"
     unit = next(unit for unit in ("d", "h", "m", "s", "ms", "us") if duration % _UNITS[unit] == 0)
     return f"{duration // _UNITS[unit]}{unit}" if duration else "0s"
+
+
+def parse_rate(text: str) -> MaxRate:
+    if not (found := re.fullmatch(r"\s*(\d{1,20})\s*/(.+)", str(text), re.ASCII)):
+        raise InputError(
+            f"max-rate must be a whole number and a duration, such as 2000/1m, not {shown(text)}"
+        )
+    return MaxRate(int(found[1]), parse_duration(found[2]))
+
+
+def format_rate(rate: MaxRate) -> str:
+    return f"{rate.pushes}/{format_duration(rate.window)}"

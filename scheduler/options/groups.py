@@ -18,10 +18,10 @@ from scheduler.formats.files.models import with_model
 from scheduler.formats.files.users import with_users
 from scheduler.formats.languages import parse_language
 from scheduler.formats.messages.fields import parse_sources
-from scheduler.formats.rates import parse_rate
 from scheduler.formats.reading import DEFAULT_READING, DateOrder, Direction, Reading
 from scheduler.formats.records.text import check_encoding
 from scheduler.formats.time_zones import parse_quiet_hours, parse_zone, with_local_time
+from scheduler.formats.times import parse_rate
 from scheduler.formats.verdicts import parse_classes
 from scheduler.options.base import Duration, Options, option
 from scheduler.options.sources import expanded

@@ -35,7 +35,7 @@ from scheduler.core.settings import MaxRate, Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
 from scheduler.formats.files.events import read_events
 from scheduler.formats.files.graphs import read_graph
-from scheduler.formats.rates import format_rate
+from scheduler.formats.times import format_rate
 from tests.benchmarks.oracle import warned_by_oracle
 from tests.replay.trials import TRIALS, coverage
 
