@@ -34,8 +34,10 @@ class Layout:
 
 
 def find_layout(path: Path, head: _Lines, columns: Headings, reading: Reading) -> Layout:
-    """`head` is the file's first numbered lines. It has at least one that is not blank or a remark."""
+    """`head` is the file's first numbered lines."""
     lines = [(number, text) for number, text in head if text.strip(BLANKS) and not is_remark(text)]
+    if not lines:
+        raise fault(path, head[-1][0], "there are only comments in it; is the file cut off?")
     delimiters: Sequence[str] = _DELIMITERS
     if hint := re.fullmatch(r'"?sep=([\t,;| ])"?[\t,;]*', lines[0][1], re.IGNORECASE):
         delimiters, lines = [hint[1]], lines[1:] or [(lines[0][0] + 1, "")]

@@ -48,6 +48,22 @@ def first_content(blocks: Iterator[Block]) -> tuple[str, Iterator[Block]]:
     return "", iter(seen)
 
 
+def _first_lines(blocks: Iterator[Block]) -> tuple[list[tuple[int, str]], Iterator[Block]]:
+    """The numbered lines, until `HEAD_LINES` of them have content; and the same blocks again."""
+    seen, head, filled = [], list[tuple[int, str]](), 0
+    for block in blocks:
+        seen.append(block)
+        # Matrix Market needs no space after a comment's %, and some files begin with % for %%.
+        is_matrix = re.match(b"%%?matrixmarket", seen[0].data, re.IGNORECASE)
+        for number, match in enumerate(_LINE.finditer(block.data), block.line):
+            text = match[0][:-1].decode()
+            head.append((number, re.sub("^%+", "%%", text) if is_matrix else text))
+            filled += _has_content(head[-1][1])
+            if filled == HEAD_LINES:
+                return head, chain(seen, blocks)
+    return head, iter(seen)
+
+
 def _has_content(text: str) -> bool:
     return bool(text.strip(BLANKS)) and not is_remark(text)
 
@@ -57,25 +73,12 @@ class Table(Part):
 
     def __init__(self, path: Path, blocks: Iterator[Block], columns: Headings, reading: Reading) -> None:
         self.path, self._warn = path, once_per_topic(reading.warn)
-        seen: list[Block] = []
-        head: list[tuple[int, str]] = []
-        filled = 0
-        while filled < HEAD_LINES and (block := next(blocks, None)):
-            seen.append(block)
-            for number, match in enumerate(_LINE.finditer(block.data), block.line):
-                head.append((number, match[0][:-1].decode()))
-                filled += _has_content(head[-1][1])
-                if filled == HEAD_LINES:
-                    break
-        if re.match("%%?matrixmarket", head[0][1], re.IGNORECASE):
-            # Matrix Market needs no space after a comment's %, and some files begin with % for %%.
-            head = [(number, re.sub("^%+", "%%", text)) for number, text in head]
+        head, self._blocks = _first_lines(blocks)
         self.layout: Layout = find_layout(path, head, columns, reading)
         self.header, self.places = self.layout.header, self.layout.places
         self.remarks = [text.strip() for _, text in head if is_remark(text)]
         self.head = [split(text, self.layout.delimiter) or [] for _, text in head if _has_content(text)]
         self._required = columns.needed(self.places)
-        self._blocks = chain(seen, blocks)
         self._records = Records(path, self.layout.delimiter)
         self._doubly_quoted: list[str] | None = None
         self._skip: Callable[[InputError], None] | None = None

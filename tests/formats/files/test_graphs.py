@@ -171,3 +171,14 @@ def test_a_bad_chance_is_refused_whatever_stands_beside_it(tmp_path, cell, neigh
     path.write_text(f"follower,followee,probability\nana,ben,{neighbour}\nben,cy,{cell}\n")
     with pytest.raises(InputError, match="line 3: the probability must be a number from 0 to 1"):
         read_graph(path)
+
+
+@pytest.mark.parametrize("banner", ["%%MatrixMarket", "%MatrixMarket"])
+def test_matrix_market_may_have_any_number_of_comments_without_a_space(folder, banner):
+    top = f"{banner} matrix coordinate pattern general\n" + "%note\n" * 150
+    assert edges_of(folder.read(read_graph, f"{top}3 3 2\n1 2\n2 3\n")) == {
+        ("1", "2"): None,
+        ("2", "3"): None,
+    }
+    with pytest.raises(InputError, match="line 151: there are only comments in it"):
+        folder.read(read_graph, top)
