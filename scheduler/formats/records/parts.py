@@ -96,7 +96,7 @@ class _Partition(Part):
 
     def __init__(self, part: Part, constants: Mapping[str, str]) -> None:
         self.path, self.header, self.places = part.path, part.header, part.places
-        self._part, self._constants = part, constants
+        self.head, self._part, self._constants = part.head, part, constants
 
     def __iter__(self) -> Iterator[Rows]:
         for rows in self._part:
