@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import msgspec
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, texts
+from scheduler.core.arrays import Texts
 from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Note, SetName
 from scheduler.core.ledger.saved import (
@@ -182,6 +182,5 @@ def _pack_labelled(numbers: NDArray[Any], labels: Texts, dtype: str) -> _Labelle
 
 
 def _unpack_labelled(stored: _Labelled, dtype: str) -> tuple[NDArray[Any], Texts]:
-    return unpack_planes(stored[0] if stored else b"", dtype), unpack_texts(stored[1]) if stored else texts(
-        ()
-    )
+    numbers, labels = stored or (b"", PackedTexts(b"", b""))
+    return unpack_planes(numbers, dtype), unpack_texts(labels)
