@@ -23,7 +23,7 @@ from scheduler.formats.records.unpacking import check_expansion
 MAGIC = b"PAR1\x15"
 
 _ROWS_AT_ONCE = 1 << 18
-#: The fields in which a number may have a fraction. In any other, it is an id.
+#: The fields in which a number may have a fraction. In any other it must be whole, as an id is.
 _FRACTIONAL = ("probability", "time", "harm", "rating", "rating_value", "verdict", "label")
 
 
