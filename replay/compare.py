@@ -7,10 +7,10 @@ from os import PathLike
 from typing import Any
 
 from replay.optimum import optimal_peaks
-from replay.pushes import PushCounter, Pushes, Spread
+from replay.pushes import Run, Spread, judged
 from replay.recording import Recording
 from replay.run import replay
-from replay.scoring import Score, Truth, score
+from replay.scoring import Score, Truth
 from replay.sources.options import SourceOptions, load
 from replay.table import FIRST_COME, described
 from scheduler.core.arrays import Doubles, Texts
@@ -18,49 +18,51 @@ from scheduler.core.errors import InputError
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.times import MICROSECOND, format_duration
-from scheduler.options import Options, ReadingOptions, SchedulingOptions, option
+from scheduler.options import ReadingOptions, SchedulingOptions, option
 from scheduler.options.sources import Sources
 
 
-class ShardOptions(Options):
-    panel = SchedulingOptions.panel
-
+class ReplayOptions(SchedulingOptions):
     shards: int = option(
         1, "The daemon's --shards. Each shard has an equal part of --max-rate.", ge=1, le=1024
     )
 
 
+def load_replay(
+    source: SourceOptions, scheduling: ReplayOptions, files: ReadingOptions
+) -> tuple[Recording, Settings, Texts | None]:
+    """The recording, the settings, and who is guarded."""
+    reading = files.reading()
+    settings, guarded = scheduling.with_users(scheduling.settings().for_shards(scheduling.shards), reading)
+    return load(source, reading, guarded, settings.claim_ttl), settings, guarded
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    recording: Recording
+    settings: Settings
+    guarded: Texts | None
     truth: Truth
-    #: By policy.
-    scores: dict[str, Score]
+    #: By policy. With `max_rate` also `FIRST_COME`: `delayed` with the cap spent first come, first served.
+    runs: dict[str, Run]
     #: The lowest peak load that each user in `truth.guarded` could have had.
     optimal_peaks: Doubles
-    #: By policy.
-    pushes: dict[str, Pushes]
-    #: With `max_rate`: `delayed`'s results if the cap were spent first come, first served.
-    first_come: tuple[Score, Pushes] | None = None
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        return {policy: self.runs[policy].score for policy in POLICIES}
 
     @property
     def optimum(self) -> float:
         """The mean over guarded users, as `Score.peak_load` is."""
         return float(self.optimal_peaks.mean()) if len(self.optimal_peaks) else 0.0
 
-    @property
-    def columns(self) -> dict[str, tuple[Score, Pushes]]:
-        """Every run, by its name in a table."""
-        policies = {policy: (own, self.pushes[policy]) for policy, own in self.scores.items()}
-        return policies | ({FIRST_COME: self.first_come} if self.first_come else {})
-
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
-        baseline = self.first_come
         return {
-            "policies": {
-                name: own.summary() | self.pushes[name].summary() for name, own in self.scores.items()
-            },
-            **({"first_come": baseline[0].summary() | baseline[1].summary()} if baseline else {}),
+            **described(self.recording, self.settings, len(self.truth.guarded)),
+            "policies": {policy: self.runs[policy].summary() for policy in POLICIES},
+            **({"first_come": self.runs[FIRST_COME].summary()} if FIRST_COME in self.runs else {}),
             "optimum": {"peak_load": self.optimum},
         }
 
@@ -75,18 +77,14 @@ def compare(
     """`settings.policy` is ignored. `advance` counts the recording's events once for each run."""
     truth = Truth(recording, settings, guarded)
     spread = Spread(recording, truth)
-
-    def run(changed: Settings) -> tuple[Score, Pushes]:
-        counter = PushCounter(spread, settings)
-        deliveries = counter.watch(replay(recording, changed, guarded, advance=advance))
-        return score(truth, settings, deliveries), counter.result()
-
-    scores, pushes, first_come = {}, {}, None
-    for policy in POLICIES:
-        scores[policy], pushes[policy] = run(replace(settings, policy=policy))
+    variants = {policy: replace(settings, policy=policy) for policy in POLICIES}
     if rate := settings.max_rate:
-        first_come = run(replace(settings, policy="delayed", max_rate=replace(rate, is_first_come=True)))
-    return Comparison(truth, scores, optimal_peaks(truth, settings), pushes, first_come)
+        variants[FIRST_COME] = replace(variants["delayed"], max_rate=replace(rate, is_first_come=True))
+    runs = {
+        name: judged(spread, settings, replay(recording, variant, guarded, advance=advance))
+        for name, variant in variants.items()
+    }
+    return Comparison(recording, settings, guarded, truth, runs, optimal_peaks(truth, settings))
 
 
 def compare_policies(
@@ -98,7 +96,7 @@ def compare_policies(
     hyphens: `compare_policies(graph="graph.csv", events="events.jsonl", tick="1h", beta=0.5)`. Variables
     and configuration files are not read. Bad input raises `scheduler.InputError`.
     """
-    groups = (SourceOptions, SchedulingOptions, ShardOptions, ReadingOptions)
+    groups = (SourceOptions, ReplayOptions, ReadingOptions)
     fields = {item.name.rstrip("_"): item.name for group in groups for item in group.declared()}
     if unknown := sorted(options.keys() - fields.keys()):
         raise InputError(f"no such option: {', '.join(unknown)}")
@@ -107,9 +105,5 @@ def compare_policies(
         for name, value in options.items()
     }
     sources = Sources(given, {}, None)
-    scheduling, reading = sources.load(SchedulingOptions), sources.load(ReadingOptions).reading()
-    settings, guarded = scheduling.with_users(scheduling.settings(), reading)
-    settings = settings.for_shards(sources.load(ShardOptions).shards)
-    recording = load(sources.load(SourceOptions), reading, guarded, settings.claim_ttl)
-    comparison = compare(recording, settings, guarded)
-    return described(recording, settings, len(comparison.truth.guarded)) | comparison.summary()
+    scheduling, files = sources.load(ReplayOptions), sources.load(ReadingOptions)
+    return compare(*load_replay(sources.load(SourceOptions), scheduling, files)).summary()

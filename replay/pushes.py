@@ -6,13 +6,12 @@ or not, times its claim's harm. It is *covered* if its sharer had a push for the
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.recording import Recording
-from replay.scoring import NOT_EVER, Truth
+from replay.scoring import NOT_EVER, Score, Truth, score
 from replay.scoring.history import History, Life
 from scheduler.core.arrays import Ints, Longs, kernel
 from scheduler.core.contents import present_harm
@@ -27,8 +26,7 @@ from scheduler.core.units import MINUTE
 _ROWS_PER_COUNT = 1 << 16
 
 
-@dataclass(frozen=True)
-class Pushes:
+class Pushes(NamedTuple):
     """The field names are the keys in `--json`."""
 
     pushes: int
@@ -40,8 +38,21 @@ class Pushes:
     spread_covered: float
     shares_preceded_by_push: int
 
+
+class Run(NamedTuple):
+    """All that is measured of one replay."""
+
+    score: Score
+    pushes: Pushes
+
+    @property
+    def pushed_share(self) -> float:
+        """The part of the shares that a push preceded."""
+        return self.pushes.shares_preceded_by_push / max(self.score.shares, 1)
+
     def summary(self) -> dict[str, Any]:
-        return asdict(self)
+        """What `--json` prints."""
+        return self.score.summary() | self.pushes._asdict()
 
 
 class Spread:
@@ -73,7 +84,12 @@ def _newly_exposed(history: History, life: Life) -> tuple[Ints, Longs]:
     return np.sort(sharers), counts[np.argsort(sharers)]
 
 
-class PushCounter:
+def judged(spread: Spread, settings: Settings, deliveries: Iterable[Deliveries]) -> Run:
+    counter = _PushCounter(spread, settings)
+    return Run(score(spread.truth, settings, counter.watch(deliveries)), counter.result())
+
+
+class _PushCounter:
     """Counts one run's pushes. Each user's must come in the order of their times."""
 
     def __init__(self, spread: Spread, settings: Settings) -> None:
@@ -102,10 +118,8 @@ class PushCounter:
 
     def result(self) -> Pushes:
         spread, days = self._spread, self._at_least[1]
-        covered, total = (
-            self._first[self._keys.searchsorted(spread.keys)] <= spread.times,
-            spread.spread.sum(),
-        )
+        covered = self._first[self._keys.searchsorted(spread.keys)] <= spread.times
+        total = spread.spread.sum()
         median, p99 = (sum(n * 100 > days * above for n in self._at_least.values()) for above in (50, 1))
         return Pushes(
             *(self._by_minute.total(), median, p99, max(self._by_minute.values(), default=0)),

@@ -3,7 +3,7 @@
 import heapq
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from replay.recording import Recording
@@ -11,7 +11,7 @@ from scheduler.core import event_time
 from scheduler.core.arrays import Texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
-from scheduler.core.events import Activity, Content, Step
+from scheduler.core.events import Activity, Step
 from scheduler.core.settings import Settings
 
 #: On a smaller graph, handing work to a thread costs more than the work.
@@ -26,31 +26,25 @@ def replay(
     settings: Settings,
     guarded: Texts | None = None,
     *,
-    catalogue: Mapping[str, Content] | None = None,
     advance: Callable[[int], None] | None = None,
 ) -> Iterator[Deliveries]:
     """What a daemon on the event clock would deliver. `advance` is called with each count of events done.
 
-    The catalogue is the recording's, unless one is given. Shards' deliveries are merged tick by tick.
+    Shards' deliveries are merged tick by tick.
     """
-
-    def run(engine: Engine, advance: Callable[[int], None] | None) -> Iterator[Deliveries]:
-        return filter(len, event_time.run(engine, _steps(recording, advance)))
-
-    catalogue = recording.catalogue if catalogue is None else catalogue
-    threads, count = (
-        min(os.cpu_count() or 1, _MAX_THREADS),
-        settings.max_rate.shards if settings.max_rate else 1,
-    )
+    graph, catalogue = recording.graph, recording.catalogue
+    threads = min(os.cpu_count() or 1, _MAX_THREADS)
+    count = settings.max_rate.shards if settings.max_rate else 1
     with ThreadPoolExecutor(threads) as pool:
-        mapper = pool.map if threads > 1 and recording.graph.edge_count >= _EDGES_FOR_THREADS else map
+        mapper = pool.map if threads > 1 and graph.edge_count >= _EDGES_FOR_THREADS else map
         engines = [
-            Engine(
-                recording.graph, settings, guarded, shard=(index, count), catalogue=catalogue, mapper=mapper
-            )
+            Engine(graph, settings, guarded, shard=(index, count), catalogue=catalogue, mapper=mapper)
             for index in range(count)
         ]
-        shards = [run(engine, advance if engine is engines[0] else None) for engine in engines]
+        shards = [
+            filter(len, event_time.run(engine, _steps(recording, advance if engine is engines[0] else None)))
+            for engine in engines
+        ]
         yield from heapq.merge(*shards, key=lambda part: int(part.rows["decided"][0]))
     if refused := engines[0].take_refused():
         log.warning(

@@ -8,9 +8,8 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from replay.pushes import Pushes
+from replay.pushes import Run
 from replay.recording import Recording
-from replay.scoring import Score
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.time_zones import describe_limits, format_quiet_hours
@@ -21,10 +20,7 @@ _WIDTH = 80
 
 
 def print_table(
-    recording: Recording,
-    settings: Settings,
-    runs: Mapping[str, tuple[Score, Pushes]],
-    optimum: float | None = None,
+    recording: Recording, settings: Settings, runs: Mapping[str, Run], optimum: float | None = None
 ) -> None:
     """A column for each policy."""
     (score, _), graph = next(iter(runs.values())), recording.graph
@@ -42,7 +38,7 @@ def print_table(
     )
     if limits := describe_limits(settings):
         say(limits)
-    columns = [_cells(*run, optimum) for run in runs.values()]
+    columns = [_cells(run, optimum) for run in runs.values()]
     print_columns(runs, {measure: [column[measure] for column in columns] for measure in columns[0]})
     if FIRST_COME in runs:
         say(against_first_come(runs))
@@ -52,14 +48,13 @@ def print_table(
         say(recording.caveat)
 
 
-def against_first_come(runs: Mapping[str, tuple[Score, Pushes]]) -> str:
+def against_first_come(runs: Mapping[str, Run]) -> str:
     """What spending `--max-rate` by priority gains and costs, under `delayed`."""
-    (score, ours), (_, theirs) = runs["delayed"], runs[FIRST_COME]
-    preceded = [each.shares_preceded_by_push / max(score.shares, 1) for each in (ours, theirs)]
+    ours, theirs = runs["delayed"], runs[FIRST_COME]
     return (
         f"First come is delayed with the cap spent in order of arrival. By priority, delayed's pushes cover "
-        f"{ours.spread_covered:.1%} of the spread, against {theirs.spread_covered:.1%}. They precede "
-        f"{preceded[0]:.1%} of the shares, against {preceded[1]:.1%}."
+        f"{ours.pushes.spread_covered:.1%} of the spread, against {theirs.pushes.spread_covered:.1%}. "
+        f"They precede {ours.pushed_share:.1%} of the shares, against {theirs.pushed_share:.1%}."
     )
 
 
@@ -109,7 +104,8 @@ def print_json(results: Mapping[str, Any]) -> None:
     print(json.dumps(results, indent=2, allow_nan=False))
 
 
-def _cells(score: Score, pushes: Pushes, optimum: float | None) -> dict[str, str]:
+def _cells(run: Run, optimum: float | None) -> dict[str, str]:
+    score, pushes = run
     return {
         "Peak load, mean over users": f"{score.peak_load:.3f}",
         **({"  times the optimum": f"{score.peak_load / optimum:.2f}"} if optimum else {}),
@@ -119,7 +115,7 @@ def _cells(score: Score, pushes: Pushes, optimum: float | None) -> dict[str, str
         "Exposures warned a tick ahead": f"{score.warned_share:.1%}",
         "  median lead time": _roughly(score.median_lead),
         "Shares preceded by a prebunk": f"{score.preceded_share:.1%}",
-        "  by a push": f"{pushes.shares_preceded_by_push / max(score.shares, 1):.1%}",
+        "  by a push": f"{run.pushed_share:.1%}",
         "Spread covered by a push": f"{pushes.spread_covered:.1%}",
         "Pushes a user and day, median": f"{pushes.pushes_per_user_day_median:,}",
         "  99th percentile": f"{pushes.pushes_per_user_day_p99:,}",

@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from replay.commands.outputs import prepared
-from replay.compare import ShardOptions, compare
+from replay.compare import ReplayOptions, compare, load_replay
 from replay.deliveries import written
-from replay.pushes import PushCounter, Spread
+from replay.pushes import Spread, judged
 from replay.recording import Recording
 from replay.run import replay
-from replay.scoring import Truth, score
-from replay.sources.options import SourceOptions, load
+from replay.scoring import Truth
+from replay.sources.options import SourceOptions
 from replay.sources.scenarios import BURST
 from replay.table import described, print_json, print_table
 from scheduler.admin.options import AdminTokenOptions
@@ -22,7 +22,7 @@ from scheduler.core.events import unbatched
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.formats.messages.codec import encode_deliveries, encode_event
-from scheduler.options import Options, ReadingOptions, SchedulingOptions, option, with_options
+from scheduler.options import Options, ReadingOptions, option, with_options
 from scheduler.options.address import DEFAULT_ADDRESS, Address
 
 _DEMO_SCENARIO = replace(BURST, name="A small burst", users=500, guarded=100)
@@ -41,28 +41,21 @@ class RunOptions(JsonOptions):
 
 @with_options
 def run_command(
-    source: SourceOptions,
-    scheduling: SchedulingOptions,
-    shards: ShardOptions,
-    files: ReadingOptions,
-    output: RunOptions,
+    source: SourceOptions, scheduling: ReplayOptions, files: ReadingOptions, output: RunOptions
 ) -> None:
     """Replay a recording under one policy, and score the deliveries."""
-    reading = files.reading()
-    settings, guarded = scheduling.with_users(scheduling.settings().for_shards(shards.shards), reading)
     path = output.deliveries and prepared(output.deliveries, source, scheduling)
     with progress("Reading"):
-        recording = load(source, reading, guarded, settings.claim_ttl)
+        recording, settings, guarded = load_replay(source, scheduling, files)
         truth = Truth(recording, settings, guarded)
     with progress("Replaying", recording.event_count) as advance:
-        counter = PushCounter(Spread(recording, truth), settings)
-        deliveries = counter.watch(replay(recording, settings, guarded, advance=advance))
-        result = score(truth, settings, written(deliveries, path) if path else deliveries)
+        deliveries = replay(recording, settings, guarded, advance=advance)
+        run = judged(Spread(recording, truth), settings, written(deliveries, path) if path else deliveries)
     if output.json_:
         about = described(recording, settings, len(truth.guarded))
-        print_json(about | {"policy": settings.policy} | result.summary() | counter.result().summary())
+        print_json(about | {"policy": settings.policy} | run.summary())
     else:
-        print_table(recording, settings, {settings.policy: (result, counter.result())})
+        print_table(recording, settings, {settings.policy: run})
 
 
 class CompareOptions(JsonOptions):
@@ -71,18 +64,12 @@ class CompareOptions(JsonOptions):
 
 @with_options
 def compare_command(
-    source: SourceOptions,
-    scheduling: SchedulingOptions,
-    shards: ShardOptions,
-    files: ReadingOptions,
-    output: CompareOptions,
+    source: SourceOptions, scheduling: ReplayOptions, files: ReadingOptions, output: CompareOptions
 ) -> None:
     """Replay a recording under every policy, and show the scores beside the optimum."""
-    reading = files.reading()
-    settings, guarded = scheduling.with_users(scheduling.settings().for_shards(shards.shards), reading)
     report = output.report and prepared(output.report, source, scheduling)
     with progress("Reading"):
-        recording = load(source, reading, guarded, settings.claim_ttl)
+        recording, settings, guarded = load_replay(source, scheduling, files)
     _show_comparison(recording, settings, guarded, report, as_json=output.json_)
 
 
@@ -92,14 +79,14 @@ def _show_comparison(
     with progress("Comparing", (len(POLICIES) + bool(settings.max_rate)) * recording.event_count) as advance:
         comparison = compare(recording, settings, guarded, advance=advance)
     if as_json:
-        print_json(described(recording, settings, len(comparison.truth.guarded)) | comparison.summary())
+        print_json(comparison.summary())
     else:
-        print_table(recording, settings, comparison.columns, comparison.optimum)
+        print_table(recording, settings, comparison.runs, comparison.optimum)
     if report:
         from replay.report.page import write_report
 
         sys.stdout.flush()
-        write_report(recording, settings, guarded, comparison, report)
+        write_report(comparison, report)
         print(f"The report is in {report}", file=sys.stderr)
 
 

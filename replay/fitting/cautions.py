@@ -22,7 +22,7 @@ _MAX_FORGOTTEN_PART = 0.05
 
 
 def cautions(model: Model, settings: Settings, history: History, transmissions: int) -> list[str]:
-    found = [*_ttl_cautions(history, settings.claim_ttl), *_model_cautions(model, history)]
+    found = [*_ttl_cautions(history, settings.claim_ttl), *_model_cautions(model, history.span)]
     if transmissions < _FEW_TRANSMISSIONS:
         found.append(f"only {transmissions} shares followed a followee's, so the model is rough")
     return [*found, *_budget_cautions(model, settings, len(history.first_lives()))]
@@ -71,8 +71,7 @@ def _ttl_cautions(history: History, claim_ttl: int) -> Iterator[str]:
         )
 
 
-def _model_cautions(model: Model, history: History) -> Iterator[str]:
-    span = int(history.times[-1] - history.times[0])
+def _model_cautions(model: Model, span: int) -> Iterator[str]:
     direction = "Check the direction of the graph's edges, and that the claims spread on this graph"
     if model.half_life < model.tick / 2:
         yield "the half-life is implausible: under half a tick is too fast to schedule for. Shorten --tick"

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from replay.compare import Comparison
-from replay.pushes import Pushes
 from replay.report.chart import Axis, Chart, Panel, round_step
 from replay.report.words import against, counted, duration, listed, percent
-from replay.scoring import Score
-from replay.table import against_first_come
+from replay.table import FIRST_COME, against_first_come
 from scheduler.core.planning.policies import POLICIES
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 
 #: What a platform does without a scheduler, and so what the others are compared with.
 BASELINE = "delayed"
 
+_Result = TypeVar("_Result")
 _ROUND_DURATIONS = (
     *(SECOND * n for n in (1, 5, 15)),
     *(MINUTE * n for n in (1, 2, 5, 10, 30)),
@@ -35,16 +35,20 @@ class Card(NamedTuple):
 class Row(NamedTuple):
     name: str
     meaning: str
-    #: By policy: the text, and the length of its bar from 0 to 1.
+    #: By run: the text, and the length of its bar from 0 to 1.
     cells: dict[str, tuple[str, float]]
 
 
 class Overview(NamedTuple):
     finding: str
     cards: list[Card]
-    policies: list[str]
     rows: list[Row]
     optimum: str
+
+
+class PushTable(NamedTuple):
+    rows: list[Row]
+    text: str
 
 
 def featured_policy(comparison: Comparison) -> str:
@@ -55,13 +59,13 @@ def featured_policy(comparison: Comparison) -> str:
 
 def overview(comparison: Comparison, featured: str) -> Overview:
     own, baseline = comparison.scores[featured], comparison.scores[BASELINE]
-    policies, rows = list(comparison.scores), _rows(comparison)
+    rows = _rows(comparison)
     if not baseline.exposures or not baseline.deliveries:
         finding = (
             "No guarded user was exposed to a claim, so there is little to compare. "
             "Check that the ids in the events, the graph and the list of guarded users match."
         )
-        return Overview(finding, [], policies, rows, "")
+        return Overview(finding, [], rows, "")
 
     warning = f"advance warning of {percent(own.warned_share)} of exposures"
     finding = (
@@ -84,63 +88,50 @@ def overview(comparison: Comparison, featured: str) -> Overview:
         f"A policy that knew the future could bring peak load down to {comparison.optimum:.2f} at best. "
         f"The peak under {featured} is {own.peak_load / comparison.optimum:.2f} times that."
     )
-    return Overview(finding, cards, policies, rows, optimum)
+    return Overview(finding, cards, rows, optimum)
 
 
-def _row(name: str, meaning: str, values: Mapping[str, float | None], text: Callable[[float], str]) -> Row:
+def _row(
+    results: Mapping[str, _Result],
+    name: str,
+    meaning: str,
+    measure: Callable[[_Result], float | None],
+    text: Callable[[float], str] = "{:,}".format,
+) -> Row:
+    values = {run: measure(result) for run, result in results.items()}
     full = 1.0 if text is percent else max(value or 0 for value in values.values()) or 1.0
     cells = {
-        policy: ("\N{EN DASH}", 0.0) if value is None else (text(value), value / full)
-        for policy, value in values.items()
+        run: ("\N{EN DASH}", 0.0) if value is None else (text(value), value / full)
+        for run, value in values.items()
     }
     return Row(name, meaning, cells)
 
 
-class PushTable(NamedTuple):
-    policies: list[str]
-    rows: list[Row]
-    text: str
-
-
 def push_table(comparison: Comparison) -> PushTable:
-    runs, whole = comparison.columns, "{:,}".format
-    shares = max(comparison.scores[BASELINE].shares, 1)
-
-    def row(name: str, meaning: str, measure: Callable[[Pushes], float], text: Callable[[float], str]) -> Row:
-        return _row(name, meaning, {run: measure(pushes) for run, (_, pushes) in runs.items()}, text)
+    runs = comparison.runs
+    row = partial(_row, {name: run.pushes for name, run in runs.items()})
 
     rows = [
-        row("Pushes", "To all guarded users together.", lambda p: p.pushes, whole),
+        row("Pushes", "To all guarded users together.", lambda p: p.pushes),
         row(
             "A typical day",
             "The median for a user, of days with any.",
             lambda p: p.pushes_per_user_day_median,
-            whole,
         ),
-        row("A heavy day", "The 99th percentile of those.", lambda p: p.pushes_per_user_day_p99, whole),
-        row("Busiest minute", "What the push provider must take.", lambda p: p.busiest_minute, whole),
+        row("A heavy day", "The 99th percentile of those.", lambda p: p.pushes_per_user_day_p99),
+        row("Busiest minute", "What the push provider must take.", lambda p: p.busiest_minute),
         row("Spread covered", "Higher is better.", lambda p: p.spread_covered, percent),
-        row(
-            "Shares preceded",
-            "Those that came after a push.",
-            lambda p: p.shares_preceded_by_push / shares,
-            percent,
-        ),
+        _row(runs, "Shares preceded", "Those that came after a push.", lambda run: run.pushed_share, percent),
     ]
-    return PushTable(list(runs), rows, against_first_come(runs) if comparison.first_come else "")
+    return PushTable(rows, against_first_come(runs) if FIRST_COME in runs else "")
 
 
 def _rows(comparison: Comparison) -> list[Row]:
-    def row(
-        name: str, meaning: str, measure: Callable[[Score], float | None], text: Callable[[float], str]
-    ) -> Row:
-        return _row(name, meaning, {policy: measure(own) for policy, own in comparison.scores.items()}, text)
-
-    tick = duration(comparison.scores[BASELINE].tick)
-    decimal, whole = "{:,.2f}".format, "{:,}".format
+    row = partial(_row, comparison.scores)
+    tick, decimal = duration(comparison.settings.tick), "{:,.2f}".format
     return [
         row("Peak load", "The average user's worst burst. Lower is better.", lambda s: s.peak_load, decimal),
-        row("Prebunks sent", "To all guarded users together.", lambda s: s.deliveries, whole),
+        row("Prebunks sent", "To all guarded users together.", lambda s: s.deliveries),
         row(
             "Warned ahead",
             f"Exposures whose prebunk came at least {tick} before. Higher is better.",
@@ -160,9 +151,7 @@ def _rows(comparison: Comparison) -> list[Row]:
             lambda s: s.unneeded_share if s.deliveries else None,
             percent,
         ),
-        row(
-            "Violations", "Late, repeated or stray prebunks. Must be 0.", lambda s: s.violations.total, whole
-        ),
+        row("Violations", "Late, repeated or stray prebunks. Must be 0.", lambda s: s.violations.total),
     ]
 
 
@@ -217,7 +206,7 @@ def lead_times(comparison: Comparison) -> LeadTimes | None:
     warning = {policy: score for policy, score in comparison.scores.items() if score.warned}
     if not warning:
         return None
-    tick = comparison.scores[BASELINE].tick
+    tick = comparison.settings.tick
     longest = max(4 * tick, *(int(score.lead_times.max()) for score in warning.values()))
     leads = np.geomspace(tick, longest, 160)
     leads[0] = tick

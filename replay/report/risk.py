@@ -8,14 +8,12 @@ import numpy as np
 
 from replay.compare import Comparison
 from replay.fitting import Bin, calibration
-from replay.recording import Recording
 from replay.report.chart import Axis, Chart
 from replay.report.overview import BASELINE
 from replay.report.words import counted, duration, percent
 from replay.run import replay
 from replay.scoring import Score, Truth, score
 from scheduler.core.arrays import Texts
-from scheduler.core.settings import Settings
 
 #: The values of `--min-risk` to try. Each costs a replay.
 _THRESHOLDS = (0.05, 0.15, 0.6, 0.99)
@@ -25,7 +23,6 @@ _GOOD_FIT = 0.05
 
 
 class Trade(NamedTuple):
-    policy: str
     text: str
     chart: Chart
     #: By `min_risk`, ascending.
@@ -38,15 +35,15 @@ class Reliability(NamedTuple):
     few: int
 
 
-def trade(
-    recording: Recording, settings: Settings, guarded: Texts | None, policy: str, known: Comparison | None
-) -> Trade | None:
-    """`known` saves two replays, if it is of the same users. None if there is nothing to warn of."""
-    truth = known.truth if known else Truth(recording, settings, guarded)
+def trade(comparison: Comparison, policy: str, sample: Texts | None) -> Trade | None:
+    """With a `sample`, only those users are guarded. None if there is nothing to warn of."""
+    recording, settings = comparison.recording, comparison.settings
+    guarded = comparison.guarded if sample is None else sample
+    truth = comparison.truth if sample is None else Truth(recording, settings, sample)
 
     def scored(name: str, min_risk: float) -> Score:
-        if known and min_risk == settings.min_risk:
-            return known.scores[name]
+        if sample is None and min_risk == settings.min_risk:
+            return comparison.scores[name]
         deliveries = replay(recording, replace(settings, policy=name, min_risk=min_risk), guarded)
         return score(truth, settings, deliveries)
 
@@ -77,14 +74,13 @@ def trade(
     )
     if max(volumes) - min(volumes) < 0.02 and max(warned) - min(warned) < 0.02:
         text += " So on this recording the threshold makes little difference."
-    return Trade(policy, text, chart, scores)
+    return Trade(text, chart, scores)
 
 
-def reliability(
-    recording: Recording, settings: Settings, guarded: Texts | None, span: int
-) -> Reliability | None:
-    """`span` is from the first event to the last. None if no claim was ever pending."""
-    bins = calibration(recording, settings, guarded)
+def reliability(comparison: Comparison, sample: Texts | None) -> Reliability | None:
+    """`sample` is as for `trade`. None if no claim was ever pending."""
+    settings, span = comparison.settings, comparison.truth.history.span
+    bins = calibration(comparison.recording, settings, comparison.guarded if sample is None else sample)
     if not bins:
         return None
     chart = Chart(

@@ -13,6 +13,7 @@ from replay.report.overview import BASELINE
 from replay.report.words import counted, duration
 from replay.run import replay
 from scheduler.core.arrays import Doubles, Longs, Texts, texts
+from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.times import to_datetime
@@ -51,18 +52,16 @@ class _Inbox(NamedTuple):
         return loads
 
 
-def timeline(
-    recording: Recording, settings: Settings, guarded: Texts | None, comparison: Comparison
-) -> Timeline | None:
+def timeline(comparison: Comparison) -> Timeline | None:
     """None if nobody was exposed."""
+    recording, settings, guarded = comparison.recording, comparison.settings, comparison.guarded
     user = _busy_user(comparison)
     if user is None:
         return None
     # No user's deliveries depend on another's, so it is enough to guard this one, or to let an event do so.
     alone = texts([user] if guarded is None or guarded.index(user).as_py() >= 0 else [])
     inboxes = {
-        policy: _inbox(recording, replace(settings, policy=policy), alone, user)
-        for policy in comparison.scores
+        policy: _inbox(recording, replace(settings, policy=policy), alone, user) for policy in POLICIES
     }
     exposures = comparison.truth.exposures_of(user)
     start, stop = _window(inboxes, settings.tick)

@@ -65,6 +65,8 @@ class History:
         self, recording: Recording, claim_ttl: int, guarded: Texts | None = None, holdout: float = 0.0
     ) -> None:
         shares, steps, changes, self.times = _split(recording)
+        #: From the first event to the last.
+        self.span = int(np.ptp(self.times)) if len(self.times) else 0
         self.names = _everyone(recording.graph, shares, changes, guarded)
         self.erasures = Erasures(self.names, changes)
         self.follows = _follows(recording.graph, self.names, changes, self.erasures)

@@ -8,7 +8,7 @@ DATA holds the folders `wico`, `christianity` and `douban`, which has graph.csv.
 import argparse
 import math
 from bisect import bisect_left
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
@@ -20,7 +20,7 @@ from replay.compare import Comparison, compare
 from replay.fitting import DEFAULT_CAPS, calibration, fit
 from replay.fitting.sample import some_users
 from replay.guarding import eligible
-from replay.pushes import PushCounter, Spread
+from replay.pushes import Spread, judged
 from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import NOT_EVER, Score, Truth, score
@@ -237,9 +237,7 @@ def max_rate(data: Path) -> None:
         for policy in ("first come", *POLICIES):
             rate = MaxRate(cap, window, is_first_come=policy not in POLICIES)
             capped = replace(settings, policy=policy if policy in POLICIES else "delayed", max_rate=rate)
-            counter = PushCounter(spread, capped)
-            deque(counter.watch(replay(recording, capped)), 0)
-            pushes = counter.result()
+            pushes = judged(spread, capped, replay(recording, capped)).pushes
             measures = {
                 "Spread covered": pushes.spread_covered,
                 "Shares preceded": pushes.shares_preceded_by_push / len(spread.keys),

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from replay import compare_policies
-from replay.pushes import PushCounter, Pushes, Spread
+from replay.pushes import Pushes, Spread, judged
 from replay.run import replay
 from replay.scoring import Truth
 from scheduler import InputError, Scheduler
@@ -18,9 +18,8 @@ from tests.replay.streams import recording
 
 
 def measured(recorded, settings, guarded=None):
-    counter = PushCounter(Spread(recorded, Truth(recorded, settings, guarded)), settings)
-    list(counter.watch(replay(recorded, settings, guarded)))
-    return counter.result()
+    spread = Spread(recorded, Truth(recorded, settings, guarded))
+    return judged(spread, settings, replay(recorded, settings, guarded)).pushes
 
 
 def test_spread_counts_a_share_and_those_whom_it_is_the_first_to_expose_times_harm():

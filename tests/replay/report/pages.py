@@ -43,7 +43,7 @@ class Page(HTMLParser):
 
 def report(folder, recording, settings, guarded=None, **options):
     comparison = compare(recording, settings, guarded)
-    write_report(recording, settings, guarded, comparison, folder / "report.html", **options)
+    write_report(comparison, folder / "report.html", **options)
     return Page((folder / "report.html").read_text(encoding="utf-8")), comparison
 
 

@@ -55,8 +55,8 @@ def test_every_mark_lies_inside_its_chart(simulated):
 
 
 def test_the_timeline_of_a_user_guarded_alone_has_the_peaks_that_the_judge_found(simulated):
-    recording, guarded, _, comparison = simulated
-    drawn = timeline(recording, SETTINGS, guarded, comparison)
+    *_, comparison = simulated
+    drawn = timeline(comparison)
     place = comparison.truth.guarded.tolist().index(comparison.truth.names.number(drawn.user))
     assert len(drawn.exposures) == len(comparison.truth.exposures_of(drawn.user))
     for panel in drawn.panels:
