@@ -95,7 +95,7 @@ def _rows(result: Fit) -> dict[str, str]:
         "Chung-Lu graph": f"C {graph.scale:.4g}, gamma {graph.gamma:g}, {graph.users:,} users",
         "Sharers per claim": f"after each {format_duration(result.curve.period * model.tick)}",
         "  recorded": "".join(f"{count:<8.1f}" for count in result.curve.sharers).rstrip(),
-        "  simulated": "".join(f"{count:<8.1f}" for count in graph.sharers).rstrip(),
+        "  simulated": "".join(f"{count:<8.1f}" for count in result.simulated).rstrip(),
     }
 
 

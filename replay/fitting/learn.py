@@ -7,17 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from replay.fitting.cautions import cautions
-from replay.fitting.simulation import ChungLu, Curve, Origination, by_rank, tune
+from replay.fitting.simulation import ChungLu, Curve, Origination, tune
 from replay.fitting.threshold import DEFAULT_CAPS, Caps
 from replay.fitting.transmission import Contacts, most_likely
 from replay.fitting.tuning import Tuning
 from replay.recording import Recording
 from replay.scoring.history import History
 from replay.sources.scenarios import Outbreak
-from scheduler.core.arrays import Texts
+from scheduler.core.arrays import Doubles, Texts
 from scheduler.core.errors import InputError
 from scheduler.core.model import Model
 from scheduler.core.settings import Settings
@@ -35,6 +34,8 @@ class Fit:
     origination: Origination
     curve: Curve
     chung_lu: ChungLu
+    #: What `curve.sharers` came to on that graph.
+    simulated: Doubles
 
 
 def fit(
@@ -64,57 +65,27 @@ def fit(
         cautions(model, settings, history, contacts.transmissions),
         origination,
         curve,
-        tune(curve, origination, most_likely(contacts, tick, plain=True), len(history.names)),
+        *tune(curve, origination, most_likely(contacts, tick, plain=True), len(history.names)),
     )
-
-
-class _ChungLu(msgspec.Struct):
-    users: int
-    scale: float
-    gamma: float
-    probability: float
-    half_life_ticks: float
-
-    def __post_init__(self) -> None:
-        is_graph = self.users >= 2 and 0 < self.scale < math.inf and self.gamma > 1
-        if not (is_graph and self.half_life_ticks > 0):
-            raise ValueError("users must be 2 or more, gamma above 1, scale and half_life_ticks above 0")
-        if not 0 <= self.probability <= 1:
-            raise ValueError("probability must be from 0 to 1")
-
-
-class _Origination(msgspec.Struct):
-    users: list[str]
-    rates: list[float]
-    standing: list[float]
-
-    def __post_init__(self) -> None:
-        if not self.rates or not all(0 < rate < math.inf for rate in self.rates):
-            raise ValueError("rates must be one or more numbers above 0")
-        if len(self.standing) != len(self.rates) or not all(0 <= part < 1 for part in self.standing):
-            raise ValueError("standing must have a number from 0 to below 1 for each rate")
 
 
 class _Tables(msgspec.Struct):
-    chung_lu: _ChungLu
-    origination: _Origination
+    """The part of the file that a simulation needs."""
+
+    chung_lu: ChungLu
+    origination: Origination
 
 
 def write_fit(fit: Fit, path: Path) -> None:
-    graph, starters, plain = fit.chung_lu, fit.origination, fit.chung_lu.model
-    tables = _Tables(
-        _ChungLu(graph.users, graph.scale, graph.gamma, plain.probability, plain.half_life / plain.tick),
-        _Origination(starters.users.to_pylist(), starters.rates.tolist(), starters.standing.tolist()),
-    )
     notes: dict[str, Any] = {
         "evidence": {"claims": fit.claims, "transmissions": fit.transmissions},
         "curve": {
             "period_ticks": fit.curve.period,
             "recorded": fit.curve.sharers.round(2).tolist(),
-            "simulated": graph.sharers.round(2).tolist(),
+            "simulated": fit.simulated.round(2).tolist(),
         },
     }
-    write_model(fit.model, path, notes | msgspec.to_builtins(tables))
+    write_model(fit.model, path, notes | msgspec.to_builtins(_Tables(fit.chung_lu, fit.origination)))
 
 
 def outbreak_from(path: Path, base: Outbreak) -> Outbreak:
@@ -125,7 +96,6 @@ def outbreak_from(path: Path, base: Outbreak) -> Outbreak:
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {error}; `fit` writes the tables that a simulation needs") from None
     graph, starters = tables.chung_lu, tables.origination
-    origination = by_rank(np.array(starters.rates), np.array(starters.standing), graph.users)
     return replace(
         base,
         users=graph.users,
@@ -135,5 +105,5 @@ def outbreak_from(path: Path, base: Outbreak) -> Outbreak:
         half_life=graph.half_life_ticks * tick,
         tick=tick,
         rate=math.fsum(starters.rates),
-        origination=tuple(origination.tolist()),
+        origination=tuple(starters.by_rank(graph.users).tolist()),
     )

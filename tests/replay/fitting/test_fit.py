@@ -64,7 +64,7 @@ def test_it_recovers_who_starts_claims_and_how_often(found: Fit) -> None:
 
 
 def test_cascades_on_the_tuned_graph_grow_like_the_recorded_ones(found: Fit) -> None:
-    assert found.chung_lu.sharers == pytest.approx(found.curve.sharers, rel=0.2)
+    assert found.simulated == pytest.approx(found.curve.sharers, rel=0.2)
 
 
 def test_plain_si_is_recognised_though_the_recording_stops_in_mid_cascade() -> None:
