@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from replay.recording import Recording
 from replay.sources import chung_lu
-from replay.sources.si import Simulator
-from scheduler.core.arrays import Longs, Texts, texts
+from replay.sources.si import UNREACHED, Simulator
+from scheduler.core.arrays import Doubles, Longs, Texts, texts
 from scheduler.core.events import Activity
 from scheduler.core.network.loaded_graph import LoadedGraph
 from scheduler.core.units import MINUTE, SECOND
@@ -65,20 +66,27 @@ class Outbreak:
     def simulate(self, seed: int) -> Simulation:
         for_graph, for_claims, for_guarded = np.random.default_rng(seed).spawn(3)
         graph = self.graph(for_graph)
-        origination = None
-        if self.origination:
-            origination = np.zeros(self.users)
-            best = np.argsort(-graph.follower_counts(), kind="stable")[: len(self.origination)]
-            origination[best] = self.origination[: self.users]
-        shares = Simulator(graph, half_life=self.half_life / self.tick).shares(
-            self.starts(for_claims),
-            self.ticks,
-            for_claims,
-            tick=self.tick,
-            epoch=_first_tick(self.tick),
-            origination=origination,
-        )
+        starts = np.sort(self.starts(for_claims))
+        starts = starts[starts <= self.ticks]
+        origins = for_claims.choice(self.users, len(starts), p=self._origin_chances(graph))
+        simulator, cascades = Simulator(graph, half_life=self.half_life / self.tick), []
+        for number, (start, origin) in enumerate(zip(starts.tolist(), origins.tolist(), strict=True), 1):
+            arrival = simulator.cascade(origin, self.ticks - start, for_claims)
+            sharers = np.flatnonzero(arrival != UNREACHED)
+            times = _first_tick(self.tick) + (start + arrival[sharers].astype(np.int64)) * self.tick
+            claims = pa.repeat(f"c{number}", len(sharers))
+            cascades.append(Activity.of_shares(graph.ids.take(sharers), claims, times))
+        shares = Activity.join(cascades)
         return _simulation(f"{self.name}, seed {seed}", graph, shares, self.guarded, for_guarded)
+
+    def _origin_chances(self, graph: LoadedGraph) -> Doubles | None:
+        """By user, the chance of being a claim's first sharer. None if all are alike."""
+        if not self.origination:
+            return None
+        rates = np.zeros(self.users)
+        best = np.argsort(-graph.follower_counts(), kind="stable")[: len(self.origination)]
+        rates[best] = self.origination[: self.users]
+        return rates / float(rates.sum())
 
 
 @dataclass(frozen=True)
@@ -108,7 +116,7 @@ class LoadTest:
             graph.ids.take(rng.choice(self.users, self.users, p=degrees / degrees.sum())),
             names.take(rng.integers(self.claims, size=self.users)),
             _first_tick(self.tick) + rng.integers(1, self.ticks * self.tick, self.users, endpoint=True),
-        ).in_recorded_order()
+        )
         guarded = self.users // 10 if self.guarded is None else self.guarded
         return _simulation(f"{self.name}, seed {seed}", graph, shares, guarded, for_guarded)
 
@@ -129,4 +137,5 @@ def _simulation(
     # A user with no edge would be missing from the graph's file, and could never be exposed.
     linked = np.flatnonzero(graph.follower_counts() + graph.followee_counts())
     chosen = np.sort(rng.choice(linked, min(guarded, len(linked)), replace=False))
-    return Simulation(Recording(graph, [shares] if len(shares) else [], name), graph.ids.take(chosen))
+    recording = Recording(graph, [shares.in_recorded_order()] if len(shares) else [], name)
+    return Simulation(recording, graph.ids.take(chosen))

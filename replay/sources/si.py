@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, Ints, Longs, kernel, texts
-from scheduler.core.events import Activity
+from scheduler.core.arrays import Floats, Ints, kernel
 from scheduler.core.model import hazards
 from scheduler.core.network.loaded_graph import LoadedGraph
 
@@ -39,35 +38,6 @@ class Simulator:
             graph.indptr, graph.followers, self._hazards, thresholds, self._fading, origin, ticks, arrival
         )
         return arrival
-
-    def shares(
-        self,
-        starts: Longs,
-        ticks: int,
-        rng: np.random.Generator,
-        *,
-        tick: int,
-        epoch: int = 0,
-        origination: Doubles | None = None,
-    ) -> Activity:
-        """One claim from each tick in `starts`, up to tick `ticks`, in recorded order.
-
-        Tick n is at `epoch + n * tick`. A claim's first sharer is drawn in proportion to `origination`
-        (by user), or evenly.
-        """
-        starts = np.sort(starts[starts <= ticks])
-        chances = None if origination is None else origination / origination.sum()
-        origins = rng.choice(self.graph.user_count, len(starts), p=chances)
-        users, claims, times = ([np.zeros(0, np.int64)] for _ in range(3))
-        for claim, (start, origin) in enumerate(zip(starts.tolist(), origins.tolist(), strict=True)):
-            arrival = self.cascade(origin, ticks - start, rng)
-            sharers = np.flatnonzero(arrival != UNREACHED)
-            users.append(sharers)
-            claims.append(np.full(len(sharers), claim))
-            times.append(epoch + (start + arrival[sharers].astype(np.int64)) * tick)
-        names = texts(f"c{number}" for number in range(1, len(starts) + 1))
-        ids, objects = self.graph.ids.take(np.concatenate(users)), names.take(np.concatenate(claims))
-        return Activity.of_shares(ids, objects, np.concatenate(times)).in_recorded_order()
 
 
 @kernel

@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import networkx as nx
 import numpy as np
@@ -9,7 +10,7 @@ from replay.sources import chung_lu
 from replay.sources.scenarios import BURST, PLATFORM, STEADY
 from replay.sources.si import UNREACHED, Simulator
 from scheduler.core.events import recorded_order, unbatched
-from scheduler.core.units import MINUTE
+from scheduler.core.units import MINUTE, SECOND
 from tests.replay.streams import recording
 
 
@@ -69,11 +70,15 @@ def test_a_certain_claim_crosses_one_edge_a_tick():
 
 
 def test_claims_start_with_the_users_who_originate():
-    simulator = simulator_on(recording("ba cb", []).graph, 0.0)
-    shares = simulator.shares(
-        np.arange(9), 5, np.random.default_rng(0), tick=10, origination=np.array([0.0, 2, 0])
-    )
-    assert [(share.user, share.time) for share in shares] == [("b", time) for time in range(0, 60, 10)]
+    scenario = replace(STEADY, users=50, probability=0, rate=1.0, ticks=20, origination=(0, 2, 0))
+    source = scenario.simulate(0).recording
+    second_best = source.graph.names[int(np.argsort(-source.graph.follower_counts(), kind="stable")[1])]
+    starts = scenario.starts(np.random.default_rng(0).spawn(3)[1])
+    epoch = int(datetime(2020, 1, 1, tzinfo=UTC).timestamp()) * SECOND
+    assert starts.min() <= 20 < starts.max()
+    assert [(share.user, share.time) for share in source.shares()] == [
+        (second_best, epoch + start * MINUTE) for start in starts[starts <= 20]
+    ]
 
 
 @pytest.mark.parametrize("scenario", [BURST, STEADY], ids=lambda scenario: scenario.name)
