@@ -1,7 +1,7 @@
 """Predicted risk against what then happened."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -30,7 +30,7 @@ _FACTORS = np.geomspace(1 / MAX_FACTOR, MAX_FACTOR, 2_001)
 #: Hazards scaled by this give risks so small that they equal the expected exposures.
 _TINY = 1e-6
 #: Pairs are grouped if their expected exposures lie between the same two of these values.
-_GROUP_EDGES = np.geomspace(1e-5, 1e2, 100)
+_GROUP_EDGES = (0.0, *np.geomspace(1e-5, 1e2, 100), math.inf)
 #: Moving a factor by e costs as much as this many wrong pairs, so scant evidence moves it little.
 _PENALTY = 10
 
@@ -48,27 +48,11 @@ class Bin(NamedTuple):
 
 def calibration(recording: Recording, settings: Settings, guarded: Texts | None = None) -> list[Bin]:
     """The bins that hold any pair, from snapshots taken after equal numbers of events."""
-    sums = np.zeros((3, len(_EDGES) - 1))
-    for risk, exposed in _snapshots(recording, settings, guarded):
-        bins = np.searchsorted(_EDGES[1:-1], risk, "right")
-        sums += [np.bincount(bins, weights, len(_EDGES) - 1) for weights in (None, risk, exposed)]
-    return [
-        Bin(low, high, int(pairs), risks / pairs, exposures / pairs)
-        for (low, high), (pairs, risks, exposures) in zip(pairwise(_EDGES), sums.T.tolist(), strict=True)
-        if pairs
-    ]
+    return _bins(_snapshots(recording, settings, guarded), _EDGES)
 
 
 def calibrated(model: Model, recording: Recording, claim_ttl: int) -> Model:
     """The model with the `calibration` whose risks have the least squared error."""
-    pairs, expected, observed = _evidence(model, recording, claim_ttl)
-    errors = (-np.expm1(-np.outer(_FACTORS, expected)) - observed) ** 2 @ pairs
-    best = _FACTORS[np.argmin(errors + _PENALTY * np.log(_FACTORS) ** 2)]
-    return replace(model, calibration=float(f"{best:.3g}"))
-
-
-def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
-    """A column for each group of like pairs: its size, its mean expected exposures, and the part exposed."""
     history = History(recording, claim_ttl)
     users = history.names.texts(some_users(history, 1, _MAX_PATHS))
     recording = replace(recording, graph=replace(recording.graph, probability=None))
@@ -76,14 +60,25 @@ def _evidence(model: Model, recording: Recording, claim_ttl: int) -> Doubles:
     scaled = replace(model, calibration=_TINY)
     settings = Settings(tick=model.tick, claim_ttl=claim_ttl, horizon=2, model=scaled)
     until = history.times[-1] - _SETTLING_HALF_LIVES * model.half_life
-    sums = np.zeros((3, len(_GROUP_EDGES) + 1))
-    for risk, exposed in _snapshots(recording, settings, guarded, until):
-        expected = risk / _TINY
-        groups = np.searchsorted(_GROUP_EDGES, expected)
-        sums += [np.bincount(groups, each, sums.shape[1]) for each in (None, expected, exposed)]
-    sums = sums[:, sums[0] > 0]
-    sums[1:] /= sums[0]
-    return sums
+    snapshots = ((risk / _TINY, exposed) for risk, exposed in _snapshots(recording, settings, guarded, until))
+
+    errors = np.zeros(len(_FACTORS))
+    for group in _bins(snapshots, _GROUP_EDGES):
+        errors += group.pairs * (-np.expm1(-_FACTORS * group.predicted) - group.observed) ** 2
+    best = _FACTORS[np.argmin(errors + _PENALTY * np.log(_FACTORS) ** 2)]
+    return replace(model, calibration=float(f"{best:.3g}"))
+
+
+def _bins(snapshots: Iterable[tuple[Doubles, Bools]], edges: Sequence[float]) -> list[Bin]:
+    sums = np.zeros((3, len(edges) - 1))
+    for risk, exposed in snapshots:
+        bins = np.searchsorted(edges[1:-1], risk, "right")
+        sums += [np.bincount(bins, weights, len(edges) - 1) for weights in (None, risk, exposed)]
+    return [
+        Bin(low, high, int(pairs), risks / pairs, exposures / pairs)
+        for (low, high), (pairs, risks, exposures) in zip(pairwise(edges), sums.T.tolist(), strict=True)
+        if pairs
+    ]
 
 
 def _snapshots(
