@@ -1,10 +1,13 @@
 """What a replay runs on, wherever it came from."""
 
 import heapq
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from scheduler.core.events import Activity, Content, Event, Share, Step, shares_in, unbatched
 from scheduler.core.network.loaded_graph import LoadedGraph
@@ -38,3 +41,13 @@ class Recording:
     def shares(self) -> Activity:
         """All of them as one run, without the other events."""
         return shares_in(self.events)
+
+    def keeping(self, wanted: Callable[[Activity], ArrayLike]) -> "Recording":
+        """With only the `wanted` rows of each batch. Rare events all stay."""
+        events: list[Step] = []
+        for step in self.events:
+            if not isinstance(step, Activity):
+                events.append(step)
+            elif len(rows := np.flatnonzero(wanted(step))):
+                events.append(step if len(rows) == len(step) else step[rows])
+        return replace(self, events=events)

@@ -1,7 +1,6 @@
 """Fewer guarded users who stand for all of them, so that a large recording is fitted in bounded time."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -9,7 +8,7 @@ import pyarrow.compute as pc
 from replay.recording import Recording
 from replay.scoring.history import History
 from scheduler.core.arrays import NO_INTS, Doubles, Longs, Texts
-from scheduler.core.events import GUARD, Activity, Step
+from scheduler.core.events import GUARD
 
 _LEAST_USERS = 200
 
@@ -40,11 +39,5 @@ def paths_to(history: History, hops: int) -> Doubles:
 
 def guarding_only(users: Texts, recording: Recording, guarded: Texts | None) -> tuple[Recording, Texts]:
     """The recording and the list of guarded users, changed so that nobody else is ever guarded."""
-    events: list[Step] = []
-    for step in recording.events:
-        if not isinstance(step, Activity) or not (step.kinds == GUARD).any():
-            events.append(step)
-        elif len(rows := np.flatnonzero(pc.or_(step.kinds != GUARD, pc.is_in(step.users, users)))):
-            events.append(step[rows])
-    listed = users if guarded is None else users.filter(pc.is_in(users, guarded))
-    return replace(recording, events=events), listed
+    kept = recording.keeping(lambda step: pc.or_(step.kinds != GUARD, pc.is_in(step.users, users)))
+    return kept, users if guarded is None else users.filter(pc.is_in(users, guarded))

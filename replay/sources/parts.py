@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from replay.recording import Recording
-from scheduler.core.arrays import texts
+from scheduler.core.arrays import Bools, texts
 from scheduler.core.errors import InputError
-from scheduler.core.events import SHARE, Activity, Step
+from scheduler.core.events import SHARE, Activity
 from scheduler.formats.times import format_time
 
 
@@ -39,26 +39,20 @@ def part_of(recording: Recording, part: Part, seed: int = 0) -> Recording:
     claims = pc.unique(recording.shares().objects).to_pylist()
     shuffled = sorted(claims, key=lambda claim: blake2b(f"part:{seed}:{claim}".encode()).digest())
     chosen = texts(c for place, c in enumerate(shuffled) if part.first <= place % part.total + 1 <= part.last)
-    events: list[Step] = []
-    for step in recording.events:
-        if not isinstance(step, Activity):
-            events.append(step)
-        elif len(rows := np.flatnonzero(pc.or_(step.kinds != SHARE, pc.is_in(step.objects, chosen)))):
-            events.append(step[rows])
-    return replace(recording, events=events, unmatched=Activity.of([]), name=f"{recording.name}, part {part}")
+    kept = recording.keeping(lambda step: pc.or_(step.kinds != SHARE, pc.is_in(step.objects, chosen)))
+    return replace(kept, unmatched=Activity.of([]), name=f"{recording.name}, part {part}")
 
 
 def period_of(recording: Recording, since: int, until: int) -> Recording:
     """The events before `until`, without the shares before `since`. Earlier follows and choices hold."""
 
-    def within(events: Activity) -> Activity:
-        return events[
-            np.flatnonzero((events.times < until) & ((events.times >= since) | (events.kinds != SHARE)))
-        ]
+    def within(events: Activity) -> Bools:
+        return np.asarray((events.times < until) & ((events.times >= since) | (events.kinds != SHARE)))
 
-    steps = (within(step) if isinstance(step, Activity) else step for step in recording.events)
-    events = [step for step in steps if (len(step) if isinstance(step, Activity) else step.time < until)]
-    period = replace(recording, events=events, unmatched=within(recording.unmatched))
+    steps = recording.keeping(within).events
+    events = [step for step in steps if isinstance(step, Activity) or step.time < until]
+    unmatched = recording.unmatched[np.flatnonzero(within(recording.unmatched))]
+    period = replace(recording, events=events, unmatched=unmatched)
     if len(times := recording.shares().times) and not len(period.shares()):
         span = f"from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
         raise InputError(f"--since and --until leave no share: those of {recording.name} run {span}")
