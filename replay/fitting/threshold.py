@@ -17,6 +17,7 @@ from replay.recording import Recording
 from replay.run import replay
 from replay.scoring import Truth, score
 from scheduler.core.arrays import Doubles, Texts
+from scheduler.core.model import DEFAULT_MAX_VOLUME
 from scheduler.core.settings import Settings
 
 #: The search is over the logarithm of the expected exposures that a threshold stands for.
@@ -45,7 +46,7 @@ _WARNING_KEPT = 0.9
 class Caps(NamedTuple):
     """The most that a policy may send, as multiples of `delayed`'s deliveries and mean peak load."""
 
-    volume: float = 1.5
+    volume: float = DEFAULT_MAX_VOLUME
     peak: float = 1.05
 
 
