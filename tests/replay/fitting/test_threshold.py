@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -38,9 +39,18 @@ def stream():
     return replace(simulated, graph=replace(simulated.graph, probability=None))
 
 
-def replayed(stream, settings):
-    fold = Fold(stream, stream, settings, stream.graph.ids)
-    return outcome_of([fold], settings.min_risk, headroom=settings.model.headroom)
+@pytest.fixture(scope="module")
+def on_unseen(stream):
+    """A threshold's outcome on the second half of the claims. Each distinct replay is done once."""
+    unseen = part_of(stream, Part(2, 2, 2))
+    fold_for = cache(lambda model: whole_fold(unseen, model))
+    outcome = cache(lambda model, risk: outcome_of([fold_for(model)], risk, headroom=model.headroom))
+    # A model's own threshold and budget play no part in a replay that is given a threshold.
+    return lambda model, risk: outcome(replace(model, min_risk=None, budget=None), risk)
+
+
+def whole_fold(stream, model):
+    return Fold(stream, stream, replace(LEVELED, model=model), stream.graph.ids)
 
 
 @pytest.mark.parametrize("guess", [1e-4, 0.1, 10])
@@ -122,19 +132,16 @@ def test_the_budget_is_spent_though_the_last_of_it_gains_little(guess):
 
 
 def test_less_headroom_lowers_the_peak_of_a_wrong_forecast(stream):
-    model = replace(MODEL, calibration=5)
-    full, less = (
-        replayed(stream, replace(LEVELED, model=replace(model, headroom=headroom))) for headroom in (1, 0.2)
-    )
+    fold = whole_fold(stream, replace(MODEL, calibration=5))
+    full, less = (outcome_of([fold], LEVELED.min_risk, headroom=headroom) for headroom in (1, 0.2))
     assert less.peak < full.peak
 
 
 @pytest.mark.parametrize("limits", [Caps(1.2, 2), Caps(1.5, 2), Caps(5, 1.01)])
-def test_the_budget_holds_on_unseen_claims_and_is_used(stream, limits):
+def test_the_budget_holds_on_unseen_claims_and_is_used(stream, on_unseen, limits):
     model = fit(part_of(stream, Part(1, 1, 2)), LEVELED, limits=limits).model
-    unseen, settings = part_of(stream, Part(2, 2, 2)), replace(LEVELED, model=model, min_risk=model.min_risk)
-    seen = replayed(unseen, settings)
-    hindsight = best_threshold(lambda risk: replayed(unseen, replace(settings, min_risk=risk)), limits, 0.3)
+    seen = on_unseen(model, model.min_risk)
+    hindsight = best_threshold(lambda risk: on_unseen(model, risk), limits, 0.3)
     assert model.budget.expected_volume <= limits.volume
     assert model.budget.expected_peak <= limits.peak
     assert seen.volume <= limits.volume + 0.15
@@ -146,7 +153,7 @@ def test_the_budget_holds_on_unseen_claims_and_is_used(stream, limits):
 def test_two_folds_count_each_claim_once(stream):
     settings = replace(LEVELED, model=MODEL, min_risk=0.1)
     folds = [Fold(stream, part_of(stream, Part(n, n, 2)), settings, stream.graph.ids) for n in (1, 2)]
-    assert outcome_of(folds, 0.1) == pytest.approx(replayed(stream, settings))
+    assert outcome_of(folds, 0.1) == pytest.approx(outcome_of([whole_fold(stream, MODEL)], 0.1))
 
 
 def test_the_peak_of_a_part_is_carried_forward_to_the_whole_stream():

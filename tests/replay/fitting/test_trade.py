@@ -29,27 +29,36 @@ def trade_of(recorded, **options):
     return Trade.of(Truth(recorded, LEVELED), recorded.graph.follower_counts(), MINUTE, **options)
 
 
+@pytest.fixture(scope="module")
+def truth(stream):  # noqa: F811
+    return Truth(stream, LEVELED)
+
+
+@pytest.fixture(scope="module")
+def trade(stream, truth):  # noqa: F811
+    return Trade.of(truth, stream.graph.follower_counts(), MINUTE)
+
+
 @pytest.mark.parametrize(
     "terms", [{}, {"origin_boost": 8}, {"ageing": 0.3}, {"crowding": 0.3}, {"fatigue": 0.3}], ids=str
 )
-def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, terms):  # noqa: F811
+def test_the_trade_is_the_engines_where_a_policy_always_has_room(stream, truth, trade, terms):  # noqa: F811
     """The two find the same risks in different ways."""
-    model = replace(MODEL, dilution=0.3, past_shares=Past.of(History(stream, DAY)).later, **terms)
-    trade, settings = trade_of(stream), Settings(model=model, min_risk=-math.expm1(-0.1))
+    model = replace(MODEL, dilution=0.3, past_shares=Past.of(truth.history).later, **terms)
+    settings = Settings(model=model, min_risk=-math.expm1(-0.1))
     at_once = Policy(
         choose=lambda e, *_: Choice(np.ones(len(e.risk), np.bool_), np.ones(len(e.slots), np.int32))
     )
     deliveries = event_time.run(Engine(stream.graph, settings, policy=at_once), stream.events)
-    found, sent = score(Truth(stream, LEVELED), settings, deliveries), trade.highest(model) >= 0.1
+    found, sent = score(truth, settings, deliveries), trade.highest(model) >= 0.1
     assert found.warned > 50
     assert ((sent & trade.exposed).sum(), (sent & ~trade.exposed).sum()) == (found.warned, found.unneeded)
 
 
-def test_a_part_of_the_pairs_gives_about_the_threshold_of_all(stream):  # noqa: F811
-    whole = trade_of(stream)
-    part = trade_of(stream, max_paths=int(whole.paths.sum()) // 2)
-    assert len(part.exposed) < len(whole.exposed) / 2
-    assert part.threshold_for(MODEL, 1.5) == pytest.approx(whole.threshold_for(MODEL, 1.5), rel=0.1)
+def test_a_part_of_the_pairs_gives_about_the_threshold_of_all(stream, trade):  # noqa: F811
+    part = trade_of(stream, max_paths=int(trade.paths.sum()) // 2)
+    assert len(part.exposed) < len(trade.exposed) / 2
+    assert part.threshold_for(MODEL, 1.5) == pytest.approx(trade.threshold_for(MODEL, 1.5), rel=0.1)
 
 
 def posters(*, busy_chance, rare_chance):
