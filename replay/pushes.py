@@ -112,7 +112,7 @@ class _PushCounter:
             waiting[part.names].append(part)
             if (rows := rows + len(part)) >= _ROWS_PER_COUNT:
                 self._count(waiting)
-                rows = 0
+                waiting, rows = defaultdict(list), 0
             yield part
         self._count(waiting)
 
@@ -127,16 +127,15 @@ class _PushCounter:
             shares_preceded_by_push=int(np.count_nonzero(covered)),
         )
 
-    def _count(self, by_engine: dict[IdTable, list[Deliveries]]) -> None:
-        while by_engine:
-            part = Deliveries.join(by_engine.popitem()[1])
+    def _count(self, by_table: dict[IdTable, list[Deliveries]]) -> None:
+        # Oldest table first: an engine changes to a table of its own when it meets its first new id.
+        for part in map(Deliveries.join, by_table.values()):
             rows = part[~part.rows["silent"]].rows
             users, times = self._names.find(part.names.texts(rows["user"])), rows["decided"].copy()
             nth = _number_in_day(users, self._zones.local(users, times)[0], self._day, self._today)
             for counter, values in ((self._at_least, nth), (self._by_minute, times // MINUTE)):
-                counter.update(
-                    dict(zip(*(a.tolist() for a in np.unique(values, return_counts=True)), strict=True))
-                )
+                each, counts = np.unique(values, return_counts=True)
+                counter.update(dict(zip(each.tolist(), counts.tolist(), strict=True)))
             lives = np.array([self._lives.get(subject[:2], -1) for subject in part.subjects], np.int64)
             keys = lives[rows["subject"]] << 32 | users
             places = self._keys.searchsorted(keys)

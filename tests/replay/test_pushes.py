@@ -10,7 +10,7 @@ from replay.pushes import Pushes, Spread, judged
 from replay.run import replay
 from replay.scoring import Truth
 from scheduler import InputError, Scheduler
-from scheduler.core.events import Content, Prebunk, Share
+from scheduler.core.events import Content, Follow, Prebunk, Share
 from scheduler.core.settings import MaxRate, Settings
 from scheduler.core.units import DAY, HOUR, MINUTE
 from tests.replay.commands.conftest import cli  # noqa: F401
@@ -42,6 +42,13 @@ def test_pushes_are_counted_by_user_and_day_and_by_minute():
     events += [Share("a", "late", 2 * DAY), Share("c", "other", 2 * DAY + HOUR)]
     assert measured(recording("ba dc", events), Settings("delayed")) == Pushes(7, 1, 5, 3, 0, 0)
     assert measured(recording("ba", []), Settings("delayed")) == Pushes(0, 0, 0, 0, 0, 0)
+
+
+def test_a_day_is_counted_whole_when_a_new_id_arrives_in_the_middle_of_it():
+    """The engine copies its table of ids then, so the day's deliveries name their users in two tables."""
+    events = [Share("a", "x", DAY), Follow("new", "z", DAY + 1), Share("a", "y", DAY + 2)]
+    result = measured(recording("ba", [*events, Share("a", "next day", 2 * DAY)]), Settings("delayed"))
+    assert (result.pushes, result.pushes_per_user_day_p99) == (3, 2)
 
 
 @pytest.fixture
