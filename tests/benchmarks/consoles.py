@@ -1,7 +1,7 @@
 """The p99 of exposures with five consoles open and with none, for a million users and 100,000 claims.
 
-The consoles are open in every other third of a tick, so each side has one of the two ticks. Each makes the
-requests that the page makes for one view, at the page's own pace.
+Four ticks are measured, and the consoles are open during the middle two, so that the growing state favours
+neither side. Each console makes the requests that the page makes for one view, at the page's own pace.
 """
 
 import tempfile
@@ -47,13 +47,12 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         process = running.process
         process.until(lambda: call(process, "status")[1]["active_claims"] == claims)
         process.until(lambda: running.metric("tick_duration_seconds_count"))
-        events, spans = shares(rng.integers(claims, size=RATE * 2 * tick // SECOND).tolist()), []
+        events, spans = shares(rng.integers(claims, size=RATE * 4 * tick // SECOND).tolist()), []
 
         def begin():
-            # Ticks then fall in the middle of the third and the sixth span.
-            work.await_part_of_tick(1 / 6)
+            work.await_part_of_tick(5 / 6)  # Each span then holds the whole work of one tick.
             start = now()
-            spans.extend((start + n * tick // 3, start + (n + 1) * tick // 3) for n in range(6))
+            spans.extend((start + n * tick, start + (n + 1) * tick) for n in range(4))
             for console in consoles:
                 console.start()
 
@@ -70,7 +69,7 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
     return [
         (
             "p99 of an exposure with five consoles open, beside none",
-            *map(seen.p99, (spans[1::2], spans[::2])),
+            *map(seen.p99, (spans[1:3], spans[::3])),
             "ms",
         )
     ]
@@ -78,14 +77,10 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
 def _console(process, view, spans, failures):
     route, parameters, every = view
-    for start, end in spans[1::2]:
-        time.sleep(max(start - now(), 0) / SECOND)
-        for refresh in count():
-            answers = [
-                call(process, "status"),
-                *([] if refresh % every else [call(process, route, parameters)]),
-            ]
-            failures += [text for status, text in answers if status != 200]
-            if now() + 2 * SECOND > end:
-                break
-            time.sleep(2)
+    time.sleep(max(spans[1][0] - now(), 0) / SECOND)
+    for refresh in count():
+        answers = [call(process, "status"), *([] if refresh % every else [call(process, route, parameters)])]
+        failures += [text for status, text in answers if status != 200]
+        if now() + 2 * SECOND > spans[2][1]:
+            break
+        time.sleep(2)
