@@ -4,6 +4,7 @@ A *shard* is one part of the guarded users (those who get prebunks). Without Kaf
 The thread that calls `run` only supervises, so a slow shard delays no other and cannot cause a rebalance.
 """
 
+import gc
 import logging
 import math
 import time
@@ -143,10 +144,11 @@ class Daemon:
             try:
                 while not self._stopping:
                     assigned = group.poll(_SUPERVISE_EVERY_SECONDS)
-                    self._reap_ended_shards()
+                    if self._reap_ended_shards():
+                        gc.collect()  # A shard's memory has reference cycles, and full collections are rare.
                     self._match_assignment(group, assigned or frozenset())
-                    if first := self._shards.get(0):
-                        group.report_offsets(topology.input_topic, first.committed_offsets)
+                    if 0 in self._shards:
+                        group.report_offsets(topology.input_topic, self._shards[0].committed_offsets)
                     # A new cluster appoints the group's coordinator only once we have asked to join.
                     joined = joined or assigned is not None
                     if problem := watch.problem(in_use=joined):
@@ -158,12 +160,11 @@ class Daemon:
                 self._health.set_ready(False, "stopping")
                 self._stop_shards()
 
-    def _reap_ended_shards(self) -> None:
-        for index, shard in list(self._shards.items()):
-            if shard.is_alive():
-                continue
-            del self._shards[index]
-            error = shard.error
+    def _reap_ended_shards(self) -> bool:
+        """Returns whether any shard had ended."""
+        ended = [index for index, shard in self._shards.items() if not shard.is_alive()]
+        for index in ended:
+            error = self._shards.pop(index).error
             if error is None:
                 log.info("Gave up shard %d", index)
             elif isinstance(error, ClusterError):
@@ -172,6 +173,7 @@ class Daemon:
                 self._failures[index] = f"shard {index}: {error}"
             else:
                 raise error
+        return bool(ended)
 
     def _match_assignment(self, group: Membership, assigned: frozenset[int]) -> None:
         """Stop revoked shards and start assigned ones. A failed shard restarts only after a pause."""

@@ -25,6 +25,10 @@ from scheduler.service.topology import Topology
 
 log = logging.getLogger(__name__)
 
+#: More objects than one slice of a tick makes. At Python's default of 700 they count as long-lived, and bring
+#: on a full collection in every tick, which takes 0.2 s for 100,000 claims.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
+
 
 def serve(config: Configuration) -> None:
     """Run the daemon until SIGTERM, SIGINT or the end of piped input, then finish the work in progress."""
@@ -80,3 +84,4 @@ def _freeze_heap() -> None:
     """Exempt all objects alive now from garbage collection, which would pause every shard to scan them."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

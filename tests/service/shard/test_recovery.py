@@ -1,6 +1,9 @@
 """Recovery from Kafka alone, where the state is awkward: compacted, huge, or half sent."""
 
-from contextlib import closing
+import gc
+import logging
+import weakref
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +19,7 @@ from scheduler.service.group_state import checkpoint_log, kafka_writer, prepare
 from scheduler.transport.interfaces import Commit
 from scheduler.transport.kafka.clients.base import ClusterError
 from scheduler.transport.kafka.cluster import ensure_topic
+from scheduler.transport.kafka.writer import KafkaWriter
 from tests.core.worlds import START, World, chain
 from tests.service.hosting import (
     EAGER_COMPACTION,
@@ -130,3 +134,23 @@ def test_a_fenced_owner_commits_nothing(kafka, unique):
             commit(new, "after")
     eventually(lambda: len(output_of(topology)) > 1)
     assert pairs(output_of(topology)) == [("b", "before"), ("b", "after")]
+
+
+def test_a_failed_shard_leaves_no_memory_behind(kafka, unique, monkeypatch):
+    topology = wired(kafka.address, unique)
+    commit, failures = KafkaWriter.commit, ["the broker is gone"]
+
+    def fail_once(writer, written):
+        if written.deliveries and failures:
+            raise ClusterError(failures.pop())
+        commit(writer, written)
+
+    monkeypatch.setattr(KafkaWriter, "commit", fail_once)
+    monkeypatch.setattr(logging.getLogger("scheduler"), "propagate", False)  # pytest keeps logged errors.
+    with hosted(DELAYED, topology) as host, ExitStack() as cleanup:
+        first = weakref.ref(host.until(host.daemon.served)[0].state.engine)
+        gc.disable()
+        cleanup.callback(gc.enable)
+        publish(topology, [Share("a", "x", START)])
+        assert len(await_output(host, topology, 1)) == 1
+        assert (failures, first()) == ([], None)
