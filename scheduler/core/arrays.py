@@ -24,6 +24,7 @@ NO_INTS: Ints = np.zeros(0, np.int32)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Scalar = TypeVar("_Scalar", bound=np.generic)
+_Sliceable = TypeVar("_Sliceable", bound=Any)
 
 #: Callbacks that tell the user that kernels are being compiled. Each is removed when it is called.
 on_compile: list[Callable[[], None]] = []
@@ -157,6 +158,11 @@ def take_rows(array: NDArray[Any], rows: slice | Bools | Longs) -> NDArray[Any]:
     if isinstance(rows, slice):
         return array[rows]
     return array.compress(rows) if rows.dtype == np.bool_ else array.take(rows)
+
+
+def batches(items: _Sliceable, size: int) -> Iterator[_Sliceable]:
+    """Consecutive slices of a list or an array, each of `size` items but the last."""
+    return (items[start : start + size] for start in range(0, len(items), size))
 
 
 def stable_argsort(keys: Ints) -> Longs:

@@ -74,13 +74,13 @@ class Engine:
         `catalogue` has the content of claims that no event gave any. `incremental` logs writes from the
         start; without it, the first checkpoint must begin a snapshot. `mapper` is the planner's `map`, which
         may be parallel. `policy` overrides `settings.policy`. `outcomes` tracks whether an exposure follows
-        each scheduled prebunk. `low_latency` keeps checkpoints small, and queues fan-outs. `erasure_key`
-        gives the key under which erased ids are hashed, which matters only if the state is stored.
+        each scheduled prebunk. `low_latency` keeps checkpoints and slices small, and queues fan-outs.
+        `erasure_key` gives the key under which erased ids are hashed, for a state that is stored.
         """
         policy = policy or lookup_option("policy", POLICIES, settings.policy)
         estimator = lookup_option("estimator", ESTIMATORS, settings.estimator)
         network = LiveGraph(graph, settings, guarded, shard, erasure_key)
-        self.settings, self.totals = settings, Totals()
+        self.settings, self.totals, self._low_latency = settings, Totals(), low_latency
         self._ledger = ledger = Ledger(network, settings, catalogue)
         self.rate = ledger.interruptions.rate
         ledger.unsaved = UnsavedWrites() if incremental else None
@@ -191,11 +191,11 @@ class Engine:
         ledger, planner = self._ledger, self._planner
         ledger.open_tick, ledger.clock = tick, max(ledger.clock, at)
         retention.expire_claims(ledger, min(at, watermark))
-        retention.compact_shares(ledger, tick)
+        nothing = Deliveries.none(ledger.network.names)
+        yield from (nothing for _ in retention.compact_shares(ledger, tick))
         writes, ledger.unplanned = ledger.unplanned, UnplannedWrites()
         if planner:
-            nothing = Deliveries.none(ledger.network.names)
-            for due in chain(planner.update_estimates(writes, tick), planner.plan(tick)):
+            for due in chain(planner.update_estimates(writes, tick), planner.plan(tick, self._low_latency)):
                 if due:
                     ledger.closed_tick = tick
                 yield deliver_scheduled(ledger, planner.pending.claims, due, at) if due else nothing

@@ -7,7 +7,7 @@ A *slot* is the index of a user whom this shard guards. A claim is *pending* for
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from scheduler.core.arrays import Ints, Texts, texts
 from scheduler.core.deliveries import Deliveries
@@ -18,9 +18,9 @@ from scheduler.core.ledger.outcomes import Outcomes
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.planning.estimates import Estimates
-from scheduler.core.queries import Query
 from scheduler.core.queries.claims import ClaimQueries
 from scheduler.core.queries.users import UserFacts, user_facts
+from scheduler.core.slices import Sliced, finish
 from scheduler.core.units import NEVER
 
 if TYPE_CHECKING:
@@ -119,19 +119,14 @@ class EngineView:
         claims = self._planner.pending.claims if self._planner else []
         return [claim.name if claim else None for claim in claims]
 
-    def user(self, user: str, unsent: Callable[[], list[Deliveries]], most: int) -> Query[UserFacts]:
+    def user(self, user: str, unsent: Callable[[], list[Deliveries]], most: int) -> Sliced[UserFacts]:
         return user_facts(self._ledger, user, unsent, most)
 
     def explain(self, user: str) -> Explanation | None:
         """The user's load and plan, or None unless this engine guards them."""
-        slices = self.explain_in_slices(user)
-        while True:
-            try:
-                next(slices)
-            except StopIteration as done:
-                return cast(Explanation | None, done.value)
+        return finish(self.explain_in_slices(user))
 
-    def explain_in_slices(self, user: str) -> Query[Explanation | None]:
+    def explain_in_slices(self, user: str) -> Sliced[Explanation | None]:
         """Like `explain`, but yields after each short slice of work so that the caller can use the engine."""
         ledger, network = self._ledger, self._network
         users = network.names.find(texts([user]))
@@ -143,11 +138,12 @@ class EngineView:
         last, load = int(ledger.loads.last[slots[0]]), float(ledger.loads.at(slots, ledger.clock).load[0])
         return Explanation(user, load, None if last == NEVER else last, pending)
 
-    def _pending_claims(self, planner: "Planner", slots: Ints) -> Query[list[PendingClaim]]:
+    def _pending_claims(self, planner: "Planner", slots: Ints) -> Sliced[list[PendingClaim]]:
         from scheduler.core.planning.forecast import Forecast  # It imports numba, which is slow.
 
         yield from planner.rebuild_outdated(int(slots[0]))
-        forecast, tick = Forecast(self._ledger, planner, slots), self._ledger.settings.tick
+        numbers = yield from planner.pending.columns_with(int(slots[0]))
+        forecast, tick = Forecast(self._ledger, planner, slots, numbers), self._ledger.settings.tick
         now = forecast.estimates(forecast.tick, 0.0)
         planned = yield from forecast.plan()
         pairs = zip(now.claim.tolist(), now.risk.tolist(), now.wait.tolist(), strict=True)

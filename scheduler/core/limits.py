@@ -15,6 +15,8 @@ class Limits:
     fan_out_slice: int = 8_000
     #: While a tick is computed, its deliveries are yielded whenever at least this many have been chosen.
     deliveries_per_tick_slice: int = 4_000
+    #: A loop over claims yields after this many, since each claim takes up to some microseconds.
+    claims_per_slice: int = 1_000
     #: The policy runs on a block of users at a time: about this many (user, claim) pairs, to fit CPU cache.
     pairs_per_block: int = 1 << 17
     #: Blocks grow to this many pairs per claim, since each block costs a search of every claim's estimates.

@@ -36,7 +36,10 @@ def stored(state):
 def test_deliveries_are_the_same_however_long_fan_outs_are_deferred(make, policy, restarts):
     waited = 0
     for seed in range(8):
-        world, rng = make(seed, policy=policy).with_limits(fan_out_slice=1), random.Random(seed)
+        world, rng = (
+            make(seed, policy=policy).with_limits(fan_out_slice=1, claims_per_slice=2),
+            random.Random(seed),
+        )
         options = {"low_latency": True, "incremental": True, "outcomes": True}
         engine, log, deliveries = world.engine(**options), [], []
         for piece in pieces(world.events, rng):

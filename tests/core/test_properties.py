@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import cycle, pairwise
 
 import networkx as nx
 import numpy as np
@@ -20,7 +21,12 @@ from tests.core.reference import Reference
 from tests.core.worlds import World, flat, night_world, plain_run, random_world, stopping_world
 
 SEEDS = range(24)
-SMALL_SLICES = {"pairs_per_block": 5, "pairs_per_block_and_claim": 0, "deliveries_per_tick_slice": 1}
+SMALL_SLICES = {
+    "claims_per_slice": 2,
+    "pairs_per_block": 5,
+    "pairs_per_block_and_claim": 0,
+    "deliveries_per_tick_slice": 1,
+}
 every_policy = pytest.mark.parametrize("policy", POLICIES)
 every_case = pytest.mark.parametrize(
     ("policy", "estimator", "seeds", "make"),
@@ -204,7 +210,10 @@ def test_threads_and_block_size_change_nothing(policy):
     worlds = [random_world(seed, policy=policy) for seed in SEEDS[:10]]
     alone = [world.deliveries() for world in worlds]
     with ThreadPoolExecutor(2) as pool:
-        assert [world.with_limits(**SMALL_SLICES).deliveries(mapper=pool.map) for world in worlds] == alone
+        mappers = cycle([pool.map, map])
+        assert [
+            world.with_limits(**SMALL_SLICES).deliveries(mapper=next(mappers)) for world in worlds
+        ] == alone
 
 
 def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_rest_wait():
@@ -222,10 +231,30 @@ def test_after_a_restart_in_the_middle_of_a_tick_nobody_is_served_twice_and_the_
     )
 
 
+def test_a_low_latency_tick_delivers_few_claims_in_each_slice_and_splits_no_user():
+    chains = [(f"{role} {n}", f"{ahead} {n}") for n in range(9) for role, ahead in pairwise("cba")]
+    follows = nx.DiGraph([(*edge, {"p": 0.9}) for edge in chains])
+    shares = [Share(f"a {n}", f"claim {n} {copy}", 1) for n in range(9) for copy in range(2)]
+    world = World(follows, [f"c {n}" for n in range(9)], [], Settings("leveled", horizon=2))
+    slices = {}
+    for low_latency in (False, True):
+        engine = world.with_limits(claims_per_slice=3).engine(low_latency=low_latency)
+        engine.apply(Activity.of(shares))
+        slices[low_latency] = [list(part) for part in engine.close_tick(world.settings.tick) if part]
+    [whole] = slices[False]
+    assert [delivery for part in slices[True] for delivery in part] == whole
+    assert len(whole) >= 9
+    assert max(map(len, slices[True])) <= 4
+    assert sum(len({delivery.user for delivery in part}) for part in slices[True]) == 9
+
+
 @every_policy
-def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
+@pytest.mark.parametrize(("limits", "most_slices"), [({}, 4), (SMALL_SLICES, 12)], ids=["default", "small"])
+def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy, limits, most_slices):
+    rng = random.Random(0)
+
     class Interleaved(Audit):
-        """Applies each event after one more slice of the tick before it, as the wall clock does."""
+        """Applies each event after a few more slices of the tick before it, as the wall clock does."""
 
         closing = iter(())
 
@@ -233,11 +262,11 @@ def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
             self.finish()
             Reference.close(self, now)
             self.closing = self.engine.close_tick(now * self.tick)
-            self.finish(slices=1)
+            self.finish(rng.randint(1, most_slices))
 
         def apply(self, event):
             super().apply(event)
-            self.finish(slices=1)
+            self.finish(rng.randint(1, most_slices))
 
         def feed(self, event):
             return self.engine.apply(*in_steps([event]), event.time)
@@ -250,8 +279,9 @@ def test_events_applied_while_a_tick_is_computed_keep_the_guarantee(policy):
         def in_reach(self, *_):
             return True  # An unfollow may overtake a tick that had already chosen.
 
-    for seed in SEEDS:
-        assert Interleaved(random_world(seed, policy=policy, claim_ttl=10**12)).faults == [], seed
+    for seed in SEEDS[::2] if limits else SEEDS[1::2]:
+        world = random_world(seed, policy=policy, claim_ttl=10**12).with_limits(**limits)
+        assert Interleaved(world).faults == [], seed
 
 
 @pytest.mark.parametrize(

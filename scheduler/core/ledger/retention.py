@@ -4,11 +4,12 @@ A *slot* is a guarded user's index. It is *settled* for a claim once they had th
 """
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Ints
+from scheduler.core.arrays import NO_INTS, Ints, batches
 from scheduler.core.events import size_of
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
@@ -44,8 +45,8 @@ def drop_surplus_contents(ledger: Ledger) -> list[str]:
     return names
 
 
-def compact_shares(ledger: Ledger, tick: int) -> None:
-    """As a tick begins to close, compact the history of each claim that has been shared again.
+def compact_shares(ledger: Ledger, tick: int) -> Iterator[None]:
+    """As a tick begins to close, compact the history of each claim that has been shared again, in slices.
 
     If the graph changed since the claim's previous share, later estimates take all its shares in one step.
     Old sharers from outside the graph are dropped. Only the events decide this, so all shards agree.
@@ -53,15 +54,18 @@ def compact_shares(ledger: Ledger, tick: int) -> None:
     settings = ledger.settings
     ttl, min_shares = settings.tick_of(settings.claim_ttl), settings.limits.shares_kept
     period = max(ttl // 8, 1)
-    for claim in list(ledger.unplanned.claims):
-        earlier, count = bisect_right(claim.ticks, ledger.closed_tick), bisect_right(claim.ticks, tick)
-        if 0 < earlier < count and not claim.forgotten:
+    for claims in batches(list(ledger.unplanned.claims), settings.limits.claims_per_slice):
+        for claim in claims:
+            earlier, count = bisect_right(claim.ticks, ledger.closed_tick), bisect_right(claim.ticks, tick)
+            if not 0 < earlier < count or claim.forgotten:
+                continue
             before, latest = claim.ticks[earlier - 1], claim.ticks[count - 1]
             if ledger.graph_change_tick > before:
                 claim.base = latest
                 ledger.claim_edited(claim)
             if len(claim.sharers) > min_shares and before // period != latest // period:
                 _forget_unknown_sharers(ledger, claim, min(latest - ttl, claim.shared_in[-min_shares]) - 1)
+        yield
 
 
 def _forget_unknown_sharers(ledger: Ledger, claim: Claim, until: int) -> None:

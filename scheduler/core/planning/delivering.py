@@ -3,13 +3,13 @@
 A *slot* is a guarded user's index. To *settle* a pair is to record that the user needs no further prebunk.
 """
 
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from itertools import compress, pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import Doubles, Floats, Ints, stable_argsort
+from scheduler.core.arrays import Doubles, Floats, Ints, distinct, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.interruptions import Offers
@@ -28,6 +28,12 @@ class DuePairs(NamedTuple):
     #: The chance that the claim ever exposes the user, and an early estimate of the ticks until it does.
     risk: Floats
     wait: Ints
+
+    def split(self, size: int) -> Iterator["DuePairs"]:
+        """In parts of about `size` pairs. Each user's pairs stay together."""
+        starts = distinct(self.slot.searchsorted(self.slot[::size]))
+        for start, stop in pairwise([*starts.tolist(), len(self.slot)]):
+            yield DuePairs._make(column[start:stop] for column in self)
 
 
 def deliver_scheduled(

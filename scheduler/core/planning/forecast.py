@@ -3,8 +3,6 @@
 It leaves out `max_rate`, under which a delivery also depends on other users.
 """
 
-from collections.abc import Generator
-
 import numpy as np
 
 from scheduler.core.arrays import Ints
@@ -17,6 +15,7 @@ from scheduler.core.planning.paths.curves import exposures_for
 from scheduler.core.planning.planner import Planner
 from scheduler.core.planning.preferring import keep_last_push
 from scheduler.core.planning.waking_hours import window_at
+from scheduler.core.slices import Sliced
 
 #: The user's slot (index) in the copied arrays, which hold nobody else.
 _SLOT_0 = np.zeros(1, np.int32)
@@ -25,11 +24,11 @@ _SLOT_0 = np.zeros(1, np.int32)
 class Forecast:
     """One user's forecast. Its methods identify a claim by its index in `self.claims`, not by its number."""
 
-    def __init__(self, ledger: Ledger, planner: Planner, slots: Ints) -> None:
-        """`slots` has one element: the user's index among this shard's guarded users."""
+    def __init__(self, ledger: Ledger, planner: Planner, slots: Ints, numbers: Ints) -> None:
+        """`slots` has one element: the user's index. `numbers` is from `PendingPairs.columns_with`."""
         self._ledger, self._planner, settings = ledger, planner, ledger.settings
         self.tick, self._users = ledger.latest_tick, ledger.network.user_of[slots]
-        self.claims, self._weights = planner.pending.copy_slot(int(slots[0]), self.tick)
+        self.claims, self._weights = planner.pending.copy_slot(int(slots[0]), numbers)
         self._first_share_tick = planner.pending.first_share_tick[[claim.number for claim in self.claims]]
         #: By claim: the tick at which it expires, and whether it is still to be sent.
         ends = [settings.tick_of(claim.last_shared + settings.claim_ttl) for claim in self.claims]
@@ -44,7 +43,7 @@ class Forecast:
         rough = self._weights.estimates(tick, floor, self._unsent & (self._expiry_ticks > tick))
         return estimator.refine(rough, self.claims, tick, min_risk).with_age(tick, self._first_share_tick)
 
-    def plan(self) -> Generator[None, None, dict[int, int]]:
+    def plan(self) -> Sliced[dict[int, int]]:
         """Returns the delivery time of each claim that will be sent. Yields between short slices."""
         ledger, planner, settings = self._ledger, self._planner, self._ledger.settings
         planned, tick = dict[int, int](), self.tick + 1

@@ -1,7 +1,9 @@
 """Runs tasks in parallel through a `map` that the caller supplies, so that the core owns no thread."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
+
+from scheduler.core.slices import Sliced, finish
 
 #: The built-in `map`, or an executor's.
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -19,9 +21,10 @@ def run_all(mapper: Mapper, work: Callable[[_Task], _Result], tasks: Sequence[_T
     return list(mapper(work, tasks)) if len(tasks) > 1 else [work(tasks[0])]
 
 
-def in_rounds(
-    mapper: Mapper, work: Callable[[_Task], _Result], tasks: Sequence[_Task]
-) -> Iterator[list[_Result]]:
-    """Run the tasks a round at a time, and yield each round's results in task order."""
-    size = round_size(mapper)
-    return (run_all(mapper, work, tasks[start : start + size]) for start in range(0, len(tasks), size))
+def run_sliced(
+    mapper: Mapper, work: Callable[[_Task], Sliced[_Result]], tasks: Sequence[_Task]
+) -> Sliced[list[_Result]]:
+    """Run one round, and return its results in task order. Only a task that runs alone yields."""
+    if len(tasks) == 1:
+        return [(yield from work(tasks[0]))]
+    return run_all(mapper, lambda task: finish(work(task)), tasks)

@@ -19,7 +19,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, distinct, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Ints, Longs, batches, distinct, with_room
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
@@ -31,6 +31,7 @@ from scheduler.core.planning.paths.edits import Upstream, claims_near, likely_pa
 from scheduler.core.planning.paths.table import MARGIN, SlotWeights, View, WeightTable
 from scheduler.core.planning.paths.updates import EXTEND, REBUILD, REBUILD_IF_LIKELY, Job, Updater
 from scheduler.core.planning.paths.weights import Paths
+from scheduler.core.slices import Sliced
 from scheduler.core.units import NEVER
 
 #: One slice of an update covers about this many rows of the claims' columns.
@@ -74,9 +75,17 @@ class PendingPairs:
     def view(self, tick: int, min_risk: float) -> View:
         return self._table.view(tick, exposures_for(min_risk), self._network.slot_count)
 
-    def copy_slot(self, slot: int, tick: int) -> tuple[list[Claim], SlotWeights]:
-        """The claims that are pending for one slot and not settled since, oldest first, and their weights."""
-        owners = filter(None, (self.claims[number] for number in self._columns_with(slot, tick).tolist()))
+    def columns_with(self, slot: int) -> Sliced[Ints]:
+        """The numbers of the claims whose columns have a row for this slot. Searches them in slices."""
+        found, size = [NO_INTS], self._settings.limits.claims_per_slice
+        for numbers in batches(np.arange(len(self.claims), dtype=np.int32), size):
+            found.append(self._table.having(slot, numbers))
+            yield
+        return np.concatenate(found)
+
+    def copy_slot(self, slot: int, numbers: Ints) -> tuple[list[Claim], SlotWeights]:
+        """Of these claims, those that are still pending for a slot, oldest first, and their weights."""
+        owners = filter(None, (self.claims[number] for number in self._table.having(slot, numbers).tolist()))
         is_stopped = self._ledger.claims.is_stopped
         claims = [claim for claim in owners if not is_stopped(claim) and slot not in claim.settled.bitmap]
         claims.sort(key=lambda claim: claim.serial)
@@ -117,35 +126,37 @@ class PendingPairs:
                 if (claim := claims.by_number[number]) and slot not in claim.settled.bitmap
             ]
 
-    def update(self, changes: Mapping[Claim, int], tick: int) -> Iterator[Ints]:
-        """Update these claims' columns in slices. The last yield has the slots whose risk may have risen."""
+    def update(self, changes: Mapping[Claim, int], tick: int) -> Sliced[Ints]:
+        """Update these claims' columns in slices. Returns the slots whose risk may have risen."""
         # A forgotten claim's number may have gone to a new claim, which then takes its column over.
-        oldest_first = sorted(changes, key=lambda claim: claim.serial)
-        by_number = {claim.number: (claim, changes[claim]) for claim in oldest_first}
-        risen, left = np.zeros(0, np.bool_), iter(by_number.values())
+        newest: dict[int, Claim] = {}
+        for claims in batches(list(changes), self._settings.limits.claims_per_slice):
+            for claim in claims:
+                if newest.setdefault(claim.number, claim).serial < claim.serial:
+                    newest[claim.number] = claim
+            yield
+        risen, left = np.zeros(0, np.bool_), ((claim, changes[claim]) for claim in newest.values())
         while slices := [
             jobs for _ in range(round_size(self._mapper)) if (jobs := self._take_jobs(left, tick))
         ]:
             risen = with_room(risen, self._network.slot_count)
             run_all(self._mapper, partial(self._run, self._paths(), tick, risen), slices)
-            yield NO_INTS
-        yield np.flatnonzero(risen).astype(np.int32)
+            yield
+        return np.flatnonzero(risen).astype(np.int32)
 
-    def rebuild_outdated(self, tick: int, slot: int | None = None) -> Iterator[Ints]:
-        """Rebuild the outdated columns that may affect `slot`, or all if None. Yields as `update` does."""
+    def rebuild_outdated(self, slot: int | None = None) -> Sliced[Ints]:
+        """Rebuild the outdated columns that may affect `slot`, or all if None. Returns as `update` does."""
         self._table.grow(len(self._ledger.claims.by_number))
-        wanted = self._table.columns.headers["outdated"].copy()
-        if slot is not None and wanted.any():
-            user = self._network.user_of[[slot]]
-            near = claims_near(self._upstream(), user, self._settings.horizon, len(wanted))
-            near[self._columns_with(slot, tick)] = True
-            wanted &= near
-        claims = (self.claims[number] for number in np.flatnonzero(wanted[: len(self.claims)]).tolist())
-        return self.update({claim: SOME_ROWS for claim in claims if claim and not claim.forgotten}, tick)
-
-    def _columns_with(self, slot: int, tick: int) -> Ints:
-        """The numbers of the claims whose columns have a row for this slot."""
-        return self.estimates(self.view(tick, 0.0), slot, np.ones(1, np.bool_)).claim
+        numbers = np.flatnonzero(self._table.columns.headers["outdated"][: len(self.claims)]).astype(np.int32)
+        if slot is not None and len(numbers):
+            with_row = yield from self.columns_with(slot)
+            user, count = self._network.user_of[[slot]], len(self._ledger.claims.by_number)
+            near = claims_near(self._upstream(), user, self._settings.horizon, count)
+            near[with_row] = True
+            numbers = numbers[near[numbers]]
+        claims = filter(None, (self.claims[number] for number in numbers.tolist()))
+        changes = {claim: SOME_ROWS for claim in claims if not claim.forgotten}
+        return (yield from self.update(changes, self._ledger.latest_tick))
 
     def _newly_shared(self, claims: Iterable[Claim], tick: int) -> Bools:
         """By claim number, whether it is in `claims` and has a share up to `tick` that its column lacks."""

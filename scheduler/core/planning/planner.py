@@ -5,13 +5,13 @@ a pending claim. A user *sleeps* while nothing can be due. Events may be applied
 """
 
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from scheduler.core.arrays import NO_INTS, Bools, Doubles, Ints, groups
+from scheduler.core.arrays import NO_INTS, Bools, Doubles, Ints, batches, distinct, groups
 from scheduler.core.ledger.change_logs import UnplannedWrites
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
@@ -21,7 +21,7 @@ from scheduler.core.planning import spacing_lp
 from scheduler.core.planning.delivering import DuePairs
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.estimators.base import Estimator
-from scheduler.core.planning.parallel import Mapper, in_rounds
+from scheduler.core.planning.parallel import Mapper, round_size, run_sliced
 from scheduler.core.planning.paths.table import View
 from scheduler.core.planning.pending_pairs import ANYTHING, PendingPairs
 from scheduler.core.planning.policies.base import UNTIL_WOKEN, Choice, Choose, Policy
@@ -29,6 +29,7 @@ from scheduler.core.planning.preferring import above_price, keep_last_push
 from scheduler.core.planning.ramps import Ramps
 from scheduler.core.planning.wake_schedule import WakeSchedule
 from scheduler.core.planning.waking_hours import Window, choose_within, window_at
+from scheduler.core.slices import Sliced
 from scheduler.core.units import FOREVER, NEVER
 
 #: Users in one GLOP model. Smaller models repeat the set-up; larger ones slow each pivot.
@@ -69,11 +70,13 @@ class Planner:
 
     def update_estimates(self, writes: UnplannedWrites, tick: int) -> Iterator[None]:
         """Bring the estimates up to a tick. Yields between short slices, when events may be applied."""
-        changes = dict.fromkeys(self._shared_later, 0)
-        changes |= {claim: ANYTHING * has_shrunk for claim, has_shrunk in writes.claims.items()}
-        self._shared_later = [
-            claim for claim in changes if not claim.forgotten and claim.ticks and claim.ticks[-1] > tick
-        ]
+        changes = dict[Claim, int]()
+        touched, self._shared_later = [*self._shared_later, *writes.claims], []
+        for claims in batches(touched, self._settings.limits.claims_per_slice):
+            new = {c: ANYTHING * writes.claims.get(c, False) for c in claims if c not in changes}
+            self._shared_later += [c for c in new if not c.forgotten and c.ticks and c.ticks[-1] > tick]
+            changes |= new
+            yield
         if writes.edges or writes.guard_changes:
             edited, into_guarded = self._edited_edges(writes)
             self.schedule.wake(self._network.slot_of[into_guarded[0]])
@@ -82,11 +85,11 @@ class Planner:
                 for claim, change in found:
                     changes[claim] = changes.get(claim, 0) | change
                 yield
-        yield from map(self.schedule.wake, self.pending.update(changes, tick))
+        self.schedule.wake((yield from self.pending.update(changes, tick)))
         if self._settings.daily_cap is not None:
             yield from self._record_likely(tick)
 
-    def plan(self, tick: int) -> Iterator[DuePairs | None]:
+    def plan(self, tick: int, low_latency: bool) -> Iterator[DuePairs | None]:
         """Run the policy, after `update_estimates`. Each slice yields None, or some users' due pairs."""
         settings, parts = self._settings, list[DuePairs]()
         self._ramps = None
@@ -97,23 +100,23 @@ class Planner:
             return
         awake = self.schedule.take_awake(tick)
         windows = self._open_windows(awake, tick) if settings.limits_interruptions else None
-        view = self.pending.view(tick, self._min_path_risk)
         glop_budget = settings.max_lps if self._policy.solves and settings.solver == "glop" else 0
         rate = self._ledger.interruptions.rate
-        harms = self._ledger.harms(self.pending.claims if rate or self._ledger.ranks_by_harm else ())
+        harms = (yield from self._harms()) if rate or self._ledger.ranks_by_harm else np.zeros(0)
+        view = self.pending.view(tick, self._min_path_risk)
         price = rate.price(tick * settings.tick) if rate else None
         decide = partial(self._decide, view, tick, windows, harms, price)
-        for decisions in in_rounds(self._mapper, decide, _blocks(view, awake)):
-            for decision in decisions:
+        for blocks in batches(_blocks(view, awake), round_size(self._mapper)):
+            for decision in (yield from run_sliced(self._mapper, decide, blocks)):
                 glop_budget -= yield from self._solve_with_glop(decision, glop_budget)
                 parts.append(self._due_pairs_and_sleep(decision, tick))
             is_full = sum(len(part.slot) for part in parts) >= settings.limits.deliveries_per_tick_slice
             if is_full and not rate:  # Under `max_rate` all users' pairs compete, so they go in one batch.
-                yield self._flush_due_pairs(parts)
+                yield from self._flush_due_pairs(parts, may_split=low_latency)
             yield None
         self.schedule.update_first_tick()
         if parts:
-            yield self._flush_due_pairs(parts)
+            yield from self._flush_due_pairs(parts, may_split=low_latency and not rate)
 
     def choose(
         self, estimates: Estimates, loads: CurrentLoads, window: Window | None, solve: spacing_lp.Solver
@@ -126,7 +129,7 @@ class Planner:
 
     def rebuild_outdated(self, slot: int | None = None) -> Iterator[None]:
         """Recompute, in slices, the low risks that graph edits left stale: for `slot`, or for all if None."""
-        return map(self.schedule.wake, self.pending.rebuild_outdated(self._ledger.latest_tick, slot))
+        self.schedule.wake((yield from self.pending.rebuild_outdated(slot)))
 
     def estimates(self) -> Iterator[Estimates | None]:
         """Every pair that is pending at the latest tick, however unlikely. Yields None between slices."""
@@ -134,7 +137,7 @@ class Planner:
         tick = self._ledger.latest_tick
         view, everyone = self.pending.view(tick, 0.0), np.ones(self._network.slot_count, np.bool_)
         for block in _blocks(view, everyone):
-            yield self._refine(self.pending.estimates(view, *block), tick, 0.0)
+            yield self._refine((yield from self.pending.estimates(view, *block)), tick, 0.0)
 
     def _edited_edges(self, writes: UnplannedWrites) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
         """(Followers, followees) of all edited edges, and of the changed edges into this shard's users."""
@@ -153,7 +156,8 @@ class Planner:
         if ledger.ranks_by_harm:
             view = self.pending.view(tick, self._min_path_risk)
             for block in _blocks(view, np.ones(self._network.slot_count, np.bool_)):
-                estimates = self._refine(self.pending.estimates(view, *block), tick, self._settings.min_risk)
+                rough = yield from self.pending.estimates(view, *block)
+                estimates = self._refine(rough, tick, self._settings.min_risk)
                 slots.append(estimates.slot_of_pairs())
                 numbers.append(estimates.claim)
                 yield
@@ -162,6 +166,14 @@ class Planner:
         emptied = dict.fromkeys(ledger.claims if self._likely is None else self._likely, NO_INTS)
         ledger.set_likely({c: own for c, own in (emptied | likely).items() if c and not c.forgotten})
         self._likely = list(filter(None, likely))
+
+    def _harms(self) -> Sliced[Doubles]:
+        """By claim number."""
+        parts = [np.zeros(0)]
+        for claims in batches(self.pending.claims, self._settings.limits.claims_per_slice):
+            parts.append(self._ledger.harms(claims))
+            yield
+        return np.concatenate(parts)
 
     def _open_windows(self, awake: Bools, tick: int) -> tuple[Ints, Window]:
         """Remove from `awake` the users in quiet hours or at their cap. Returns the others, with windows."""
@@ -184,12 +196,12 @@ class Planner:
         harms: Doubles,
         price: float | None,
         block: tuple[int, Bools],
-    ) -> _Decision:
+    ) -> Sliced[_Decision]:
         """Run the policy on a block, with the closed-form solver. Thread-safe, as it writes nothing.
 
         `harms` is by claim number, and empty if nothing depends on harm.
         """
-        rough = self.pending.estimates(view, *block)
+        rough = yield from self.pending.estimates(view, *block)
         estimates = self._refine(
             self._ramps.ready(rough) if self._ramps else rough, tick, self._settings.min_risk
         )
@@ -205,14 +217,13 @@ class Planner:
             choice.sleep[np.diff(indptr) > 1] = 1
         return _Decision(estimates, loads, window, choice)
 
-    def _solve_with_glop(self, decision: _Decision, budget: int) -> Generator[None, None, int]:
+    def _solve_with_glop(self, decision: _Decision, budget: int) -> Sliced[int]:
         """Redo `decision` in place with GLOP, for up to `budget` users with a due pair. Returns how many."""
         estimates, loads, window, (due, _) = decision
         users = np.zeros(0, np.int64)
         if budget and len(due):
             users = np.flatnonzero(np.logical_or.reduceat(due, estimates.indptr[:-1]))[:budget]
-        for start in range(0, len(users), _USERS_PER_MODEL):
-            batch = users[start : start + _USERS_PER_MODEL]
+        for batch in batches(users, _USERS_PER_MODEL):
             part, pairs = estimates.select(batch)
             part_loads = CurrentLoads(*(column[batch] for column in loads))
             due[pairs] = self.choose(part, part_loads, window and window.select(batch), spacing_lp.glop).due
@@ -231,12 +242,16 @@ class Planner:
         slot = estimates.slots[np.searchsorted(estimates.indptr, pairs, "right") - 1]
         return DuePairs(slot, estimates.claim[pairs], estimates.risk[pairs], estimates.wait[pairs])
 
-    def _flush_due_pairs(self, parts: list[DuePairs]) -> DuePairs:
-        """Merge and clear `parts`, and wake their users next tick, as deliveries will raise their loads."""
+    def _flush_due_pairs(self, parts: list[DuePairs], *, may_split: bool) -> Iterator[DuePairs]:
+        """Merge and clear `parts`, and wake their users next tick, as deliveries will raise their loads.
+
+        Delivering takes time for each claim, so pairs of very many claims are split up if `may_split`.
+        """
         due = DuePairs(*map(np.concatenate, zip(*parts, strict=True)))
         parts.clear()
         self.schedule.wake(due.slot)
-        return due
+        most = self._settings.limits.claims_per_slice
+        return due.split(most) if may_split and len(distinct(due.claim)) > most else iter([due])
 
 
 def _blocks(view: View, wanted: Bools) -> list[tuple[int, Bools]]:

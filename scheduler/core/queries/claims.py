@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import NO_INTS, Bools, Longs, Texts
+from scheduler.core.arrays import NO_INTS, Bools, Longs, Texts, batches
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import ALL_CLAIMS, Content, Status
 from scheduler.core.ledger.claims import Claim
@@ -16,8 +16,8 @@ from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.user_sets import to_bitmap, to_numbers
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_SLOT
-from scheduler.core.queries import Query
 from scheduler.core.queries.unsent import unsent_rows
+from scheduler.core.slices import Sliced
 from scheduler.core.units import HOUR
 
 #: Shares are counted in this many equal periods, which cover the last two hours.
@@ -66,7 +66,7 @@ class ClaimQueries:
             return "paused" if claims.is_paused(name) else "active"
         return None
 
-    def table(self, now: int) -> Query[pa.Table]:
+    def table(self, now: int) -> Sliced[pa.Table]:
         """A row for every known claim, with the columns that a list of claims is searched and sorted by."""
         parts = [self._rows([], now)]
         for names in self.names_in_slices():
@@ -74,7 +74,7 @@ class ClaimQueries:
             yield
         return pa.Table.from_batches(parts)
 
-    def facts(self, names: Sequence[str], now: int) -> Query[list[ClaimFacts]]:
+    def facts(self, names: Sequence[str], now: int) -> Sliced[list[ClaimFacts]]:
         ledger, found = self._ledger, []
         for name in names:
             claim = ledger.claims.get(name)
@@ -92,7 +92,7 @@ class ClaimQueries:
             yield
         return found
 
-    def recipients(self, name: str, after: int, unsent: Callable[[], list[Deliveries]]) -> Query[Recipients]:
+    def recipients(self, name: str, after: int, unsent: Callable[[], list[Deliveries]]) -> Sliced[Recipients]:
         """A page of those who were sent the prebunk, from the slot after `after` on."""
         network, claim = self._ledger.network, self._ledger.claims.get(name)
         settled = claim.settled.after(after, _RECIPIENTS_PER_PAGE) if claim else NO_INTS
@@ -118,9 +118,8 @@ class ClaimQueries:
         ledger, seen = self._ledger, {ALL_CLAIMS}
         catalogue, claims = ledger.catalogue, ledger.claims
         for source in (claims.names, ledger.notes, claims.pauses, catalogue, catalogue.rated_true):
-            names = tuple(source)
-            for start in range(0, len(names), _CLAIMS_PER_SLICE):
-                yield (new := [name for name in names[start : start + _CLAIMS_PER_SLICE] if name not in seen])
+            for names in batches(tuple(source), _CLAIMS_PER_SLICE):
+                yield (new := [name for name in names if name not in seen])
                 seen.update(new)
 
     def _rows(self, names: list[str], now: int) -> pa.RecordBatch:

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from scheduler.core.arrays import batches
 from scheduler.core.deliveries import Deliveries
 
 _ROWS_PER_SLICE = 8_192
@@ -12,6 +13,4 @@ _ROWS_PER_SLICE = 8_192
 
 def unsent_rows(parts: Iterable[Deliveries]) -> Iterator[tuple[Deliveries, NDArray[Any]]]:
     """Each part, with one slice of its rows at a time."""
-    for part in parts:
-        for start in range(0, len(part), _ROWS_PER_SLICE):
-            yield part, part.rows[start : start + _ROWS_PER_SLICE]
+    return ((part, rows) for part in parts for rows in batches(part.rows, _ROWS_PER_SLICE))

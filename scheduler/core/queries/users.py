@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from scheduler.core.arrays import Ints, texts
+from scheduler.core.arrays import Ints, batches, texts
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
@@ -14,12 +14,12 @@ from scheduler.core.network.adjacency import ABSENT, Adjacency
 from scheduler.core.network.holdout import held_out
 from scheduler.core.network.ids import UNKNOWN
 from scheduler.core.network.live_graph import NO_CHOICE, NO_SLOT, OPTED_IN, OPTED_OUT, UNCERTAIN
-from scheduler.core.queries import Query
 from scheduler.core.queries.unsent import unsent_rows
+from scheduler.core.slices import Sliced
 from scheduler.core.units import NEVER
 
 _CHOICES = {NO_CHOICE: "none", OPTED_IN: "opted in", OPTED_OUT: "opted out", UNCERTAIN: "uncertain"}
-_CLAIMS_PER_SLICE, _IDS_PER_SLICE = 1_000, 2_000
+_IDS_PER_SLICE = 2_000
 
 
 class Prebunked(NamedTuple):
@@ -63,7 +63,7 @@ class UserFacts:
 
 def user_facts(
     ledger: Ledger, name: str, unsent: Callable[[], list[Deliveries]], most: int
-) -> Query[UserFacts]:
+) -> Sliced[UserFacts]:
     """`most` bounds each list of follows. `unsent()` gives the deliveries that wait to be written."""
     network, profiles, ids = ledger.network, ledger.profiles, texts([name])
     facts, users = UserFacts(name, int(network.erasures.dates_of(ids)[0])), network.names.find(ids)
@@ -102,15 +102,15 @@ def _add_counts(ledger: Ledger, facts: UserFacts, users: Ints, slots: Ints) -> N
         facts.pushes_today, facts.pushes_yesterday = int(today[0]), int(yesterday[0])
 
 
-def _prebunks(ledger: Ledger, name: str, slot: int, unsent: list[Deliveries]) -> Query[list[Prebunked]]:
+def _prebunks(ledger: Ledger, name: str, slot: int, unsent: list[Deliveries]) -> Sliced[list[Prebunked]]:
     queued: set[str] = set()
     for part, rows in unsent_rows(unsent):
         subjects = rows["subject"][rows["user"] == part.names.number(name)]
         queued.update(part.subjects[subject].claim for subject in subjects)
         yield
-    found, claims = [], tuple(ledger.claims.by_number)
-    for start in range(0, len(claims), _CLAIMS_PER_SLICE):
-        for claim in filter(None, claims[start : start + _CLAIMS_PER_SLICE]):
+    found = []
+    for claims in batches(ledger.claims.by_number, ledger.settings.limits.claims_per_slice):
+        for claim in filter(None, claims):
             if slot in claim.settled.bitmap and slot not in claim.shared_first.bitmap:
                 found.append(_sent(claim, slot, queued))
             elif slot in claim.held.bitmap:
@@ -125,19 +125,18 @@ def _sent(claim: Claim, slot: int, queued: set[str]) -> Prebunked:
     return Prebunked(claim.name, "uncertain" if slot in claim.uncertain.bitmap else "sent")
 
 
-def _unfollowed(ledger: Ledger, user: int) -> Query[list[str]]:
+def _unfollowed(ledger: Ledger, user: int) -> Sliced[list[str]]:
     follows, found = ledger.network.follows, list[str]()
     with_pins = np.flatnonzero(follows.pinned.lengths(slice(None)) > 0).astype(np.int32)
-    for start in range(0, len(with_pins), _IDS_PER_SLICE):
+    for followees in batches(with_pins, _IDS_PER_SLICE):
         yield
-        followees = with_pins[start : start + _IDS_PER_SLICE]
         own = np.full(len(followees), user, np.int32)
         ended = follows.is_pinned(own, followees) & (follows.followers.places(followees, own) == ABSENT)
         found += ledger.network.names.strings(followees[ended])
     return found
 
 
-def _neighbours(ledger: Ledger, edges: Adjacency, user: int, most: int) -> Query[list[str]]:
+def _neighbours(ledger: Ledger, edges: Adjacency, user: int, most: int) -> Sliced[list[str]]:
     found, last = list[str](), -1
     while len(found) < most:
         row = edges[user]

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scheduler.admin.answers import SORTS
-from scheduler.core.queries import Query
+from scheduler.core.slices import Sliced
 from scheduler.service.shard.served import ServedShard
 
 #: A copy is used for this many times the CPU time that it took, so that copying takes 1/50 of a core.
@@ -79,7 +79,7 @@ class Rankings:
             making[1].result(_LONG_WAIT)
         return cast(Ranking, self._latest)
 
-    def _copy(self, shard: ServedShard) -> Query[None]:
+    def _copy(self, shard: ServedShard) -> Sliced[None]:
         query, used = shard.state.engine.view.claims.table(shard.present), 0.0
         while True:
             before = time.thread_time()

@@ -5,7 +5,7 @@ from collections import deque
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from scheduler.core.queries import Query
+from scheduler.core.slices import Sliced
 
 T = TypeVar("T")
 
@@ -17,18 +17,18 @@ _SECONDS_PER_TURN, _PART_OF_A_TURN = 0.001, 0.05
 
 class QueryQueue:
     def __init__(self) -> None:
-        self._waiting: deque[tuple[Query[Any], float, Future[Any]]] = deque()
+        self._waiting: deque[tuple[Sliced[Any], float, Future[Any]]] = deque()
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
-    def ask(self, query: Query[T], within: float = ANSWER_WITHIN) -> Future[T]:
+    def ask(self, query: Sliced[T], within: float = ANSWER_WITHIN) -> Future[T]:
         """Queue a query that has not been started. Safe in any thread."""
         answer: Future[T] = Future()
         self._waiting.append((query, time.monotonic() + within, answer))
         return answer
 
-    def answer(self, query: Query[T], within: float = ANSWER_WITHIN) -> T:
+    def answer(self, query: Sliced[T], within: float = ANSWER_WITHIN) -> T:
         """Queue a query, and wait for its answer. Raises `TimeoutError`. Not for the shard's own thread."""
         return self.ask(query, within).result(within)
 

@@ -15,15 +15,18 @@ import numpy as np
 from numba.typed import List
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Bools, Doubles, Ints, inner, kernel, with_room
+from scheduler.core.arrays import Bools, Doubles, Ints, batches, inner, kernel, with_room
 from scheduler.core.limits import Limits
 from scheduler.core.planning.estimates import Estimates
 from scheduler.core.planning.paths.blocks import Block, gather
 from scheduler.core.planning.paths.curves import Curves
+from scheduler.core.slices import Sliced
 
 _SLOTS, _HAZARD = numba.int32[::1], numba.float32[:, ::1]
 #: The least decay factor, so that a very old claim causes no division by zero.
 _MIN_DECAY = 1e-200
+#: The policy runs on a whole block in one slice, which this keeps short.
+_MAX_SLOTS_PER_BLOCK = 1 << 16
 #: Prefilters multiply a floor by this, so that their different rounding cannot drop a pair that reaches it.
 MARGIN = 0.999
 
@@ -102,14 +105,22 @@ class WeightTable:
         pairs = int(headers["size"][numbers].sum())
         least = self._limits.pairs_per_block_and_claim * len(numbers)
         blocks = 1 + pairs // max(self._limits.pairs_per_block, least)
-        return View(numbers[order], decay[order], floor, slot_count // blocks + 1)
+        return View(numbers[order], decay[order], floor, min(slot_count // blocks + 1, _MAX_SLOTS_PER_BLOCK))
 
-    def estimates(self, view: View, first: int, wanted: Bools) -> Estimates:
+    def estimates(self, view: View, first: int, wanted: Bools) -> Sliced[Estimates]:
         """The pairs at or above the view's floor, for each slot `first + i` with `wanted[i]`."""
-        block = Block.of(self.columns.slots, view.numbers, view.decay, first, len(wanted))
-        floors = np.where(wanted, view.floor, np.inf)
-        slot, claim, weights = gather(*self.columns[:2], block, self._curves.asymptote, floors)
-        return Estimates.of(slot, claim, *self._curves.estimate(weights))
+        floors, parts, size = np.where(wanted, view.floor, np.inf), [], self._limits.claims_per_slice
+        for numbers, decay in zip(batches(view.numbers, size), batches(view.decay, size), strict=True):
+            block = Block.of(self.columns.slots, numbers, decay, first, len(wanted))
+            slot, claim, weights = gather(*self.columns[:2], block, self._curves.asymptote, floors)
+            parts.append((slot, claim, *self._curves.estimate(weights)))
+            yield
+        return Estimates.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def having(self, slot: int, numbers: Ints) -> Ints:
+        """Those of these claims' numbers whose columns have a row for the slot."""
+        block = Block.of(self.columns.slots, numbers, np.ones(len(numbers)), slot, 1)
+        return numbers.compress(block.stops > block.starts)
 
     def copy_slot(self, slot: int, numbers: Ints) -> SlotWeights:
         """Copy one slot's weights for the claims in `numbers`. Each of their columns must have the slot."""
