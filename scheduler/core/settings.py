@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 
-from scheduler.core.arrays import Texts, texts
+import numpy as np
+
+from scheduler.core.arrays import Bools, Longs, Texts, texts
 from scheduler.core.errors import InputError
 from scheduler.core.limits import DEFAULT_LIMITS, Limits
 from scheduler.core.local_time import ALL_IN_UTC, QuietHours, Zones
@@ -24,9 +26,8 @@ def beta_for(beta: float | None, half_life: int | None, tick: int) -> float:
         raise InputError("give --beta or --load-half-life, not both: each says how fast a load fades")
     if half_life <= 0:
         raise InputError("load-half-life must be longer than 0")
-    return float(
-        0.5 ** min(tick / half_life, 1000)
-    )  # A lower power would round to 0, which has no logarithm.
+    # A lower power would round to 0, which has no logarithm.
+    return float(0.5 ** min(tick / half_life, 1000))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,10 @@ class Settings:
     def for_shards(self, count: int) -> "Settings":
         """These settings with `max_rate` divided among this many shards. Nothing else depends on that."""
         return replace(self, max_rate=self.max_rate and replace(self.max_rate, shards=count))
+
+    def is_stale(self, posted: Longs, at: Longs | int) -> Bools:
+        """Whether each share, made at `posted`, is too old for its delivery at `at` to interrupt."""
+        return np.zeros(len(posted), np.bool_) if self.stale_after is None else at - posted > self.stale_after
 
     def tick_of(self, time: int) -> int:
         """The number of the first tick that closes at or after `time`."""

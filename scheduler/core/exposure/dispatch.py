@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import NO_INTS, Bools, Bytes, Ints, Longs, distinct, groups, stable_argsort
+from scheduler.core.arrays import NO_INTS, Bytes, Ints, Longs, distinct, groups, stable_argsort
 from scheduler.core.deliveries import ROW, Deliveries, Reason
 from scheduler.core.events import GUARD, SHARE, UNFOLLOW, UNGUARD
 from scheduler.core.exposure.affected import FOLLOWER, REAPPLY, SELF, Affected, NumberedEvents, find_affected
@@ -91,7 +91,8 @@ class Dispatcher:
         for hops in sorted({1, self._hops}):
             for claim in claims:
                 # A delivery names the first of these sharers whom the user follows: see `_in_naming_order`.
-                sharers, is_fresh = claim.shares()[0], ~self._is_stale(np.array(claim.posted), ledger.clock)
+                sharers = claim.shares()[0]
+                is_fresh = ~ledger.settings.is_stale(np.array(claim.posted), ledger.clock)
                 users.append(sharers[np.lexsort((rank[sharers] if len(rank) else sharers, is_fresh))])
                 numbers.append(np.full(len(users[-1]), claim.number, np.int32))
                 work += len(claim.settled) + len(claim.sharers)
@@ -125,10 +126,6 @@ class Dispatcher:
                 posted[earlier[rows]] = claim.posted_by(causes[earlier[rows], 2], since)
         return Timing(dates, times, posted, of_events.silent)
 
-    def _is_stale(self, posted: Longs, times: Longs | int) -> Bools:
-        stale_after = self._ledger.settings.stale_after
-        return np.zeros(len(posted), np.bool_) if stale_after is None else times - posted > stale_after
-
     def _in_naming_order(self, rows: Longs, cause: Ints, causes: Ints, timing: Timing) -> Ints:
         """Sort these rows of `cause`, which belong to guards, so that each user's first row is to be named.
 
@@ -136,7 +133,7 @@ class Dispatcher:
         stale then so is the exposure.
         """
         _, event, sharer, distance = causes[cause[rows]].T
-        is_fresh = ~self._is_stale(timing.posted[cause[rows]], timing.times[cause[rows]])
+        is_fresh = ~self._ledger.settings.is_stale(timing.posted[cause[rows]], timing.times[cause[rows]])
         ids = self._ledger.network.names.texts(sharer)
         keys = pa.table({"event": event, "distance": distance, "is_fresh": is_fresh, "id": ids})
         order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
@@ -218,7 +215,7 @@ class Dispatcher:
         rows["followee"] = np.where(is_exposed, sharer.take(owed), UNKNOWN)
         rows["subject"] = subject.take(owed)
         rows["reason"] = np.where(is_exposed, Reason.EXPOSED.value, Reason.EARLY.value)
-        rows["silent"] = timing.silent | self._is_stale(rows["posted"], times)
+        rows["silent"] = timing.silent | ledger.settings.is_stale(rows["posted"], times)
         if offers:
             if not self._defers_fan_outs:  # On the wall clock, the time of writing counts instead.
                 offers = offers._replace(dates=rows["time"].copy())

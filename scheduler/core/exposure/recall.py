@@ -31,12 +31,13 @@ def recheck(ledger: Ledger, deliveries: Deliveries, now: int, ahead: StopsAhead 
         is_exposed = rows["reason"][recalled][places] == Reason.EXPOSED
         _unsend(ledger, deliveries.subjects[subject], users[recalled][places], is_exposed)
 
-    is_quiet, is_stale = _is_quiet(ledger, users, now), _is_stale(ledger, deliveries, now)
+    is_quiet, is_scheduled = _is_quiet(ledger, users, now), rows["reason"] == Reason.SCHEDULED
+    is_stale = ~is_scheduled & ledger.settings.is_stale(rows["posted"], now)
     if (withdrawn := ~rows["silent"] & (recalled | is_quiet | is_stale)).any():
         deliveries = _silenced(ledger, deliveries, np.flatnonzero(withdrawn))
         # A scheduled delivery cannot be withdrawn in quiet hours, since the user may have been exposed since
         # and got no other prebunk. But no delivery in quiet hours may be `SCHEDULED`.
-        deliveries.rows["reason"][is_quiet & (rows["reason"] == Reason.SCHEDULED)] = Reason.EARLY
+        deliveries.rows["reason"][is_quiet & is_scheduled] = Reason.EARLY
     if (network.erasures or ahead) and (hidden := _names_erased(ledger, deliveries, ahead)).any():
         deliveries = deliveries.without_followees(hidden)
     return deliveries[~recalled] if recalled.any() else deliveries
@@ -96,13 +97,6 @@ def _is_quiet(ledger: Ledger, users: Ints, now: int) -> Bools:
     if not ledger.settings.quiet_hours:
         return np.zeros(len(users), np.bool_)
     return ledger.profiles.zones.local(users, np.full(len(users), now))[1]
-
-
-def _is_stale(ledger: Ledger, deliveries: Deliveries, now: int) -> Bools:
-    rows, stale_after = deliveries.rows, ledger.settings.stale_after
-    if stale_after is None:
-        return np.zeros(len(rows), np.bool_)
-    return np.asarray((rows["reason"] != Reason.SCHEDULED) & (now - rows["posted"] > stale_after))
 
 
 def _names_erased(ledger: Ledger, deliveries: Deliveries, ahead: StopsAhead | None) -> Bools:
