@@ -21,7 +21,6 @@ from scheduler.core.ledger import erasing
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.model import hazards
 from scheduler.core.network.adjacency import ABSENT
-from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.units import NEVER
 
 
@@ -117,8 +116,7 @@ class ActivityIntake:
         ledger.slots(users[kinds == GUARD])
         if len(rows := np.flatnonzero(_has_details(run) & ~ignored)):
             ledger.profiles.record_details(users[rows], run.objects.take(rows))
-            slots = network.slot_of[users[rows]]
-            self._dispatcher.wake(slots[slots != NO_SLOT])
+            self._dispatcher.wake(network.existing_slots(users[rows]))
         return kinds
 
     def _start_or_renew_claims(self, run: Activity, shares: Longs, users: Ints, arrival: Arrival) -> Ints:

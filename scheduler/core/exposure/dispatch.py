@@ -20,7 +20,6 @@ from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.fan_outs import FanOut, Taken
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.network.ids import UNKNOWN
-from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.network.reach import Reach
 
 #: Shares are reapplied for about this many pairs of a user and a claim in one slice.
@@ -84,10 +83,8 @@ class Dispatcher:
         claims = sorted(claims, key=lambda claim: claim.serial)
         rank = ledger.network.follows.order(ledger.network.names).rank
         for claim in claims:  # A sharer who has only now become guarded needs no prebunk.
-            slots = ledger.network.slot_of[claim.shares()[0]]
-            slots = slots[slots != NO_SLOT]
-            slots = slots[ledger.add_to("settled", [claim], np.zeros_like(slots), slots)]
-            ledger.add_to("shared_first", [claim], np.zeros_like(slots), slots)
+            new = ledger.add_to_one("settled", claim, ledger.network.existing_slots(claim.shares()[0]))
+            ledger.add_to_one("shared_first", claim, new)
         for hops in sorted({1, self._hops}):
             for claim in claims:
                 # A delivery names the first of these sharers whom the user follows: see `_in_naming_order`.

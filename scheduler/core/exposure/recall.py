@@ -84,13 +84,13 @@ def _unsend(ledger: Ledger, subject: Subject, users: Ints, is_exposed: Bools) ->
     slots, claim = ledger.slots(users), claims.get(name)
     if claim and claim.first_shared == subject.first_shared:
         shared = claims.shared_by.places(users, np.full(len(users), claim.number, np.int32)) != ABSENT
-        ledger.add_to("shared_first", [claim], np.zeros_like(slots[shared]), slots[shared])
+        ledger.add_to_one("shared_first", claim, slots[shared])
         ledger.unsettle(claim, slots[~shared])
     is_held = claims.is_paused(name) and not ledger.is_withdrawn(name)
     if is_held and len(held := slots[is_exposed & network.guarded[users]]):
         # The claim may have expired while its deliveries were queued.
         claim = claim or claims.start(name, UNKNOWN, subject.first_shared, ledger.clock)
-        ledger.add_to("held", [claim], np.zeros_like(held), held)
+        ledger.add_to_one("held", claim, held)
 
 
 def _is_quiet(ledger: Ledger, users: Ints, now: int) -> Bools:

@@ -14,7 +14,6 @@ from scheduler.core.arrays import Ints, Longs, distinct, groups
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.user_sets import to_bitmap
-from scheduler.core.network.live_graph import NO_SLOT
 from scheduler.core.units import NEVER
 
 #: After a restore, this many ids are hashed between two heartbeats.
@@ -59,8 +58,8 @@ def forget_users(ledger: Ledger, users: Ints, *, keep_file_edges: bool = False) 
     sharers, places = shared_by.entries(users)
     for number, rows in groups(shared_by.rows.target[places]):
         ledger.remove_sharers(cast(Claim, ledger.claims.by_number[number]), sharers[rows])
-    slots = network.slot_of[users]
-    bitmap = to_bitmap(slots := slots[slots != NO_SLOT])
+    slots = network.existing_slots(users)
+    bitmap = to_bitmap(slots)
     for claim in ledger.claims if bitmap else ():
         if any(each.bitmap.intersect(bitmap) for each in (claim.settled, claim.held, claim.likely)):
             ledger.unsettle(claim, slots)

@@ -216,6 +216,10 @@ class Ledger:
             self.unsaved.added[name].add(serials.take(places), slots[new])
         return new
 
+    def add_to_one(self, name: SetName, claim: Claim, slots: Ints) -> Ints:
+        """Add the slots to the named set of one claim. Returns those that were not in it."""
+        return slots[self.add_to(name, [claim], np.zeros_like(slots), slots)]
+
     def remove_from(self, name: SetName, claim: Claim, slots: Ints) -> None:
         if not len(claim.slots(name)):
             return

@@ -103,8 +103,8 @@ class Loader:
         ledger = self._ledger
         ledger.profiles.date_uncertain_choices(ledger.clock)
         for claim in ledger.claims:
-            slots = ledger.network.slot_of[claim.shares()[0]]
-            claim.uncertain.bitmap = to_bitmap(slots[slots != NO_SLOT]) & claim.settled.bitmap
+            slots = ledger.network.existing_slots(claim.shares()[0])
+            claim.uncertain.bitmap = to_bitmap(slots) & claim.settled.bitmap
 
     def _load_erasures(self, saved: SavedLedger) -> None:
         network, users = self._ledger.network, self._user_of[saved.erased]

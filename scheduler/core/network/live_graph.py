@@ -134,6 +134,11 @@ class LiveGraph:
             self.user_of[self.slot_of[new]] = new
         return self.slot_of[users]
 
+    def existing_slots(self, users: Ints) -> Ints:
+        """The slots of those users who have one."""
+        slots = self.slot_of[users]
+        return slots.compress(slots != NO_SLOT)
+
     def slots_if_guarded(self, users: Ints) -> Ints:
         return np.where(self.guarded[users], self.slot_of[users], np.int32(NO_SLOT))
 
