@@ -83,7 +83,7 @@ class Unguard:
     user: str
     time: int
     #: The date that the event came with, if a clock has replaced its `time`. Guards are compared with this.
-    posted: int | None = None
+    own_date: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +99,7 @@ class Erase:
     user: str
     time: int
     #: As in `Unguard`.
-    posted: int | None = None
+    own_date: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,12 +174,14 @@ class Activity:
     times: Longs
     #: The chance per tick that a claim crosses a follow's edge. NaN if not given, and for other events.
     probability: Doubles
-    #: A share's or an unguard's `posted`. `NEVER` if not given, and for other events.
+    #: A share's `posted`, or an unguard's `own_date`. `NEVER` if not given, and for other events.
     posted: Longs
 
     @classmethod
     def of(cls, events: Sequence[Frequent]) -> "Activity":
-        posted = (getattr(event, "posted", None) for event in events)
+        posted = (
+            each.own_date if type(each) is Unguard else getattr(each, "posted", None) for each in events
+        )
         return cls(
             np.array([KINDS[type(event)] for event in events], np.uint8),
             texts(event.user for event in events),
@@ -234,6 +236,11 @@ class Activity:
     def is_edge(self) -> Bools:
         """Which events are follows or unfollows."""
         return np.asarray((self.kinds == FOLLOW) | (self.kinds == UNFOLLOW))
+
+    @property
+    def choice_dates(self) -> Longs:
+        """The dates by which guards and unguards are compared with one another."""
+        return np.maximum(self.times, self.posted)
 
     def of_kind(self, kind: int) -> "Activity":
         wanted = self.kinds == kind

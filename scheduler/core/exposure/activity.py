@@ -66,7 +66,7 @@ class ActivityIntake:
             erasing.start_afresh(ledger, int(users[0]), int(run.times[0]))
         dropped = erased[users] | erased[objects]
         if len(rows := np.flatnonzero(dropped & (run.kinds == UNGUARD))):
-            erasing.extend_opt_outs(ledger, users[rows], np.maximum(run.times, run.posted)[rows])
+            erasing.extend_opt_outs(ledger, users[rows], run.choice_dates[rows])
         self._note_ignored(run, dropped & (run.kinds == GUARD))
         self._totals.erased += int(np.count_nonzero(dropped & ~np.isin(run.kinds, (GUARD, UNGUARD))))
         return np.flatnonzero(~dropped)
@@ -109,7 +109,7 @@ class ActivityIntake:
     def _record_profiles(self, run: Activity, users: Ints) -> Bytes:
         """Store the run's choices and details. Returns its kinds, with `PROFILE` if a guard guards nobody."""
         ledger, network = self._ledger, self._ledger.network
-        ignored = ledger.profiles.record_choices(run.kinds, users, np.maximum(run.times, run.posted))
+        ignored = ledger.profiles.record_choices(run.kinds, users, run.choice_dates)
         self._note_ignored(run, ignored)
         guards, kinds = np.flatnonzero(run.kinds == GUARD), run.kinds.copy()
         kinds[guards[ignored[guards] | network.is_held_out(users[guards])]] = PROFILE

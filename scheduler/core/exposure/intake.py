@@ -87,7 +87,7 @@ class Intake:
         users = ledger.intern(texts([event.user]))
         yield from dispatcher.drain_fan_outs(of=lambda each: each.sharer == users[0])
         yield dispatcher.deliver_waiting_now(ledger.network.slot_of[users])
-        erasing.erase(ledger, int(users[0]), event.posted or event.time, tick)
+        erasing.erase(ledger, int(users[0]), event.own_date or event.time, tick)
 
     def _pause(self, event: Pause) -> Iterator[Deliveries]:
         ledger = self._ledger

@@ -32,7 +32,7 @@ def encode_event(event: Event | LinkShare | Mark) -> bytes:
         posted = {} if event.posted is None else {"posted": format_time(event.posted)}
         return _encode({"user": event.user, **shared, "time": time, **posted})
     fields = msgspec.to_builtins(event) | {"time": time}
-    fields.pop("posted", None)
+    fields.pop("own_date", None)
     if isinstance(event, Follow | Unfollow):
         fields["follower"] = fields.pop("user")
     elif isinstance(event, Prebunk):

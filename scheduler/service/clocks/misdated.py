@@ -73,7 +73,7 @@ class MisdatedGate:
             self._on_misdated(message)
             event: Any = first.event(0)
             # The earlier dates after an opt-out may be retried guards, which it must still overrule.
-            own_date = {"posted": date} if isinstance(event, Unguard | Erase) else {}
+            own_date = {"own_date": date} if isinstance(event, Unguard | Erase) else {}
             first = Entries.of(first.messages, [replace(event, time=time, **own_date)])
         self._buffer.add(first, first.events.times, sort_ties=True)
         self.waiting = self.waiting[1:]
