@@ -2,15 +2,14 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.engine import Engine
 from scheduler.core.events import Step
 from scheduler.core.units import NEVER
-from scheduler.formats.state.checkpoints import Cursor
 from scheduler.service.clocks.backlog import Backlog
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.merge import Merge
@@ -23,26 +22,24 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
-class ClockInputs(NamedTuple):
+@dataclass(eq=False)
+class Clock(ABC):
     engine: Engine
     source: Source
+    merge: Merge
     metrics: ShardMetrics
-    #: By partition, how far the last checkpoint had applied the input.
-    cursors: Mapping[int, Cursor]
     #: The timestamp up to which the last checkpoint had applied every record.
-    watermark: int
+    stored_watermark: int
     #: Given a link, returns the claims that a user spreads by sharing that link now.
     claims_of: Callable[[str], Sequence[str]]
     #: `--idle-after`: the microseconds for which the event clock waits for a silent partition.
     idle_after: int
-    #: What a scan found in the input that was waiting at the start. None if there was no scan.
+    #: What a scan found in the input that was waiting at the start. None without a scan, and once applied.
     backlog: Backlog | None = None
 
-
-class Clock(ABC):
-    def __init__(self, inputs: ClockInputs) -> None:
-        self._engine, self.source, self.metrics = inputs.engine, inputs.source, inputs.metrics
-        self.merge = Merge(inputs.source.partitions, inputs.cursors)
+    @abstractmethod
+    def __post_init__(self) -> None:
+        """Set up what this kind of clock needs beside the fields."""
 
     @abstractmethod
     def order(self, batches: Sequence[Entries], most: int) -> Entries:
@@ -67,8 +64,8 @@ class Clock(ABC):
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
         """The deliveries as they may be written now. Returns the same object if nothing has to change."""
         # They may have been queued before a restart, under other options.
-        deliveries = self._engine.with_priorities(deliveries)
-        return deliveries.without_followees() if self._engine.settings.omit_followee else deliveries
+        deliveries = self.engine.with_priorities(deliveries)
+        return deliveries.without_followees() if self.engine.settings.omit_followee else deliveries
 
     def begin_commit(self, parts: list[Deliveries]) -> list[Deliveries]:
         """All the deliveries of a commit, as they may be written. Call it just before its checkpoint."""

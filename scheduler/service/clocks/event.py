@@ -10,7 +10,7 @@ from scheduler.core.arrays import Longs
 from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Step
 from scheduler.core.units import FOREVER, HOUR, NEVER, SECOND
-from scheduler.service.clocks.base import Clock, ClockInputs, now
+from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.entries import Entries
 from scheduler.service.clocks.misdated import MAX_JUMP, MisdatedGate
 from scheduler.transport.interfaces import Source
@@ -25,9 +25,8 @@ _END_WAIT = 8
 
 
 class EventClock(Clock):
-    def __init__(self, inputs: ClockInputs) -> None:
-        super().__init__(inputs)
-        self._idle_seconds = inputs.idle_after / SECOND
+    def __post_init__(self) -> None:
+        self._idle_seconds = self.idle_after / SECOND
         self._idle = IdlePartitions(self.source, self._idle_seconds / 4, _MARKED_WAIT * self._idle_seconds)
         buffers = self.merge.buffers
         self._gates = {number: MisdatedGate(buffers[number], self._report_misdated) for number in buffers}
@@ -43,7 +42,7 @@ class EventClock(Clock):
         return self.merge.release(FOREVER if self.source.exhausted else self._release_time(), most)
 
     def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
-        return self._timed(event_time.feed(self._engine, [step]))
+        return self._timed(event_time.feed(self.engine, [step]))
 
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
         """Close the ticks that a mark or the stream's end completes. `apply` closes those before an event."""
@@ -51,13 +50,13 @@ class EventClock(Clock):
         until = min(cursor.promised if cursor else NEVER for cursor in cursors)
         last = max(cursor.reached if cursor else NEVER for cursor in cursors)
         if last > NEVER and not len(self.merge) and self._stream_ended():
-            until = self._engine.settings.tick_end(last)
+            until = self.engine.settings.tick_end(last)
         if until > self._closed_until:
             self._closed_until = until
             yield from self.close_ticks_until(until)
 
     def close_ticks_until(self, until: int) -> Iterator[Deliveries]:
-        return self._timed(event_time.advance(self._engine, until))
+        return self._timed(event_time.advance(self.engine, until))
 
     def latency_start(self) -> int:
         """The wall time, because an event's own time may be years ago."""
@@ -105,9 +104,9 @@ class EventClock(Clock):
 
     def _timed(self, steps: Iterator[Deliveries]) -> Iterator[Deliveries]:
         """Run `steps`, and record in the metrics the mean duration of the ticks that they close."""
-        ticks, since = self._engine.totals.ticks, now()
+        ticks, since = self.engine.totals.ticks, now()
         yield from steps
-        closed, took = self._engine.totals.ticks - ticks, now() - since
+        closed, took = self.engine.totals.ticks - ticks, now() - since
         for _ in range(closed):
             self.metrics.process.tick_time.observe(took // closed / SECOND)
 

@@ -15,7 +15,7 @@ from scheduler.core.deliveries import Deliveries
 from scheduler.core.events import Pause, Step
 from scheduler.core.units import FOREVER, NEVER, SECOND
 from scheduler.service.clocks.arrivals import Arrivals
-from scheduler.service.clocks.base import Clock, ClockInputs, now
+from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.entries import Entries
 
 #: An unfinished tick's time budget grows with its age, to 1 + this many times, so input cannot starve it.
@@ -23,16 +23,14 @@ _BUDGET_GROWTH = 6
 
 
 class WallClock(Clock):
-    def __init__(self, inputs: ClockInputs) -> None:
-        super().__init__(inputs)
-        engine, source = inputs.engine, inputs.source
+    def __post_init__(self) -> None:
+        engine, source, backlog = self.engine, self.source, self.backlog
         self._tick = engine.settings.tick
         self._arrivals = Arrivals(
-            source, self.merge, inputs.claims_of, engine.view.is_active, inputs.watermark
+            source, self.merge, self.claims_of, engine.view.is_active, self.stored_watermark
         )
         #: By partition, the end offset of the backlog that built up while nobody served the shard.
         self._catch_up_to: Mapping[int, int] = {} if source.finite else source.end_offsets() or {}
-        self._backlog = backlog = inputs.backlog
         self._is_catching_up = not source.finite
         self._open_tick: Iterator[Deliveries] | None = None
         self._tick_started_at = 0
@@ -56,7 +54,7 @@ class WallClock(Clock):
     def order(self, batches: Sequence[Entries], most: int) -> Entries:
         buffers = self.merge.buffers
         if not self.is_catching_up:
-            self._backlog = None
+            self.backlog = None
         for batch in batches:
             dates = np.where(batch.is_event, np.minimum(batch.events.times, batch.timestamps), NEVER)
             self._arrivals.note_read(buffers[batch.messages[0].partition].add(batch, dates, sort_ties=False))
@@ -68,27 +66,27 @@ class WallClock(Clock):
         return self.merge.release(min(caught_up, self._arrivals.update()), most)
 
     def apply(self, step: Step, timestamps: Longs) -> Iterator[Deliveries]:
-        if self._backlog and not self._backlog.admits(step):
+        if self.backlog and not self.backlog.admits(step):
             return
         at = self._now()
         arrival = None if self.source.finite else self._arrivals.arrival(timestamps, at)
-        yield self._engine.apply(step, at, arrival)
+        yield self.engine.apply(step, at, arrival)
 
     def before_writing(self, deliveries: Deliveries) -> Deliveries:
-        wanted = self._engine.recheck(deliveries, now(), self._backlog.stops if self._backlog else None)
+        wanted = self.engine.recheck(deliveries, now(), self.backlog.stops if self.backlog else None)
         self.metrics.process.recalled.inc(len(deliveries) - len(wanted))
         return super().before_writing(wanted)
 
     def begin_commit(self, parts: list[Deliveries]) -> list[Deliveries]:
-        return self._engine.begin_commit(super().begin_commit(parts), now())
+        return self.engine.begin_commit(super().begin_commit(parts), now())
 
     def end_commit(self, at: int) -> None:
-        if (rate := self._engine.rate) and rate.unfinished:
+        if (rate := self.engine.rate) and rate.unfinished:
             rate.end_commit(at)
 
     def overtakes_queue(self, step: Step) -> tuple[bool, bool]:
         # Neither may wait for the time of writing, when the erasure or the pause may have ended.
-        return self._engine.may_end_an_erasure(step), isinstance(step, Pause)
+        return self.engine.may_end_an_erasure(step), isinstance(step, Pause)
 
     def present(self) -> int:
         return now()
@@ -96,7 +94,7 @@ class WallClock(Clock):
     def close_ticks(self, budget: float, needs_more: Callable[[], bool]) -> Iterator[Deliveries]:
         age = (now() - self._tick_started_at) / self._tick if self._open_tick else 0
         deadline = time.monotonic() + budget * (1 + _BUDGET_GROWTH * min(age, 1))
-        for deliveries in chain(self._engine.drain_fan_outs(), self._tick_steps()):
+        for deliveries in chain(self.engine.drain_fan_outs(), self._tick_steps()):
             yield deliveries
             if (time.monotonic() > deadline or not needs_more()) and not self.source.exhausted:
                 return
@@ -106,14 +104,14 @@ class WallClock(Clock):
         if self._open_tick is None:
             if self.is_catching_up:
                 return
-            due, past = self._engine.next_tick, self._now() - 1
+            due, past = self.engine.next_tick, self._now() - 1
             if due is None or due > past:
                 # No tick has work to do, but each user's count of recent prebunks decays with every tick.
-                self._engine.skip_ticks(past)
+                self.engine.skip_ticks(past)
                 return
             # Only the latest tick closes, however many were missed.
             watermark = FOREVER if self.source.finite else self.watermark
-            self._open_tick = self._engine.close_tick(past // self._tick * self._tick, watermark)
+            self._open_tick = self.engine.close_tick(past // self._tick * self._tick, watermark)
             self._tick_started_at = now()
         while (deliveries := next(self._open_tick, None)) is not None:
             yield deliveries
@@ -122,12 +120,12 @@ class WallClock(Clock):
 
     @property
     def idle_for(self) -> float:
-        if self._open_tick is not None or len(self.merge) or self._engine.deferred:
+        if self._open_tick is not None or len(self.merge) or self.engine.deferred:
             return 0
-        due = None if self.is_catching_up else self._engine.next_tick
+        due = None if self.is_catching_up else self.engine.next_tick
         return ((FOREVER if due is None else due) - now()) / SECOND
 
     def _now(self) -> int:
         """The wall time, made monotonic: the system clock may be set back, or lag the shard's last owner."""
-        self._latest = max(self._latest, self._engine.clock, now())
+        self._latest = max(self._latest, self.engine.clock, now())
         return self._latest

@@ -13,8 +13,9 @@ from scheduler.core.settings import Settings
 from scheduler.core.units import NEVER
 from scheduler.formats.messages.decoding import EventDecoder
 from scheduler.service.clocks.backlog import Backlog
-from scheduler.service.clocks.base import Clock, ClockInputs, now
+from scheduler.service.clocks.base import Clock, now
 from scheduler.service.clocks.event import EventClock
+from scheduler.service.clocks.merge import Merge
 from scheduler.service.clocks.wall import WallClock
 from scheduler.service.input.decoding import DecodedSource, MessageDecoder
 from scheduler.service.input.resolving import Resolver
@@ -93,28 +94,21 @@ class ShardSetup:
         backlog: Backlog | None = None,
     ) -> Reader:
         """Build the reader that applies `source` to `state`, which must be restored already."""
-        engine, cursors = state.engine, state.cursors
-        resolver = Resolver(engine, self._graph, self._guarded, self._catalogue, metrics)
-        inputs = ClockInputs(
-            engine,
-            source,
-            metrics,
-            cursors,
-            state.watermark,
-            resolver.claims_of,
-            self.topology.idle_after,
-            backlog,
+        resolver = Resolver(state.engine, self._graph, self._guarded, self._catalogue, metrics)
+        clock = self._mode.clock(
+            *(state.engine, source, Merge(source.partitions, state.cursors), metrics),
+            stored_watermark=state.watermark,
+            claims_of=resolver.claims_of,
+            idle_after=self.topology.idle_after,
+            backlog=backlog,
         )
-        decoded = DecodedSource(source, self._decoder)
-        return Reader(state, decoded, self._mode.clock(inputs), resolver, heartbeat)
+        return Reader(state, DecodedSource(source, self._decoder), clock, resolver, heartbeat)
 
     def new_scan(self, cluster: Cluster) -> BacklogScan | None:
         """None on the event clock, where what was decided before an event goes out, as in a replay."""
-        return (
-            BacklogScan(cluster, self.topology.input_topic, self._decoder)
-            if self._mode.scans_backlog
-            else None
-        )
+        if not self._mode.scans_backlog:
+            return None
+        return BacklogScan(cluster, self.topology.input_topic, self._decoder)
 
     @contextmanager
     def open_input(self, cluster: Cluster, state: ShardState, metrics: ShardMetrics) -> Iterator[KafkaSource]:

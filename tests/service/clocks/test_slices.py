@@ -8,7 +8,7 @@ import pytest
 from scheduler.core.settings import Settings
 from scheduler.core.units import SECOND
 from scheduler.service.clocks import wall
-from scheduler.service.clocks.base import ClockInputs
+from scheduler.service.clocks.merge import Merge
 
 STEP, BUDGET, SETTINGS = 0.001, 0.0105, Settings()
 
@@ -32,7 +32,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(wall, "time", SimpleNamespace(monotonic=lambda: seconds))
     engine = Mock(settings=SETTINGS, clock=0, next_tick=0, close_tick=endless_tick, drain_fan_outs=tuple)
     source = SimpleNamespace(finite=True, exhausted=False, partitions=[0])
-    clock = wall.WallClock(ClockInputs(engine, source, Mock(), {}, 0, Mock(), 0))
+    clock = wall.WallClock(engine, source, Merge([0], {}), Mock(), 0, Mock(), 0)
     return clock, pass_time
 
 
