@@ -11,7 +11,7 @@ from scheduler.formats.state.export_file import ExportWriter, Manifest
 from scheduler.formats.state.pieces import VERSION, Identity, Origin
 from scheduler.service import staging
 from scheduler.service.clocks.base import now
-from scheduler.service.group_state import refuse_while_staging, topic_id
+from scheduler.service.group_state import find_topic, refuse_while_staging, topic_id
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import CheckpointLog, IncompleteError
 from scheduler.transport.kafka.clients.base import REQUEST_TIMEOUT, ClusterError
@@ -31,7 +31,7 @@ def export_group(cluster: Cluster, group: str, path: Path, max_wait: int) -> str
     """Returns a message to print. A running group gets `max_wait` microseconds to apply its waiting input."""
     topology = Topology(cluster=cluster, group=group)
     refuse_while_staging(cluster, topology)
-    topic = staging.find_topic(cluster, topology.state_topic)
+    topic = find_topic(cluster, topology.state_topic)
     if not (identity := staging.identity_of(logs := staging.logs_of(cluster, topic) if topic else [])):
         raise staging.no_state(topology)
     input_id = topic_id(cluster, identity.input_topic)
@@ -68,7 +68,7 @@ def _await_input(
     cluster: Cluster, group: str, logs: list[CheckpointLog], origin: Origin, deadline: float
 ) -> None:
     """Wait until every shard has committed all input written so far. Warn of each shard that has not."""
-    if not (topic := staging.find_topic(cluster, origin.input_topic)):
+    if not (topic := find_topic(cluster, origin.input_topic)):
         return
     with closing(cluster.client.consumer(topic.name)) as consumer:
         ends = consumer.end_offsets(range(topic.partitions))

@@ -63,6 +63,11 @@ def kafka_writer(
     )
 
 
+def find_topic(cluster: Cluster, name: str) -> Topic | None:
+    with cluster.client.admin() as admin:
+        return describe_topic(admin, name)
+
+
 def topic_id(cluster: Cluster, name: str) -> str:
     """Kafka's id of a topic. Empty if the topic is missing, or the brokers are too old to say."""
     with closing(cluster.client.probe()) as probe:
@@ -158,9 +163,7 @@ def warn_if_choices_may_be_missing(cluster: Cluster, topology: Topology) -> None
 def check_state(cluster: Cluster, topology: Topology, settings: Settings) -> None:
     """Raise `InputError`, with the remedy, unless the group's state suits these options. Writes nothing."""
     refuse_while_staging(cluster, topology)
-    with cluster.client.admin() as admin:
-        topic = describe_topic(admin, topology.state_topic)
-    if topic is None:
+    if not (topic := find_topic(cluster, topology.state_topic)):
         return
     if topic.partitions != topology.shards:
         raise InputError(

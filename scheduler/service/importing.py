@@ -10,7 +10,7 @@ from scheduler.core.errors import InputError
 from scheduler.formats.state.export_file import ExportReader, read_export
 from scheduler.formats.state.pieces import COMMON_PART, Origin, Stored
 from scheduler.service import staging
-from scheduler.service.group_state import topic_id
+from scheduler.service.group_state import find_topic, topic_id
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.cluster import Cluster
 
@@ -43,9 +43,7 @@ def import_group(cluster: Cluster, group: str, path: Path, changes: Mapping[str,
                     f"the group {group} has state already, which an import would destroy. Name a new --group"
                 )
         name, input_id = identity.input_topic, topic_id(cluster, identity.input_topic)
-        reads_on = staging.find_topic(cluster, name) and all(
-            each.read_from(name, input_id) for each in origins
-        )
+        reads_on = find_topic(cluster, name) and all(each.read_from(name, input_id) for each in origins)
         checkpoints = export if reads_on else _with_common_part(export, ends)
         copies = staging.Copies(identity, export.manifest.erased_at, checkpoints)
         staging.replace_state(cluster, topology, old, lambda: copies)

@@ -28,11 +28,11 @@ import msgspec
 from scheduler.core.errors import InputError
 from scheduler.core.network.live_graph import ShardId
 from scheduler.formats.state.pieces import COMMON_PART, ERASE_WITHIN, VERSION, Identity, Stored
-from scheduler.service.group_state import new_erasure_key
+from scheduler.service.group_state import find_topic, new_erasure_key
 from scheduler.service.topology import Topology
 from scheduler.transport.kafka.checkpoint_log import TOPIC_CONFIGS, CheckpointLog, purge_configs
 from scheduler.transport.kafka.clients.base import ClusterError, Topic
-from scheduler.transport.kafka.cluster import Cluster, describe_topic, ensure_topic, max_record_bytes
+from scheduler.transport.kafka.cluster import Cluster, ensure_topic, max_record_bytes
 
 log = logging.getLogger(__name__)
 
@@ -117,11 +117,6 @@ def checkpoints_of(logs: Sequence[CheckpointLog], *, fenced: bool) -> Iterator[S
         if last is None:
             # An empty checkpoint records that this shard's users were sent nothing, whatever others read.
             yield Stored(VERSION, b"", own)
-
-
-def find_topic(cluster: Cluster, name: str) -> Topic | None:
-    with cluster.client.admin() as admin:
-        return describe_topic(admin, name)
 
 
 def no_state(topology: Topology) -> InputError:

@@ -40,10 +40,6 @@ class Topology:
     erase_within: int = ERASE_WITHIN
 
     def __post_init__(self) -> None:
-        if self.shards < 1:
-            raise InputError(f"shards must be 1 or more, not {self.shards}")
-        if self.idle_after <= 0 or self.session_timeout <= 0:
-            raise InputError("idle-after and session-timeout must be longer than 0")
         if self.erase_within < SECOND:
             raise InputError("erase-within must be 1s or longer")
         if self.cluster is None and self.shards > 1:

@@ -18,7 +18,7 @@ from scheduler.core.units import DAY, HOUR, MINUTE, SECOND
 from scheduler.formats.state.export_file import ExportWriter
 from scheduler.service import staging
 from scheduler.service.exporting import export_group
-from scheduler.service.group_state import prepare
+from scheduler.service.group_state import find_topic, prepare
 from scheduler.service.importing import import_group
 from scheduler.service.reshard import reshard
 from scheduler.transport.kafka.checkpoint_log import IncompleteError
@@ -252,9 +252,7 @@ def test_the_commands_refuse_a_damaged_file_and_a_group_with_state_or_without(st
     (cut := tmp_path / "cut").write_bytes(path.read_bytes()[:-1])
     status, _, errors = command("import", cut, *new)
     assert (status, f"{cut}: cannot be imported: it is cut short or damaged" in errors) == (2, True)
-    assert not any(
-        staging.find_topic(old.cluster, f"{old.group}x.{each}") for each in ("state", "resharding")
-    )
+    assert not any(find_topic(old.cluster, f"{old.group}x.{each}") for each in ("state", "resharding"))
 
     reshard(old.cluster, old.group, 2)
     status, _, errors = command("import", path, *brokers, "--group", old.group)
