@@ -17,7 +17,7 @@ from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, distinct,
 from scheduler.core.network.adjacency import ABSENT, Adjacency, Rows, lower_bound, same_weight
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
-from scheduler.core.network.scaling import Fatigue
+from scheduler.core.network.scaling import ShareCounts
 from scheduler.core.settings import Settings
 
 
@@ -42,9 +42,9 @@ class Follows:
         self.pinned = Adjacency(np.zeros(graph.user_count + 1, np.int32), NO_INTS)
         #: By user: the model's hazard on the edge to each of their followers. More followers may lower it.
         self.model_hazard = settings.model.edge_hazards(settings.tick, graph.follower_counts())
-        self._fatigue = Fatigue(settings.model) if settings.model.fatigue else None
-        if self._fatigue:
-            self.model_hazard *= self._fatigue.factors(graph.ids)
+        self._past_shares = ShareCounts(settings.model.past_shares)
+        if exponent := settings.model.fatigue:
+            self.model_hazard *= self._past_shares.fatigue(graph.ids, exponent)
         #: A counter that rises with every batch of edits. 0 means that the graph is as loaded.
         self.version = 0
         self._order = IdOrder(NO_INTS, NO_INTS)
@@ -130,8 +130,8 @@ class Follows:
         settings = self._settings
         self.version += 1
         hazards = settings.model.edge_hazards(settings.tick, self.followers.lengths(followees))
-        if self._fatigue:
-            hazards *= self._fatigue.factors(names.texts(followees))
+        if exponent := settings.model.fatigue:
+            hazards *= self._past_shares.fatigue(names.texts(followees), exponent)
         self.model_hazard[followees] = hazards
         ends = np.concatenate([users, followees])
         ends = ends[ends >= self._graph.user_count]
@@ -177,9 +177,8 @@ class Follows:
                 yield users[start : start + limit], followees[start : start + limit]
 
     def is_on_pinned_edge(self, users: Ints) -> Bools:
-        followees, places = self.pinned.entries(
-            np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)
-        )
+        rows = np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)
+        followees, places = self.pinned.entries(rows)
         return np.isin(users, followees) | np.isin(users, self.pinned.rows.target[places])
 
     def _places_in_file(self, users: Ints, followees: Ints) -> Ints:

@@ -19,16 +19,11 @@ class ShareCounts:
     def of(self, ids: Texts) -> Ints:
         return self._counts[self._names.find(ids)]
 
-
-class Fatigue:
-    def __init__(self, model: Model) -> None:
-        self._counts, self._exponent = ShareCounts(model.past_shares), model.fatigue
-
-    def factors(self, ids: Texts) -> Floats:
+    def fatigue(self, ids: Texts, exponent: float) -> Floats:
         """The factor on the edges from each user: the more they have shared, the less each share spreads."""
         # Python's `pow`, once for each count: numpy's may round differently at another place in an array.
-        counts, places = np.unique(self._counts.of(ids), return_inverse=True)
-        return np.array([(1 + count) ** -self._exponent for count in counts.tolist()], np.float32)[places]
+        counts, places = np.unique(self.of(ids), return_inverse=True)
+        return np.array([(1 + count) ** -exponent for count in counts.tolist()], np.float32)[places]
 
 
 class ShareScaling(NamedTuple):
