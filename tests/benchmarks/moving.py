@@ -44,7 +44,7 @@ def start(folder, topology):
     setup = ShardSetup(large_graph(folder), settings, None, {}, topology)
     warm_up(settings)
     prepare(cluster, topology, settings)
-    log, shard = checkpoint_log(cluster, topology, settings, 0), setup.new_state((0, 1))
+    log, shard = checkpoint_log(cluster, topology, settings, 0), setup.new_state((0, 1), lambda: None)
     (writer := kafka_writer(cluster, topology, log)).fence()
     took, _ = timed(lambda: Merger(setup, cluster, log, lambda: None).run(shard, writer))
     pairs = shard.engine.view.settled_pairs

@@ -214,7 +214,8 @@ def take_over(folder, topology):
     writer.fence()
     shard = ShardState(Engine(graph, settings, outcomes=True), Outbox(settings.limits))
     beats.append(time.monotonic())
-    shard.restore(state.read(), lambda: beats.append(time.monotonic()))
+    shard.heartbeat = lambda: beats.append(time.monotonic())
+    shard.restore(state.read())
     return graph, state, writer, shard, np.diff([*beats, time.monotonic()])
 
 

@@ -1,7 +1,6 @@
 """One shard's loop, the same on Kafka and on pipes. A turn reads, commits, schedules and updates gauges."""
 
 import time
-from collections.abc import Callable
 
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.reader import Reader
@@ -16,11 +15,8 @@ _SAMPLE_BACKOFF = 300
 
 
 class Loop:
-    def __init__(
-        self, state: ShardState, reader: Reader, committer: Committer, heartbeat: Callable[[], None]
-    ) -> None:
-        self.reader, self.committer = reader, committer
-        self._state, self._heartbeat = state, heartbeat
+    def __init__(self, state: ShardState, reader: Reader, committer: Committer) -> None:
+        self._state, self.reader, self.committer = state, reader, committer
         self.reporter = Reporter(state, reader)
 
     @property
@@ -36,11 +32,11 @@ class Loop:
         committer.start_if_due()
         if outbox.needs_more:
             budget = max(_TICK_SLICE, (time.monotonic() - began) / 4 if reader.is_behind else 0)
-            self._state.collect(reader.clock.close_ticks(budget, lambda: outbox.needs_more), self._heartbeat)
+            self._state.collect(reader.clock.close_ticks(budget, lambda: outbox.needs_more))
         self.reporter.report_if_due()
         if not reader.is_behind:
             committer.wait()
-        self._heartbeat()
+        self._state.heartbeat()
 
 
 class Reporter:

@@ -52,7 +52,7 @@ class Merger:
         """Merge the log's parts into the new state `merged`, and commit it."""
         if len(self._ends) == 1:
             for part, copies in self._parts():
-                merged.restore(self._decoded(copies), self._heartbeat)
+                merged.restore(self._decoded(copies))
                 _move_owed(merged, merged, part)
         else:
             due = merged.engine.state.restore(self._ledgers(merged), self._heartbeat, merged.present)
@@ -88,8 +88,8 @@ class Merger:
         last_shared: dict[str, int] = {}
         remembered: list[set[str]] = []
         for part, copies in self._parts():
-            state = self._setup.new_state(part, self._key)
-            state.restore(self._decoded(copies), self._heartbeat)
+            state = self._setup.new_state(part, self._heartbeat, self._key)
+            state.restore(self._decoded(copies))
             letters = self._catch_up(state, merged.cursors, closed_tick)
             self._dead_letters += letters if part[0] == 0 else ()
             _move_owed(state, merged, part)
@@ -129,10 +129,10 @@ class Merger:
                 for number, cursor in cursors.items()
                 if number in state.cursors and cursor.topic_id in ("", state.cursors[number].topic_id)
             }
-            reader = setup.new_reader(state, BoundedSource(source, goal), unreported, self._heartbeat)
+            reader = setup.new_reader(state, BoundedSource(source, goal), unreported)
             reader.read_to_end()
         if closed_tick != NEVER:
-            state.collect(reader.clock.close_ticks_until(closed_tick * setup.settings.tick), self._heartbeat)
+            state.collect(reader.clock.close_ticks_until(closed_tick * setup.settings.tick))
         return reader.dead_letters
 
 

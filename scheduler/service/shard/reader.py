@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from scheduler.core.arrays import Longs
 from scheduler.core.events import GUARD, SHARE, Guard, Share, Step
@@ -24,17 +24,10 @@ _LONGEST_READ = 0.3
 
 
 class Reader:
-    def __init__(
-        self,
-        state: ShardState,
-        decoded: DecodedSource,
-        clock: Clock,
-        resolver: Resolver,
-        heartbeat: Callable[[], None],
-    ) -> None:
+    def __init__(self, state: ShardState, decoded: DecodedSource, clock: Clock, resolver: Resolver) -> None:
         self._state, self._limits = state, state.engine.settings.limits
         self.decoded, self.clock, self.metrics = decoded, clock, clock.metrics
-        self._resolver, self._heartbeat = resolver, heartbeat
+        self._resolver = resolver
         #: True if the last read stopped with more input waiting.
         self.is_behind = False
         #: True if the last poll applied anything.
@@ -69,8 +62,8 @@ class Reader:
         """Apply all of an input that ends, however full the outbox gets."""
         while not self.is_exhausted:
             self._read_one_commit(may_wait=True)
-            self._heartbeat()
-        self._state.collect(self._state.engine.drain_fan_outs(), self._heartbeat)
+            self._state.heartbeat()
+        self._state.collect(self._state.engine.drain_fan_outs())
 
     def take_uncommitted(self) -> list[DeadLetter]:
         """Copy the input's position into the shard's state, and remove and return the dead letters."""
@@ -128,7 +121,7 @@ class Reader:
         before, after = clock.overtakes_queue(step)
         if before:
             outbox.amend(clock.before_writing)
-        self._state.collect(clock.apply(step, timestamps), self._heartbeat)
+        self._state.collect(clock.apply(step, timestamps))
         if after:
             outbox.amend(clock.before_writing)
 

@@ -72,7 +72,9 @@ class ShardSetup:
         events = EventDecoder(topology.reading, topology.registry)
         self._decoder = MessageDecoder(events, dates_by_timestamp=is_dated)
 
-    def new_state(self, shard: ShardId, erasure_key: Callable[[], bytes] = bytes) -> ShardState:
+    def new_state(
+        self, shard: ShardId, heartbeat: Callable[[], None], erasure_key: Callable[[], bytes] = bytes
+    ) -> ShardState:
         """A pipe stores no hashes of erased ids, and so needs no `erasure_key`."""
         engine = Engine(
             *(self._graph, self.settings, self._guarded),
@@ -83,15 +85,10 @@ class ShardSetup:
             low_latency=self._mode.low_latency,
             erasure_key=erasure_key,
         )
-        return ShardState(engine, self._mode.outbox(self.settings.limits), self._mode.present)
+        return ShardState(engine, self._mode.outbox(self.settings.limits), heartbeat, self._mode.present)
 
     def new_reader(
-        self,
-        state: ShardState,
-        source: Source,
-        metrics: ShardMetrics,
-        heartbeat: Callable[[], None],
-        backlog: Backlog | None = None,
+        self, state: ShardState, source: Source, metrics: ShardMetrics, backlog: Backlog | None = None
     ) -> Reader:
         """Build the reader that applies `source` to `state`, which must be restored already."""
         resolver = Resolver(state.engine, self._graph, self._guarded, self._catalogue, metrics)
@@ -102,7 +99,7 @@ class ShardSetup:
             idle_after=self.topology.idle_after,
             backlog=backlog,
         )
-        return Reader(state, DecodedSource(source, self._decoder), clock, resolver, heartbeat)
+        return Reader(state, DecodedSource(source, self._decoder), clock, resolver)
 
     def new_scan(self, cluster: Cluster) -> BacklogScan | None:
         """None on the event clock, where what was decided before an event goes out, as in a replay."""

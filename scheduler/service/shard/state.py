@@ -16,6 +16,8 @@ from scheduler.service.shard.outbox import Outbox
 class ShardState:
     engine: Engine
     outbox: Outbox
+    #: Called after each slice of long work, to show that the shard is not stuck.
+    heartbeat: Callable[[], None] = lambda: None
     #: The time at which a restore's deliveries are decided. `NEVER` leaves that to the stored clock.
     present: Callable[[], int] = lambda: NEVER
     #: By input partition, the position up to which its messages have been applied.
@@ -28,13 +30,13 @@ class ShardState:
         """The deliveries in the outbox, plus at most how many the engine has deferred for large accounts."""
         return len(self.outbox) + self.engine.deferred
 
-    def collect(self, slices: Iterable[Deliveries], heartbeat: Callable[[], None]) -> None:
+    def collect(self, slices: Iterable[Deliveries]) -> None:
         """Put each batch of deliveries that the engine yields in the outbox, with a heartbeat after each."""
         for deliveries in slices:
             self.outbox.add(deliveries)
-            heartbeat()
+            self.heartbeat()
 
-    def restore(self, checkpoints: Iterable[ShardCheckpoint], heartbeat: Callable[[], None]) -> None:
+    def restore(self, checkpoints: Iterable[ShardCheckpoint]) -> None:
         def ledgers() -> Iterator[SavedLedger]:
             for checkpoint in checkpoints:
                 self.cursors.update(checkpoint.cursors)
@@ -42,7 +44,7 @@ class ShardState:
                 self.watermark = checkpoint.watermark
                 yield checkpoint.state
 
-        self.outbox.add(self.engine.state.restore(ledgers(), heartbeat, self.present))
+        self.outbox.add(self.engine.state.restore(ledgers(), self.heartbeat, self.present))
 
     def checkpoint(self, begin_snapshot: bool, speed: int = 1) -> ShardCheckpoint:
         """The changes since the last checkpoint, copied so that another thread may write them."""

@@ -91,7 +91,7 @@ class ShardThread(threading.Thread):
 
     def _serve_pipes(self, cleanup: ExitStack) -> None:
         topology, limits = self._setup.topology, self._setup.settings.limits
-        state = self._setup.new_state((self._index, topology.shards))
+        state = self._setup.new_state((self._index, topology.shards), self._heartbeat)
         state.engine.make_editable()
         source = PipeSource(topology.input or sys.stdin.buffer, min(limits.messages_per_read, POLL_SIZE))
         cleanup.callback(source.finish)
@@ -110,15 +110,16 @@ class ShardThread(threading.Thread):
         setup, topology = self._setup, self._setup.topology
         stored = checkpoint_log(cluster, topology, setup.settings, self._index)
         key = partial(erasure_key, cluster, stored, self._heartbeat)
-        state, started = setup.new_state((self._index, topology.shards), key), now()
+        new_state = partial(setup.new_state, (self._index, topology.shards), self._heartbeat, key)
+        state, started = new_state(), now()
         refuse_while_staging(cluster, topology)
         writer = cleanup.enter_context(closing(kafka_writer(cluster, topology, stored, self._heartbeat)))
         writer.fence()
         try:
-            state.restore(stored.read(), self._heartbeat)
+            state.restore(stored.read())
         except UnmergedError:
             log.info("Shard %d merges the state that reshard or import copied to it", self._index)
-            state = setup.new_state((self._index, topology.shards), key)
+            state = new_state()
             Merger(setup, cluster, stored, self._heartbeat).run(state, writer)
         if self._index == 0:
             key()  # The other shards read it from this shard's first commit.
@@ -152,11 +153,10 @@ class ShardThread(threading.Thread):
         stored: StateLog | None = None,
         backlog: Backlog | None = None,
     ) -> Loop:
-        reader = self._setup.new_reader(state, source, metrics, self._heartbeat, backlog)
-        feed = (
-            ClaimsFeed(state.engine.view) if self._index == 0 and self._setup.topology.claims_topic else None
-        )
-        self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed), self._heartbeat)
+        reader = self._setup.new_reader(state, source, metrics, backlog)
+        has_feed = self._index == 0 and self._setup.topology.claims_topic
+        feed = ClaimsFeed(state.engine.view) if has_feed else None
+        self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed))
         self.served = ServedShard(self._index, state, self._loop, self._queries)
         return self._loop
 
