@@ -1,4 +1,4 @@
-"""What `match` and the Bluesky bridge build their Prometheus metrics on."""
+"""What the daemon, `match` and the Bluesky bridge build their Prometheus metrics on."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ class MetricSet:
         ProcessCollector(registry=self.registry)
 
     def counter(self, name: str, text: str, **labels: tuple[str, ...]) -> Counter:
-        """With at most one label. Each of its values starts at 0, so that a first rise can be seen."""
+        """A sole label may list its values. Each then starts at 0, so that a first rise can be seen."""
         counter = Counter(name, text, labels, namespace=self._prefix, registry=self.registry)
         for value in next(iter(labels.values()), ()):
             counter.labels(value)

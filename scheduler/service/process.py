@@ -4,8 +4,6 @@ import gc
 import logging
 from importlib.metadata import version
 
-from prometheus_client import disable_created_metrics
-
 from scheduler.console import COMPILING, stop_on_signals
 from scheduler.core.arrays import on_compile
 from scheduler.core.settings import Settings
@@ -34,7 +32,6 @@ def serve(config: Configuration) -> None:
     """Run the daemon until SIGTERM, SIGINT or the end of piped input, then finish the work in progress."""
     settings, topology, reading = config.settings, config.topology, config.reading.reading()
     on_compile[:] = [lambda: log.info(COMPILING)]
-    disable_created_metrics()  # type: ignore[no-untyped-call]
     metrics, health = Metrics(), Health()
     metrics.configured(settings, topology.shards)
     metrics.watch(health)

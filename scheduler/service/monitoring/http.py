@@ -13,13 +13,13 @@ from email.message import Message
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import parse_qs
 
-from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from scheduler.core.errors import InputError
+from scheduler.metric_set import MetricSet
 from scheduler.options.address import DEFAULT_ADDRESS, Address
 from scheduler.service.monitoring.health import Health
 
@@ -67,11 +67,7 @@ class Response(NamedTuple):
 Route: TypeAlias = Callable[[Request], Response]
 
 
-class HasRegistry(Protocol):
-    registry: CollectorRegistry
-
-
-def monitoring_routes(metrics: HasRegistry, health: Health) -> dict[str, Route]:
+def monitoring_routes(metrics: MetricSet, health: Health) -> dict[str, Route]:
     """The routes that are always on. No route here waits for a shard, or shows a user or a claim."""
 
     def scrape(request: Request) -> Response:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, get_args
 
 import numpy as np
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
@@ -25,6 +25,7 @@ from scheduler.core.events import Activity, Event, Share, Step
 from scheduler.core.model import DEFAULT_MAX_VOLUME
 from scheduler.core.settings import SOLVERS, Settings
 from scheduler.core.units import SECOND
+from scheduler.metric_set import MetricSet
 from scheduler.service.monitoring.health import DeadLetterAlarm, Health
 from scheduler.service.monitoring.last_hour import LastHour
 
@@ -41,16 +42,13 @@ _RESTORE_BUCKETS = (0.1, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 _LEAD_BUCKETS = (1, 10, 60, 300, 900, *(3600 * hours for hours in (1, 3, 6, 12, 24, 72, 168, 720)))
 
 
-class Metrics:
-    """The metrics of one process, in a registry of their own. Safe to share between threads."""
+class Metrics(MetricSet):
+    """The daemon's metrics. Safe to share between threads."""
 
     def __init__(self) -> None:
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
+        super().__init__("prebunk")
+        counter, registry = self.counter, self.registry
         self.shard_gauges: list[Gauge] = []
-
-        def counter(name: str, text: str, *labels: str) -> Counter:
-            return Counter(f"prebunk_{name}", text, labels, registry=registry)
 
         def gauge(name: str, text: str, *labels: str) -> Gauge:
             created = Gauge(f"prebunk_{name}", text, labels, registry=registry)
@@ -61,24 +59,26 @@ class Metrics:
         def histogram(name: str, text: str, buckets: Sequence[float]) -> Histogram:
             return Histogram(f"prebunk_{name}", text, buckets=buckets, registry=registry)
 
-        self.events = counter("events", "Events applied.", "shard", "type")
-        self.late = counter("late_events", "Events applied after their tick had closed.", "shard")
-        self.future = counter("future_events", "Events dated too far ahead to move the clock.", "shard")
-        self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", "shard")
-        self.retracted = counter("retracted_shares", "Shares of retracted or true claims, ignored.", "shard")
+        self.events = counter("events", "Events applied.", shard=(), type=())
+        self.late = counter("late_events", "Events applied after their tick had closed.", shard=())
+        self.future = counter("future_events", "Events dated too far ahead to move the clock.", shard=())
+        self.unknown = counter("unknown_user_shares", "Shares by users missing from the graph.", shard=())
+        self.retracted = counter("retracted_shares", "Shares of retracted or true claims, ignored.", shard=())
         self.fallbacks = counter(
-            "language_fallbacks", "Prebunks not in their user's language.", "shard", "to"
+            "language_fallbacks", "Prebunks not in their user's language.", shard=(), to=()
         )
-        self.dropped = counter("dropped_notes", "Claims' contents dropped for lack of room.", "shard")
-        self.dead_letters = counter("dead_letters", "Messages that could not be used.", "shard", "cause")
-        self.skipped = counter("skipped_messages", "Sound messages that were no event.", "shard", "cause")
-        self.lost = counter("lost_messages", "Input that retention deleted before it was read.", "shard")
-        self.resets = counter("input_resets", "Times the input was created anew or cut.", "shard", "cause")
-        self.ignored_guards = counter("ignored_guards", "Guards dated before their user's opt-out.", "shard")
-        self.erased = counter("erased_user_events", "Events that named an erased user, dropped.", "shard")
+        self.dropped = counter("dropped_notes", "Claims' contents dropped for lack of room.", shard=())
+        self.dead_letters = counter("dead_letters", "Messages that could not be used.", shard=(), cause=())
+        self.skipped = counter("skipped_messages", "Sound messages that were no event.", shard=(), cause=())
+        self.lost = counter("lost_messages", "Input that retention deleted before it was read.", shard=())
+        self.resets = counter("input_resets", "Times the input was created anew or cut.", shard=(), cause=())
+        self.ignored_guards = counter("ignored_guards", "Guards dated before their user's opt-out.", shard=())
+        self.erased = counter("erased_user_events", "Events that named an erased user, dropped.", shard=())
         self.lag = gauge("consumer_lag", "Input messages not yet applied.", "shard")
 
-        self.deliveries = counter("deliveries", "Deliveries committed.", "reason")
+        self.deliveries = counter(
+            "deliveries", "Deliveries committed.", reason=tuple(r.label for r in Reason)
+        )
         self.recalled = counter("recalled_deliveries", "Deliveries no longer wanted, and so cancelled.")
         self.owed = gauge("owed_deliveries", "Deliveries decided and not yet committed.", "shard")
         self.latency = BulkHistogram(
@@ -114,7 +114,7 @@ class Metrics:
         self.load_mean = gauge("load_mean", "The mean load of the guarded users.", "shard")
         self.load_max = gauge("load_max", "The highest load of a guarded user.", "shard")
 
-        self.lps = counter("lps", "Spacing LPs solved.", "solver")
+        self.lps = counter("lps", "Spacing LPs solved.", solver=SOLVERS)
         self.tick_length = gauge("tick_length_seconds", "The value of --tick.")
         self.tick_time = histogram("tick_duration_seconds", "Time taken to close a tick.", _TIME_BUCKETS)
 
@@ -126,12 +126,6 @@ class Metrics:
         self.failed_transactions = counter("failed_transactions", "Transactions that did not commit.")
         self.ready = gauge("ready", "1 while /readyz succeeds, else 0.")
         self.heartbeat_age = gauge("loop_silence_seconds", "Time since the loop last made progress.")
-
-        # Prometheus sees no increase in a series that first appears at 1, so create each one at 0.
-        for reason in Reason:
-            self.deliveries.labels(reason.label)
-        for solver in SOLVERS:
-            self.lps.labels(solver)
 
     def configured(self, settings: Settings, shards: int) -> None:
         self.tick_length.set(settings.tick / SECOND)
