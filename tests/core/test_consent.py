@@ -23,6 +23,7 @@ from scheduler.core.events import (
     Unfollow,
     Unguard,
 )
+from scheduler.core.ledger.claims import Claims
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, HOUR
 from scheduler.formats.state import version3
@@ -252,3 +253,27 @@ def test_a_resume_spreads_out_the_scheduled_prebunks_that_fell_due_in_the_pause(
 
     usual = busiest_ten_minutes(*shares)
     assert 0 < busiest_ten_minutes(Pause(ALL_CLAIMS, START), *shares, Resume(ALL_CLAIMS, end)) <= 1.25 * usual
+
+
+def test_a_pause_of_an_unknown_claim_outlasts_the_ttl_the_claim_limit_and_a_restart():
+    world, later = WORLD.with_settings(claim_ttl=TICK, max_claims=1), START + 9 * TICK
+    engine = world.engine()
+    recipients(engine, Pause("x", START), *(Pause(f"other {n}", later) for n in range(20)))
+    engine = restarted(engine, world)
+    assert recipients(engine, replace(SHARE, time=later)) == []
+    assert recipients(engine, Resume("x", later + 9 * TICK)) == ["ben"]
+
+
+def test_a_resume_applies_in_its_turn_whatever_its_date():
+    assert recipients(WORLD.engine(), Pause("x", START), SHARE, Resume("x", START - DAY)) == ["ben"]
+
+
+def test_a_resume_of_one_claim_walks_no_other_and_lets_it_expire(monkeypatch):
+    engine, later = WORLD.with_settings(claim_ttl=5 * TICK).engine(), START + 9 * TICK
+    recipients(engine, SHARE, Pause("x", SHARE.time), Pause("unknown", SHARE.time), Share("ana", "y", later))
+    assert engine.view.active_claims == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(Claims, "__iter__", lambda _: pytest.fail("every claim was walked"))
+        recipients(engine, Resume("unknown", later), Resume("x", later))
+    recipients(engine, Share("ana", "z", later + 9 * TICK))
+    assert engine.view.known_claims() == ["z"]

@@ -121,6 +121,8 @@ class Claims:
         self.shared_by = Adjacency(np.zeros(user_count + 1, np.int32), NO_INTS)
         #: A min-heap of (`last_shared`, serial, name). A stale item is corrected when it reaches the top.
         self._expiry_heap: list[tuple[int, int, str]] = []
+        #: By name, the claims that were taken off that heap because they are paused.
+        self._kept_by_pause: dict[str, Claim] = {}
         #: The names of the remembered claims that are retracted.
         self.retracted: set[str] = set()
         #: By the name of a paused claim, or `ALL_CLAIMS`: the date of the pause.
@@ -152,8 +154,10 @@ class Claims:
         """Pause a claim, or `ALL_CLAIMS`, from `date` on. None ends the pause."""
         if date is not None:
             self.pauses[name] = date
-        elif self.pauses.pop(name, None) is not None:  # A paused claim may have been dropped from the heap.
-            self._expiry_heap = sorted((claim.last_shared, claim.serial, claim.name) for claim in self)
+            return
+        self.pauses.pop(name, None)
+        if claim := self._kept_by_pause.pop(name, None):
+            heapq.heappush(self._expiry_heap, (claim.last_shared, claim.serial, name))
 
     def __iter__(self) -> Iterator[Claim]:
         return iter(self._active.values())
@@ -192,8 +196,11 @@ class Claims:
         """When the first claim's TTL runs out, unless it is shared again. `FOREVER` if there are none."""
         while self._expiry_heap and ALL_CLAIMS not in self.pauses:
             time, serial, name = self._expiry_heap[0]
-            if not (claim := self._active.get(name)) or claim.serial != serial or name in self.pauses:
+            if not (claim := self._active.get(name)) or claim.serial != serial:
                 heapq.heappop(self._expiry_heap)
+            elif name in self.pauses:
+                heapq.heappop(self._expiry_heap)
+                self._kept_by_pause[name] = claim
             elif claim.last_shared != time:
                 heapq.heapreplace(self._expiry_heap, (claim.last_shared, serial, name))
             else:
