@@ -48,10 +48,9 @@ class Origination(msgspec.Struct):
         order = np.argsort(-counts, kind="stable")
         followers = np.diff(history.follows.indptr)
         ranks = np.argsort(np.argsort(-followers, kind="stable"))
+        names = pc.if_else(history.erasures.ever[users[order]], "", history.names.texts(users[order]))
         return cls(
-            pc.if_else(
-                history.erasures.ever[users[order]], "", history.names.texts(users[order])
-            ).to_pylist(),
+            names.to_pylist(),
             (counts[order] / (max(ticks) - min(ticks) + 1)).tolist(),
             (ranks[users[order]] / len(followers)).tolist(),
         )

@@ -110,7 +110,6 @@ def _row(
 def push_table(comparison: Comparison) -> PushTable:
     runs = comparison.runs
     row = partial(_row, {name: run.pushes for name, run in runs.items()})
-
     rows = [
         row("Pushes", "To all guarded users together.", lambda p: p.pushes),
         row(
