@@ -58,10 +58,11 @@ def timeline(comparison: Comparison) -> Timeline | None:
     user = _busy_user(comparison)
     if user is None:
         return None
-    # No user's deliveries depend on another's, so it is enough to guard this one, or to let an event do so.
-    alone = texts([user] if guarded is None or guarded.index(user).as_py() >= 0 else [])
+    if not settings.max_rate:
+        # Only a shared cap ties a user's deliveries to others'. So guard this one, or let an event do so.
+        guarded = texts([user] if guarded is None or guarded.index(user).as_py() >= 0 else [])
     inboxes = {
-        policy: _inbox(recording, replace(settings, policy=policy), alone, user) for policy in POLICIES
+        policy: _inbox(recording, replace(settings, policy=policy), guarded, user) for policy in POLICIES
     }
     exposures = comparison.truth.exposures_of(user)
     start, stop = _window(inboxes, settings.tick)
@@ -88,8 +89,9 @@ def _busy_user(comparison: Comparison) -> str | None:
     return truth.names[int(truth.guarded[exposed[int(_BUSIER_THAN * len(exposed))]])]
 
 
-def _inbox(recording: Recording, settings: Settings, guarded: Texts, user: str) -> _Inbox:
-    own = [sent for part in replay(recording, settings, guarded) for sent in part if sent.user == user]
+def _inbox(recording: Recording, settings: Settings, guarded: Texts | None, user: str) -> _Inbox:
+    parts = replay(recording, settings, guarded)
+    own = [sent for part in parts for sent in part[part.rows["user"] == part.names.number(user)]]
     times = np.array([sent.time for sent in own], np.int64)
     loads = np.ones(len(own))
     for place, kept in enumerate(settings.beta ** (np.diff(times) / settings.tick)):

@@ -3,12 +3,13 @@ from dataclasses import replace
 
 import pytest
 
+from replay.compare import compare
 from replay.recording import Recording
 from replay.report.timeline import timeline
 from replay.sources.scenarios import BURST
 from scheduler.core.arrays import texts
 from scheduler.core.events import Guard, Share, in_steps
-from scheduler.core.settings import Settings
+from scheduler.core.settings import MaxRate, Settings
 from scheduler.core.units import DAY, MINUTE
 from tests.replay.report.pages import HOSTILE, SECTIONS, chain, report
 
@@ -54,8 +55,11 @@ def test_every_mark_lies_inside_its_chart(simulated):
     assert all(0 <= place <= 100 for place in places)
 
 
-def test_the_timeline_of_a_user_guarded_alone_has_the_peaks_that_the_judge_found(simulated):
-    *_, comparison = simulated
+@pytest.mark.parametrize("max_rate", [None, MaxRate(3, 5 * MINUTE)], ids=["no cap", "a cap for all users"])
+def test_the_timeline_has_the_peaks_that_the_judge_found(simulated, max_rate):
+    recording, guarded, _, comparison = simulated
+    if max_rate:
+        comparison = compare(recording, replace(SETTINGS, max_rate=max_rate), guarded)
     drawn = timeline(comparison)
     place = comparison.truth.guarded.tolist().index(comparison.truth.names.number(drawn.user))
     assert len(drawn.exposures) == len(comparison.truth.exposures_of(drawn.user))
