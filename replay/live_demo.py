@@ -68,7 +68,7 @@ def run_live_demo(address: Address | None, token: str | None) -> None:
                 time.sleep(0.05)
             if not running.done():
                 print(f"Open http://{address}/console and sign in with {way_in.format(token)}")
-                print(f"The claims and people are invented. Try the id {recording.graph.names[1]}.")
+                print("The claims and people are invented. Under 'A person', look up 998.")
                 print("Stop with Ctrl-C.", flush=True)
             running.result()
 

@@ -104,7 +104,8 @@ class Tab:
     def until_text(self, words, selector="body"):
         self.until(f"document.querySelector({selector!r})?.innerText.includes({json.dumps(words)})")
 
-    def click(self, selector):
+    def click(self, selector, count=1):
+        """A `count` of 2 makes it the second half of a double click."""
         x, y = self.until(f"""(node => {{
             if (!node?.checkVisibility() || node.ariaDisabled) return null;
             node.scrollIntoView({{block: "center"}});
@@ -112,15 +113,15 @@ class Tab:
             return node.contains(document.elementFromPoint(...point)) && point;
         }})(document.querySelector({selector!r}))""")
         for kind in ("mousePressed", "mouseReleased"):
-            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
+            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=count)
 
     def fill(self, selector, text):
         self.click(selector)
         self.js("document.activeElement.select(); document.execCommand('delete')")
         self.call("Input.insertText", text=text)
 
-    def press(self, key):
-        typed = {"text": "\r"} if key == "Enter" else {}
+    def press(self, key, is_held=False):
+        typed = {"text": "\r", "autoRepeat": is_held} if key == "Enter" else {}
         for kind, more in (("keyDown", typed), ("keyUp", {})):
             self.call(
                 "Input.dispatchKeyEvent", type=kind, key=key, windowsVirtualKeyCode=_KEY_CODES[key], **more

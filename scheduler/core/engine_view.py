@@ -86,6 +86,11 @@ class EngineView:
         return self._ledger.claims.pauses
 
     @property
+    def ramps_end(self) -> int:
+        """Until then, scheduled prebunks are being spread out after a pause."""
+        return self._ledger.claims.ramps_end
+
+    @property
     def pending_pairs(self) -> int:
         """The number of (user, pending claim) pairs at the last tick. 0 if the policy schedules nothing."""
         return self._planner.pending.pair_count if self._planner else 0

@@ -1,54 +1,34 @@
-// Asks the admin routes, keeps the open view fresh, and carries out the reader's actions.
+// Opens the view that the address names, and keeps it fresh.
 
-import {$, confirmed, count, csvCell, download, el, notice, number, show} from "./page.js";
+import {Lost, ask, token} from "./daemon.js";
+import {$, clearNotices, count, el, legible, notice, number, show, when} from "./page.js";
 import * as views from "./views.js";
 
-const REFRESH_MS = 2_000, PERSON_REFRESH_MS = 30_000, TIMEOUT_MS = 60_000, STATUS_TIMEOUT_MS = 5_000;
+const REFRESH_MS = 2_000, PERSON_REFRESH_MS = 30_000, STATUS_TIMEOUT_MS = 5_000;
 const PAGE = 50, MAX_CLAIMS = 1_000, FOLLOWS_SHOWN = 8;
-const VIEWS = ["sign-in", "now", "claims", "claim", "person"];
+/** From about this many claims on, the daemon searches and sorts a copy that may be two minutes old. */
+const MANY_CLAIMS = 10_000;
+const TITLES = {"sign-in": "Sign in", now: "Now", claims: "Claims", claim: "A claim", person: "A person"};
 
 /** What is open, and the answers that it shows. A person's id stays out of the address, and so of the history. */
-const open = {view: null, claimId: null, userId: null, limit: PAGE, status: null, claim: null, person: null};
-let latestRefresh = 0, timer, answeredAt = null, personAt = 0, lastHash = null;
-
-/** No answer came from the daemon, so it may or may not have acted. */
-class Lost extends Error {}
-
-async function ask(route, parameters = {}, timeout = TIMEOUT_MS) {
-  const token = sessionStorage.token;
-  let response, text;
-  try {
-    response = await fetch(`admin/${route}`, {
-      method: "POST", headers: {Authorization: `Bearer ${token}`}, body: JSON.stringify(parameters),
-      redirect: "error", signal: AbortSignal.timeout(timeout),
-    });
-    text = await response.text();
-  } catch {
-    throw new Lost("the daemon does not answer");
-  }
-  if ([502, 504].includes(response.status)) throw new Lost("a proxy cannot reach the daemon");
-  if (response.status === 401 && token === sessionStorage.token) signOut("That token is wrong.");
-  if (!response.ok) throw new Error(text.trim().slice(0, 500));
-  return JSON.parse(text);
-}
-
-function warn(...lines) {
-  show($("warnings"), ...lines.filter(Boolean).map(line => el("p", {class: "caveat"}, line)));
-}
+export const open = {view: null, claimId: null, userId: null, limit: PAGE, status: null, claim: null, person: null};
+let latestRefresh = 0, timer, answeredAt = null, personAt = 0, lastHash = null, failure = null;
 
 /** For each view, a function that fetches its data and returns the function that shows it. */
 const LOADERS = {
   async now(status) {
     const {claims} = await ask("claims", {limit: 5});
-    const ifEmpty = status.active_claims ? "No claim is rising." : "No claim is being shared: the daemon has read no share, or none lately.";
+    const ifEmpty = status.active_claims ? "No claim is rising." : "No claim is being shared: the scheduler has read no share, or none lately.";
     return () => views.claimTable($("rising"), claims.filter(claim => claim.rising), ifEmpty);
   },
-  async claims() {
+  async claims(status) {
     const search = $("search").value.trim();
     const {claims, total} = await ask("claims", {search, sort: $("sort").value, limit: open.limit});
     return () => {
-      views.claimTable($("claim-list"), claims, search ? "No claim matches." : "The daemon knows no claim yet.");
-      show($("claim-count"), total && `${number(claims.length)} of ${count(total, "claim")}.`);
+      views.claimTable($("claim-list"), claims, search ? "No claim matches." : "The scheduler knows no claim yet.");
+      show($("claim-count"), total && `${number(claims.length)} of ${count(total, "claim")}.`,
+        total > MAX_CLAIMS && " Search to find the others.",
+        status.active_claims > MANY_CLAIMS && " With so many claims, a new one may take two minutes to appear here.");
       $("more").hidden = total <= claims.length || open.limit >= MAX_CLAIMS;
     };
   },
@@ -59,221 +39,158 @@ const LOADERS = {
       $("claim-body").hidden = false;
     };
   },
-  async person() {
-    if (open.userId === null || Date.now() < personAt + PERSON_REFRESH_MS) return () => {};
-    const person = await ask("user", {user: open.userId, most: FOLLOWS_SHOWN});
+  async person(status) {
+    if (open.userId === null || Date.now() < personAt + PERSON_REFRESH_MS) return null;
+    const person = await ask("user", {user: open.userId, most: FOLLOWS_SHOWN}), ids = views.claimsShownFor(person);
+    // The titles are a help, and the person's facts do not depend on them.
+    const titled = ids.length ? await ask("claims", {claims: ids}).catch(() => null) : null;
     return () => {
-      views.person(open.person = person);
+      views.person(open.person = person, titled?.claims ?? [], status);
       personAt = Date.now();
     };
   },
 };
 
-async function refresh() {
+/** `failure` says why the view is out of date, and stays on screen however far the reader has scrolled. */
+function warn() {
+  const lines = open.status && open.view !== "sign-in" ? views.warnings(open.status) : [];
+  show($("failure"), failure && el("p", {class: "caveat"}, failure));
+  show($("caveats"), ...lines.filter(Boolean).map(line => el("p", {class: "caveat"}, line)));
+}
+
+function showStatus(status) {
+  const before = open.status?.serving_since;
+  if (!status.stores && before && status.serving_since && status.serving_since !== before) {
+    notice(`The scheduler restarted on ${when(status.serving_since)}. It stores nothing, so every earlier pause, correction,
+      retraction and erasure is undone.`).fail();
+  }
+  // A daemon that is starting has no date yet. The old one stays, for the comparison above.
+  open.status = {...status, serving_since: status.serving_since ?? before};
+  answeredAt = new Date();
+  views.now(status);
+  warn();
+}
+
+/** Fetch and show the open view. With `isForced`, a person's facts too, which are otherwise asked for seldom. */
+export async function refresh({isForced = false} = {}) {
   const mine = ++latestRefresh, isCurrent = () => mine === latestRefresh;
   clearTimeout(timer);
+  if (isForced) personAt = 0;
   if (open.view === "sign-in") return;
-  let lines = [], hasStatus = false;
   try {
     const status = await ask("status", {}, STATUS_TIMEOUT_MS);
     if (!isCurrent()) return;
-    [answeredAt, hasStatus] = [new Date(), true];
-    views.now(open.status = status);
-    lines = views.warnings(status);
+    showStatus(status);
     const draw = status.shards.answered.length ? await LOADERS[open.view](status) : null;
-    if (isCurrent()) draw?.();
+    if (!isCurrent()) return;
+    const focused = document.activeElement;
+    draw?.();
+    // A button may have gone with a retraction or an erasure, and a row with its claim.
+    if (!focused.getClientRects().length) heading().focus({preventScroll: true});
+    failure = null;
   } catch (error) {
+    if (!isCurrent()) return;
     const since = answeredAt ? ` What you see is from ${answeredAt.toLocaleTimeString("en-GB")}.` : "";
-    if (!hasStatus && isCurrent()) {
-      show($("mode"), "Not connected");
-      show($("mode-facts"));
-    }
-    lines.unshift(error instanceof Lost ? `The connection to the daemon is lost.${since} Trying again…`
-      : `This view could not be brought up to date: ${error.message}.`);
+    if (error instanceof Lost) views.notConnected();
+    failure = error instanceof Lost ? `The connection is lost: ${error.message}.${since} Trying again…`
+      : `This view could not be brought up to date: ${error.message}.`;
   }
-  if (!isCurrent()) return;
-  warn(...lines);
+  warn();
   if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
 }
 
+/** No element has a view's name as its id, or the browser would jump to it and drop the focus. */
+const section = view => $(`${view}-view`);
+const heading = () => section(open.view).querySelector("h1");
+
+/** An action that still waits for one claim or person must not block the same action for the next. */
+function freeButtons(view) {
+  for (const button of section(view).querySelectorAll("button")) button.ariaDisabled = null;
+}
+
+function openClaim(id) {
+  [open.claimId, open.claim] = [id, null];
+  show($("claim-name"), legible(id));
+  show($("switch-claim"));
+  $("claim-body").hidden = $("words").hidden = true;
+  $("harm").reset();
+  freeButtons("claim");
+}
+
+const keepForReload = () => history.replaceState({search: $("search").value, sort: $("sort").value}, "");
+
 function navigate() {
   const [name, encoded = ""] = location.hash.slice(1).split(/\/(.*)/s);
-  open.view = !sessionStorage.token ? "sign-in" : VIEWS.slice(1).includes(name) ? name : "now";
-  for (const view of VIEWS) $(view).hidden = view !== open.view;
-  $("menu").hidden = open.view === "sign-in";
+  const claimId = new URLSearchParams(`id=${encoded}`).get("id");  // Unlike decodeURIComponent, it never throws.
+  const asked = name === "claim" && !claimId ? "claims" : Object.hasOwn(LOADERS, name) ? name : "now";
+  open.view = token.get() ? asked : "sign-in";
+  document.title = `${TITLES[open.view]} · Prebunk console`;
+  for (const view in TITLES) section(view).hidden = view !== open.view;
+  $("menu").hidden = $("footnote").hidden = open.view === "sign-in";
   for (const link of $("menu").querySelectorAll("a")) {
     link.ariaCurrent = link.hash === `#${open.view === "claim" ? "claims" : open.view}` ? "page" : null;
   }
-  const claimId = new URLSearchParams(`id=${encoded}`).get("id");  // Unlike decodeURIComponent, it never throws.
-  if (open.view === "claim" && claimId !== open.claimId) {
-    show($("claim-name"), open.claimId = claimId);
-    $("claim-body").hidden = $("words").hidden = true;
-    $("harm").reset();
-  }
-  const cameFrom = [...$(open.view).querySelectorAll("tbody a")].find(link => link.hash === lastHash);
-  (open.view === "sign-in" ? $("token") : cameFrom ?? $(open.view).querySelector("h1")).focus();
+  if (open.view === "claim" && claimId !== open.claimId) openClaim(claimId);
+  $("question").close();
+  clearNotices();
+  const cameFrom = [...section(open.view).querySelectorAll("tbody a")].find(link => link.hash === lastHash);
+  if (!cameFrom) scrollTo(0, 0);
+  (open.view === "sign-in" ? $("token") : cameFrom ?? heading()).focus();
   lastHash = location.hash;
-  refresh();
+  keepForReload();
+  refresh({isForced: true});
 }
 
-function signOut(cause) {
-  sessionStorage.clear();
-  forgetPerson(null);
+/** What the reader has typed stays, for when they have signed in again. */
+function refuseToken() {
+  token.forget();
   navigate();
-  warn(cause);
+  failure = "That token is wrong.";
+  warn();
 }
 
-function forgetPerson(nextId) {
-  [open.userId, open.person, personAt] = [nextId, null, 0];
-  show($("person-facts"));
-  $("person-actions").hidden = true;
-}
-
-/** Write a change, and call it done only once the daemon has applied it. Returns whether it was written. */
-async function change(route, parameters, done) {
-  const say = notice("Sending the change…");
-  let written;
-  try {
-    written = await ask(route, parameters);
-  } catch (error) {
-    say(error instanceof Lost ? "The connection was lost, so the change may or may not have been made. Check, and try again."
-      : `That did not work: ${error.message}.`);
-    return false;
-  }
-  for (let delay = 100; sessionStorage.token; delay = Math.min(1.3 * delay, REFRESH_MS)) {
-    const answer = await ask("applied", {partition: written.partition, offset: written.offset}).catch(() => null);
-    const behind = Math.max(...answer?.behind ?? []);
-    if (behind === 0) {
-      personAt = 0;
-      await refresh();
-      say(`Done: ${done}${answer.complete ? "" : " The shards that this page does not cover will follow, and were not checked."}`);
-      break;
-    }
-    const cause = behind > 0 ? `is about ${count(behind, "message")} behind` : "cannot be asked just now";
-    say(`Not applied yet: the daemon ${cause}. The change is waiting its turn.`, false);
-    await new Promise(resolve => setTimeout(resolve, delay));
-  }
-  return true;
-}
-
-/** Handle a button's click or a form's submission. The button does nothing more until the action is over. */
-function on(id, action) {
-  $(id).addEventListener($(id).tagName === "FORM" ? "submit" : "click", async event => {
-    event.preventDefault();
-    const button = event.submitter ?? $(id);
-    if (button.ariaDisabled) return;
-    button.ariaDisabled = "true";  // `disabled` would drop the keyboard's focus.
-    try {
-      await action();
-    } catch (error) {
-      notice("")(`That did not work: ${error.message}.`);
-    }
-    button.ariaDisabled = null;
-  });
-}
-
-function editWords(content) {
-  for (const field of $("words").querySelectorAll("[name]")) field.value = content[field.name] ?? "";
-  const {language, title} = $("words").elements;
-  language.readOnly = Boolean(content.language);  // Another tag would add a language, and leave the wrong words.
-  $("words").hidden = false;
-  (content.language ? title : language).focus();
-}
-
-function closeWords() {
-  $("words").hidden = true;
-  $("add-words").focus();
-}
-
-on("sign-in-form", () => {
-  const token = $("token").value.trim();
+$("sign-in-form").onsubmit = event => {
+  event.preventDefault();
+  const typed = $("token").value.trim();
   $("token").value = "";
-  if (!/^[ -~]+$/.test(token)) return warn("That token is wrong.");  // No header could carry it.
-  sessionStorage.token = token;
+  if (!/^[ -~]+$/.test(typed)) return refuseToken();  // No header could carry it.
+  token.set(typed);
+  failure = null;
   warn();
   navigate();
-});
-on("sign-out", () => signOut());
-
-on("switch-all", () => open.status.paused
-  ? change("resume", {}, "sending has resumed. Those who missed a prebunk get it silently.")
-  : change("pause", {}, "everything is paused."));
-
-on("switch-claim", () => open.claim.own_pause
-  ? change("resume", {claim: open.claimId}, `this claim's pause has ended${open.status.paused ? ", but everything is still paused" : ""}.`)
-  : change("pause", {claim: open.claimId}, "this claim is paused."));
-
-on("retract", async () => {
-  const claim = open.claimId;
-  const warning = "Its prebunk will never be sent again, even if the claim is shared again. This cannot be undone. To stop it for a while, pause it.";
-  if (await confirmed(`Retract ${claim}?`, warning, "Retract for good")) await change("retract", {claim}, "the claim is retracted.");
-});
-
-on("add-words", () => editWords({}));
-on("cancel-words", closeWords);
-$("contents").onclick = ({target}) => {
-  if (target.dataset.place) editWords(open.claim.contents[target.dataset.place]);
 };
 
-on("words", async () => {
-  const claim = open.claimId, words = Object.fromEntries([...new FormData($("words"))].map(([name, value]) => [name, value.trim()]));
-  const key = tag => tag.toLowerCase().replaceAll("_", "-"), isNew = !$("words").elements.language.readOnly;
-  const replaced = open.claim.contents.map(content => content.language)
-    .filter(tag => isNew && tag && (!words.language || key(tag) === key(words.language)));
-  const warning = `These words replace those in ${replaced.map(views.languageName).join(" and ")}. This cannot be undone.`;
-  if (replaced.length && !await confirmed("Replace the words?", warning, "Replace them")) return;
-  if (await change("prebunk", {claim, ...words}, "the words are corrected.") && claim === open.claimId) closeWords();
-});
+$("sign-out").onclick = () => {
+  token.forget();
+  history.replaceState(null, "", location.pathname);
+  location.reload();  // Nothing that was looked up or typed stays in the page.
+};
 
-on("harm", () => change("prebunk", {claim: open.claimId, harm: $("harm").elements.harm.valueAsNumber}, "the harm is set."));
+$("look-up").onsubmit = event => {
+  event.preventDefault();
+  [open.userId, open.person] = [$("user").value, null];
+  views.lookingUp();
+  freeButtons("person");
+  refresh({isForced: true});
+};
 
-on("recipients", async () => {
-  const claim = open.claimId, {shards, complete} = await ask("status");
-  if (!shards.answered.length) throw new Error("no shard is being served here");
-  const parts = ["\ufeffuser,sent\r\n"], say = notice("Fetching the recipients…");
-  let total = 0;
-  try {
-    for (const shard of shards.answered) {
-      for (let page = {next: ""}; page.next !== null;) {
-        page = await ask("recipients", {claim, shard, after: page.next});
-        const rows = [...page.users.map(user => `${csvCell(user)},yes\r\n`), ...page.uncertain.map(user => `${csvCell(user)},uncertain\r\n`)];
-        parts.push(rows.join(""));
-        say(`Fetching the recipients: ${number(total += rows.length)} so far…`, false);
-      }
-    }
-  } catch (error) {
-    return say(`Nothing was downloaded: ${error.message}.`);
-  }
-  download(`${complete ? "" : "some-"}recipients-${claim}`, "csv", "text/csv", parts);
-  say(`Downloaded ${count(total, "recipient")}${complete ? "" : ", from only the shards that this page covers"}.`);
-});
+$("more").onclick = async () => {
+  const shown = open.limit;
+  open.limit = Math.min(2 * shown, MAX_CLAIMS);
+  await refresh();
+  $("claim-list").querySelectorAll("a")[shown]?.focus();
+};
 
-on("look-up", () => {
-  forgetPerson($("user").value);
-  return refresh();
-});
-
-on("person-download", async () => {
-  const person = await ask("user", {user: open.userId});
-  download(`${person.complete ? "" : "part-of-"}person-${person.user}`, "json", "application/json", [JSON.stringify(person, null, 2)]);
-});
-
-on("erase", async () => {
-  const user = open.userId;
-  const warning = "They will get no more prebunks, and their id, shares, follows and prebunks will be forgotten. This cannot be undone.";
-  if (await confirmed(`Erase ${user}?`, warning, "Erase for good")) await change("erase", {user}, "the person is erased.");
-});
-
-on("more", () => {
-  open.limit = Math.min(2 * open.limit, MAX_CLAIMS);
-  return refresh();
-});
 $("search").oninput = $("sort").onchange = () => {
+  keepForReload();
   open.limit = PAGE;
   latestRefresh++;  // An answer that is on its way is for the old search.
   clearTimeout(timer);
   timer = setTimeout(refresh, 200);
 };
-onhashchange = navigate;
-document.onvisibilitychange = refresh;
+
+for (const [id, value] of Object.entries(history.state ?? {})) $(id).value = value;
+addEventListener("refused", refuseToken);
+addEventListener("hashchange", navigate);
+document.addEventListener("visibilitychange", () => refresh());
 navigate();

@@ -78,10 +78,8 @@ class Changes:
         if cluster := self._shards.topology.cluster:
             partition, offset = self._produce(cluster, key, value)
         else:
-            partition, offset = (
-                0,
-                cast(PipeSource, self._shards.some()[0].loop.reader.clock.source).inject(value),
-            )
+            source = cast(PipeSource, self._shards.some()[0].loop.reader.clock.source)
+            partition, offset = 0, source.inject(value)
         subject = "a user" if kind == "erase" else f"the claim {shown(claim)}" if claim else "all claims"
         changed = [name for name in event if name not in ("type", "claim", "user", "time")]
         log.warning(

@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from scheduler.admin.answers import MAX_CLAIMS, SORTS, Answer, add_counts, sort_by_reach
 from scheduler.core.arrays import texts
+from scheduler.core.contents import choose_version
 from scheduler.core.errors import InputError, lookup_option
 from scheduler.core.events import ALL_CLAIMS
 from scheduler.core.network.live_graph import shard_of
@@ -36,17 +37,24 @@ class Reads:
     def status(self) -> Answer:
         """Waits for no shard, so it answers even while one is blocked."""
         topology, shards = self._shards.topology, self._shards.served()
-        pauses = dict(shards[0].state.engine.view.pauses) if shards else {}
+        engine = shards[0].state.engine if shards else None
+        pauses = dict(engine.view.pauses) if engine else {}
         metrics = [shard.loop.reader.metrics for shard in shards]
         return self._shards.covering(shards) | {
             "group": topology.group,
             "clock": topology.clock,
+            "present": format_time(shards[0].present) if shards else None,
+            "stores": topology.cluster is not None,
             "shadow": topology.shadow,
             "problem": self._shards.problem(shards),
             "paused": ALL_CLAIMS in pauses,
             "paused_since": time_as_json(pauses.pop(ALL_CLAIMS, NEVER)),
             "paused_claims": len(pauses),
-            "active_claims": shards[0].state.engine.view.active_claims if shards else 0,
+            "ramping": bool(engine and engine.view.ramps_end > shards[0].present),
+            "active_claims": engine.view.active_claims if engine else 0,
+            "read_until": time_as_json(
+                min((each.loop.reader.clock.watermark for each in shards), default=NEVER)
+            ),
             "behind": max((shard.loop.reporter.lag for shard in shards), default=0),
             "owed": sum(shard.loop.reporter.owed for shard in shards),
             "serving_since": time_as_json(max((shard.since for shard in shards), default=NEVER)),
@@ -55,7 +63,7 @@ class Reads:
                 "pushes": sum(each.recent_pushes.total for each in metrics),
                 "silent": sum(each.recent_silent.total for each in metrics),
             },
-            "daily_cap": shards[0].state.engine.settings.daily_cap if shards else None,
+            **{key: engine and getattr(engine.settings, key) for key in ("policy", "language", "daily_cap")},
             "cap": _cap(shards),
         }
 
@@ -145,16 +153,19 @@ def _rows(shards: list[ServedShard], names: list[str]) -> list[Answer]:
     at = shards[0].present
     asked = [shard.queries.ask(shard.state.engine.view.claims.facts(names, at)) for shard in shards]
     first, *others = (answer.result(ANSWER_WITHIN) for answer in asked)
-    rows = list(map(_row, first))
+    rows = [_row(facts, shards[0].state.engine.settings.language) for facts in first]
     add_counts(rows, (facts._asdict() for each in others for facts in each))
     return rows
 
 
-def _row(facts: ClaimFacts) -> Answer:
+def _row(facts: ClaimFacts, language: str | None) -> Answer:
+    """The first of the `contents` is for users whose own language has none."""
     earlier, recent = sum(facts.shares[: PERIODS // 2]), sum(facts.shares[PERIODS // 2 :])
     words = [{key: getattr(each, key) for key in Content.__struct_fields__} for each in facts.contents]
+    if default := choose_version(tuple(each["language"] for each in words), "", language)[0]:
+        words.insert(0, words.pop(default))
     return facts._asdict() | {
-        "title": next((each.title[:_TITLE_LENGTH] for each in facts.contents if each.title), None),
+        "title": next((each["title"][:_TITLE_LENGTH] for each in words if each["title"]), None),
         "contents": words,
         "recent_shares": recent,
         "earlier_shares": earlier,

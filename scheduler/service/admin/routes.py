@@ -20,11 +20,8 @@ from scheduler.service.admin.shards import Shards
 from scheduler.service.monitoring.http import Request, Response, Route
 from scheduler.service.monitoring.tokens import refusal
 
-_FILES = {
-    "/console": ("index.html", "text/html"),
-    "/console/console.css": ("console.css", "text/css"),
-    **{f"/console/{name}": (name, "text/javascript") for name in ("console.js", "page.js", "views.js")},
-}
+_FILES = {"/console": "index.html", "/console/": "redirect.html", "/console/console.css": "console.css"}
+_FILES |= {f"/console/{name}.js": f"{name}.js" for name in ("console", "actions", "daemon", "page", "views")}
 
 
 def admin_routes(shards: Shards, token: str) -> dict[str, Route]:
@@ -34,12 +31,13 @@ def admin_routes(shards: Shards, token: str) -> dict[str, Route]:
         routes[f"/admin/{read.__name__}"] = _AdminRoute(read, token, ("GET", "HEAD", "POST"))
     for change in (changes.pause, changes.resume, changes.retract, changes.erase, changes.prebunk):
         routes[f"/admin/{change.__name__}"] = _AdminRoute(change, token, ("POST",))
-    return routes | {path: partial(_file, *file) for path, file in _FILES.items()}
+    return routes | {path: partial(_file, name) for path, name in _FILES.items()}
 
 
-def _file(name: str, kind: str, _: Request) -> Response:
+def _file(name: str, _: Request) -> Response:
     body = files("scheduler.admin").joinpath("console", name).read_bytes()
-    return Response(HTTPStatus.OK, body, f"{kind}; charset=utf-8")
+    kind = "javascript" if name.endswith(".js") else name.partition(".")[2]
+    return Response(HTTPStatus.OK, body, f"text/{kind}; charset=utf-8")
 
 
 class _AdminRoute:
