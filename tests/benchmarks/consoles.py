@@ -23,13 +23,13 @@ from tests.benchmarks.daemon.workload import USERS, Workload, as_records
 from tests.broker import any_broker
 
 RATE = 1_000
-#: A route, its parameters, and how many refreshes of two seconds pass between two requests.
+#: A view's routes with their parameters, and how many refreshes of two seconds pass between two requests.
 VIEWS = [
-    ("claims", {"limit": 5}, 1),
-    ("claims", {"limit": 50}, 1),
-    ("claims", {"limit": 50, "search": "c12", "sort": "reach"}, 1),
-    ("claim", {"claim": "c1"}, 1),
-    ("user", {"user": "1", "most": 8}, 15),
+    ({"claims": {"limit": 5}}, 1),
+    ({"claims": {"limit": 50}}, 1),
+    ({"claims": {"limit": 50, "search": "c12", "sort": "reach"}}, 1),
+    ({"claim": {"claim": "c1"}}, 1),
+    ({"user": {"user": "1", "most": 8}, "claims": {"claims": [f"c{n}" for n in range(100)]}}, 15),
 ]
 
 
@@ -76,10 +76,11 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
 
 
 def _console(process, view, spans, failures):
-    route, parameters, every = view
+    requests, every = view
     time.sleep(max(spans[1][0] - now(), 0) / SECOND)
     for refresh in count():
-        answers = [call(process, "status"), *([] if refresh % every else [call(process, route, parameters)])]
+        asked = {"status": {}} | ({} if refresh % every else requests)
+        answers = [call(process, route, parameters) for route, parameters in asked.items()]
         failures += [text for status, text in answers if status != 200]
         if now() + 2 * SECOND > spans[2][1]:
             break
