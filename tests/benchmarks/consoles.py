@@ -1,7 +1,8 @@
 """The p99 of exposures with five consoles open and with none, for a million users and 100,000 claims.
 
-Four ticks are measured, and the consoles are open during the middle two, so that the growing state favours
-neither side. Each console makes the requests that the page makes for one view, at the page's own pace.
+The first tick under load has few new shares to plan for, and is left out. Of the next four, the consoles are
+open during the middle two, so that the growing state favours neither side. Each console makes the requests
+that the page makes for one view, at the page's own pace.
 """
 
 import tempfile
@@ -47,12 +48,12 @@ def measure(quick: bool) -> list[tuple[str, float, float, str]]:
         process = running.process
         process.until(lambda: call(process, "status")[1]["active_claims"] == claims)
         process.until(lambda: running.metric("tick_duration_seconds_count"))
-        events, spans = shares(rng.integers(claims, size=RATE * 4 * tick // SECOND).tolist()), []
+        events, spans = shares(rng.integers(claims, size=RATE * 5 * tick // SECOND).tolist()), []
 
         def begin():
             work.await_part_of_tick(5 / 6)  # Each span then holds the whole work of one tick.
             start = now()
-            spans.extend((start + n * tick, start + (n + 1) * tick) for n in range(4))
+            spans.extend((start + n * tick, start + (n + 1) * tick) for n in range(1, 5))
             for console in consoles:
                 console.start()
 
