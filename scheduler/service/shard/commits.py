@@ -7,7 +7,7 @@ commit, which begins only once this one has succeeded. If a commit fails, the sh
 import threading
 import time
 from collections.abc import Mapping
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import partial
 
@@ -90,6 +90,10 @@ class Committer:
         if engine.state.has_users_to_release and not len(state.outbox):
             self.wait()
             engine.state.release_users()
+
+    def ends_within(self, seconds: float) -> bool:
+        """Block for at most that long. Returns whether `wait` would now return at once."""
+        return self._writing is None or bool(wait([self._writing], seconds).done)
 
     def wait(self) -> None:
         """Block until the last commit is written. Raises what the writer raised."""

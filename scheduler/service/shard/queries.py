@@ -1,4 +1,4 @@
-"""Queries from other threads, which the shard's thread answers in slices between turns of its loop."""
+"""Queries from other threads, which the shard's thread answers in slices when it can spare the time."""
 
 import time
 from collections import deque

@@ -7,7 +7,6 @@ what was committed.
 import logging
 import sys
 import threading
-import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import partial
@@ -23,7 +22,6 @@ from scheduler.service.shard.claims_feed import ClaimsFeed
 from scheduler.service.shard.commits import Committer
 from scheduler.service.shard.loop import Loop
 from scheduler.service.shard.merging import Merger
-from scheduler.service.shard.queries import QueryQueue
 from scheduler.service.shard.served import ServedShard
 from scheduler.service.shard.setup import ShardSetup
 from scheduler.service.shard.state import ShardState
@@ -48,7 +46,6 @@ class ShardThread(threading.Thread):
         self.error: Exception | None = None
         #: What other threads may ask, while the shard is served.
         self.served: ServedShard | None = None
-        self._queries = QueryQueue()
         self._scan: BacklogScan | None = None
         self._loop: Loop | None = None
         #: What writes standard output. None on Kafka.
@@ -104,7 +101,7 @@ class ShardThread(threading.Thread):
                 source.finish()
                 if outage := self.outage:
                     raise outage
-            self._turn(loop)
+            loop.turn()
 
     def _serve_kafka(self, cluster: Cluster, cleanup: ExitStack) -> None:
         setup, topology = self._setup, self._setup.topology
@@ -134,7 +131,7 @@ class ShardThread(threading.Thread):
         loop = self._start_loop(state, source, metrics, writer, stored, backlog)
         cleanup.callback(loop.committer.close)
         while not self._stopping:
-            self._turn(loop)
+            loop.turn()
         loop.committer.start()
         loop.committer.wait()
 
@@ -157,13 +154,8 @@ class ShardThread(threading.Thread):
         has_feed = self._index == 0 and self._setup.topology.claims_topic
         feed = ClaimsFeed(state.engine.view) if has_feed else None
         self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed))
-        self.served = ServedShard(self._index, state, self._loop, self._queries)
+        self.served = ServedShard(self._index, state, self._loop, self._loop.queries)
         return self._loop
-
-    def _turn(self, loop: Loop) -> None:
-        began, is_asked = time.monotonic(), bool(self._queries)
-        loop.turn(may_wait=not is_asked)
-        self._queries.work(time.monotonic() - began if is_asked else 0)  # Waiting for input earns no time.
 
     def _goes_on(self) -> bool:
         self._heartbeat()
