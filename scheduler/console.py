@@ -12,7 +12,7 @@ import typer
 
 from scheduler.core.errors import InputError
 
-COMPILING = "Compiling the numeric kernels, which takes up to half a minute. Later runs find them on disk."
+COMPILING = "Compiling the numeric kernels, which takes up to a minute. Later runs find them on disk."
 _PROGRESS_LOG_SECONDS = 5
 _BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 
