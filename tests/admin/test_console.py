@@ -498,6 +498,11 @@ def test_the_live_demo_shows_a_rising_claim_in_two_languages_until_it_is_stopped
                 tab.click("#rising a")
                 tab.until_text("Verdict on the claim: Falsch", "#contents")
                 assert len(tab.texts("#contents h3")) == len(tab.texts("#contents a[href^='https://']")) == 2
+                tab.click("[href='#person']")
+                tab.fill("#user", re.search(r"look up (\w+)", demo.stdout.readline())[1])
+                tab.press("Enter")
+                tab.until_text("Chance of seeing it", "#person-facts")
+                assert "Sent" in tab.text("#person-facts")
             demo.send_signal(signal.SIGINT)
             assert demo.wait(120) == 0
         finally:
