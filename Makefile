@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile
 # The tests that need no service, and on a real broker one run end to end and one crash for each client.
 QUICK := smoke or not (kafka or prometheus or browser or pds)
 
-.PHONY: demo install test test-rest test-all lint kafka faults bench soak bluesky
+.PHONY: demo install test test-rest test-slow test-all lint kafka faults bench soak bluesky
 
 demo: install
 	$(BIN)/prebunk-replay demo
@@ -17,9 +17,12 @@ test: $(VENV)/.has-dev
 	$(PYTEST) -m '$(QUICK)' $(ARGS)
 
 test-rest: $(VENV)/.has-dev
-	$(PYTEST) -m 'not ($(QUICK))' $(ARGS)
+	$(PYTEST) -m 'not ($(QUICK)) and not slow' $(ARGS)
 
-test-all: test test-rest
+test-slow: $(VENV)/.has-dev
+	$(PYTEST) -m 'not ($(QUICK)) and slow' $(ARGS)
+
+test-all: test test-rest test-slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -18,7 +18,7 @@ from tests.bluesky.reading import Reading, brief
 from tests.bluesky.real import Account, NoServerError, local_network
 from tests.bluesky.running import Command, eventually, rows
 
-pytestmark = pytest.mark.pds
+pytestmark = [pytest.mark.pds, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

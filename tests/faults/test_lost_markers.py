@@ -14,7 +14,7 @@ from tests.raw_kafka import raw_producer
 from tests.service.hosting import await_output, difference, hosted, output_of, publish, read_topic, replayed
 from tests.service.traffic import busy_world
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 WORLD = busy_world(11, steps=100)
 EXPECTED = replayed(WORLD)

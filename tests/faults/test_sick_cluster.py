@@ -19,7 +19,7 @@ from tests.service.hosting import await_output, hosted, pairs, produce, read_top
 from tests.service.monitoring.test_metrics import new_engine
 from tests.service.operating import eventually
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 PAIR = World(chain("a", "b"), None, [], Settings())
 

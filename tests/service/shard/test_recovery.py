@@ -80,6 +80,7 @@ def test_recovery_after_forced_compaction_loses_and_repeats_nothing(kafka, uniqu
     assert difference(expected, output_of(topology)) == ([], [])
 
 
+@pytest.mark.slow
 def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     topology, ids = wired(kafka.address, unique, clock="wall"), numbered_ids(1_000_000)
     graph = LoadedGraph.from_numbers(ids, np.array([0], np.int32), np.array([1], np.int32))
