@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from scheduler.core.arrays import Ints, Longs, distinct, groups
+from scheduler.core.arrays import Ints, Longs, batches, distinct, groups
 from scheduler.core.ledger.claims import Claim
 from scheduler.core.ledger.ledger import Ledger
 from scheduler.core.ledger.user_sets import to_bitmap
@@ -82,8 +82,7 @@ def forget_erased_users(ledger: Ledger, heartbeat: Callable[[], None]) -> None:
     """After a restore: find the erased users among those whom the files list, and forget them again."""
     network = ledger.network
     users = network.names.numbers()
-    for start in range(0, len(users) if network.erasures else 0, _IDS_PER_SLICE):
-        some = users[start : start + _IDS_PER_SLICE]
+    for some in batches(users, _IDS_PER_SLICE) if network.erasures else ():
         if len(erased := some[network.erasures.dates_of(network.names.texts(some)) != NEVER]):
             forget_users(ledger, erased)
         heartbeat()

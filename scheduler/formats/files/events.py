@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from scheduler.core.arrays import Texts, texts
+from scheduler.core.arrays import Texts, batches, texts
 from scheduler.core.contents import Catalogue
 from scheduler.core.errors import InputError
 from scheduler.core.events import (
@@ -310,8 +310,8 @@ def write_events(events: Iterable[Step | Event | LinkShare], path: Path) -> None
     with replacing(path) as stream:
         for item in events:
             if isinstance(item, Activity):
-                for start in range(0, len(item), ROWS_AT_ONCE):
-                    _write_activity(item[start : start + ROWS_AT_ONCE], stream)
+                for rows in batches(item, ROWS_AT_ONCE):
+                    _write_activity(rows, stream)
             else:
                 stream.write(encode_event(item) + b"\n")
 

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Bools, Doubles, Floats, Longs, Texts, as_bytes, texts
+from scheduler.core.arrays import Bools, Doubles, Floats, Longs, Texts, as_bytes, batches, texts
 from scheduler.core.deliveries import Deliveries, Reason
 from scheduler.core.events import Content
 from scheduler.core.splicing import NOTHING, Piece, spliced
@@ -44,8 +44,8 @@ def encode_columns(
     contents = texts(encoded)
     size = min(_BATCH_ROWS, 1 + _BATCH_CONTENT_BYTES // max([1, *map(len, encoded)]))
     end = ',"shadow":true}' if shadow else "}"
-    for start in range(0, len(deliveries), size):
-        yield _encode_part(deliveries[start : start + size], claims, contents, end)
+    for part in batches(deliveries, size):
+        yield _encode_part(part, claims, contents, end)
 
 
 def _encode_part(
