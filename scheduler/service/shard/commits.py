@@ -7,7 +7,8 @@ commit, which begins only once this one has succeeded. If a commit fails, the sh
 import threading
 import time
 from collections.abc import Mapping
-from concurrent.futures import Future, wait
+from concurrent import futures
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 
@@ -93,7 +94,7 @@ class Committer:
 
     def ends_within(self, seconds: float) -> bool:
         """Block for at most that long. Returns whether `wait` would now return at once."""
-        return self._writing is None or bool(wait([self._writing], seconds).done)
+        return self._writing is None or bool(futures.wait([self._writing], seconds).done)
 
     def wait(self) -> None:
         """Block until the last commit is written. Raises what the writer raised."""

@@ -9,7 +9,7 @@ from scheduler.service.shard.state import ShardState
 
 #: The seconds of scheduling in each turn. While input waits: a quarter of the turn so far, if that is more.
 _TICK_SLICE = 0.01
-#: Queries use the time in which a commit is awaited. Without these gaps, they would starve it of the GIL.
+#: The pause between slices of queries during a commit, which lets the commit's thread take the GIL.
 _SECONDS_BETWEEN_QUERY_SLICES = 0.003
 _SECONDS_BETWEEN_LAG_REPORTS = 1.0
 _MAX_SECONDS_BETWEEN_SAMPLES = 15.0

@@ -17,10 +17,13 @@ class ServedShard:
     index: int
     state: ShardState
     loop: Loop
-    queries: QueryQueue
     since: int = field(default_factory=now)
     #: Differs after every restore, which numbers the shard's users anew.
     run_id: str = field(default_factory=lambda: secrets.token_hex(4))
+
+    @property
+    def queries(self) -> QueryQueue:
+        return self.loop.queries
 
     @property
     def present(self) -> int:

@@ -154,7 +154,7 @@ class ShardThread(threading.Thread):
         has_feed = self._index == 0 and self._setup.topology.claims_topic
         feed = ClaimsFeed(state.engine.view) if has_feed else None
         self._loop = Loop(state, reader, Committer(state, reader, writer, stored, feed))
-        self.served = ServedShard(self._index, state, self._loop, self._loop.queries)
+        self.served = ServedShard(self._index, state, self._loop)
         return self._loop
 
     def _goes_on(self) -> bool:
