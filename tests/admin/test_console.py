@@ -7,17 +7,16 @@ import re
 import signal
 import subprocess
 import sys
-import threading
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import SimpleHTTPRequestHandler
 from urllib.parse import quote
 
 import pytest
 
 from scheduler.core.events import Share
 from scheduler.service.clocks.base import now
+from tests.admin.sites import Proxy, site
 from tests.admin.steering import TOKEN, admin_daemon, asked, call, row_of
 from tests.admin.test_on_kafka import FANS, two_processes
 from tests.browser import chromium
@@ -59,39 +58,6 @@ def console(browser, address, view="now", token=TOKEN, path="/console"):
         assert tab.events("Runtime.exceptionThrown") == []
         urls = [event["request"]["url"] for event in tab.events("Network.requestWillBeSent")]
         assert all(url.startswith((f"http://{address}/", "data:")) and token not in url for url in urls)
-
-
-class Proxy(BaseHTTPRequestHandler):
-    """Serves the daemon at `server.target` under /team. While that is down, it answers as an ingress does."""
-
-    def do_GET(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        try:
-            with closing(HTTPConnection(self.server.target, timeout=60)) as connection:
-                path = self.path.removeprefix("/team") if self.path.startswith("/team/") else "/outside"
-                connection.request(self.command, path, body, {**self.headers, "Host": "inside"})
-                response = connection.getresponse()
-                status, headers, body = response.status, response.getheaders(), response.read()
-        except OSError:
-            status, headers, body = 503, [("Content-Type", "text/html")], b"<h1>No upstream</h1>"
-        self.send_response_only(status)
-        for header in headers:
-            self.send_header(*header)
-        self.end_headers()
-        self.wfile.write(body)
-
-    def do_POST(self):
-        self.do_GET()
-
-
-@contextmanager
-def site(handler):
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
 
 
 def refresh(tab):
