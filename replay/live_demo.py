@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import signal
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,6 +27,7 @@ from scheduler.service.monitoring.health import Health
 from scheduler.service.monitoring.http import monitoring_routes, serving
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.service.topology import Topology
+from scheduler.signals import stop_on_signals
 from scheduler.threads import in_thread
 
 _TICK, _ROUND = 5 * SECOND, 5 * HOUR
@@ -59,8 +59,7 @@ def run_live_demo(address: Address | None, token: str | None) -> None:
         daemon = Daemon(recording.graph, _SETTINGS, None, catalogue, topology, metrics, health)
         shards = Shards(topology, health)
         shards.served = daemon.served
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: daemon.stop())
+        stop_on_signals(daemon.stop)
         with serving(monitoring_routes(metrics, health) | admin_routes(shards, token), address) as address:
             in_thread("simulation", lambda: _play(_events(recording, catalogue), writing))
             running = in_thread("daemon", daemon.run)

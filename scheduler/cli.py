@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -28,6 +27,7 @@ from scheduler.service.options import (
     MonitoringOptions,
     ReshardOptions,
 )
+from scheduler.signals import stop_on_signals
 from scheduler.transport.kafka.cluster import Cluster
 from scheduler.transport.options import ClusterOptions
 
@@ -59,8 +59,7 @@ def run(
 ) -> None:
     """Turn events into deliveries: on Kafka, or from standard input to standard output."""
     # Until the daemon takes these signals over, nothing has been read and there is no work to finish.
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: os._exit(0))
+    stop_on_signals(lambda: os._exit(0))
     config = Configuration(daemon, scheduling, cluster, monitoring, reading)
     logs = configure_logs(monitoring.log_format, monitoring.log_level)
     with failure_logged(log):

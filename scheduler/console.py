@@ -1,8 +1,7 @@
-"""What the commands share at the terminal: exit statuses, signals, warnings and progress."""
+"""What the commands share at the terminal: exit statuses, warnings and progress."""
 
 import logging
 import os
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -50,19 +49,6 @@ def run_app(app: typer.Typer) -> None:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         print(f"error: {cause}", file=sys.stderr)
         sys.exit(2 if isinstance(error, _BAD_PATH) else 1)
-
-
-def stop_on_signals(stop: Callable[[], None]) -> None:
-    """Call `stop` at SIGTERM and SIGINT."""
-
-    def handle(number: int, _: object) -> None:
-        stop()
-        # A second Ctrl-C kills at once. A second SIGTERM does not, because supervisors may repeat it.
-        if number == signal.SIGINT:
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    signal.signal(signal.SIGTERM, handle)
-    signal.signal(signal.SIGINT, handle)
 
 
 @contextmanager

@@ -4,16 +4,16 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeAlias, TypeVar
 
 from aiohttp import web
 from prometheus_client.aiohttp import make_aiohttp_handler
 
-from scheduler.console import stop_on_signals
 from scheduler.core.errors import InputError
 from scheduler.metric_set import MetricSet
 from scheduler.options.address import Address
+from scheduler.signals import stop_on_signals
 from scheduler.threads import in_thread
 
 log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def stop_signal() -> asyncio.Event:
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
     def set_from_signal() -> None:
-        if not loop.is_closed():
+        with suppress(RuntimeError):  # The loop has closed.
             loop.call_soon_threadsafe(stop.set)
 
     stop_on_signals(set_from_signal)

@@ -1,7 +1,6 @@
 """The life of a `match` process."""
 
 import logging
-import signal
 import sys
 from contextlib import closing
 
@@ -19,6 +18,7 @@ from scheduler.match.recording import match_recording
 from scheduler.match.topics import Topics
 from scheduler.options.address import Address
 from scheduler.service.monitoring.http import monitoring_routes, serving
+from scheduler.signals import stop_on_signals
 from scheduler.transport.kafka.cluster import Cluster, ensure_topic
 
 log = logging.getLogger(__name__)
@@ -54,8 +54,7 @@ def _serve(options: MatchOptions, topics: Topics | None, reading: Reading) -> No
     live = Live(options.catalogue_, reading, options.lookback)
     address = Address.parse(options.http) if options.http else None
     configure_logs(options.log_format, options.log_level).mask(topics.cluster.passwords if topics else ())
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: live.stop.set())
+    stop_on_signals(live.stop.set)
     routes = monitoring_routes(live.metrics, live.health)
     with failure_logged(log), serving(routes, address, _USUAL_ADDRESS) as served:
         log.info("Serving %s on http://%s", ", ".join(routes), served)

@@ -86,7 +86,7 @@ class Daemon:
             self._health.set_ready(False, "stopped")
 
     def stop(self) -> None:
-        """Make `run` finish the work in hand and return. Safe in a signal handler and in any thread."""
+        """Make `run` finish the work in hand and return. Safe in any thread."""
         self._stopping = True
 
     def explain(self, user: str) -> Explanation | None:

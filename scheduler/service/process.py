@@ -4,7 +4,7 @@ import gc
 import logging
 from importlib.metadata import version
 
-from scheduler.console import COMPILING, stop_on_signals
+from scheduler.console import COMPILING
 from scheduler.core.arrays import on_compile
 from scheduler.core.settings import Settings
 from scheduler.formats.agreement.live import guarded_against
@@ -20,6 +20,7 @@ from scheduler.service.monitoring.http import monitoring_routes, serving
 from scheduler.service.monitoring.metrics import Metrics
 from scheduler.service.options import Configuration
 from scheduler.service.topology import Topology
+from scheduler.signals import stop_on_signals
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import re
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler
+from pathlib import Path
 from urllib.parse import quote
 
 import pytest
@@ -469,7 +471,9 @@ def test_the_live_demo_shows_a_rising_claim_in_two_languages_until_it_is_stopped
                 tab.press("Enter")
                 tab.until_text("Chance of seeing it", "#person-facts")
                 assert "Sent" in tab.text("#person-facts")
-            demo.send_signal(signal.SIGINT)
+            # Any thread may receive a process's signal. Sent to a thread's id, it goes to that thread.
+            threads = sorted(int(path.name) for path in Path(f"/proc/{demo.pid}/task").glob("*"))
+            os.kill(next((each for each in threads if each != demo.pid), demo.pid), signal.SIGINT)
             assert demo.wait(120) == 0
         finally:
             demo.kill()
