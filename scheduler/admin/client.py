@@ -10,6 +10,7 @@ from http.client import HTTPConnection, HTTPException
 from typing import Any
 
 from scheduler.admin.answers import Answer, add_counts, sort_by_reach
+from scheduler.core.arrays import batches
 from scheduler.core.errors import InputError
 from scheduler.logs import printable
 from scheduler.options.address import Address
@@ -86,8 +87,7 @@ class Group:
         for address in dict.fromkeys(self._owners.values()):
             if (theirs := {n for n, owner in self._owners.items() if owner == address}) & shards:
                 continue
-            for start in range(0, len(rows), _NAMES_PER_REQUEST):
-                names = [row["claim"] for row in rows[start : start + _NAMES_PER_REQUEST]]
+            for names in batches([row["claim"] for row in rows], _NAMES_PER_REQUEST):
                 more = self._ask(address, "claims", {"claims": names})
                 add_counts(rows, more["claims"])
                 theirs &= set(more["shards"]["answered"])

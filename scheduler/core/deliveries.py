@@ -17,6 +17,7 @@ from scheduler.core.arrays import (
     Longs,
     Texts,
     as_bytes,
+    batches,
     concat_records,
     from_buffers,
     take_rows,
@@ -143,8 +144,7 @@ class Deliveries:
 
     def __iter__(self) -> Iterator[Delivery]:
         reasons = list(Reason)
-        for start in range(0, len(self), 16_384):
-            part = self[start : start + 16_384]
+        for part in batches(self, 16_384):
             rows, users = part.rows, self.names.texts(part.rows["user"])
             followees = iter(self.names.strings(rows["followee"][part.names_followee]))
             columns = part.ids(users).to_pylist(), users.to_pylist(), part.names_followee.tolist()

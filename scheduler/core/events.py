@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import Bools, Bytes, Doubles, Longs, Texts, texts
+from scheduler.core.arrays import Bools, Bytes, Doubles, Longs, Texts, batches, texts
 from scheduler.core.units import FOREVER, NEVER
 
 
@@ -215,8 +215,8 @@ class Activity:
 
     def __iter__(self) -> Iterator[Frequent]:
         if len(self) > _STEP_SIZE:  # A whole recording as Python objects might not fit in memory.
-            for start in range(0, len(self), _STEP_SIZE):
-                yield from self[start : start + _STEP_SIZE]
+            for step in batches(self, _STEP_SIZE):
+                yield from step
             return
         ids = self.users.to_pylist(), self.objects.to_pylist()
         numbers = self.times.tolist(), self.probability.tolist(), self.posted.tolist()

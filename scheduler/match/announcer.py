@@ -10,6 +10,7 @@
 from contextlib import closing
 from threading import Event
 
+from scheduler.core.arrays import batches
 from scheduler.match.live import WATCH_EVERY, CatalogueWatch, Live
 from scheduler.match.topics import CLAIM, MOMENT, Stored, Topics
 from scheduler.transport.kafka.source import KafkaSource
@@ -29,10 +30,9 @@ def announce(live: Live, topics: Topics, has_read: Event, stop: Event) -> None:
         del stored
         while not stop.is_set():
             revisions = watch.revisions()
-            for start in range(0, len(revisions), _CLAIMS_PER_TRANSACTION):
+            for some in batches(revisions, _CLAIMS_PER_TRANSACTION):
                 if stop.is_set():
                     return
-                some = revisions[start : start + _CLAIMS_PER_TRANSACTION]
                 producer.begin()
                 topics.send(producer, events := [event for each in some for event in each.events])
                 for name, claim, _ in some:

@@ -5,6 +5,7 @@ import sys
 from contextlib import closing
 
 from scheduler.console import failure_logged
+from scheduler.core.arrays import batches
 from scheduler.core.errors import InputError
 from scheduler.core.units import SECOND
 from scheduler.formats.files.catalogue import read_reviews
@@ -39,8 +40,8 @@ def run(options: MatchOptions, cluster: Cluster | None, reading: Reading) -> Non
     if topics:
         ensure_topic(topics.cluster, topics.events)
         with closing(topics.cluster.client.producer()) as producer:
-            for start in range(0, len(events), _EVENTS_PER_FLUSH):
-                topics.send(producer, events[start : start + _EVENTS_PER_FLUSH])
+            for some in batches(events, _EVENTS_PER_FLUSH):
+                topics.send(producer, some)
                 producer.confirm()
     else:
         write_lines(events, sys.stdout.buffer)

@@ -13,6 +13,7 @@ from concurrent import futures
 from concurrent.futures import Future
 from typing import BinaryIO
 
+from scheduler.core.arrays import batches
 from scheduler.formats.limits import MAX_MESSAGE_BYTES
 from scheduler.formats.messages.deliveries import encode_columns
 from scheduler.transport.interfaces import POLL_SIZE, Commit
@@ -127,9 +128,9 @@ class PipeSource:
             lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
         now = time.time_ns() // 1000
         messages = [Message(0, offset, now, line) for offset, line in enumerate(lines, first) if line.strip()]
-        for start in range(0, len(messages), self._lines_per_poll):
+        for some in batches(messages, self._lines_per_poll):
             self._end = messages[-1].offset + 1
-            self._chunks.put(Messages.of(messages[start : start + self._lines_per_poll]))
+            self._chunks.put(Messages.of(some))
 
 
 class PipeWriter:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, distinct, kernel, with_room
+from scheduler.core.arrays import NO_INTS, Bools, Floats, Ints, Longs, batches, distinct, kernel, with_room
 from scheduler.core.network.adjacency import ABSENT, Adjacency, Rows, lower_bound, same_weight
 from scheduler.core.network.ids import IdTable
 from scheduler.core.network.loaded_graph import LoadedGraph, stable_order
@@ -170,11 +170,10 @@ class Follows:
             unpinned = ~self.is_pinned(users, followees)
             yield users[unpinned], followees[unpinned]
         rows = np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)
-        for first in range(0, len(rows), limit):
-            followees, places = self.pinned.entries(rows[first : first + limit])
+        for some in batches(rows, limit):
+            followees, places = self.pinned.entries(some)
             users = self.pinned.rows.target[places]
-            for start in range(0, len(users), limit):
-                yield users[start : start + limit], followees[start : start + limit]
+            yield from zip(batches(users, limit), batches(followees, limit), strict=True)
 
     def is_on_pinned_edge(self, users: Ints) -> Bools:
         rows = np.flatnonzero(self.pinned.lengths(slice(None))).astype(np.int32)

@@ -18,7 +18,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Bools, Longs, Texts, texts
+from scheduler.core.arrays import Bools, Longs, Texts, batches, texts
 from scheduler.core.errors import InputError
 from scheduler.core.events import FOLLOW, GUARD, SHARE, UNFOLLOW, UNGUARD, Activity, join_details
 from scheduler.core.units import NEVER, SECOND
@@ -144,9 +144,7 @@ class UsualDecoder:
         if (events := self._decode_all(values)) or len(values) <= 1:
             return events or [None] * len(values)
         size = math.ceil(len(values) / _RETRY_PARTS)
-        return [
-            event for at in range(0, len(values), size) for event in self._decode_each(values[at : at + size])
-        ]
+        return [event for some in batches(values, size) for event in self._decode_each(some)]
 
     def _decode_all(self, values: Sequence[Any]) -> list[Any]:
         """The messages decoded, or an empty list unless all are usual."""

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from scheduler.core.arrays import Ints, Texts, texts
+from scheduler.core.arrays import Ints, Texts, batches, texts
 from scheduler.core.events import Content
 from scheduler.core.ledger.claims import Note
 from scheduler.core.ledger.saved import (
@@ -91,8 +91,7 @@ class Reader:
             yield ShardCheckpoint(replace(empty, **fields), stored.cursors, (), stored.owed, stored.clock)
 
     def _parts(self, stored: _Checkpoint) -> Iterator[dict[str, Any]]:
-        for start in range(0, len(stored.changes), _CHANGES_PER_PART):
-            yield self._changes(stored.changes[start : start + _CHANGES_PER_PART])
+        yield from map(self._changes, batches(stored.changes, _CHANGES_PER_PART))
         claims, ticks = stored.claims, unpack_array(stored.share_ticks, "i8")
         if claims or stored.forgotten:
             yield {"forgotten": stored.forgotten, **_of_claims(claims, texts(()))[0]}
