@@ -28,7 +28,11 @@ from tests.core.worlds import (
 SEEDS = range(16)
 scheduling = pytest.mark.parametrize(
     ("policy", "estimator", "seeds"),
-    [("equidistant", "hazard", SEEDS), ("leveled", "hazard", SEEDS), ("leveled", "monte-carlo", SEEDS[:1])],
+    [
+        ("equidistant", "hazard", SEEDS[:8]),
+        ("leveled", "hazard", SEEDS[8:]),
+        ("leveled", "monte-carlo", SEEDS[:1]),
+    ],
     ids=["equidistant", "leveled", "monte-carlo"],
 )
 

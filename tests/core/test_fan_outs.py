@@ -21,6 +21,7 @@ from tests.core.worlds import (
     night_world,
     plain_run,
     random_world,
+    seeds_of,
     shifting_world,
     stopping_world,
 )
@@ -35,7 +36,7 @@ def stored(state):
 @pytest.mark.parametrize("make", [random_world, shifting_world, night_world, stopping_world])
 def test_deliveries_are_the_same_however_long_fan_outs_are_deferred(make, policy, restarts):
     waited = 0
-    for seed in range(8):
+    for seed in seeds_of(policy, 4):
         world, rng = (
             make(seed, policy=policy).with_limits(fan_out_slice=1, claims_per_slice=2),
             random.Random(seed),
@@ -52,7 +53,7 @@ def test_deliveries_are_the_same_however_long_fan_outs_are_deferred(make, policy
                 deliveries += engine.state.restore(log)
         deliveries += flat([*engine.drain_fan_outs(), *event_time.run(engine, [])])
         assert Counter(deliveries) == Counter(plain_run(make, seed, policy, "hazard")), seed
-    assert waited > 20
+    assert waited > 10
 
 
 def test_one_who_waits_is_prebunked_before_they_unfollow_or_share_and_the_others_wait_on():

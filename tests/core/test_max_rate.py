@@ -17,7 +17,7 @@ from scheduler.formats.state import version3
 from scheduler.formats.state.checkpoints import ShardCheckpoint
 from scheduler.formats.time_zones import offsets
 from tests.core.test_properties import SMALL_SLICES, Audit, pieces
-from tests.core.worlds import World, flat, night_world, random_world, shifting_world, stopping_world
+from tests.core.worlds import World, flat, night_world, random_world, seeds_of, shifting_world, stopping_world
 
 START = 20_000 * DAY
 HARMS = {"grave": Content(harm=100), "mild": Content(harm=0.5)}
@@ -85,13 +85,13 @@ def test_no_window_exceeds_the_cap_for_any_number_of_shards(policy):
 
 @every_policy
 def test_the_guarantee_holds(policy):
-    for seed in range(10):
+    for seed in seeds_of(policy, 5):
         assert Audit(capped_world(seed, policy=policy)).faults == [], seed
 
 
 @every_policy
 def test_batching_slices_and_restarts_change_no_delivery_or_priority(policy):
-    for seed in range(10):
+    for seed in seeds_of(policy, 5):
         world, rng = capped_world(seed, policy=policy), random.Random(seed)
         expected = Counter(world.deliveries())
         world = world.with_limits(**SMALL_SLICES)
@@ -107,7 +107,7 @@ def test_batching_slices_and_restarts_change_no_delivery_or_priority(policy):
 
 @every_policy
 def test_a_cap_that_is_never_near_only_adds_priorities_and_equal_harms_change_nothing(policy):
-    for seed in range(6):
+    for seed in seeds_of(policy, 3):
         world = night_world(seed, policy=policy)
         plain = world.deliveries()
         assert {delivery.priority for delivery in plain} == {None}

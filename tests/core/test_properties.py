@@ -18,7 +18,9 @@ from scheduler.core.planning.policies import POLICIES
 from scheduler.core.planning.waking_hours import window_at
 from scheduler.core.settings import Settings
 from tests.core.reference import Reference
-from tests.core.worlds import World, flat, night_world, plain_run, random_world, stopping_world
+from tests.core.worlds import World, flat, night_world, plain_run, random_world, seeds_of, stopping_world
+
+pytestmark = pytest.mark.slow
 
 SEEDS = range(24)
 SMALL_SLICES = {
@@ -31,14 +33,17 @@ every_policy = pytest.mark.parametrize("policy", POLICIES)
 every_case = pytest.mark.parametrize(
     ("policy", "estimator", "seeds", "make"),
     [
-        *(pytest.param(policy, "hazard", SEEDS[:16], random_world, id=policy) for policy in POLICIES),
+        *(
+            pytest.param(policy, "hazard", seeds_of(policy, 8), random_world, id=policy)
+            for policy in POLICIES
+        ),
         pytest.param("equidistant", "monte-carlo", SEEDS[1:3], random_world, id="monte-carlo"),
         *(
-            pytest.param(policy, "hazard", SEEDS[:6], night_world, id=f"{policy} by night")
+            pytest.param(policy, "hazard", seeds_of(policy, 3), night_world, id=f"{policy} by night")
             for policy in ("early", "equidistant", "leveled")
         ),
         *(
-            pytest.param(policy, "hazard", SEEDS[:12], stopping_world, id=f"{policy} with stops")
+            pytest.param(policy, "hazard", seeds_of(policy, 6), stopping_world, id=f"{policy} with stops")
             for policy in ("early", "equidistant", "leveled")
         ),
         pytest.param("equidistant", "monte-carlo", SEEDS[:1], stopping_world, id="monte-carlo with stops"),

@@ -31,6 +31,7 @@ from scheduler.core.local_time import Zones
 from scheduler.core.model import Model
 from scheduler.core.network.follows import Follows
 from scheduler.core.network.loaded_graph import LoadedGraph
+from scheduler.core.planning.policies import POLICIES
 from scheduler.core.settings import Settings
 from scheduler.core.units import DAY, MINUTE
 from scheduler.formats.time_zones import offsets, parse_quiet_hours
@@ -61,6 +62,12 @@ class World:
 
     def deliveries(self, **options):
         return flat(event_time.run(self.engine(**options), self.events))
+
+
+def seeds_of(policy, count):
+    """Each policy gets other worlds, since most of the code under test is the same for all policies."""
+    first = count * list(POLICIES).index(policy)
+    return range(first, first + count)
 
 
 @cache
