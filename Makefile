@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 CLIENT ?= librdkafka
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 # The tests that need no service, and on a real broker one run end to end and one crash for each client.
 QUICK := smoke or not (kafka or prometheus or browser or pds)
 
-.PHONY: demo install test test-rest test-slow test-all lint kafka faults bench soak bluesky
+.PHONY: demo install test test-rest test-all lint kafka faults bench soak bluesky
 
 demo: install
 	$(BIN)/prebunk-replay demo
@@ -17,12 +17,9 @@ test: $(VENV)/.has-dev
 	$(PYTEST) -m '$(QUICK)' $(ARGS)
 
 test-rest: $(VENV)/.has-dev
-	$(PYTEST) -m 'not ($(QUICK)) and not slow' $(ARGS)
+	$(PYTEST) -m 'not ($(QUICK))' $(ARGS)
 
-test-slow: $(VENV)/.has-dev
-	$(PYTEST) -m 'not ($(QUICK)) and slow' $(ARGS)
-
-test-all: test test-rest test-slow
+test-all: test test-rest
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -76,7 +76,7 @@ class LocalBroker:
         A setting of "" is left out.
         """
         self.address = f"127.0.0.1:{port or free_port()}"
-        self._java = ["java", *_SMALL_AND_QUICK_TO_START, "-cp", f"{_jars()}/*"]
+        self._java = ["java", *_SMALL_AND_QUICK_TO_START, "-cp", f"{kafka_jars()}/*"]
         self.data = folder / "data"
         self._log = folder / "broker.log"
         self._properties = folder / "server.properties"
@@ -240,7 +240,8 @@ def _start_container(stack: ExitStack, port: int | None = None) -> str | None:
     return container.start(timeout=180).get_bootstrap_server()
 
 
-def _jars() -> Path:
+def kafka_jars() -> Path:
+    """The folder of Kafka's jars, which Maven fetches if it is not there."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prebunk-scheduler"
     jars = cache / f"kafka-{KAFKA_VERSION}"
     if not shutil.which("java") or not (jars.is_dir() or shutil.which("mvn")):

@@ -5,6 +5,11 @@ import pytest
 pytest_plugins = ["tests.kafka_fixtures"]
 
 
+def pytest_collection_modifyitems(items):
+    """Slow files start first, so that no worker is still busy with one when the others have finished."""
+    items.sort(key=lambda item: not item.get_closest_marker("slow"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """In CI every real part is installed, so a skip means that something went untested."""

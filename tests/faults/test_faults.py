@@ -18,7 +18,7 @@ from tests.raw_kafka import cluster_at
 from tests.service.hosting import hosted, publish, read_topic, wired
 from tests.service.traffic import busy_world
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 
 @pytest.mark.parametrize(

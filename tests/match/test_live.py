@@ -18,6 +18,8 @@ from tests.match.reviews import LINK, publish, review
 from tests.raw_kafka import cluster_at
 from tests.service.operating import command, daemon, eventually, get
 
+pytestmark = pytest.mark.slow
+
 OTHER = "https://rumours.example/fares"
 HOUR = 3600
 

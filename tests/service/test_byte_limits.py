@@ -32,7 +32,6 @@ def compress_into(topology, records):
     assert producer.flush(120) == 0
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads the peak memory from /proc")
 def test_sixty_records_of_50_mb_are_dead_letters_in_under_a_gibibyte(kafka, unique, client, tmp_path):
     topology = wired(kafka.address, unique)

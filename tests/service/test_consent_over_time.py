@@ -23,7 +23,7 @@ from tests.service.hosting import Reader, produce, wired
 from tests.service.operating import COMMAND, daemon, eventually
 from tests.service.stored import stored_progress
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 USERS = [f"user {number}" for number in range(14)]
 #: How often each kind of event is drawn.

@@ -110,7 +110,6 @@ def test_an_old_guard_in_a_new_topic_undoes_no_opt_out_even_after_a_restart(kafk
 @pytest.mark.parametrize(
     ("running", "count"), [(False, 2), (False, 9), (True, 9)], ids=["shorter", "grown again", "running"]
 )
-@pytest.mark.slow
 def test_a_truncated_partition_is_read_from_the_cut(own_kafka, unique, tmp_path, caplog, running, count):
     topology = wired(own_kafka.address, unique, clock="wall")
     cut, new = shares("cut", 5), shares("new", count, after=200)

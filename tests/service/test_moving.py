@@ -44,7 +44,7 @@ from tests.service.operating import command
 from tests.service.test_reshard import Crash, finish, serve, split
 from tests.service.traffic import busy_world
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 FANS = [f"fan {number}" for number in range(12)]
 DELAYED = Settings(policy="delayed")

@@ -36,7 +36,7 @@ from tests.service.hosting import (
 from tests.service.operating import command
 from tests.service.traffic import busy_world
 
-pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("client")]
+pytestmark = [pytest.mark.kafka, pytest.mark.slow, pytest.mark.usefixtures("client")]
 
 
 def resharded(topology, shards):

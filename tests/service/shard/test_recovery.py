@@ -38,7 +38,7 @@ from tests.service.hosting import (
 from tests.service.operating import eventually
 from tests.service.traffic import busy_world
 
-pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("client")]
+pytestmark = [pytest.mark.kafka, pytest.mark.slow, pytest.mark.usefixtures("client")]
 
 DELAYED = World(chain("a", "b"), None, [], Settings(policy="delayed"))
 
@@ -80,7 +80,6 @@ def test_recovery_after_forced_compaction_loses_and_repeats_nothing(kafka, uniqu
     assert difference(expected, output_of(topology)) == ([], [])
 
 
-@pytest.mark.slow
 def test_a_claim_with_a_million_sharers_is_stored_and_restored(kafka, unique):
     topology, ids = wired(kafka.address, unique, clock="wall"), numbered_ids(1_000_000)
     graph = LoadedGraph.from_numbers(ids, np.array([0], np.int32), np.array([1], np.int32))

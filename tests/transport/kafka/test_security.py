@@ -29,6 +29,8 @@ from tests.service.hosting import Hosted, await_output, hosted, pairs, produce, 
 from tests.service.operating import eventually
 from tests.transport.kafka.token_endpoint import SECRET, token_endpoint
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "correct-horse"
 WORLD = World(chain("a", "b"), None, [], Settings())
 LOGIN = "org.apache.kafka.common.security"
