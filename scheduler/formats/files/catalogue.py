@@ -87,10 +87,7 @@ def _read(path: Path, reading: Reading) -> tuple[list[Review], Catalogue]:
         reading = replace(reading, fields={k: v for k, v in reading.fields.items() if k != "link"})
     reader = _Reader(reading)
     for part in read_parts(path, _HEADINGS, reading):
-        if isinstance(part, JsonTable):
-            reader.add_objects(part)
-        else:
-            reader.add_rows(part)
+        reader.add_part(part)
     return reader.reviews, reader.finish(path)
 
 
@@ -105,7 +102,16 @@ class _Reader:
         #: The headings of the columns whose first cells have a true verdict.
         self._with_true = set[str]()
 
-    def add_objects(self, part: JsonTable) -> None:
+    def add_part(self, part: Part) -> None:
+        self._headings_seen.update(part.folders)
+        cells = part.first_cells()
+        self._with_true.update(heading for heading, cell in cells if cell != heading and by_words(cell, {}))
+        if isinstance(part, JsonTable):
+            self._add_objects(part)
+        else:
+            self._add_rows(part)
+
+    def _add_objects(self, part: JsonTable) -> None:
         is_feed, faults = False, []
         for line, raw in chain.from_iterable(part.objects()):
             where = f"{part.path}, line {line}"
@@ -121,7 +127,7 @@ class _Reader:
                 if not isinstance(value, dict) and not reviews:
                     raise InputError(f"{where}: expected a JSON object, not {shown(value)}")
                 if not (reviews or fact_checks.is_published(value)):
-                    fields = part.constants | self._headings.pick(value)
+                    fields = {**part.constants, **self._headings.pick(value)}
                     self._add_row(where, fields, paths(value), fields, value)
             except InputError as error:
                 faults.append(str(error))
@@ -132,11 +138,9 @@ class _Reader:
                 raise InputError(fault)
             self._skip(fault)
 
-    def add_rows(self, part: Part) -> None:
+    def _add_rows(self, part: Part) -> None:
         if isinstance(part, Table):
             part.allow_long_rows(None if _OF_AN_EXPORT.isdisjoint(part.places) else self._skip)
-            cells = (pair for row in part.head[1:] for pair in zip(part.header, row, strict=False))
-            self._with_true.update(heading for heading, cell in cells if by_words(cell, {}))
         for rows in part:
             claims = self._ids.check(self._ids.cells(rows, "claim"), rows.where).to_pylist()
             if "published" in rows.columns:

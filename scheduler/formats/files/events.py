@@ -68,7 +68,7 @@ def read_recorded(path: Path, reading: Reading, appearances: Appearances) -> Eve
     for part in read_parts(path, EVENT_HEADINGS, reading):
         if isinstance(part, JsonTable):
             for objects in part.objects():
-                recording.add_objects(part.path, objects, part.constants)
+                recording.add_objects(part.path, objects, dict(part.constants))
         else:
             for rows in part:
                 recording.add_rows(rows, part.header)

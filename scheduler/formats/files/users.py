@@ -102,8 +102,7 @@ def _read(
                 f"{part.path}: each line, such as {shown(found[0][0].as_py())}, is read as one id; "
                 "if these are columns, add a header that calls one of them user"
             )
-        folders = (folder.partition("=")[0] for folder in part.path.relative_to(path).parts[:-1])
-        for column in _about_consent(part, [*sorted(keys), *folders]):
+        for column in _about_consent(part, [*sorted(keys), *part.folders]):
             warn(
                 column.rpartition(".")[2],
                 f"{part.path}: the column {shown(column)} may say who wants prebunks, and is not read: "
@@ -134,8 +133,7 @@ def _parse_detail(part: Part, name: str, warn: Callable[[str, str], None], cell:
 
 def _about_consent(part: Part, other_headings: list[str]) -> list[str]:
     """The unread columns whose heading, or whose cell in one of the first rows, suggests consent."""
-    cells = (pair for row in part.head for pair in zip(part.header, row, strict=False))
-    found = [heading for heading, cell in cells if _CONSENT_CELL.fullmatch(cell)]
+    found = [heading for heading, cell in part.first_cells() if _CONSENT_CELL.fullmatch(cell)]
     found += [
         each for each in (*part.header, *other_headings) if _CONSENT_HEADING.search(plain_heading(each))
     ]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -31,17 +31,8 @@ def is_json(first_line: str) -> bool:
 class JsonTable(Part):
     """Either take `objects`, or iterate for rows as if each were a line of a table."""
 
-    def __init__(
-        self,
-        path: Path,
-        first_line: str,
-        blocks: Iterator[Block],
-        columns: Headings,
-        constants: Mapping[str, str],
-    ) -> None:
+    def __init__(self, path: Path, first_line: str, blocks: Iterator[Block], columns: Headings) -> None:
         self.path, self._columns = path, columns
-        #: Fields that every object has, unless it says otherwise.
-        self.constants = dict(constants)
         #: Known once the first rows have been taken. Until then, our own names.
         self.header = list(columns.required)
         self.places = columns.find(self.header)
@@ -55,7 +46,7 @@ class JsonTable(Part):
         else:
             yield list(_scattered(self.path, "".join(block.data.decode() for block in self._blocks)))
 
-    def __iter__(self) -> Iterator[Rows]:
+    def _own_rows(self) -> Iterator[Rows]:
         for objects in filter(None, self.objects()):
             rows: list[dict[str, str]] = []
             for line, raw in objects:
@@ -72,7 +63,7 @@ class JsonTable(Part):
         record = contents.record or {}
         if contents.deleted:
             raise InputError(DELETED_ROW)
-        fields = self.constants | self._columns.pick(record)
+        fields = {**self.constants, **self._columns.pick(record)}
         if missing := self._columns.missing(fields):
             raise InputError(
                 f"this JSON object has no {' or '.join(missing)}; {remedy(missing, paths(record))}"

@@ -42,7 +42,7 @@ class ParquetTable(Part):
         self.places = columns.find(self.header)
         check_header(str(path), self.header, columns, reading)
 
-    def __iter__(self) -> Iterator[Rows]:
+    def _own_rows(self) -> Iterator[Rows]:
         import pyarrow.parquet as pq
 
         wanted = self.headings

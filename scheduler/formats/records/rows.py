@@ -53,11 +53,25 @@ class Part(ABC):
     #: other lines, in cells. The header is among those.
     remarks: Sequence[str] = ()
     head: Sequence[list[str]] = ()
+    #: The columns that its folders stand for, as in `language=de`: by heading, the cell.
+    folders: Mapping[str, str] = {}
+    #: Those of `folders` that are wanted, by field. Every row has them, unless the file has the field itself.
+    constants: Mapping[str, str] = {}
 
     @property
     def headings(self) -> dict[str, str]:
         """By field, the file's own name for it. Empty if the file has no header."""
         return {name: self.header[place] for name, place in self.places.items() if self.header}
 
+    def first_cells(self) -> list[tuple[str, str]]:
+        """A sample of its cells, each after its heading: those of its folders, and of `head`."""
+        own = (pair for row in self.head for pair in zip(self.header, row, strict=False))
+        return [*self.folders.items(), *own]
+
+    def __iter__(self) -> Iterator[Rows]:
+        for rows in self._own_rows():
+            added = {name: pa.repeat(value, len(rows)) for name, value in self.constants.items()}
+            yield replace(rows, columns=added | dict(rows.columns)) if added else rows
+
     @abstractmethod
-    def __iter__(self) -> Iterator[Rows]: ...
+    def _own_rows(self) -> Iterator[Rows]: ...

@@ -87,7 +87,7 @@ class Table(Part):
         """Let a cell be a whole article. With `skip`, a row with too many cells is left out."""
         self._records, self._skip = Records(self.path, self.layout.delimiter, MAX_LINE_BYTES), skip
 
-    def __iter__(self) -> Iterator[Rows]:
+    def _own_rows(self) -> Iterator[Rows]:
         for block in self._blocks:
             if (above := self.layout.first_line - block.line) > 0:
                 block = Block(self.layout.first_line, b"".join(block.data.split(b"\n", above)[above:]))

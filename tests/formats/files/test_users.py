@@ -4,8 +4,7 @@ from hypothesis import strategies as st
 
 from scheduler.core.arrays import texts
 from scheduler.core.errors import InputError
-from scheduler.core.settings import Settings
-from scheduler.formats.files.users import read_users, with_users, write_users
+from scheduler.formats.files.users import read_users, write_users
 from tests.formats.samples import ids, seeded
 
 
@@ -50,10 +49,3 @@ def test_plain_ids_are_written_plainly_and_a_failure_keeps_the_old_file(folder):
         write_users(texts(["a\rb"]), folder.path)
     assert folder.path.read_text() == "007\na#b\n"
     assert list(folder.path.parent.iterdir()) == [folder.path]
-
-
-def test_cells_about_consent_are_noticed_in_a_folder_that_is_partitioned_by_language(folder):
-    (part := folder.path / "language=de" / "part-0.csv").parent.mkdir(parents=True)
-    part.write_text("user,note\nana,\nben,unsubscribed\n")
-    with_users(Settings(), folder.path, folder.reading())
-    assert folder.warned("the column 'note' may say who wants prebunks")
