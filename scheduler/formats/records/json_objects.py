@@ -22,6 +22,8 @@ from scheduler.formats.records.text import Block, fault
 Objects = list[tuple[int, bytes]]
 
 _BETWEEN = re.compile(r"(?:[\s,\[\]]+|(?:#|//|```)[^\n]*)*+")
+_SHORT_MEMBER = re.compile(r'"([^"]{1,60})"\s*:\s*"([^"]{1,60})"')
+_SAMPLE_BYTES = 1 << 16
 
 
 def is_json(first_line: str) -> bool:
@@ -36,7 +38,9 @@ class JsonTable(Part):
         #: Known once the first rows have been taken. Until then, our own names.
         self.header = list(columns.required)
         self.places = columns.find(self.header)
-        self._first_line, self._blocks = first_line, blocks
+        first = next(blocks)
+        self._first_line, self._blocks = first_line, chain([first], blocks)
+        self._beginning = first.data[:_SAMPLE_BYTES]
 
     def objects(self) -> Iterator[Objects]:
         """A block's worth at a time. Only a file with one object a line is read without holding it all."""
@@ -45,6 +49,9 @@ class JsonTable(Part):
                 yield [(line, raw) for line, raw in block.lines() if raw[:1] == b"{" or _has_content(raw)]
         else:
             yield list(_scattered(self.path, "".join(block.data.decode() for block in self._blocks)))
+
+    def _own_first_cells(self) -> list[tuple[str, str]]:
+        return _SHORT_MEMBER.findall(self._beginning.decode(errors="ignore"))
 
     def _own_rows(self) -> Iterator[Rows]:
         for objects in filter(None, self.objects()):

@@ -3,8 +3,9 @@
 import uuid
 from collections import UserDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from scheduler.formats.records.unpacking import check_expansion
 
 MAGIC = b"PAR1\x15"
 
-_ROWS_AT_ONCE = 1 << 18
+_ROWS_AT_ONCE, _UNCHECKED_ROWS_AT_ONCE, _SAMPLE_ROWS = 1 << 18, 1 << 12, 100
 #: The fields in which a number may have a fraction. In any other it must be whole, as an id is.
 _FRACTIONAL = ("probability", "time", "harm", "rating", "rating_value", "verdict", "label")
 
@@ -41,32 +42,59 @@ class ParquetTable(Part):
             self.header = _flat(file.schema_arrow.empty_table()).column_names
         self.places = columns.find(self.header)
         check_header(str(path), self.header, columns, reading)
+        with self._translated():
+            groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
+            # The footer's figures for single columns are not asked for: damage there aborts Arrow.
+            self._stated_bytes = sum(group.total_byte_size for group in groups)
+        least = 4 * self._metadata.num_rows * len(self.places)
+        check_expansion(path, self._size, max(self._stated_bytes, least), self._limits)
+
+    def _own_first_cells(self) -> Iterator[tuple[str, str]]:
+        with self._translated():
+            leaves = (column for column in self._metadata.schema if not column.max_repetition_level)
+            paths = [column.path for column in leaves if column.physical_type == "BYTE_ARRAY"]
+            for table in islice(self._tables(paths, _SAMPLE_ROWS), 1):
+                for heading, column in zip(table.column_names, table.columns, strict=True):
+                    with suppress(pa.ArrowException):  # A decimal, for example, is stored as bytes too.
+                        cells = column.cast(pa.binary()).drop_null().to_pylist()
+                        yield from ((heading, cell.decode(errors="replace")) for cell in cells)
 
     def _own_rows(self) -> Iterator[Rows]:
+        wanted = self.headings
+        paths, first, size = sorted({*wanted.values()}), 1, 0
+        with self._translated():
+            for table in self._tables(paths, self._rows_at_once(paths)):
+                cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
+                size += sum(map(_expanded_size, cells.values()))
+                check_expansion(self.path, self._size, size, self._limits)
+                columns = {name: cache(partial(self._text, cells[name], name)) for name in cells}
+                yield Rows(self.path, range(first, first + len(table)), _LazyTexts(columns), "row")
+                first += len(table)
+
+    def _rows_at_once(self, paths: list[str]) -> int:
+        """How many rows are safe to expand together.
+
+        Under five bytes a cell may mean one long text in many rows. Read as a dictionary, the text can be
+        measured before it is expanded.
+        """
+        leaves, size = {column.path for column in self._metadata.schema}, 0
+        if self._stated_bytes < 5 * self._metadata.num_rows * len(leaves):
+            try:
+                for table in self._tables(paths, _ROWS_AT_ONCE, dictionaries=sorted(leaves & {*paths})):
+                    size += sum(_expanded_size(column.chunk(0)) for column in table.columns)
+                    check_expansion(self.path, self._size, size, self._limits)
+            except OSError:  # Arrow cannot read delta-encoded text as a dictionary.
+                return _UNCHECKED_ROWS_AT_ONCE
+        return _ROWS_AT_ONCE
+
+    def _tables(self, paths: list[str], rows: int, dictionaries: list[str] | None = None) -> Iterator[Any]:
         import pyarrow.parquet as pq
 
-        wanted = self.headings
-        first, size = 1, 0
-        with self._translated():
-            groups = list(map(self._metadata.row_group, range(self._metadata.num_row_groups)))
-            # The footer's figures for single columns are not asked for: damage there aborts Arrow.
-            stated, count = sum(group.total_byte_size for group in groups), self._metadata.num_rows
-            check_expansion(self.path, self._size, max(stated, 4 * count * len(wanted)), self._limits)
-            # Under five bytes a cell means dictionary-encoded text. Read as a dictionary, its size can be
-            # checked before it is expanded.
-            leaves = {column.path for column in self._metadata.schema}
-            coded = sorted(leaves & {*wanted.values()}) if stated < 5 * count * len(leaves) else None
-            with pq.ParquetFile(
-                self._source, read_dictionary=coded, coerce_int96_timestamp_unit="us"
-            ) as file:
-                for batch in file.iter_batches(_ROWS_AT_ONCE, columns=sorted({*wanted.values()})):
-                    table = _flat(pa.Table.from_batches([batch]))
-                    cells = {name: table[heading].chunk(0) for name, heading in wanted.items()}
-                    size += sum(map(_expanded_size, cells.values()))
-                    check_expansion(self.path, self._size, size, self._limits)
-                    columns = {name: cache(partial(self._text, cells[name], name)) for name in cells}
-                    yield Rows(self.path, range(first, first + len(table)), _LazyTexts(columns), "row")
-                    first += len(table)
+        with pq.ParquetFile(
+            self._source, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us"
+        ) as file:
+            for batch in file.iter_batches(rows, columns=paths):
+                yield _flat(pa.Table.from_batches([batch]))
 
     def _text(self, column: Any, name: str) -> Texts:
         try:

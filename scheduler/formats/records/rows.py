@@ -1,7 +1,7 @@
 """What every kind of file is read into: rows of text, under the names of our fields."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,10 +49,8 @@ class Part(ABC):
     header: Sequence[str]
     #: The place of each wanted column that it has.
     places: Mapping[str, int]
-    #: Only in delimited text: the comments at the top, in which a file may say what it is; and the first
-    #: other lines, in cells. The header is among those.
+    #: Only in delimited text: the comments at the top, in which a file may say what it is.
     remarks: Sequence[str] = ()
-    head: Sequence[list[str]] = ()
     #: The columns that its folders stand for, as in `language=de`: by heading, the cell.
     folders: Mapping[str, str] = {}
     #: Those of `folders` that are wanted, by field. Every row has them, unless the file has the field itself.
@@ -64,14 +62,17 @@ class Part(ABC):
         return {name: self.header[place] for name, place in self.places.items() if self.header}
 
     def first_cells(self) -> list[tuple[str, str]]:
-        """A sample of its cells, each after its heading: those of its folders, and of `head`."""
-        own = (pair for row in self.head for pair in zip(self.header, row, strict=False))
-        return [*self.folders.items(), *own]
+        """Headings with their cells, from its folders and its first rows. Unwanted columns are included."""
+        return [*self.folders.items(), *self._own_first_cells()]
 
     def __iter__(self) -> Iterator[Rows]:
         for rows in self._own_rows():
             added = {name: pa.repeat(value, len(rows)) for name, value in self.constants.items()}
             yield replace(rows, columns=added | dict(rows.columns)) if added else rows
+
+    @abstractmethod
+    def _own_first_cells(self) -> Iterable[tuple[str, str]]:
+        """Long cells, and those that are not text, may be left out."""
 
     @abstractmethod
     def _own_rows(self) -> Iterator[Rows]: ...

@@ -77,6 +77,7 @@ class Table(Part):
         self.layout: Layout = find_layout(path, head, columns, reading)
         self.header, self.places = self.layout.header, self.layout.places
         self.remarks = [text.strip() for _, text in head if is_remark(text)]
+        #: The first lines that are not comments, in cells. The header is among them.
         self.head = [split(text, self.layout.delimiter) or [] for _, text in head if _has_content(text)]
         self._required = columns.needed(self.places)
         self._records = Records(path, self.layout.delimiter)
@@ -86,6 +87,9 @@ class Table(Part):
     def allow_long_rows(self, skip: Callable[[InputError], None] | None) -> None:
         """Let a cell be a whole article. With `skip`, a row with too many cells is left out."""
         self._records, self._skip = Records(self.path, self.layout.delimiter, MAX_LINE_BYTES), skip
+
+    def _own_first_cells(self) -> Iterator[tuple[str, str]]:
+        return (pair for row in self.head for pair in zip(self.header, row, strict=False))
 
     def _own_rows(self) -> Iterator[Rows]:
         for block in self._blocks:

@@ -330,3 +330,33 @@ def test_a_field_flag_that_names_nothing_does_not_fall_back_in_silence(folder, c
     assert (len(folder.warnings), folder.warned("--field user", "'author'", "'user' is read")) == (1, True)
     folder.read(read_events, content, fields={"user": "By", "link": "url", "type": ""})
     assert not folder.warnings
+
+
+def as_json(**columns):
+    return json.dumps(pa.table(columns).to_pylist(), ensure_ascii=False, indent=1)
+
+
+@pytest.mark.parametrize("save", [parquet, as_json])
+def test_unread_columns_are_judged_by_their_cells_as_in_a_csv_file(folder, save):
+    others = {
+        "tags": [["a"], []],
+        "count": [1, 2],
+        "author": [{"name": "Ana"}, None],
+        "bio": ["x" * 999, None],
+    }
+    folder.read(read_catalogue, save(claim=["c", "d"], title=["T", "True"], **others))
+    assert not folder.warnings
+    folder.read(read_catalogue, save(claim=["c", "d"], title=["T", "T"], fazit=[None, "Richtig"], **others))
+    assert folder.warned("'fazit' may hold verdicts")
+    folder.read(read_users, save(user=["ana", "blocked"], **others))
+    assert not folder.warnings
+    folder.read(read_users, save(user=["ana", "ben"], note=["", "unsubscribed"], **others))
+    assert folder.warned("'note' may say who wants prebunks")
+
+
+@pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+@pytest.mark.parametrize("count", [3, 10_000])
+def test_parquet_text_is_read_in_every_encoding(folder, encoding, count):
+    users = [chr(ord("a") + number % 26) + str(number // 1000) for number in range(count)]
+    content = parquet({"use_dictionary": False, "column_encoding": encoding}, user=users)
+    assert folder.read(read_users, content).to_pylist() == list(dict.fromkeys(users))
