@@ -110,11 +110,15 @@ def probed(address, answers):
 
 
 def serve_days(running, topology, events, last):
-    """Unless `last`, it returns before all is done, so that the kill finds work in hand."""
+    """Waits until most events are committed. Unless `last`, it returns while the others are being applied."""
     running.until(lambda: running.metric("prebunk_restore_duration_seconds_count"))
     peak = memory("VmHWM", running.process.pid)
-    publish(topology, events, end=last)
-    running.until(lambda: running.metric("prebunk_events_total") >= len(events) * (1 if last else 0.9))
+    start, most = sum(ends(topology).values()), len(events) * 9 // 10
+    publish(topology, events[:most], end=False)
+    running.until(lambda: committed_offset(topology) >= start + most - 1)
+    applied = running.metric("prebunk_events_total")
+    publish(topology, events[most:], end=last)
+    running.until(lambda: running.metric("prebunk_events_total") > applied + 1)
     if last:
         end = sum(ends(topology).values())
         running.until(lambda: stored_progress(topology, Settings(), 0) == ({0: end}, 0))
@@ -127,6 +131,11 @@ def serve_days(running, topology, events, last):
         )
     )
     return [restore, peak, memory("VmRSS", running.process.pid), 1000 * ticks / tick_count]
+
+
+def committed_offset(topology):
+    offsets, _ = stored_progress(topology, Settings(), 0) or ({}, 0)
+    return offsets.get(0, 0)
 
 
 def ends(topology):
