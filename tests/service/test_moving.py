@@ -41,6 +41,7 @@ from tests.service.hosting import (
     wired,
 )
 from tests.service.operating import command
+from tests.service.stored import stored_progress
 from tests.service.test_reshard import Crash, finish, serve, split
 from tests.service.traffic import busy_world
 
@@ -101,6 +102,8 @@ def test_a_running_group_moves_to_another_tick_shard_count_clock_and_topic(kafka
     world, old = fans_of_a_star(), wired(kafka.address, unique, shards=2)
     with hosted(world, old) as host:
         host.until(lambda: host.metric("shard_owned") == 2)
+        # A new group has no state to export until its first commit.
+        host.until(lambda: all(stored_progress(old, world.settings, shard) for shard in range(2)))
         publish(old, before, end=False)
         path = exported(old, tmp_path)
     assert path.stat().st_mode & 0o777 == 0o600
