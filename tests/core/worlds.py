@@ -65,7 +65,7 @@ class World:
 
 
 def seeds_of(policy, count):
-    """Each policy gets other worlds, since most of the code under test is the same for all policies."""
+    """`count` seeds that no other policy gets, since all policies share most of the code under test."""
     first = count * list(POLICIES).index(policy)
     return range(first, first + count)
 

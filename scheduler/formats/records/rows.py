@@ -51,9 +51,9 @@ class Part(ABC):
     places: Mapping[str, int]
     #: Only in delimited text: the comments at the top, in which a file may say what it is.
     remarks: Sequence[str] = ()
-    #: The columns that its folders stand for, as in `language=de`: by heading, the cell.
+    #: Heading to value, for each folder above the file: `language=de` gives {"language": "de"}.
     folders: Mapping[str, str] = {}
-    #: Those of `folders` that are wanted, by field. Every row has them, unless the file has the field itself.
+    #: The wanted `folders`, under our field names. Each is added to every row, unless the file has it too.
     constants: Mapping[str, str] = {}
 
     @property
